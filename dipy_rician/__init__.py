@@ -1,0 +1,32 @@
+"""Bayesian diffusion tensor imaging under the exact Rice noise model, for DIPY."""
+
+import importlib.metadata
+
+from dipy_rician.basis import (
+    coefficient_names,
+    project_to_order_2,
+    sh_to_tensor,
+    tensor_to_matrix,
+    tensor_to_sh,
+)
+from dipy_rician.diagnostics import ConvergenceWarning
+from dipy_rician.fit import RicianBayesFit
+from dipy_rician.model import RicianBayesModel
+from dipy_rician.selection import OrderComparison, compare_orders
+from dipy_rician.spatial import SpatialPrior
+
+__version__ = importlib.metadata.version("dipy_rician")
+
+__all__ = [
+    "ConvergenceWarning",
+    "OrderComparison",
+    "RicianBayesFit",
+    "RicianBayesModel",
+    "SpatialPrior",
+    "coefficient_names",
+    "compare_orders",
+    "project_to_order_2",
+    "sh_to_tensor",
+    "tensor_to_matrix",
+    "tensor_to_sh",
+]

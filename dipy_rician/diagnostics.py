@@ -1,0 +1,71 @@
+"""Whether to trust a fit, voxel by voxel."""
+
+import numpy as np
+
+from dipy_rician.estimates import UNFITTED, Estimates, spread
+
+
+class ConvergenceWarning(UserWarning):
+    """Some voxels did not converge, or could not be fitted. See ``fit.diagnostics``."""
+
+
+class Diagnostics:
+    """The maps in ``fit.diagnostics``. All are 0 or False outside the mask."""
+
+    def __init__(self, estimates: Estimates, rows: np.ndarray) -> None:
+        self._estimates = estimates
+        self._rows = rows
+
+    def _map(self, name: str) -> np.ndarray:
+        inside = self._rows >= 0
+        return spread(self._estimates.maps[name][self._rows[inside]], inside)
+
+    @property
+    def ess(self) -> np.ndarray:
+        """Effective sample size of the worst parameter, σ included; 0 for a stuck chain."""
+        return self._map("ess")
+
+    @property
+    def rhat(self) -> np.ndarray:
+        """Split R-hat of the worst parameter; NaN for a stuck chain."""
+        return self._map("rhat")
+
+    @property
+    def acceptance(self) -> np.ndarray:
+        """The share of proposed tensors that were accepted."""
+        return self._map("acceptance")
+
+    @property
+    def sweeps(self) -> np.ndarray:
+        """Draws made after warm-up, all chains together."""
+        return self._map("sweeps")
+
+    @property
+    def converged(self) -> np.ndarray:
+        """Where the ESS reached its target and R-hat is below 1.05."""
+        return self._map("converged")
+
+    @property
+    def unfitted(self) -> np.ndarray:
+        """Voxels of the mask with no signal, too few measurements, or no usable known σ."""
+        return np.asarray(self._rows == UNFITTED)
+
+    @property
+    def noise_limited(self) -> np.ndarray:
+        """Where the prior decides: under six weighted measurements are above the noise floor."""
+        return self._map("noise_limited")
+
+    @property
+    def nonpositive(self) -> np.ndarray:
+        """Where the posterior-mean diffusivity function dips below 0."""
+        return self._map("nonpositive")
+
+    @property
+    def log_posterior(self) -> np.ndarray:
+        """A field's log posterior, up to a constant, at each sweep from the start; else empty."""
+        return self._estimates.traces.get("log_posterior", np.zeros(0)).copy()
+
+    @property
+    def burn_in(self) -> int:
+        """How many sweeps at the start of a field's traces were discarded; else 0."""
+        return int(self._estimates.facts.get("burn_in", 0))

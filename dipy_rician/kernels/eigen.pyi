@@ -1,0 +1,3 @@
+import numpy as np
+
+def eigensystems(tensors: np.ndarray) -> np.ndarray: ...

@@ -1,0 +1,65 @@
+/* The few vector operations that Cython cannot spell. All else is in the .pxd files. */
+#ifndef DIPY_RICIAN_LANES_H
+#define DIPY_RICIAN_LANES_H
+
+#include <stdint.h>
+
+#if defined(__AVX512F__)
+#define LANES 16
+#define INTRINSIC(name) _mm512_##name##_ps
+#elif defined(__AVX2__)
+#define LANES 8
+#define INTRINSIC(name) _mm256_##name##_ps
+#elif defined(__SSE2__)
+#define LANES 4
+#define INTRINSIC(name) _mm_##name##_ps
+#else
+#define LANES 4
+#endif
+
+/* Alignment 4, so that any float32 array can be read as lanes. */
+typedef float vfloat __attribute__((vector_size(4 * LANES), aligned(4)));
+typedef int32_t vmask __attribute__((vector_size(4 * LANES), aligned(4)));
+typedef uint32_t vbits __attribute__((vector_size(4 * LANES), aligned(4)));
+
+#define splat(x) ((float)(x) - (vfloat){0})
+#define every_lane(truth) ((vmask){0} - !!(truth))
+#define lane(v, i) ((v)[i])
+#define set_lane(v, i, x) ((*(v))[i] = (x))
+#define lane_holds(mask, i) ((mask)[i] != 0)
+#define reciprocal(v) (1.0f / (v))
+#define less(a, b) ((vmask)((a) < (b)))
+#define bits_of(v) ((vbits)(v))
+#define from_bits(v) ((vfloat)(v))
+#define to_float(v) __builtin_convertvector((vmask)(v), vfloat)
+
+static inline vfloat choose(vmask mask, vfloat yes, vfloat no) {
+    return (vfloat)((mask & (vmask)yes) | (~mask & (vmask)no));
+}
+
+/* `maximum` and `minimum` return b where either argument is NaN. */
+#ifdef INTRINSIC
+#include <immintrin.h>
+#define maximum(a, b) ((vfloat)INTRINSIC(max)(a, b))
+#define minimum(a, b) ((vfloat)INTRINSIC(min)(a, b))
+#define square_root(v) ((vfloat)INTRINSIC(sqrt)(v))
+#else
+static inline vfloat maximum(vfloat a, vfloat b) { return choose(less(b, a), a, b); }
+static inline vfloat minimum(vfloat a, vfloat b) { return choose(less(a, b), a, b); }
+static inline vfloat square_root(vfloat v) {
+    for (int i = 0; i < LANES; i++) v[i] = __builtin_sqrtf(v[i]);
+    return v;
+}
+#endif
+
+static inline int any_lane(vmask mask) {
+#if defined(__AVX512F__)
+    return _mm512_movepi32_mask((__m512i)mask) != 0;
+#elif defined(INTRINSIC)
+    return INTRINSIC(movemask)((vfloat)mask) != 0;
+#else
+    return (mask[0] | mask[1] | mask[2] | mask[3]) != 0;
+#endif
+}
+
+#endif

@@ -1,0 +1,119 @@
+"""The prior of one voxel, and the posterior density that it makes with the likelihood.
+
+Besides a diagonal Gaussian, the weak prior has a volume term in the manner of Jeffreys:
+
+    power · (½ log det(Σᵢ wᵢ zᵢzᵢᵀ + ridge) + k log σ),    wᵢ = rᵢ⁴ / (L + rᵢ²),  rᵢ = Sᵢ/σ,
+
+on the first k columns of Z. It falls where the signal is lost in the noise.
+"""
+
+from dipy_rician.kernels.lanes cimport reciprocal, splat, vfloat
+from dipy_rician.kernels.linalg cimport (
+    cholesky, diagonal, invert, log_determinant, multiply, triangle,
+)
+from dipy_rician.kernels.rice cimport predict, rice_likelihood
+from dipy_rician.kernels.target cimport Point, Target, inverse_sigma
+
+
+cdef inline vfloat squared_snr(vfloat signal, vfloat inverse) noexcept nogil:
+    # The offset keeps r⁴ clear of the subnormal numbers, which are slow.
+    return (signal * inverse) * (signal * inverse) + <float>1e-12
+
+
+cdef inline vfloat log_volume(Target* t, const Point* point) noexcept nogil:
+    cdef vfloat inverse = inverse_sigma(t, point), square
+    cdef const vfloat* signal = t.signal
+    cdef vfloat* work = t.work
+    cdef float coils = t.noise.coils
+    cdef int i, k = t.volume_size
+    for i in range(t.m):
+        square = squared_snr(signal[i], inverse)
+        work[i] = square * square / (square + coils)
+    multiply(&t.volume_products, work, t.volume_factor)
+    for i in range(k):
+        t.volume_factor[diagonal(i)] += t.volume_ridge[i]
+    cholesky(t.volume_factor, k)
+    return t.volume_power * (log_determinant(t.volume_factor, k) + <float>k * point.x[t.p])
+
+
+cdef inline void add_volume_score(Target* t, Point* point) noexcept nogil:
+    """Follows `log_volume`. Each measurement pulls in proportion to its leverage."""
+    cdef vfloat inverse = inverse_sigma(t, point), total = splat(0), square, share, slope
+    cdef int i, j, k = t.volume_size
+    invert(t.volume_factor, t.volume_inverse, t.column, k)
+    for i in range(k):
+        for j in range(i):
+            t.volume_inverse[triangle(i) + j] *= 2.0
+    multiply(&t.volume_forms, t.volume_inverse, t.work)
+    for i in range(t.m):
+        square = squared_snr(t.signal[i], inverse)
+        share = square * reciprocal(square + t.noise.coils)
+        slope = t.volume_power * t.work[i] * square * share * (2.0 - share)
+        t.slopes[i] += slope
+        total += slope
+    point.score[t.p] += t.volume_power * <float>k - total
+
+
+cdef inline void local_prior(Target* t, Point* point, bint with_score) noexcept nogil:
+    """Set the point's `log_prior` at `t.signal`.
+
+    With `with_score`, complete its score from the `t.slopes` that a likelihood has left.
+    """
+    cdef vfloat inverse = inverse_sigma(t, point)
+    cdef vfloat floor = t.floor * inverse * inverse
+    cdef int j
+    point.log_prior = <float>-0.5 * floor
+    if t.volume_size:
+        point.log_prior += log_volume(t, point)
+    if not with_score:
+        return
+    point.score[t.p] += floor
+    if t.volume_size:
+        add_volume_score(t, point)
+    multiply(&t.transpose, t.slopes, t.column)
+    for j in range(t.p):
+        point.score[j] = t.column[j]
+
+
+cdef inline vfloat gaussian_log_prior(const Target* t, const vfloat* x) noexcept nogil:
+    cdef vfloat total = splat(0), offset
+    cdef int j
+    for j in range(t.size):
+        offset = x[j] - t.mean[j]
+        total += t.precision[j] * offset * offset
+    return <float>-0.5 * total
+
+
+cdef inline vfloat gaussian_log_ratio(
+    const Target* t, const vfloat* new, const vfloat* old
+) noexcept nogil:
+    """The difference of two `gaussian_log_prior`, exact even where both are large."""
+    cdef vfloat total = splat(0)
+    cdef int j
+    for j in range(t.size):
+        total += t.precision[j] * (new[j] - old[j]) * ((new[j] - t.mean[j]) + (old[j] - t.mean[j]))
+    return <float>-0.5 * total
+
+
+cdef inline vfloat full_score(const Target* t, const Point* point, int j) noexcept nogil:
+    return point.score[j] + t.precision[j] * (t.mean[j] - point.x[j])
+
+
+cdef inline void evaluate(Target* t, Point* point, bint with_score) noexcept nogil:
+    """Fill in a point from its `x`, with N summed out."""
+    predict(t, point.x)
+    rice_likelihood(t, point, with_score)
+    local_prior(t, point, with_score)
+
+
+cdef inline vfloat log_posterior(const Target* t, const Point* point) noexcept nogil:
+    return point.log_likelihood + point.log_prior + gaussian_log_prior(t, point.x)
+
+
+cdef inline vfloat log_posterior_ratio(
+    const Target* t, const Point* new, const Point* old
+) noexcept nogil:
+    return (
+        (new.log_likelihood - old.log_likelihood) + (new.log_prior - old.log_prior)
+        + gaussian_log_ratio(t, new.x, old.x)
+    )

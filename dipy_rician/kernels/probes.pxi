@@ -1,0 +1,106 @@
+# Single kernels on plain arrays, for the tests and the benchmarks.
+
+from dipy_rician.kernels.convergence cimport Mixing, mixing
+from dipy_rician.kernels.lanes cimport clear, exponential, logarithm, set_lane
+from dipy_rician.kernels.prior cimport evaluate, full_score, log_posterior
+from dipy_rician.kernels.reinforced_poisson cimport Count, reinforced_poisson
+from dipy_rician.kernels.rice cimport rice_information, sum_log_bessel
+from dipy_rician.kernels.rng cimport Generator, gamma, normals, uniform
+from dipy_rician.kernels.target cimport Noise, read_noise
+
+
+def probe_function(str name, const float[::1] x, noise=None):
+    """"exp", "log", or "bessel": G of rice.pxd."""
+    cdef float[::1] out = np.zeros(x.shape[0], np.float32)
+    cdef vfloat four[4]
+    cdef Noise tables
+    cdef int i
+    if name == "bessel":
+        tables = read_noise(noise)
+    for i in range(x.shape[0]):
+        four[0] = four[1] = four[2] = four[3] = splat(x[i])
+        if name == "exp":
+            out[i] = lane(exponential(four[0]), i % LANES)
+        elif name == "log":
+            out[i] = lane(logarithm(four[0]), i % LANES)
+        else:
+            out[i] = lane(sum_log_bessel(&tables, four, 4), i % LANES) / 4
+    return np.asarray(out)
+
+
+def probe_random(str name, int n, uint64_t seed, float parameter=0, float coils=1):
+    """"uniform", "normal", "gamma" of a shape, or "counts" of a τ."""
+    cdef double[::1] out = np.zeros(n)
+    cdef int kind = ("uniform", "normal", "gamma", "counts").index(name), i
+    cdef Generator rng
+    cdef Count count
+    cdef vfloat pair[2]
+    seed_generator(&rng, seed, 0)
+    count.base = count.offset = splat(0)
+    for i in range(n):
+        if i % LANES == 0:
+            if kind == 0:
+                count.base = uniform(&rng)
+            elif kind == 1:
+                if i // LANES % 2 == 0:
+                    normals(&rng, pair, 2)
+                count.base = pair[i // LANES % 2]
+            elif kind == 2:
+                count.base = gamma(&rng, splat(parameter))
+            else:
+                count = reinforced_poisson(&rng, splat(parameter), coils)
+        out[i] = <double>lane(count.base, i % LANES) + lane(count.offset, i % LANES)
+    return np.asarray(out)
+
+
+def probe_mixing(const float[:, ::1] draws):
+    """ESS and R-hat of an array (draws, chains), with 1 or N_LANES chains."""
+    cdef list owner = []
+    cdef int total = draws.shape[0] * draws.shape[1]
+    if draws.shape[1] not in (1, LANES) or total % (2 * LANES):
+        raise ValueError(f"Give 1 or {LANES} chains, and a multiple of {2 * LANES} draws.")
+    cdef Mixing result = mixing(
+        &draws[0, 0], total, draws.shape[1], new_lanes(owner, total // LANES + 2)
+    )
+    return result.ess, result.rhat
+
+
+def probe_posterior(problem, const float[:, ::1] signal, const float[:, ::1] point):
+    """The log posterior, its gradient and the packed information, at one point of one voxel."""
+    cdef list owner = []
+    cdef Target t = new_target(owner, problem)
+    cdef Point at = new_point(owner, t.p)
+    cdef vfloat* data = new_lanes(owner, t.m)
+    cdef vfloat* information = new_lanes(owner, triangle(t.p + 1))
+    cdef int j
+    load_rows(signal, 0, data)
+    load_data(&t, data)
+    load_rows(point, 0, at.x)
+    evaluate(&t, &at, True)
+    rice_information(&t, &at, information)
+    gradient, packed = np.zeros(t.size), np.zeros(triangle(t.p + 1))
+    for j in range(t.size):
+        gradient[j] = lane(full_score(&t, &at, j), 0)
+    for j in range(triangle(t.p + 1)):
+        packed[j] = lane(information[j], 0)
+    return lane(log_posterior(&t, &at), 0), gradient, packed
+
+
+def probe_likelihood_loop(problem, const float[:, ::1] signal, int passes):
+    """Nothing but `passes` evaluations of one voxel's likelihood: the samplers' speed limit."""
+    cdef list owner = []
+    cdef Target t = new_target(owner, problem)
+    cdef Point at = new_point(owner, t.p)
+    cdef vfloat* data = new_lanes(owner, t.m)
+    cdef vfloat total = splat(0)
+    cdef int i
+    load_rows(signal, 0, data)
+    load_data(&t, data)
+    clear(at.x, t.p + 1)
+    with nogil:
+        for i in range(passes // LANES):
+            set_lane(&at.x[1], 0, 1 + 1e-9 * i)
+            predict(&t, at.x)
+            rice_likelihood(&t, &at, False)
+            total += at.log_likelihood
+    return lane(total, 0)

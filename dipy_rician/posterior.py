@@ -1,0 +1,205 @@
+"""Draws and summaries of any quantity of a fit."""
+
+import operator
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dipy_rician.estimates import Estimates, point_estimates, spread
+from dipy_rician.inputs import chunks
+
+Quantity = str | Callable[[Any], Any]
+# What a fit with n_samples=0 keeps the mean and standard deviation of.
+MOMENT_NAMES = (
+    *("fa", "md", "ad", "rd", "trace", "ga", "mode", "linearity", "planarity", "sphericity"),
+    *("evals", "quadratic_form", "coefficients", "diffusivity_sh", "S0_hat", "sigma"),
+)
+DRAW_NAMES = (
+    *MOMENT_NAMES,
+    *("evecs", "directions", "color_fa", "model_params", "model_S0", "lower_triangular"),
+    *("shm_coeff", "matrix_form", "matrix_evals"),
+)
+CHUNK_DRAWS = 20_000
+
+
+class Posterior:
+    """What ``fit.posterior`` holds: the kept draws, and summaries of them.
+
+    A quantity is the name of a map of the fit, such as ``"fa"``, ``"quadratic_form"`` or
+    ``"sigma"``, or a function of a fit. A function is called on each `sample`, and may return
+    a map or anything else of a fixed shape, such as the mean over a region.
+    """
+
+    def __init__(
+        self, make_fit: Callable[[Estimates, np.ndarray], Any], estimates: Estimates, rows: np.ndarray
+    ) -> None:
+        self._make_fit = make_fit
+        self._estimates = estimates
+        self._rows = rows
+
+    @property
+    def n_samples(self) -> int:
+        """The number of draws kept for each voxel."""
+        return self._estimates.draws.shape[1]
+
+    def sample(self, i: int) -> Any:
+        """Take one draw of the whole image.
+
+        Parameters
+        ----------
+        i : int
+            Which of the `n_samples` draws.
+
+        Returns
+        -------
+        RicianBayesFit
+            Its maps are those of the draw. It has no draws of its own.
+        """
+        self._require_draws()
+        if not -self.n_samples <= operator.index(i) < self.n_samples:
+            raise IndexError(f"There is no draw {i}: the fit keeps {self.n_samples}.")
+        i %= self.n_samples
+        inside = self._rows >= 0
+        used = self._rows[inside]
+        point = point_estimates(self._estimates.drawn_parameters(used, slice(i, i + 1))[:, 0])
+        maps = {name: values[used] for name, values in self._estimates.maps.items()}
+        rows = self._rows.copy()
+        rows[inside] = np.arange(len(used))
+        traces, facts = self._estimates.traces, self._estimates.facts
+        return self._make_fit(replace(point, maps=maps, traces=traces, facts=facts), rows)
+
+    def draws(self, name: Quantity) -> np.ndarray:
+        """Get the draws of a quantity.
+
+        Parameters
+        ----------
+        name : str or callable
+            The quantity.
+
+        Returns
+        -------
+        ndarray
+            Of shape ``fit.shape + (n_samples,)`` and then the quantity's own. For a function
+            that returns no map, the draws are along the first axis.
+        """
+        return self._reduce(name, lambda values, axis: [values])[0]
+
+    def mean(self, name: Quantity) -> np.ndarray:
+        """Average a quantity over the kept draws.
+
+        Parameters
+        ----------
+        name : str or callable
+            The quantity.
+
+        Returns
+        -------
+        ndarray
+            The posterior mean. For FA it differs from ``fit.fa``, the FA of the mean tensor.
+        """
+        if self._estimates.moments:
+            return self._moment(name, 0)
+        return self._reduce(name, lambda values, axis: [values.mean(axis)])[0]
+
+    def std(self, name: Quantity) -> np.ndarray:
+        """Find the posterior standard deviation of a quantity.
+
+        Parameters
+        ----------
+        name : str or callable
+            The quantity.
+
+        Returns
+        -------
+        ndarray
+        """
+        if self._estimates.moments:
+            return self._moment(name, 1)
+        return self._reduce(name, lambda values, axis: [standard_deviation(values, axis)])[0]
+
+    def interval(self, name: Quantity, prob: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+        """Find the central credible interval of a quantity.
+
+        Parameters
+        ----------
+        name : str or callable
+            The quantity.
+        prob : float, optional
+            The posterior probability inside the interval.
+
+        Returns
+        -------
+        low, high : ndarray
+        """
+        check_probability(prob)
+        low, high = self._reduce(name, lambda values, axis: central_interval(values, prob, axis))
+        return low, high
+
+    def _require_draws(self) -> None:
+        if self.n_samples == 0:
+            raise ValueError(
+                "This fit keeps no draws: it is a single draw, or was made with n_samples=0. "
+                "Fit with n_samples above 0."
+            )
+
+    def _moment(self, name: Quantity, which: int) -> np.ndarray:
+        if name not in self._estimates.moments:
+            raise ValueError(
+                f"With n_samples=0 the fit keeps the mean and standard deviation of "
+                f"{', '.join(MOMENT_NAMES)} alone. For anything else, fit with n_samples above 0."
+            )
+        inside = self._rows >= 0
+        return spread(self._estimates.moments[str(name)][self._rows[inside], which], inside)
+
+    def _reduce(self, name: Quantity, summarise: Callable) -> list[np.ndarray]:
+        """Maps of `summarise(draws, axis)`. A named quantity takes little memory on the way."""
+        self._require_draws()
+        shape = self._rows.shape
+        if callable(name):
+            values = [np.asarray(name(self.sample(i))) for i in range(self.n_samples)]
+            axis = len(shape) if values[0].shape[: len(shape)] == shape else 0
+            return list(summarise(np.stack(values, axis), axis))
+        if name not in DRAW_NAMES:
+            raise ValueError(
+                f"There are no draws of {name!r}. Give one of {', '.join(DRAW_NAMES)}, or a "
+                f"function of a fit, such as lambda fit: fit.odf(sphere)."
+            )
+        rows = self._rows.ravel()
+        voxels = np.flatnonzero(rows >= 0)
+        maps: list[np.ndarray] = []
+        for part in list(chunks(len(voxels), CHUNK_DRAWS // self.n_samples)) or [slice(0)]:
+            drawn = self._estimates.drawn_parameters(rows[voxels[part]], slice(None))
+            value = getattr(fit_of_draws(self._make_fit, drawn), name)
+            results = summarise(value() if callable(value) else value, 1)
+            maps = maps or [np.zeros((rows.size, *result.shape[1:])) for result in results]
+            for out, result in zip(maps, results, strict=True):
+                out[voxels[part]] = result
+        return [out.reshape(shape + out.shape[1:]) for out in maps]
+
+
+def fit_of_draws(make_fit: Callable, drawn: np.ndarray) -> Any:
+    """A fit of shape (voxels, draws)."""
+    rows = np.arange(drawn.shape[0] * drawn.shape[1]).reshape(drawn.shape[:2])
+    return make_fit(point_estimates(drawn.reshape(-1, drawn.shape[2])), rows)
+
+
+def standard_deviation(values: np.ndarray, axis: int) -> np.ndarray:
+    """Scaled first, because the square of a signal in an odd unit can overflow."""
+    size = np.abs(values).max(axis, keepdims=True).astype(float)
+    size[size == 0] = 1
+    return (values / size).std(axis, ddof=min(1, values.shape[axis] - 1)) * size.squeeze(axis)
+
+
+def check_probability(prob: float) -> None:
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must lie between 0 and 1, such as 0.9, but it is {prob}.")
+
+
+def central_interval(values: np.ndarray, prob: float, axis: int) -> np.ndarray:
+    """The k-th of n draws has on average k/(n + 1) of the posterior below it.
+
+    NumPy's default quantile would make a 90% interval from 100 draws hold 88%.
+    """
+    return np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis, method="weibull")

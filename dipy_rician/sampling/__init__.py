@@ -1,0 +1,1 @@
+"""Drivers that feed the kernels and gather their draws. Not public."""

@@ -1,0 +1,95 @@
+"""A file that a killed run resumes from.
+
+It is a signature and then records, each a length, a CRC-32 and an .npz archive without
+pickles. The first record identifies the run. A record that a kill cut short is dropped.
+"""
+
+import hashlib
+import io
+import os
+import struct
+import zlib
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from dipy_rician.files import atomic_path
+
+SIGNATURE = b"dipy_rician checkpoint 1\n"
+FRAME = struct.Struct("<QI")
+Record = dict[str, np.ndarray]
+
+
+def digest(parts: Iterable[object]) -> str:
+    """A fingerprint of arrays, and of anything else by its `repr`."""
+    state = hashlib.sha256()
+    for part in parts:
+        state.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
+    return state.hexdigest()
+
+
+def _write(file: BinaryIO, record: Record) -> None:
+    buffer = io.BytesIO()
+    np.savez(buffer, allow_pickle=False, **record)
+    file.write(FRAME.pack(buffer.tell(), zlib.crc32(buffer.getbuffer())))
+    file.write(buffer.getbuffer())
+
+
+def _read(file: BinaryIO) -> Record | None:
+    frame = file.read(FRAME.size)
+    if len(frame) < FRAME.size:
+        return None
+    length, checksum = FRAME.unpack(frame)
+    if not 0 < length <= os.fstat(file.fileno()).st_size - file.tell():
+        return None
+    payload = file.read(length)
+    return dict(np.load(io.BytesIO(payload))) if zlib.crc32(payload) == checksum else None
+
+
+class Checkpoint:
+    """`identity` maps what must not change between runs, in words, to its fingerprint."""
+
+    def __init__(self, path: str | os.PathLike, identity: dict[str, str]) -> None:
+        self.path = Path(path)
+        self._identity = {name: np.array(value) for name, value in identity.items()}
+        if self.path.is_dir():
+            raise ValueError(f"The checkpoint {path} is a folder. Give the name of a file.")
+        if not self.path.exists() or self.path.stat().st_size == 0:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            self.replace()
+        with self.path.open("rb") as file:
+            found = _read(file) if file.read(len(SIGNATURE)) == SIGNATURE else None
+            self._start = file.tell()
+        if found is None:
+            raise ValueError(
+                f"{path} is not a checkpoint that this version of dipy_rician can resume, and "
+                f"was left as it is. Give another path."
+            )
+        for name, value in identity.items():
+            if str(found.get(name)) != value:
+                raise ValueError(
+                    f"The checkpoint {path} is of a run with other {name}, and was left as it "
+                    f"is. Repeat that run unchanged, or give another path."
+                )
+
+    def records(self) -> Iterator[Record]:
+        """All whole records. Run it to the end before `append`: that trims a torn one."""
+        with self.path.open("r+b") as file:
+            end = file.seek(self._start)
+            while (record := _read(file)) is not None:
+                end = file.tell()
+                yield record
+            file.truncate(end)
+
+    def append(self, record: Record) -> None:
+        with self.path.open("ab") as file:
+            _write(file, record)
+
+    def replace(self, *records: Record) -> None:
+        """Swap all records for these, at one stroke."""
+        with atomic_path(self.path) as temporary, temporary.open("wb") as file:
+            file.write(SIGNATURE)
+            for record in (self._identity, *records):
+                _write(file, record)

@@ -1,0 +1,120 @@
+"""Where tasks run: on threads over `nogil` kernels, or on Dask workers."""
+
+import contextlib
+import itertools
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from typing import Any
+
+import numpy as np
+
+ENGINES = ("threads", "dask")
+# A task is a key, and the arguments of the function.
+Tasks = Iterable[tuple[Any, tuple]]
+
+
+def count_threads(num_threads: int | None) -> int:
+    """DIPY's convention: None is every core, and -1, -2, ... count back from that."""
+    if num_threads is not None and num_threads > 0:
+        return num_threads
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, (cores or 1) + (num_threads or -1) + 1)
+
+
+@contextlib.contextmanager
+def thread_pool(n_threads: int) -> Iterator[tuple[ThreadPoolExecutor, np.ndarray]]:
+    """A pool, and a flag that is raised on leaving so that running kernels return at once."""
+    stop = np.zeros(1, np.intc)
+    pool = ThreadPoolExecutor(n_threads)
+    try:
+        yield pool, stop
+    finally:
+        stop[0] = 1
+        pool.shutdown(cancel_futures=True)
+
+
+def _as_finished(
+    submit: Callable, first_done: Callable, tasks: Tasks, in_flight: Callable[[], int]
+) -> Iterator[tuple[Any, Any]]:
+    """Keep only a few tasks under way, so that the data is never held twice."""
+    tasks = iter(tasks)
+    running: dict[Any, Any] = {}
+    while True:
+        for key, arguments in itertools.islice(tasks, max(in_flight() - len(running), 0)):
+            running[submit(arguments)] = key
+        if not running:
+            return
+        for future in first_done(list(running)):
+            yield running.pop(future), future.result()
+
+
+def _on_threads(function: Callable, tasks: Tasks, n_threads: int) -> Iterator[tuple[Any, Any]]:
+    with thread_pool(n_threads) as (pool, stop):
+        yield from _as_finished(
+            lambda arguments: pool.submit(function, *arguments, stop),
+            # The timeout lets Ctrl-C in on systems where a wait cannot be interrupted.
+            lambda futures: wait(futures, 0.25, FIRST_COMPLETED).done,
+            tasks,
+            lambda: 2 * n_threads,
+        )
+
+
+def import_distributed() -> Any:
+    try:
+        import distributed
+    except ImportError as error:
+        raise ImportError(
+            'The Dask engine needs dask.distributed. Install it with pip install "dask[distributed]".'
+        ) from error
+    return distributed
+
+
+@contextlib.contextmanager
+def dask_client(n_workers: int) -> Iterator[Any]:
+    """The current client, or else one on a cluster in this process, on loopback.
+
+    The kernels release the GIL, so threads lose nothing, and a script needs no main guard.
+    """
+    distributed = import_distributed()
+    try:
+        current = distributed.get_client()
+    except ValueError:
+        current = None
+    if current is not None:
+        yield current
+        return
+    with (
+        distributed.LocalCluster(
+            n_workers=1,
+            threads_per_worker=n_workers,
+            processes=False,
+            protocol="tcp://",
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            memory_limit=None,
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def _on_dask(function: Callable, tasks: Tasks, n_threads: int) -> Iterator[tuple[Any, Any]]:
+    distributed = import_distributed()
+    never = np.zeros(1, np.intc)
+    with dask_client(n_threads) as client, client.as_current():
+        # Dropping a future cancels it, so an interrupt leaves no work queued.
+        yield from _as_finished(
+            lambda arguments: client.submit(function, *arguments, never, pure=False),
+            lambda futures: distributed.wait(futures, return_when="FIRST_COMPLETED").done,
+            tasks,
+            lambda: 2 + 2 * sum(client.nthreads().values()),
+        )
+
+
+def run_tasks(
+    function: Callable, tasks: Tasks, engine: str, n_threads: int
+) -> contextlib.closing:
+    """A context that iterates over (key, `function(*arguments, stop)`) as they finish."""
+    run: Callable = _on_dask if engine == "dask" else _on_threads
+    return contextlib.closing(run(function, tasks, n_threads))

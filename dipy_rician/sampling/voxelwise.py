@@ -1,0 +1,66 @@
+"""Independent voxels, a chunk at a time."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dipy_rician import kernels
+from dipy_rician.inputs import Scan, chunks
+from dipy_rician.sampling.engines import run_tasks
+from dipy_rician.sampling.problem import Batch, Problem, Settings, make_batch
+from dipy_rician.sampling.run import Run
+
+# Takes rows of the scan, their signal's unit, and their posterior.
+Sink = Callable[[np.ndarray, np.ndarray | float, Batch], None]
+
+
+def chunk_size(n_voxels: int, problem: Problem, settings: Settings, run: Run) -> int:
+    """About a tenth of a second of work, or a second for Dask, and some for every thread."""
+    m, p = problem.design.shape
+    cost = (m + 30) * p**2 / 49 * max(settings.target_ess, settings.n_samples)
+    size = 2e7 / cost / (8 if settings.augmented else 1) * (8 if run.engine == "dask" else 1)
+    return int(np.clip(size, 1, -(-n_voxels // (4 * run.n_threads))))
+
+
+def sample_chunk(
+    problem: Problem,
+    settings: Settings,
+    signal: np.ndarray,
+    log_sigma: np.ndarray,
+    keys: np.ndarray,
+    stop: np.ndarray,
+) -> Batch:
+    samplers = kernels.load(settings.instruction_set)
+    results = samplers.sample_voxels(problem, settings, signal, log_sigma, keys, stop)
+    return make_batch(problem, settings, signal, *results)
+
+
+def sample_voxelwise(
+    scan: Scan, problem: Problem, settings: Settings, run: Run, sink: Sink
+) -> None:
+    """Each voxel's signal is in units of its own peak, and its generator keyed by its place."""
+    pending = np.ones(len(scan.voxels), bool)
+    for record in run.checkpoint.records() if run.checkpoint else ():
+        rows = record.pop("rows")
+        sink(rows, scan.peaks[rows], Batch(**record))
+        pending[rows] = False
+    left = np.flatnonzero(pending)
+    if not len(left):
+        return
+
+    def task(rows: np.ndarray) -> tuple[np.ndarray, tuple]:
+        units = scan.peaks[rows]
+        data = scan.signal(rows, units), scan.log_sigma(rows, units)
+        return rows, (problem, settings, *data, scan.voxels[rows].astype(np.int64))
+
+    size = chunk_size(len(left), problem, settings, run)
+    tasks = (task(left[part]) for part in chunks(len(left), size))
+    with (
+        run.progress(len(left), "voxel") as bar,
+        run_tasks(sample_chunk, tasks, run.engine, run.n_threads) as results,
+    ):
+        for rows, batch in results:
+            if run.checkpoint:
+                run.checkpoint.append({"rows": rows, **batch._asdict()})
+            sink(rows, scan.peaks[rows], batch)
+            bar.update(len(rows))
