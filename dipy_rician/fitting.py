@@ -36,7 +36,7 @@ def pose_problem(model: Any, protocol: Protocol, scale: float) -> Problem:
     if model.prior == "flat":
         prior = priors.flat_prior(model.order)
     elif model.regularization is None:
-        prior = priors.weak_prior(model.order)
+        prior = priors.weak_prior(model.order, protocol)
     else:
         # The volume term would count once a voxel, against data that the field has pooled.
         prior = priors.gaussian_prior(model.order)

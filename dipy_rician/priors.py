@@ -4,6 +4,8 @@ Diffusivities are in units of a scale, 10⁻³ mm²/s for living tissue, and eac
 mean square of 1 on the sphere. The first is then the mean diffusivity.
 """
 
+import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -16,16 +18,58 @@ LIVING_TISSUE = 1e-3  # mm²/s
 # |D − MD·I|² is 15/2 times the sum of squares of the harmonics of degree 2.
 FROBENIUS = 15 / 2
 ANISOTROPY_SD = 0.6  # of |D − MD·I| along each of its five axes
+VOLUME_DIRECTIONS = 16
 LOG_S0_SD = 2.0  # about the log of the voxel's largest measurement
 
 
+class Volume(NamedTuple):
+    """The volume term of kernels/prior.pxd. Each of its rows stands for `counts` measurements."""
+
+    ridge: np.ndarray = np.zeros(0)
+    rows: np.ndarray = np.zeros(0, int)
+    counts: np.ndarray = np.zeros(0)
+
+
 class LocalPrior(NamedTuple):
-    """A diagonal Gaussian, and the volume term of kernels/prior.pxd."""
+    """A diagonal Gaussian, and a volume term."""
 
     precision: np.ndarray
     mean: np.ndarray
-    volume_ridge: np.ndarray = np.zeros(0)
-    volume_power: float = 0.0
+    volume: Volume = Volume()
+
+
+def shells(bvals: np.ndarray) -> np.ndarray:
+    """Number the shells from the lowest. b-values within 5% of their neighbour are on one."""
+    rising = np.sort(bvals)
+    starts = [rising[0]]
+    for before, b in itertools.pairwise(rising):
+        if b > 1.05 * before or b > 1.2 * starts[-1]:
+            starts.append(b)
+    return np.searchsorted(starts, bvals, side="right") - 1
+
+
+@functools.lru_cache(maxsize=16)
+def _spread_subset(bvals_bytes: bytes, harmonics_bytes: bytes) -> tuple[np.ndarray, np.ndarray]:
+    """A few well-spread directions of each shell, and how many measurements each stands for.
+
+    The volume term is smooth in the direction, and would cost as much as the likelihood.
+    The arguments are bytes for the cache, which spares fits of one voxel at a time.
+    """
+    bvals = np.frombuffer(bvals_bytes)
+    axes = np.frombuffer(harmonics_bytes).reshape(len(bvals), 5)
+    shell = shells(bvals)
+    counts = np.ones(len(bvals))
+    for members in (np.flatnonzero(shell == i) for i in np.unique(shell[bvals > 0])):
+        if len(members) <= 1.5 * VOLUME_DIRECTIONS:
+            continue
+        # Rounded, so that ties fall the same way however the table is rotated.
+        closeness = np.round(axes[members] @ axes[members].T, 4)
+        chosen = [0]
+        while len(chosen) < VOLUME_DIRECTIONS:
+            chosen.append(int(closeness[chosen].max(axis=0).argmin()))
+        nearest = members[chosen][closeness[chosen].argmax(axis=0)]
+        counts[members] = np.bincount(nearest, minlength=len(bvals))[members]
+    return np.flatnonzero(counts), counts[counts > 0]
 
 
 def flat_prior(order: int) -> LocalPrior:
@@ -41,11 +85,12 @@ def gaussian_prior(order: int) -> LocalPrior:
     return LocalPrior(np.r_[LOG_S0_SD**-2, spread**-2, 0], np.r_[0, degree == 0, 0].astype(float))
 
 
-def weak_prior(order: int) -> LocalPrior:
+def weak_prior(order: int, protocol: Protocol) -> LocalPrior:
     """The default. At every order the volume term is that of the columns of order 2."""
     gaussian = gaussian_prior(order)
-    ridge = np.array([0, 3, *5 * [FROBENIUS]])
-    return LocalPrior(np.r_[0, gaussian.precision[1:]], gaussian.mean, ridge, 1.0)
+    subset = _spread_subset(protocol.bvals.tobytes(), protocol.harmonics[:, 1:6].tobytes())
+    volume = Volume(np.array([0, 3, *5 * [FROBENIUS]]), *subset)
+    return LocalPrior(np.r_[0, gaussian.precision[1:]], gaussian.mean, volume)
 
 
 def _typical_diffusivity(scan: Scan, bvals: np.ndarray) -> float | None:
@@ -54,9 +99,8 @@ def _typical_diffusivity(scan: Scan, bvals: np.ndarray) -> float | None:
     signal = scan.signal(rows, scan.peaks[rows])
     level = np.nanmean(signal, axis=1)
     bright = np.argsort(level * scan.peaks[rows])[-max(16, len(rows) // 4) :]
-    # Shells, allowing for the jitter in their b-values.
-    shells = np.unique(np.round(10 * np.log(np.maximum(bvals, 1e-3 * bvals.max()))), return_inverse=True)[1]
-    member = (shells[:, None] == np.arange(shells.max() + 1)).astype(float)
+    shell_of = shells(bvals)
+    member = (shell_of[:, None] == np.arange(shell_of.max() + 1)).astype(float)
     b = bvals @ member / member.sum(axis=0)
     present = ~np.isnan(signal[bright])
     means = np.nan_to_num(signal[bright]) @ member / np.maximum(present @ member, 1)

@@ -7,7 +7,7 @@ from dipy_rician.kernels.lanes cimport (
     clear, copy, lane_sum, new_lanes, splat, vfloat,
 )
 from dipy_rician.kernels.linalg cimport (
-    cholesky, dot, invert, new_factor, times_lower, triangle,
+    cholesky, dot, invert, new_factor, solve_lower, times_lower, triangle,
 )
 from dipy_rician.kernels.rng cimport Generator, normals
 
@@ -51,17 +51,20 @@ cdef inline void set_gaussian(
     forget_draws(g)
 
 
-cdef inline vfloat draw_gaussian(
-    const Gaussian* g, Generator* rng, vfloat scale, vfloat* out
-) noexcept nogil:
-    """A draw at `scale` times the spread. Returns its squared distance from the mean."""
+cdef inline void draw_gaussian(const Gaussian* g, Generator* rng, vfloat* out) noexcept nogil:
     cdef int j
     normals(rng, out, g.n)
-    cdef vfloat squares = scale * scale * dot(out, out, g.n)
     times_lower(g.factor, out, g.n)
     for j in range(g.n):
-        out[j] = g.mean[j] + scale * out[j]
-    return squares
+        out[j] += g.mean[j]
+
+
+cdef inline vfloat squared_distance(Gaussian* g, const vfloat* x) noexcept nogil:
+    cdef int j
+    for j in range(g.n):
+        g.offset[j] = x[j] - g.mean[j]
+    solve_lower(g.factor, g.offset, g.n)
+    return dot(g.offset, g.offset, g.n)
 
 
 cdef inline void observe(Gaussian* g, const vfloat* x, vfloat weight) noexcept nogil:

@@ -119,12 +119,11 @@ cdef inline vfloat exponential(vfloat x) noexcept nogil:
     cdef vfloat shifted = x * <float>1.44269504089 + 12582912.0
     cdef vfloat k = shifted - 12582912.0
     cdef vfloat r = x - k * 0.693359375 + k * <float>2.12194440e-4
-    # Degree 6, interpolating at the Chebyshev points of ±log(2)/2.
-    cdef vfloat series = r * <float>1.39411082e-3 + <float>8.37512640e-3
-    series = series * r + <float>4.16663529e-2
-    series = series * r + <float>1.66664155e-1
-    series = series * r + 0.5
-    series = series * r + 1.0
+    # The best polynomial of degree 5 on ±log(2)/2, with a relative error of 1e-7.
+    cdef vfloat series = r * <float>0.00829032654 + <float>0.0418979629
+    series = series * r + <float>0.166676363
+    series = series * r + <float>0.499991493
+    series = series * r + <float>0.999999707
     series = series * r + 1.0
     return from_bits(bits_of(series) + (bits_of(shifted) << 23))
 

@@ -2,7 +2,7 @@
 
 Besides a diagonal Gaussian, the weak prior has a volume term in the manner of Jeffreys:
 
-    power · (½ log det(Σᵢ wᵢ zᵢzᵢᵀ + ridge) + k log σ),    wᵢ = rᵢ⁴ / (L + rᵢ²),  rᵢ = Sᵢ/σ,
+    ½ log det(Σᵢ wᵢ zᵢzᵢᵀ + ridge) + k log σ,    wᵢ = rᵢ⁴ / (L + rᵢ²),  rᵢ = Sᵢ/σ,
 
 on the first k columns of Z. It falls where the signal is lost in the noise.
 """
@@ -26,14 +26,14 @@ cdef inline vfloat log_volume(Target* t, const Point* point) noexcept nogil:
     cdef vfloat* work = t.work
     cdef float coils = t.noise.coils
     cdef int i, k = t.volume_size
-    for i in range(t.m):
-        square = squared_snr(signal[i], inverse)
+    for i in range(t.volume_products.columns):
+        square = squared_snr(signal[t.volume_rows[i]], inverse)
         work[i] = square * square / (square + coils)
     multiply(&t.volume_products, work, t.volume_factor)
     for i in range(k):
         t.volume_factor[diagonal(i)] += t.volume_ridge[i]
     cholesky(t.volume_factor, k)
-    return t.volume_power * (log_determinant(t.volume_factor, k) + <float>k * point.x[t.p])
+    return log_determinant(t.volume_factor, k) + <float>k * point.x[t.p]
 
 
 cdef inline void add_volume_score(Target* t, Point* point) noexcept nogil:
@@ -45,13 +45,13 @@ cdef inline void add_volume_score(Target* t, Point* point) noexcept nogil:
         for j in range(i):
             t.volume_inverse[triangle(i) + j] *= 2.0
     multiply(&t.volume_forms, t.volume_inverse, t.work)
-    for i in range(t.m):
-        square = squared_snr(t.signal[i], inverse)
+    for i in range(t.volume_products.columns):
+        square = squared_snr(t.signal[t.volume_rows[i]], inverse)
         share = square * reciprocal(square + t.noise.coils)
-        slope = t.volume_power * t.work[i] * square * share * (2.0 - share)
-        t.slopes[i] += slope
+        slope = t.work[i] * square * share * (2.0 - share)
+        t.slopes[t.volume_rows[i]] += slope
         total += slope
-    point.score[t.p] += t.volume_power * <float>k - total
+    point.score[t.p] += <float>k - total
 
 
 cdef inline void local_prior(Target* t, Point* point, bint with_score) noexcept nogil:

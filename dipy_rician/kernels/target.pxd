@@ -4,9 +4,10 @@ A point is x = (θ, log σ), and the signal is exp(Z θ). θ₀ is log S0.
 """
 
 from dipy_rician.kernels.lanes cimport (
-    LANES, choose, copy, copy_where, exponential, less, new_lanes, set_lane, splat, vfloat, vmask,
+    LANES, allocate, choose, copy, copy_where, exponential, less, new_lanes, set_lane, splat,
+    vfloat, vmask,
 )
-from dipy_rician.kernels.linalg cimport Matrix, new_factor, new_matrix, triangle
+from dipy_rician.kernels.linalg cimport Matrix, new_factor, new_matrix
 
 
 cdef enum:
@@ -37,8 +38,8 @@ cdef struct Target:
     vfloat* mean
     # The volume term of the prior, see prior.pxd. It is absent if `volume_size` is 0.
     int volume_size
-    float volume_power
     vfloat* volume_ridge
+    int* volume_rows        # the measurements that it sums over
     Matrix volume_products
     Matrix volume_forms
 
@@ -93,12 +94,15 @@ cdef inline Target new_target(list owner, object problem):
 
     t.precision = new_constants(owner, problem.prior.precision)
     t.mean = new_constants(owner, problem.prior.mean)
-    t.volume_size = len(problem.prior.volume_ridge)
-    t.volume_power = problem.prior.volume_power
-    t.volume_ridge = new_constants(owner, problem.prior.volume_ridge)
-    t.volume_products = t.products
-    t.volume_products.rows = triangle(t.volume_size)
-    t.volume_forms = new_matrix(owner, problem.products[:triangle(t.volume_size)].T)
+    cdef object volume = problem.prior.volume
+    cdef int i
+    t.volume_size = len(volume.ridge)
+    t.volume_ridge = new_constants(owner, volume.ridge)
+    t.volume_rows = <int*>allocate(owner, len(volume.rows) * sizeof(int))
+    for i in range(len(volume.rows)):
+        t.volume_rows[i] = volume.rows[i]
+    t.volume_products = new_matrix(owner, problem.volume_products)
+    t.volume_forms = new_matrix(owner, problem.volume_products.T)
 
     t.y = new_lanes(owner, t.m)
     t.present = new_lanes(owner, t.m)

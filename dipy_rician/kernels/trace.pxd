@@ -1,6 +1,6 @@
 """The draws of one voxel, kept until it has converged, and their summaries."""
 
-from libc.math cimport isnan, log1p
+from libc.math cimport INFINITY, isnan, log1p
 
 from dipy_rician.kernels.convergence cimport Mixing, mixing
 from dipy_rician.kernels.lanes cimport (
@@ -60,14 +60,13 @@ cdef inline int usable_draws(const Trace* trace) noexcept nogil:
 
 
 cdef inline Mixing worst_mixing(Trace* trace, int parameters) noexcept nogil:
-    cdef Mixing worst, one
+    cdef Mixing worst = Mixing(INFINITY, 0), one
     cdef int j
     for j in range(parameters):
         one = mixing(row(trace, j), usable_draws(trace), trace.chains, trace.scratch)
         if isnan(one.rhat):
             return one
-        worst.ess = min(worst.ess, one.ess) if j else one.ess
-        worst.rhat = max(worst.rhat, one.rhat) if j else one.rhat
+        worst = Mixing(min(worst.ess, one.ess), max(worst.rhat, one.rhat))
     return worst
 
 

@@ -9,7 +9,8 @@ from dipy_rician.kernels.hamiltonian cimport (
     Hamiltonian, hamiltonian_step, new_hamiltonian, recall_stragglers, warm_up_hamiltonian,
 )
 from dipy_rician.kernels.independence cimport (
-    Independence, independence_round, new_independence, warm_up_independence,
+    LONGEST_PILOT, Independence, independence_round, new_independence, reset_independence,
+    warm_up_independence,
 )
 from dipy_rician.kernels.lanes cimport (
     LANES, copy, every_lane, indicator, lane, lane_sum, new_lanes, splat, square_root, vfloat,
@@ -115,7 +116,7 @@ cdef inline void scatter_chains(Chain* c, vmask constrained) noexcept nogil:
     """Start each lane at a draw from the Laplace approximation."""
     set_gaussian(&c.approximation, c.mode, c.information)
     copy(c.mode, c.point.x, c.target.p + 1)
-    draw_gaussian(&c.approximation, &c.rng, splat(1), c.point.x)
+    draw_gaussian(&c.approximation, &c.rng, c.point.x)
     make_positive(&c.cone, c.point.x, constrained)
     evaluate(&c.target, &c.point, True)
 
@@ -173,7 +174,7 @@ cdef inline void advance(Chain* c, int positivity) noexcept nogil:
 
 cdef inline Outcome collect(Chain* c, int positivity, double patience) noexcept nogil:
     """Sample until converged, or until that looks like more than `patience` sweeps an ESS."""
-    cdef double goal = max(1.6 * c.target_ess, 8.0 * LANES, c.min_draws + 2.0 * LANES), growth
+    cdef double goal = max(1.3 * c.target_ess, 8.0 * LANES, c.min_draws + 2.0 * LANES), growth
     cdef int draws
     restart_trace(&c.trace, 1 if c.method == INDEPENDENCE else LANES)
     c.sweeps = 0
@@ -193,18 +194,19 @@ cdef inline Outcome collect(Chain* c, int positivity, double patience) noexcept 
             return FINISHED
         if patience and not c.mixing.ess * patience > draws:
             return TOO_SLOW
-        growth = 1.06 * c.target_ess / c.mixing.ess if c.mixing.ess > 0 else 3
-        goal = c.sweeps * min(max(growth, 1.15), 3.0)
+        growth = 1.03 * c.target_ess / c.mixing.ess if c.mixing.ess > 0 else 3
+        goal = c.sweeps * min(max(growth, 1.1), 3.0)
 
 
 cdef inline Outcome run_chain(Chain* c, int positivity) noexcept nogil:
     cdef vmask constrained = every_lane(positivity == REJECT)
     cdef Outcome outcome
-    if not c.use_augmented and warm_up_independence(
-        &c.target, &c.independence, &c.cone, positivity, &c.rng, c.mode, c.information
+    reset_independence(&c.independence, c.mode, c.information)
+    while not c.use_augmented and warm_up_independence(
+        &c.target, &c.independence, &c.cone, positivity, &c.rng
     ):
         c.method = INDEPENDENCE
-        outcome = collect(c, positivity, 20)
+        outcome = collect(c, positivity, 40 if c.independence.pilot > LONGEST_PILOT else 12)
         if outcome != TOO_SLOW:
             return outcome
 

@@ -66,6 +66,11 @@ class Problem:
         return (self.design[:, rows] * self.design[:, columns]).T
 
     @functools.cached_property
+    def volume_products(self) -> np.ndarray:
+        ridge, rows, counts = self.prior.volume
+        return self.products[: len(ridge) * (len(ridge) + 1) // 2, rows] * counts
+
+    @functools.cached_property
     def start_weights(self) -> np.ndarray:
         """The low b-values, or all of them if those do not determine θ."""
         low = -self.design[:, 1] < START_BELOW
