@@ -6,6 +6,7 @@ chain then passes over them in order.
 
 from libc.math cimport INFINITY, cbrt
 
+from dipy_rician.kernels.bend cimport Bend, apply_bend, new_bend, set_bend
 from dipy_rician.kernels.lanes cimport (
     LANES, allocate, best_lane, choose, every_lane, exponential, lane, lane_holds, lane_sum, less,
     logarithm, maximum, new_lanes, splat, vfloat, vmask,
@@ -13,7 +14,7 @@ from dipy_rician.kernels.lanes cimport (
 from dipy_rician.kernels.positivity cimport FILTER, REJECT, Cone, all_positive
 from dipy_rician.kernels.prior cimport evaluate, log_posterior
 from dipy_rician.kernels.proposal cimport (
-    Proposal, bend, draw_offsets, new_proposal, refit_proposal, set_laplace, set_tails, split,
+    Proposal, draw_offsets, new_proposal, refit_proposal, set_laplace, set_tails, split,
 )
 from dipy_rician.kernels.rng cimport Generator, uniform
 from dipy_rician.kernels.target cimport Point, Target, new_point
@@ -29,7 +30,7 @@ cdef enum:
 
 cdef struct Independence:
     Proposal proposal
-    const vfloat* mode
+    Bend bend
     int pilot               # the length of the next pilot run
     Point trial
     vfloat* offsets         # of each round of a pilot run
@@ -43,6 +44,7 @@ cdef struct Independence:
 cdef inline Independence new_independence(list owner, const Target* t):
     cdef Independence s
     s.proposal = new_proposal(owner, t.size)
+    s.bend = new_bend(owner, t.p)
     s.trial = new_point(owner, t.p + 1)
     s.offsets = <vfloat*>allocate(owner, LONGEST_PILOT * t.size * sizeof(float))
     s.weights = new_lanes(owner, LONGEST_PILOT // LANES)
@@ -51,9 +53,9 @@ cdef inline Independence new_independence(list owner, const Target* t):
 
 
 cdef inline void reset_independence(
-    Independence* s, const vfloat* mode, const vfloat* information
+    Target* t, Independence* s, const vfloat* mode, const vfloat* information
 ) noexcept nogil:
-    s.mode = mode
+    set_bend(t, &s.bend, mode, information)
     s.pilot = FIRST_PILOT
     set_laplace(&s.proposal, information)
 
@@ -63,7 +65,7 @@ cdef inline vfloat weigh_proposals(
 ) noexcept nogil:
     """Log of posterior over proposal density for new proposals; −∞ for impossible ones."""
     cdef vfloat log_proposal = draw_offsets(&s.proposal, rng, offsets)
-    log_proposal -= bend(&s.proposal, t.p, s.mode, offsets, s.trial.x)
+    log_proposal -= apply_bend(t, &s.bend, offsets, s.trial.x)
     evaluate(t, &s.trial, False)
     cdef vfloat log_weight = log_posterior(t, &s.trial) - log_proposal
     cdef vmask possible = less(splat(-1e30), log_weight) & less(log_weight, splat(1e30))

@@ -32,9 +32,13 @@ cdef inline Matrix new_matrix(list owner, const double[:, :] values):
     return matrix
 
 
+cdef inline float entry(const Matrix* matrix, int i, int j) noexcept nogil:
+    return matrix.bands[(i // 8 * matrix.columns + j) * 8 + i % 8]
+
+
 cdef inline void multiply(const Matrix* matrix, const vfloat* x, vfloat* out) noexcept nogil:
     """out = matrix · x. Eight independent sums keep the multipliers busy."""
-    cdef const float* entry = matrix.bands
+    cdef const float* value = matrix.bands
     cdef vfloat sums[8]
     cdef vfloat factor
     cdef int band, i, j
@@ -44,8 +48,8 @@ cdef inline void multiply(const Matrix* matrix, const vfloat* x, vfloat* out) no
         for j in range(matrix.columns):
             factor = x[j]
             for i in range(8):
-                sums[i] += entry[i] * factor
-            entry += 8
+                sums[i] += value[i] * factor
+            value += 8
         for i in range(8):
             out[8 * band + i] = sums[i]
 

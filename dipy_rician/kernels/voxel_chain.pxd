@@ -201,7 +201,7 @@ cdef inline Outcome collect(Chain* c, int positivity, double patience) noexcept 
 cdef inline Outcome run_chain(Chain* c, int positivity) noexcept nogil:
     cdef vmask constrained = every_lane(positivity == REJECT)
     cdef Outcome outcome
-    reset_independence(&c.independence, c.mode, c.information)
+    reset_independence(&c.target, &c.independence, c.mode, c.information)
     while not c.use_augmented and warm_up_independence(
         &c.target, &c.independence, &c.cone, positivity, &c.rng
     ):
