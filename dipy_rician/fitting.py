@@ -21,6 +21,7 @@ from dipy_rician.protocol import Protocol
 from dipy_rician.sampling import field
 from dipy_rician.sampling.checkpoint import Checkpoint, digest
 from dipy_rician.sampling.engines import count_threads
+from dipy_rician.sampling.field_state import working_bytes
 from dipy_rician.sampling.problem import Positivity, Problem, Settings, positive_cone
 from dipy_rician.sampling.run import Run
 from dipy_rician.sampling.voxelwise import sample_voxelwise
@@ -75,7 +76,7 @@ def _bytes_needed(
     kept = 4 * size * model.n_samples or 16 * (2 * size + 24)
     total = len(scan.voxels) * (kept + 8 * size + 100) + 8 * scan.mask.size
     if is_field:
-        return total + field.working_bytes(len(scan.voxels), problem, settings)
+        return total + working_bytes(len(scan.voxels), problem, settings)
     return total + min(n_threads, len(scan.voxels)) * 4 * (size + 2) * settings.max_sweeps
 
 

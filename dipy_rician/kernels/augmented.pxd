@@ -32,7 +32,7 @@ cdef inline Augmented new_augmented(list owner, const Target* t):
     cdef Augmented a
     a.counts = new_lanes(owner, t.m)
     a.total_count = splat(0)
-    a.information = new_factor(owner, t.p)
+    a.information = new_factor(owner, t.p + 1)
     a.laplace = new_laplace(owner, t.p)
     a.trial = new_point(owner, t.p)
     return a

@@ -2,10 +2,10 @@
 
 from dipy_rician.kernels.convergence cimport Mixing, mixing
 from dipy_rician.kernels.lanes cimport clear, exponential, logarithm, set_lane
-from dipy_rician.kernels.prior cimport evaluate, full_score, log_posterior
+from dipy_rician.kernels.prior cimport full_score, log_posterior
 from dipy_rician.kernels.reinforced_poisson cimport Count, reinforced_poisson
 from dipy_rician.kernels.rice cimport rice_information, sum_log_bessel
-from dipy_rician.kernels.rng cimport Generator, gamma, normals, uniform
+from dipy_rician.kernels.rng cimport gamma, normals, uniform
 from dipy_rician.kernels.target cimport Noise, read_noise
 
 

@@ -7,4 +7,5 @@ from dipy_rician.kernels.lanes cimport LANES
 N_LANES = LANES
 
 include "voxelwise.pxi"
+include "field.pxi"
 include "probes.pxi"

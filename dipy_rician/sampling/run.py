@@ -12,6 +12,8 @@ SLOW_AFTER = 2.0  # seconds
 class _Silent:
     """In place of a bar, which costs more to set up than one voxel does to fit."""
 
+    n = total = 0
+
     def __enter__(self) -> "_Silent":
         return self
 

@@ -1,0 +1,193 @@
+"""One sweep over a group of a field's voxels, given their neighbours, for both samplers.
+
+A sweep is `begin`, an update of θ, and `finish`. The update is `single_site_step` here, or the
+block update of block_update.pxd.
+"""
+
+from dipy_rician.kernels.augmented cimport (
+    Augmented, draw_counts, gibbs_sigma_step, new_augmented, poisson_laplace_step, tune_reach,
+)
+from dipy_rician.kernels.field_state cimport (
+    CONSTRAINED, DAMPING, KEPT, MOVED, SUM_LIKELIHOOD, SUM_MOVED, SUM_S0, SUM_SIGMA, SUM_SQUARES,
+    SUM_WEIGHTS, Field, add_up, condition_on_neighbours, draw_edge_weights, gather_neighbours,
+    generator_of, link_energy, load_point, new_field, of_group, store_point,
+)
+from dipy_rician.kernels.lanes cimport (
+    copy, exponential, indicator, less, minimum, reciprocal, splat, square_root, vfloat, vmask,
+)
+from dipy_rician.kernels.laplace_step cimport factor_precision, log_reverse_density, propose_theta
+from dipy_rician.kernels.linalg cimport diagonal, triangle
+from dipy_rician.kernels.positivity cimport (
+    FILTER, Cone, all_positive, allowed, make_positive, new_cone,
+)
+from dipy_rician.kernels.prior cimport evaluate, log_posterior_ratio
+from dipy_rician.kernels.rice cimport predict, rice_information
+from dipy_rician.kernels.rng cimport Generator, accepts
+from dipy_rician.kernels.sigma_step cimport collapsed_sigma_step
+from dipy_rician.kernels.target cimport (
+    Point, Target, load_data, move_where, new_point, new_target,
+)
+
+
+cdef struct Sweeper:
+    Field field
+    Target target
+    Cone cone
+    Augmented augmented     # the marginal sampler borrows its trial point and Laplace step
+    Point point
+    bint use_augmented
+    bint filter_draws
+
+
+cdef inline Sweeper new_sweeper(list owner, object problem, object settings, object state):
+    cdef Sweeper s
+    s.field = new_field(owner, problem, state)
+    s.target = new_target(owner, problem)
+    s.cone = new_cone(owner, problem.cone)
+    s.augmented = new_augmented(owner, &s.target)
+    s.point = new_point(owner, s.target.p)
+    s.use_augmented = settings.augmented
+    s.filter_draws = problem.positivity == FILTER
+    return s
+
+
+cdef inline vmask constrained_in(const Sweeper* s, int group) noexcept nogil:
+    return less(splat(0), of_group(s.field.voxel, group)[CONSTRAINED])
+
+
+cdef inline void visit(Sweeper* s, int group) noexcept nogil:
+    load_data(&s.target, of_group(s.field.data, group))
+    load_point(s.field.points, group, s.target.p, &s.point)
+    gather_neighbours(&s.field, group, s.target.p)
+
+
+cdef inline void refresh(Sweeper* s, int group) noexcept nogil:
+    """In burn-in: take the information at the reference, and enforce new constraints."""
+    cdef Target* t = &s.target
+    cdef vfloat* reference = of_group(s.field.reference, group)
+    load_data(t, of_group(s.field.data, group))
+    copy(reference, s.point.x, t.p + 1)
+    evaluate(t, &s.point, False)
+    reference[t.p + 1] = s.point.log_likelihood
+    rice_information(t, &s.point, s.augmented.information)
+    copy(s.augmented.information, of_group(s.field.information, group), triangle(t.p + 1))
+    load_point(s.field.points, group, t.p, &s.point)
+    make_positive(&s.cone, s.point.x, constrained_in(s, group))
+    evaluate(t, &s.point, True)
+    store_point(s.field.points, group, t.p, &s.point)
+
+
+cdef inline void information_at_sigma(Sweeper* s, int group) noexcept nogil:
+    """The marginal sampler's information on θ: that at the reference, scaled to the current σ."""
+    cdef int i, p = s.target.p
+    cdef const vfloat* information = of_group(s.field.information, group)
+    cdef vfloat scale = exponential(2.0 * (of_group(s.field.reference, group)[p] - s.point.x[p]))
+    for i in range(triangle(p)):
+        s.augmented.information[i] = scale * information[i]
+
+
+cdef inline vfloat over_relaxation(const Sweeper* s, int group, int first, int end) noexcept nogil:
+    """The reach that would best spread news across a Gaussian lattice: Young's formula.
+
+    It grows with the neighbours' share of the precision of x[first:end], and never depends on
+    those entries themselves.
+    """
+    cdef const vfloat* information = of_group(s.field.information, group)
+    cdef const vfloat* precision = s.target.precision
+    cdef vfloat share = splat(0)
+    cdef int j
+    for j in range(first, end):
+        share += (precision[j] - s.field.local_precision[j]) / (
+            precision[j] + information[diagonal(j)] + <float>1e-20
+        )
+    share = minimum(share * (<float>1 / (end - first)), splat(0.995))
+    return 2.0 * reciprocal(1.0 + square_root(1.0 - share * share))
+
+
+cdef inline void begin(Sweeper* s, int group) noexcept nogil:
+    """Draw the edge weights, and for the augmented sampler N and σ²."""
+    cdef Target* t = &s.target
+    cdef Generator* rng = generator_of(&s.field, group)
+    if s.field.edge_exponent:
+        draw_edge_weights(&s.field, group, t.p, s.point.x)
+    condition_on_neighbours(&s.field, group, t)
+    if s.use_augmented:
+        predict(t, s.point.x)
+        draw_counts(t, &s.augmented, rng, &s.point)
+        if t.size > t.p:
+            gibbs_sigma_step(t, &s.augmented, rng, &s.point)
+
+
+cdef inline vmask rice_laplace_step(
+    Sweeper* s, int group, Generator* rng, vfloat reach
+) noexcept nogil:
+    """Update θ with N summed out. The information is the same on the way back."""
+    cdef Target* t = &s.target
+    cdef Augmented* a = &s.augmented
+    information_at_sigma(s, group)
+    factor_precision(t, &a.laplace, a.information)
+    cdef vfloat forward = propose_theta(t, &a.laplace, rng, reach, &s.point, &a.trial)
+    evaluate(t, &a.trial, True)
+    cdef vfloat site_hastings = log_reverse_density(t, &a.laplace, reach, &s.point, &a.trial)
+    site_hastings -= forward
+    cdef vmask taken = accepts(rng, log_posterior_ratio(t, &a.trial, &s.point) + site_hastings)
+    taken = allowed(&s.cone, a.trial.x, taken, constrained_in(s, group))
+    move_where(taken, &a.trial, &s.point, t.p)
+    return taken
+
+
+cdef inline void single_site_step(Sweeper* s, int group, bint tuning) noexcept nogil:
+    cdef vfloat* voxel = of_group(s.field.voxel, group)
+    cdef Generator* rng = generator_of(&s.field, group)
+    cdef vfloat reach = voxel[DAMPING] * over_relaxation(s, group, 1, s.target.p)
+    cdef vmask taken
+    if s.use_augmented:
+        taken = poisson_laplace_step(
+            &s.target, &s.augmented, &s.cone, constrained_in(s, group), rng, reach, &s.point
+        )
+    else:
+        taken = rice_laplace_step(s, group, rng, reach)
+    voxel[MOVED] = indicator(taken)
+    if tuning:
+        voxel[DAMPING] = tune_reach(voxel[DAMPING], taken)
+
+
+cdef inline void record(Sweeper* s, int group, int batch) noexcept nogil:
+    cdef Field* f = &s.field
+    cdef const vfloat* x = s.point.x
+    cdef const vfloat* reference = of_group(f.reference, group)
+    cdef vfloat* sums = of_group(f.batches, <size_t>batch * f.groups + group)
+    cdef vfloat* totals = of_group(f.totals, group)
+    cdef vfloat* voxel = of_group(f.voxel, group)
+    cdef vfloat kept = indicator(all_positive(&s.cone, x)) if s.filter_draws else splat(1), step
+    cdef int j, p = s.target.p
+    for j in range(p + 1):
+        step = kept * (x[j] - reference[j])
+        sums[j] += step
+        totals[SUM_SQUARES + j] += step * step
+    sums[p + 1] += kept
+    voxel[KEPT] = kept
+    totals[SUM_S0] += kept * (exponential(x[0] - reference[0]) - 1.0)
+    totals[SUM_SIGMA] += kept * (exponential(x[p] - reference[p]) - 1.0)
+    totals[SUM_LIKELIHOOD] += kept * (s.point.log_likelihood - reference[p + 1])
+    totals[SUM_MOVED] += voxel[MOVED]
+    if f.edge_exponent:
+        for j in range(3):
+            totals[SUM_WEIGHTS + j] += reciprocal(1.0 + link_energy(f, group, 2 * j, p, x))
+
+
+cdef inline void finish(Sweeper* s, int group, int batch) noexcept nogil:
+    """The collapsed σ step, and the books."""
+    cdef Target* t = &s.target
+    if s.use_augmented:
+        evaluate(t, &s.point, True)
+    elif t.size > t.p:
+        predict(t, s.point.x)
+    if t.size > t.p:
+        collapsed_sigma_step(
+            t, generator_of(&s.field, group), of_group(s.field.information, group)[diagonal(t.p)],
+            over_relaxation(s, group, t.p, t.size), &s.point, &s.augmented.trial,
+        )
+    store_point(s.field.points, group, t.p, &s.point)
+    add_up(&s.field, group, t.p, &s.point)
+    record(s, group, batch)

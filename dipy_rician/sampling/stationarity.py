@@ -1,0 +1,54 @@
+"""Convergence of a field, from batch sums and from traces."""
+
+import numpy as np
+
+MAX_LAG = 16
+
+
+def batch_mixing(
+    sums: np.ndarray, counts: np.ndarray, squares: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """ESS and split R-hat, from sums over an even number of batches along the first axis.
+
+    `counts` are the draws in each batch, and `squares` the sum of squares over all of them.
+    Correlation between batches is summed as in Geyer's initial monotone sequence, and is
+    never taken to be negative. A chain that does not move gets NaN.
+    """
+    n_batches, half = len(sums), len(sums) // 2
+    with np.errstate(all="ignore"):
+        total = counts.sum(axis=0, dtype=float)
+        mean = sums.sum(axis=0, dtype=float) / total
+        variance = squares / total - mean**2
+        # float32 sums leave a stuck chain with a variance of rounding errors.
+        variance = np.where(variance > 1e-4 * mean**2, variance, np.nan)
+        residuals = sums - counts * mean.astype(np.float32)
+
+        def covariance(lag: int) -> np.ndarray:
+            return np.einsum("b...,b...->...", residuals[lag:], residuals[: n_batches - lag])
+
+        spread = covariance(0)
+        pair, summed = np.full_like(spread, np.inf), -spread
+        for lag in range(0, min(MAX_LAG, half), 2):
+            pair = np.clip(covariance(lag) + covariance(lag + 1), 0, pair)
+            summed = summed + 2 * pair
+        error = np.maximum(summed, spread) / total**2 * n_batches / (n_batches - 1)
+        ess = np.minimum(variance / error, total)
+
+        first = sums[:half].sum(axis=0) / counts[:half].sum(axis=0)
+        second = sums[half:].sum(axis=0) / counts[half:].sum(axis=0)
+        between, n = (first - second) ** 2 / 2, total / 2
+        within = (variance - between / 2) * n / (n - 1)
+        return ess, np.sqrt((n - 1) / n + between / within)
+
+
+def is_settled(trace: np.ndarray, negligible: np.ndarray) -> bool:
+    """Has every column stopped drifting over the later half of a trace?
+
+    It has if the means of its last two quarters differ by less than 1.5 times the spread within
+    them, or by less than is `negligible`. A straight ramp differs by 3.5 times its spread.
+    """
+    quarter = len(trace) // 4
+    third, fourth = trace[-2 * quarter : -quarter], trace[-quarter:]
+    drift = np.abs(fourth.mean(axis=0) - third.mean(axis=0))
+    spread = np.minimum(third.std(axis=0), fourth.std(axis=0))
+    return bool((drift <= np.maximum(1.5 * spread, negligible)).all())
