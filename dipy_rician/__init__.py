@@ -11,6 +11,7 @@ from dipy_rician.basis import (
 )
 from dipy_rician.diagnostics import ConvergenceWarning
 from dipy_rician.fit import RicianBayesFit
+from dipy_rician.loading import load_fit
 from dipy_rician.model import RicianBayesModel
 from dipy_rician.selection import OrderComparison, compare_orders
 from dipy_rician.spatial import SpatialPrior
@@ -25,6 +26,7 @@ __all__ = [
     "SpatialPrior",
     "coefficient_names",
     "compare_orders",
+    "load_fit",
     "project_to_order_2",
     "sh_to_tensor",
     "tensor_to_matrix",

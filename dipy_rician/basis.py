@@ -55,7 +55,9 @@ def _harmonics_by_legendre(order: int, directions: np.ndarray) -> np.ndarray:
     ratio = [math.factorial(a - b) / math.factorial(a + b) for a, b in zip(degree, m, strict=True)]
     norm = np.sqrt((2 * degree + 1) / (4 * np.pi) * ratio * np.where(m, 2, 1))
     angle = m * np.arctan2(y, x)
-    return norm * lpmv(m, degree, z.clip(-1, 1)) * np.where(signed > 0, np.sin(angle), np.cos(angle))
+    return (
+        norm * lpmv(m, degree, z.clip(-1, 1)) * np.where(signed > 0, np.sin(angle), np.cos(angle))
+    )
 
 
 @functools.cache

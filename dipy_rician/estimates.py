@@ -63,7 +63,8 @@ def compact(estimates: Estimates, rows: np.ndarray) -> tuple[Estimates, np.ndarr
     used = np.unique(rows[rows >= 0])
     if len(used) == len(estimates.parameters):
         return estimates, rows
-    return estimates.take(used), np.where(rows >= 0, np.searchsorted(used, rows), rows)
+    renumbered = np.where(rows >= 0, np.searchsorted(used, rows), rows)
+    return estimates.take(used), renumbered.astype(rows.dtype)
 
 
 def spread(values: np.ndarray, inside: np.ndarray) -> np.ndarray:

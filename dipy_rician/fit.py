@@ -1,21 +1,26 @@
 """The result of a fit."""
 
 import functools
+import os
 from typing import Any
 
 import numpy as np
 from dipy.core.gradients import GradientTable
 from dipy.core.sphere import Sphere
+from dipy.data import default_sphere
+from dipy.direction import PeaksAndMetrics
 from dipy.reconst import dti
 from numpy.typing import ArrayLike
 
-from dipy_rician import basis
+from dipy_rician import basis, options
 from dipy_rician.diagnostics import Diagnostics
 from dipy_rician.estimates import OUTSIDE, Estimates, compact, spread
 from dipy_rician.kernels.eigen import eigensystems
 from dipy_rician.odf import ODF_ORDER, odf_harmonics, tensor_odf
+from dipy_rician.peaks import harmonic_peaks, peaks_and_metrics, tensor_peaks
 from dipy_rician.posterior import Posterior
 from dipy_rician.protocol import unit_vectors
+from dipy_rician.storage import write_fit
 
 
 class RicianBayesFit(dti.TensorFit):
@@ -82,7 +87,9 @@ class RicianBayesFit(dti.TensorFit):
     @functools.cached_property
     def model_params(self) -> np.ndarray:
         """Three eigenvalues and nine entries of eigenvectors, as in ``TensorFit``."""
-        tensors = self._sh[:, :6] @ basis.tensor_to_matrix(basis.sh_to_tensor_matrix(2)).reshape(6, 9)
+        tensors = self._sh[:, :6] @ basis.tensor_to_matrix(basis.sh_to_tensor_matrix(2)).reshape(
+            6, 9
+        )
         return spread(eigensystems(tensors), self._inside)
 
     @functools.cached_property
@@ -253,6 +260,60 @@ class RicianBayesFit(dti.TensorFit):
         np.exp(signal, out=signal)
         signal *= np.asarray(self.model_S0 if S0 is None else S0)[..., None]
         return signal
+
+    def peaks(
+        self,
+        *,
+        sphere: Sphere | None = None,
+        npeaks: int = 5,
+        relative_peak_threshold: float = 0.5,
+        min_separation_angle: float = 25,
+        affine: ArrayLike | None = None,
+    ) -> PeaksAndMetrics:
+        """Find the peaks of the ODF, for DIPY's trackers and ``save_pam``.
+
+        Parameters
+        ----------
+        sphere : Sphere, optional
+            The directions that ``peak_indices`` refers to. By default DIPY's ``default_sphere``.
+        npeaks : int, optional
+            The most peaks to keep in a voxel.
+        relative_peak_threshold : float, optional
+            Drop peaks below this share of the ODF's range.
+        min_separation_angle : float, optional
+            Of two peaks closer than this, in degrees, keep the higher.
+        affine : array_like (4, 4), optional
+            The image's affine, to be saved with the peaks.
+
+        Returns
+        -------
+        PeaksAndMetrics
+            With `shm_coeff`. At order 2 the one peak in ``peak_dirs`` is exactly the principal
+            eigenvector. Above, the peaks are vertices of the sphere.
+        """
+        sphere = default_sphere if sphere is None else sphere
+        npeaks = options.whole_number("npeaks", npeaks, 1)
+        threshold = options.number("relative_peak_threshold", relative_peak_threshold, 0, 1)
+        separation = options.number("min_separation_angle", min_separation_angle, 0, 90)
+        inside = self._inside
+        if self.model.order == 2:
+            found = tensor_peaks(self.evals[inside], self.evecs[inside], sphere, npeaks)
+        else:
+            found = harmonic_peaks(self.shm_coeff[inside], sphere, npeaks, threshold, separation)
+        pam = peaks_and_metrics(found, self.shm_coeff, inside, sphere)
+        if affine is not None:  # an attribute of None would override save_pam's own argument
+            pam.affine = options.affine_matrix(affine)
+        return pam
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the fit, its draws and its model to one HDF5 file, whole or not at all.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file, which is replaced if it exists. `load_fit` reads it.
+        """
+        write_fit(path, self.model, self._estimates, self._rows)
 
 
 def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:

@@ -61,6 +61,13 @@ def sigma_option(sigma: Any) -> float | np.ndarray | str | None:
     return values if values.ndim else float(values)
 
 
+def affine_matrix(affine: Any) -> np.ndarray:
+    matrix = np.array(affine, float)
+    if matrix.shape != (4, 4) or not np.isfinite(matrix).all() or not np.linalg.det(matrix):
+        raise ValueError(f"affine must be an invertible 4×4 matrix, not {matrix.tolist()}.")
+    return matrix
+
+
 def spatial_prior(regularization: Any) -> SpatialPrior | None:
     if regularization is None or isinstance(regularization, SpatialPrior):
         return regularization

@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 
@@ -22,6 +22,9 @@ DRAW_NAMES = (
     *("shm_coeff", "matrix_form", "matrix_evals"),
 )
 CHUNK_DRAWS = 20_000
+# The k-th of n draws has on average k/(n + 1) of the posterior below it. NumPy's default method
+# would make a 90% interval from 100 draws hold 88%.
+QUANTILE_METHOD: Final = "weibull"
 
 
 class Posterior:
@@ -33,7 +36,10 @@ class Posterior:
     """
 
     def __init__(
-        self, make_fit: Callable[[Estimates, np.ndarray], Any], estimates: Estimates, rows: np.ndarray
+        self,
+        make_fit: Callable[[Estimates, np.ndarray], Any],
+        estimates: Estimates,
+        rows: np.ndarray,
     ) -> None:
         self._make_fit = make_fit
         self._estimates = estimates
@@ -137,6 +143,35 @@ class Posterior:
         low, high = self._reduce(name, lambda values, axis: central_interval(values, prob, axis))
         return low, high
 
+    def cone(self, prob: float = 0.9) -> np.ndarray:
+        """Find the cone of uncertainty of the main direction.
+
+        The main direction is the principal eigenvector, whose sign means nothing. Above order
+        2 it is that of the projection on order 2.
+
+        Parameters
+        ----------
+        prob : float, optional
+            The posterior probability inside the cone.
+
+        Returns
+        -------
+        ndarray
+            The angle from the fit's own main direction to the cone's side, in degrees. With no
+            direction at all in the data it nears arccos(1 − prob), 84° by default.
+        """
+        check_probability(prob)
+        self._require_draws()
+
+        def half_angle(rows: np.ndarray) -> list[np.ndarray]:
+            mean = fit_of_draws(self._make_fit, self._estimates.parameters[rows, None])
+            axis, drawn = mean.evecs[..., 0], self._fit_of_draws(rows).evecs[..., 0]
+            sine = np.linalg.norm(np.cross(axis, drawn), axis=-1)
+            angles = np.degrees(np.arctan2(sine, np.abs(np.vecdot(axis, drawn))))
+            return [np.quantile(angles, prob, axis=1, method=QUANTILE_METHOD)]
+
+        return self._by_chunks(half_angle)[0]
+
     def _require_draws(self) -> None:
         if self.n_samples == 0:
             raise ValueError(
@@ -166,17 +201,27 @@ class Posterior:
                 f"There are no draws of {name!r}. Give one of {', '.join(DRAW_NAMES)}, or a "
                 f"function of a fit, such as lambda fit: fit.odf(sphere)."
             )
+
+        def of_rows(rows: np.ndarray) -> list[np.ndarray]:
+            value = getattr(self._fit_of_draws(rows), name)
+            return summarise(value() if callable(value) else value, 1)
+
+        return self._by_chunks(of_rows)
+
+    def _fit_of_draws(self, rows: np.ndarray) -> Any:
+        return fit_of_draws(self._make_fit, self._estimates.drawn_parameters(rows, slice(None)))
+
+    def _by_chunks(self, of_rows: Callable[[np.ndarray], list[np.ndarray]]) -> list[np.ndarray]:
+        """Maps of a function of rows of the estimates, called on a few at a time."""
         rows = self._rows.ravel()
         voxels = np.flatnonzero(rows >= 0)
         maps: list[np.ndarray] = []
         for part in list(chunks(len(voxels), CHUNK_DRAWS // self.n_samples)) or [slice(0)]:
-            drawn = self._estimates.drawn_parameters(rows[voxels[part]], slice(None))
-            value = getattr(fit_of_draws(self._make_fit, drawn), name)
-            results = summarise(value() if callable(value) else value, 1)
+            results = of_rows(rows[voxels[part]])
             maps = maps or [np.zeros((rows.size, *result.shape[1:])) for result in results]
             for out, result in zip(maps, results, strict=True):
                 out[voxels[part]] = result
-        return [out.reshape(shape + out.shape[1:]) for out in maps]
+        return [out.reshape(self._rows.shape + out.shape[1:]) for out in maps]
 
 
 def fit_of_draws(make_fit: Callable, drawn: np.ndarray) -> Any:
@@ -198,8 +243,4 @@ def check_probability(prob: float) -> None:
 
 
 def central_interval(values: np.ndarray, prob: float, axis: int) -> np.ndarray:
-    """The k-th of n draws has on average k/(n + 1) of the posterior below it.
-
-    NumPy's default quantile would make a 90% interval from 100 draws hold 88%.
-    """
-    return np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis, method="weibull")
+    return np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis, method=QUANTILE_METHOD)
