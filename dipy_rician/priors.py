@@ -17,8 +17,10 @@ from dipy_rician.protocol import Protocol
 LIVING_TISSUE = 1e-3  # mm²/s
 # |D − MD·I|² is 15/2 times the sum of squares of the harmonics of degree 2.
 FROBENIUS = 15 / 2
-ANISOTROPY_SD = 0.6  # of |D − MD·I| along each of its five axes
+ANISOTROPY_SD = 0.7  # of |D − MD·I| along each of its five axes
 VOLUME_DIRECTIONS = 16
+KNEE = 2.0
+RIDGE = 0.05
 LOG_S0_SD = 2.0  # about the log of the voxel's largest measurement
 
 
@@ -28,6 +30,7 @@ class Volume(NamedTuple):
     ridge: np.ndarray = np.zeros(0)
     rows: np.ndarray = np.zeros(0, int)
     counts: np.ndarray = np.zeros(0)
+    knee: float = 1.0  # for one coil
 
 
 class LocalPrior(NamedTuple):
@@ -89,7 +92,7 @@ def weak_prior(order: int, protocol: Protocol) -> LocalPrior:
     """The default. At every order the volume term is that of the columns of order 2."""
     gaussian = gaussian_prior(order)
     subset = _spread_subset(protocol.bvals.tobytes(), protocol.harmonics[:, 1:6].tobytes())
-    volume = Volume(np.array([0, 3, *5 * [FROBENIUS]]), *subset)
+    volume = Volume(RIDGE * np.array([0, 3, *5 * [FROBENIUS]]), *subset, KNEE)
     return LocalPrior(np.r_[0, gaussian.precision[1:]], gaussian.mean, volume)
 
 

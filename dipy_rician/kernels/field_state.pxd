@@ -42,7 +42,7 @@ cdef struct Table:
 cdef struct Field:
     Table data
     Table points            # x, the score, the log likelihood and the log prior
-    Table information       # of the Rice likelihood at `reference`
+    Table information       # of the Rice likelihood at `reference`; see `fit_sigma_line`
     Table reference         # x and the log likelihood near the posterior mean
     Table voxel
     Table conductance       # of each link; 0 where there is none

@@ -13,17 +13,18 @@ from dipy_rician.kernels.field_state cimport (
     generator_of, link_energy, load_point, new_field, of_group, store_point,
 )
 from dipy_rician.kernels.lanes cimport (
-    copy, exponential, indicator, less, minimum, reciprocal, splat, square_root, vfloat, vmask,
+    copy, exponential, indicator, less, maximum, minimum, reciprocal, splat, square_root, vfloat,
+    vmask,
 )
 from dipy_rician.kernels.laplace_step cimport factor_precision, log_reverse_density, propose_theta
-from dipy_rician.kernels.linalg cimport diagonal, triangle
+from dipy_rician.kernels.linalg cimport diagonal, dot, solve_lower, solve_upper, triangle
 from dipy_rician.kernels.positivity cimport (
     FILTER, Cone, all_positive, allowed, make_positive, new_cone,
 )
 from dipy_rician.kernels.prior cimport evaluate, log_posterior_ratio
 from dipy_rician.kernels.rice cimport predict, rice_information
 from dipy_rician.kernels.rng cimport Generator, accepts
-from dipy_rician.kernels.sigma_step cimport collapsed_sigma_step
+from dipy_rician.kernels.sigma_step cimport Line, collapsed_sigma_step
 from dipy_rician.kernels.target cimport (
     Point, Target, load_data, move_where, new_point, new_target,
 )
@@ -61,17 +62,34 @@ cdef inline void visit(Sweeper* s, int group) noexcept nogil:
     gather_neighbours(&s.field, group, s.target.p)
 
 
+cdef inline void fit_sigma_line(Sweeper* s, int group) noexcept nogil:
+    """Turn the information's last row into the `Line` of sigma_step.pxd: regress θ on log σ."""
+    cdef int j, p = s.target.p
+    cdef vfloat* information = of_group(s.field.information, group)
+    cdef vfloat* slope = information + triangle(p)
+    cdef vfloat* factor = s.augmented.laplace.factor
+    condition_on_neighbours(&s.field, group, &s.target)
+    factor_precision(&s.target, &s.augmented.laplace, information)
+    solve_lower(factor, slope, p)
+    # The floor, a degree of freedom for every 20, guards against the approximation's error.
+    slope[p] = maximum(slope[p] - dot(slope, slope, p), 1.0 + <float>0.1 * s.target.count)
+    solve_upper(factor, slope, p)
+    for j in range(p):
+        slope[j] = -slope[j]
+
+
 cdef inline void refresh(Sweeper* s, int group) noexcept nogil:
-    """In burn-in: take the information at the reference, and enforce new constraints."""
+    """In burn-in, for one colour: fit the proposals at the reference; enforce new constraints."""
     cdef Target* t = &s.target
+    cdef Point* trial = &s.augmented.trial
     cdef vfloat* reference = of_group(s.field.reference, group)
-    load_data(t, of_group(s.field.data, group))
-    copy(reference, s.point.x, t.p + 1)
-    evaluate(t, &s.point, False)
-    reference[t.p + 1] = s.point.log_likelihood
-    rice_information(t, &s.point, s.augmented.information)
+    visit(s, group)
+    copy(reference, trial.x, t.p + 1)
+    evaluate(t, trial, False)
+    reference[t.p + 1] = trial.log_likelihood
+    rice_information(t, trial, s.augmented.information)
     copy(s.augmented.information, of_group(s.field.information, group), triangle(t.p + 1))
-    load_point(s.field.points, group, t.p, &s.point)
+    fit_sigma_line(s, group)
     make_positive(&s.cone, s.point.x, constrained_in(s, group))
     evaluate(t, &s.point, True)
     store_point(s.field.points, group, t.p, &s.point)
@@ -100,7 +118,7 @@ cdef inline vfloat over_relaxation(const Sweeper* s, int group, int first, int e
         share += (precision[j] - s.field.local_precision[j]) / (
             precision[j] + information[diagonal(j)] + <float>1e-20
         )
-    share = minimum(share * (<float>1 / (end - first)), splat(0.995))
+    share = minimum(share * (<float>1 / (end - first)), splat(0.998))
     return 2.0 * reciprocal(1.0 + square_root(1.0 - share * share))
 
 
@@ -179,15 +197,19 @@ cdef inline void record(Sweeper* s, int group, int batch) noexcept nogil:
 cdef inline void finish(Sweeper* s, int group, int batch) noexcept nogil:
     """The collapsed σ step, and the books."""
     cdef Target* t = &s.target
+    cdef Point* trial = &s.augmented.trial
+    cdef Line line
+    cdef vmask taken
     if s.use_augmented:
         evaluate(t, &s.point, True)
-    elif t.size > t.p:
-        predict(t, s.point.x)
     if t.size > t.p:
-        collapsed_sigma_step(
-            t, generator_of(&s.field, group), of_group(s.field.information, group)[diagonal(t.p)],
-            over_relaxation(s, group, t.p, t.size), &s.point, &s.augmented.trial,
+        line.slope = of_group(s.field.information, group) + triangle(t.p)
+        line.information = line.slope[t.p]
+        taken = collapsed_sigma_step(
+            t, &line, generator_of(&s.field, group), over_relaxation(s, group, t.p, t.size),
+            &s.point, trial,
         )
+        move_where(allowed(&s.cone, trial.x, taken, constrained_in(s, group)), trial, &s.point, t.p)
     store_point(s.field.points, group, t.p, &s.point)
     add_up(&s.field, group, t.p, &s.point)
     record(s, group, batch)

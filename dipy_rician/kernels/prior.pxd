@@ -2,7 +2,7 @@
 
 Besides a diagonal Gaussian, the weak prior has a volume term in the manner of Jeffreys:
 
-    ½ log det(Σᵢ wᵢ zᵢzᵢᵀ + ridge) + k log σ,    wᵢ = rᵢ⁴ / (L + rᵢ²),  rᵢ = Sᵢ/σ,
+    ½ log det(Σᵢ wᵢ zᵢzᵢᵀ + ridge) + k log σ,    wᵢ = rᵢ⁴ / (knee + rᵢ²),  rᵢ = Sᵢ/σ,
 
 on the first k columns of Z. It falls where the signal is lost in the noise.
 """
@@ -24,11 +24,11 @@ cdef inline vfloat log_volume(Target* t, const Point* point) noexcept nogil:
     cdef vfloat inverse = inverse_sigma(t, point), square
     cdef const vfloat* signal = t.signal
     cdef vfloat* work = t.work
-    cdef float coils = t.noise.coils
+    cdef float knee = t.volume_knee
     cdef int i, k = t.volume_size
     for i in range(t.volume_products.columns):
         square = squared_snr(signal[t.volume_rows[i]], inverse)
-        work[i] = square * square / (square + coils)
+        work[i] = square * square / (square + knee)
     multiply(&t.volume_products, work, t.volume_factor)
     for i in range(k):
         t.volume_factor[diagonal(i)] += t.volume_ridge[i]
@@ -47,7 +47,7 @@ cdef inline void add_volume_score(Target* t, Point* point) noexcept nogil:
     multiply(&t.volume_forms, t.volume_inverse, t.work)
     for i in range(t.volume_products.columns):
         square = squared_snr(t.signal[t.volume_rows[i]], inverse)
-        share = square * reciprocal(square + t.noise.coils)
+        share = square * reciprocal(square + t.volume_knee)
         slope = t.work[i] * square * share * (2.0 - share)
         t.slopes[t.volume_rows[i]] += slope
         total += slope

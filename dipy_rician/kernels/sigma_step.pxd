@@ -1,44 +1,60 @@
 """The collapsed step: a Metropolis update of σ given θ, with N summed out.
 
 Given N, σ is known so well that the Gibbs step hardly moves it. This one crosses its posterior.
+Near the noise floor more noise and less signal explain the data alike, so in a field θ goes
+along with σ, on a fixed line.
 """
 
 from dipy_rician.kernels.lanes cimport (
     clip, copy, logarithm, reciprocal, square_root, vfloat, vmask,
 )
-from dipy_rician.kernels.prior cimport local_prior, log_posterior_ratio
-from dipy_rician.kernels.rice cimport rice_likelihood
+from dipy_rician.kernels.prior cimport full_score, local_prior, log_posterior_ratio
+from dipy_rician.kernels.rice cimport predict, rice_likelihood
 from dipy_rician.kernels.rng cimport Generator, accepts, normal
-from dipy_rician.kernels.target cimport Point, Target, move_where
+from dipy_rician.kernels.target cimport Point, Target
 
 
-cdef inline vfloat sigma_centre(const Target* t, const Point* at, vfloat curvature) noexcept nogil:
+cdef struct Line:
+    vfloat information      # on log σ, along the line
+    const vfloat* slope     # dθ / d log σ; NULL holds θ fixed
+
+
+cdef inline vfloat sigma_centre(
+    const Target* t, const Line* line, const Point* at, vfloat curvature
+) noexcept nogil:
     """A step towards the mode of log σ that would land on it if the noise were Gaussian."""
-    cdef int p = t.p
-    cdef vfloat step = 0.5 * logarithm(clip(1.0 + 2.0 * at.score[p] / curvature, 0.3, 1e6))
+    cdef int j, p = t.p
+    cdef vfloat score = at.score[p]
+    for j in range(p if line.slope else 0):
+        score += line.slope[j] * full_score(t, at, j)
+    cdef vfloat step = 0.5 * logarithm(clip(1.0 + 2.0 * score / curvature, 0.3, 1e6))
     cdef vfloat pull = curvature * step + t.precision[p] * (t.mean[p] - at.x[p])
     return at.x[p] + pull / (curvature + t.precision[p])
 
 
 cdef inline vmask collapsed_sigma_step(
-    Target* t, Generator* rng, vfloat information, vfloat reach, Point* point, Point* trial
+    Target* t, const Line* line, Generator* rng, vfloat reach, const Point* point, Point* trial
 ) noexcept nogil:
-    """`point` must be evaluated with its score, and `t.signal` be its signal.
+    """Set `trial`, and return the lanes that accept it. `reach` is as in laplace_step.pxd.
 
-    `information` is that on log σ; `reach` is as in laplace_step.pxd.
+    `point` must be evaluated with its score. If θ is fixed, `t.signal` must be its signal.
     """
-    cdef int p = t.p
+    cdef int j, p = t.p
     # A proposal that is a little too wide does not get stuck in the long tail.
-    cdef vfloat curvature = <float>0.85 * information
+    cdef vfloat curvature = <float>0.85 * line.information
     cdef vfloat spread = square_root(reach * (2.0 - reach) / (curvature + t.precision[p]))
     cdef vfloat forward = normal(rng)
+    cdef vfloat move = reach * (sigma_centre(t, line, point, curvature) - point.x[p])
+    move += spread * forward
     copy(point.x, trial.x, p + 1)
-    trial.x[p] += reach * (sigma_centre(t, point, curvature) - point.x[p]) + spread * forward
+    trial.x[p] += move
+    if line.slope:
+        for j in range(p):
+            trial.x[j] += move * line.slope[j]
+        predict(t, trial.x)
     rice_likelihood(t, trial, True)
     local_prior(t, trial, True)
-    cdef vfloat back = trial.x[p] + reach * (sigma_centre(t, trial, curvature) - trial.x[p])
-    back = (point.x[p] - back) * reciprocal(spread)
+    cdef vfloat back = move + reach * (sigma_centre(t, line, trial, curvature) - trial.x[p])
+    back *= reciprocal(spread)
     cdef vfloat sigma_hastings = 0.5 * (forward * forward - back * back)
-    cdef vmask taken = accepts(rng, log_posterior_ratio(t, trial, point) + sigma_hastings)
-    move_where(taken, trial, point, p)
-    return taken
+    return accepts(rng, log_posterior_ratio(t, trial, point) + sigma_hastings)

@@ -38,6 +38,7 @@ cdef struct Target:
     vfloat* mean
     # The volume term of the prior, see prior.pxd. It is absent if `volume_size` is 0.
     int volume_size
+    float volume_knee
     vfloat* volume_ridge
     int* volume_rows        # the measurements that it sums over
     Matrix volume_products
@@ -97,6 +98,7 @@ cdef inline Target new_target(list owner, object problem):
     cdef object volume = problem.prior.volume
     cdef int i
     t.volume_size = len(volume.ridge)
+    t.volume_knee = volume.knee * t.noise.coils
     t.volume_ridge = new_constants(owner, volume.ridge)
     t.volume_rows = <int*>allocate(owner, len(volume.rows) * sizeof(int))
     for i in range(len(volume.rows)):

@@ -22,8 +22,8 @@ from dipy_rician.kernels.positivity cimport (
 )
 from dipy_rician.kernels.prior cimport evaluate
 from dipy_rician.kernels.rng cimport Generator, seed_generator
-from dipy_rician.kernels.sigma_step cimport collapsed_sigma_step
-from dipy_rician.kernels.target cimport Point, Target, new_point, new_target
+from dipy_rician.kernels.sigma_step cimport Line, collapsed_sigma_step
+from dipy_rician.kernels.target cimport Point, Target, move_where, new_point, new_target
 from dipy_rician.kernels.trace cimport (
     Trace, new_trace, record_chains, restart_trace, usable_draws, worst_mixing,
 )
@@ -49,6 +49,7 @@ cdef struct Chain:
     vfloat* information
 
     bint use_augmented
+    bint use_independence
     int positivity
     double target_ess
     double max_rhat
@@ -78,6 +79,7 @@ cdef inline Chain new_chain(list owner, object problem, object settings, const b
     c.mode = new_lanes(owner, c.target.p + 1)
     c.information = new_factor(owner, c.target.p + 1)
     c.use_augmented = settings.augmented
+    c.use_independence = settings.independent_proposals and not settings.augmented
     c.positivity = problem.positivity
     c.target_ess = settings.target_ess
     c.max_rhat = settings.max_rhat
@@ -105,9 +107,12 @@ cdef inline vmask augmented_sweep(Chain* c, vmask constrained) noexcept nogil:
         t, &c.augmented, &c.cone, constrained, &c.rng, c.reach, &c.point
     )
     evaluate(t, &c.point, sigma_unknown)
+    cdef Line line
+    cdef Point* trial = &c.augmented.trial
     if sigma_unknown:
-        collapsed_sigma_step(
-            t, &c.rng, c.information[diagonal(t.p)], splat(1), &c.point, &c.augmented.trial
+        line.information, line.slope = c.information[diagonal(t.p)], NULL
+        move_where(
+            collapsed_sigma_step(t, &line, &c.rng, splat(1), &c.point, trial), trial, &c.point, t.p
         )
     return taken
 
@@ -202,7 +207,7 @@ cdef inline Outcome run_chain(Chain* c, int positivity) noexcept nogil:
     cdef vmask constrained = every_lane(positivity == REJECT)
     cdef Outcome outcome
     reset_independence(&c.target, &c.independence, c.mode, c.information)
-    while not c.use_augmented and warm_up_independence(
+    while c.use_independence and warm_up_independence(
         &c.target, &c.independence, &c.cone, positivity, &c.rng
     ):
         c.method = INDEPENDENCE

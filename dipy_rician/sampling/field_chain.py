@@ -58,7 +58,8 @@ class FieldChain:
 
     def refresh(self) -> None:
         """Fit the proposals to `state.reference`."""
-        self._run("refresh", 0, self.lattice.groups)
+        for colour in self._colours:
+            self._run("refresh", *colour)
 
     def sweep(self, batch: int, burning_in: bool) -> None:
         """Update all voxels, then the hyperparameters.

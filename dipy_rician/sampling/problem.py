@@ -67,7 +67,7 @@ class Problem:
 
     @functools.cached_property
     def volume_products(self) -> np.ndarray:
-        ridge, rows, counts = self.prior.volume
+        ridge, rows, counts, _ = self.prior.volume
         return self.products[: len(ridge) * (len(ridge) + 1) // 2, rows] * counts
 
     @functools.cached_property
@@ -90,6 +90,7 @@ class Settings:
     seed: int
     instruction_set: str
     block_radius: int = 0
+    independent_proposals: bool = True  # try them before Hamiltonian moves
     max_rhat: float = MAX_RHAT
     # A Cholesky pivot below this share of its diagonal entry makes the information near singular.
     singular_below: float = 1e-4

@@ -2,8 +2,6 @@
 
 import numpy as np
 
-MAX_LAG = 16
-
 
 def batch_mixing(
     sums: np.ndarray, counts: np.ndarray, squares: np.ndarray
@@ -11,8 +9,8 @@ def batch_mixing(
     """ESS and split R-hat, from sums over an even number of batches along the first axis.
 
     `counts` are the draws in each batch, and `squares` the sum of squares over all of them.
-    Correlation between batches is summed as in Geyer's initial monotone sequence, and is
-    never taken to be negative. A chain that does not move gets NaN.
+    Batches are taken to follow an autoregression, with as much of their correlation as exceeds
+    its standard error. A chain that does not move gets NaN.
     """
     n_batches, half = len(sums), len(sums) // 2
     with np.errstate(all="ignore"):
@@ -22,16 +20,10 @@ def batch_mixing(
         # float32 sums leave a stuck chain with a variance of rounding errors.
         variance = np.where(variance > 1e-4 * mean**2, variance, np.nan)
         residuals = sums - counts * mean.astype(np.float32)
-
-        def covariance(lag: int) -> np.ndarray:
-            return np.einsum("b...,b...->...", residuals[lag:], residuals[: n_batches - lag])
-
-        spread = covariance(0)
-        pair, summed = np.full_like(spread, np.inf), -spread
-        for lag in range(0, min(MAX_LAG, half), 2):
-            pair = np.clip(covariance(lag) + covariance(lag + 1), 0, pair)
-            summed = summed + 2 * pair
-        error = np.maximum(summed, spread) / total**2 * n_batches / (n_batches - 1)
+        spread = np.einsum("b...,b...->...", residuals, residuals)
+        correlation = np.einsum("b...,b...->...", residuals[1:], residuals[:-1]) / spread
+        correlation = np.maximum(correlation - (1 - correlation**2) / np.sqrt(n_batches), 0)
+        error = spread * (1 + correlation) / (1 - correlation) / total**2 / (1 - 1 / n_batches)
         ess = np.minimum(variance / error, total)
 
         first = sums[:half].sum(axis=0) / counts[:half].sum(axis=0)

@@ -1,0 +1,196 @@
+"""A slow sampler of the documented posterior, which shares no code with the package.
+
+Plain random-walk Metropolis in float64, on tensor entries, with SciPy's Bessel functions.
+x = (log S0, entries in 10⁻³ mm²/s, log σ), with shape (chains, voxels, entries + 2).
+"""
+
+import itertools
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from dipy.core.gradients import gradient_table
+from scipy.integrate import lebedev_rule
+from scipy.special import eval_legendre, i0e, ive
+
+NODES, WEIGHTS = lebedev_rule(11)
+NODES, WEIGHTS = NODES.T, WEIGHTS / WEIGHTS.sum()
+
+
+def spiral(n, turn=0.0):
+    z = (np.arange(n) + 0.5) / n
+    angle = np.arange(n) * np.pi * (3 - np.sqrt(5)) + turn
+    return np.c_[np.sqrt(1 - z**2) * np.cos(angle), np.sqrt(1 - z**2) * np.sin(angle), z]
+
+
+def small_table(shells=(1000,), directions=14, n_b0=2):
+    """Shells small enough that the weak prior's volume term takes every volume."""
+    bvecs = [np.zeros((n_b0, 3))] + [spiral(directions, turn) for turn in range(len(shells))]
+    bvals = np.r_[np.zeros(n_b0), np.repeat(shells, directions)]
+    return gradient_table(bvals, bvecs=np.concatenate(bvecs))
+
+
+def monomials(names, directions):
+    """Columns that turn the named entries, such as "Dxy", into diffusivities."""
+    columns = []
+    for name in names:
+        powers = [name.count(axis) for axis in "xyz"]
+        count = math.factorial(sum(powers)) / math.prod(map(math.factorial, powers))
+        columns.append(count * np.prod(directions**powers, axis=1))
+    return np.array(columns).T
+
+
+def power_of_degree(names, degree):
+    """The quadratic form of the entries that is the mean square of one degree's part."""
+    weighted = WEIGHTS[:, None] * monomials(names, NODES)
+    return (2 * degree + 1) * weighted.T @ eval_legendre(degree, NODES @ NODES.T) @ weighted
+
+
+def log_density_of_data(y, signal, sigma, coils=1):
+    """log(p(y) / y²ᴸ⁻¹) for each measurement."""
+    x = np.maximum(y * signal / sigma**2, 1e-12)
+    bessel = np.log(i0e(x)) if coils == 1 else np.log(ive(coils - 1, x)) - (coils - 1) * np.log(x)
+    return bessel - 2 * coils * np.log(sigma) - (y - signal) ** 2 / (2 * sigma**2)
+
+
+def form(x, matrix):
+    return np.sum(x @ matrix * x, axis=-1)
+
+
+@dataclass
+class Posterior:
+    gtab: object
+    data: np.ndarray  # (voxels, volumes)
+    names: tuple
+    prior: str = "weak"  # or "flat", or "field": the weak prior as a field fit has it
+    positive: bool = True
+    sigma: float | None = None
+    coils: float = 1
+    # A field: pairs of voxels with a conductance, Ω on (log S0, entries), and the rest.
+    links: list = field(default_factory=list)
+    omega: np.ndarray | None = None
+    edge_exponent: float = 0
+    sigma_precision: float = 0
+
+    def __post_init__(self):
+        self.order = len(self.names[0]) - 1
+        self.design = -1e-3 * self.gtab.bvals[:, None] * monomials(self.names, self.gtab.bvecs)
+        self.mean_diffusivity = WEIGHTS @ monomials(self.names, NODES)
+        self.shape_precision = sum(
+            power_of_degree(self.names, degree) * 7.5 / 0.7**2 * 4 ** (degree / 2 - 1)
+            for degree in range(2, self.order + 1, 2)
+        )
+        second = ("Dxx", "Dyy", "Dzz", "Dxy", "Dxz", "Dyz")
+        rows = -1e-3 * self.gtab.bvals[:, None] * monomials(second, self.gtab.bvecs)
+        rows = np.c_[np.ones(len(rows)), rows]
+        self.outer = (rows[:, :, None] * rows[:, None, :]).reshape(-1, 49)
+        self.ridge = 0.05 * np.diag([0, 1, 1, 1, 2, 2, 2])
+        self.grid = monomials(self.names, spiral(300)).T
+
+    def is_positive(self, entries):
+        if self.order > 2:
+            return (entries @ self.grid).min(axis=-1) > 0
+        place = {name: i for i, name in enumerate(self.names)}
+        cells = [[place["D" + "".join(sorted(a + b))] for b in "xyz"] for a in "xyz"]
+        d = entries[..., cells]
+        minor = d[..., 0, 0] * d[..., 1, 1] - d[..., 0, 1] ** 2
+        return (d[..., 0, 0] > 0) & (minor > 0) & (np.linalg.det(d) > 0)
+
+    def local(self, x, voxels=slice(None)):
+        y, entries = self.data[voxels], x[..., 1:-1]
+        signal, sigma = np.exp(x[..., :1] + entries @ self.design.T), np.exp(x[..., -1:])
+        total = np.nansum(log_density_of_data(y, signal, sigma, self.coils), axis=-1)
+        if self.prior != "flat":
+            total -= (entries @ self.mean_diffusivity - 1) ** 2 / 2
+            total -= form(entries, self.shape_precision) / 2
+        if self.prior == "field":
+            total -= (x[..., 0] - np.log(np.nanmax(y, axis=-1))) ** 2 / (2 * 2**2)
+        if self.prior == "weak":
+            square = np.isfinite(y) * (signal / sigma) ** 2
+            information = (square**2 / (2 * self.coils + square)) @ self.outer
+            information = information.reshape(*total.shape, 7, 7) + self.ridge
+            total += np.linalg.slogdet(information)[1] / 2 + 7 * x[..., -1]
+        return np.where(self.is_positive(entries), total, -np.inf) if self.positive else total
+
+    def ties(self, x):
+        """For each voxel, the log of the factors on its links."""
+        total = np.zeros(x.shape[:2])
+        for a, b, conductance in self.links:
+            step = x[:, a] - x[:, b]
+            energy = conductance * form(step[:, :-1], self.omega)
+            value = self.edge_exponent * np.log1p(energy) if self.edge_exponent else energy / 2
+            total[:, [a, b]] -= (value + self.sigma_precision * step[:, -1] ** 2 / 2)[:, None]
+        return total
+
+    def start(self, chains):
+        x = np.zeros((chains, len(self.data), len(self.names) + 2))
+        x[..., 0] = np.log(np.nanmax(self.data, axis=1))
+        x[..., 1:-1] = 0.8 * np.linalg.lstsq(self.grid.T, np.ones(300))[0]
+        x[..., -1] = np.log(self.sigma) if self.sigma else x[..., 0] - 2.5
+        return x
+
+    def sample(self, colours=None, chains=48, steps=3000, seed=0):
+        """Draws (draws, voxels, size). No link may join two voxels of one colour."""
+        rng = np.random.default_rng(seed)
+        x = self.start(chains)
+        size = x.shape[-1] - bool(self.sigma)
+        factor = np.tile(0.02 * np.eye(size), (len(self.data), 1, 1))
+        local = self.local(x)
+        for length in (100, 100, 150, 200, 300, steps):
+            kept = []
+            for step in range(length):
+                for voxels in colours or [slice(None)]:
+                    new = x.copy()
+                    noise = rng.normal(size=(*x[:, voxels].shape[:2], size))
+                    noise *= np.exp(rng.uniform(-0.8, 0.4, (*noise.shape[:2], 1)))
+                    new[:, voxels, :size] += np.einsum("vij,cvj->cvi", factor[voxels], noise)
+                    proposed = self.local(new[:, voxels], voxels)
+                    ratio = proposed - local[:, voxels] + (self.ties(new) - self.ties(x))[:, voxels]
+                    taken = np.log(rng.random(ratio.shape)) < ratio
+                    x[:, voxels] = np.where(taken[..., None], new[:, voxels], x[:, voxels])
+                    local[:, voxels] = np.where(taken, proposed, local[:, voxels])
+                if step % 5 == 0:
+                    kept.append(x.copy())
+            recent = np.concatenate(kept[len(kept) // 2 :])[..., :size]
+            covariance = [np.cov(draws.T) for draws in recent.swapaxes(0, 1)]
+            factor = np.linalg.cholesky(covariance) * 2.2 / np.sqrt(size)
+        return np.concatenate(kept)
+
+
+def lattice_links(shape, voxel_size=None):
+    """The links of a full grid, and its two colours."""
+    sizes = np.array(voxel_size or np.ones(len(shape)), float)
+    cells = np.array(list(np.ndindex(shape)))
+    links = [
+        (a, b, (sizes.min() / (np.abs(cells[a] - cells[b]) @ sizes)) ** 2)
+        for a, b in itertools.combinations(range(len(cells)), 2)
+        if np.abs(cells[a] - cells[b]).sum() == 1
+    ]
+    return links, [np.flatnonzero(cells.sum(axis=1) % 2 == colour) for colour in (0, 1)]
+
+
+def draws_of(fit):
+    """A fit's draws in the reference's coordinates and layout."""
+    parts = [
+        np.log(fit.posterior.draws("S0_hat"))[..., None],
+        1e3 * fit.posterior.draws("coefficients"),
+        np.log(fit.posterior.draws("sigma"))[..., None],
+    ]
+    draws = np.concatenate(parts, axis=-1)
+    return draws.reshape(-1, *draws.shape[-2:]).swapaxes(0, 1)
+
+
+def discrepancy(draws, reference):
+    """RMS over voxels, for the worst parameter: of the means in sds, and of the sds' ratio."""
+    free = reference.std(axis=0).min(axis=0) > 1e-9
+    draws, reference = draws[..., free], reference[..., free]
+    shift = (draws.mean(axis=0) - reference.mean(axis=0)) / reference.std(axis=0)
+    ratio = draws.std(axis=0) / reference.std(axis=0) - 1
+    return np.sqrt((shift**2).mean(axis=0)).max(), np.sqrt((ratio**2).mean(axis=0)).max()
+
+
+def assert_same_posterior(draws, reference):
+    """With 2,000 effective draws a side, chance gives about 0.03 and 2%."""
+    means, sds = discrepancy(draws, reference)
+    print(f"[{means:.3f} {sds:.3f}]")
+    assert means < 0.1 and sds < 0.06, f"means differ by {means:.3f} sd, sds by {sds:.1%}"
