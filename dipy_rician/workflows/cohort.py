@@ -1,0 +1,110 @@
+"""All subjects, here or on Dask workers, with no failure stopping the rest."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from dipy_rician.sampling.engines import import_distributed
+from dipy_rician.workflows.job import check_subject, fit_subject
+from dipy_rician.workflows.messages import describe, logger
+from dipy_rician.workflows.request import Request
+from dipy_rician.workflows.subjects import Subject
+
+CONNECT_SECONDS = 15.0
+
+
+class Tally:
+    """Logs each subject's fate. The error of a lone subject is raised as it is."""
+
+    def __init__(self, total: int) -> None:
+        self.total = total
+        self.failed: list[str] = []
+
+    def log(self, level: str, subject: Subject, message: str) -> None:
+        getattr(logger, level)(f"{subject.name}: {message}" if self.total > 1 else message)
+
+    @contextlib.contextmanager
+    def attempt(self, subject: Subject) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if self.total == 1:
+                raise
+            self.failed.append(subject.name)
+            self.log("error", subject, describe(error))
+            logger.debug("It was raised here:", exc_info=True)
+
+
+def _run_here(subjects: list[Subject], request: Request, tally: Tally) -> None:
+    for i, subject in enumerate(subjects, 1):
+        logger.info(f"Fitting {subject.name}" + f" ({i} of {len(subjects)})" * (len(subjects) > 1))
+        with tally.attempt(subject):
+            warn = functools.partial(tally.log, "warning", subject)
+            tally.log("info", subject, fit_subject(subject, request, warn))
+
+
+def _on_worker(subject: Subject, request: Request, share: int) -> tuple[str, list[str]]:
+    """A worker runs a task on each of its threads, so a subject takes only its `share`."""
+    threads = min(share, import_distributed().get_worker().state.nthreads)
+    model = {**request.model, "num_threads": request.model["num_threads"] or threads}
+    seen: list[str] = []
+    return fit_subject(subject, replace(request, model=model, engine="threads"), seen.append), seen
+
+
+def _run_on_workers(client: Any, subjects: list[Subject], request: Request, tally: Tally) -> None:
+    share = max(1, sum(client.nthreads().values()) // len(subjects))
+    futures = {
+        client.submit(_on_worker, subject.absolute(), request, share, pure=False): subject
+        for subject in subjects
+    }
+    logger.info(f"Sent {len(subjects)} subject{'s' * (len(subjects) > 1)} to the workers")
+    for future in import_distributed().as_completed(futures, loop=client.loop):
+        subject = futures[future]
+        with tally.attempt(subject):
+            summary, seen = future.result()
+            for message in seen:
+                tally.log("warning", subject, message)
+            tally.log("info", subject, summary)
+
+
+def _connect(address: str) -> Any:
+    try:
+        return import_distributed().Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ConnectionError(
+            f"No Dask scheduler answers at {address}. Give the address that it printed on "
+            f"starting, in the form tcp://host:port."
+        ) from error
+
+
+def _run_on_cluster(address: str, subjects: list[Subject], request: Request, tally: Tally) -> None:
+    with _connect(address) as client, client.as_current():
+        if not client.nthreads():
+            logger.info(f"Waiting for a worker to join {address}")
+            client.wait_for_workers(1)
+        if len(subjects) == 1 and not request.is_field:
+            _run_here(subjects, replace(request, engine="dask"), tally)
+        else:
+            _run_on_workers(client, subjects, request, tally)
+
+
+def run_cohort(
+    subjects: list[Subject], request: Request, force: bool, scheduler: str | None
+) -> None:
+    """Check every subject before fitting any, so that mistakes show in the first seconds."""
+    tally, ready = Tally(len(subjects)), []
+    for subject in subjects:
+        with tally.attempt(subject):
+            check_subject(subject, request, force)
+            ready.append(subject)
+    if scheduler and ready:
+        _run_on_cluster(scheduler, ready, request, tally)
+    else:
+        _run_here(ready, request, tally)
+    if failed := tally.failed:
+        more = f" and {len(failed) - 5} more" if len(failed) > 5 else ""
+        raise RuntimeError(
+            f"{len(failed)} of {len(subjects)} subjects failed: {', '.join(failed[:5])}{more}."
+        )

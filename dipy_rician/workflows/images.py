@@ -1,0 +1,87 @@
+"""Images in and out, with errors that name the file."""
+
+import contextlib
+import itertools
+import warnings
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from nibabel.affines import apply_affine, voxel_sizes
+from nibabel.filebasedimages import ImageFileError
+from nibabel.spatialimages import HeaderDataError, SpatialImage
+
+# Headers round to float32, so copies of one grid differ by a little.
+SAME_GRID = 0.02  # voxels
+
+
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except PermissionError:
+        raise
+    except (ImageFileError, HeaderDataError) as error:
+        raise ValueError(
+            f"{path} is not a NIfTI image, or its header is damaged. Give the image, the "
+            f"b-values, the directions and the mask in that order."
+        ) from error
+    except (OSError, EOFError, zlib.error) as error:
+        raise ValueError(f"{path} is truncated or damaged. Copy or convert it again.") from error
+
+
+def open_image(path: Path) -> Any:
+    """The header alone is read."""
+    with _reading(path):
+        image = nib.load(path)
+        if not isinstance(image, SpatialImage):
+            raise ImageFileError
+    if image.get_data_dtype().kind == "c":
+        raise ValueError(f"{path} is complex, but the model is of magnitudes. Give the magnitude.")
+    if image.get_data_dtype().kind not in "fiu":
+        raise ValueError(f"{path} holds colours, not numbers. Give the image it was made from.")
+    if not np.isfinite(image.affine).all() or np.linalg.det(image.affine[:3, :3]) == 0:
+        raise ValueError(f"The affine of {path} is singular or not finite. Repair its header.")
+    return image
+
+
+def open_series(path: Path) -> Any:
+    image = open_image(path)
+    if image.ndim != 4:
+        raise ValueError(
+            f"{path} is a {image.ndim}-D image of shape {image.shape}. Give the 4-D diffusion "
+            f"series, with volumes on its last axis."
+        )
+    return image
+
+
+def read_values(image: Any) -> np.ndarray:
+    """In the file's own type unless it is scaled, and memory-mapped where that is possible."""
+    with _reading(image.get_filename()):
+        return np.asanyarray(image.dataobj)
+
+
+def read_on_grid(path: Path, name: str, series: Any) -> np.ndarray:
+    """A mask or a map that should lie on the grid of `series`."""
+    image, shape = open_image(path), series.shape[:3]
+    # A single slice may have been saved as a 2-D image.
+    found = (*image.shape, 1, 1, 1)
+    if found[:3] != shape or set(found[3:]) != {1}:
+        raise ValueError(
+            f"The {name} {path} has shape {image.shape}, but the image's voxels have shape "
+            f"{shape}. Give a {name} on the image's grid."
+        )
+    corners = list(itertools.product(*((0, n - 1) for n in shape)))
+    offsets = apply_affine(image.affine, corners) - apply_affine(series.affine, corners)
+    distance = np.linalg.norm(offsets, axis=1).max()
+    if distance > SAME_GRID * voxel_sizes(series.affine).min():
+        warnings.warn(
+            f"The {name} {path} has another affine than the image: their voxels lie up to "
+            f"{distance:.3g} mm apart. It is applied voxel by voxel; if it is in another space "
+            f"or orientation, resample it first.",
+            stacklevel=2,
+        )
+    return np.array(read_values(image)).reshape(shape)

@@ -1,0 +1,157 @@
+"""From patterns of file names to subjects, each with its inputs and outputs."""
+
+import glob
+import hashlib
+import os
+import tempfile
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from dipy.workflows.multi_io import connect_output_paths
+
+Pattern = str | os.PathLike | list
+STRATEGIES = ("absolute", "append", "prepend")
+
+
+@dataclass(frozen=True)
+class Subject:
+    inputs: dict[str, Path]  # dwi, bvals and bvecs; mask and sigma if given
+    outputs: dict[str, Path]
+    checkpoint: Path | None = None
+
+    @property
+    def name(self) -> str:
+        return str(self.inputs["dwi"])
+
+    def absolute(self) -> "Subject":
+        """For a worker, which has another working directory."""
+        return Subject(
+            {key: path.absolute() for key, path in self.inputs.items()},
+            {key: path.absolute() for key, path in self.outputs.items()},
+            self.checkpoint and self.checkpoint.absolute(),
+        )
+
+
+def _expand(pattern: Pattern) -> list[Path]:
+    if isinstance(pattern, list):
+        return [path for each in pattern for path in _expand(each)]
+    path = Path(pattern)
+    if path.is_file():  # even if its name has brackets
+        return [path]
+    return sorted(path.iterdir() if path.is_dir() else map(Path, glob.glob(str(pattern))))
+
+
+def _check_pairing(files: dict[str, list[Path]]) -> None:
+    """Equal counts still pair wrongly if two folders each lack a different file."""
+    folders = {path.parent for path in files["dwi"]}
+    for paths in files.values():
+        if len(set(paths)) > 1 and len(folders) > 1:
+            for dwi, path in zip(files["dwi"], paths, strict=True):
+                if path.parent != dwi.parent and path.parent in folders:
+                    raise ValueError(
+                        f"In sorted order, {dwi} would be fitted with {path}, from another "
+                        f"subject's folder. Check that every subject has each file."
+                    )
+
+
+def _match(patterns: dict[str, Pattern]) -> dict[str, list[Path]]:
+    """Lists of one length. A single file serves every subject."""
+    files = {key: _expand(pattern) for key, pattern in patterns.items()}
+    for key, paths in files.items():
+        if not paths:
+            remedy = "Give a number, pooled, or a map" if key == "sigma" else "Check the path"
+            raise FileNotFoundError(f"No {key} file matches {patterns[key]}. {remedy}.")
+    count = max(map(len, files.values()))
+    if any(len(paths) not in (1, count) for paths in files.values()):
+        found = ", ".join(f"{len(paths)} {key}" for key, paths in files.items())
+        raise ValueError(
+            f"The patterns match unequal numbers of files: {found}. Each must match one file "
+            f"for every subject, or a single file for all."
+        )
+    files = {key: paths * (count // len(paths)) for key, paths in files.items()}
+    _check_pairing(files)
+    return files
+
+
+def _check_distinct(subjects: list[Subject]) -> None:
+    inputs = {path.resolve() for subject in subjects for path in subject.inputs.values()}
+    owners: dict[Path, Subject] = {}
+    for subject in subjects:
+        for path in filter(None, (*subject.outputs.values(), subject.checkpoint)):
+            place = path.resolve()
+            if place in inputs:
+                raise ValueError(f"The output {path} is also an input. Give another --out_dir.")
+            if owners.get(place) is subject:
+                raise ValueError(f"Two outputs are both named {path}. Rename one.")
+            if place in owners:
+                raise ValueError(
+                    f"{owners[place].name} and {subject.name} would both write {path}. Give "
+                    f"--out_strat append and a relative --out_dir to write beside each image, "
+                    f"or --mix_names if the images' names differ."
+                )
+            owners[place] = subject
+
+
+def _checkpoint(subject: Subject, path: str | os.PathLike, several: bool) -> Path:
+    """In a folder, the name follows from the inputs, so that subjects can be added later."""
+    if not (several or Path(path).is_dir() or str(path).endswith(os.sep)):
+        return Path(path)
+    if Path(path).is_file():
+        raise ValueError(f"{path} is a file. With several subjects, --checkpoint takes a folder.")
+    identity = b"\0".join(os.fsencode(each.resolve()) for each in subject.inputs.values())
+    stem = subject.inputs["dwi"].name.partition(".")[0]
+    return Path(path) / f"{stem}-{hashlib.sha256(identity).hexdigest()[:12]}.checkpoint"
+
+
+def find_subjects(
+    patterns: dict[str, Pattern],
+    names: dict[str, str],
+    out_dir: str | os.PathLike,
+    strategy: str,
+    mix_names: bool,
+    checkpoint: str | os.PathLike | None,
+) -> list[Subject]:
+    """Outputs go where any DIPY workflow would put them, but never over one another."""
+    if strategy not in STRATEGIES:
+        raise ValueError(f"--out_strat must be one of {', '.join(STRATEGIES)}, not {strategy!r}.")
+    files = _match(patterns)
+    _, outputs = connect_output_paths(
+        [paths for key, paths in files.items() if key != "sigma"],
+        out_dir,
+        list(names.values()),
+        output_strategy=strategy,
+        mix_names=mix_names,
+    )
+    subjects = [
+        Subject({key: paths[i] for key, paths in files.items()}, dict(zip(names, own, strict=True)))
+        for i, own in enumerate(outputs)
+    ]
+    if checkpoint is not None:
+        several = len(subjects) > 1
+        subjects = [replace(s, checkpoint=_checkpoint(s, checkpoint, several)) for s in subjects]
+    _check_distinct(subjects)
+    return subjects
+
+
+def check_outputs(subject: Subject, force: bool) -> None:
+    """Make the folders, and be sure that the results can be written."""
+    paths = list(subject.outputs.values())
+    for path in paths:
+        if path.is_dir():
+            raise IsADirectoryError(
+                f"The output {path} is a folder. Move it, or rename the output."
+            )
+    if not force and (present := [path for path in paths if path.exists()]):
+        others = f" and {len(present) - 1} more outputs exist" if present[1:] else " exists"
+        raise FileExistsError(
+            f"{present[0]}{others}, so nothing was fitted. Give --force to overwrite, or another "
+            f"--out_dir."
+        )
+    for folder in {path.parent for path in filter(None, (*paths, subject.checkpoint))}:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError as error:
+            raise OSError(
+                f"Cannot write in the folder {folder} ({error.strerror}). Give another one."
+            ) from error
