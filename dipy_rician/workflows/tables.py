@@ -17,12 +17,14 @@ from dipy_rician.protocol import b_unit, check_bvals, check_directions, unit_vec
 
 NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE | re.ASCII)
 MISSING = re.compile(r"[-+]?nan|#?n/?a", re.IGNORECASE)
-COMMENT = re.compile(r"(#(?!N/A)|//|^\s*%).*")
+# What stands where a number failed: neither a label nor a comment.
+FAILED = re.compile(r"[-+]?inf(inity)?|#[A-Z/0]+[!?]", re.IGNORECASE)
+COMMENT = re.compile(r"(#(?!N/A|[A-Z/0]+[!?])|//|^\s*%).*")
 # "1,000" and "1.000" are each a thousand in some countries, and one in the others.
 GROUPED = re.compile(r"[1-9]\d?[.,]\d{3}")
 DASHES = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2212", "-"))
 INVISIBLE = str.maketrans(dict.fromkeys("\x00\x1a\u200b\u200e\u200f\u2060\ufeff"))
-QUOTES = str.maketrans(dict.fromkeys("\u201c\u201d", '"') | dict.fromkeys("'[]()", " "))
+QUOTES = str.maketrans(dict.fromkeys("\u201c\u201d", '"') | dict.fromkeys("'[]", " "))
 UNITS = {1e-3: ("ms/µm²", "µm²/ms"), 1e6: ("s/m²", "m²/s")}
 LARGEST_FILE = 2**24
 
@@ -58,14 +60,22 @@ def _is_number(cell: str) -> bool:
     return bool(NUMBER.fullmatch(cell) or MISSING.fullmatch(cell))
 
 
+def _stands_for_number(cell: str) -> bool:
+    return bool(
+        re.match(r"\(?[-+]?\.?\d", cell) or MISSING.fullmatch(cell) or FAILED.fullmatch(cell)
+    )
+
+
 def _without_label(cells: list[str]) -> list[str]:
-    labelled = len(cells) > 6 and not re.match(r"[-+.\d]", cells[0]) and not _is_number(cells[0])
+    labelled = len(cells) > 6 and not _stands_for_number(cells[0])
     return cells[1:] if labelled and all(map(_is_number, cells[1:])) else cells
 
 
 def _is_text(cells: list[str]) -> bool:
+    """Mostly words, or half words and led by one, as "Subject 1" is."""
     pieces = [piece for cell in cells for piece in cell.split(",") if piece]
-    return 2 * sum(map(_is_number, pieces)) <= len(pieces)
+    numbers = [_is_number(piece) or bool(FAILED.fullmatch(piece)) for piece in pieces]
+    return 2 * sum(numbers) + numbers[0] <= len(numbers)
 
 
 def _commas_are_decimal(rows: list[Row]) -> bool:
@@ -115,15 +125,17 @@ def _read_npy(path: Path) -> np.ndarray:
 
 def _refuse_grouping(path: Path, rows: list[Row]) -> None:
     cells = [(line, cell) for line, row in rows for cell in row]
-    marked = [(line, cell) for line, cell in cells if re.search("[.,]", cell)]
-    long = any(re.match(r"\d{4}", cell) for _, cell in cells)
-    if marked and not long and all(GROUPED.fullmatch(cell) for _, cell in marked):
-        line, cell = marked[0]
-        whole = re.sub("[.,]", "", cell)
-        raise ValueError(
-            f"{path}, line {line}: {cell!r} may mean {whole} or {int(whole) / 1000:g}. Write the "
-            f"b-values in s/mm², with no mark between the thousands."
-        )
+    if any(re.match(r"\d{4}", cell) for _, cell in cells):
+        return
+    for mark in ".,":
+        marked = [(line, cell) for line, cell in cells if mark in cell]
+        if marked and all(GROUPED.fullmatch(cell) for _, cell in marked):
+            line, cell = marked[0]
+            whole = int(cell.replace(mark, ""))
+            raise ValueError(
+                f"{path}, line {line}: {cell!r} may mean {whole} or {whole / 1000:g}. Write the "
+                f"b-values in s/mm², with no mark between the thousands."
+            )
 
 
 def read_bvals(path: Path, n_volumes: int) -> np.ndarray:
@@ -135,7 +147,7 @@ def read_bvals(path: Path, n_volumes: int) -> np.ndarray:
         _refuse_grouping(path, rows)
         bvals = np.array([value for row in rows for value in _values(row.cells)])
     if len(bvals) != n_volumes:
-        remedy = "Give the table of this image."
+        remedy = "Give the table of this image, with one plain number for each volume."
         if len(bvals) == 3 * n_volumes:
             remedy = "These may be the directions: give the b-values first."
         raise ValueError(
