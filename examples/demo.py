@@ -28,7 +28,7 @@ def main() -> None:
     fit = load_fit(outputs["out_fit"])
     picture = folder / "demo.png"
     figure = Figure(figsize=(10, 3.2), layout="constrained")
-    left, right = figure.subfigures(1, 2, width_ratios=(1, 2.6))
+    left, right = figure.subfigures(1, 2, width_ratios=(1, 2.45))
     section = fit[:, :, 9]
     viz.plot_glyphs(section, figure=left)
     viz.plot_maps(section, ["fa", "fa_std", "cone"], figure=right)

@@ -45,7 +45,7 @@ def dipy_command(flow, *arguments):
     "options",
     [
         ["--extract_pam_values"],
-        ["--nifti_tensor", "--extract_pam_values", "--npeaks", "3", "--fit_method", "NLLS"],
+        ["--nifti_tensor", "--extract_pam_values", "--npeaks", "3", "--fit_method", "OLS"],
         ["--mix_names", "--out_fa", "my_fa.nii", "--out_md", "md", "--save_metrics", "fa", "md"],
     ],
     ids=["fsl", "nifti", "renamed"],
@@ -198,9 +198,9 @@ def test_dipy_track_follows_the_bundle(tmp_path, order):
         assert {name: load(tmp_path / f"{name}.nii.gz").shape[3] for name in counts} == counts
     for method in ("eudx", "det", "prob"):
         inputs = (tmp_path / "peaks.pam5", tmp_path / "fa.nii.gz", files[3])
-        options = ("--tracking_method", method, "--out_dir", tmp_path / method)
+        options = ("--tracking_method", method, "--out_tractogram", tmp_path / f"{method}.trk")
         dipy_command(LocalFiberTrackingPAMFlow(), *inputs, *options)
-        lines = nib.streamlines.load(tmp_path / method / "tractogram.trk").streamlines
+        lines = nib.streamlines.load(tmp_path / f"{method}.trk").streamlines
         chords = np.array([line[-1] - line[0] for line in lines])
         assert len(chords) > 20
         assert np.median(np.abs(chords @ AXIS) / np.linalg.norm(chords, axis=1)) > 0.9

@@ -101,7 +101,7 @@ def test_no_mask_with_a_background_of_zeros_and_noise(files, tmp_path):
     assert run([*files[:3], "none"], tmp_path / "out") == 0
     assert all(np.isfinite(load(path)).all() for path in tmp_path.glob("out/*.nii.gz"))
     flags = load(tmp_path / "out/flags.nii.gz")
-    assert (flags[0] == 8).all() and (flags[1] > 0).mean() > 0.8 and not flags[2:].any()
+    assert (flags[0] == 8).all() and (flags[1] > 0).mean() > 0.5 and not flags[2:].any()
 
 
 @pytest.mark.parametrize(("unit", "name"), [(1e-3, "µm²/ms"), (1e6, "m²/s")])

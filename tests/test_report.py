@@ -59,7 +59,7 @@ def no_signal(gtab, data):
     ("spoil", "options", "level", "advice"),
     [
         (dropout, [], verdict.CAUTION, "out of line with its shell in volume 9 "),
-        (slow_tail, [], verdict.CAUTION, "does not decay as one exponential"),
+        (slow_tail, [], verdict.POOR, "does not decay as one exponential"),
         (no_signal, ["--sigma", 25], verdict.POOR, "the prior decides"),
         (None, ["--sigma", 5], verdict.POOR, "uncertainty is understated"),
         (None, ["--target_ess", 5000, "--max_sweeps", 100], verdict.POOR, "Raise --max_sweeps"),

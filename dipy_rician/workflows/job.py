@@ -31,7 +31,9 @@ def _prepare(subject: Subject, request: Request) -> tuple[RicianBayesModel, Any,
     sigma = None
     if "sigma" in paths:
         sigma = check_sigma(images.read_on_grid(paths["sigma"], "sigma map", series), mask)
-    return request.make_model(gtab, voxel_sizes(series.affine).tolist(), sigma), series, mask
+    # Rounding drops the noise of an oblique affine, which would make equal sizes differ.
+    sizes = [float(f"{size:.5g}") for size in voxel_sizes(series.affine)]
+    return request.make_model(gtab, sizes, sigma), series, mask
 
 
 def check_subject(subject: Subject, request: Request, force: bool) -> None:

@@ -14,7 +14,7 @@ GREY = ("#000000", "#ffffff")
 HEAT = ("#10103c", "#6a1f8c", "#c8406a", "#f8902c", "#fcf4a0")
 BLUE, ORANGE, FAINT = "#1f6fb4", "#c85a00", "#777777"
 MOST_SLICES = 5
-WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM = 460, 230, 64, 20, 12, 44
+WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM = 460, 230, 80, 20, 12, 44
 
 
 def rgb(colours: Sequence[str]) -> np.ndarray:

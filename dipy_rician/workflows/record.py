@@ -7,7 +7,6 @@ import platform
 from typing import Any
 
 import numpy as np
-from nibabel.affines import voxel_sizes
 
 from dipy_rician import kernels
 from dipy_rician.workflows.request import MODEL_OPTIONS
@@ -44,7 +43,6 @@ def record(result: Result) -> str:
         "instruction_set": kernels.preferred(),
         "inputs": {key: str(path.absolute()) for key, path in subject.inputs.items()},
         "shape": result.data.shape,
-        "voxel_size": voxel_sizes(result.affine).tolist(),
         "options": options_used(result),
         "seconds": round(result.seconds, 2),
         "voxels": result.counts,

@@ -191,7 +191,7 @@ def _traces(result: Result) -> str:
     fit = result.fit
     if not len(log_posterior := fit.diagnostics.log_posterior):
         return ""
-    traces = {"log posterior, less its last value": log_posterior - log_posterior[-1]}
+    traces = {"relative log posterior": log_posterior - log_posterior[-1]}
     for name, trace in fit.hyperparameter_traces.items():
         if name == "spectrum":
             traces |= {f"log₁₀ power, degree {2 * i}": np.log10(t) for i, t in enumerate(trace.T)}

@@ -1,5 +1,6 @@
 """Whether to trust a fit, in plain words, and what to do if not."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,8 @@ MISFIT = (0.05, 0.25)
 LARGE_RESIDUALS = (1.5, 3.0)
 ODD_VOLUME = 1.0  # standard deviations
 ONE_EXPONENTIAL = 2500.0  # s/mm²
+# Flags are weighed by their share, but any other warning is a caution.
+COUNT_OF_FLAGS = re.compile(r"^\d+ of \d+ voxels are flagged\..*?(?=The field|$)")
 
 
 class Finding(NamedTuple):
@@ -109,6 +112,6 @@ def _of_residuals(result: Result) -> list[Finding]:
 def findings(result: Result) -> list[Finding]:
     """What a reader must know, worst first."""
     found = [*_of_flags(result), *_of_residuals(result)]
-    # The flags have been weighed above; any other warning is a caution.
-    found += [Finding(CAUTION, text) for text in result.warnings if "are flagged" not in text]
+    others = (COUNT_OF_FLAGS.sub("", text) for text in result.warnings)
+    found += [Finding(CAUTION, text) for text in others if text]
     return sorted((each for each in found if each.level), key=lambda each: -each.level)
