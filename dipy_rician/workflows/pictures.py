@@ -67,9 +67,9 @@ class Slices:
         self._inside = self._cut(mask)
         self.aspect = float(extent[across] / extent[up])
         self.description = (
-            "Sagittal slices from left to right, with the front of the head on the right.",
-            "Coronal slices from back to front, with the subject's left on the left.",
-            "Axial slices from bottom to top, with the subject's left on the left.",
+            "Sagittal slices, the leftmost first, with the front of the head on the right.",
+            "Coronal slices, the rearmost first, with the subject's left on the left.",
+            "Axial slices, the lowest first, with the subject's left on the left.",
         )[self._axis]
 
     def _cut(self, upright: np.ndarray) -> np.ndarray:
