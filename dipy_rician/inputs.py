@@ -34,7 +34,7 @@ def check_data(data: ArrayLike, n_volumes: int) -> np.ndarray:
     return data
 
 
-def _on_grid(name: str, values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+def on_grid(name: str, values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
     values = np.asarray(values)
     if values.shape == (*shape, 1):
         values = values[..., 0]
@@ -49,7 +49,7 @@ def _on_grid(name: str, values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray
 def check_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
     if mask is None:
         return np.ones(shape, bool)
-    mask = _on_grid("mask", mask, shape)
+    mask = on_grid("mask", mask, shape)
     if mask.dtype.kind not in "fiub":
         raise ValueError(f"The mask must hold numbers or booleans, but its type is {mask.dtype}.")
     inside = np.asarray((mask != 0) & ~np.isnan(mask))
@@ -64,7 +64,7 @@ def check_sigma(sigma: float | np.ndarray, mask: np.ndarray) -> np.ndarray:
     """A known σ, as a map."""
     if np.ndim(sigma) == 0:
         return np.broadcast_to(float(sigma), mask.shape)
-    sigma = _on_grid("sigma map", sigma, mask.shape)
+    sigma = on_grid("sigma map", sigma, mask.shape)
     inside = sigma[mask]
     if (inside < 0).any() or not (np.isfinite(inside) & (inside > 0)).any():
         raise ValueError(
@@ -74,7 +74,7 @@ def check_sigma(sigma: float | np.ndarray, mask: np.ndarray) -> np.ndarray:
     return sigma
 
 
-def _read(image: np.ndarray, shape: tuple[int, ...], voxels: np.ndarray) -> np.ndarray:
+def read_voxels(image: np.ndarray, shape: tuple[int, ...], voxels: np.ndarray) -> np.ndarray:
     """A float64 copy of some voxels, whatever the image's layout."""
     values = image[np.unravel_index(voxels, shape)] if shape else image[None][voxels]
     with np.errstate(all="ignore"):
@@ -95,7 +95,7 @@ class Scan:
 
     def signal(self, rows: slice | np.ndarray, units: np.ndarray | float) -> np.ndarray:
         """float32 measurements in `units`, with NaN for missing ones and 0 for negative ones."""
-        values = _read(self.data, self.mask.shape, self.voxels[rows])
+        values = read_voxels(self.data, self.mask.shape, self.voxels[rows])
         values[np.isinf(values)] = np.nan
         values = np.maximum(values, 0) / np.reshape(units, (-1, 1))
         values[values < 1e-15] = 0  # their products would be subnormal, which is slow
@@ -103,7 +103,7 @@ class Scan:
 
     def known_sigma(self, rows: slice | np.ndarray) -> np.ndarray:
         assert self.sigma is not None
-        return _read(self.sigma, self.mask.shape, self.voxels[rows])
+        return read_voxels(self.sigma, self.mask.shape, self.voxels[rows])
 
     def log_sigma(self, rows: slice | np.ndarray, units: np.ndarray | float) -> np.ndarray:
         """A column of known log σ in `units`, within what float32 resolves; else of zeros."""
@@ -129,7 +129,7 @@ def survey(
     peaks = np.zeros(len(voxels))
     n_negative = 0
     for rows in chunks(len(voxels), CHUNK_VALUES // m):
-        values = _read(data, inside.shape, voxels[rows])
+        values = read_voxels(data, inside.shape, voxels[rows])
         present = np.isfinite(values)
         values[~present] = 0
         n_negative += int(np.count_nonzero(values < 0))
@@ -138,7 +138,7 @@ def survey(
         if sigma_map is None:
             usable &= present.sum(axis=1) > p
         else:
-            known = _read(sigma_map, inside.shape, voxels[rows])
+            known = read_voxels(sigma_map, inside.shape, voxels[rows])
             usable &= np.isfinite(known) & (known > 0)
         if (gaps := usable & ~present.all(axis=1)).any():
             usable[gaps] = identifiable(protocol, present[gaps])

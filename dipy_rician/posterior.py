@@ -63,7 +63,7 @@ class Posterior:
         RicianBayesFit
             Its maps are those of the draw. It has no draws of its own.
         """
-        self._require_draws()
+        require_draws(self.n_samples)
         if not -self.n_samples <= operator.index(i) < self.n_samples:
             raise IndexError(f"There is no draw {i}: the fit keeps {self.n_samples}.")
         i %= self.n_samples
@@ -161,7 +161,7 @@ class Posterior:
             direction at all in the data it nears arccos(1 − prob), 84° by default.
         """
         check_probability(prob)
-        self._require_draws()
+        require_draws(self.n_samples)
 
         def half_angle(rows: np.ndarray) -> list[np.ndarray]:
             mean = fit_of_draws(self._make_fit, self._estimates.parameters[rows, None])
@@ -171,13 +171,6 @@ class Posterior:
             return [np.quantile(angles, prob, axis=1, method=QUANTILE_METHOD)]
 
         return self._by_chunks(half_angle)[0]
-
-    def _require_draws(self) -> None:
-        if self.n_samples == 0:
-            raise ValueError(
-                "This fit keeps no draws: it is a single draw, or was made with n_samples=0. "
-                "Fit with n_samples above 0."
-            )
 
     def _moment(self, name: Quantity, which: int) -> np.ndarray:
         if name not in self._estimates.moments:
@@ -190,7 +183,7 @@ class Posterior:
 
     def _reduce(self, name: Quantity, summarise: Callable) -> list[np.ndarray]:
         """Maps of `summarise(draws, axis)`. A named quantity takes little memory on the way."""
-        self._require_draws()
+        require_draws(self.n_samples)
         shape = self._rows.shape
         if callable(name):
             values = [np.asarray(name(self.sample(i))) for i in range(self.n_samples)]
@@ -235,6 +228,14 @@ def standard_deviation(values: np.ndarray, axis: int) -> np.ndarray:
     size = np.abs(values).max(axis, keepdims=True).astype(float)
     size[size == 0] = 1
     return (values / size).std(axis, ddof=min(1, values.shape[axis] - 1)) * size.squeeze(axis)
+
+
+def require_draws(n_samples: int) -> None:
+    if n_samples == 0:
+        raise ValueError(
+            "This fit keeps no draws: it is a single draw, or was made with n_samples=0. "
+            "Fit with n_samples above 0."
+        )
 
 
 def check_probability(prob: float) -> None:
