@@ -2,6 +2,7 @@
 
 import functools
 import os
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from numpy.typing import ArrayLike
 from dipy_rician import basis, options
 from dipy_rician.diagnostics import Diagnostics
 from dipy_rician.estimates import OUTSIDE, Estimates, compact, spread
+from dipy_rician.inference_data import DEFAULT_NAMES, inference_data
 from dipy_rician.kernels.eigen import eigensystems
 from dipy_rician.odf import ODF_ORDER, odf_harmonics, tensor_odf
 from dipy_rician.peaks import harmonic_peaks, peaks_and_metrics, tensor_peaks
@@ -314,6 +316,24 @@ class RicianBayesFit(dti.TensorFit):
             The file, which is replaced if it exists. `load_fit` reads it.
         """
         write_fit(path, self.model, self._estimates, self._rows)
+
+    def to_arviz(self, names: str | Iterable[str] = DEFAULT_NAMES) -> Any:
+        """Hand the kept draws to ArviZ, as one chain. Slice first: it holds them all at once.
+
+        Parameters
+        ----------
+        names : str or iterable of str, optional
+            The quantities, as in ``posterior.draws``.
+
+        Returns
+        -------
+        InferenceData, or DataTree from ArviZ 1.0 on
+            Unless the fit is of one voxel, a dimension ``voxel`` runs over the fitted voxels,
+            labelled by their index, such as ``"3,0"``.
+        """
+        names = [names] if isinstance(names, str) else names
+        inside = self._inside
+        return inference_data(self[inside].posterior, inside, names, self.model.coefficient_names)
 
 
 def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:

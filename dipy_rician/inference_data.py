@@ -1,0 +1,38 @@
+"""The draws of a fit, as ArviZ holds them."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from dipy_rician.posterior import Posterior
+
+DEFAULT_NAMES = ("fa", "md", "S0_hat", "sigma", "coefficients")
+OWN_DIMENSIONS = {"coefficients": ["coefficient"], "evals": ["eigenvalue"]}
+
+
+def _import_arviz() -> Any:
+    try:
+        import arviz
+    except ImportError as error:
+        raise ImportError("to_arviz needs ArviZ. Install it with pip install arviz.") from error
+    return arviz
+
+
+def inference_data(
+    posterior: Posterior, inside: np.ndarray, names: Iterable[str], entries: tuple[str, ...]
+) -> Any:
+    """`posterior` is of the voxels `inside`, in a row, and `entries` names the coefficients."""
+    arviz = _import_arviz()
+    if not inside.any():
+        raise ValueError("There are no draws to export: no voxel of this slice was fitted.")
+    draws = {name: posterior.draws(name).swapaxes(0, 1)[None] for name in names}
+    coords = {"coefficient": list(entries)}
+    if inside.ndim:
+        coords["voxel"] = [",".join(map(str, index)) for index in np.argwhere(inside)]
+    else:
+        draws = {name: values[:, :, 0] for name, values in draws.items()}
+    dims = {name: ["voxel"] * bool(inside.ndim) + OWN_DIMENSIONS.get(name, []) for name in draws}
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(posterior=draws, coords=coords, dims=dims)
+    return arviz.from_dict({"posterior": draws}, coords=coords, dims=dims)
