@@ -2,6 +2,7 @@
 
 import importlib.metadata
 
+from dipy_rician.background import NoiseEstimate, estimate_noise
 from dipy_rician.basis import (
     coefficient_names,
     project_to_order_2,
@@ -20,12 +21,14 @@ __version__ = importlib.metadata.version("dipy_rician")
 
 __all__ = [
     "ConvergenceWarning",
+    "NoiseEstimate",
     "OrderComparison",
     "RicianBayesFit",
     "RicianBayesModel",
     "SpatialPrior",
     "coefficient_names",
     "compare_orders",
+    "estimate_noise",
     "load_fit",
     "project_to_order_2",
     "sh_to_tensor",
