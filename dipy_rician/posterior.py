@@ -21,6 +21,7 @@ DRAW_NAMES = (
     *("evecs", "directions", "color_fa", "model_params", "model_S0", "lower_triangular"),
     *("shm_coeff", "matrix_form", "matrix_evals"),
 )
+SIGNED_NAMES = ("evecs", "directions", "model_params")
 CHUNK_DRAWS = 20_000
 # The k-th of n draws has on average k/(n + 1) of the posterior below it. NumPy's default method
 # would make a 90% interval from 100 draws hold 88%.
@@ -32,7 +33,8 @@ class Posterior:
 
     A quantity is the name of a map of the fit, such as ``"fa"``, ``"quadratic_form"`` or
     ``"sigma"``, or a function of a fit. A function is called on each `sample`, and may return
-    a map or anything else of a fixed shape, such as the mean over a region.
+    a map or anything else of a fixed shape, such as the mean over a region. Before named
+    eigenvectors are summarised, their signs are matched to the fit's own; see also `cone`.
     """
 
     def __init__(
@@ -90,7 +92,7 @@ class Posterior:
             Of shape ``fit.shape + (n_samples,)`` and then the quantity's own. For a function
             that returns no map, the draws are along the first axis.
         """
-        return self._reduce(name, lambda values, axis: [values])[0]
+        return self._reduce(name, lambda values, axis: [values], match_signs=False)[0]
 
     def mean(self, name: Quantity) -> np.ndarray:
         """Average a quantity over the kept draws.
@@ -107,6 +109,8 @@ class Posterior:
         """
         if self._estimates.moments:
             return self._moment(name, 0)
+        if callable(name):
+            return self._running_moments(name)[0]
         return self._reduce(name, lambda values, axis: [values.mean(axis)])[0]
 
     def std(self, name: Quantity) -> np.ndarray:
@@ -123,6 +127,8 @@ class Posterior:
         """
         if self._estimates.moments:
             return self._moment(name, 1)
+        if callable(name):
+            return self._running_moments(name)[1]
         return self._reduce(name, lambda values, axis: [standard_deviation(values, axis)])[0]
 
     def interval(self, name: Quantity, prob: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
@@ -164,8 +170,7 @@ class Posterior:
         require_draws(self.n_samples)
 
         def half_angle(rows: np.ndarray) -> list[np.ndarray]:
-            mean = fit_of_draws(self._make_fit, self._estimates.parameters[rows, None])
-            axis, drawn = mean.evecs[..., 0], self._fit_of_draws(rows).evecs[..., 0]
+            axis, drawn = self._own_evecs(rows)[..., 0], self._fit_of_draws(rows).evecs[..., 0]
             sine = np.linalg.norm(np.cross(axis, drawn), axis=-1)
             angles = np.degrees(np.arctan2(sine, np.abs(np.vecdot(axis, drawn))))
             return [np.quantile(angles, prob, axis=1, method=QUANTILE_METHOD)]
@@ -181,7 +186,20 @@ class Posterior:
         inside = self._rows >= 0
         return spread(self._estimates.moments[str(name)][self._rows[inside], which], inside)
 
-    def _reduce(self, name: Quantity, summarise: Callable) -> list[np.ndarray]:
+    def _running_moments(self, function: Callable) -> tuple[np.ndarray, np.ndarray]:
+        """Welford's mean and standard deviation, since all draws of an ODF can fill the memory."""
+        require_draws(self.n_samples)
+        mean = np.array(function(self.sample(0)), float)
+        root_of_squares = np.zeros_like(mean)
+        for i in range(1, self.n_samples):
+            step = function(self.sample(i)) - mean
+            mean += step / (i + 1)
+            np.hypot(root_of_squares, step * np.sqrt(i / (i + 1)), out=root_of_squares)
+        return mean[()], root_of_squares / np.sqrt(max(self.n_samples - 1, 1))
+
+    def _reduce(
+        self, name: Quantity, summarise: Callable, match_signs: bool = True
+    ) -> list[np.ndarray]:
         """Maps of `summarise(draws, axis)`. A named quantity takes little memory on the way."""
         require_draws(self.n_samples)
         shape = self._rows.shape
@@ -196,13 +214,21 @@ class Posterior:
             )
 
         def of_rows(rows: np.ndarray) -> list[np.ndarray]:
-            value = getattr(self._fit_of_draws(rows), name)
+            fit = self._fit_of_draws(rows)
+            if match_signs and name in SIGNED_NAMES:
+                opposed = (fit.evecs * self._own_evecs(rows)).sum(axis=-2) < 0
+                fit.model_params[..., 3:] *= np.tile(np.where(opposed, -1, 1), 3)
+            value = getattr(fit, name)
             return summarise(value() if callable(value) else value, 1)
 
         return self._by_chunks(of_rows)
 
     def _fit_of_draws(self, rows: np.ndarray) -> Any:
         return fit_of_draws(self._make_fit, self._estimates.drawn_parameters(rows, slice(None)))
+
+    def _own_evecs(self, rows: np.ndarray) -> np.ndarray:
+        """Those of the posterior-mean tensors, with an axis to broadcast against draws."""
+        return fit_of_draws(self._make_fit, self._estimates.parameters[rows, None]).evecs
 
     def _by_chunks(self, of_rows: Callable[[np.ndarray], list[np.ndarray]]) -> list[np.ndarray]:
         """Maps of a function of rows of the estimates, called on a few at a time."""
@@ -244,4 +270,5 @@ def check_probability(prob: float) -> None:
 
 
 def central_interval(values: np.ndarray, prob: float, axis: int) -> np.ndarray:
+    values = values.astype(float, copy=False)  # a function may return booleans
     return np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis, method=QUANTILE_METHOD)
