@@ -22,6 +22,8 @@ def available_bytes() -> float:
         lines = Path("/proc/meminfo").read_text().splitlines()
         free = next(int(line.split()[1]) * 1024 for line in lines if "MemAvailable" in line)
     except (OSError, StopIteration):
+        if not hasattr(os, "sysconf"):  # Windows, where an allocation that is too large fails
+            return float("inf")
         free = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     return min(free, _container_limit())
 

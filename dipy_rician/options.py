@@ -10,7 +10,7 @@ from dipy.reconst.dti import common_fit_methods
 
 from dipy_rician.spatial import SpatialPrior
 
-ROBUST_METHODS = ("RT", "RESTORE", "RWLS", "RNLLS", "IRLS")
+ROBUST_METHODS = ("RESTORE", "RWLS", "RNLLS", "IRLS")
 
 
 def choice(name: str, value: Any, allowed: tuple) -> Any:
@@ -38,7 +38,7 @@ def optional(check: Callable, name: str, value: Any, *limits: float) -> Any:
 
 
 def thread_count(value: Any) -> int | None:
-    if value is not None and (not isinstance(value, Integral) or value == 0):
+    if value is not None and (not isinstance(value, Integral) or value is True or value == 0):
         raise ValueError(
             f"num_threads must be None, a number of threads, or negative to count back from "
             f"all cores, not {value!r}."

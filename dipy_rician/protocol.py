@@ -9,6 +9,8 @@ from dipy_rician import basis
 
 # Scanners store b=0 as anything up to about this, in s/mm².
 NOMINAL_ZERO = 10.0
+# Of the largest b-value: wider than any unit in use, and within what float32 draws can hold.
+B_RANGE = (1e-6, 1e15)
 SAME_DIRECTION = np.cos(np.radians(1.0))
 
 
@@ -44,11 +46,21 @@ def check_bvals(bvals: np.ndarray) -> None:
         raise ValueError(
             f"The b-value of {list_volumes(bad)} is negative or not a number. Correct the table."
         )
+    largest = np.max(bvals, initial=0)
+    if largest and not B_RANGE[0] <= largest <= B_RANGE[1]:
+        raise ValueError(
+            f"The largest b-value, {largest:g}, is plausible in no unit. Give them in s/mm²."
+        )
+
+
+def _finite(bvecs: np.ndarray) -> np.ndarray:
+    """With 0 for entries that are not finite, and no entry whose square would overflow."""
+    return np.nan_to_num(np.asarray(bvecs, float), posinf=0, neginf=0).clip(-1e100, 1e100)
 
 
 def check_directions(bvecs: np.ndarray, weighted: np.ndarray, tolerance: float = 0.1) -> None:
     """Refuse diffusion-weighted volumes whose direction is not a unit vector."""
-    lengths = np.linalg.norm(np.nan_to_num(bvecs, posinf=0, neginf=0), axis=1)
+    lengths = np.linalg.norm(_finite(bvecs), axis=1)
     if (zero := weighted & (lengths < 1e-6)).any():
         raise ValueError(
             f"There is a b-value above 0 but no direction for {list_volumes(zero)}. Scanners "
@@ -64,7 +76,7 @@ def check_directions(bvecs: np.ndarray, weighted: np.ndarray, tolerance: float =
 
 def unit_vectors(bvecs: np.ndarray) -> np.ndarray:
     """Normalised directions, with z in place of a missing one."""
-    bvecs = np.nan_to_num(np.asarray(bvecs, float), posinf=0, neginf=0)
+    bvecs = _finite(bvecs)
     lengths = np.linalg.norm(bvecs, axis=1, keepdims=True)
     return np.where(lengths > 0, bvecs / np.where(lengths > 0, lengths, 1), [0, 0, 1])
 
@@ -120,7 +132,7 @@ def read_protocol(gtab: GradientTable, order: int) -> Protocol:
     bvals[bvals <= min(threshold, NOMINAL_ZERO * unit)] = 0
     weighted = bvals > threshold
     check_directions(gtab.bvecs, weighted)
-    bvals[~np.nan_to_num(gtab.bvecs).any(axis=1)] = 0
+    bvals[~_finite(gtab.bvecs).any(axis=1)] = 0
     directions = unit_vectors(gtab.bvecs)
     _check_identifiable(bvals, directions[weighted], order)
     protocol = Protocol(bvals, np.sqrt(4 * np.pi) * basis.harmonics(order, directions), unit)

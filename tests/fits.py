@@ -1,12 +1,14 @@
 """Small phantoms, their fits, and comparisons, for the tests of what a user holds."""
 
 import functools
+import itertools
 import warnings
 
 import numpy as np
 import phantom
+from scipy.special import roots_legendre
 
-from dipy_rician import ConvergenceWarning, RicianBayesModel
+from dipy_rician import ConvergenceWarning, RicianBayesModel, coefficient_names
 
 SHAPE = (5, 4, 3)
 
@@ -65,3 +67,26 @@ def assert_same_fit(a, b):
         assert list(getattr(left, group)) == list(getattr(right, group))
         for name, values in getattr(left, group).items():
             np.testing.assert_array_equal(values, getattr(right, group)[name], strict=True)
+
+
+def sphere_quadrature(n):
+    """Points and weights that are exact for polynomials of degree below 2n."""
+    z, weights = roots_legendre(n)
+    z, turn = np.meshgrid(z, np.pi * (np.arange(2 * n) + 0.3) / n)
+    points = np.stack([np.sqrt(1 - z**2) * np.cos(turn), np.sqrt(1 - z**2) * np.sin(turn), z], -1)
+    return points.reshape(-1, 3), np.tile(weights, 2 * n) * np.pi / n
+
+
+def full_tensor(entries, order):
+    """All 3 × ... × 3 entries, from the distinct ones by their names."""
+    by_name = dict(zip(coefficient_names(order), entries, strict=True))
+    cells = itertools.product("xyz", repeat=order)
+    return np.reshape([by_name["D" + "".join(sorted(cell))] for cell in cells], (3,) * order)
+
+
+def tensor_function(entries, order, directions):
+    """The diffusivity by its definition: the tensor, contracted with each direction."""
+    values = full_tensor(entries, order) @ directions.T
+    for _ in range(order - 1):
+        values = (values * directions.T).sum(axis=-2)
+    return values

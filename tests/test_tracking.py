@@ -101,7 +101,7 @@ def test_dipy_track_takes_the_peaks(tmp_path, order, method, limit):
 
 def test_streamlines_spread_more_at_lower_snr():
     def spread(snr):
-        lines = posterior_tracking(SEED, STOP, AFFINE, fit=ring_fit(snr))
+        lines = posterior_tracking(SEED, STOP, AFFINE, fit=ring_fit(snr), nbr_threads=1)
         return np.linalg.norm(np.std([quarter_turn(line) for line in lines], axis=0))
 
     # Ideally 3.75 times. Each spread is known to about 10% from 30 draws.
