@@ -1,0 +1,59 @@
+"""The examples run, and show what they say."""
+
+import importlib.util
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+image = pytest.importorskip("matplotlib.image")
+pytestmark = pytest.mark.filterwarnings("ignore:The legacy descoteaux07")
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    def run(name):
+        monkeypatch.setattr(sys, "argv", [name, str(tmp_path / "new")])
+        return runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+
+    return run
+
+
+def assert_has_colour(path):
+    assert np.mean(np.ptp(image.imread(path)[..., :3], axis=-1) > 0.1) > 0.03
+
+
+def test_crossing_fibres(run, tmp_path, capsys):
+    run("crossing_fibres.py")
+    single, crossed = map(int, re.findall(r"(\d+)%", capsys.readouterr().out))
+    assert single < 35 and crossed > 80
+    assert_has_colour(tmp_path / "new" / "crossing_fibres.png")
+
+
+def test_posterior_tractography(run, tmp_path):
+    results = run("posterior_tractography.py")
+    assert len(results["whole"]) > len(results["streamlines"]) / 2
+    assert np.abs(results["profile"].mean - results["truth"]).mean() < 0.05
+    assert_has_colour(tmp_path / "new" / "posterior_tractography.png")
+
+
+@pytest.mark.skipif(
+    not (importlib.util.find_spec("fury") and shutil.which("xvfb-run")), reason="needs FURY, Xvfb"
+)
+def test_fury_glyphs(tmp_path):
+    command = ["xvfb-run", "-a", sys.executable, EXAMPLES / "fury_glyphs.py", tmp_path]
+    subprocess.run(command, check=True)
+    assert_has_colour(tmp_path / "tensors.png")
+    assert_has_colour(tmp_path / "odfs.png")
+
+
+def test_fury_glyphs_without_fury(run, monkeypatch):
+    monkeypatch.setitem(sys.modules, "fury", None)
+    with pytest.raises(SystemExit, match="needs FURY"):
+        run("fury_glyphs.py")
