@@ -26,11 +26,12 @@ def odf_harmonics(diffusivity_sh: np.ndarray) -> np.ndarray:
     """One row of ODF coefficients for each row of the diffusivity's."""
     synthesis, analysis = _tables(basis.order_of(diffusivity_sh))
     out = np.empty((len(diffusivity_sh), analysis.shape[1]))
-    for rows in chunks(len(out), 512):
+    for rows in chunks(len(out), 128):
         values = diffusivity_sh[rows] @ synthesis
         # An unconstrained fit can dip below 0, where the logarithm needs a floor.
         floor = np.maximum(1e-3 * values.max(axis=1, keepdims=True), 1e-300)
-        out[rows] = np.log(np.maximum(values, floor)) @ analysis
+        np.log(np.maximum(values, floor, out=values), out=values)
+        out[rows] = values @ analysis
     out[:, 0] = 1 / np.sqrt(4 * np.pi)
     return out
 
