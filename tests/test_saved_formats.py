@@ -1,0 +1,51 @@
+"""Files of every released format stay readable. Those in data/ are never to be written anew."""
+
+from pathlib import Path
+
+import numpy as np
+import phantom
+import pytest
+
+from dipy_rician import SpatialPrior, load_fit
+
+pytestmark = pytest.mark.filterwarnings("error")
+DATA = Path(__file__).parent / "data"
+
+
+def test_format_1_of_independent_voxels():
+    """Fibres along x at SNR 40, one voxel outside the mask, and one without signal."""
+    fit = load_fit(DATA / "format_1_order_4.h5")
+    model, voxel = fit.model, fit[1, 0]
+    assert (model.order, model.n_samples, model.random_seed) == (4, 8, 7)
+    np.testing.assert_array_equal(model.sigma, np.full((3, 2), 25.0))
+    np.testing.assert_allclose(model.gtab.gradients, phantom.protocol("short").gradients, atol=1e-9)
+    assert np.argwhere(~fit.mask).tolist() == [[0, 0]]
+    assert np.argwhere(fit.diagnostics.unfitted).tolist() == [[2, 1]]
+    assert abs(voxel.evecs[0, 0]) > 0.99
+    assert voxel.fa == pytest.approx(0.79597251)
+    assert voxel.md == pytest.approx(0.00076494615)
+    assert voxel.coefficients[model.coefficient_names.index("Dxxyy")] == pytest.approx(
+        0.00034280485
+    )
+    assert voxel.S0_hat == pytest.approx(989.62547)
+    assert voxel.dic == pytest.approx(492.88643)
+    assert voxel.diagnostics.ess == pytest.approx(421.44496)
+    assert voxel.posterior.sample(5).S0_hat == pytest.approx(1004.8699)
+    assert voxel.posterior.std("md") == pytest.approx(2.6348967e-05)
+
+
+def test_format_1_of_a_field():
+    """Fibres along y where x < 2, beside grey matter, at SNR 30."""
+    fit = load_fit(DATA / "format_1_edge.h5")
+    voxel = fit[1, 1, 0]
+    assert fit.shape == (4, 3, 2)
+    assert fit.model.regularization == SpatialPrior("edge", voxel_size=(2, 2, 3))
+    assert abs(voxel.evecs[1, 0]) > 0.99
+    assert voxel.fa == pytest.approx(0.78814398)
+    assert voxel.sigma == pytest.approx(32.016414)
+    assert voxel.posterior.std("fa") == pytest.approx(0.011074381)
+    assert voxel.edge_weights == pytest.approx([0.0061960798, 1, 1])
+    assert voxel.boundaries == pytest.approx(0.99380392)
+    assert fit.diagnostics.burn_in == 81
+    assert fit.diagnostics.log_posterior[-1] == pytest.approx(1955.9368)
+    assert fit.hyperparameters["eta"].mean() == pytest.approx(9.8681168e08)
