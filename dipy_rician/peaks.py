@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from dipy.core.sphere import Sphere
-from dipy.direction import PeaksAndMetrics, peak_directions
+from dipy.direction import PeaksAndMetrics
 
 from dipy_rician import basis
 from dipy_rician.estimates import spread
@@ -45,23 +45,49 @@ def tensor_peaks(evals: np.ndarray, evecs: np.ndarray, sphere: Sphere, npeaks: i
     return peaks
 
 
+def _neighbours(sphere: Sphere) -> np.ndarray:
+    """The vertices round each vertex, as (most neighbours, vertices), padded with itself."""
+    around: list[list[int]] = [[] for _ in sphere.vertices]
+    for a, b in sphere.edges:
+        around[a].append(b)
+        around[b].append(a)
+    width = max(map(len, around))
+    return np.array([row + [i] * (width - len(row)) for i, row in enumerate(around)]).T
+
+
+def _local_maxima(odfs: np.ndarray, neighbours: np.ndarray, threshold: float) -> np.ndarray:
+    """Of (vertices, voxels): the vertices that top their neighbours and the threshold."""
+    base, top = np.maximum(odfs.min(axis=0), 0), odfs.max(axis=0)
+    # Rounding alone must not give an isotropic ODF peaks.
+    found = (odfs - base >= threshold * (top - base)) & (top - base > 1e-12)
+    for vertices in neighbours:
+        found &= odfs >= odfs[vertices]
+    return found
+
+
 def harmonic_peaks(
     odf_sh: np.ndarray, sphere: Sphere, npeaks: int, threshold: float, separation: float
 ) -> Peaks:
-    """The local maxima among the sphere's vertices."""
+    """What DIPY's ``peak_directions`` finds, but for many voxels at once."""
     peaks = _no_peaks(len(odf_sh), npeaks)
-    synthesis = basis.harmonics(ODF_ORDER, sphere.vertices).T
-    for part in chunks(len(odf_sh), CHUNK_VALUES // len(sphere.vertices)):
-        odfs = odf_sh[part] @ synthesis
-        peaks.floor[part] = odfs.min(axis=1)
-        for row, odf in enumerate(odfs, part.start):
-            _, values, indices = peak_directions(
-                odf, sphere, relative_peak_threshold=threshold, min_separation_angle=separation
-            )
-            count = min(len(values), npeaks)
-            peaks.values[row, :count], peaks.indices[row, :count] = values[:count], indices[:count]
+    vertices, neighbours = sphere.vertices, _neighbours(sphere)
+    synthesis = basis.harmonics(ODF_ORDER, vertices)
+    too_near = min(np.cos(np.radians(separation)), 1 - 1e-9)
+    for part in chunks(len(odf_sh), CHUNK_VALUES // 8 // len(vertices)):
+        odfs = synthesis @ odf_sh[part].T
+        peaks.floor[part] = odfs.min(axis=0)
+        indices, voxels = np.nonzero(_local_maxima(odfs, neighbours, threshold))
+        left = np.argsort(-odfs[indices, voxels], kind="stable")
+        for rank in range(npeaks):
+            # Take each voxel's highest candidate, and drop those that are too near it.
+            _, first, voxel = np.unique(voxels[left], return_index=True, return_inverse=True)
+            best = left[first]
+            peaks.indices[part][voxels[best], rank] = indices[best]
+            peaks.values[part][voxels[best], rank] = odfs[indices[best], voxels[best]]
+            cosines = np.vecdot(vertices[indices[left]], vertices[indices[best[voxel]]])
+            left = left[np.abs(cosines) <= too_near]
     found = peaks.indices != NO_PEAK
-    peaks.directions[found] = sphere.vertices[peaks.indices[found]]
+    peaks.directions[found] = vertices[peaks.indices[found]]
     return peaks
 
 

@@ -175,7 +175,7 @@ def test_an_image_of_zeros():
 
 
 def test_a_background_of_noise_is_flagged_and_leaves_the_tissue_alone():
-    data = phantom.add_noise(np.zeros((60, 65)), 20, 0)
+    data = phantom.add_noise(np.zeros((200, 65)), 20, 0)
     data[:2] = DATA[0]
     fit = quiet_fit(GTAB, data)
     assert np.isfinite(fit.model_params).all() and np.isfinite(fit.posterior.std("fa")).all()

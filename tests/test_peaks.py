@@ -4,11 +4,12 @@ import numpy as np
 import phantom
 import pytest
 from dipy.data import default_sphere, get_sphere
-from dipy.direction import peaks_from_model
+from dipy.direction import peak_directions, peaks_from_model
 from dipy.io.peaks import load_pam, save_pam
 from fits import angle_between, crossing_signal, masked_fit, quiet_fit
 
-from dipy_rician import RicianBayesModel
+from dipy_rician import RicianBayesModel, basis
+from dipy_rician.peaks import harmonic_peaks
 
 pytestmark = pytest.mark.filterwarnings("ignore:The legacy descoteaux07")
 
@@ -47,6 +48,25 @@ def test_at_order_4_they_are_those_of_peaks_from_model():
         np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), atol=1e-9)
     # Ours is an integral over the sphere, and DIPY's a sum over its vertices.
     np.testing.assert_allclose(ours.gfa, theirs.gfa, atol=0.01)
+
+
+@pytest.mark.parametrize("sphere", [default_sphere, get_sphere(name="repulsion724")])
+@pytest.mark.parametrize(("threshold", "separation"), [(0, 1), (0.5, 25), (0.2, 60), (1, 90)])
+def test_peaks_of_any_series_are_those_of_peak_directions(sphere, threshold, separation):
+    series = np.random.default_rng(0).normal(size=(250, 45))
+    series[:, 0] = np.linspace(1, 40, 250)
+    ours = harmonic_peaks(series, sphere, 4, threshold, separation)
+    for row, odf in enumerate(series @ basis.harmonics(8, sphere.vertices).T):
+        directions, values, _ = peak_directions(
+            odf, sphere, relative_peak_threshold=threshold, min_separation_angle=separation
+        )
+        count = min(len(values), 4)
+        np.testing.assert_allclose(ours.values[row], np.r_[values, np.zeros(4)][:4])
+        assert angle_between(ours.directions[row, :count], directions[:count]).max() < 1e-3
+
+
+def test_an_isotropic_odf_has_no_peak():
+    assert (harmonic_peaks(np.eye(45)[:1], default_sphere, 2, 0.5, 25).indices == -1).all()
 
 
 @pytest.mark.parametrize(("degrees", "limit"), [(90, 7), (70, 9)])
