@@ -19,8 +19,9 @@ LIVING_TISSUE = 1e-3  # mm²/s
 FROBENIUS = 15 / 2
 ANISOTROPY_SD = 0.7  # of |D − MD·I| along each of its five axes
 VOLUME_DIRECTIONS = 16
-KNEE = 2.0
+# The volume term stops falling where the data hold less than this on an entry of the tensor.
 RIDGE = 0.05
+KNEE = 4.0
 LOG_S0_SD = 2.0  # about the log of the voxel's largest measurement
 
 

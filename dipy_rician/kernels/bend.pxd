@@ -27,23 +27,31 @@ cdef inline Bend new_bend(list owner, int p):
     return bend
 
 
-cdef inline void set_bend(
-    Target* t, Bend* bend, const vfloat* mode, const vfloat* information
-) noexcept nogil:
-    cdef vfloat inverse = exponential(-mode[t.p]), change = splat(0), square, share
+cdef inline vfloat funnel_opening(Target* t, const vfloat* x, vfloat information) noexcept nogil:
+    """At `t.signal`, given the `information` on the mean diffusivity.
+
+    That is about Σ b² r⁴/(L + r²), and r falls at the rate b.
+    """
+    cdef vfloat inverse = exponential(-x[t.p]), change = splat(0), square, share
     cdef float b
-    cdef int i, j
-    bend.mode = mode
-    for j in range(t.p):
-        bend.fading[j] = information[triangle(max(j, 1)) + min(j, 1)] / information[diagonal(1)]
-    # The information on the mean diffusivity is about Σ b² r⁴/(L + r²), and r falls at rate b.
-    predict(t, mode)
+    cdef int i
     for i in range(t.m):
         b = -entry(&t.design, i, 1)
         square = (t.signal[i] * inverse) * (t.signal[i] * inverse) + <float>1e-12
         share = square / (square + t.noise.coils)
         change += b * b * b * square * share * (2.0 - share)
-    bend.opening = maximum(change / information[diagonal(1)], splat(0.1))
+    return maximum(change / information, splat(0.1))
+
+
+cdef inline void set_bend(
+    Target* t, Bend* bend, const vfloat* mode, const vfloat* information
+) noexcept nogil:
+    cdef int j
+    bend.mode = mode
+    for j in range(t.p):
+        bend.fading[j] = information[triangle(max(j, 1)) + min(j, 1)] / information[diagonal(1)]
+    predict(t, mode)
+    bend.opening = funnel_opening(t, mode, information[diagonal(1)])
 
 
 cdef inline vfloat apply_bend(

@@ -76,7 +76,7 @@ cdef class FieldWorker:
                 visit(&self.s, group)
                 begin(&self.s, group)
                 single_site_step(&self.s, group, tuning)
-                finish(&self.s, group, batch)
+                finish(&self.s, group, batch, tuning)
 
     cdef void keep_information(self, Table table, int group) noexcept nogil:
         copy(self.s.augmented.information, of_group(table, group), table.rows)
@@ -162,4 +162,4 @@ cdef class FieldWorker:
                     break
                 visit(&self.s, group)
                 condition_on_neighbours(&self.s.field, group, &self.s.target)
-                finish(&self.s, group, batch)
+                finish(&self.s, group, batch, False)

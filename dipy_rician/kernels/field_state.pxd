@@ -21,8 +21,11 @@ cdef enum:
     LOG_PEAK = 1
     CONSTRAINED = 2
     DAMPING = 3
-    MOVED = 4
-    KEPT = 5
+    SIGMA_DAMPING = 4
+    APEX = 5
+    STRETCH = 6
+    MOVED = 7
+    KEPT = 8
 
 cdef enum:
     # Rows of `totals`. The sums of squares of x follow.

@@ -7,14 +7,16 @@ block update of block_update.pxd.
 from dipy_rician.kernels.augmented cimport (
     Augmented, draw_counts, gibbs_sigma_step, new_augmented, poisson_laplace_step, tune_reach,
 )
+from dipy_rician.kernels.bend cimport funnel_opening
 from dipy_rician.kernels.field_state cimport (
-    CONSTRAINED, DAMPING, KEPT, MOVED, SUM_LIKELIHOOD, SUM_MOVED, SUM_S0, SUM_SIGMA, SUM_SQUARES,
-    SUM_WEIGHTS, Field, add_up, condition_on_neighbours, draw_edge_weights, gather_neighbours,
-    generator_of, link_energy, load_point, new_field, of_group, store_point,
+    APEX, CONSTRAINED, DAMPING, KEPT, MOVED, SIGMA_DAMPING, STRETCH, SUM_LIKELIHOOD, SUM_MOVED,
+    SUM_S0, SUM_SIGMA, SUM_SQUARES, SUM_WEIGHTS, Field, add_up, condition_on_neighbours,
+    draw_edge_weights, gather_neighbours, generator_of, link_energy, load_point, new_field,
+    of_group, store_point,
 )
 from dipy_rician.kernels.lanes cimport (
-    copy, exponential, indicator, less, maximum, minimum, reciprocal, splat, square_root, vfloat,
-    vmask,
+    choose, copy, exponential, indicator, less, maximum, minimum, reciprocal, splat, square_root,
+    vfloat, vmask,
 )
 from dipy_rician.kernels.laplace_step cimport factor_precision, log_reverse_density, propose_theta
 from dipy_rician.kernels.linalg cimport diagonal, dot, solve_lower, solve_upper, triangle
@@ -23,7 +25,7 @@ from dipy_rician.kernels.positivity cimport (
 )
 from dipy_rician.kernels.prior cimport evaluate, log_posterior_ratio
 from dipy_rician.kernels.rice cimport predict, rice_information
-from dipy_rician.kernels.rng cimport Generator, accepts
+from dipy_rician.kernels.rng cimport Generator, accepts, normal, uniform
 from dipy_rician.kernels.sigma_step cimport Line, collapsed_sigma_step
 from dipy_rician.kernels.target cimport (
     Point, Target, load_data, move_where, new_point, new_target,
@@ -89,6 +91,12 @@ cdef inline void refresh(Sweeper* s, int group) noexcept nogil:
     reference[t.p + 1] = trial.log_likelihood
     rice_information(t, trial, s.augmented.information)
     copy(s.augmented.information, of_group(s.field.information, group), triangle(t.p + 1))
+    cdef vfloat curvature = s.augmented.information[diagonal(1)] + 1.0
+    cdef vfloat opening = funnel_opening(t, reference, curvature)
+    of_group(s.field.voxel, group)[APEX] = reference[1] - reciprocal(opening)
+    of_group(s.field.voxel, group)[STRETCH] = minimum(
+        2.5 * opening / square_root(curvature), splat(0.6)
+    )
     fit_sigma_line(s, group)
     make_positive(&s.cone, s.point.x, constrained_in(s, group))
     evaluate(t, &s.point, True)
@@ -120,6 +128,11 @@ cdef inline vfloat over_relaxation(const Sweeper* s, int group, int first, int e
         )
     share = minimum(share * (<float>1 / (end - first)), splat(0.998))
     return 2.0 * reciprocal(1.0 + square_root(1.0 - share * share))
+
+
+cdef inline vfloat jitter(Generator* rng, vfloat damping) noexcept nogil:
+    """A voxel that needs damping may get stuck for want of more, so now and then it gets more."""
+    return choose(less(uniform(rng), <float>0.3 * (1.0 - damping)), 0.125 * damping, damping)
 
 
 cdef inline void begin(Sweeper* s, int group) noexcept nogil:
@@ -154,10 +167,30 @@ cdef inline vmask rice_laplace_step(
     return taken
 
 
+cdef inline void funnel_step(Sweeper* s, int group, Generator* rng) noexcept nogil:
+    """Stretch the tensor about the apex of its funnel (see bend.pxd), which steps of one size
+    would climb slowly."""
+    cdef Target* t = &s.target
+    cdef Point* trial = &s.augmented.trial
+    cdef const vfloat* voxel = of_group(s.field.voxel, group)
+    cdef const vfloat* reference = of_group(s.field.reference, group)
+    cdef vfloat log_stretch = voxel[STRETCH] * normal(rng), apex
+    cdef vfloat stretch = exponential(log_stretch)
+    cdef int j
+    copy(s.point.x, trial.x, t.p + 1)
+    for j in range(1, t.p):
+        apex = voxel[APEX] if j == 1 else reference[j]
+        trial.x[j] = apex + stretch * (s.point.x[j] - apex)
+    evaluate(t, trial, True)
+    cdef vfloat log_jacobian = <float>(t.p - 1) * log_stretch
+    cdef vmask taken = accepts(rng, log_posterior_ratio(t, trial, &s.point) + log_jacobian)
+    move_where(allowed(&s.cone, trial.x, taken, constrained_in(s, group)), trial, &s.point, t.p)
+
+
 cdef inline void single_site_step(Sweeper* s, int group, bint tuning) noexcept nogil:
     cdef vfloat* voxel = of_group(s.field.voxel, group)
     cdef Generator* rng = generator_of(&s.field, group)
-    cdef vfloat reach = voxel[DAMPING] * over_relaxation(s, group, 1, s.target.p)
+    cdef vfloat reach = jitter(rng, voxel[DAMPING]) * over_relaxation(s, group, 1, s.target.p)
     cdef vmask taken
     if s.use_augmented:
         taken = poisson_laplace_step(
@@ -194,22 +227,28 @@ cdef inline void record(Sweeper* s, int group, int batch) noexcept nogil:
             totals[SUM_WEIGHTS + j] += reciprocal(1.0 + link_energy(f, group, 2 * j, p, x))
 
 
-cdef inline void finish(Sweeper* s, int group, int batch) noexcept nogil:
+cdef inline void finish(Sweeper* s, int group, int batch, bint tuning) noexcept nogil:
     """The collapsed σ step, and the books."""
     cdef Target* t = &s.target
     cdef Point* trial = &s.augmented.trial
+    cdef vfloat* voxel = of_group(s.field.voxel, group)
+    cdef Generator* rng = generator_of(&s.field, group)
     cdef Line line
+    cdef vfloat reach
     cdef vmask taken
     if s.use_augmented:
         evaluate(t, &s.point, True)
+    if not s.field.coupling[1]:  # with no neighbours' tensors to hold it, a voxel has a funnel
+        funnel_step(s, group, rng)
     if t.size > t.p:
         line.slope = of_group(s.field.information, group) + triangle(t.p)
         line.information = line.slope[t.p]
-        taken = collapsed_sigma_step(
-            t, &line, generator_of(&s.field, group), over_relaxation(s, group, t.p, t.size),
-            &s.point, trial,
-        )
-        move_where(allowed(&s.cone, trial.x, taken, constrained_in(s, group)), trial, &s.point, t.p)
+        reach = jitter(rng, voxel[SIGMA_DAMPING]) * over_relaxation(s, group, t.p, t.size)
+        taken = collapsed_sigma_step(t, &line, rng, reach, &s.point, trial)
+        taken = allowed(&s.cone, trial.x, taken, constrained_in(s, group))
+        move_where(taken, trial, &s.point, t.p)
+        if tuning:
+            voxel[SIGMA_DAMPING] = tune_reach(voxel[SIGMA_DAMPING], taken)
     store_point(s.field.points, group, t.p, &s.point)
     add_up(&s.field, group, t.p, &s.point)
     record(s, group, batch)

@@ -29,7 +29,7 @@ SHORTEST_BURN_IN = 60
 NEGLIGIBLE_DRIFT = 0.02  # in a log precision, and in the log posterior of one voxel
 # Filtering falls back to rejection in voxels that are positive less often than this.
 SELDOM_POSITIVE = 0.2
-# Once this share has converged, the other voxels get as many sweeps again.
+# Once this share has converged, the other voxels get half as many sweeps again.
 MOST_VOXELS = 0.95
 SECONDS_BETWEEN_SAVES = 1.0
 
@@ -137,7 +137,7 @@ class FieldRun:
         ess, rhat = self.mixing().T
         self.converged = np.mean((ess >= settings.target_ess) & (rhat < settings.max_rhat))
         if self.converged >= MOST_VOXELS:
-            schedule.deadline = min(schedule.deadline, 2 * self.sweeps)
+            schedule.deadline = min(schedule.deadline, self.sweeps * 3 // 2)
         schedule.finished = bool(self.converged == 1 or self.sweeps >= schedule.deadline)
         schedule.next_check = int(1.25 * self.sweeps) + 1
 
@@ -181,6 +181,7 @@ def _deliver(fit: FieldRun, sink: Sink, unit: float) -> None:
     tries = state.tries[lattice.slots] if settings.block_radius else fit.sweeps
     acceptance = lattice.from_lanes(state.totals)[:, SUM_MOVED] / np.maximum(tries, 1)
     passes_per_sweep = (3 if settings.augmented else 1) + (not fit.problem.sigma_known)
+    passes_per_sweep += not state.coupling[1]
     work = np.broadcast_to([fit.sweeps, passes_per_sweep * len(fit.chain.trace)], (len(acceptance), 2))
     statistics = np.c_[fit.mixing(), acceptance, work]
     for rows in chunks(len(statistics), 2**17 // (settings.n_samples + BATCHES)):

@@ -6,7 +6,7 @@ from dipy_rician.inputs import CHUNK_VALUES, Scan, chunks
 from dipy_rician.sampling.lattice import Lattice
 from dipy_rician.sampling.problem import Positivity, Problem, Settings
 
-LIVE, LOG_PEAK, CONSTRAINED, DAMPING, MOVED, KEPT = range(6)
+LIVE, LOG_PEAK, CONSTRAINED, DAMPING, SIGMA_DAMPING, APEX, STRETCH, MOVED, KEPT = range(9)
 SUM_S0, SUM_SIGMA, SUM_LIKELIHOOD, SUM_MOVED, SUM_WEIGHTS = range(5)
 SUM_SQUARES = 7
 # Sweeps are summed in this many batches; when all are full, they merge in pairs.
@@ -61,7 +61,7 @@ class FieldState:
         voxel[lattice.slots, LIVE] = 1
         voxel[:, LOG_PEAK] = np.log(scan.peaks[lattice.rows] / unit)
         voxel[:, CONSTRAINED] = problem.positivity == Positivity.REJECT
-        voxel[:, DAMPING] = 0.5
+        voxel[:, [DAMPING, SIGMA_DAMPING]] = 0.5
         self.voxel = lattice.to_lanes(voxel)
 
         self.totals, self.batches = table(SUM_SQUARES + p + 1), table(BATCHES, p + 2)
