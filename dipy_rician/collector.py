@@ -12,6 +12,8 @@ from dipy_rician.sampling.problem import Batch, Problem, Settings
 FLAGS = ("converged", "noise_limited", "nonpositive")
 NUMBERS = ("ess", "rhat", "acceptance", "sweeps", "passes", "dic", "effective_parameters")
 TENSOR_ENTRIES = 6
+# A chain that runs off, as under the flat prior, is held to what floats can store.
+LARGEST_LOG = 25.0
 
 
 class Collector:
@@ -30,6 +32,7 @@ class Collector:
         self._to_sh = scale * np.sqrt(4 * np.pi)
         self._make_fit = make_fit
         n, size = len(scan.voxels), problem.design.shape[1] + 1
+        self._failed = np.zeros(n, bool)
         self.estimates = Estimates(
             parameters=np.zeros((n, size)),
             draws=np.zeros((n, settings.n_samples if keep_draws else 0, size), np.float32),
@@ -48,14 +51,25 @@ class Collector:
     def row_map(self) -> np.ndarray:
         rows = np.where(self._scan.mask, UNFITTED, OUTSIDE).astype(np.int32).ravel()
         rows[self._scan.voxels] = np.arange(len(self._scan.voxels))
+        rows[self._scan.voxels[self._failed]] = UNFITTED
         return rows.reshape(self._scan.mask.shape)
 
     def add(self, rows: np.ndarray, units: np.ndarray | float, batch: Batch) -> None:
+        numbers = np.c_[batch.means, batch.mean_deviance, batch.deviance_at_mean]
+        failed = ~(np.isfinite(numbers).all(axis=1) & np.isfinite(batch.draws).all(axis=(1, 2)))
+        self._failed[rows] = failed
+        if failed.any():
+            blanked = Batch(*(values.copy() for values in batch))
+            for values in blanked:
+                values[failed] = 0
+            batch = blanked
         parameters = batch.means * self._to_sh
-        parameters[:, [0, -1]] = np.exp(batch.means[:, [0, -1]]) * np.reshape(units, (-1, 1))
         draws = batch.draws * np.float32(self._to_sh)
         for end in (0, -1):
-            draws[..., end] = np.exp(batch.draws[..., end] - batch.means[:, None, end])
+            mean = batch.means[:, end].clip(-LARGEST_LOG, LARGEST_LOG)
+            parameters[:, end] = np.exp(mean) * units
+            relative = batch.draws[..., end] - mean[:, None]
+            draws[..., end] = np.exp(relative.clip(-LARGEST_LOG, LARGEST_LOG))
         if self._problem.sigma_known:
             parameters[:, -1], draws[..., -1] = self._scan.known_sigma(rows), 1
         self.estimates.parameters[rows] = parameters

@@ -52,7 +52,7 @@ class Diagnostics:
 
     @property
     def noise_limited(self) -> np.ndarray:
-        """Where the prior decides: under six weighted measurements are above the noise floor."""
+        """Where the prior decides: fewer than six weighted signals are above about 2σ."""
         return self._map("noise_limited")
 
     @property

@@ -1,5 +1,6 @@
 """One fit from start to end: survey the data, pose the problem, sample, and warn."""
 
+import functools
 import importlib.metadata
 import os
 import warnings
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 from dipy_rician import kernels, priors
 from dipy_rician.collector import Collector
 from dipy_rician.diagnostics import ConvergenceWarning
-from dipy_rician.estimates import Estimates
+from dipy_rician.estimates import OUTSIDE, UNFITTED, Estimates
 from dipy_rician.inputs import CHUNK_VALUES, Scan, chunks, survey
 from dipy_rician.memory import require_memory
 from dipy_rician.noise import noise_model
@@ -34,21 +35,38 @@ MANY_NEGATIVE = 0.01
 
 
 def pose_problem(model: Any, protocol: Protocol, scale: float) -> Problem:
-    if model.prior == "flat":
-        prior = priors.flat_prior(model.order)
-    elif model.regularization is None:
-        prior = priors.weak_prior(model.order, protocol)
-    else:
+    in_field = model.regularization is not None
+    sigma_known = isinstance(model.sigma, float | np.ndarray)
+    choices = model.order, model.prior, in_field, model.n_coils, model.positive, sigma_known
+    return _pose(protocol, scale, *choices)
+
+
+@functools.lru_cache(maxsize=4)  # for callers that fit one voxel at a time
+def _pose(
+    protocol: Protocol,
+    scale: float,
+    order: int,
+    prior_name: str,
+    in_field: bool,
+    n_coils: float,
+    positive: bool | str,
+    sigma_known: bool,
+) -> Problem:
+    if prior_name == "flat":
+        prior = priors.flat_prior(order)
+    elif in_field:
         # The volume term would count once a voxel, against data that the field has pooled.
-        prior = priors.gaussian_prior(model.order)
+        prior = priors.gaussian_prior(order)
+    else:
+        prior = priors.weak_prior(order, protocol)
     return Problem(
         design=protocol.design(scale),
-        noise=noise_model(model.n_coils),
+        noise=noise_model(n_coils),
         prior=prior,
-        start_prior=priors.gaussian_prior(model.order),
-        cone=positive_cone(model.order),
-        positivity=POSITIVITY[model.positive],
-        sigma_known=isinstance(model.sigma, float | np.ndarray),
+        start_prior=priors.gaussian_prior(order),
+        cone=positive_cone(order),
+        positivity=POSITIVITY[positive],
+        sigma_known=sigma_known,
     )
 
 
@@ -57,7 +75,9 @@ def choose_settings(model: Any, is_field: bool) -> Settings:
     augmented = model.sampler == "augmented"
     n_samples = model.n_samples or DRAWS_FOR_MOMENTS
     sweeps_per_draw = (25 if is_field else 60) * (3 if augmented else 1)
-    default = max(int(sweeps_per_draw * max(model.target_ess, 100 if is_field else 400)), 2 * n_samples)
+    default = max(
+        int(sweeps_per_draw * max(model.target_ess, 100 if is_field else 400)), 2 * n_samples
+    )
     return Settings(
         augmented=augmented,
         target_ess=model.target_ess,
@@ -91,7 +111,9 @@ def _open_checkpoint(
     return Checkpoint(
         path,
         {
-            "data or another mask": digest([scan.mask.shape, scan.voxels, scan.peaks, digest(signals)]),
+            "data or another mask": digest(
+                [scan.mask.shape, scan.voxels, scan.peaks, digest(signals)]
+            ),
             "b-values or directions": digest([model.gtab.bvals, model.gtab.bvecs]),
             "options": digest([choices, sigma, spatial_prior(model.regularization), sampling]),
             f"processor instructions (see {kernels.VARIABLE})": settings.instruction_set,
@@ -112,10 +134,9 @@ def _warn_of_negatives(scan: Scan) -> None:
     warnings.warn(message, stacklevel=4)
 
 
-def _warn_of_flags(model: Any, scan: Scan, estimates: Estimates, settings: Settings) -> None:
-    total = int(np.count_nonzero(scan.mask))
-    unfitted = total - len(scan.voxels)
-    slow = int(np.count_nonzero(~estimates.maps["converged"]))
+def _warn_of_flags(model: Any, estimates: Estimates, rows: np.ndarray, settings: Settings) -> None:
+    total, unfitted = np.count_nonzero(rows != OUTSIDE), np.count_nonzero(rows == UNFITTED)
+    slow = total - unfitted - np.count_nonzero(estimates.maps["converged"])
     sentences = []
     if slow:
         remedies = [f"a max_sweeps above {settings.max_sweeps}", "a tighter mask"]
@@ -163,7 +184,9 @@ def estimate(
     n_threads = count_threads(model.num_threads)
     needed = _bytes_needed(model, scan, problem, settings, is_field, n_threads)
     require_memory(needed, len(scan.voxels), model.n_samples)
-    saved = None if checkpoint is None else _open_checkpoint(checkpoint, model, scan, problem, settings)
+    saved = (
+        None if checkpoint is None else _open_checkpoint(checkpoint, model, scan, problem, settings)
+    )
     if scan.n_negative:
         _warn_of_negatives(scan)
 
@@ -171,11 +194,14 @@ def estimate(
     collector = Collector(scan, problem, settings, scale, model.n_samples > 0, make_fit)
     estimates = collector.estimates
     if is_field and len(scan.voxels):
-        extra = field.sample_field(scan, problem, settings, run, collector.add, spatial, pooled, scale)
+        extra = field.sample_field(
+            scan, problem, settings, run, collector.add, spatial, pooled, scale
+        )
         estimates.maps.update(extra.maps)
         estimates.traces.update(extra.traces)
         estimates.facts.update(extra.facts)
     else:
         sample_voxelwise(scan, problem, settings, run, collector.add)
-    _warn_of_flags(model, scan, estimates, settings)
-    return estimates, collector.row_map()
+    rows = collector.row_map()
+    _warn_of_flags(model, estimates, rows, settings)
+    return estimates, rows

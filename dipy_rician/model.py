@@ -117,7 +117,9 @@ class RicianBayesModel(ReconstModel):
             options.number, "diffusivity_scale", diffusivity_scale, 1e-30, 1e30
         )
         self.sampler = options.choice("sampler", sampler, ("auto", "augmented", "marginal"))
-        self.block_radius = options.optional(options.whole_number, "block_radius", block_radius, 0, 12)
+        self.block_radius = options.optional(
+            options.whole_number, "block_radius", block_radius, 0, 12
+        )
         self.target_ess = options.number("target_ess", target_ess, 1, 1e9)
         self.max_sweeps = options.optional(options.whole_number, "max_sweeps", max_sweeps, 1)
         self.n_samples = options.whole_number("n_samples", n_samples, 0)

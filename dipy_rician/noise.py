@@ -26,8 +26,8 @@ class Noise(NamedTuple):
 
     @property
     def floor(self) -> float:
-        """The S/σ below which a measurement says little of S: the Rayleigh mean for one coil."""
-        return float(np.sqrt(np.pi / 2) * self.coils**0.25)
+        """The S/σ below which the magnitude is mostly noise: 2 for one coil."""
+        return float(2 * self.coils**0.25)
 
     @property
     def log_constant(self) -> float:

@@ -4,8 +4,6 @@ Diffusivities are in units of a scale, 10⁻³ mm²/s for living tissue, and eac
 mean square of 1 on the sphere. The first is then the mean diffusivity.
 """
 
-import functools
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +19,9 @@ ANISOTROPY_SD = 0.7  # of |D − MD·I| along each of its five axes
 VOLUME_DIRECTIONS = 16
 # The volume term stops falling where the data hold less than this on an entry of the tensor.
 RIDGE = 0.05
-KNEE = 4.0
+# Fisher's information has a knee of 1, and 2 makes σ unbiased to first order. The Gaussian part
+# pulls σ up near the floor, and 3 balances that between grey and white matter.
+KNEE = 3.0
 LOG_S0_SD = 2.0  # about the log of the voxel's largest measurement
 
 
@@ -42,26 +42,12 @@ class LocalPrior(NamedTuple):
     volume: Volume = Volume()
 
 
-def shells(bvals: np.ndarray) -> np.ndarray:
-    """Number the shells from the lowest. b-values within 5% of their neighbour are on one."""
-    rising = np.sort(bvals)
-    starts = [rising[0]]
-    for before, b in itertools.pairwise(rising):
-        if b > 1.05 * before or b > 1.2 * starts[-1]:
-            starts.append(b)
-    return np.searchsorted(starts, bvals, side="right") - 1
-
-
-@functools.lru_cache(maxsize=16)
-def _spread_subset(bvals_bytes: bytes, harmonics_bytes: bytes) -> tuple[np.ndarray, np.ndarray]:
+def _spread_subset(protocol: Protocol) -> tuple[np.ndarray, np.ndarray]:
     """A few well-spread directions of each shell, and how many measurements each stands for.
 
-    The volume term is smooth in the direction, and would cost as much as the likelihood.
-    The arguments are bytes for the cache, which spares fits of one voxel at a time.
+    The volume term is smooth in the direction, and in full would cost as much as the likelihood.
     """
-    bvals = np.frombuffer(bvals_bytes)
-    axes = np.frombuffer(harmonics_bytes).reshape(len(bvals), 5)
-    shell = shells(bvals)
+    bvals, shell, axes = protocol.bvals, protocol.shells, protocol.harmonics[:, 1:6]
     counts = np.ones(len(bvals))
     for members in (np.flatnonzero(shell == i) for i in np.unique(shell[bvals > 0])):
         if len(members) <= 1.5 * VOLUME_DIRECTIONS:
@@ -92,26 +78,30 @@ def gaussian_prior(order: int) -> LocalPrior:
 def weak_prior(order: int, protocol: Protocol) -> LocalPrior:
     """The default. At every order the volume term is that of the columns of order 2."""
     gaussian = gaussian_prior(order)
-    subset = _spread_subset(protocol.bvals.tobytes(), protocol.harmonics[:, 1:6].tobytes())
-    volume = Volume(RIDGE * np.array([0, 3, *5 * [FROBENIUS]]), *subset, KNEE)
+    ridge = RIDGE * np.array([0, 3, *5 * [FROBENIUS]])
+    volume = Volume(ridge, *_spread_subset(protocol), KNEE)
     return LocalPrior(np.r_[0, gaussian.precision[1:]], gaussian.mean, volume)
 
 
-def _typical_diffusivity(scan: Scan, bvals: np.ndarray) -> float | None:
+def _median(values: np.ndarray) -> np.ndarray:
+    return np.sort(values, axis=0)[len(values) // 2]
+
+
+def _typical_diffusivity(scan: Scan, protocol: Protocol) -> float | None:
     """From the decay of the brighter voxels, until half is gone. None if they hardly decay."""
-    rows = np.unique(np.linspace(0, len(scan.voxels) - 1, min(len(scan.voxels), 2000)).astype(int))
+    rows = slice(None, None, -(-len(scan.voxels) // 2000))
     signal = scan.signal(rows, scan.peaks[rows])
-    level = np.nanmean(signal, axis=1)
-    bright = np.argsort(level * scan.peaks[rows])[-max(16, len(rows) // 4) :]
-    shell_of = shells(bvals)
-    member = (shell_of[:, None] == np.arange(shell_of.max() + 1)).astype(float)
-    b = bvals @ member / member.sum(axis=0)
-    present = ~np.isnan(signal[bright])
-    means = np.nan_to_num(signal[bright]) @ member / np.maximum(present @ member, 1)
+    present = ~np.isnan(signal)
+    signal[~present] = 0
+    level = scan.peaks[rows] * signal.sum(axis=1) / present.sum(axis=1)
+    bright = level.argsort()[-max(16, len(level) // 4) :]
+    member = (protocol.shells[:, None] == np.arange(protocol.shells.max() + 1)).astype(float)
+    b = protocol.bvals @ member / member.sum(axis=0)
+    means = signal[bright] @ member / np.maximum(present[bright] @ member, 1)
     means = means[means[:, 0] > 0]
     if not len(means):
         return None
-    left = np.median(means / means[:, :1], axis=0)
+    left = _median(means / means[:, :1])
     shell = np.argmax(left < 0.5) if left.min() < 0.5 else len(left) - 1
     return float(-np.log(left[shell]) / (b[shell] - b[0])) if 0 < left[shell] < 0.85 else None
 
@@ -122,7 +112,7 @@ def diffusivity_scale(scan: Scan, protocol: Protocol) -> float:
     It then moves by a power of 2. The coarse steps keep one voxel from affecting another.
     """
     scale = LIVING_TISSUE / protocol.unit
-    typical = _typical_diffusivity(scan, protocol.bvals) if len(scan.voxels) else None
+    typical = _typical_diffusivity(scan, protocol) if len(scan.voxels) else None
     if typical is None or 0.35 < typical / scale < 5:
         return scale
     return float(scale * 2.0 ** np.round(np.log2(typical / (0.8 * scale))))

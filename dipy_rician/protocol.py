@@ -1,6 +1,8 @@
 """The gradient table: what it can identify, and in which unit."""
 
-from typing import NamedTuple
+import functools
+import itertools
+from dataclasses import dataclass
 
 import numpy as np
 from dipy.core.gradients import GradientTable
@@ -14,12 +16,23 @@ B_RANGE = (1e-6, 1e15)
 SAME_DIRECTION = np.cos(np.radians(1.0))
 
 
-class Protocol(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Protocol:
     """A checked gradient table."""
 
     bvals: np.ndarray  # in the user's unit; exactly 0 for the unweighted volumes
     harmonics: np.ndarray  # of the directions, each with a mean square of 1 on the sphere
     unit: float  # 1 s/mm², in the user's unit
+
+    @functools.cached_property
+    def shells(self) -> np.ndarray:
+        """Each volume's shell, from the lowest. b-values within 5% of the next share one."""
+        rising = np.sort(self.bvals)
+        starts = [rising[0]]
+        for before, b in itertools.pairwise(rising):
+            if b > 1.05 * before or b > 1.2 * starts[-1]:
+                starts.append(b)
+        return np.searchsorted(starts, self.bvals, side="right") - 1
 
     def design(self, scale: float) -> np.ndarray:
         """Z, for θ = (log S0, harmonics of the diffusivity in units of `scale`)."""

@@ -81,7 +81,12 @@ class SpatialPrior:
     def __post_init__(self) -> None:
         if self.kind not in KINDS:
             raise ValueError(f'The spatial prior must be "gaussian" or "edge", not {self.kind!r}.')
-        for name, check in (("eta", _positive), ("lam", _number), ("gamma", _number), ("rho", _number)):
+        for name, check in (
+            ("eta", _positive),
+            ("lam", _number),
+            ("gamma", _number),
+            ("rho", _number),
+        ):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, check(name, getattr(self, name)))
         if self.smooth_s0 not in (None, True, False):

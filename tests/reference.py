@@ -107,7 +107,7 @@ class Posterior:
             total -= (x[..., 0] - np.log(np.nanmax(y, axis=-1))) ** 2 / (2 * 2**2)
         if self.prior == "weak":
             square = np.isfinite(y) * (signal / sigma) ** 2
-            information = (square**2 / (2 * self.coils + square)) @ self.outer
+            information = (square**2 / (3 * self.coils + square)) @ self.outer
             information = information.reshape(*total.shape, 7, 7) + self.ridge
             total += np.linalg.slogdet(information)[1] / 2 + 7 * x[..., -1]
         return np.where(self.is_positive(entries), total, -np.inf) if self.positive else total

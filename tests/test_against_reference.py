@@ -29,7 +29,9 @@ def voxel_case(name):
     order = options.get("order", 2)
     gtab = reference.small_table(shells, 14 if order == 2 else 18)
     axes = np.random.default_rng(1).normal(size=(3, 3))
-    tensors = np.array([phantom.cylinders(u, 1.6e-3, r) for u, r in zip(axes, (1e-4, 4e-4, 8e-4), strict=True)])
+    tensors = np.array(
+        [phantom.cylinders(u, 1.6e-3, r) for u, r in zip(axes, (1e-4, 4e-4, 8e-4), strict=True)]
+    )
     data = phantom.add_noise(phantom.signal(gtab, tensors), snr, 2, options.get("n_coils", 1))
     data[1, 5] = np.nan
     if name == "near the floor":
@@ -50,11 +52,15 @@ def test_voxels(name, sampler):
     assert np.sqrt(np.mean(shift**2)) < 0.1
 
 
-@pytest.mark.parametrize("variant", [{"independent_proposals": False}, {"augmented": True, "singular_below": 2}])
+@pytest.mark.parametrize(
+    "variant", [{"independent_proposals": False}, {"augmented": True, "singular_below": 2}]
+)
 def test_fallback_moves(variant, change_settings):
     """Hamiltonian moves, and the steps with S0 fixed, which ordinary voxels seldom need."""
     gtab, data, _, expected = voxel_case("weak")
-    usual = RicianBayesModel(gtab, sampler="augmented" if "augmented" in variant else "auto").fit(data)
+    usual = RicianBayesModel(gtab, sampler="augmented" if "augmented" in variant else "auto").fit(
+        data
+    )
     change_settings(**variant)
     assert not np.array_equal(RicianBayesModel(gtab).fit(data).md, usual.md)
     fit = RicianBayesModel(gtab, max_sweeps=10**6, **LONG).fit(data)
@@ -85,7 +91,7 @@ def field_case(kind):
         links=links,
         omega=omega * (not pooled),
         edge_exponent=(1 + 7) * (6 - 1) / (2 * len(links)) * (kind == "edge"),
-        sigma_precision=pooled * 12 * len(gtab.bvals),
+        sigma_precision=pooled * 6 * len(gtab.bvals),
     )
     options = {"sigma": "pooled"}
     if not pooled:

@@ -81,14 +81,12 @@ def tables(draw):
     return gtab
 
 
-@pytest.mark.xfail(reason="a chain that runs off overflows, or ends in NaN", strict=False)
 @seeded
 @given(arrays.arrays(DTYPES, st.sampled_from([(22,), (2, 22)])) | damaged(DATA), OPTIONS)
 def test_any_data(data, options):
     assert_finite(RicianBayesModel(GTAB, **options).fit(data))
 
 
-@pytest.mark.xfail(reason="a chain that runs off overflows, or ends in NaN", strict=False)
 @settings(seeded, max_examples=40)
 @given(
     arrays.arrays(DTYPES, (2, 2, 1, 22)) | damaged(np.resize(DATA, (2, 2, 1, 22))),
@@ -101,7 +99,6 @@ def test_any_field(data, options, field):
     assert_finite(RicianBayesModel(GTAB, **options | field).fit(data))
 
 
-@pytest.mark.xfail(reason="a chain that runs off overflows, or ends in NaN", strict=False)
 @seeded
 @given(tables(), OPTIONS)
 def test_any_table(gtab, options):

@@ -60,6 +60,11 @@ def _on_threads(function: Callable, tasks: Tasks, n_threads: int) -> Iterator[tu
         )
 
 
+def _inline(function: Callable, tasks: Tasks, n_threads: int) -> Iterator[tuple[Any, Any]]:
+    for key, arguments in tasks:
+        yield key, function(*arguments, np.zeros(1, np.intc))
+
+
 def import_distributed() -> Any:
     try:
         import distributed
@@ -112,9 +117,7 @@ def _on_dask(function: Callable, tasks: Tasks, n_threads: int) -> Iterator[tuple
         )
 
 
-def run_tasks(
-    function: Callable, tasks: Tasks, engine: str, n_threads: int
-) -> contextlib.closing:
+def run_tasks(function: Callable, tasks: Tasks, engine: str, n_threads: int) -> contextlib.closing:
     """A context that iterates over (key, `function(*arguments, stop)`) as they finish."""
-    run: Callable = _on_dask if engine == "dask" else _on_threads
+    run: Callable = {"threads": _on_threads, "dask": _on_dask, "inline": _inline}[engine]
     return contextlib.closing(run(function, tasks, n_threads))

@@ -22,7 +22,7 @@ from dipy_rician.spatial import SpatialPrior
 
 # A link's precision on log σ, over the information in one voxel: σ is pooled over about
 # the square root of this many voxels in each direction.
-POOLING = float(__import__("os").environ.get("POOL", 6))
+POOLING = 3.0
 # All voxels share one unit of signal, and float32 must hold each of them in it.
 WIDEST_RANGE = 1e6
 SHORTEST_BURN_IN = 60
@@ -182,7 +182,9 @@ def _deliver(fit: FieldRun, sink: Sink, unit: float) -> None:
     acceptance = lattice.from_lanes(state.totals)[:, SUM_MOVED] / np.maximum(tries, 1)
     passes_per_sweep = (3 if settings.augmented else 1) + (not fit.problem.sigma_known)
     passes_per_sweep += not state.coupling[1]
-    work = np.broadcast_to([fit.sweeps, passes_per_sweep * len(fit.chain.trace)], (len(acceptance), 2))
+    work = np.broadcast_to(
+        [fit.sweeps, passes_per_sweep * len(fit.chain.trace)], (len(acceptance), 2)
+    )
     statistics = np.c_[fit.mixing(), acceptance, work]
     for rows in chunks(len(statistics), 2**17 // (settings.n_samples + BATCHES)):
         signal = np.ascontiguousarray(lattice.from_lanes(state.data, rows))

@@ -21,7 +21,7 @@ from dipy_rician.spatial import (
 
 # On a flat region the paper's scale-invariant hyperprior lets a precision run off. Ours is a
 # Gamma law that acts as if each difference had this much added to it in quadrature.
-LEAST_DIFFERENCE = float(__import__("os").environ.get("LD", 1e-3))
+LEAST_DIFFERENCE = 1e-3
 PRIOR_SHAPE = 0.5
 # Beyond this, float32 cannot hold the sums that a precision enters.
 STIFFEST = 1e20
@@ -68,7 +68,8 @@ class Hyperprior:
             # Scaling the whole field must cost a little more than its dimension gains, and
             # there are more links than free differences.
             dimension = widths[self._smoothed].sum()
-            self.edge_exponent = (float(__import__("os").environ.get("EX", 1)) + dimension) * max(lattice.rank, 1) / (2 * max(lattice.n_links, 1))
+            links_per_difference = max(lattice.n_links, 1) / max(lattice.rank, 1)
+            self.edge_exponent = float((1 + dimension) / (2 * links_per_difference))
         self._total_exponent = self.edge_exponent * lattice.n_links
 
     def _read(self, spatial: SpatialPrior) -> None:
@@ -82,13 +83,17 @@ class Hyperprior:
                 self.initial[part], self._learned[part] = self._from_paper / power, False
         if fixed := fixed_terms(spatial):
             names, to_precision = PAPER_TERMS[self._order]
-            self.initial[1:] = self._from_paper * to_precision @ feasible_terms(spatial, self._order)
+            self.initial[1:] = (
+                self._from_paper * to_precision @ feasible_terms(spatial, self._order)
+            )
             self._learned[1:] = False
             free = to_precision.T[[name not in fixed for name in names]]
             self._directions = np.c_[np.zeros(len(free)), free]
         self.initial[self._learned] = 1
 
-    def draw(self, precisions: np.ndarray, sums: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def draw(
+        self, precisions: np.ndarray, sums: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
         """`sums` holds Σ weight·Δ² for each entry of θ, and then Σ w over the links."""
         rates = self._prior_rates + np.bincount(self.part_of, sums[:-1]) / 2
         precisions = np.where(self._learned, rng.gamma(self._shapes) / rates, precisions)
@@ -107,7 +112,11 @@ class Hyperprior:
 
         def log_density(step: float) -> float:
             values = start[moved] + step * slope
-            return float((shapes - 1) @ np.log(values) - rates @ values) if values.min() > 0 else -np.inf
+            return (
+                float((shapes - 1) @ np.log(values) - rates @ values)
+                if values.min() > 0
+                else -np.inf
+            )
 
         width = 3 * np.min(np.sqrt(shapes) / rates / np.abs(slope))
         # A wide first interval finds the bulk in a few halvings, however far off the start is.

@@ -126,7 +126,9 @@ def make_batch(
     `means` ends in the mean log likelihood; `statistics` begins with the five of a `Batch`.
     """
     points = np.ascontiguousarray(means[:, :-1], np.float32)
-    at_mean, positive, above = kernels.load(settings.instruction_set).assess(problem, signal, points)
+    at_mean, positive, above = kernels.load(settings.instruction_set).assess(
+        problem, signal, points
+    )
     ess, rhat, acceptance, sweeps, passes = statistics.T[:5]
     count = np.count_nonzero(~np.isnan(signal), axis=1)
     return Batch(

@@ -14,12 +14,17 @@ from dipy_rician.sampling.run import Run
 Sink = Callable[[np.ndarray, np.ndarray | float, Batch], None]
 
 
-def chunk_size(n_voxels: int, problem: Problem, settings: Settings, run: Run) -> int:
-    """About a tenth of a second of work, or a second for Dask, and some for every thread."""
+def voxels_per_second(problem: Problem, settings: Settings) -> float:
+    """A rough guess, for one thread."""
     m, p = problem.design.shape
-    cost = (m + 30) * p**2 / 49 * max(settings.target_ess, settings.n_samples)
-    size = 2e7 / cost / (8 if settings.augmented else 1) * (8 if run.engine == "dask" else 1)
-    return int(np.clip(size, 1, -(-n_voxels // (4 * run.n_threads))))
+    cost = (m + 30) * (p / 7) ** 2.5 * max(settings.target_ess, settings.n_samples)
+    return 1e8 / cost / (16 if settings.augmented else 1)
+
+
+def chunk_size(n_voxels: int, problem: Problem, settings: Settings, run: Run) -> int:
+    """A fraction of a second of work, more for Dask, and some for every thread."""
+    size = voxels_per_second(problem, settings) * (1 if run.engine == "dask" else 0.15)
+    return int(min(max(size, 1), -(-n_voxels // (4 * run.n_threads))))
 
 
 def sample_chunk(
@@ -55,9 +60,12 @@ def sample_voxelwise(
 
     size = chunk_size(len(left), problem, settings, run)
     tasks = (task(left[part]) for part in chunks(len(left), size))
+    # Starting a thread takes longer than one quick voxel, which Ctrl-C need not interrupt.
+    quick = len(left) == 1 and voxels_per_second(problem, settings) > 200
+    engine = "inline" if quick and run.engine == "threads" else run.engine
     with (
         run.progress(len(left), "voxel") as bar,
-        run_tasks(sample_chunk, tasks, run.engine, run.n_threads) as results,
+        run_tasks(sample_chunk, tasks, engine, run.n_threads) as results,
     ):
         for rows, batch in results:
             if run.checkpoint:
