@@ -1,6 +1,7 @@
 """The noise model's tables: polynomials that stand for the Bessel function in the kernels."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +44,10 @@ def log_bessel(x: np.ndarray, coils: float) -> np.ndarray:
     return np.where(x < coils, by_series, by_bessel)
 
 
+def _interpolate(function: Callable, terms: int) -> list[float]:
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(function, terms - 1)).tolist()
+
+
 @functools.lru_cache
 def noise_model(coils: float) -> Noise:
     """Interpolate at Chebyshev points; the error in G is a few parts in 10⁷."""
@@ -59,9 +64,4 @@ def noise_model(coils: float) -> Noise:
         ratio = x / (2 * coils) * np.exp(log_bessel(x, coils + 1) - log_bessel(x, coils))
         return x * (ratio - 1) / (1 - w)
 
-    return Noise(
-        coils,
-        knee,
-        chebyshev.cheb2poly(chebyshev.chebinterpolate(bessel, BESSEL_TERMS - 1)).tolist(),
-        chebyshev.cheb2poly(chebyshev.chebinterpolate(slope, SLOPE_TERMS - 1)).tolist(),
-    )
+    return Noise(coils, knee, _interpolate(bessel, BESSEL_TERMS), _interpolate(slope, SLOPE_TERMS))

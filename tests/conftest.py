@@ -2,7 +2,7 @@ import dataclasses
 
 import pytest
 
-from dipy_rician import fitting
+from dipy_rician import fitting, kernels
 
 
 @pytest.fixture
@@ -16,3 +16,10 @@ def change_settings(monkeypatch):
         )
 
     return change
+
+
+@pytest.fixture(params=kernels.available())
+def samplers(request, monkeypatch):
+    """Each build of the kernels that this machine runs. Fits in the test use it too."""
+    monkeypatch.setenv(kernels.VARIABLE, request.param)
+    return kernels.load(request.param)

@@ -90,11 +90,13 @@ class Posterior:
     def is_positive(self, entries):
         if self.order > 2:
             return (entries @ self.grid).min(axis=-1) > 0
-        place = {name: i for i, name in enumerate(self.names)}
-        cells = [[place["D" + "".join(sorted(a + b))] for b in "xyz"] for a in "xyz"]
-        d = entries[..., cells]
-        minor = d[..., 0, 0] * d[..., 1, 1] - d[..., 0, 1] ** 2
-        return (d[..., 0, 0] > 0) & (minor > 0) & (np.linalg.det(d) > 0)
+        xx, xy, yy, xz, yz, zz = (
+            entries[..., self.names.index("D" + name)]
+            for name in ("xx", "xy", "yy", "xz", "yz", "zz")
+        )
+        minor = xx * yy - xy**2
+        determinant = zz * minor - xx * yz**2 - yy * xz**2 + 2 * xy * xz * yz
+        return (xx > 0) & (minor > 0) & (determinant > 0)
 
     def local(self, x, voxels=slice(None)):
         y, entries = self.data[voxels], x[..., 1:-1]
@@ -114,13 +116,14 @@ class Posterior:
 
     def ties(self, x):
         """For each voxel, the log of the factors on its links."""
-        total = np.zeros(x.shape[:2])
-        for a, b, conductance in self.links:
-            step = x[:, a] - x[:, b]
-            energy = conductance * form(step[:, :-1], self.omega)
-            value = self.edge_exponent * np.log1p(energy) if self.edge_exponent else energy / 2
-            total[:, [a, b]] -= (value + self.sigma_precision * step[:, -1] ** 2 / 2)[:, None]
-        return total
+        if not self.links:
+            return np.zeros(x.shape[:2])
+        a, b, conductance = map(np.array, zip(*self.links, strict=True))
+        step = x[:, a] - x[:, b]
+        energy = conductance * form(step[..., :-1], self.omega)
+        value = self.edge_exponent * np.log1p(energy) if self.edge_exponent else energy / 2
+        ends = np.eye(x.shape[1])[a] + np.eye(x.shape[1])[b]
+        return -(value + self.sigma_precision * step[..., -1] ** 2 / 2) @ ends
 
     def start(self, chains):
         x = np.zeros((chains, len(self.data), len(self.names) + 2))
@@ -129,14 +132,14 @@ class Posterior:
         x[..., -1] = np.log(self.sigma) if self.sigma else x[..., 0] - 2.5
         return x
 
-    def sample(self, colours=None, chains=48, steps=3000, seed=0):
+    def sample(self, colours=None, chains=96, steps=1500, seed=0):
         """Draws (draws, voxels, size). No link may join two voxels of one colour."""
         rng = np.random.default_rng(seed)
         x = self.start(chains)
         size = x.shape[-1] - bool(self.sigma)
         factor = np.tile(0.02 * np.eye(size), (len(self.data), 1, 1))
         local = self.local(x)
-        for length in (100, 100, 150, 200, 300, steps):
+        for length in (60, 60, 80, 100, 100, 150, steps):
             kept = []
             for step in range(length):
                 for voxels in colours or [slice(None)]:
@@ -192,5 +195,4 @@ def discrepancy(draws, reference):
 def assert_same_posterior(draws, reference):
     """With 2,000 effective draws a side, chance gives about 0.03 and 2%."""
     means, sds = discrepancy(draws, reference)
-    print(f"[{means:.3f} {sds:.3f}]")
     assert means < 0.1 and sds < 0.06, f"means differ by {means:.3f} sd, sds by {sds:.1%}"

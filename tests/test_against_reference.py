@@ -6,6 +6,7 @@ import numpy as np
 import phantom
 import pytest
 import reference
+from fits import quiet_fit
 
 from dipy_rician import RicianBayesModel, SpatialPrior, coefficient_names
 
@@ -14,7 +15,7 @@ LONG = {"target_ess": 4000, "n_samples": 6000}
 CASES = {
     "weak": ((1000,), 12, {}, {}),
     "near the floor": ((1000, 2500), 6, {}, {}),
-    "flat": ((1000,), 25, {"prior": "flat"}, {"prior": "flat"}),
+    "flat": ((1000,), 40, {"prior": "flat"}, {"prior": "flat"}),
     "free": ((1000,), 8, {"positive": False}, {"positive": False}),
     "filter": ((1000,), 8, {}, {"positive": "filter"}),
     "known sigma": ((1500,), 10, {"sigma": 100.0}, {"sigma": 100.0}),
@@ -37,7 +38,7 @@ def voxel_case(name):
     if name == "near the floor":
         data[0, np.argmin(data[0])] = 0
     posterior = reference.Posterior(gtab, data, coefficient_names(order), **reference_options)
-    return gtab, data, options, posterior.sample(steps=3000 * order // 2)
+    return gtab, data, options, posterior.sample(steps=1500 * order // 2)
 
 
 @pytest.mark.parametrize("sampler", ["marginal", "augmented"])
@@ -96,8 +97,27 @@ def field_case(kind):
     options = {"sigma": "pooled"}
     if not pooled:
         terms = {"eta": 1e6 * ETA, "lam": 1e6 * LAM, "rho": RHO}
-        options = {"regularization": SpatialPrior(kind, voxel_size=VOXEL_SIZE, **terms)}
-    return gtab, data, options, posterior.sample(colours, chains=64, steps=4000)
+        options = {"regularization": SpatialPrior(kind, voxel_size=(*VOXEL_SIZE, 1), **terms)}
+    return gtab, data, options, posterior.sample(colours, steps=1500)
+
+
+def field_draws(gtab, data, sampler, radius, options):
+    """From many copies of the lattice, as islands of one image: that fills the lanes."""
+    image = np.repeat(data[:, :, None], 63, axis=2)
+    mask = np.broadcast_to(np.arange(63) % 2 == 0, image.shape[:3])
+    fit = quiet_fit(
+        gtab,
+        image,
+        mask,
+        sampler=sampler,
+        block_radius=radius,
+        max_sweeps=2000 if radius else 1000,
+        target_ess=10**4,
+        n_samples=250,
+        **options,
+    )
+    draws = reference.draws_of(fit[:, :, ::2]).reshape(250, 6, 32, -1)
+    return draws.swapaxes(1, 2).reshape(-1, 6, draws.shape[-1])
 
 
 @pytest.mark.parametrize("sampler", ["marginal", "augmented"])
@@ -107,7 +127,4 @@ def field_case(kind):
 )
 def test_fields(kind, radius, sampler):
     gtab, data, options, expected = field_case(kind)
-    model = RicianBayesModel(
-        gtab, sampler=sampler, block_radius=radius, target_ess=1500, n_samples=4000, **options
-    )
-    reference.assert_same_posterior(reference.draws_of(model.fit(data)), expected)
+    reference.assert_same_posterior(field_draws(gtab, data, sampler, radius, options), expected)

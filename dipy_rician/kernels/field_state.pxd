@@ -205,7 +205,10 @@ cdef inline void add_up(Field* f, int group, int p, const Point* point) noexcept
         total = splat(0)
         for link in range(LINKS):
             energy = link_energy(f, group, link, p, point.x)
-            density -= f.edge_exponent * logarithm(1.0 + energy) if f.edge_exponent else 0.5 * energy
+            if f.edge_exponent:
+                density -= f.edge_exponent * logarithm(1.0 + energy)
+            else:
+                density -= 0.5 * energy
             step = point.x[p] - f.around[link * (p + 1) + p]
             density -= 0.5 * conductance[link] * f.coupling[p] * step * step
             total += 0.5 * weights[link] * reciprocal(conductance[link] + <float>1e-30)

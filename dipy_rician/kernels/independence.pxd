@@ -114,7 +114,7 @@ cdef inline float pilot_run(
 ) noexcept nogil:
     """Refit the proposal by importance sampling. Returns the share of effective draws."""
     cdef vfloat highest = splat(-INFINITY), total = splat(0), squares = splat(0)
-    cdef int i, rounds = s.pilot // LANES
+    cdef int i, _step, rounds = s.pilot // LANES
     for i in range(rounds):
         s.weights[i] = weigh_proposals(t, s, cone, positivity, rng, s.offsets + i * t.size)
         highest = maximum(highest, s.weights[i])
@@ -128,7 +128,7 @@ cdef inline float pilot_run(
     cdef float effective = lane_sum(total) ** 2 / lane_sum(squares), share = effective / s.pilot
     # The better the proposal is, the more a refit's own noise would spoil it.
     cdef float doubt = 1 + t.size * share / (1.05 - share)
-    for i in range(1 if s.proposal.used == 1 else 3):
+    for _step in range(1 if s.proposal.used == 1 else 3):
         refit_proposal(&s.proposal, s.offsets, s.weights, rounds, effective, doubt)
     return share
 

@@ -70,7 +70,7 @@ cdef inline vfloat on_face(const Cone* cone, vfloat s, vfloat t) noexcept nogil:
             inner = inner * t + coefficient[0]
             coefficient += 1
         total = total * s + inner
-    for i in range(cone.order // 2):
+    for _j in range(cone.order // 2):
         total *= shrink
     return total
 

@@ -113,8 +113,8 @@ cdef inline vfloat draw_offsets(Proposal* q, Generator* rng, vfloat* out) noexce
     normals(rng, q.noise, q.size)
     for k in range(q.used):
         for j in range(q.size):
-            value = q.parts[k].mean[j] + scale * dot(q.parts[k].factor + triangle(j), q.noise, j + 1)
-            out[j] = choose(chosen, value, out[j])
+            value = scale * dot(q.parts[k].factor + triangle(j), q.noise, j + 1)
+            out[j] = choose(chosen, q.parts[k].mean[j] + value, out[j])
         pick -= q.shares[k]
         chosen = less(splat(0), pick)
     if q.used > 1:

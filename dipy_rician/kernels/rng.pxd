@@ -59,7 +59,8 @@ cdef inline void normals(Generator* rng, vfloat* out, int n) noexcept nogil:
     cdef int i
     for i in range(0, n, 2):
         bits = random_bits(rng)
-        radius = from_bits(bits_of(square_root(<float>-2.0 * logarithm(uniform(rng)))) | (bits << 31))
+        radius = square_root(<float>-2.0 * logarithm(uniform(rng)))
+        radius = from_bits(bits_of(radius) | (bits << 31))
         # Half the angle lies within ±π/4, where a short series is enough.
         angle = (to_float(bits >> 1) - 1073741824.0) * <float>7.314590396335798e-10
         square = angle * angle

@@ -1,0 +1,54 @@
+"""The interface of samplers_portable, samplers_avx2 and samplers_avx512."""
+
+from typing import Literal
+
+import numpy as np
+
+from dipy_rician.noise import Noise
+from dipy_rician.sampling.field_state import FieldState
+from dipy_rician.sampling.lattice import Blocks
+from dipy_rician.sampling.problem import Problem, Settings
+
+N_LANES: int
+
+def sample_voxels(
+    problem: Problem,
+    settings: Settings,
+    signal: np.ndarray,
+    log_sigma: np.ndarray,
+    keys: np.ndarray,
+    stop: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]: ...
+def assess(
+    problem: Problem, signal: np.ndarray, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]: ...
+
+class FieldWorker:
+    def __init__(
+        self, problem: Problem, settings: Settings, state: FieldState, stop: np.ndarray
+    ) -> None: ...
+    def find_modes(self, first: int, end: int) -> None: ...
+    def refresh(self, first: int, end: int) -> None: ...
+    def sweep(self, first: int, end: int, batch: int, tuning: bool) -> None: ...
+    def begin_blocks(self, first: int, end: int) -> None: ...
+    def evaluate_trials(self, first: int, end: int) -> None: ...
+    def update_blocks(
+        self, first: int, end: int, blocks: Blocks, forward: np.ndarray, sweep: int, deciding: bool
+    ) -> None: ...
+    def finish_blocks(self, first: int, end: int, batch: int) -> None: ...
+
+def probe_function(
+    name: Literal["exp", "log", "bessel"], x: np.ndarray, noise: Noise | None = None
+) -> np.ndarray: ...
+def probe_random(
+    name: Literal["uniform", "normal", "gamma", "counts"],
+    n: int,
+    seed: int,
+    parameter: float = 0,
+    coils: float = 1,
+) -> np.ndarray: ...
+def probe_mixing(draws: np.ndarray) -> tuple[float, float]: ...
+def probe_posterior(
+    problem: Problem, signal: np.ndarray, point: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]: ...
+def probe_likelihood_loop(problem: Problem, signal: np.ndarray, passes: int) -> float: ...

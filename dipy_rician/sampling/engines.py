@@ -70,7 +70,7 @@ def import_distributed() -> Any:
         import distributed
     except ImportError as error:
         raise ImportError(
-            'The Dask engine needs dask.distributed. Install it with pip install "dask[distributed]".'
+            'The Dask engine needs an extra: run pip install "dask[distributed]".'
         ) from error
     return distributed
 

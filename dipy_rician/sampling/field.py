@@ -205,7 +205,7 @@ def sample_field(
     scale: float,
 ) -> FieldExtras:
     lanes = kernels.load(settings.instruction_set).N_LANES
-    lattice = Lattice(scan.mask.shape, scan.voxels, spatial and spatial.voxel_size, lanes)
+    lattice = Lattice(scan.mask.shape, scan.voxels, spatial.voxel_size if spatial else None, lanes)
     hyperprior = Hyperprior(spatial, problem.cone.order, lattice, scale)
     unit = _signal_unit(scan)
     state = FieldState(scan, unit, lattice, problem, settings, hyperprior.edge_exponent)

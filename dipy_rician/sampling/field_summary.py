@@ -33,7 +33,7 @@ def posterior_means(state: FieldState, lattice: Lattice, rows: slice) -> np.ndar
 
 
 def kept_draws(state: FieldState, lattice: Lattice, rows: slice, means: np.ndarray) -> np.ndarray:
-    """In the order of their sweeps. One that the filter refused gives way to another of its voxel."""
+    """In the order of their sweeps. One that the filter refused gives way to another."""
     order = np.argsort(state.draw_sweeps)[np.sum(state.draw_sweeps == 0) :]
     draws = lattice.from_lanes(state.draws, rows)[:, np.resize(order, len(state.draw_sweeps))]
     draws, passed = draws[..., :-1], draws[..., -1] > 0

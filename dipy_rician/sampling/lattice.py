@@ -37,8 +37,8 @@ class Lattice:
         shape = (*shape, 1)[:3]
         self.coordinates = np.stack(np.unravel_index(voxels, shape), axis=1).astype(np.int32)
         black = self.coordinates.sum(axis=1) % 2 == 1
-        self.first_black = -(-np.count_nonzero(~black) // lanes)
-        self.groups = self.first_black - (-np.count_nonzero(black) // lanes)
+        self.first_black = -(-int(np.sum(~black)) // lanes)
+        self.groups = self.first_black - (-int(np.sum(black)) // lanes)
         # Of each row of the scan, and the other way round.
         self.slots = np.where(
             black, self.first_black * lanes + np.cumsum(black), np.cumsum(~black)
@@ -54,7 +54,7 @@ class Lattice:
             across = grid[*(self.coordinates + 1 + step).T]
             self.neighbours[self.slots, link] = np.where(across < 0, self.slots, across)
         linked = self.neighbours != own
-        self.n_links = np.count_nonzero(linked) // 2
+        self.n_links = int(linked.sum()) // 2
         # The rank of the graph's Laplacian: the differences that are free to vary.
         self.rank = len(voxels) - ndimage.label(grid >= 0)[1]
 

@@ -33,7 +33,7 @@ def batch_mixing(
         return ess, np.sqrt((n - 1) / n + between / within)
 
 
-def is_settled(trace: np.ndarray, negligible: np.ndarray) -> bool:
+def is_settled(trace: np.ndarray, negligible: float) -> bool:
     """Has every column stopped drifting over the later half of a trace?
 
     It has if the means of its last two quarters differ by less than 1.5 times the spread within

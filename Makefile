@@ -1,0 +1,52 @@
+# Each target sets up what it needs in .venv. PYTHON picks the interpreter: 3.11 or newer.
+PYTHON ?= python3
+BIN := .venv/bin
+SOURCES := pyproject.toml meson.build meson.options \
+	$(shell find dipy_rician -type f -not -path '*/__pycache__/*')
+
+.PHONY: demo test lint docs bench sanitize clean
+
+demo: .venv/viz
+	$(BIN)/python examples/demo.py
+
+test: .venv/test
+	$(BIN)/pytest
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/cython-lint $(wildcard dipy_rician/kernels/*.pyx dipy_rician/kernels/*.px[di])
+	$(BIN)/mypy
+
+docs: .venv/dev
+	$(BIN)/sphinx-build -W --keep-going -q doc doc/_build
+
+# DATA is a folder of real scans, and ONLY picks tables; see doc/benchmarks.md.
+bench: .venv/viz
+	$(BIN)/python benchmarks/run.py $(if $(DATA),--data $(DATA)) $(ONLY)
+
+# Needs GCC's libasan. Python leaks by design, so leaks are not reported.
+sanitize: .venv/test
+	rm -rf build/sanitized
+	$(BIN)/pip install --quiet --no-deps --target build/sanitized . \
+		-Csetup-args=-Db_sanitize=address -Csetup-args=-Db_lundef=false \
+		-Csetup-args=-Dboundscheck=true -Csetup-args=-Doptimization=1
+	PYTHONPATH=build/sanitized PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0 \
+		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so.6)" \
+		$(BIN)/pytest --capture=sys tests/test_kernels.py tests/test_field_priors.py \
+		tests/test_arbitrary_inputs.py
+
+clean:
+	rm -rf .venv build demo_output doc/_build
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+# Each extra includes those before it in this order.
+.venv/viz: STAMPS := viz
+.venv/test: STAMPS := viz test
+.venv/dev: STAMPS := viz test dev
+.venv/viz .venv/test .venv/dev: $(SOURCES) | $(BIN)/pip
+	@echo "Installing into .venv; compiling the kernels takes a few minutes."
+	$(BIN)/pip install --quiet ".[$(@F)]"
+	cd .venv && touch $(STAMPS)
