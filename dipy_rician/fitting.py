@@ -81,7 +81,9 @@ def choose_settings(model: Any, is_field: bool) -> Settings:
     return Settings(
         augmented=augmented,
         target_ess=model.target_ess,
-        max_sweeps=min(model.max_sweeps or default, max(default, LONGEST_TRACE), 2**30),
+        max_sweeps=min(
+            max(model.max_sweeps or default, n_samples), max(default, LONGEST_TRACE), 2**30
+        ),
         n_samples=n_samples,
         seed=model.random_seed,
         instruction_set=kernels.preferred(),
@@ -114,7 +116,9 @@ def _open_checkpoint(
             "data or another mask": digest(
                 [scan.mask.shape, scan.voxels, scan.peaks, digest(signals)]
             ),
-            "b-values or directions": digest([model.gtab.bvals, model.gtab.bvecs]),
+            "b-values or directions": digest(
+                [model.gtab.bvals, model.gtab.bvecs, model.gtab.b0s_mask]
+            ),
             "options": digest([choices, sigma, spatial_prior(model.regularization), sampling]),
             f"processor instructions (see {kernels.VARIABLE})": settings.instruction_set,
             "versions of dipy_rician": importlib.metadata.version("dipy_rician"),

@@ -26,11 +26,11 @@ LOG_S0_SD = 2.0  # about the log of the voxel's largest measurement
 
 
 class Volume(NamedTuple):
-    """The volume term of kernels/prior.pxd. Each of its rows stands for `counts` measurements."""
+    """The volume term of kernels/prior.pxd. It sums over the measurements `rows` alone."""
 
     ridge: np.ndarray = np.zeros(0)
     rows: np.ndarray = np.zeros(0, int)
-    counts: np.ndarray = np.zeros(0)
+    stand_ins: np.ndarray = np.zeros(0, int)  # for each measurement, its place in `rows`
     knee: float = 1.0  # for one coil
 
 
@@ -43,12 +43,12 @@ class LocalPrior(NamedTuple):
 
 
 def _spread_subset(protocol: Protocol) -> tuple[np.ndarray, np.ndarray]:
-    """A few well-spread directions of each shell, and how many measurements each stands for.
+    """A few well-spread directions of each shell, and which one stands for each measurement.
 
     The volume term is smooth in the direction, and in full would cost as much as the likelihood.
     """
     bvals, shell, axes = protocol.bvals, protocol.shells, protocol.harmonics[:, 1:6]
-    counts = np.ones(len(bvals))
+    nearest = np.arange(len(bvals))
     for members in (np.flatnonzero(shell == i) for i in np.unique(shell[bvals > 0])):
         if len(members) <= 1.5 * VOLUME_DIRECTIONS:
             continue
@@ -57,9 +57,8 @@ def _spread_subset(protocol: Protocol) -> tuple[np.ndarray, np.ndarray]:
         chosen = [0]
         while len(chosen) < VOLUME_DIRECTIONS:
             chosen.append(int(closeness[chosen].max(axis=0).argmin()))
-        nearest = members[chosen][closeness[chosen].argmax(axis=0)]
-        counts[members] = np.bincount(nearest, minlength=len(bvals))[members]
-    return np.flatnonzero(counts), counts[counts > 0]
+        nearest[members] = members[chosen][closeness[chosen].argmax(axis=0)]
+    return np.unique(nearest, return_inverse=True)
 
 
 def flat_prior(order: int) -> LocalPrior:

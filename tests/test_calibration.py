@@ -18,7 +18,7 @@ import numpy as np
 import pytest
 import reference
 from scipy import stats
-from test_against_reference import field_case, field_draws
+from test_against_reference import field_case, field_draws, voxel_case
 
 from dipy_rician import RicianBayesModel, basis, fitting, kernels
 from dipy_rician.priors import LocalPrior
@@ -37,13 +37,13 @@ MOVES = {
 }
 
 
-def calibration(moves, n):
+def calibration(moves, n, **changes):
     """The least p-value of uniform ranks, over the parameters and the log likelihood."""
     rng = np.random.default_rng(0)
     model = RicianBayesModel(reference.small_table((1500,), 10), n_samples=DRAWS, target_ess=150)
     problem = fitting.pose_problem(model, model._protocol, 1e-3)
     problem = dataclasses.replace(problem, prior=LocalPrior(SD**-2, MEAN))
-    settings = dataclasses.replace(fitting.choose_settings(model, False), **MOVES[moves])
+    settings = dataclasses.replace(fitting.choose_settings(model, False), **MOVES[moves], **changes)
 
     truth = rng.normal(MEAN, SD, (2 * n, 8))
     tensors = basis.tensor_to_matrix(basis.sh_to_tensor(truth[:, 1:-1]))
@@ -127,14 +127,21 @@ def test_the_rebuilt_kernels_pass_with_nothing_dropped(drop):
     [
         ("proposal", "independent", 300),
         ("jacobian", "independent", 1000),
-        ("kinetic", "hamiltonian", 200),
+        ("kinetic", "hamiltonian", 100),
         ("theta", "augmented", 200),
-        ("sigma", "augmented", 1000),
     ],
 )
 def test_calibration_fails_without_a_hastings_term(drop, term, moves, n):
     drop(term)
-    assert calibration(moves, n) < LEVEL
+    assert calibration(moves, n, max_sweeps=500) < LEVEL
+
+
+def test_the_reference_fails_without_the_hastings_term_of_sigma(drop):
+    drop("sigma")
+    gtab, data, _, expected = voxel_case("weak")
+    fit = RicianBayesModel(gtab, sampler="augmented", target_ess=3000, n_samples=5000).fit(data)
+    with pytest.raises(AssertionError, match="means differ"):
+        reference.assert_same_posterior(reference.draws_of(fit), expected)
 
 
 @pytest.mark.parametrize(("term", "radius"), [("site", 0), ("block", 1)])

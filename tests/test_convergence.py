@@ -8,7 +8,7 @@ from fits import quiet_fit, white_matter
 from scipy import signal
 
 from dipy_rician import ConvergenceWarning, RicianBayesModel
-from dipy_rician.sampling.stationarity import batch_mixing, is_settled
+from dipy_rician.sampling.stationarity import batch_mixing, is_settled, shared_correlation_time
 
 
 def autoregression(rho, shape, seed=0):
@@ -29,7 +29,7 @@ def test_ess_and_rhat_agree_with_arviz(samplers, rho, drift, many_chains):
 
 def test_a_stuck_chain_has_no_rhat(samplers):
     assert np.isnan(samplers.probe_mixing(np.full((64, 1), 0.3, np.float32))).all()
-    stuck = batch_mixing(np.full((8, 1), 3, np.float32), np.full((8, 1), 10.0), np.array([7.2]))
+    stuck = batch_mixing(np.full((8, 1), 3, np.float32), 10, np.array([7.2]))
     assert np.isnan(stuck).all()
 
 
@@ -37,13 +37,22 @@ def test_a_stuck_chain_has_no_rhat(samplers):
 def test_batch_ess_and_rhat_agree_with_arviz(rho):
     draws = autoregression(rho, (4096, 100))
     sums = draws.reshape(64, 64, 100).sum(axis=1)
-    ess, rhat = batch_mixing(sums, np.full((64, 1), 64.0), (draws**2).sum(axis=0))
+    ess, rhat = batch_mixing(sums, 64, (draws**2).sum(axis=0))
     expected = np.array([float(arviz.ess(chain[None], method="mean")) for chain in draws.T])
     # Batches only as long as the autocorrelation, at 0.97, miss a little of it.
     assert np.median(ess / expected) == pytest.approx(1, abs=0.3 if rho > 0.9 else 0.12)
     assert rhat[0] == pytest.approx(
         float(arviz.rhat(draws[:, 0].reshape(2, -1), method="identity"))
     )
+
+
+def test_a_faint_slow_mode_lowers_the_ess():
+    draws = autoregression(0, (4096, 200)) + 0.06 * autoregression(0.997, (4096, 200), 1)
+    sums, squares = draws.reshape(64, 64, 200).sum(axis=1), (draws**2).sum(axis=0)
+    alone = batch_mixing(sums, 64, squares)[0]
+    pooled = batch_mixing(sums, 64, squares, shared_correlation_time(sums[:, None]))[0]
+    truth = 1 / np.mean(draws.mean(axis=0) ** 2)
+    assert np.median(pooled) < 1.7 * truth < np.median(alone)
 
 
 def test_burn_in_tells_a_ramp_from_a_level():

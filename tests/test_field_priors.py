@@ -54,7 +54,7 @@ def test_precision_matrices_of_order_4():
 
 
 def gaussian_field(shape, count, rng):
-    """Fields whose precision is the lattice's Laplacian, which the cosine transform diagonalises."""
+    """Fields whose precision is the Laplacian, which the cosine transform diagonalises."""
     values = sum(np.ix_(*(2 - 2 * np.cos(np.pi * np.arange(n) / n) for n in shape)))
     values[0, 0, 0] = np.inf
     return fft.idctn(

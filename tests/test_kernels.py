@@ -153,6 +153,18 @@ def test_log_posterior_and_its_gradient(samplers, order, coils, snr):
     np.testing.assert_allclose(got[0][1], slope, atol=2e-3 * np.abs(slope).max())
 
 
+def test_missing_repeats_leave_the_prior_whole(samplers):
+    """The volume term's 16 directions all lie in the first repeat."""
+    once, twice = phantom.protocol("clinical"), phantom.protocol("clinical", repeats=2)
+    data = phantom.add_noise(phantom.signal(once, 8e-4 * np.eye(3)), 6, 0)[None] / phantom.S0
+    point = np.array([[0, 0.8, 0.1, 0, 0, 0, 0, -1.8]], np.float32)
+    padded = np.c_[np.nan * data, data].astype(np.float32)
+    expected = samplers.probe_posterior(problem_of(once), data.astype(np.float32), point)
+    got = samplers.probe_posterior(problem_of(twice), padded, point)
+    assert got[0] == pytest.approx(expected[0], abs=1e-3)
+    np.testing.assert_allclose(got[1], expected[1], atol=1e-2)
+
+
 @pytest.mark.parametrize("coils", [1, 8])
 @pytest.mark.parametrize("ratio", [0.5, 1.5, 4, 30])
 def test_information_is_near_fishers(samplers, ratio, coils):

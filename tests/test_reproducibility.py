@@ -134,7 +134,8 @@ def start_fit(options, call=""):
         "from dipy_rician import RicianBayesModel\n"
         "field.SECONDS_BETWEEN_SAVES = 0\n"
         "gtab = phantom.protocol('short')\n"
-        "data = phantom.add_noise(phantom.signal(gtab, phantom.brain((12, 10, 3)).tensors), 12, 0)\n"
+        "clean = phantom.signal(gtab, phantom.brain((12, 10, 3)).tensors)\n"
+        "data = phantom.add_noise(clean, 12, 0)\n"
         f"RicianBayesModel(gtab, verbose=True, **{options}).fit(data, {call})"
     )
     folder = Path(phantom.__file__).parent

@@ -7,12 +7,11 @@ from dipy_rician.kernels.block_update cimport (
     Block, close_block, decide_block, open_block, propose_block,
 )
 from dipy_rician.kernels.field_state cimport (
-    MOVED, Table, as_table, condition_on_neighbours, generator_of, load_point, of_group,
-    store_point,
+    MOVED, Table, as_table, generator_of, load_point, of_group, store_point,
 )
 from dipy_rician.kernels.field_update cimport (
-    Sweeper, begin, constrained_in, finish, information_at_sigma, new_sweeper, refresh,
-    single_site_step, visit,
+    Sweeper, begin, finish, information_at_sigma, new_sweeper, refresh, single_site_step, visit,
+    weigh_neighbours,
 )
 from dipy_rician.kernels.lanes cimport choose, copy, every_lane
 from dipy_rician.kernels.positivity cimport allowed
@@ -119,7 +118,7 @@ cdef class FieldWorker:
                 else:
                     evaluate(&s.target, &s.point, True)
                     information_at_sigma(s, group)
-                valid = allowed(&s.cone, s.point.x, every_lane(True), constrained_in(s, group))
+                valid = allowed(&s.cone, s.point.x, every_lane(True), s.constrained)
                 s.point.log_prior = choose(valid, s.point.log_prior, splat(-INFINITY))
                 self.keep_information(self.reverse_information, group)
                 store_point(self.trials, group, s.target.p, &s.point)
@@ -161,5 +160,6 @@ cdef class FieldWorker:
                 if self.stop[0]:
                     break
                 visit(&self.s, group)
-                condition_on_neighbours(&self.s.field, group, &self.s.target)
+                # The weights at the white ends are those of before the blocks moved.
+                weigh_neighbours(&self.s, group)
                 finish(&self.s, group, batch, False)

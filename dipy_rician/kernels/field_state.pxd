@@ -19,13 +19,11 @@ cdef enum:
     # Rows of `voxel`.
     LIVE = 0                # 0 in the slots that only fill up a group
     LOG_PEAK = 1
-    CONSTRAINED = 2
-    DAMPING = 3
-    SIGMA_DAMPING = 4
-    APEX = 5
-    STRETCH = 6
-    MOVED = 7
-    KEPT = 8
+    DAMPING = 2
+    SIGMA_DAMPING = 3
+    APEX = 4
+    STRETCH = 5
+    MOVED = 6
 
 cdef enum:
     # Rows of `totals`. The sums of squares of x follow.
@@ -51,7 +49,7 @@ cdef struct Field:
     Table conductance       # of each link; 0 where there is none
     Table weights           # conductance times the edge's latent weight
     Table totals
-    Table batches           # sums of x − reference, and the number of draws
+    Table batches           # sums of x − reference
     Table generators
     const int* neighbours   # the slot across each link; a voxel's own where there is none
     const float* coupling   # the precision of a difference in each entry of x

@@ -9,20 +9,17 @@ from dipy_rician.kernels.augmented cimport (
 )
 from dipy_rician.kernels.bend cimport funnel_opening
 from dipy_rician.kernels.field_state cimport (
-    APEX, CONSTRAINED, DAMPING, KEPT, MOVED, SIGMA_DAMPING, STRETCH, SUM_LIKELIHOOD, SUM_MOVED,
-    SUM_S0, SUM_SIGMA, SUM_SQUARES, SUM_WEIGHTS, Field, add_up, condition_on_neighbours,
-    draw_edge_weights, gather_neighbours, generator_of, link_energy, load_point, new_field,
-    of_group, store_point,
+    APEX, DAMPING, MOVED, SIGMA_DAMPING, STRETCH, SUM_LIKELIHOOD, SUM_MOVED, SUM_S0, SUM_SIGMA,
+    SUM_SQUARES, SUM_WEIGHTS, Field, add_up, condition_on_neighbours, draw_edge_weights,
+    gather_neighbours, generator_of, link_energy, load_point, new_field, of_group, store_point,
 )
 from dipy_rician.kernels.lanes cimport (
-    choose, copy, exponential, indicator, less, maximum, minimum, reciprocal, splat, square_root,
-    vfloat, vmask,
+    choose, copy, every_lane, exponential, indicator, less, maximum, minimum, reciprocal, splat,
+    square_root, vfloat, vmask,
 )
 from dipy_rician.kernels.laplace_step cimport factor_precision, log_reverse_density, propose_theta
 from dipy_rician.kernels.linalg cimport diagonal, dot, solve_lower, solve_upper, triangle
-from dipy_rician.kernels.positivity cimport (
-    FILTER, Cone, all_positive, allowed, make_positive, new_cone,
-)
+from dipy_rician.kernels.positivity cimport UNCONSTRAINED, Cone, allowed, make_positive, new_cone
 from dipy_rician.kernels.prior cimport evaluate, log_posterior_ratio
 from dipy_rician.kernels.rice cimport predict, rice_information
 from dipy_rician.kernels.rng cimport Generator, accepts, normal, uniform
@@ -39,7 +36,7 @@ cdef struct Sweeper:
     Augmented augmented     # the marginal sampler borrows its trial point and Laplace step
     Point point
     bint use_augmented
-    bint filter_draws
+    vmask constrained
 
 
 cdef inline Sweeper new_sweeper(list owner, object problem, object settings, object state):
@@ -50,12 +47,9 @@ cdef inline Sweeper new_sweeper(list owner, object problem, object settings, obj
     s.augmented = new_augmented(owner, &s.target)
     s.point = new_point(owner, s.target.p)
     s.use_augmented = settings.augmented
-    s.filter_draws = problem.positivity == FILTER
+    # A free field is almost never positive everywhere, so filtering it would leave no draws.
+    s.constrained = every_lane(problem.positivity != UNCONSTRAINED)
     return s
-
-
-cdef inline vmask constrained_in(const Sweeper* s, int group) noexcept nogil:
-    return less(splat(0), of_group(s.field.voxel, group)[CONSTRAINED])
 
 
 cdef inline void visit(Sweeper* s, int group) noexcept nogil:
@@ -81,7 +75,7 @@ cdef inline void fit_sigma_line(Sweeper* s, int group) noexcept nogil:
 
 
 cdef inline void refresh(Sweeper* s, int group) noexcept nogil:
-    """In burn-in, for one colour: fit the proposals at the reference; enforce new constraints."""
+    """In burn-in, for one colour: fit the proposals at the reference, and start in the cone."""
     cdef Target* t = &s.target
     cdef Point* trial = &s.augmented.trial
     cdef vfloat* reference = of_group(s.field.reference, group)
@@ -98,7 +92,7 @@ cdef inline void refresh(Sweeper* s, int group) noexcept nogil:
         2.5 * opening / square_root(curvature), splat(0.6)
     )
     fit_sigma_line(s, group)
-    make_positive(&s.cone, s.point.x, constrained_in(s, group))
+    make_positive(&s.cone, s.point.x, s.constrained)
     evaluate(t, &s.point, True)
     store_point(s.field.points, group, t.p, &s.point)
 
@@ -135,13 +129,17 @@ cdef inline vfloat jitter(Generator* rng, vfloat damping) noexcept nogil:
     return choose(less(uniform(rng), <float>0.3 * (1.0 - damping)), 0.125 * damping, damping)
 
 
+cdef inline void weigh_neighbours(Sweeper* s, int group) noexcept nogil:
+    if s.field.edge_exponent:
+        draw_edge_weights(&s.field, group, s.target.p, s.point.x)
+    condition_on_neighbours(&s.field, group, &s.target)
+
+
 cdef inline void begin(Sweeper* s, int group) noexcept nogil:
     """Draw the edge weights, and for the augmented sampler N and σ²."""
     cdef Target* t = &s.target
     cdef Generator* rng = generator_of(&s.field, group)
-    if s.field.edge_exponent:
-        draw_edge_weights(&s.field, group, t.p, s.point.x)
-    condition_on_neighbours(&s.field, group, t)
+    weigh_neighbours(s, group)
     if s.use_augmented:
         predict(t, s.point.x)
         draw_counts(t, &s.augmented, rng, &s.point)
@@ -162,7 +160,7 @@ cdef inline vmask rice_laplace_step(
     cdef vfloat site_hastings = log_reverse_density(t, &a.laplace, reach, &s.point, &a.trial)
     site_hastings -= forward
     cdef vmask taken = accepts(rng, log_posterior_ratio(t, &a.trial, &s.point) + site_hastings)
-    taken = allowed(&s.cone, a.trial.x, taken, constrained_in(s, group))
+    taken = allowed(&s.cone, a.trial.x, taken, s.constrained)
     move_where(taken, &a.trial, &s.point, t.p)
     return taken
 
@@ -184,7 +182,7 @@ cdef inline void funnel_step(Sweeper* s, int group, Generator* rng) noexcept nog
     evaluate(t, trial, True)
     cdef vfloat log_jacobian = <float>(t.p - 1) * log_stretch
     cdef vmask taken = accepts(rng, log_posterior_ratio(t, trial, &s.point) + log_jacobian)
-    move_where(allowed(&s.cone, trial.x, taken, constrained_in(s, group)), trial, &s.point, t.p)
+    move_where(allowed(&s.cone, trial.x, taken, s.constrained), trial, &s.point, t.p)
 
 
 cdef inline void single_site_step(Sweeper* s, int group, bint tuning) noexcept nogil:
@@ -194,7 +192,7 @@ cdef inline void single_site_step(Sweeper* s, int group, bint tuning) noexcept n
     cdef vmask taken
     if s.use_augmented:
         taken = poisson_laplace_step(
-            &s.target, &s.augmented, &s.cone, constrained_in(s, group), rng, reach, &s.point
+            &s.target, &s.augmented, &s.cone, s.constrained, rng, reach, &s.point
         )
     else:
         taken = rice_laplace_step(s, group, rng, reach)
@@ -210,17 +208,15 @@ cdef inline void record(Sweeper* s, int group, int batch) noexcept nogil:
     cdef vfloat* sums = of_group(f.batches, <size_t>batch * f.groups + group)
     cdef vfloat* totals = of_group(f.totals, group)
     cdef vfloat* voxel = of_group(f.voxel, group)
-    cdef vfloat kept = indicator(all_positive(&s.cone, x)) if s.filter_draws else splat(1), step
+    cdef vfloat step
     cdef int j, p = s.target.p
     for j in range(p + 1):
-        step = kept * (x[j] - reference[j])
+        step = x[j] - reference[j]
         sums[j] += step
         totals[SUM_SQUARES + j] += step * step
-    sums[p + 1] += kept
-    voxel[KEPT] = kept
-    totals[SUM_S0] += kept * (exponential(x[0] - reference[0]) - 1.0)
-    totals[SUM_SIGMA] += kept * (exponential(x[p] - reference[p]) - 1.0)
-    totals[SUM_LIKELIHOOD] += kept * (s.point.log_likelihood - reference[p + 1])
+    totals[SUM_S0] += exponential(x[0] - reference[0]) - 1.0
+    totals[SUM_SIGMA] += exponential(x[p] - reference[p]) - 1.0
+    totals[SUM_LIKELIHOOD] += s.point.log_likelihood - reference[p + 1]
     totals[SUM_MOVED] += voxel[MOVED]
     if f.edge_exponent:
         for j in range(3):
@@ -245,7 +241,7 @@ cdef inline void finish(Sweeper* s, int group, int batch, bint tuning) noexcept 
         line.information = line.slope[t.p]
         reach = jitter(rng, voxel[SIGMA_DAMPING]) * over_relaxation(s, group, t.p, t.size)
         taken = collapsed_sigma_step(t, &line, rng, reach, &s.point, trial)
-        taken = allowed(&s.cone, trial.x, taken, constrained_in(s, group))
+        taken = allowed(&s.cone, trial.x, taken, s.constrained)
         move_where(taken, trial, &s.point, t.p)
         if tuning:
             voxel[SIGMA_DAMPING] = tune_reach(voxel[SIGMA_DAMPING], taken)

@@ -22,13 +22,13 @@ cdef inline vfloat squared_snr(vfloat signal, vfloat inverse) noexcept nogil:
 
 cdef inline vfloat log_volume(Target* t, const Point* point) noexcept nogil:
     cdef vfloat inverse = inverse_sigma(t, point), square
-    cdef const vfloat* signal = t.signal
+    cdef const vfloat* signal = t.expected
     cdef vfloat* work = t.work
     cdef float knee = t.volume_knee
     cdef int i, k = t.volume_size
     for i in range(t.volume_products.columns):
         square = squared_snr(signal[t.volume_rows[i]], inverse)
-        work[i] = square * square / (square + knee)
+        work[i] = t.volume_counts[i] * square * square / (square + knee)
     multiply(&t.volume_products, work, t.volume_factor)
     for i in range(k):
         t.volume_factor[diagonal(i)] += t.volume_ridge[i]
@@ -46,9 +46,9 @@ cdef inline void add_volume_score(Target* t, Point* point) noexcept nogil:
             t.volume_inverse[triangle(i) + j] *= 2.0
     multiply(&t.volume_forms, t.volume_inverse, t.work)
     for i in range(t.volume_products.columns):
-        square = squared_snr(t.signal[t.volume_rows[i]], inverse)
+        square = squared_snr(t.expected[t.volume_rows[i]], inverse)
         share = square * reciprocal(square + t.volume_knee)
-        slope = t.work[i] * square * share * (2.0 - share)
+        slope = t.volume_counts[i] * t.work[i] * square * share * (2.0 - share)
         t.slopes[t.volume_rows[i]] += slope
         total += slope
     point.score[t.p] += <float>k - total

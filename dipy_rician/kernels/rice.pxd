@@ -15,13 +15,17 @@ from dipy_rician.kernels.target cimport (
 
 
 cdef inline void predict(Target* t, const vfloat* theta) noexcept nogil:
-    """Set `t.signal` to exp(Z θ)."""
+    """Set `t.expected` and `t.signal` to exp(Z θ)."""
+    cdef vfloat* expected = t.expected
     cdef vfloat* signal = t.signal
     cdef const vfloat* present = t.present
+    cdef vfloat value
     cdef int i
-    multiply(&t.design, theta, signal)
+    multiply(&t.design, theta, expected)
     for i in range(t.m):
-        signal[i] = exponential(signal[i]) * present[i]
+        value = exponential(expected[i])
+        expected[i] = value
+        signal[i] = value * present[i]
 
 
 cdef inline void four_polynomials(

@@ -4,8 +4,8 @@ A point is x = (θ, log σ), and the signal is exp(Z θ). θ₀ is log S0.
 """
 
 from dipy_rician.kernels.lanes cimport (
-    LANES, allocate, choose, copy, copy_where, exponential, less, new_lanes, set_lane, splat,
-    vfloat, vmask,
+    LANES, allocate, choose, clear, copy, copy_where, exponential, less, new_lanes, set_lane,
+    splat, vfloat, vmask,
 )
 from dipy_rician.kernels.linalg cimport Matrix, new_factor, new_matrix
 
@@ -41,6 +41,8 @@ cdef struct Target:
     float volume_knee
     vfloat* volume_ridge
     int* volume_rows        # the measurements that it sums over
+    int* stand_ins          # for each measurement, which of those stands for it
+    vfloat* volume_counts   # how many present ones each stands for
     Matrix volume_products
     Matrix volume_forms
 
@@ -50,7 +52,8 @@ cdef struct Target:
     vfloat count
     vfloat floor            # least residual sum of squares; keeps σ off 0 for noise-free data
 
-    vfloat* signal          # exp(Z θ) of the last `predict`, 0 where missing
+    vfloat* expected        # exp(Z θ) of the last `predict`
+    vfloat* signal          # the same, but 0 where the measurement is missing
     vfloat* slopes          # derivatives by log signal, one per measurement
     vfloat* work            # scratch, one per measurement
     vfloat* volume_factor
@@ -83,6 +86,14 @@ cdef inline vfloat* new_constants(list owner, const double[:] values) except NUL
     return out
 
 
+cdef inline int* new_indices(list owner, const Py_ssize_t[:] values) except NULL:
+    cdef int* out = <int*>allocate(owner, values.shape[0] * sizeof(int))
+    cdef int i
+    for i in range(values.shape[0]):
+        out[i] = values[i]
+    return out
+
+
 cdef inline Target new_target(list owner, object problem):
     cdef Target t
     t.m, t.p = problem.design.shape
@@ -96,19 +107,19 @@ cdef inline Target new_target(list owner, object problem):
     t.precision = new_constants(owner, problem.prior.precision)
     t.mean = new_constants(owner, problem.prior.mean)
     cdef object volume = problem.prior.volume
-    cdef int i
     t.volume_size = len(volume.ridge)
     t.volume_knee = volume.knee * t.noise.coils
     t.volume_ridge = new_constants(owner, volume.ridge)
-    t.volume_rows = <int*>allocate(owner, len(volume.rows) * sizeof(int))
-    for i in range(len(volume.rows)):
-        t.volume_rows[i] = volume.rows[i]
+    t.volume_rows = new_indices(owner, volume.rows)
+    t.stand_ins = new_indices(owner, volume.stand_ins)
+    t.volume_counts = new_lanes(owner, len(volume.rows))
     t.volume_products = new_matrix(owner, problem.volume_products)
     t.volume_forms = new_matrix(owner, problem.volume_products.T)
 
     t.y = new_lanes(owner, t.m)
     t.present = new_lanes(owner, t.m)
     t.count = t.floor = splat(0)
+    t.expected = new_lanes(owner, t.m)
     t.signal = new_lanes(owner, t.m)
     t.slopes = new_lanes(owner, t.m)
     t.work = new_lanes(owner, t.m)
@@ -133,6 +144,10 @@ cdef inline void load_data(Target* t, const vfloat* values) noexcept nogil:
         peak = choose(less(peak, t.y[i]), t.y[i], peak)
     # float32 resolves residuals down to about 1e-5 of the signal.
     t.floor = t.count * peak * peak * <float>1e-10
+    if t.volume_size:
+        clear(t.volume_counts, t.volume_products.columns)
+        for i in range(t.m):
+            t.volume_counts[t.stand_ins[i]] += t.present[i]
 
 
 cdef inline void load_rows(const float[:, ::1] rows, int first, vfloat* out) noexcept nogil:

@@ -11,10 +11,10 @@ from dipy_rician.inputs import Scan, chunks
 from dipy_rician.sampling import field_summary
 from dipy_rician.sampling.engines import thread_pool
 from dipy_rician.sampling.field_chain import FieldChain
-from dipy_rician.sampling.field_state import BATCHES, CONSTRAINED, SAVED, SUM_MOVED, FieldState
+from dipy_rician.sampling.field_state import BATCHES, SAVED, SUM_MOVED, FieldState
 from dipy_rician.sampling.hyperparameters import Hyperprior
 from dipy_rician.sampling.lattice import Lattice
-from dipy_rician.sampling.problem import Positivity, Problem, Settings, make_batch
+from dipy_rician.sampling.problem import Problem, Settings, make_batch
 from dipy_rician.sampling.run import Run
 from dipy_rician.sampling.stationarity import is_settled
 from dipy_rician.sampling.voxelwise import Sink
@@ -27,8 +27,6 @@ POOLING = 3.0
 WIDEST_RANGE = 1e6
 SHORTEST_BURN_IN = 60
 NEGLIGIBLE_DRIFT = 0.02  # in a log precision, and in the log posterior of one voxel
-# Filtering falls back to rejection in voxels that are positive less often than this.
-SELDOM_POSITIVE = 0.2
 # Once this share has converged, the other voxels get half as many sweeps again.
 MOST_VOXELS = 0.95
 SECONDS_BETWEEN_SAVES = 1.0
@@ -46,6 +44,7 @@ class FieldExtras(NamedTuple):
 class Schedule:
     """Where a run stands. Sweeps count from the start, and then from the end of burn-in."""
 
+    last_check: int = 0
     next_check: int = 8
     burn_in: int = 0  # 0 while it lasts
     settled: bool = False
@@ -109,27 +108,25 @@ class FieldRun:
 
     def _review_burn_in(self) -> None:
         """Centre the proposals on the last stretch, and see if the traces have levelled off."""
-        schedule, state, n = self.schedule, self.chain.state, self.sweeps
-        sums = state.batches[0]
-        state.reference[:, :-1] += sums[:, :-1] / np.maximum(sums[:, -1:], 1)
-        if self.problem.positivity == Positivity.FILTER and n > 8:
-            state.voxel[:, CONSTRAINED][sums[:, -1] < SELDOM_POSITIVE * (n // 3)] = 1
+        schedule, n = self.schedule, self.sweeps
+        self.chain.state.recentre(n - schedule.last_check)
         self.chain.refresh()
-        state.forget(1)
 
         trace = np.array(self.chain.trace)
         trace[:, 0] /= len(self.chain.lattice.slots)
         trace[:, 1:] = np.log(np.maximum(trace[:, 1:], 1e-300))
         schedule.settled = n >= SHORTEST_BURN_IN and is_settled(trace, NEGLIGIBLE_DRIFT)
-        schedule.next_check = n + max(n // 2, 8)
+        schedule.last_check, schedule.next_check = n, n + max(n // 2, 8)
         if schedule.settled or 2 * n >= schedule.deadline:
             schedule.burn_in = n
             schedule.next_check = int(max(1.5 * self.settings.target_ess, self.settings.n_samples))
 
     def mixing(self) -> np.ndarray:
         """ESS and R-hat, for each row of the scan."""
-        batches = self.sweeps // self.schedule.batch_length
-        worst = field_summary.worst_mixing(self.chain.state, batches, self.unknowns)
+        length = self.schedule.batch_length
+        worst = field_summary.worst_mixing(
+            self.chain.state, self.sweeps // length, length, self.unknowns
+        )
         return self.chain.lattice.from_lanes(worst)
 
     def _review_sampling(self) -> None:
@@ -181,15 +178,15 @@ def _deliver(fit: FieldRun, sink: Sink, unit: float) -> None:
     tries = state.tries[lattice.slots] if settings.block_radius else fit.sweeps
     acceptance = lattice.from_lanes(state.totals)[:, SUM_MOVED] / np.maximum(tries, 1)
     passes_per_sweep = (3 if settings.augmented else 1) + (not fit.problem.sigma_known)
-    passes_per_sweep += not state.coupling[1]
+    passes_per_sweep += not fit.chain.precisions[1]
     work = np.broadcast_to(
         [fit.sweeps, passes_per_sweep * len(fit.chain.trace)], (len(acceptance), 2)
     )
     statistics = np.c_[fit.mixing(), acceptance, work]
     for rows in chunks(len(statistics), 2**17 // (settings.n_samples + BATCHES)):
         signal = np.ascontiguousarray(lattice.from_lanes(state.data, rows))
-        means = field_summary.posterior_means(state, lattice, rows)
-        draws = field_summary.kept_draws(state, lattice, rows, means)
+        means = field_summary.posterior_means(state, lattice, rows, fit.sweeps)
+        draws = lattice.from_lanes(state.draws, rows)[:, np.argsort(state.draw_sweeps)]
         batch = make_batch(fit.problem, settings, signal, means, draws, statistics[rows])
         sink(np.arange(rows.start, rows.stop), unit, batch)
 

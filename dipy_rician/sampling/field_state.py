@@ -4,9 +4,9 @@ import numpy as np
 
 from dipy_rician.inputs import CHUNK_VALUES, Scan, chunks
 from dipy_rician.sampling.lattice import Lattice
-from dipy_rician.sampling.problem import Positivity, Problem, Settings
+from dipy_rician.sampling.problem import Problem, Settings
 
-LIVE, LOG_PEAK, CONSTRAINED, DAMPING, SIGMA_DAMPING, APEX, STRETCH, MOVED, KEPT = range(9)
+LIVE, LOG_PEAK, DAMPING, SIGMA_DAMPING, APEX, STRETCH, MOVED = range(7)
 SUM_S0, SUM_SIGMA, SUM_LIKELIHOOD, SUM_MOVED, SUM_WEIGHTS = range(5)
 SUM_SQUARES = 7
 # Sweeps are summed in this many batches; when all are full, they merge in pairs.
@@ -57,16 +57,14 @@ class FieldState:
         self.coupling = np.zeros(p + 1, np.float32)
         self.sums = np.zeros((groups, p + 2))
 
-        voxel = np.zeros((groups * lanes, KEPT + 1), np.float32)
+        voxel = np.zeros((groups * lanes, MOVED + 1), np.float32)
         voxel[lattice.slots, LIVE] = 1
         voxel[:, LOG_PEAK] = np.log(scan.peaks[lattice.rows] / unit)
-        voxel[:, CONSTRAINED] = problem.positivity == Positivity.REJECT
         voxel[:, [DAMPING, SIGMA_DAMPING]] = 0.5
         self.voxel = lattice.to_lanes(voxel)
 
-        self.totals, self.batches = table(SUM_SQUARES + p + 1), table(BATCHES, p + 2)
-        # Thinned draws of x, each with a last row that says if it passed the filter.
-        self.draws = table(settings.n_samples, p + 2)
+        self.totals, self.batches = table(SUM_SQUARES + p + 1), table(BATCHES, p + 1)
+        self.draws = table(settings.n_samples, p + 1)
         self.draw_sweeps = np.zeros(settings.n_samples, np.int64)
         self.tries = np.zeros(groups * lanes, np.int32)  # sweeps in which a slot was in a block
         if settings.block_radius:
@@ -74,9 +72,10 @@ class FieldState:
             self.forward_information = table(p * (p + 1) // 2)
             self.reverse_information = table(p * (p + 1) // 2)
 
-    def forget(self, batches_used: int) -> None:
-        self.totals[:] = 0
-        self.batches[:batches_used] = 0
+    def recentre(self, sweeps: int) -> None:
+        """In burn-in: move the reference to the mean of the last sweeps, and forget them."""
+        self.reference[:, :-1] += self.batches[0] / sweeps
+        self.batches[0] = self.totals[:] = 0
 
     def merge_batches(self) -> None:
         for i in range(BATCHES // 2):
@@ -90,7 +89,5 @@ class FieldState:
         if sweep % stride == 0:
             free = (self.draw_sweeps == 0) | (self.draw_sweeps % stride != 0)
             slot = np.where(free, self.draw_sweeps, sweep).argmin()
-            size = self.draws.shape[2] - 1
-            self.draws[slot, :, :size] = self.points[:, :size]
-            self.draws[slot, :, size] = self.voxel[:, KEPT]
+            self.draws[slot] = self.points[:, : self.draws.shape[2]]
             self.draw_sweeps[slot] = sweep

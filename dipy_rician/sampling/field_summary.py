@@ -6,42 +6,31 @@ from dipy_rician.inputs import chunks
 from dipy_rician.sampling import field_state as rows_of
 from dipy_rician.sampling.field_state import FieldState
 from dipy_rician.sampling.lattice import LINKS, Lattice
-from dipy_rician.sampling.stationarity import batch_mixing
+from dipy_rician.sampling.stationarity import batch_mixing, shared_correlation_time
 
 
-def worst_mixing(state: FieldState, n_batches: int, unknowns: int) -> np.ndarray:
+def worst_mixing(state: FieldState, n_batches: int, length: int, unknowns: int) -> np.ndarray:
     """ESS and R-hat of each voxel's worst parameter, as (groups, 2, lanes)."""
     groups, _, lanes = state.totals.shape
+    batches = state.batches[:n_batches, :, :unknowns]
+    squares = state.totals[:, rows_of.SUM_SQUARES :][:, :unknowns]
+    sample = np.moveaxis(batches[:, :: 1 + groups // 128], 2, 1).reshape(n_batches, unknowns, -1)
+    shared = shared_correlation_time(sample)[:, None]
     out = np.zeros((groups, 2, lanes))
     for part in chunks(groups, 64):
-        batches = state.batches[:n_batches, part]
-        squares = state.totals[part, rows_of.SUM_SQUARES :][:, :unknowns]
-        ess, rhat = batch_mixing(batches[:, :, :unknowns], batches[:, :, -1:], squares)
+        ess, rhat = batch_mixing(batches[:, part], length, squares[part], shared)
         out[part, 0], out[part, 1] = ess.min(axis=1), rhat.max(axis=1)
     return out
 
 
-def posterior_means(state: FieldState, lattice: Lattice, rows: slice) -> np.ndarray:
+def posterior_means(state: FieldState, lattice: Lattice, rows: slice, sweeps: int) -> np.ndarray:
     """Of x, but with the logs of the means of S0 and σ; then of the log likelihood."""
     sums = lattice.from_lanes(state.batches, rows).sum(axis=1, dtype=float)
     totals = lattice.from_lanes(state.totals, rows)
-    count = np.maximum(sums[:, -1:], 1)
-    offsets = np.c_[sums[:, :-1], totals[:, rows_of.SUM_LIKELIHOOD]] / count
-    ends = totals[:, [rows_of.SUM_S0, rows_of.SUM_SIGMA]] / count
+    offsets = np.c_[sums, totals[:, rows_of.SUM_LIKELIHOOD]] / sweeps
+    ends = totals[:, [rows_of.SUM_S0, rows_of.SUM_SIGMA]] / sweeps
     offsets[:, [0, -2]] = np.log(np.maximum(1 + ends, 1e-30))
     return lattice.from_lanes(state.reference, rows) + offsets
-
-
-def kept_draws(state: FieldState, lattice: Lattice, rows: slice, means: np.ndarray) -> np.ndarray:
-    """In the order of their sweeps. One that the filter refused gives way to another."""
-    order = np.argsort(state.draw_sweeps)[np.sum(state.draw_sweeps == 0) :]
-    draws = lattice.from_lanes(state.draws, rows)[:, np.resize(order, len(state.draw_sweeps))]
-    draws, passed = draws[..., :-1], draws[..., -1] > 0
-    for voxel in np.flatnonzero(~passed.all(axis=1)):
-        good = draws[voxel, passed[voxel]] if passed[voxel].any() else means[voxel, None, :-1]
-        refused = np.flatnonzero(~passed[voxel])
-        draws[voxel, refused] = good[np.linspace(0, len(good) - 1, len(refused)).astype(int)]
-    return draws
 
 
 def edge_maps(state: FieldState, lattice: Lattice) -> dict[str, np.ndarray]:

@@ -67,8 +67,8 @@ class Problem:
 
     @functools.cached_property
     def volume_products(self) -> np.ndarray:
-        ridge, rows, counts, _ = self.prior.volume
-        return self.products[: len(ridge) * (len(ridge) + 1) // 2, rows] * counts
+        ridge, rows, _, _ = self.prior.volume
+        return self.products[: len(ridge) * (len(ridge) + 1) // 2, rows]
 
     @functools.cached_property
     def start_weights(self) -> np.ndarray:

@@ -3,34 +3,48 @@
 import numpy as np
 
 
+def shared_correlation_time(sums: np.ndarray) -> np.ndarray:
+    """In batches, for each parameter, from sums of shape (batches, parameters, voxels).
+
+    A field's slow, wide modes are too faint in one voxel's batches to tell from noise. Averaged
+    over voxels they show, and Geyer's initial monotone sequence adds them up.
+    """
+    n = len(sums)
+    residuals = sums - sums.mean(axis=0)
+    with np.errstate(all="ignore"):
+        residuals = np.nan_to_num(residuals / np.linalg.norm(residuals, axis=0), posinf=0, neginf=0)
+    lags = range(2 * max(n // 4, 1))
+    correlations = np.array([(residuals[k:] * residuals[: n - k]).sum(0).mean(-1) for k in lags])
+    pairs = np.minimum.accumulate(correlations[::2] + correlations[1::2]).clip(0)
+    return np.maximum(2 * pairs.sum(axis=0) - 1, 1)
+
+
 def batch_mixing(
-    sums: np.ndarray, counts: np.ndarray, squares: np.ndarray
+    sums: np.ndarray, length: int, squares: np.ndarray, least_time: np.ndarray | float = 1
 ) -> tuple[np.ndarray, np.ndarray]:
     """ESS and split R-hat, from sums over an even number of batches along the first axis.
 
-    `counts` are the draws in each batch, and `squares` the sum of squares over all of them.
-    Batches are taken to follow an autoregression, with as much of their correlation as exceeds
-    its standard error. A chain that does not move gets NaN.
+    Each batch has `length` draws, and `squares` is the sum of squares over all. Batches are
+    taken to follow an autoregression, with as much of their correlation as exceeds its standard
+    error, and a correlation time of at least `least_time`. A chain that does not move gets NaN.
     """
-    n_batches, half = len(sums), len(sums) // 2
+    n_batches, total = len(sums), len(sums) * length
     with np.errstate(all="ignore"):
-        total = counts.sum(axis=0, dtype=float)
         mean = sums.sum(axis=0, dtype=float) / total
         variance = squares / total - mean**2
         # float32 sums leave a stuck chain with a variance of rounding errors.
         variance = np.where(variance > 1e-4 * mean**2, variance, np.nan)
-        residuals = sums - counts * mean.astype(np.float32)
+        residuals = sums - (length * mean).astype(np.float32)
         spread = np.einsum("b...,b...->...", residuals, residuals)
         correlation = np.einsum("b...,b...->...", residuals[1:], residuals[:-1]) / spread
-        correlation = np.maximum(correlation - (1 - correlation**2) / np.sqrt(n_batches), 0)
-        error = spread * (1 + correlation) / (1 - correlation) / total**2 / (1 - 1 / n_batches)
-        ess = np.minimum(variance / error, total)
+        correlation -= (1 - correlation**2) / np.sqrt(n_batches)
+        time = np.maximum((1 + correlation) / (1 - correlation), least_time)
+        error = spread * time / total**2 / (1 - 1 / n_batches)
 
-        first = sums[:half].sum(axis=0) / counts[:half].sum(axis=0)
-        second = sums[half:].sum(axis=0) / counts[half:].sum(axis=0)
-        between, n = (first - second) ** 2 / 2, total / 2
+        n = total / 2
+        between = 2 * (residuals[: n_batches // 2].sum(axis=0) / n) ** 2
         within = (variance - between / 2) * n / (n - 1)
-        return ess, np.sqrt((n - 1) / n + between / within)
+        return np.minimum(variance / error, total), np.sqrt((n - 1) / n + between / within)
 
 
 def is_settled(trace: np.ndarray, negligible: float) -> bool:

@@ -1,0 +1,90 @@
+"""What the benchmarks share: tissues, real scans, timing and tables."""
+
+import time
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import nibabel as nib
+import numpy as np
+import phantom
+from dipy.core.gradients import gradient_table
+from dipy.reconst.dti import TensorModel
+
+from dipy_rician import RicianBayesModel
+
+THREADS = 2
+
+
+class Timed(NamedTuple):
+    fit: object
+    wall: float
+    cpu: float
+
+
+def timed(model, data, mask=None):
+    wall, cpu = time.perf_counter(), time.process_time()
+    with warnings.catch_warnings(action="ignore"):
+        fit = model.fit(data, mask=mask)
+    _ = fit.fa  # ours is computed on demand
+    return Timed(fit, time.perf_counter() - wall, time.process_time() - cpu)
+
+
+def ours(gtab, data, mask=None, **options):
+    options = {"num_threads": THREADS, "verbose": False, **options}
+    return timed(RicianBayesModel(gtab, **options), data, mask)
+
+
+def peer(gtab, data, method, mask=None):
+    return timed(TensorModel(gtab, fit_method=method), data, mask)
+
+
+def tissue(name, shape, seed=0):
+    """Tensors of "white" matter along random axes, "grey" matter or "fluid"."""
+    shape = tuple(np.atleast_1d(shape))
+    if name == "white":
+        return phantom.cylinders(np.random.default_rng(seed).normal(size=(*shape, 3)))
+    return np.broadcast_to({"grey": 0.8e-3, "fluid": 3e-3}[name] * np.eye(3), (*shape, 3, 3))
+
+
+def simulate(protocol, tensors, snr, seed=1, n_coils=1, repeats=1):
+    gtab = phantom.protocol(protocol, repeats)
+    return gtab, phantom.add_noise(phantom.signal(gtab, tensors), snr, seed, n_coils)
+
+
+def mean_diffusivity(tensors):
+    return np.trace(tensors, axis1=-2, axis2=-1) / 3
+
+
+def md_bias(fit, tensors):
+    return f"{np.mean(fit.md / mean_diffusivity(tensors)) - 1:+.1%}"
+
+
+def converged(fit):
+    return f"{fit.diagnostics.converged[fit.mask].mean():.1%}"
+
+
+def covers(fit, name, truth):
+    low, high = fit.posterior.interval(name)
+    return (low < truth) & (truth < high)
+
+
+def load_scan(folder, name):
+    """The table, data and mask in `folder/name`, or None if there is no such scan."""
+    if folder is None or not (path := Path(folder) / name).is_dir():
+        print(f"({name} is skipped: give the folder of real scans with --data)\n")
+        return None
+    gtab = gradient_table(np.loadtxt(path / "dwi.bval"), bvecs=np.loadtxt(path / "dwi.bvec").T)
+    data = nib.load(path / "dwi.nii.gz").get_fdata(dtype=np.float32)
+    return gtab, data, nib.load(path / "mask.nii.gz").get_fdata() > 0
+
+
+def table(title, *columns):
+    """Print the head of a Markdown table; `row` adds to it."""
+    print(f"\n{title}\n")
+    row(*columns)
+    row(*["---"] * len(columns))
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)

@@ -1,0 +1,175 @@
+"""What the spatial priors gain, how honest their intervals are, and the block radius."""
+
+import numpy as np
+import phantom
+from common import converged, covers, load_scan, mean_diffusivity, ours, peer, row, simulate, table
+from dipy.core.gradients import gradient_table
+from dipy.denoise.localpca import mppca
+from dipy.reconst.dti import fractional_anisotropy
+from scipy import ndimage
+
+# Enough for the posterior mean: its Monte Carlo error adds under 0.5% to the RMSE.
+QUICK = {"max_sweeps": 500}
+
+
+def smooth_phantom(shape=(32, 32, 8)):
+    """No edges: direction, anisotropy and diffusivity all vary gradually."""
+    x, y, z = np.meshgrid(*(np.linspace(-1, 1, n) for n in shape), indexing="ij")
+    axes = np.stack([np.cos(2 * x + y), np.sin(2 * x + y), 0.5 * np.sin(2 * y + z)], axis=-1)
+    stick = phantom.cylinders(axes, 1, 0) - np.eye(3) / 3
+    anisotropy, md = 0.7e-3 * (1 + np.sin(3 * y)), 0.85e-3 + 0.2e-3 * np.cos(3 * x)
+    tensors = md[..., None, None] * np.eye(3) + anisotropy[..., None, None] * stick
+    return phantom.Phantom(tensors, np.zeros(shape, int))
+
+
+def denoised_wls(gtab, data, mask=None):
+    return peer(gtab, mppca(data, patch_radius=2), "WLS", mask).fit
+
+
+def denoising(folder):
+    table(
+        "Tensor RMSE outside fluid over WLS's, on the short protocol (mean FA in the lesion)",
+        "phantom, SNR, seed",
+        "voxelwise",
+        "gaussian",
+        "edge",
+        "MP-PCA, then WLS",
+    )
+    brain, smooth = phantom.brain(), smooth_phantom()
+    for name, truth, snr, seed in (
+        *(("brain", brain, 10, seed) for seed in (0, 1, 2)),
+        *(("brain", brain, snr, 3) for snr in (5, 20)),
+        *(("smooth", smooth, snr, 4) for snr in (10, 20)),
+    ):
+        gtab, data = simulate("short", truth.tensors, snr, seed)
+        fits = [peer(gtab, data, "WLS").fit, ours(gtab, data, target_ess=100).fit]
+        fits += [
+            ours(gtab, data, regularization=kind, **QUICK).fit for kind in ("gaussian", "edge")
+        ]
+        fits.append(denoised_wls(gtab, data))
+        errors = [
+            np.linalg.norm((f.quadratic_form - truth.tensors)[truth.labels != 2]) for f in fits
+        ]
+        lesion = truth.labels == 3
+        cells = [
+            f"{error / errors[0]:.3f}" + (f" ({fit.fa[lesion].mean():.2f})" if lesion.any() else "")
+            for fit, error in zip(fits[1:], errors[1:], strict=True)
+        ]
+        row(f"{name}, {snr}, {seed}", *cells)
+
+
+def coverage(folder):
+    table(
+        "Share of 90% intervals that hold the truth: brain, short, SNR 10, outside fluid",
+        "prior",
+        "MD inside",
+        "MD at borders",
+        "white-matter FA inside",
+        "FA at borders",
+        "burn-in",
+        "sweeps",
+        "converged",
+    )
+    truth = phantom.brain()
+    cross = ndimage.generate_binary_structure(3, 1)
+    border = ndimage.morphological_gradient(truth.labels, footprint=cross) > 0
+    fa = fractional_anisotropy(np.linalg.eigvalsh(truth.tensors))
+    for kind in (None, "gaussian", "edge"):
+        fit = ours(*simulate("short", truth.tensors, 10, 0), regularization=kind).fit
+        cells = [
+            f"{hits[where & side].mean():.0%}"
+            for hits, where in (
+                (covers(fit, "md", mean_diffusivity(truth.tensors)), truth.labels != 2),
+                (covers(fit, "fa", fa), truth.labels == 1),
+            )
+            for side in (~border, border)
+        ]
+        found = fit.diagnostics
+        row(
+            kind or "none",
+            *cells,
+            found.burn_in or "",
+            f"{np.median(found.sweeps):.0f}",
+            converged(fit),
+        )
+
+
+def held_out(folder):
+    table(
+        "Half of a scan's directions against WLS on the other half: tensor RMSE over WLS's",
+        "scan",
+        "voxelwise",
+        "gaussian",
+        "edge",
+        "MP-PCA, then WLS",
+    )
+    for name in ("siemens_b2000", "philips_b1000"):
+        if not (scan := load_scan(folder, name)):
+            continue
+        gtab, data, mask = scan
+        middle = slice(mask.shape[2] // 2 - 3, mask.shape[2] // 2 + 3)
+        data, mask = data[:, :, middle], mask[:, :, middle]
+        halves = [
+            (gradient_table(gtab.bvals[v], bvecs=gtab.bvecs[v]), data[..., v]) for v in split(gtab)
+        ]
+        other = peer(*halves[1], "WLS", mask).fit
+        fits = [peer(*halves[0], "WLS", mask).fit, ours(*halves[0], mask, target_ess=100).fit]
+        fits += [
+            ours(*halves[0], mask, regularization=k, **QUICK).fit for k in ("gaussian", "edge")
+        ]
+        fits.append(denoised_wls(*halves[0], mask))
+        used = (
+            mask
+            & (other.md < 1.5e-3)
+            & (halves[1][1].min(axis=-1) > 0)
+            & (halves[0][1].min(axis=-1) > 0)
+        )
+        errors = [np.linalg.norm((fit.quadratic_form - other.quadratic_form)[used]) for fit in fits]
+        row(name, *(f"{error / errors[0]:.2f}" for error in errors[1:]))
+
+
+def split(gtab):
+    """Two sets of volumes, both well conditioned. They share a b=0 only if there is just one."""
+    weighted, b0 = np.flatnonzero(~gtab.b0s_mask), np.flatnonzero(gtab.b0s_mask)
+    rows = np.einsum("mi,mj->mij", gtab.bvecs, gtab.bvecs)[:, *np.triu_indices(3)]
+    rng = np.random.default_rng(0)
+    candidates = [np.array_split(rng.permutation(weighted), 2) for _ in range(500)]
+    first, second = min(candidates, key=lambda parts: max(np.linalg.cond(rows[p]) for p in parts))
+    return np.r_[b0[::2], first], np.r_[b0[1::2] if len(b0) > 1 else b0, second]
+
+
+def blocks(folder):
+    table(
+        "Block radius: brain (16, 16, 8), multishell, SNR 30, gaussian",
+        "sampler",
+        "radius",
+        "acceptance",
+        "median ESS a sweep",
+        "effective draws a second",
+        "relative",
+    )
+    scan = simulate("multishell", phantom.brain((16, 16, 8)).tensors, 30)
+    best = None
+    for sampler, radius in [
+        ("marginal", 0),
+        ("marginal", 1),
+        *(("augmented", r) for r in (0, 1, 2, 3, 7)),
+    ]:
+        options = {
+            "sampler": sampler,
+            "block_radius": radius,
+            "max_sweeps": 128 if radius > 3 else 256,
+        }
+        fit, wall, _ = ours(*scan, regularization="gaussian", **options)
+        found = fit.diagnostics
+        rate = found.ess.sum() / wall
+        best = best or rate
+        per_sweep = np.median(found.ess / found.sweeps)
+        row(
+            sampler,
+            radius,
+            f"{found.acceptance.mean():.2f}",
+            f"{per_sweep:.3f}",
+            f"{rate:,.0f}",
+            f"{rate / best:.3f}",
+        )

@@ -1,0 +1,27 @@
+"""Print the tables of doc/benchmarks.md. Run nothing else on the machine meanwhile."""
+
+import argparse
+
+import accuracy
+import fields
+import scaling
+import speed
+
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        *(accuracy.tensors, accuracy.orders, accuracy.noise, accuracy.real),
+        *(fields.denoising, fields.coverage, fields.held_out, fields.blocks),
+        *(speed.voxelwise, speed.paper_size, scaling.scaling),
+    )
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"some of {', '.join(SECTIONS)}; else all")
+    parser.add_argument("--data", help="a folder of real scans")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"no section {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")
+    for name in arguments.sections or SECTIONS:
+        SECTIONS[name](arguments.data)
