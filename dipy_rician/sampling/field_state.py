@@ -1,5 +1,7 @@
 """The arrays of a field fit. kernels/field_state.pxd describes them and names the same rows."""
 
+import math
+
 import numpy as np
 
 from dipy_rician.inputs import CHUNK_VALUES, Scan, chunks
@@ -25,6 +27,14 @@ def working_bytes(n_voxels: int, problem: Problem, settings: Settings) -> float:
     return 4.0 * n_voxels * (rows + (m + 2 * packed + 2 * p if settings.block_radius else 0))
 
 
+def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """float32, starting on a cache line, so that no vector straddles two."""
+    size = math.prod(shape)
+    memory = np.zeros(size + 16, np.float32)
+    start = -memory.ctypes.data % 64 // 4
+    return memory[start : start + size].reshape(shape)
+
+
 class FieldState:
     """The kernels keep pointers into these arrays, so they are only ever changed in place."""
 
@@ -41,7 +51,7 @@ class FieldState:
         groups, lanes = lattice.groups, lattice.lanes
 
         def table(*rows: int) -> np.ndarray:
-            return np.zeros((*rows[:-1], groups, rows[-1], lanes), np.float32)
+            return _aligned_zeros((*rows[:-1], groups, rows[-1], lanes))
 
         self.first_black, self.edge_exponent = lattice.first_black, edge_exponent
         self.data, self.points = table(m), table(2 * p + 4)
