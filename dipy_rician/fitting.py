@@ -35,9 +35,9 @@ MANY_NEGATIVE = 0.01
 
 
 def pose_problem(model: Any, protocol: Protocol, scale: float) -> Problem:
-    in_field = model.regularization is not None
-    sigma_known = isinstance(model.sigma, float | np.ndarray)
-    choices = model.order, model.prior, in_field, model.n_coils, model.positive, sigma_known
+    sigma = "known" if isinstance(model.sigma, float | np.ndarray) else model.sigma
+    regularized = model.regularization is not None
+    choices = model.order, model.prior, regularized, model.n_coils, model.positive, sigma
     return _pose(protocol, scale, *choices)
 
 
@@ -47,18 +47,18 @@ def _pose(
     scale: float,
     order: int,
     prior_name: str,
-    in_field: bool,
+    regularized: bool,
     n_coils: float,
     positive: bool | str,
-    sigma_known: bool,
+    sigma: str | None,
 ) -> Problem:
     if prior_name == "flat":
         prior = priors.flat_prior(order)
-    elif in_field:
+    elif regularized:
         # The volume term would count once a voxel, against data that the field has pooled.
         prior = priors.gaussian_prior(order)
     else:
-        prior = priors.weak_prior(order, protocol)
+        prior = priors.weak_prior(order, protocol, sigma == "pooled")
     return Problem(
         design=protocol.design(scale),
         noise=noise_model(n_coils),
@@ -66,7 +66,7 @@ def _pose(
         start_prior=priors.gaussian_prior(order),
         cone=positive_cone(order),
         positivity=POSITIVITY[positive],
-        sigma_known=sigma_known,
+        sigma_known=sigma == "known",
     )
 
 

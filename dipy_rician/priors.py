@@ -16,12 +16,14 @@ LIVING_TISSUE = 1e-3  # mm²/s
 # |D − MD·I|² is 15/2 times the sum of squares of the harmonics of degree 2.
 FROBENIUS = 15 / 2
 ANISOTROPY_SD = 0.7  # of |D − MD·I| along each of its five axes
+FALL_BY_DEGREE = 0.35  # of a harmonic's prior sd, from each even degree to the next
 VOLUME_DIRECTIONS = 16
-# The volume term stops falling where the data hold less than this on an entry of the tensor.
-RIDGE = 0.05
-# Fisher's information has a knee of 1, and 2 makes σ unbiased to first order. The Gaussian part
-# pulls σ up near the floor, and 3 balances that between grey and white matter.
-KNEE = 3.0
+# The volume term's knee, and its ridge: it stops falling where the data hold less than this
+# times |D|². The knee of 1 is Fisher's.
+VOLUME_SHAPE = (1.0, 0.35)
+# Pooling adds up each voxel's pull on σ, so that pull must vanish on average. A knee of 2 does
+# so to first order; 3 and a low ridge also offset the Gaussian part, which pulls σ up.
+POOLED_VOLUME_SHAPE = (3.0, 0.05)
 LOG_S0_SD = 2.0  # about the log of the voxel's largest measurement
 
 
@@ -70,15 +72,15 @@ def flat_prior(order: int) -> LocalPrior:
 def gaussian_prior(order: int) -> LocalPrior:
     """The weak prior without its volume term, which leaves log S0 in need of a bound."""
     degree = basis.degrees(order)
-    spread = np.where(degree, ANISOTROPY_SD / np.sqrt(FROBENIUS) * 0.5 ** (degree / 2 - 1), 1.0)
+    spread = np.where(degree, ANISOTROPY_SD / np.sqrt(FROBENIUS) * FALL_BY_DEGREE ** (degree / 2 - 1), 1.0)
     return LocalPrior(np.r_[LOG_S0_SD**-2, spread**-2, 0], np.r_[0, degree == 0, 0].astype(float))
 
 
-def weak_prior(order: int, protocol: Protocol) -> LocalPrior:
+def weak_prior(order: int, protocol: Protocol, pooled: bool) -> LocalPrior:
     """The default. At every order the volume term is that of the columns of order 2."""
     gaussian = gaussian_prior(order)
-    ridge = RIDGE * np.array([0, 3, *5 * [FROBENIUS]])
-    volume = Volume(ridge, *_spread_subset(protocol), KNEE)
+    knee, ridge = POOLED_VOLUME_SHAPE if pooled else VOLUME_SHAPE
+    volume = Volume(ridge * np.array([0, 3, *5 * [FROBENIUS]]), *_spread_subset(protocol), knee)
     return LocalPrior(np.r_[0, gaussian.precision[1:]], gaussian.mean, volume)
 
 

@@ -77,14 +77,15 @@ class Posterior:
         self.design = -1e-3 * self.gtab.bvals[:, None] * monomials(self.names, self.gtab.bvecs)
         self.mean_diffusivity = WEIGHTS @ monomials(self.names, NODES)
         self.shape_precision = sum(
-            power_of_degree(self.names, degree) * 7.5 / 0.7**2 * 4 ** (degree / 2 - 1)
+            power_of_degree(self.names, degree) * 7.5 / 0.7**2 * 0.35 ** (2 - degree)
             for degree in range(2, self.order + 1, 2)
         )
         second = ("Dxx", "Dyy", "Dzz", "Dxy", "Dxz", "Dyz")
         rows = -1e-3 * self.gtab.bvals[:, None] * monomials(second, self.gtab.bvecs)
         rows = np.c_[np.ones(len(rows)), rows]
         self.outer = (rows[:, :, None] * rows[:, None, :]).reshape(-1, 49)
-        self.ridge = 0.05 * np.diag([0, 1, 1, 1, 2, 2, 2])
+        self.knee, ridge = (3, 0.05) if self.sigma_precision else (1, 0.35)
+        self.ridge = ridge * np.diag([0, 1, 1, 1, 2, 2, 2])
         self.grid = monomials(self.names, spiral(300)).T
 
     def is_positive(self, entries):
@@ -109,7 +110,7 @@ class Posterior:
             total -= (x[..., 0] - np.log(np.nanmax(y, axis=-1))) ** 2 / (2 * 2**2)
         if self.prior == "weak":
             square = np.isfinite(y) * (signal / sigma) ** 2
-            information = (square**2 / (3 * self.coils + square)) @ self.outer
+            information = (square**2 / (self.knee * self.coils + square)) @ self.outer
             information = information.reshape(*total.shape, 7, 7) + self.ridge
             total += np.linalg.slogdet(information)[1] / 2 + 7 * x[..., -1]
         return np.where(self.is_positive(entries), total, -np.inf) if self.positive else total
