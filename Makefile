@@ -1,6 +1,7 @@
 # Each target sets up what it needs in .venv. PYTHON picks the interpreter: 3.11 or newer.
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL := PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/pip install --quiet --no-build-isolation
 SOURCES := pyproject.toml meson.build meson.options \
 	$(shell find dipy_rician -type f -not -path '*/__pycache__/*')
 
@@ -10,7 +11,7 @@ demo: .venv/viz
 	$(BIN)/python examples/demo.py
 
 test: .venv/test
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -28,7 +29,7 @@ bench: .venv/viz
 # Needs GCC's libasan. Python leaks by design, so leaks are not reported.
 sanitize: .venv/test
 	rm -rf build/sanitized
-	$(BIN)/pip install --quiet --no-deps --target build/sanitized . \
+	$(INSTALL) --no-deps --target build/sanitized . -Cbuild-dir=build/asan \
 		-Csetup-args=-Db_sanitize=address -Csetup-args=-Db_lundef=false \
 		-Csetup-args=-Dboundscheck=true -Csetup-args=-Doptimization=1
 	PYTHONPATH=build/sanitized PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0 \
@@ -39,14 +40,17 @@ sanitize: .venv/test
 clean:
 	rm -rf .venv build demo_output doc/_build
 
-$(BIN)/pip:
+# With the build tools in .venv, a rebuild compiles only what has changed.
+.venv/tools:
 	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet "pip>=23.1" meson-python ninja "Cython>=3.1"
+	touch $@
 
 # Each extra includes those before it in this order.
 .venv/viz: STAMPS := viz
 .venv/test: STAMPS := viz test
 .venv/dev: STAMPS := viz test dev
-.venv/viz .venv/test .venv/dev: $(SOURCES) | $(BIN)/pip
-	@echo "Installing into .venv; compiling the kernels takes a few minutes."
-	$(BIN)/pip install --quiet ".[$(@F)]"
+.venv/viz .venv/test .venv/dev: $(SOURCES) | .venv/tools
+	@echo "Installing into .venv. The kernels take about two minutes to compile, once."
+	$(INSTALL) -Cbuild-dir=build/release ".[$(@F)]"
 	cd .venv && touch $(STAMPS)
