@@ -75,18 +75,17 @@ def choose_settings(model: Any, is_field: bool) -> Settings:
     augmented = model.sampler == "augmented"
     n_samples = model.n_samples or DRAWS_FOR_MOMENTS
     sweeps_per_draw = (25 if is_field else 60) * (3 if augmented else 1)
-    default = max(
-        int(sweeps_per_draw * max(model.target_ess, 100 if is_field else 400)), 2 * n_samples
-    )
+    draws = max(model.target_ess, 100 if is_field else 400)
+    default = max(int(sweeps_per_draw * draws), 2 * n_samples)
+    limit = max(model.max_sweeps or default, n_samples)
     return Settings(
         augmented=augmented,
         target_ess=model.target_ess,
-        max_sweeps=min(
-            max(model.max_sweeps or default, n_samples), max(default, LONGEST_TRACE), 2**30
-        ),
+        max_sweeps=min(limit, max(default, LONGEST_TRACE), 2**30),
         n_samples=n_samples,
         seed=model.random_seed,
         instruction_set=kernels.preferred(),
+        patient=model.max_sweeps is not None,
         block_radius=(model.block_radius or 0) if is_field else 0,
     )
 
@@ -143,7 +142,8 @@ def _warn_of_flags(model: Any, estimates: Estimates, rows: np.ndarray, settings:
     slow = total - unfitted - np.count_nonzero(estimates.maps["converged"])
     sentences = []
     if slow:
-        remedies = [f"a max_sweeps above {settings.max_sweeps}", "a tighter mask"]
+        spent = int(estimates.maps["sweeps"].max())
+        remedies = [f"a max_sweeps above {spent}", "a tighter mask"]
         remedies += ['prior="weak"'] * (model.prior == "flat")
         remedies += ['sampler="marginal"'] * settings.augmented
         remedies += ["a lower order"] * (model.order > 2)

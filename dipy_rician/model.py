@@ -23,7 +23,7 @@ class RicianBayesModel(ReconstModel):
     """Bayesian diffusion tensor model under the exact Rice noise law.
 
     It takes the place of ``dipy.reconst.dti.TensorModel``. The method is that of Gasbarra,
-    Liu and Railavo [1]_.
+    Liu and Railavo.
 
     Parameters
     ----------
@@ -73,8 +73,8 @@ class RicianBayesModel(ReconstModel):
 
     References
     ----------
-    .. [1] D. Gasbarra, J. Liu and J. Railavo, "Data augmentation in Rician noise model and
-       Bayesian Diffusion Tensor Imaging".
+    Dario Gasbarra, Jia Liu and Juha Railavo, "Data augmentation in Rician noise model and
+    Bayesian Diffusion Tensor Imaging".
 
     Examples
     --------

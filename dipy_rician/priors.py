@@ -72,7 +72,8 @@ def flat_prior(order: int) -> LocalPrior:
 def gaussian_prior(order: int) -> LocalPrior:
     """The weak prior without its volume term, which leaves log S0 in need of a bound."""
     degree = basis.degrees(order)
-    spread = np.where(degree, ANISOTROPY_SD / np.sqrt(FROBENIUS) * FALL_BY_DEGREE ** (degree / 2 - 1), 1.0)
+    anisotropic = ANISOTROPY_SD / np.sqrt(FROBENIUS) * FALL_BY_DEGREE ** (degree / 2 - 1)
+    spread = np.where(degree, anisotropic, 1.0)
     return LocalPrior(np.r_[LOG_S0_SD**-2, spread**-2, 0], np.r_[0, degree == 0, 0].astype(float))
 
 

@@ -133,7 +133,7 @@ class FieldRun:
         schedule, settings = self.schedule, self.settings
         ess, rhat = self.mixing().T
         self.converged = np.mean((ess >= settings.target_ess) & (rhat < settings.max_rhat))
-        if self.converged >= MOST_VOXELS:
+        if self.converged >= MOST_VOXELS and not settings.patient:
             schedule.deadline = min(schedule.deadline, self.sweeps * 3 // 2)
         schedule.finished = bool(self.converged == 1 or self.sweeps >= schedule.deadline)
         schedule.next_check = int(1.25 * self.sweeps) + 1

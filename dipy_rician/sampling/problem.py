@@ -90,6 +90,7 @@ class Settings:
     seed: int
     instruction_set: str
     block_radius: int = 0
+    patient: bool = False  # a field goes on to max_sweeps for its last few voxels
     independent_proposals: bool = True  # try them before Hamiltonian moves
     max_rhat: float = MAX_RHAT
     # A Cholesky pivot below this share of its diagonal entry makes the information near singular.
