@@ -55,8 +55,7 @@ def _pose(
     if prior_name == "flat":
         prior = priors.flat_prior(order)
     elif regularized:
-        # The volume term would count once a voxel, against data that the field has pooled.
-        prior = priors.gaussian_prior(order)
+        prior = priors.prior_in_a_field(order)
     else:
         prior = priors.weak_prior(order, protocol, sigma == "pooled")
     return Problem(

@@ -69,12 +69,18 @@ def flat_prior(order: int) -> LocalPrior:
     return LocalPrior(np.zeros(size), np.zeros(size))
 
 
-def gaussian_prior(order: int) -> LocalPrior:
+def gaussian_prior(order: int, fall: float = FALL_BY_DEGREE) -> LocalPrior:
     """The weak prior without its volume term, which leaves log S0 in need of a bound."""
     degree = basis.degrees(order)
-    anisotropic = ANISOTROPY_SD / np.sqrt(FROBENIUS) * FALL_BY_DEGREE ** (degree / 2 - 1)
+    anisotropic = ANISOTROPY_SD / np.sqrt(FROBENIUS) * fall ** (degree / 2 - 1)
     spread = np.where(degree, anisotropic, 1.0)
     return LocalPrior(np.r_[LOG_S0_SD**-2, spread**-2, 0], np.r_[0, degree == 0, 0].astype(float))
+
+
+def prior_in_a_field(order: int) -> LocalPrior:
+    """A mere bound. It counts once a voxel against data that the field has pooled, so the
+    volume term would bias the tensors, and tight high degrees the hyperparameters."""
+    return gaussian_prior(order, fall=1)
 
 
 def weak_prior(order: int, protocol: Protocol, pooled: bool) -> LocalPrior:

@@ -1,6 +1,5 @@
 """The gradient table: what it can identify, and in which unit."""
 
-import functools
 import itertools
 from dataclasses import dataclass
 
@@ -23,16 +22,7 @@ class Protocol:
     bvals: np.ndarray  # in the user's unit; exactly 0 for the unweighted volumes
     harmonics: np.ndarray  # of the directions, each with a mean square of 1 on the sphere
     unit: float  # 1 s/mm², in the user's unit
-
-    @functools.cached_property
-    def shells(self) -> np.ndarray:
-        """Each volume's shell, from the lowest. b-values within 5% of the next share one."""
-        rising = np.sort(self.bvals)
-        starts = [rising[0]]
-        for before, b in itertools.pairwise(rising):
-            if b > 1.05 * before or b > 1.2 * starts[-1]:
-                starts.append(b)
-        return np.searchsorted(starts, self.bvals, side="right") - 1
+    shells: np.ndarray  # of each volume, counting from the lowest
 
     def design(self, scale: float) -> np.ndarray:
         """Z, for θ = (log S0, harmonics of the diffusivity in units of `scale`)."""
@@ -129,6 +119,16 @@ def _check_identifiable(bvals: np.ndarray, directions: np.ndarray, order: int) -
         )
 
 
+def _shells(bvals: np.ndarray) -> np.ndarray:
+    """b-values within 5% of the next share a shell, up to a width of 20%."""
+    rising = np.sort(bvals)
+    starts = [rising[0]]
+    for before, b in itertools.pairwise(rising):
+        if b > 1.05 * before or b > 1.2 * starts[-1]:
+            starts.append(b)
+    return np.searchsorted(starts, bvals, side="right") - 1
+
+
 def read_protocol(gtab: GradientTable, order: int) -> Protocol:
     """Check that `gtab` can identify a tensor of this order."""
     if not (hasattr(gtab, "bvals") and hasattr(gtab, "bvecs")):
@@ -148,7 +148,8 @@ def read_protocol(gtab: GradientTable, order: int) -> Protocol:
     bvals[~_finite(gtab.bvecs).any(axis=1)] = 0
     directions = unit_vectors(gtab.bvecs)
     _check_identifiable(bvals, directions[weighted], order)
-    protocol = Protocol(bvals, np.sqrt(4 * np.pi) * basis.harmonics(order, directions), unit)
+    harmonics = np.sqrt(4 * np.pi) * basis.harmonics(order, directions)
+    protocol = Protocol(bvals, harmonics, unit, _shells(bvals))
     if not identifiable(protocol, np.ones((1, len(bvals)), bool))[0]:
         raise ValueError(
             f"The {len(bvals)} volumes cannot tell S0 from the {basis.n_coefficients(order)} "
