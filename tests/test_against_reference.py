@@ -101,6 +101,16 @@ def field_case(kind):
     return gtab, data, options, posterior.sample(colours, steps=1500)
 
 
+@pytest.mark.parametrize("kind", ["gaussian", "edge"])
+def test_the_joint_step_of_long_protocols(kind, change_settings):
+    gtab, data, options, expected = field_case(kind)
+    apart = field_draws(gtab, data, "marginal", 0, options)
+    change_settings(joint_above=0)
+    joint = field_draws(gtab, data, "marginal", 0, options)
+    assert not np.array_equal(joint, apart)
+    reference.assert_same_posterior(joint, expected)
+
+
 def field_draws(gtab, data, sampler, radius, options):
     """From many copies of the lattice, as islands of one image: that fills the lanes."""
     image = np.repeat(data[:, :, None], 63, axis=2)

@@ -42,6 +42,13 @@ cdef class FieldWorker:
             self.forward_information = as_table(state.forward_information)
             self.reverse_information = as_table(state.reverse_information)
 
+    @property
+    def passes_per_sweep(self):
+        """How often a sweep evaluates each voxel's likelihood."""
+        cdef Sweeper* s = &self.s
+        sigma_step = s.target.size > s.target.p and not s.joint
+        return (3 if s.use_augmented else 1) + sigma_step + (not s.field.coupling[1])
+
     def find_modes(self, int first, int end):
         """Put each voxel at its own mode. A known log σ must be in its point already."""
         cdef Sweeper* s = &self.s

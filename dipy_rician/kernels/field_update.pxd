@@ -36,6 +36,7 @@ cdef struct Sweeper:
     Augmented augmented     # the marginal sampler borrows its trial point and Laplace step
     Point point
     bint use_augmented
+    bint joint              # θ and σ move in one step, which saves a pass over the data
     vmask constrained
 
 
@@ -47,6 +48,11 @@ cdef inline Sweeper new_sweeper(list owner, object problem, object settings, obj
     s.augmented = new_augmented(owner, &s.target)
     s.point = new_point(owner, s.target.p)
     s.use_augmented = settings.augmented
+    s.joint = (
+        s.target.size > s.target.p and s.target.m >= settings.joint_above * s.target.p
+        and not (settings.augmented or settings.block_radius or state.coupling[s.target.p])
+    )
+    s.augmented.laplace.end += s.joint
     # A free field is almost never positive everywhere, so filtering it would leave no draws.
     s.constrained = every_lane(problem.positivity != UNCONSTRAINED)
     return s
@@ -91,7 +97,8 @@ cdef inline void refresh(Sweeper* s, int group) noexcept nogil:
     of_group(s.field.voxel, group)[STRETCH] = minimum(
         2.5 * opening / square_root(curvature), splat(0.6)
     )
-    fit_sigma_line(s, group)
+    if not s.joint:
+        fit_sigma_line(s, group)
     make_positive(&s.cone, s.point.x, s.constrained)
     evaluate(t, &s.point, True)
     store_point(s.field.points, group, t.p, &s.point)
@@ -150,11 +157,14 @@ cdef inline void begin(Sweeper* s, int group) noexcept nogil:
 cdef inline vmask rice_laplace_step(
     Sweeper* s, int group, Generator* rng, vfloat reach
 ) noexcept nogil:
-    """Update θ with N summed out. The information is the same on the way back."""
+    """Update θ, or all of x, with N summed out. The information is the same on the way back."""
     cdef Target* t = &s.target
     cdef Augmented* a = &s.augmented
-    information_at_sigma(s, group)
-    factor_precision(t, &a.laplace, a.information)
+    if s.joint:
+        factor_precision(t, &a.laplace, of_group(s.field.information, group))
+    else:
+        information_at_sigma(s, group)
+        factor_precision(t, &a.laplace, a.information)
     cdef vfloat forward = propose_theta(t, &a.laplace, rng, reach, &s.point, &a.trial)
     evaluate(t, &a.trial, True)
     cdef vfloat site_hastings = log_reverse_density(t, &a.laplace, reach, &s.point, &a.trial)
@@ -236,7 +246,7 @@ cdef inline void finish(Sweeper* s, int group, int batch, bint tuning) noexcept 
         evaluate(t, &s.point, True)
     if not s.field.coupling[1]:  # with no neighbours' tensors to hold it, a voxel has a funnel
         funnel_step(s, group, rng)
-    if t.size > t.p:
+    if t.size > t.p and not s.joint:
         line.slope = of_group(s.field.information, group) + triangle(t.p)
         line.information = line.slope[t.p]
         reach = jitter(rng, voxel[SIGMA_DAMPING]) * over_relaxation(s, group, t.p, t.size)

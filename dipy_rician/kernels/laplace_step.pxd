@@ -20,7 +20,8 @@ from dipy_rician.kernels.target cimport Point, Target
 
 cdef struct Laplace:
     int first               # 1 holds S0 fixed, else 0
-    vfloat* factor          # of the posterior precision of θ[first:]
+    int end                 # p, or p + 1 to move log σ too
+    vfloat* factor          # of the posterior precision of x[first:end]
     vfloat* pull
     vfloat* move
 
@@ -28,9 +29,10 @@ cdef struct Laplace:
 cdef inline Laplace new_laplace(list owner, int p):
     cdef Laplace laplace
     laplace.first = 0
-    laplace.factor = new_factor(owner, p)
-    laplace.pull = new_lanes(owner, p)
-    laplace.move = new_lanes(owner, p)
+    laplace.end = p
+    laplace.factor = new_factor(owner, p + 1)
+    laplace.pull = new_lanes(owner, p + 1)
+    laplace.move = new_lanes(owner, p + 1)
     return laplace
 
 
@@ -39,25 +41,25 @@ cdef inline void factor_precision(
 ) noexcept nogil:
     """Add the Gaussian prior to the likelihood's information, and factor."""
     cdef int i, first = laplace.first
-    for i in range(t.p - first):
+    for i in range(laplace.end - first):
         copy(information + triangle(i + first) + first, laplace.factor + triangle(i), i + 1)
         laplace.factor[diagonal(i)] += t.precision[i + first]
-    cholesky(laplace.factor, t.p - first)
+    cholesky(laplace.factor, laplace.end - first)
 
 
 cdef inline void scoring_step(const Target* t, Laplace* laplace, const Point* at) noexcept nogil:
     """Set `pull` to the way from `at` to the centre, in standard deviations."""
     cdef int j, first = laplace.first
-    for j in range(first, t.p):
+    for j in range(first, laplace.end):
         laplace.pull[j - first] = full_score(t, at, j)
-    solve_lower(laplace.factor, laplace.pull, t.p - first)
+    solve_lower(laplace.factor, laplace.pull, laplace.end - first)
 
 
 cdef inline vfloat propose_theta(
     const Target* t, Laplace* laplace, Generator* rng, vfloat reach, const Point* old, Point* new
 ) noexcept nogil:
     """Set `new.x`. Returns the log density of the move, up to a constant."""
-    cdef int j, first = laplace.first, n = t.p - laplace.first
+    cdef int j, first = laplace.first, n = laplace.end - laplace.first
     cdef vfloat spread = square_root(reach * (2.0 - reach))
     scoring_step(t, laplace, old)
     normals(rng, laplace.move, n)
@@ -75,7 +77,7 @@ cdef inline vfloat log_reverse_density(
     const Target* t, Laplace* laplace, vfloat reach, const Point* old, const Point* new
 ) noexcept nogil:
     """Of the move from `new` back to `old`. The factor must be that at `new`."""
-    cdef int j, first = laplace.first, n = t.p - laplace.first
+    cdef int j, first = laplace.first, n = laplace.end - laplace.first
     cdef vfloat squares = splat(0), noise
     scoring_step(t, laplace, new)
     for j in range(n):

@@ -177,11 +177,7 @@ def _deliver(fit: FieldRun, sink: Sink, unit: float) -> None:
     state, lattice, settings = fit.chain.state, fit.chain.lattice, fit.settings
     tries = state.tries[lattice.slots] if settings.block_radius else fit.sweeps
     acceptance = lattice.from_lanes(state.totals)[:, SUM_MOVED] / np.maximum(tries, 1)
-    passes_per_sweep = (3 if settings.augmented else 1) + (not fit.problem.sigma_known)
-    passes_per_sweep += not fit.chain.precisions[1]
-    work = np.broadcast_to(
-        [fit.sweeps, passes_per_sweep * len(fit.chain.trace)], (len(acceptance), 2)
-    )
+    work = np.broadcast_to([fit.sweeps, fit.chain.passes], (len(acceptance), 2))
     statistics = np.c_[fit.mixing(), acceptance, work]
     for rows in chunks(len(statistics), 2**17 // (settings.n_samples + BATCHES)):
         signal = np.ascontiguousarray(lattice.from_lanes(state.data, rows))

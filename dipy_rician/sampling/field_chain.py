@@ -36,8 +36,14 @@ class FieldChain:
         self._workers = [worker(problem, settings, state, stop) for _ in range(n_threads)]
         self._colours = (0, lattice.first_black), (lattice.first_black, lattice.groups)
         self.precisions = hyperprior.initial
+        state.coupling[:-1] = hyperprior.coupling(self.precisions)
         # For each sweep so far: the log posterior, and the precisions.
         self.trace: list[np.ndarray] = []
+
+    @property
+    def passes(self) -> int:
+        """Evaluations of each voxel's likelihood so far."""
+        return self._workers[0].passes_per_sweep * len(self.trace)
 
     def _run(self, method: str, first: int, end: int, *arguments: object) -> None:
         if self._small:

@@ -93,6 +93,8 @@ class Settings:
     patient: bool = False  # a field goes on to max_sweeps for its last few voxels
     independent_proposals: bool = True  # try them before Hamiltonian moves
     max_rhat: float = MAX_RHAT
+    # From this many measurements a parameter on, a field moves θ and σ in one step.
+    joint_above: int = 12
     # A Cholesky pivot below this share of its diagonal entry makes the information near singular.
     singular_below: float = 1e-4
 
