@@ -1,18 +1,17 @@
 """Time and peak memory against the number of voxels, each size in a process of its own."""
 
 import multiprocessing
-import resource
-import sys
+import re
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 from common import ours, peer, row, simulate, table, tissue
 
 
 def peak_bytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    """Linux only. `ru_maxrss` would not do: a child inherits its parent's."""
+    return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
 def measure(slices, options):
