@@ -1,7 +1,9 @@
 # Each target sets up what it needs in .venv. PYTHON picks the interpreter: 3.11 or newer.
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/pip install --quiet --no-build-isolation
+# pip calls meson and ninja, and cython-lint calls pycodestyle, by name.
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+INSTALL := $(BIN)/pip install --quiet --no-build-isolation
 SOURCES := pyproject.toml meson.build meson.options \
 	$(shell find dipy_rician -type f -not -path '*/__pycache__/*')
 
