@@ -10,10 +10,16 @@ project(
 
 py = import('python').find_installation(pure: false)
 
+# kernels/ installs its own files.
+excluded = ['kernels', '__pycache__']
+foreach folder : ['support', 'signals', 'priors', 'inputs', 'sampling', 'sampling/field', 'results',
+  'checks', 'workflows', 'workflows/files', 'workflows/report']
+  excluded += folder / '__pycache__'
+endforeach
 install_subdir(
   'dipy_rician',
   install_dir: py.get_install_dir(),
   install_tag: 'python-runtime',
-  exclude_directories: ['__pycache__', 'kernels', 'sampling/__pycache__', 'workflows/__pycache__'],
+  exclude_directories: excluded,
 )
 subdir('dipy_rician/kernels')

@@ -13,7 +13,8 @@ import numpy as np
 import phantom
 from common import THREADS, converged, load_scan, ours, peer, row, simulate, table, tissue
 
-from dipy_rician import fitting, kernels
+from dipy_rician import kernels
+from dipy_rician.sampling import pipeline as fitting
 
 # DIPY's NLLS and our fits of independent voxels take the same time for every voxel, so the
 # slow ones are timed on a regular subset and scaled up.

@@ -2,20 +2,20 @@
 
 import importlib.metadata
 
-from dipy_rician.background import NoiseEstimate, estimate_noise
-from dipy_rician.basis import (
+from dipy_rician.comparison import OrderComparison, compare_orders
+from dipy_rician.diagnostics import ConvergenceWarning
+from dipy_rician.fit import RicianBayesFit
+from dipy_rician.inputs.background import NoiseEstimate, estimate_noise
+from dipy_rician.load import load_fit
+from dipy_rician.model import RicianBayesModel
+from dipy_rician.priors.spatial import SpatialPrior
+from dipy_rician.signals.basis import (
     coefficient_names,
     project_to_order_2,
     sh_to_tensor,
     tensor_to_matrix,
     tensor_to_sh,
 )
-from dipy_rician.diagnostics import ConvergenceWarning
-from dipy_rician.fit import RicianBayesFit
-from dipy_rician.loading import load_fit
-from dipy_rician.model import RicianBayesModel
-from dipy_rician.selection import OrderComparison, compare_orders
-from dipy_rician.spatial import SpatialPrior
 
 __version__ = importlib.metadata.version("dipy_rician")
 

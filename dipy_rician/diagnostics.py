@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from dipy_rician.estimates import UNFITTED, Estimates, spread
+from dipy_rician.results.estimates import UNFITTED, Estimates
+from dipy_rician.support.arrays import spread
 
 
 class ConvergenceWarning(UserWarning):

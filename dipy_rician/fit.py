@@ -13,16 +13,18 @@ from dipy.direction import PeaksAndMetrics
 from dipy.reconst import dti
 from numpy.typing import ArrayLike
 
-from dipy_rician import basis, options
 from dipy_rician.diagnostics import Diagnostics
-from dipy_rician.estimates import OUTSIDE, Estimates, compact, spread
-from dipy_rician.inference_data import DEFAULT_NAMES, inference_data
+from dipy_rician.inputs import options
+from dipy_rician.inputs.gradients import unit_vectors
 from dipy_rician.kernels.eigen import eigensystems
-from dipy_rician.odf import ODF_ORDER, odf_harmonics, tensor_odf
-from dipy_rician.peaks import harmonic_peaks, peaks_and_metrics, tensor_peaks
 from dipy_rician.posterior import Posterior
-from dipy_rician.protocol import unit_vectors
-from dipy_rician.storage import write_fit
+from dipy_rician.results.arviz import DEFAULT_NAMES, inference_data
+from dipy_rician.results.estimates import OUTSIDE, Estimates, compact
+from dipy_rician.results.hdf5 import write_fit
+from dipy_rician.signals import basis
+from dipy_rician.signals.odf import ODF_ORDER, odf_harmonics, tensor_odf
+from dipy_rician.signals.peaks import harmonic_peaks, peaks_and_metrics, tensor_peaks
+from dipy_rician.support.arrays import spread
 
 
 class RicianBayesFit(dti.TensorFit):

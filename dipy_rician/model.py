@@ -10,13 +10,14 @@ from dipy.reconst import dti
 from dipy.reconst.base import ReconstModel
 from numpy.typing import ArrayLike
 
-from dipy_rician import basis, options
 from dipy_rician.fit import RicianBayesFit
-from dipy_rician.fitting import estimate
-from dipy_rician.noise import MAX_COILS
-from dipy_rician.protocol import read_protocol
+from dipy_rician.inputs import options
+from dipy_rician.inputs.gradients import read_protocol
+from dipy_rician.priors.spatial import SpatialPrior, check_for_order
 from dipy_rician.sampling.engines import ENGINES
-from dipy_rician.spatial import SpatialPrior, check_for_order
+from dipy_rician.sampling.pipeline import estimate
+from dipy_rician.signals import basis
+from dipy_rician.signals.noise import MAX_COILS
 
 
 class RicianBayesModel(ReconstModel):

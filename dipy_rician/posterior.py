@@ -7,8 +7,8 @@ from typing import Any, Final
 
 import numpy as np
 
-from dipy_rician.estimates import Estimates, point_estimates, spread
-from dipy_rician.inputs import chunks
+from dipy_rician.results.estimates import Estimates, point_estimates
+from dipy_rician.support.arrays import chunks, spread
 
 Quantity = str | Callable[[Any], Any]
 # What a fit with n_samples=0 keeps the mean and standard deviation of.

@@ -15,10 +15,11 @@ from nibabel.affines import apply_affine
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from dipy_rician import options
 from dipy_rician.fit import RicianBayesFit
-from dipy_rician.inputs import CHUNK_VALUES, chunks, on_grid
+from dipy_rician.inputs import options
+from dipy_rician.inputs.scan import on_grid
 from dipy_rician.posterior import Quantity, central_interval, check_probability, require_draws
+from dipy_rician.support.arrays import CHUNK_VALUES, chunks
 
 __all__ = [
     "PosteriorSummary",

@@ -8,8 +8,8 @@ import numpy as np
 from dipy.data import get_sphere
 from numpy.typing import ArrayLike
 
-from dipy_rician import options
 from dipy_rician.fit import RicianBayesFit
+from dipy_rician.inputs import options
 from dipy_rician.posterior import central_interval
 
 if TYPE_CHECKING:

@@ -2,7 +2,8 @@ import dataclasses
 
 import pytest
 
-from dipy_rician import fitting, kernels
+from dipy_rician import kernels
+from dipy_rician.sampling import pipeline as fitting
 
 
 @pytest.fixture

@@ -44,7 +44,7 @@ cdef inline Sweeper new_sweeper(list owner, object problem, object settings, obj
     cdef Sweeper s
     s.field = new_field(owner, problem, state)
     s.target = new_target(owner, problem)
-    s.cone = new_cone(owner, problem.cone)
+    s.cone = new_cone(owner, problem.constraint)
     s.augmented = new_augmented(owner, &s.target)
     s.point = new_point(owner, s.target.p)
     s.use_augmented = settings.augmented

@@ -4,10 +4,11 @@ from typing import Literal
 
 import numpy as np
 
-from dipy_rician.noise import Noise
-from dipy_rician.sampling.field_state import FieldState
-from dipy_rician.sampling.lattice import Blocks
-from dipy_rician.sampling.problem import Problem, Settings
+from dipy_rician.sampling.field.lattice import Blocks
+from dipy_rician.sampling.field.state import FieldState
+from dipy_rician.sampling.problem import Problem
+from dipy_rician.sampling.settings import Settings
+from dipy_rician.signals.noise import Noise
 
 N_LANES: int
 

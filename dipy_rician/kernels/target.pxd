@@ -72,7 +72,7 @@ cdef struct Point:
 cdef inline Noise read_noise(object noise):
     cdef Noise result
     result.coils = noise.coils
-    result.inverse_knee = 1 / noise.knee
+    result.inverse_knee = 1 / noise.bessel_scale
     result.bessel = noise.bessel
     result.slope = noise.slope
     return result
@@ -108,7 +108,7 @@ cdef inline Target new_target(list owner, object problem):
     t.mean = new_constants(owner, problem.prior.mean)
     cdef object volume = problem.prior.volume
     t.volume_size = len(volume.ridge)
-    t.volume_knee = volume.knee * t.noise.coils
+    t.volume_knee = volume.floor_power * t.noise.coils
     t.volume_ridge = new_constants(owner, volume.ridge)
     t.volume_rows = new_indices(owner, volume.rows)
     t.stand_ins = new_indices(owner, volume.stand_ins)

@@ -74,7 +74,7 @@ cdef struct Chain:
 cdef inline Chain new_chain(list owner, object problem, object settings, const bint* stop):
     cdef Chain c
     c.target = new_target(owner, problem)
-    c.cone = new_cone(owner, problem.cone)
+    c.cone = new_cone(owner, problem.constraint)
     seed_generator(&c.rng, 0, 0)
     c.mode = new_lanes(owner, c.target.p + 1)
     c.information = new_factor(owner, c.target.p + 1)

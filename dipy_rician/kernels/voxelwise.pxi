@@ -67,7 +67,7 @@ def assess(problem, const float[:, ::1] signal, const float[:, ::1] points):
     many diffusion-weighted measurements stand above the noise floor."""
     cdef list owner = []
     cdef Target t = new_target(owner, problem)
-    cdef Cone cone = new_cone(owner, problem.cone)
+    cdef Cone cone = new_cone(owner, problem.constraint)
     cdef Point point = new_point(owner, t.p)
     cdef vfloat* data = new_lanes(owner, t.m)
     cdef const unsigned char[::1] weighted = problem.design[:, 1:].any(axis=1).view(np.uint8)

@@ -15,7 +15,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from dipy_rician.files import atomic_path
+from dipy_rician.support.atomic import atomic_path
 
 SIGNATURE = b"dipy_rician checkpoint 1\n"
 FRAME = struct.Struct("<QI")

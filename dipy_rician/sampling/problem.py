@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dipy_rician import basis, kernels
-from dipy_rician.noise import Noise
-from dipy_rician.priors import LocalPrior
+from dipy_rician.priors.weak import LocalPrior
+from dipy_rician.signals import basis
+from dipy_rician.signals.noise import Noise
 
-MAX_RHAT = 1.05
 # Least squares on log signals is sound below b = 5000 s/mm² in living tissue.
 START_BELOW = 5.0
 
@@ -55,7 +54,7 @@ class Problem:
     noise: Noise
     prior: LocalPrior
     start_prior: LocalPrior
-    cone: Cone
+    constraint: Cone
     positivity: Positivity
     sigma_known: bool
 
@@ -77,64 +76,3 @@ class Problem:
         if low.all() or np.linalg.matrix_rank(self.design[low], rtol=1e-4) < self.design.shape[1]:
             return np.ones(len(low))
         return np.where(low, 1.0, 1e-6)  # not 0, for a voxel that lacks the low ones
-
-
-@dataclass(frozen=True)
-class Settings:
-    """How to sample. With the problem and the data, these fix every bit of the result."""
-
-    augmented: bool
-    target_ess: float
-    max_sweeps: int
-    n_samples: int
-    seed: int
-    instruction_set: str
-    block_radius: int = 0
-    patient: bool = False  # a field goes on to max_sweeps for its last few voxels
-    independent_proposals: bool = True  # try them before Hamiltonian moves
-    max_rhat: float = MAX_RHAT
-    # From this many measurements a parameter on, a field moves θ and σ in one step.
-    joint_above: int = 12
-    # A Cholesky pivot below this share of its diagonal entry makes the information near singular.
-    singular_below: float = 1e-4
-
-
-class Batch(NamedTuple):
-    """The posterior of some voxels, in the kernels' coordinates."""
-
-    means: np.ndarray  # of x, but with the logs of the means of S0 and σ
-    draws: np.ndarray
-    ess: np.ndarray
-    rhat: np.ndarray
-    acceptance: np.ndarray
-    sweeps: np.ndarray
-    passes: np.ndarray  # evaluations of the likelihood, warm-up included
-    mean_deviance: np.ndarray
-    deviance_at_mean: np.ndarray
-    positive: np.ndarray
-    above_floor: np.ndarray
-    n_measurements: np.ndarray
-
-
-def make_batch(
-    problem: Problem,
-    settings: Settings,
-    signal: np.ndarray,
-    means: np.ndarray,
-    draws: np.ndarray,
-    statistics: np.ndarray,
-) -> Batch:
-    """Add the checks at the posterior mean.
-
-    `means` ends in the mean log likelihood; `statistics` begins with the five of a `Batch`.
-    """
-    points = np.ascontiguousarray(means[:, :-1], np.float32)
-    at_mean, positive, above = kernels.load(settings.instruction_set).assess(
-        problem, signal, points
-    )
-    ess, rhat, acceptance, sweeps, passes = statistics.T[:5]
-    count = np.count_nonzero(~np.isnan(signal), axis=1)
-    return Batch(
-        means[:, :-1], draws, ess, rhat, acceptance, sweeps, passes,
-        -2 * means[:, -1], -2 * at_mean, positive, above, count,
-    )  # fmt: skip

@@ -5,10 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from dipy_rician import kernels
-from dipy_rician.inputs import Scan, chunks
+from dipy_rician.inputs.scan import Scan
+from dipy_rician.sampling.batch import Batch, make_batch
 from dipy_rician.sampling.engines import run_tasks
-from dipy_rician.sampling.problem import Batch, Problem, Settings, make_batch
+from dipy_rician.sampling.problem import Problem
 from dipy_rician.sampling.run import Run
+from dipy_rician.sampling.settings import Settings
+from dipy_rician.support.arrays import chunks
 
 # Takes rows of the scan, their signal's unit, and their posterior.
 Sink = Callable[[np.ndarray, np.ndarray | float, Batch], None]
@@ -47,14 +50,14 @@ def sample_voxelwise(
     pending = np.ones(len(scan.voxels), bool)
     for record in run.checkpoint.records() if run.checkpoint else ():
         rows = record.pop("rows")
-        sink(rows, scan.peaks[rows], Batch(**record))
+        sink(rows, scan.maxima[rows], Batch(**record))
         pending[rows] = False
     left = np.flatnonzero(pending)
     if not len(left):
         return
 
     def task(rows: np.ndarray) -> tuple[np.ndarray, tuple]:
-        units = scan.peaks[rows]
+        units = scan.maxima[rows]
         data = scan.signal(rows, units), scan.log_sigma(rows, units)
         return rows, (problem, settings, *data, scan.voxels[rows].astype(np.int64))
 
@@ -70,5 +73,5 @@ def sample_voxelwise(
         for rows, batch in results:
             if run.checkpoint:
                 run.checkpoint.append({"rows": rows, **batch._asdict()})
-            sink(rows, scan.peaks[rows], batch)
+            sink(rows, scan.maxima[rows], batch)
             bar.update(len(rows))

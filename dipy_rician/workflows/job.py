@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from nibabel.affines import voxel_sizes
 
-from dipy_rician.inputs import check_mask, check_sigma
+from dipy_rician.inputs.scan import check_mask, check_sigma
 from dipy_rician.model import RicianBayesModel
-from dipy_rician.workflows import images
+from dipy_rician.workflows.files import images
+from dipy_rician.workflows.files.bvals_bvecs import read_gradients
+from dipy_rician.workflows.files.subjects import Subject, check_outputs
+from dipy_rician.workflows.fitted_subject import Result
 from dipy_rician.workflows.messages import warnings_to
 from dipy_rician.workflows.outputs import write_outputs
 from dipy_rician.workflows.request import Request
-from dipy_rician.workflows.results import Result
-from dipy_rician.workflows.subjects import Subject, check_outputs
-from dipy_rician.workflows.tables import read_gradients
 
 
 def _prepare(subject: Subject, request: Request) -> tuple[RicianBayesModel, Any, np.ndarray]:

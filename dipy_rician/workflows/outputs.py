@@ -11,13 +11,13 @@ from dipy.io.peaks import save_pam
 from dipy.io.utils import nifti1_symmat
 from dipy.reconst.dti import color_fa, lower_triangular
 
-from dipy_rician.files import atomic_path
-from dipy_rician.workflows import frames
+from dipy_rician.support.atomic import atomic_path
+from dipy_rician.workflows.files import frames
+from dipy_rician.workflows.files.record_json import record
+from dipy_rician.workflows.fitted_subject import SCALARS, Result
 from dipy_rician.workflows.messages import describe, logger
-from dipy_rician.workflows.record import record
-from dipy_rician.workflows.report import report
+from dipy_rician.workflows.report.page import report
 from dipy_rician.workflows.request import Request
-from dipy_rician.workflows.results import SCALARS, Result
 
 Writer = Callable[[Result, Path], object]
 STDS = tuple(f"{name}_std" for name in ("tensor", *SCALARS))

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 
-from dipy_rician import basis, options
+from dipy_rician.inputs import options
 from dipy_rician.model import RicianBayesModel
+from dipy_rician.priors.spatial import SpatialPrior
 from dipy_rician.sampling.engines import ENGINES, import_distributed
-from dipy_rician.spatial import SpatialPrior
+from dipy_rician.signals import basis
 from dipy_rician.workflows.messages import warnings_to
 
 MODEL_OPTIONS = tuple(inspect.signature(RicianBayesModel).parameters)[1:]

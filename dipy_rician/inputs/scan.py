@@ -1,0 +1,142 @@
+"""The image: checked, surveyed once, and then read a chunk of voxels at a time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dipy_rician.inputs.gradients import Protocol, identifiable
+from dipy_rician.support.arrays import CHUNK_VALUES, chunks
+
+
+def check_data(data: ArrayLike, n_volumes: int) -> np.ndarray:
+    """`data` as an array, without a copy."""
+    data = np.asanyarray(data)
+    if data.dtype.kind == "c":
+        raise ValueError("The data are complex, but the model is of magnitudes. Fit np.abs(data).")
+    if data.dtype.kind not in "fiub":
+        raise ValueError(f"The data must be real numbers, but their type is {data.dtype}.")
+    if data.ndim == 0 or data.shape[-1] != n_volumes:
+        raise ValueError(
+            f"The gradient table has {n_volumes} volumes, but the data, of shape {data.shape}, "
+            f"have {data.shape[-1] if data.ndim else 0} on their last axis. Give the whole "
+            f"diffusion series, volumes last, with its own table."
+        )
+    if data.size == 0:
+        raise ValueError(f"The data, of shape {data.shape}, hold no voxel.")
+    return data
+
+
+def on_grid(name: str, values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    values = np.asarray(values)
+    if values.shape == (*shape, 1):
+        values = values[..., 0]
+    if values.shape != shape:
+        raise ValueError(
+            f"The {name} has shape {values.shape}, but the data's voxels have shape {shape}. "
+            f"Give a {name} on the data's grid."
+        )
+    return values
+
+
+def check_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
+    if mask is None:
+        return np.ones(shape, bool)
+    mask = on_grid("mask", mask, shape)
+    if mask.dtype.kind not in "fiub":
+        raise ValueError(f"The mask must hold numbers or booleans, but its type is {mask.dtype}.")
+    inside = np.asarray((mask != 0) & ~np.isnan(mask))
+    if not inside.any():
+        raise ValueError(
+            f"The mask is empty: it selects 0 of {inside.size} voxels. Check it, or give none."
+        )
+    return inside
+
+
+def check_sigma(sigma: float | np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """A known σ, as a map."""
+    if np.ndim(sigma) == 0:
+        return np.broadcast_to(float(sigma), mask.shape)
+    sigma = on_grid("sigma map", sigma, mask.shape)
+    inside = sigma[mask]
+    if (inside < 0).any() or not (np.isfinite(inside) & (inside > 0)).any():
+        raise ValueError(
+            f"sigma must be positive, but the map is not in {np.sum(~(inside > 0))} of the "
+            f"{inside.size} voxels to fit. Give the standard deviation of the noise."
+        )
+    return sigma
+
+
+def read_voxels(image: np.ndarray, shape: tuple[int, ...], voxels: np.ndarray) -> np.ndarray:
+    """A float64 copy of some voxels, whatever the image's layout."""
+    values = image[np.unravel_index(voxels, shape)] if shape else image[None][voxels]
+    with np.errstate(all="ignore"):
+        return np.asarray(np.ma.filled(values.astype(float), np.nan))
+
+
+@dataclass(frozen=True)
+class Scan:
+    """The voxels that can be fitted. Row i of every result is voxel `voxels[i]`."""
+
+    data: np.ndarray
+    mask: np.ndarray
+    sigma: np.ndarray | None
+    voxels: np.ndarray  # flat indices, rising
+    maxima: np.ndarray  # each voxel's largest measurement
+    n_negative: int
+    n_values: int
+
+    def signal(self, rows: slice | np.ndarray, units: np.ndarray | float) -> np.ndarray:
+        """float32 measurements in `units`, with NaN for missing ones and 0 for negative ones."""
+        values = read_voxels(self.data, self.mask.shape, self.voxels[rows])
+        values[np.isinf(values)] = np.nan
+        values = np.maximum(values, 0) / np.reshape(units, (-1, 1))
+        values[values < 1e-15] = 0  # their products would be subnormal, which is slow
+        return np.ascontiguousarray(values, np.float32)
+
+    def known_sigma(self, rows: slice | np.ndarray) -> np.ndarray:
+        assert self.sigma is not None
+        return read_voxels(self.sigma, self.mask.shape, self.voxels[rows])
+
+    def log_sigma(self, rows: slice | np.ndarray, units: np.ndarray | float) -> np.ndarray:
+        """A column of known log σ in `units`, within what float32 resolves; else of zeros."""
+        log_maxima = np.log(self.maxima[rows])
+        if self.sigma is None:
+            return np.zeros((len(log_maxima), 1), np.float32)
+        relative = np.clip(np.log(self.known_sigma(rows)) - log_maxima, np.log(1e-5), np.log(1e3))
+        return (relative + log_maxima - np.log(units)).astype(np.float32)[:, None]
+
+
+def survey(
+    data: ArrayLike,
+    mask: ArrayLike | None,
+    sigma: float | np.ndarray | None,
+    protocol: Protocol,
+) -> Scan:
+    """Find the voxels with some signal, a usable σ, and enough measurements."""
+    m, p = len(protocol.bvals), protocol.harmonics.shape[1] + 1
+    data = check_data(data, m)
+    inside = check_mask(mask, data.shape[:-1])
+    sigma_map = None if sigma is None else check_sigma(sigma, inside)
+    voxels = np.flatnonzero(inside)
+    maxima = np.zeros(len(voxels))
+    n_negative = 0
+    for rows in chunks(len(voxels), CHUNK_VALUES // m):
+        values = read_voxels(data, inside.shape, voxels[rows])
+        present = np.isfinite(values)
+        values[~present] = 0
+        n_negative += int(np.count_nonzero(values < 0))
+        largest = values.max(axis=1)
+        usable = (largest > 1e-280) & (largest < 1e280)
+        if sigma_map is None:
+            usable &= present.sum(axis=1) > p
+        else:
+            known = read_voxels(sigma_map, inside.shape, voxels[rows])
+            usable &= np.isfinite(known) & (known > 0)
+        if (gaps := usable & ~present.all(axis=1)).any():
+            usable[gaps] = identifiable(protocol, present[gaps])
+        maxima[rows] = np.where(usable, largest, 0)
+    usable = maxima > 0
+    return Scan(
+        data, inside, sigma_map, voxels[usable], maxima[usable], n_negative, len(voxels) * m
+    )

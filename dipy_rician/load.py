@@ -1,0 +1,35 @@
+"""From a saved file back to a model and its fit."""
+
+import os
+
+from dipy_rician.fit import RicianBayesFit
+from dipy_rician.model import RicianBayesModel
+from dipy_rician.results.hdf5 import read_fit
+
+
+def load_fit(path: str | os.PathLike) -> RicianBayesFit:
+    """Read a fit that ``RicianBayesFit.save`` wrote.
+
+    The file holds arrays and plain values alone, so loading it runs no code from it.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The HDF5 file.
+
+    Returns
+    -------
+    RicianBayesFit
+        Equal to the saved one bit for bit, with its model in ``fit.model``.
+
+    Raises
+    ------
+    ValueError
+        If the file is no saved fit, is truncated or damaged, or is of a newer format.
+    """
+    gtab, options, estimates, rows = read_fit(path)
+    # A robust method was warned of when the model was first made.
+    fit_method = options.pop("fit_method")
+    model = RicianBayesModel(gtab, **options)
+    model.fit_method = fit_method
+    return RicianBayesFit(model, estimates, rows)

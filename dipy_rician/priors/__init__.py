@@ -1,0 +1,1 @@
+"""What is assumed of the tissue before its voxels are seen."""

@@ -1,0 +1,1 @@
+"""What a fit holds, and its ways into files and ArviZ."""

@@ -1,0 +1,109 @@
+"""From the kernels' coordinates to the user's units, one batch of voxels at a time."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dipy_rician.inputs.scan import Scan
+from dipy_rician.posterior import CHUNK_DRAWS, MOMENT_NAMES, fit_of_draws, standard_deviation
+from dipy_rician.results.estimates import OUTSIDE, UNFITTED, Estimates
+from dipy_rician.sampling.batch import Batch
+from dipy_rician.sampling.problem import Problem
+from dipy_rician.sampling.settings import Settings
+from dipy_rician.support.arrays import chunks
+
+FLAGS = ("converged", "noise_limited", "nonpositive")
+NUMBERS = ("ess", "rhat", "acceptance", "sweeps", "passes", "dic", "effective_parameters")
+TENSOR_ENTRIES = 6
+# A chain that runs off, as under the flat prior, is held to what floats can store.
+LARGEST_LOG = 25.0
+
+
+class Collector:
+    """Fills `estimates`. If no draws are kept, it summarises each batch's and drops them."""
+
+    def __init__(
+        self,
+        scan: Scan,
+        problem: Problem,
+        settings: Settings,
+        scale: float,
+        keep_draws: bool,
+        make_fit: Callable,
+    ) -> None:
+        self._scan, self._problem, self._settings = scan, problem, settings
+        self._to_sh = scale * np.sqrt(4 * np.pi)
+        self._make_fit = make_fit
+        n, size = len(scan.voxels), problem.design.shape[1] + 1
+        self._failed = np.zeros(n, bool)
+        self.estimates = Estimates(
+            parameters=np.zeros((n, size)),
+            draws=np.zeros((n, settings.n_samples if keep_draws else 0, size), np.float32),
+            maps={name: np.zeros(n, bool if name in FLAGS else float) for name in FLAGS + NUMBERS},
+            facts={
+                "sampler": "augmented" if settings.augmented else "marginal",
+                "diffusivity_scale": scale,
+                "instruction_set": settings.instruction_set,
+            },
+        )
+        if not keep_draws:
+            empty = fit_of_draws(make_fit, np.zeros((0, 2, size)))
+            for name in MOMENT_NAMES:
+                self.estimates.moments[name] = np.zeros((n, *getattr(empty, name).shape[1:]))
+
+    def row_map(self) -> np.ndarray:
+        rows = np.where(self._scan.mask, UNFITTED, OUTSIDE).astype(np.int32).ravel()
+        rows[self._scan.voxels] = np.arange(len(self._scan.voxels))
+        rows[self._scan.voxels[self._failed]] = UNFITTED
+        return rows.reshape(self._scan.mask.shape)
+
+    def add(self, rows: np.ndarray, units: np.ndarray | float, batch: Batch) -> None:
+        numbers = np.c_[batch.means, batch.mean_deviance, batch.deviance_at_mean]
+        failed = ~(np.isfinite(numbers).all(axis=1) & np.isfinite(batch.draws).all(axis=(1, 2)))
+        self._failed[rows] = failed
+        if failed.any():
+            blanked = Batch(*(values.copy() for values in batch))
+            for values in blanked:
+                values[failed] = 0
+            batch = blanked
+        parameters = batch.means * self._to_sh
+        draws = batch.draws * np.float32(self._to_sh)
+        for end in (0, -1):
+            mean = batch.means[:, end].clip(-LARGEST_LOG, LARGEST_LOG)
+            parameters[:, end] = np.exp(mean) * units
+            relative = batch.draws[..., end] - mean[:, None]
+            draws[..., end] = np.exp(relative.clip(-LARGEST_LOG, LARGEST_LOG))
+        if self._problem.sigma_known:
+            parameters[:, -1], draws[..., -1] = self._scan.known_sigma(rows), 1
+        self.estimates.parameters[rows] = parameters
+        if self.estimates.moments:
+            self._add_moments(rows, Estimates(parameters, draws))
+        else:
+            self.estimates.draws[rows] = draws
+        for name, values in self._maps(batch, units).items():
+            self.estimates.maps[name][rows] = values
+
+    def _maps(self, batch: Batch, units: np.ndarray | float) -> dict[str, np.ndarray]:
+        noise, settings = self._problem.noise, self._settings
+        effective = batch.mean_deviance - batch.deviance_at_mean
+        constant = batch.n_measurements * (4 * noise.coils * np.log(units) - 2 * noise.log_constant)
+        return {
+            "ess": np.where(np.isnan(batch.ess), 0, batch.ess),
+            "rhat": batch.rhat,
+            "acceptance": batch.acceptance,
+            "sweeps": batch.sweeps,
+            "passes": batch.passes,
+            "converged": (batch.ess >= settings.target_ess) & (batch.rhat < settings.max_rhat),
+            "noise_limited": batch.above_floor < TENSOR_ENTRIES,
+            "nonpositive": ~batch.positive,
+            "effective_parameters": effective,
+            "dic": batch.mean_deviance + effective + constant,
+        }
+
+    def _add_moments(self, rows: np.ndarray, batch: Estimates) -> None:
+        for part in chunks(len(rows), CHUNK_DRAWS // self._settings.n_samples):
+            fit = fit_of_draws(self._make_fit, batch.drawn_parameters(part, slice(None)))
+            for name, moments in self.estimates.moments.items():
+                values = getattr(fit, name)
+                moments[rows[part], 0] = values.mean(axis=1)
+                moments[rows[part], 1] = standard_deviation(values, 1)

@@ -1,0 +1,67 @@
+"""The numbers behind a fit, with one row for each fitted voxel."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+# In a fit's map of rows, for the voxels that have none.
+OUTSIDE = -1
+UNFITTED = -2
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Slices of a fit share one of these.
+
+    Attributes
+    ----------
+    parameters : (voxels, n + 2) float64
+        Posterior means of S0, the diffusivity's n harmonics, and σ.
+    draws : (voxels, draws, n + 2) float32
+        Of the same, but S0 and σ are relative to their means, so that any unit fits float32.
+    maps : dict of (voxels, ...) arrays
+        Diagnostics and DIC, by name.
+    moments : dict of (voxels, 2, ...) arrays
+        Means and standard deviations by name, for a fit that keeps no draws.
+    traces : dict of (sweeps, ...) arrays
+        Of a field fit: its hyperparameters and `log_posterior`, burn-in included.
+    facts : dict
+        Plain values about the run: `sampler`, `diffusivity_scale`, `instruction_set`, `burn_in`.
+    """
+
+    parameters: np.ndarray
+    draws: np.ndarray
+    maps: dict[str, np.ndarray] = field(default_factory=dict)
+    moments: dict[str, np.ndarray] = field(default_factory=dict)
+    traces: dict[str, np.ndarray] = field(default_factory=dict)
+    facts: dict[str, Any] = field(default_factory=dict)
+
+    def take(self, rows: np.ndarray) -> "Estimates":
+        return replace(
+            self,
+            parameters=self.parameters[rows],
+            draws=self.draws[rows],
+            maps={name: values[rows] for name, values in self.maps.items()},
+            moments={name: values[rows] for name, values in self.moments.items()},
+        )
+
+    def drawn_parameters(self, rows: np.ndarray | slice, which: slice) -> np.ndarray:
+        """Draws in the form of `parameters`, as (rows, draws, n + 2)."""
+        values = self.draws[rows, which].astype(float)
+        values[..., [0, -1]] *= self.parameters[rows][:, None, [0, -1]]
+        return values
+
+
+def point_estimates(parameters: np.ndarray) -> Estimates:
+    """Estimates without a posterior."""
+    return Estimates(parameters, np.zeros((len(parameters), 0, parameters.shape[1]), np.float32))
+
+
+def compact(estimates: Estimates, rows: np.ndarray) -> tuple[Estimates, np.ndarray]:
+    """Drop what a slice does not show, and renumber its rows."""
+    used = np.unique(rows[rows >= 0])
+    if len(used) == len(estimates.parameters):
+        return estimates, rows
+    renumbered = np.where(rows >= 0, np.searchsorted(used, rows), rows)
+    return estimates.take(used), renumbered.astype(rows.dtype)

@@ -1,0 +1,126 @@
+"""The HDF5 file of a saved fit. Its layout is set out in doc/saving.md."""
+
+import dataclasses
+import importlib.metadata
+import json
+import os
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+from dipy.core.gradients import GradientTable
+from dipy.reconst.dti import common_fit_methods
+
+from dipy_rician.priors.spatial import SpatialPrior
+from dipy_rician.results.estimates import UNFITTED, Estimates, compact
+from dipy_rician.support.atomic import atomic_path
+
+FORMAT = "dipy_rician fit"
+FORMAT_VERSION = 1
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+OPTIONS = (
+    *("order", "regularization", "sigma", "n_coils", "positive", "prior", "diffusivity_scale"),
+    *("sampler", "block_radius", "target_ess", "max_sweeps", "n_samples", "random_seed"),
+    *("num_threads", "verbose", "fit_method", "return_S0_hat", "min_signal", "step"),
+)
+TABLE = ("gradients", "bvals", "bvecs", "b0_threshold", "big_delta", "small_delta", "btens")
+GROUPS = ("maps", "moments", "traces", "facts")
+
+
+class Saved(NamedTuple):
+    """What a file holds."""
+
+    gtab: GradientTable
+    options: dict[str, Any]
+    estimates: Estimates
+    rows: np.ndarray
+
+
+def _write_group(group: h5py.Group, values: Mapping[str, Any]) -> None:
+    """Arrays become datasets, and anything else an attribute in JSON."""
+    for name, value in values.items():
+        if isinstance(value, np.ndarray):
+            # HDF5 has checksums only for what it can cut into chunks.
+            group.create_dataset(name, data=value, fletcher32=bool(value.ndim and value.size))
+        else:
+            group.attrs[name] = json.dumps(value, default=lambda number: number.item())
+
+
+def _read_group(group: h5py.Group) -> dict[str, Any]:
+    values = {name: np.asarray(dataset[()]) for name, dataset in group.items()}
+    return values | {name: json.loads(text) for name, text in group.attrs.items()}
+
+
+def _plain_options(model: Any) -> dict[str, Any]:
+    options = {name: getattr(model, name) for name in OPTIONS}
+    if isinstance(model.regularization, SpatialPrior):
+        options["regularization"] = dataclasses.asdict(model.regularization)
+    if callable(model.fit_method):
+        # It has no effect on a fit, so a function that DIPY has no name for is left out.
+        names = {function: name for name, function in common_fit_methods.items()}
+        options["fit_method"] = names.get(model.fit_method, "WLS")
+    return options
+
+
+def write_fit(path: str | os.PathLike, model: Any, estimates: Estimates, rows: np.ndarray) -> None:
+    estimates, rows = compact(estimates, rows)
+    groups = {
+        "gtab": {name: getattr(model.gtab, name, None) for name in TABLE},
+        "options": _plain_options(model),
+        "voxels": {"rows": rows, "parameters": estimates.parameters, "draws": estimates.draws},
+        **{name: getattr(estimates, name) for name in GROUPS},
+    }
+    with atomic_path(path) as temporary, h5py.File(temporary, "w") as file:
+        file.attrs["format"] = FORMAT
+        file.attrs["format_version"] = FORMAT_VERSION
+        file.attrs["dipy_rician_version"] = importlib.metadata.version("dipy_rician")
+        for name, values in groups.items():
+            _write_group(file.create_group(name, track_order=True), values)
+
+
+def _gradient_table(values: dict[str, Any]) -> GradientTable:
+    gtab = GradientTable(values["gradients"])
+    # Derived again from the gradients, the b-values and directions would differ in the last bit.
+    for name in TABLE:
+        setattr(gtab, name, values[name])
+    return gtab
+
+
+def _read_contents(file: h5py.File) -> Saved:
+    options, voxels = _read_group(file["options"]), _read_group(file["voxels"])
+    if isinstance(options["regularization"], dict):
+        options["regularization"] = SpatialPrior(**options["regularization"])
+    rows, groups = voxels["rows"], {name: _read_group(file[name]) for name in GROUPS}
+    estimates = Estimates(voxels["parameters"], voxels["draws"], **groups)
+    n = len(estimates.parameters)
+    by_voxel = [estimates.draws, *estimates.maps.values(), *estimates.moments.values()]
+    if any(len(values) != n for values in by_voxel) or ((rows < UNFITTED) | (rows >= n)).any():
+        raise ValueError("its arrays disagree in their number of voxels")
+    options = {name: options[name] for name in OPTIONS}
+    return Saved(_gradient_table(_read_group(file["gtab"])), options, estimates, rows)
+
+
+def read_fit(path: str | os.PathLike) -> Saved:
+    # A missing or unreadable file raises its usual error here.
+    with open(path, "rb") as raw:
+        start = raw.read(len(HDF5_SIGNATURE))
+    foreign = f"{path} is not a fit that was written by RicianBayesFit.save."
+    if not HDF5_SIGNATURE.startswith(start):
+        raise ValueError(foreign)
+    try:
+        with h5py.File(path, "r") as file:
+            ours = str(file.attrs.get("format")) == FORMAT
+            version = int(file.attrs["format_version"]) if ours else None
+            if version is not None and version <= FORMAT_VERSION:
+                return _read_contents(file)
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise ValueError(
+            f"{path} is truncated or damaged. Copy it anew, or fit again. ({error})"
+        ) from error
+    if not ours:
+        raise ValueError(foreign)
+    raise ValueError(
+        f"{path} is in format {version}, but this version of dipy_rician reads formats up to "
+        f"{FORMAT_VERSION}. Upgrade dipy_rician."
+    )

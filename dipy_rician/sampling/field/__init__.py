@@ -1,0 +1,1 @@
+"""Fits whose voxels are tied to their neighbours, and so are sampled together."""

@@ -1,0 +1,99 @@
+"""The Markov chain of a whole field, one sweep at a time."""
+
+import itertools
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from dipy_rician import kernels
+from dipy_rician.sampling.field.hyperparameters import Hyperprior
+from dipy_rician.sampling.field.lattice import Lattice
+from dipy_rician.sampling.field.state import FieldState
+from dipy_rician.sampling.problem import Problem
+from dipy_rician.sampling.settings import Settings
+
+# Below this many measurements, handing work to a thread costs more than doing it.
+WORTH_A_THREAD = 30_000
+
+
+class FieldChain:
+    """Groups and blocks own their random numbers, so the split among threads changes nothing."""
+
+    def __init__(
+        self,
+        state: FieldState,
+        lattice: Lattice,
+        hyperprior: Hyperprior,
+        problem: Problem,
+        settings: Settings,
+        pool: ThreadPoolExecutor,
+        stop: np.ndarray,
+        n_threads: int,
+    ) -> None:
+        self.state, self.lattice, self.hyperprior = state, lattice, hyperprior
+        self._settings, self._pool = settings, pool
+        self._small = state.data.size < WORTH_A_THREAD and settings.block_radius < 3
+        worker = kernels.load(settings.instruction_set).FieldWorker
+        self._workers = [worker(problem, settings, state, stop) for _ in range(n_threads)]
+        self._colours = (0, lattice.first_black), (lattice.first_black, lattice.groups)
+        self.precisions = hyperprior.initial
+        state.coupling[:-1] = hyperprior.coupling(self.precisions)
+        # For each sweep so far: the log posterior, and the precisions.
+        self.trace: list[np.ndarray] = []
+
+    @property
+    def passes(self) -> int:
+        """Evaluations of each voxel's likelihood so far."""
+        return self._workers[0].passes_per_sweep * len(self.trace)
+
+    def _run(self, method: str, first: int, end: int, *arguments: object) -> None:
+        if self._small:
+            getattr(self._workers[0], method)(first, end, *arguments)
+            return
+        n = len(self._workers)
+        bounds = itertools.pairwise(first + (end - first) * i // n for i in range(n + 1))
+        futures = [
+            self._pool.submit(getattr(worker, method), *part, *arguments)
+            for worker, part in zip(self._workers, bounds, strict=True)
+        ]
+        for future in futures:
+            future.result()
+
+    def start(self) -> None:
+        self._run("find_modes", 0, self.lattice.groups)
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Fit the proposals to `state.reference`."""
+        for colour in self._colours:
+            self._run("refresh", *colour)
+
+    def sweep(self, batch: int, burning_in: bool) -> None:
+        """Update all voxels, then the hyperparameters.
+
+        Burn-in moves single voxels: a block is seldom accepted until its voxels are near
+        their posterior.
+        """
+        rng = np.random.default_rng([self._settings.seed, len(self.trace)])
+        self.state.coupling[:-1] = self.hyperprior.coupling(self.precisions)
+        if self._settings.block_radius and not burning_in:
+            self._sweep_blocks(batch, rng)
+        else:
+            for colour in self._colours:
+                self._run("sweep", *colour, batch, burning_in)
+        sums = self.state.sums.sum(axis=0)
+        log_posterior = sums[-1] + self.hyperprior.log_normaliser(self.precisions)
+        self.precisions = self.hyperprior.draw(self.precisions, sums[:-1], rng)
+        self.trace.append(np.concatenate([[log_posterior], self.precisions]))
+
+    def _sweep_blocks(self, batch: int, rng: np.random.Generator) -> None:
+        blocks = self.lattice.blocks(self._settings.block_radius, rng)
+        self.state.tries[blocks.slots] += 1
+        forward = np.zeros(len(blocks.starts) - 1)
+        for colour in self._colours:
+            self._run("begin_blocks", *colour)
+        self._run("update_blocks", 0, len(forward), blocks, forward, len(self.trace), False)
+        self._run("evaluate_trials", 0, self.lattice.groups)
+        self._run("update_blocks", 0, len(forward), blocks, forward, len(self.trace), True)
+        for colour in self._colours:
+            self._run("finish_blocks", *colour, batch)

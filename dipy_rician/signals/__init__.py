@@ -1,0 +1,1 @@
+"""Signal models: what θ means, and the maps that follow from it."""

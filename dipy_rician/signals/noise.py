@@ -1,0 +1,69 @@
+"""The noise model's tables: polynomials that stand for the Bessel function in the kernels."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy.special import gammaln, hyp0f1, ive
+
+MAX_COILS = 128
+# The lengths that kernels/target.pxd expects.
+BESSEL_TERMS = 17
+SLOPE_TERMS = 11
+
+
+class Noise(NamedTuple):
+    """With d = 1 + x/bessel_scale and w = 2/d − 1:
+
+    G(x) = bessel(w) − (coils − ½) log d,  and  x G′(x) = (1 − w) slope(w).
+    """
+
+    coils: float
+    bessel_scale: float
+    bessel: list[float]
+    slope: list[float]
+
+    @property
+    def floor(self) -> float:
+        """The S/σ below which the magnitude is mostly noise: 2 for one coil."""
+        return float(2 * self.coils**0.25)
+
+    @property
+    def log_constant(self) -> float:
+        """What the kernels' log likelihood of one measurement lacks of log(p(y) / y²ᴸ⁻¹)."""
+        return float(-gammaln(self.coils) - (self.coils - 1) * np.log(2))
+
+
+def log_bessel(x: np.ndarray, coils: float) -> np.ndarray:
+    """G(x) = log ₀F₁(; L; x²/4) − x, which is log(e⁻ˣ I₀(x)) for one coil."""
+    small, large = np.minimum(x, coils), np.maximum(x, coils)
+    by_series = np.log(hyp0f1(coils, small**2 / 4)) - small
+    by_bessel = np.log(ive(coils - 1, large)) - (coils - 1) * np.log(large / 2) + gammaln(coils)
+    return np.where(x < coils, by_series, by_bessel)
+
+
+def _interpolate(function: Callable, terms: int) -> list[float]:
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(function, terms - 1)).tolist()
+
+
+@functools.lru_cache
+def noise_model(coils: float) -> Noise:
+    """Interpolate at Chebyshev points; the error in G is a few parts in 10⁷."""
+    bessel_scale = 2 * (coils + 1) if coils < 1.2 else 1.25 * (coils + 1)
+
+    def argument(w: np.ndarray) -> np.ndarray:
+        return bessel_scale * (1 - w) / (1 + w)
+
+    def bessel(w: np.ndarray) -> np.ndarray:
+        return log_bessel(argument(w), coils) + (coils - 0.5) * np.log(2 / (1 + w))
+
+    def slope(w: np.ndarray) -> np.ndarray:
+        x = argument(w)
+        ratio = x / (2 * coils) * np.exp(log_bessel(x, coils + 1) - log_bessel(x, coils))
+        return x * (ratio - 1) / (1 - w)
+
+    return Noise(
+        coils, bessel_scale, _interpolate(bessel, BESSEL_TERMS), _interpolate(slope, SLOPE_TERMS)
+    )

@@ -1,0 +1,1 @@
+"""The commands' files, in and out."""

@@ -1,0 +1,156 @@
+"""Simulation-based calibration, and proof that it and the reference catch a broken sampler.
+
+If parameters are drawn from the prior and data from them, each parameter's rank among the
+posterior's draws is uniform (Talts et al., 2018). That takes a proper prior, which no option
+gives, so these tests pose their own problem to the kernels.
+"""
+
+import dataclasses
+import importlib.util
+import shlex
+import shutil
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import numpy as np
+import pytest
+import reference
+from scipy import stats
+from test_against_reference import field_case, field_draws, voxel_case
+
+from dipy_rician import RicianBayesModel, kernels
+from dipy_rician.priors.weak import LocalPrior
+from dipy_rician.sampling import pipeline as fitting
+from dipy_rician.sampling.voxelwise import sample_chunk
+from dipy_rician.signals import basis
+
+MEAN = np.array([0, 0.9, 0, 0, 0, 0, 0, -2.2])
+SD = np.array([0.3, 0.25, 0.15, 0.15, 0.15, 0.15, 0.15, 0.5])
+DRAWS = 19
+# Chance fails one of the 9 histograms of a right sampler once in 10,000 runs.
+LEVEL = 1e-5
+MOVES = {
+    "independent": {},
+    "hamiltonian": {"independent_proposals": False},
+    "augmented": {"augmented": True},
+    "S0 fixed": {"augmented": True, "singular_below": 2},
+}
+
+
+def calibration(moves, n, **changes):
+    """The least p-value of uniform ranks, over the parameters and the log likelihood."""
+    rng = np.random.default_rng(0)
+    model = RicianBayesModel(reference.small_table((1500,), 10), n_samples=DRAWS, target_ess=150)
+    problem = fitting.pose_problem(model, model._protocol, 1e-3)
+    problem = dataclasses.replace(problem, prior=LocalPrior(SD**-2, MEAN))
+    settings = dataclasses.replace(fitting.choose_settings(model, False), **MOVES[moves], **changes)
+
+    truth = rng.normal(MEAN, SD, (2 * n, 8))
+    tensors = basis.tensor_to_matrix(basis.sh_to_tensor(truth[:, 1:-1]))
+    truth = truth[np.linalg.eigvalsh(tensors)[:, 0] > 0][:n]
+    noise = rng.normal(size=(n, 12, 2)) @ [1, 1j] * np.exp(truth[:, -1:])
+    data = np.abs(np.exp(truth[:, :-1] @ problem.design.T) + noise).astype(np.float32)
+    zeros, stop = np.zeros((n, 1), np.float32), np.zeros(1, np.intc)
+    draws = sample_chunk(problem, settings, data, zeros, np.arange(n), stop).draws
+
+    points = np.concatenate([truth[:, None], draws], axis=1)
+    signal, sigma = np.exp(points[..., :-1] @ problem.design.T), np.exp(points[..., -1:])
+    likelihood = reference.log_density_of_data(data[:, None], signal, sigma).sum(-1, keepdims=True)
+    values = np.concatenate([points, likelihood], axis=-1)
+    ranks = (values[:, 1:] < values[:, :1]).sum(axis=1)
+    return min(stats.chisquare(np.bincount(r, minlength=DRAWS + 1)).pvalue for r in ranks.T)
+
+
+@pytest.mark.parametrize("moves", MOVES)
+def test_ranks_are_uniform(moves):
+    assert calibration(moves, 6000 if moves == "independent" else 1000) > LEVEL
+
+
+# name: (file, the text before a term of an acceptance ratio, the term)
+MUTATIONS = {
+    "proposal": ("independence.pxd", "log_posterior(t, &s.trial) - ", "log_proposal"),
+    "jacobian": ("independence.pxd", "log_proposal -= ", "apply_bend("),
+    "kinetic": ("hamiltonian.pxd", "point) - ", "kinetic_change"),
+    "theta": ("augmented.pxd", "point) + ", "theta_hastings"),
+    "sigma": ("sigma_step.pxd", "point) + ", "sigma_hastings"),
+    "site": ("field_update.pxd", "&s.point) + ", "site_hastings"),
+    "block": ("block_update.pxd", "trials) + ", "block_hastings"),
+}
+SWITCH = '''
+cdef extern from *:
+    """
+    #include <stdlib.h>
+    #include <string.h>
+    #define unless_dropped(name) ((float)(strcmp(getenv("DROPPED_TERM"), name) != 0))
+    """
+    float unless_dropped(const char* name) nogil
+'''
+
+
+@pytest.fixture(scope="module")
+def mutant(tmp_path_factory):
+    """The kernels, rebuilt so that the variable DROPPED_TERM removes one term."""
+    root = tmp_path_factory.mktemp("mutant")
+    folder = root / "dipy_rician" / "kernels"
+    shutil.copytree(Path(__file__).parents[2] / "dipy_rician" / "kernels", folder)
+    (root / "dipy_rician" / "__init__.py").touch()
+    for name, (file, before, term) in MUTATIONS.items():
+        text = (folder / file).read_text()
+        assert text.count(before + term) == 1
+        text = text.replace(before + term, f'{before}unless_dropped(b"{name}") * {term}')
+        (folder / file).write_text(text + SWITCH * ("cdef extern from *" not in text))
+    directives = "boundscheck=False,wraparound=False,cdivision=True,initializedcheck=False"
+    cython = [sys.executable, "-m", "cython", "-3", "-X", directives, "-I", root, "samplers.pyx"]
+    subprocess.run(cython, cwd=folder, check=True)
+    compiler = shlex.split(sysconfig.get_config_var("LDSHARED"))
+    flags = ["-O1", "-fPIC", "-w", "-I", sysconfig.get_path("include")]
+    subprocess.run([*compiler, *flags, "samplers.c", "-o", "mutant.so"], cwd=folder, check=True)
+    spec = importlib.util.spec_from_file_location("mutant.samplers", folder / "mutant.so")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+@pytest.fixture
+def drop(mutant, monkeypatch):
+    monkeypatch.setattr(kernels, "load", lambda instruction_set: mutant)
+    return lambda name: monkeypatch.setenv("DROPPED_TERM", name)
+
+
+def test_the_rebuilt_kernels_pass_with_nothing_dropped(drop):
+    drop("nothing")
+    assert calibration("independent", 1000) > LEVEL
+
+
+@pytest.mark.parametrize(
+    ("term", "moves", "n"),
+    [
+        ("proposal", "independent", 300),
+        ("jacobian", "independent", 1000),
+        ("kinetic", "hamiltonian", 100),
+        ("theta", "augmented", 200),
+    ],
+)
+def test_calibration_fails_without_a_hastings_term(drop, term, moves, n):
+    drop(term)
+    assert calibration(moves, n, max_sweeps=500) < LEVEL
+
+
+def test_the_reference_fails_without_the_hastings_term_of_sigma(drop):
+    drop("sigma")
+    gtab, data, _, expected = voxel_case("weak")
+    fit = RicianBayesModel(gtab, sampler="augmented", target_ess=3000, n_samples=5000).fit(data)
+    with pytest.raises(AssertionError, match="means differ"):
+        reference.assert_same_posterior(reference.draws_of(fit), expected)
+
+
+@pytest.mark.parametrize(("term", "radius"), [("site", 0), ("block", 1)])
+def test_the_field_reference_fails_without_a_hastings_term(drop, term, radius):
+    drop(term)
+    gtab, data, options, expected = field_case("gaussian")
+    with pytest.raises(AssertionError, match="means differ"):
+        reference.assert_same_posterior(
+            field_draws(gtab, data, "marginal", radius, options), expected
+        )

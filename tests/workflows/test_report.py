@@ -1,0 +1,125 @@
+"""The report: its verdict, its numbers and its pictures."""
+
+import base64
+import io
+from html.parser import HTMLParser
+
+import numpy as np
+import phantom
+import pytest
+from scipy import stats
+from subjects import SNR, run, save, scan, write_subject
+
+from dipy_rician import RicianBayesModel
+from dipy_rician.checks import residuals, verdict
+from dipy_rician.workflows.report import pictures
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(path.read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_a_sound_fit_in_one_file_with_names_as_text(tmp_path):
+    name = "<script>alert(1)&amp;<i>"
+    files = write_subject(tmp_path / name)
+    save(files[3], scan()[2], np.eye(4))  # so that a warning quotes the name too
+    assert run(files, tmp_path / "warned") == run(write_subject(tmp_path), tmp_path) == 0
+    page = Page(tmp_path / "warned/report.html")
+    assert page.text.count(name) >= 6 and not page.tags & {"script", "i", "link"}
+    assert page.links and all(link.startswith("data:image/png") for link in page.links)
+    assert verdict.HEADLINES[verdict.CAUTION] in page.text
+
+    text = Page(tmp_path / "report.html").text
+    assert "75 voxels in the mask, 100% converged and 0% are noise-limited" in text
+    assert text.index(verdict.HEADLINES[verdict.GOOD]) < text.index("Maps")
+
+
+def dropout(gtab, data):
+    data[..., 9] *= 0.4
+
+
+def slow_tail(gtab, data):
+    data[:] = phantom.add_noise(0 * data + 1000 / (1 + gtab.bvals / 500), SNR, 0)
+
+
+def no_signal(gtab, data):
+    data[..., gtab.bvals > 0] = phantom.add_noise(0 * data[..., gtab.bvals > 0], SNR, 0)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "options", "level", "advice"),
+    [
+        (dropout, [], verdict.CAUTION, "out of line with its shell in volume 9 "),
+        (slow_tail, [], verdict.POOR, "does not decay as one exponential"),
+        (no_signal, ["--sigma", 25], verdict.POOR, "the prior decides"),
+        (None, ["--sigma", 5], verdict.POOR, "uncertainty is understated"),
+        (None, ["--target_ess", 5000, "--max_sweeps", 100], verdict.POOR, "Raise --max_sweeps"),
+    ],
+)
+def test_the_verdict_names_what_is_wrong(tmp_path, spoil, options, level, advice):
+    files = write_subject(tmp_path, protocol="multishell")
+    gtab, data, _ = scan("multishell")
+    if spoil:
+        spoil(gtab, data := data.copy())
+        save(files[0], data)
+    assert run(files, tmp_path, *options) == 0
+    text = Page(tmp_path / "report.html").text
+    assert verdict.HEADLINES[level] in text and advice in text
+
+
+@pytest.mark.parametrize("n_coils", [1, 2.5, 32, 128])
+def test_moments_of_the_magnitude(n_coils):
+    snr = np.array([1e-3, 1, 5, 40, 99, 150, 1000, 2000])
+    mean, deviation = residuals.magnitude_moments(snr, n_coils)
+    for i, law in enumerate(stats.ncx2(2 * n_coils, each**2) for each in snr):
+        y = np.linspace(1e-9, 16, 4001) + max(np.sqrt(law.mean()) - 8, 0)
+        weights = 2 * y * law.pdf(y**2)
+        expected = np.average(y, weights=weights)
+        assert mean[i] == pytest.approx(expected, rel=1e-4)
+        variance = np.average((y - expected) ** 2, weights=weights)
+        assert deviation[i] == pytest.approx(np.sqrt(variance), rel=1e-3)
+
+
+def test_the_right_model_matches_each_shell_down_to_the_noise_floor():
+    gtab, data, mask = scan("multishell", n_coils=4)
+    data = data.copy()
+    data[..., 7] = np.nan
+    fit = RicianBayesModel(gtab, n_coils=4, target_ess=60).fit(data, mask)
+    check = residuals.check_model(fit, data, mask > 0)
+    assert [(s.b, s.volumes) for s in check.shells] == [(0, 6), (1000, 30), (2000, 30), (3000, 30)]
+    for shell in check.shells:
+        assert abs(shell.misfit) < 0.01 and 0.85 < shell.residual_rms < 1.05
+    assert check.shells[-1].expected > 1.1 * check.shells[-1].noise_free
+    assert list(np.flatnonzero(np.isnan(check.by_volume))) == [7]
+
+
+def test_jittered_b_values_form_one_shell():
+    shells = residuals.group_shells(np.array([995, 0, 2010, 1005, 5, 1990]))
+    assert [list(shell) for shell in shells] == [[1, 4], [0, 3], [5, 2]]
+
+
+def test_png_round_trip():
+    image = pytest.importorskip("PIL.Image")
+    pixels = np.random.default_rng(0).integers(0, 256, (5, 7, 3))
+    content = base64.b64decode(pictures.png_uri(pixels).partition(",")[2])
+    np.testing.assert_array_equal(image.open(io.BytesIO(content)), pixels)
+
+
+def test_slices_are_upright_however_the_image_is_stored():
+    volume = np.zeros((6, 7, 5))
+    volume[0, -1] = 1  # front left, in an image stored as RAS
+    sagittal = np.array([[0, 0, -1, 0], [-1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 0, 1]])
+    stored = volume[::-1, ::-1].transpose(1, 2, 0)
+    for values, affine in ((volume, np.eye(4)), (stored, sagittal)):
+        cut = pictures.Slices(np.ones(values.shape, bool), affine).cut(values)
+        assert cut.shape == (5, 7, 6) and cut[:, 0, 0].all() and cut.sum() == 5
