@@ -14,7 +14,7 @@ import phantom
 from common import THREADS, converged, load_scan, ours, peer, row, simulate, table, tissue
 
 from dipy_rician import kernels
-from dipy_rician.sampling import pipeline as fitting
+from dipy_rician.sampling.problem import pose_problem
 
 # DIPY's NLLS and our fits of independent voxels take the same time for every voxel, so the
 # slow ones are timed on a regular subset and scaled up.
@@ -28,7 +28,7 @@ def seconds_per_voxel(gtab, voxels, method):
 
 def bare_loop_seconds(fit, voxel):
     """For one evaluation of one voxel's likelihood, with nothing else going on."""
-    problem = fitting.pose_problem(fit.model, fit.model._protocol, 1e-3)
+    problem = pose_problem(fit.model._options, fit.model._protocol, 1e-3)
     signal, passes = (voxel / voxel.max()).astype(np.float32)[None], 10**8 // len(voxel)
     start = time.perf_counter()
     kernels.load(kernels.preferred()).probe_likelihood_loop(problem, signal, passes)
@@ -75,7 +75,7 @@ def head(title):
         "converged",
         "effective draws a second",
         "passes an effective draw",
-        "share of a bare loop",
+        "time in the likelihood",
         "gain of thread 2",
     )
 

@@ -49,7 +49,7 @@ def compare_orders(fits: Iterable[RicianBayesFit]) -> OrderComparison:
                 f"The fits must be of the same data, but have shapes {first.shape} and {fit.shape}."
             )
         same_table = np.array_equal(fit.model.gtab.gradients, first.model.gtab.gradients)
-        if not same_table or fit.model.n_coils != first.model.n_coils:
+        if not same_table or fit.model._options.n_coils != first.model._options.n_coils:
             raise ValueError("DIC compares only fits with the same gradient table and n_coils.")
     compared = np.all([fit.mask & ~fit.diagnostics.unfitted for fit in fits], axis=0)
     dic = np.array([fit.dic * compared for fit in fits])

@@ -1,8 +1,9 @@
 """The model that a user holds."""
 
-import functools
 import os
+import warnings
 from collections.abc import Callable
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from dipy.core.gradients import GradientTable
@@ -10,17 +11,107 @@ from dipy.reconst import dti
 from dipy.reconst.base import ReconstModel
 from numpy.typing import ArrayLike
 
-from dipy_rician.fit import RicianBayesFit
-from dipy_rician.inputs import options
+from dipy_rician.checks.convergence import convergence_message
+from dipy_rician.diagnostics import ConvergenceWarning
+from dipy_rician.fit import BayesFit, RicianBayesFit
 from dipy_rician.inputs.gradients import read_protocol
+from dipy_rician.inputs.options import OPTION_NAMES, Options, read_options, warn_if_robust
 from dipy_rician.priors.spatial import SpatialPrior, check_for_order
+from dipy_rician.results.collector import Collector
 from dipy_rician.sampling.engines import ENGINES
-from dipy_rician.sampling.pipeline import estimate
+from dipy_rician.sampling.pipeline import plan_job, run_job
 from dipy_rician.signals import basis
-from dipy_rician.signals.noise import MAX_COILS
+from dipy_rician.signals.signal_model import SignalModel
+from dipy_rician.signals.tensor import ORDERS, TensorSignal
+from dipy_rician.support.arguments import choice
+
+FitType = TypeVar("FitType", bound=BayesFit)
 
 
-class RicianBayesModel(ReconstModel):
+class BayesModel(ReconstModel, Generic[FitType]):
+    """What the models of all signals share. Each option is an attribute, read anew by `fit`."""
+
+    _fit_type: type[FitType]
+    fit_method: str | Callable
+
+    def __init__(self, gtab: GradientTable, signal: SignalModel, given: dict[str, Any]) -> None:
+        super().__init__(gtab)
+        options = read_options(given)
+        vars(self).update(vars(options))
+        if isinstance(options.sigma, np.ndarray):
+            self.sigma = options.sigma.copy()
+        warn_if_robust(options.fit_method)
+        self.order = signal.terms[0].order
+        if options.spatial is not None:
+            check_for_order(options.spatial, self.order)
+        self._signal, self._protocol = signal, read_protocol(gtab, signal)
+        volumes, unknowns = len(gtab.bvals), len(signal.degrees) + 1
+        if options.known_sigma is None and volumes <= unknowns:
+            raise ValueError(
+                f"The {volumes} volumes are used up by the {unknowns} parameters of "
+                f"{signal.label}, which leaves none to estimate the noise from. Give sigma as a "
+                f"number or a map."
+            )
+
+    @property
+    def _options(self) -> Options:
+        return read_options(vars(self))
+
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        """The keywords that make this model again."""
+        return {**self._signal.arguments, **{name: getattr(self, name) for name in OPTION_NAMES}}
+
+    @property
+    def coefficient_names(self) -> tuple[str, ...]:
+        """The names of the entries in ``fit.coefficients``, such as ``"Dxy"``."""
+        return basis.coefficient_names(self.order)
+
+    def fit(
+        self,
+        data: ArrayLike,
+        mask: ArrayLike | None = None,
+        *,
+        checkpoint: str | os.PathLike | None = None,
+        engine: str = "threads",
+    ) -> FitType:
+        """Sample the posterior of every voxel.
+
+        Parameters
+        ----------
+        data : array_like (..., volumes)
+            Magnitudes in any unit. Zeros are measurements, NaN and infinities are missing
+            ones, and negative values count as 0. It is neither changed nor copied whole.
+        mask : array_like, optional
+            The voxels to fit, of shape ``data.shape[:-1]``.
+        checkpoint : path, optional
+            A file to record progress in. If the run is killed, the same call resumes from it
+            and gives the same bits. It is kept afterwards.
+        engine : {"threads", "dask"}, optional
+            "dask" runs chunks of voxels on the current ``distributed`` client, or else on a
+            local cluster. A regularised or pooled fit is one task, and runs here on threads.
+
+        Returns
+        -------
+        RicianBayesFit
+
+        Warns
+        -----
+        ConvergenceWarning
+            Once, if any voxel did not converge or could not be fitted.
+        """
+        engine, options = choice("engine", engine, ENGINES), self._options
+        job = plan_job(options, self._protocol, data, mask)
+        collector = Collector(job)
+        if extras := run_job(job, collector.add, engine, checkpoint):
+            collector.add_field(extras)
+        estimates, rows = collector.estimates, collector.row_map()
+        if message := convergence_message(options, self._signal, estimates, rows):
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return self._fit_type(self, estimates, rows)
+
+
+class RicianBayesModel(BayesModel[RicianBayesFit]):
     """Bayesian diffusion tensor model under the exact Rice noise law.
 
     It takes the place of ``dipy.reconst.dti.TensorModel``. The method is that of Gasbarra,
@@ -33,7 +124,7 @@ class RicianBayesModel(ReconstModel):
     order : {2, 4, 6, 8}, optional
         The order of the diffusivity function.
     regularization : {None, "gaussian", "edge"} or SpatialPrior, optional
-        None fits each voxel on its own. "gaussian" is the paper's field prior, and "edge"
+        None fits each voxel on its own. "gaussian" is the paper's spatial prior, and "edge"
         smooths within regions but not across their borders.
     sigma : None, float, array_like or "pooled", optional
         The noise's standard deviation in each real channel. None estimates one a voxel, and
@@ -44,15 +135,16 @@ class RicianBayesModel(ReconstModel):
         True rejects proposals whose diffusivity is not positive. "filter" runs free and keeps
         the positive draws. False has no constraint.
     prior : {"weak", "flat"}, optional
-        "flat" is the paper's. It is improper where the signal is under the noise floor.
+        "flat" is the paper's. Its posterior is improper where the signal is under the noise floor.
     diffusivity_scale : float, optional
         The diffusivity that the weak prior is centred on. By default 10⁻³ mm²/s, unless the
         data are far from that, as those of fixed tissue are.
     sampler : {"auto", "augmented", "marginal"}, optional
-        Both sample the same posterior. "augmented" is the paper's; "auto" takes the faster.
+        Both sample the same posterior. "augmented" is the paper's, with one more step for σ.
+        "auto" is "marginal", which has been the faster in every case measured.
     block_radius : int, optional
-        The radius of the blocks that a field fit updates jointly, 0 for single voxels. By
-        default the fastest.
+        The radius of the blocks that a regularised fit updates jointly, 0 for single voxels. By
+        default 0, which has been the fastest.
     target_ess : float, optional
         Sample until each voxel has this many effective draws.
     max_sweeps : int, optional
@@ -83,6 +175,8 @@ class RicianBayesModel(ReconstModel):
     >>> low, high = fit.posterior.interval("fa", prob=0.9)  # doctest: +SKIP
     """
 
+    _fit_type = RicianBayesFit
+
     def __init__(
         self,
         gtab: GradientTable,
@@ -107,89 +201,12 @@ class RicianBayesModel(ReconstModel):
         min_signal: float | None = None,
         step: int | None = None,
     ) -> None:
-        super().__init__(gtab)
-        self.order = options.choice("order", order, (2, 4, 6, 8))
-        self.regularization = regularization
-        self.sigma = options.sigma_option(sigma)
-        self.n_coils = options.number("n_coils", n_coils, 1, MAX_COILS)
-        self.positive = options.choice("positive", positive, (True, "filter", False))
-        self.prior = options.choice("prior", prior, ("weak", "flat"))
-        self.diffusivity_scale = options.optional(
-            options.number, "diffusivity_scale", diffusivity_scale, 1e-30, 1e30
-        )
-        self.sampler = options.choice("sampler", sampler, ("auto", "augmented", "marginal"))
-        self.block_radius = options.optional(
-            options.whole_number, "block_radius", block_radius, 0, 12
-        )
-        self.target_ess = options.number("target_ess", target_ess, 1, 1e9)
-        self.max_sweeps = options.optional(options.whole_number, "max_sweeps", max_sweeps, 1)
-        self.n_samples = options.whole_number("n_samples", n_samples, 0)
-        self.random_seed = options.whole_number("random_seed", random_seed, 0, 2**64 - 1)
-        self.num_threads = options.thread_count(num_threads)
-        self.verbose = options.choice("verbose", verbose, (None, True, False))
-        options.check_fit_method(fit_method)
-        if min_signal is not None and min_signal <= 0:
-            raise ValueError(f"min_signal must be above 0, as in TensorModel, not {min_signal}.")
-        self.fit_method, self.return_S0_hat = fit_method, return_S0_hat
-        self.min_signal, self.step = min_signal, step
-
-        if (spatial := options.spatial_prior(regularization)) is not None:
-            check_for_order(spatial, self.order)
-        self._protocol = read_protocol(gtab, self.order)
-        volumes, unknowns = len(gtab.bvals), basis.n_coefficients(self.order) + 1
-        if not isinstance(self.sigma, float | np.ndarray) and volumes <= unknowns:
-            raise ValueError(
-                f"The {volumes} volumes are used up by the {unknowns} parameters of order "
-                f"{self.order}, which leaves none to estimate the noise from. Give sigma as a "
-                f"number or a map."
-            )
-
-    @property
-    def coefficient_names(self) -> tuple[str, ...]:
-        """The names of the entries in ``fit.coefficients``, such as ``"Dxy"``."""
-        return basis.coefficient_names(self.order)
+        super().__init__(gtab, TensorSignal(choice("order", order, ORDERS)), locals())
 
     @property
     def design_matrix(self) -> np.ndarray:
         """The design matrix of order 2, as in ``TensorModel``."""
         return dti.design_matrix(self.gtab)
-
-    def fit(
-        self,
-        data: ArrayLike,
-        mask: ArrayLike | None = None,
-        *,
-        checkpoint: str | os.PathLike | None = None,
-        engine: str = "threads",
-    ) -> RicianBayesFit:
-        """Sample the posterior of every voxel.
-
-        Parameters
-        ----------
-        data : array_like (..., volumes)
-            Magnitudes in any unit. Zeros are measurements, NaN and infinities are missing
-            ones, and negative values count as 0. It is neither changed nor copied whole.
-        mask : array_like, optional
-            The voxels to fit, of shape ``data.shape[:-1]``.
-        checkpoint : path, optional
-            A file to record progress in. If the run is killed, the same call resumes from it
-            and gives the same bits. It is kept afterwards.
-        engine : {"threads", "dask"}, optional
-            "dask" runs chunks of voxels on the current ``distributed`` client, or else on a
-            local cluster. A field is one task, and runs here on threads.
-
-        Returns
-        -------
-        RicianBayesFit
-
-        Warns
-        -----
-        ConvergenceWarning
-            Once, if any voxel did not converge or could not be fitted.
-        """
-        engine = options.choice("engine", engine, ENGINES)
-        make_fit = functools.partial(RicianBayesFit, self)
-        return make_fit(*estimate(self, self._protocol, data, mask, checkpoint, engine, make_fit))
 
     def predict(self, dti_params: np.ndarray, *, S0: ArrayLike = 1.0) -> np.ndarray:
         """Predict the signal of second-order tensors, as ``TensorModel.predict`` does.

@@ -3,29 +3,36 @@
 import operator
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Final
+from typing import Any, Protocol
 
 import numpy as np
 
 from dipy_rician.results.estimates import Estimates, point_estimates
+from dipy_rician.results.summaries import (
+    CHUNK_DRAWS,
+    QUANTILE_METHOD,
+    central_interval,
+    check_probability,
+    require_draws,
+    standard_deviation,
+)
+from dipy_rician.signals.signal_model import SignalModel
 from dipy_rician.support.arrays import chunks, spread
 
 Quantity = str | Callable[[Any], Any]
-# What a fit with n_samples=0 keeps the mean and standard deviation of.
-MOMENT_NAMES = (
-    *("fa", "md", "ad", "rd", "trace", "ga", "mode", "linearity", "planarity", "sphericity"),
-    *("evals", "quadratic_form", "coefficients", "diffusivity_sh", "S0_hat", "sigma"),
-)
-DRAW_NAMES = (
-    *MOMENT_NAMES,
-    *("evecs", "directions", "color_fa", "model_params", "model_S0", "lower_triangular"),
-    *("shm_coeff", "matrix_form", "matrix_evals"),
-)
 SIGNED_NAMES = ("evecs", "directions", "model_params")
-CHUNK_DRAWS = 20_000
-# The k-th of n draws has on average k/(n + 1) of the posterior below it. NumPy's default method
-# would make a 90% interval from 100 draws hold 88%.
-QUANTILE_METHOD: Final = "weibull"
+
+
+class Fit(Protocol):
+    """What a posterior reads from its fit."""
+
+    _estimates: Estimates
+    _rows: np.ndarray
+
+    @property
+    def _signal(self) -> SignalModel: ...
+
+    def _with(self, estimates: Estimates, rows: np.ndarray) -> Any: ...
 
 
 class Posterior:
@@ -37,15 +44,9 @@ class Posterior:
     eigenvectors are summarised, their signs are matched to the fit's own; see also `cone`.
     """
 
-    def __init__(
-        self,
-        make_fit: Callable[[Estimates, np.ndarray], Any],
-        estimates: Estimates,
-        rows: np.ndarray,
-    ) -> None:
-        self._make_fit = make_fit
-        self._estimates = estimates
-        self._rows = rows
+    def __init__(self, fit: Fit) -> None:
+        self._fit, self._signal = fit, fit._signal
+        self._estimates, self._rows = fit._estimates, fit._rows
 
     @property
     def n_samples(self) -> int:
@@ -76,7 +77,7 @@ class Posterior:
         rows = self._rows.copy()
         rows[inside] = np.arange(len(used))
         traces, facts = self._estimates.traces, self._estimates.facts
-        return self._make_fit(replace(point, maps=maps, traces=traces, facts=facts), rows)
+        return self._fit._with(replace(point, maps=maps, traces=traces, facts=facts), rows)
 
     def draws(self, name: Quantity) -> np.ndarray:
         """Get the draws of a quantity.
@@ -170,7 +171,7 @@ class Posterior:
         require_draws(self.n_samples)
 
         def half_angle(rows: np.ndarray) -> list[np.ndarray]:
-            axis, drawn = self._own_evecs(rows)[..., 0], self._fit_of_draws(rows).evecs[..., 0]
+            axis, drawn = self._own_evecs(rows)[..., 0], self._maps_of_draws(rows).evecs[..., 0]
             sine = np.linalg.norm(np.cross(axis, drawn), axis=-1)
             angles = np.degrees(np.arctan2(sine, np.abs(np.vecdot(axis, drawn))))
             return [np.quantile(angles, prob, axis=1, method=QUANTILE_METHOD)]
@@ -181,7 +182,8 @@ class Posterior:
         if name not in self._estimates.moments:
             raise ValueError(
                 f"With n_samples=0 the fit keeps the mean and standard deviation of "
-                f"{', '.join(MOMENT_NAMES)} alone. For anything else, fit with n_samples above 0."
+                f"{', '.join(self._estimates.moments)} alone. For anything else, fit with "
+                f"n_samples above 0."
             )
         inside = self._rows >= 0
         return spread(self._estimates.moments[str(name)][self._rows[inside], which], inside)
@@ -207,14 +209,14 @@ class Posterior:
             values = [np.asarray(name(self.sample(i))) for i in range(self.n_samples)]
             axis = len(shape) if values[0].shape[: len(shape)] == shape else 0
             return list(summarise(np.stack(values, axis), axis))
-        if name not in DRAW_NAMES:
+        if name not in self._signal.draw_names:
             raise ValueError(
-                f"There are no draws of {name!r}. Give one of {', '.join(DRAW_NAMES)}, or a "
-                f"function of a fit, such as lambda fit: fit.odf(sphere)."
+                f"There are no draws of {name!r}. Give a function of a fit, such as "
+                f"lambda fit: fit.odf(sphere), or one of {', '.join(self._signal.draw_names)}."
             )
 
         def of_rows(rows: np.ndarray) -> list[np.ndarray]:
-            fit = self._fit_of_draws(rows)
+            fit = self._maps_of_draws(rows)
             if match_signs and name in SIGNED_NAMES:
                 opposed = (fit.evecs * self._own_evecs(rows)).sum(axis=-2) < 0
                 fit.model_params[..., 3:] *= np.tile(np.where(opposed, -1, 1), 3)
@@ -223,12 +225,12 @@ class Posterior:
 
         return self._by_chunks(of_rows)
 
-    def _fit_of_draws(self, rows: np.ndarray) -> Any:
-        return fit_of_draws(self._make_fit, self._estimates.drawn_parameters(rows, slice(None)))
+    def _maps_of_draws(self, rows: np.ndarray) -> Any:
+        return self._signal.maps(self._estimates.drawn_parameters(rows, slice(None)))
 
     def _own_evecs(self, rows: np.ndarray) -> np.ndarray:
         """Those of the posterior-mean tensors, with an axis to broadcast against draws."""
-        return fit_of_draws(self._make_fit, self._estimates.parameters[rows, None]).evecs
+        return self._signal.maps(self._estimates.parameters[rows, None]).evecs
 
     def _by_chunks(self, of_rows: Callable[[np.ndarray], list[np.ndarray]]) -> list[np.ndarray]:
         """Maps of a function of rows of the estimates, called on a few at a time."""
@@ -241,34 +243,3 @@ class Posterior:
             for out, result in zip(maps, results, strict=True):
                 out[voxels[part]] = result
         return [out.reshape(self._rows.shape + out.shape[1:]) for out in maps]
-
-
-def fit_of_draws(make_fit: Callable, drawn: np.ndarray) -> Any:
-    """A fit of shape (voxels, draws)."""
-    rows = np.arange(drawn.shape[0] * drawn.shape[1]).reshape(drawn.shape[:2])
-    return make_fit(point_estimates(drawn.reshape(-1, drawn.shape[2])), rows)
-
-
-def standard_deviation(values: np.ndarray, axis: int) -> np.ndarray:
-    """Scaled first, because the square of a signal in an odd unit can overflow."""
-    size = np.abs(values).max(axis, keepdims=True).astype(float)
-    size[size == 0] = 1
-    return (values / size).std(axis, ddof=min(1, values.shape[axis] - 1)) * size.squeeze(axis)
-
-
-def require_draws(n_samples: int) -> None:
-    if n_samples == 0:
-        raise ValueError(
-            "This fit keeps no draws: it is a single draw, or was made with n_samples=0. "
-            "Fit with n_samples above 0."
-        )
-
-
-def check_probability(prob: float) -> None:
-    if not 0 < prob < 1:
-        raise ValueError(f"prob must lie between 0 and 1, such as 0.9, but it is {prob}.")
-
-
-def central_interval(values: np.ndarray, prob: float, axis: int) -> np.ndarray:
-    values = values.astype(float, copy=False)  # a function may return booleans
-    return np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis, method=QUANTILE_METHOD)

@@ -16,9 +16,10 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from dipy_rician.fit import RicianBayesFit
-from dipy_rician.inputs import options
 from dipy_rician.inputs.scan import on_grid
-from dipy_rician.posterior import Quantity, central_interval, check_probability, require_draws
+from dipy_rician.posterior import Quantity
+from dipy_rician.results.summaries import central_interval, check_probability, require_draws
+from dipy_rician.support import arguments as checked
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks
 
 __all__ = [
@@ -66,7 +67,7 @@ def _tractograms(
 ) -> Iterator[Iterable]:
     """Check at once, and then track on one draw at a time."""
     _check_image(fit)
-    affine = options.affine_matrix(affine)
+    affine = checked.affine_matrix(affine)
     seeds = np.array(seeds, float, ndmin=2)
     if seeds.ndim != 2 or seeds.shape[1] != 3 or not seeds.size or not np.isfinite(seeds).all():
         raise ValueError(
@@ -79,7 +80,7 @@ def _tractograms(
             f"Give them in world coordinates, with the image's affine."
         )
     kept = fit.posterior.n_samples
-    n_draws = kept if n_draws is None else options.whole_number("n_draws", n_draws, 1, kept)
+    n_draws = kept if n_draws is None else checked.whole_number("n_draws", n_draws, 1, kept)
 
     def track(i: int) -> Iterable:
         draw, given = fit.posterior.sample(i * kept // n_draws), dict(tracker_options)
@@ -168,7 +169,7 @@ def connection_probability(
         The share of the draws in which at least one streamline has a point in the voxel.
     """
     tracker_options["save_seeds"] = False
-    affine = options.affine_matrix(affine)
+    affine = checked.affine_matrix(affine)
     counts, n_tracked = np.zeros(fit.shape), 0
     for tractogram in _tractograms(
         seeds, stopping_criterion, affine, fit, n_draws, tracker, tracker_options
@@ -298,6 +299,6 @@ def tract_profile(
     """
     _check_image(fit)
     check_probability(prob)
-    nodes = _nodes(streamlines, options.whole_number("n_points", n_points, 2))
-    nodes = apply_affine(np.linalg.inv(options.affine_matrix(affine)), nodes)
+    nodes = _nodes(streamlines, checked.whole_number("n_points", n_points, 2))
+    nodes = apply_affine(np.linalg.inv(checked.affine_matrix(affine)), nodes)
     return _summary(_weighted_means(fit, name, _trilinear_weights(nodes, fit.shape)), prob)

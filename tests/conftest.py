@@ -3,17 +3,17 @@ import dataclasses
 import pytest
 
 from dipy_rician import kernels
-from dipy_rician.sampling import pipeline as fitting
+from dipy_rician.sampling import pipeline
 
 
 @pytest.fixture
 def change_settings(monkeypatch):
     """Override the samplers' internal settings, to reach paths that options do not choose."""
-    choose = fitting.choose_settings
+    choose = pipeline.choose_settings
 
     def change(**changes):
         monkeypatch.setattr(
-            fitting, "choose_settings", lambda *args: dataclasses.replace(choose(*args), **changes)
+            pipeline, "choose_settings", lambda *args: dataclasses.replace(choose(*args), **changes)
         )
 
     return change

@@ -6,7 +6,8 @@ from dipy.data import default_sphere
 from fits import SHAPE, angle_between, masked_fit, quiet_fit, random_axes, white_matter
 
 from dipy_rician import posterior as posterior_module
-from dipy_rician.posterior import DRAW_NAMES, MOMENT_NAMES, central_interval
+from dipy_rician.results.summaries import central_interval
+from dipy_rician.signals.tensor import TensorSignal
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -18,7 +19,7 @@ def value(fit, name):
 @pytest.mark.parametrize("order", [2, 4])
 def test_draws_are_the_maps_of_the_samples(order):
     fit = masked_fit(order=order)
-    for name in DRAW_NAMES:
+    for name in TensorSignal.draw_names:
         draws = fit.posterior.draws(name)
         assert draws.shape == (*SHAPE, 100, *value(fit, name).shape[3:])
         for i in (0, 37, -1):
@@ -101,7 +102,7 @@ def test_without_draws_the_moments_are_kept(order):
     kept, bare = masked_fit(order=order), masked_fit(order=order, n_samples=0)
     assert bare._estimates.draws.size == 0
     np.testing.assert_array_equal(bare.coefficients, kept.coefficients)
-    for name in MOMENT_NAMES:
+    for name in TensorSignal.moment_names:
         for summary in ("mean", "std"):
             a, b = (getattr(fit[2].posterior, summary)(name) for fit in (bare, kept))
             np.testing.assert_allclose(a, b, rtol=1e-9)

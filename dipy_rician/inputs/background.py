@@ -12,7 +12,7 @@ from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike
 from scipy.special import gammaincinv
 
-from dipy_rician.inputs.gradients import check_bvals
+from dipy_rician.inputs.b_values import check_bvals
 from dipy_rician.inputs.scan import check_data, check_mask, read_voxels
 from dipy_rician.signals.noise import MAX_COILS
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks

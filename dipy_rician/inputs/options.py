@@ -1,43 +1,100 @@
-"""Checks of the model's options, each naming what it takes."""
+"""The options that all models share, checked and frozen."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 from dipy.reconst.dti import common_fit_methods
 
 from dipy_rician.priors.spatial import SpatialPrior
+from dipy_rician.signals.noise import MAX_COILS
+from dipy_rician.support.arguments import choice, number, optional, whole_number
 
 ROBUST_METHODS = ("RESTORE", "RWLS", "RNLLS", "IRLS")
+LARGEST_BLOCK_RADIUS = 12
 
 
-def choice(name: str, value: Any, allowed: tuple) -> Any:
-    for option in allowed:
-        if isinstance(value, str | Integral | np.bool_ | None) and value == option:
-            return option
-    raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
+@dataclasses.dataclass(frozen=True, eq=False)
+class Options:
+    """`RicianBayesModel` documents them. Make one with `read_options`."""
+
+    regularization: str | SpatialPrior | None
+    sigma: float | np.ndarray | str | None
+    n_coils: float
+    positive: bool | str
+    prior: str
+    diffusivity_scale: float | None
+    sampler: str
+    block_radius: int | None
+    target_ess: float
+    max_sweeps: int | None
+    n_samples: int
+    random_seed: int
+    num_threads: int | None
+    verbose: bool | None
+    # DIPY's, which change no result.
+    fit_method: str | Callable
+    return_S0_hat: bool
+    min_signal: float | None
+    step: int | None
+
+    @property
+    def spatial(self) -> SpatialPrior | None:
+        chosen = self.regularization
+        return SpatialPrior(chosen) if isinstance(chosen, str) else chosen
+
+    @property
+    def pooled(self) -> bool:
+        return isinstance(self.sigma, str)
+
+    @property
+    def known_sigma(self) -> float | np.ndarray | None:
+        return None if isinstance(self.sigma, str) else self.sigma
+
+    @property
+    def is_field(self) -> bool:
+        """Are voxels tied to their neighbours, by their signal or by their noise?"""
+        return self.pooled or self.regularization is not None
 
 
-def whole_number(name: str, value: Any, least: float, most: float = np.inf) -> int:
-    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, bool) or not whole or not least <= value <= most:
-        raise ValueError(f"{name} must be a whole number {_span(least, most)}, not {value!r}.")
-    return int(value)
+OPTION_NAMES = tuple(field.name for field in dataclasses.fields(Options))
 
 
-def number(name: str, value: Any, least: float, most: float) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not least <= float(value) <= most:
-        raise ValueError(f"{name} must be a number {_span(least, most)}, not {value!r}.")
-    return float(value)
+def read_options(given: dict[str, Any]) -> Options:
+    """Check the entries of `given` that are named in `OPTION_NAMES`."""
+
+    def read(check: Callable, name: str, *limits: Any) -> Any:
+        return check(name, given[name], *limits)
+
+    def read_if_given(check: Callable, name: str, *limits: Any) -> Any:
+        return optional(check, name, given[name], *limits)
+
+    return Options(
+        regularization=_regularization(given["regularization"]),
+        sigma=_sigma(given["sigma"]),
+        n_coils=read(number, "n_coils", 1, MAX_COILS),
+        positive=read(choice, "positive", (True, "filter", False)),
+        prior=read(choice, "prior", ("weak", "flat")),
+        diffusivity_scale=read_if_given(number, "diffusivity_scale", 1e-30, 1e30),
+        sampler=read(choice, "sampler", ("auto", "augmented", "marginal")),
+        block_radius=read_if_given(whole_number, "block_radius", 0, LARGEST_BLOCK_RADIUS),
+        target_ess=read(number, "target_ess", 1, 1e9),
+        max_sweeps=read_if_given(whole_number, "max_sweeps", 1),
+        n_samples=read(whole_number, "n_samples", 0),
+        random_seed=read(whole_number, "random_seed", 0, 2**64 - 1),
+        num_threads=_thread_count(given["num_threads"]),
+        verbose=read(choice, "verbose", (None, True, False)),
+        fit_method=_fit_method(given["fit_method"]),
+        return_S0_hat=given["return_S0_hat"],
+        min_signal=_min_signal(given["min_signal"]),
+        step=given["step"],
+    )
 
 
-def optional(check: Callable, name: str, value: Any, *limits: float) -> Any:
-    return None if value is None else check(name, value, *limits)
-
-
-def thread_count(value: Any) -> int | None:
+def _thread_count(value: Any) -> int | None:
     if value is not None and (not isinstance(value, Integral) or value is True or value == 0):
         raise ValueError(
             f"num_threads must be None, a number of threads, or negative to count back from "
@@ -46,14 +103,10 @@ def thread_count(value: Any) -> int | None:
     return None if value is None else int(value)
 
 
-def _span(least: float, most: float) -> str:
-    return f"from {least:g} " + (f"to {most:g}" if np.isfinite(most) else "on")
-
-
-def sigma_option(sigma: Any) -> float | np.ndarray | str | None:
+def _sigma(sigma: Any) -> float | np.ndarray | str | None:
     if sigma is None or (isinstance(sigma, str) and sigma == "pooled"):
         return sigma
-    values = np.array(sigma)
+    values = np.asarray(sigma)
     if values.dtype.kind not in "fiu" or (values.ndim == 0 and not 0 < values < np.inf):
         raise ValueError(
             f'sigma must be None, "pooled", a number above 0 or a map of them, not {sigma!r}.'
@@ -61,33 +114,36 @@ def sigma_option(sigma: Any) -> float | np.ndarray | str | None:
     return values if values.ndim else float(values)
 
 
-def affine_matrix(affine: Any) -> np.ndarray:
-    matrix = np.array(affine, float)
-    if matrix.shape != (4, 4) or not np.isfinite(matrix).all() or not np.linalg.det(matrix):
-        raise ValueError(f"affine must be an invertible 4×4 matrix, not {matrix.tolist()}.")
-    return matrix
-
-
-def spatial_prior(regularization: Any) -> SpatialPrior | None:
-    if regularization is None or isinstance(regularization, SpatialPrior):
-        return regularization
-    if not isinstance(regularization, str) or regularization not in ("gaussian", "edge"):
+def _regularization(value: Any) -> str | SpatialPrior | None:
+    named = isinstance(value, str) and value in ("gaussian", "edge")
+    if not (named or isinstance(value, SpatialPrior | None)):
         raise ValueError(
-            f'regularization must be None, "gaussian", "edge" or a SpatialPrior, not '
-            f"{regularization!r}."
+            f'regularization must be None, "gaussian", "edge" or a SpatialPrior, not {value!r}.'
         )
-    return SpatialPrior(regularization)
+    return value
 
 
-def check_fit_method(fit_method: Any) -> None:
-    """Take what ``TensorModel`` takes, and say so if it promises what we do not do."""
+def _min_signal(value: float | None) -> float | None:
+    if value is not None and value <= 0:
+        raise ValueError(f"min_signal must be above 0, as in TensorModel, not {value}.")
+    return value
+
+
+def _fit_method(value: Any) -> str | Callable:
     known = {name.upper() for name in common_fit_methods}
+    if not callable(value) and str(value).upper() not in known:
+        raise ValueError(
+            f"fit_method must be one of {', '.join(sorted(known))}, not {str(value)!r}."
+        )
+    return value
+
+
+def warn_if_robust(fit_method: str | Callable) -> None:
+    """Say so if a method of DIPY's promises what we do not do."""
     name = getattr(fit_method, "__name__", "") if callable(fit_method) else str(fit_method)
-    if not callable(fit_method) and name.upper() not in known:
-        raise ValueError(f"fit_method must be one of {', '.join(sorted(known))}, not {name!r}.")
     if name.upper() in ROBUST_METHODS or name.startswith(("restore", "robust", "iterative")):
         warnings.warn(
             f"fit_method={name!r} has no effect here: no outliers are rejected. To leave a "
             f"measurement out, set it to NaN.",
-            stacklevel=3,
+            stacklevel=4,
         )

@@ -1,5 +1,6 @@
 """The image: checked, surveyed once, and then read a chunk of voxels at a time."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,9 @@ from numpy.typing import ArrayLike
 
 from dipy_rician.inputs.gradients import Protocol, identifiable
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks
+
+# Above this share of negative values, the data cannot be magnitudes.
+MANY_NEGATIVE = 0.01
 
 
 def check_data(data: ArrayLike, n_volumes: int) -> np.ndarray:
@@ -140,3 +144,15 @@ def survey(
     return Scan(
         data, inside, sigma_map, voxels[usable], maxima[usable], n_negative, len(voxels) * m
     )
+
+
+def warn_of_negatives(scan: Scan) -> None:
+    share = scan.n_negative / scan.n_values
+    message = f"{scan.n_negative} negative values ({share:.2%} of the data) were counted as 0."
+    if share > MANY_NEGATIVE:
+        message += (
+            " With so many, these are not magnitude data: they may be real-valued or denoised, "
+            "and then the noise model does not hold and low signals are misread. Fit the "
+            "magnitude images if you have them."
+        )
+    warnings.warn(message, stacklevel=4)

@@ -1,39 +1,30 @@
-"""The prior of one voxel, for x = (log S0, harmonics of the diffusivity, log σ).
-
-Diffusivities are in units of a scale, 10⁻³ mm²/s for living tissue, and each harmonic has a
-mean square of 1 on the sphere. The first is then the mean diffusivity.
-"""
+"""The fixed priors of one voxel, for x = (θ, log σ). `SignalModel` defines θ."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from dipy_rician.inputs.gradients import Protocol
-from dipy_rician.inputs.scan import Scan
-from dipy_rician.signals import basis
+from dipy_rician.signals.signal_model import SignalModel
+from dipy_rician.signals.tensor import FROBENIUS
 
-LIVING_TISSUE = 1e-3  # mm²/s
-# |D − MD·I|² is 15/2 times the sum of squares of the harmonics of degree 2.
-FROBENIUS = 15 / 2
-ANISOTROPY_SD = 0.7  # of |D − MD·I| along each of its five axes
-FALL_BY_DEGREE = 0.35  # of a harmonic's prior sd, from each even degree to the next
 VOLUME_DIRECTIONS = 16
-# The volume term's knee, and its ridge: it stops falling where the data hold less than this
-# times |D|². The knee of 1 is Fisher's.
+# The volume term's `floor_power`, and its ridge: it stops falling where the data hold less than
+# this times |D|². A floor power of 1 gives Fisher's information.
 VOLUME_SHAPE = (1.0, 0.35)
-# Pooling adds up each voxel's pull on σ, so that pull must vanish on average. A knee of 2 does
-# so to first order; 3 and a low ridge also offset the Gaussian part, which pulls σ up.
+# The term shifts each voxel's σ a little, and pooling adds those shifts up, so they must vanish on
+# average. A floor power of 2 does so to first order; 3 and a low ridge also offset the Gaussian
+# part, which raises σ.
 POOLED_VOLUME_SHAPE = (3.0, 0.05)
 LOG_S0_SD = 2.0  # about the log of the voxel's largest measurement
 
 
 class Volume(NamedTuple):
-    """The volume term of kernels/prior.pxd. It sums over the measurements `rows` alone."""
+    """The volume term of `weak_prior`. It sums over the measurements `rows` alone."""
 
     ridge: np.ndarray = np.zeros(0)
     rows: np.ndarray = np.zeros(0, int)
     stand_ins: np.ndarray = np.zeros(0, int)  # for each measurement, its place in `rows`
-    floor_power: float = 1.0  # for one coil
+    floor_power: float = 1.0  # the (S/σ)² at which one coil loses half its information
 
 
 class LocalPrior(NamedTuple):
@@ -44,14 +35,15 @@ class LocalPrior(NamedTuple):
     volume: Volume = Volume()
 
 
-def _spread_subset(protocol: Protocol) -> tuple[np.ndarray, np.ndarray]:
+def _spread_subset(
+    bvals: np.ndarray, shells: np.ndarray, axes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """A few well-spread directions of each shell, and which one stands for each measurement.
 
     The volume term is smooth in the direction, and in full would cost as much as the likelihood.
     """
-    bvals, shell, axes = protocol.bvals, protocol.shells, protocol.harmonics[:, 1:6]
-    nearest = np.arange(len(bvals))
-    for members in (np.flatnonzero(shell == i) for i in np.unique(shell[bvals > 0])):
+    nearest = np.arange(len(shells))
+    for members in (np.flatnonzero(shells == i) for i in np.unique(shells[bvals > 0])):
         if len(members) <= 1.5 * VOLUME_DIRECTIONS:
             continue
         # Rounded, so that ties fall the same way however the table is rotated.
@@ -63,64 +55,36 @@ def _spread_subset(protocol: Protocol) -> tuple[np.ndarray, np.ndarray]:
     return np.unique(nearest, return_inverse=True)
 
 
-def flat_prior(order: int) -> LocalPrior:
+def flat_prior(signal: SignalModel) -> LocalPrior:
     """The paper's: flat in θ and in log σ."""
-    size = basis.n_coefficients(order) + 2
+    size = len(signal.degrees) + 2
     return LocalPrior(np.zeros(size), np.zeros(size))
 
 
-def gaussian_prior(order: int, fall: float = FALL_BY_DEGREE) -> LocalPrior:
-    """The weak prior without its volume term, which leaves log S0 in need of a bound."""
-    degree = basis.degrees(order)
-    anisotropic = ANISOTROPY_SD / np.sqrt(FROBENIUS) * fall ** (degree / 2 - 1)
-    spread = np.where(degree, anisotropic, 1.0)
-    return LocalPrior(np.r_[LOG_S0_SD**-2, spread**-2, 0], np.r_[0, degree == 0, 0].astype(float))
+def gaussian_prior(signal: SignalModel, in_a_field: bool = False) -> LocalPrior:
+    """The weak prior without its volume term, which leaves log S0 in need of a bound.
 
-
-def prior_in_a_field(order: int) -> LocalPrior:
-    """A mere bound. It counts once a voxel against data that the field has pooled, so the
-    volume term would bias the tensors, and tight high degrees the hyperparameters."""
-    return gaussian_prior(order, fall=1)
-
-
-def weak_prior(order: int, protocol: Protocol, pooled: bool) -> LocalPrior:
-    """The default. At every order the volume term is that of the columns of order 2."""
-    gaussian = gaussian_prior(order)
-    knee, ridge = POOLED_VOLUME_SHAPE if pooled else VOLUME_SHAPE
-    volume = Volume(ridge * np.array([0, 3, *5 * [FROBENIUS]]), *_spread_subset(protocol), knee)
-    return LocalPrior(np.r_[0, gaussian.precision[1:]], gaussian.mean, volume)
-
-
-def _median(values: np.ndarray) -> np.ndarray:
-    return np.sort(values, axis=0)[len(values) // 2]
-
-
-def _typical_diffusivity(scan: Scan, protocol: Protocol) -> float | None:
-    """From the decay of the brighter voxels, until half is gone. None if they hardly decay."""
-    rows = slice(None, None, -(-len(scan.voxels) // 2000))
-    signal = scan.signal(rows, scan.maxima[rows])
-    present = ~np.isnan(signal)
-    signal[~present] = 0
-    level = scan.maxima[rows] * signal.sum(axis=1) / present.sum(axis=1)
-    bright = level.argsort()[-max(16, len(level) // 4) :]
-    member = (protocol.shells[:, None] == np.arange(protocol.shells.max() + 1)).astype(float)
-    b = protocol.bvals @ member / member.sum(axis=0)
-    means = signal[bright] @ member / np.maximum(present[bright] @ member, 1)
-    means = means[means[:, 0] > 0]
-    if not len(means):
-        return None
-    left = _median(means / means[:, :1])
-    shell = np.argmax(left < 0.5) if left.min() < 0.5 else len(left) - 1
-    return float(-np.log(left[shell]) / (b[shell] - b[0])) if 0 < left[shell] < 0.85 else None
-
-
-def diffusivity_scale(scan: Scan, protocol: Protocol) -> float:
-    """That of living tissue in the table's unit, unless the data are far from it.
-
-    It then moves by a power of 2. The coarse steps keep one voxel from affecting another.
+    A field takes this one: its local prior counts once a voxel against data that the field has
+    pooled, so the volume term would bias the result.
     """
-    scale = LIVING_TISSUE / protocol.unit
-    typical = _typical_diffusivity(scan, protocol) if len(scan.voxels) else None
-    if typical is None or 0.35 < typical / scale < 5:
-        return scale
-    return float(scale * 2.0 ** np.round(np.log2(typical / (0.8 * scale))))
+    mean, spread = signal.plausible(in_a_field)
+    return LocalPrior(np.r_[LOG_S0_SD**-2, spread**-2, 0], np.r_[0, mean, 0])
+
+
+def weak_prior(
+    signal: SignalModel, bvals: np.ndarray, shells: np.ndarray, harmonics: np.ndarray, pooled: bool
+) -> LocalPrior:
+    r"""A Gaussian on the coefficients, and a volume term in the manner of Jeffreys.
+
+    .. math:: \log \pi = -\tfrac12 \sum_j \frac{(\theta_j - m_j)^2}{s_j^2}
+        + \tfrac12 \log \det \Big( \sum_i \frac{r_i^4}{L + r_i^2} z_i z_i^T + R \Big)
+        + 7 \log \sigma
+
+    Here r = S/σ, L counts the coils, and z holds the first seven columns of the design: log S0 and
+    the diffusivity up to degree 2. The prior is improper in S0 and σ.
+    """
+    gaussian = gaussian_prior(signal)
+    floor_power, ridge = POOLED_VOLUME_SHAPE if pooled else VOLUME_SHAPE
+    subset = _spread_subset(bvals, shells, harmonics[:, 1:6])
+    volume = Volume(ridge * np.array([0, 3, *5 * [FROBENIUS]]), *subset, floor_power)
+    return LocalPrior(np.r_[0, gaussian.precision[1:]], gaussian.mean, volume)

@@ -1,11 +1,9 @@
 """The draws of a fit, as ArviZ holds them."""
 
-from collections.abc import Iterable
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-
-from dipy_rician.posterior import Posterior
 
 DEFAULT_NAMES = ("fa", "md", "S0_hat", "sigma", "coefficients")
 OWN_DIMENSIONS = {"coefficients": ["coefficient"], "evals": ["eigenvalue"]}
@@ -20,13 +18,13 @@ def _import_arviz() -> Any:
 
 
 def inference_data(
-    posterior: Posterior, inside: np.ndarray, names: Iterable[str], entries: tuple[str, ...]
+    drawn: Mapping[str, np.ndarray], inside: np.ndarray, entries: tuple[str, ...]
 ) -> Any:
-    """`posterior` is of the voxels `inside`, in a row, and `entries` names the coefficients."""
+    """`drawn` is (voxels `inside`, draws, ...) by name, and `entries` names the coefficients."""
     arviz = _import_arviz()
     if not inside.any():
         raise ValueError("There are no draws to export: no voxel of this slice was fitted.")
-    draws = {name: posterior.draws(name).swapaxes(0, 1)[None] for name in names}
+    draws = {name: values.swapaxes(0, 1)[None] for name, values in drawn.items()}
     coords = {"coefficient": list(entries)}
     if inside.ndim:
         coords["voxel"] = [",".join(map(str, index)) for index in np.argwhere(inside)]

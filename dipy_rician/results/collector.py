@@ -1,20 +1,16 @@
 """From the kernels' coordinates to the user's units, one batch of voxels at a time."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from dipy_rician.inputs.scan import Scan
-from dipy_rician.posterior import CHUNK_DRAWS, MOMENT_NAMES, fit_of_draws, standard_deviation
 from dipy_rician.results.estimates import OUTSIDE, UNFITTED, Estimates
+from dipy_rician.results.summaries import CHUNK_DRAWS, standard_deviation
 from dipy_rician.sampling.batch import Batch
-from dipy_rician.sampling.problem import Problem
-from dipy_rician.sampling.settings import Settings
+from dipy_rician.sampling.field.schedule import FieldExtras
+from dipy_rician.sampling.pipeline import Job
 from dipy_rician.support.arrays import chunks
 
 FLAGS = ("converged", "noise_limited", "nonpositive")
 NUMBERS = ("ess", "rhat", "acceptance", "sweeps", "passes", "dic", "effective_parameters")
-TENSOR_ENTRIES = 6
 # A chain that runs off, as under the flat prior, is held to what floats can store.
 LARGEST_LOG = 25.0
 
@@ -22,18 +18,13 @@ LARGEST_LOG = 25.0
 class Collector:
     """Fills `estimates`. If no draws are kept, it summarises each batch's and drops them."""
 
-    def __init__(
-        self,
-        scan: Scan,
-        problem: Problem,
-        settings: Settings,
-        scale: float,
-        keep_draws: bool,
-        make_fit: Callable,
-    ) -> None:
+    def __init__(self, job: Job) -> None:
+        scan, problem, settings = job.scan, job.problem, job.settings
         self._scan, self._problem, self._settings = scan, problem, settings
-        self._to_sh = scale * np.sqrt(4 * np.pi)
-        self._make_fit = make_fit
+        self._signal = problem.signal
+        # S0 and σ, at the two ends, are converted apart.
+        self._units = np.r_[1, self._signal.units(job.scale), 1]
+        keep_draws = job.options.n_samples > 0
         n, size = len(scan.voxels), problem.design.shape[1] + 1
         self._failed = np.zeros(n, bool)
         self.estimates = Estimates(
@@ -42,13 +33,13 @@ class Collector:
             maps={name: np.zeros(n, bool if name in FLAGS else float) for name in FLAGS + NUMBERS},
             facts={
                 "sampler": "augmented" if settings.augmented else "marginal",
-                "diffusivity_scale": scale,
+                "diffusivity_scale": job.scale,
                 "instruction_set": settings.instruction_set,
             },
         )
         if not keep_draws:
-            empty = fit_of_draws(make_fit, np.zeros((0, 2, size)))
-            for name in MOMENT_NAMES:
+            empty = self._signal.maps(np.zeros((0, 2, size)))
+            for name in self._signal.moment_names:
                 self.estimates.moments[name] = np.zeros((n, *getattr(empty, name).shape[1:]))
 
     def row_map(self) -> np.ndarray:
@@ -66,8 +57,8 @@ class Collector:
             for values in blanked:
                 values[failed] = 0
             batch = blanked
-        parameters = batch.means * self._to_sh
-        draws = batch.draws * np.float32(self._to_sh)
+        parameters = batch.means * self._units
+        draws = batch.draws * self._units.astype(np.float32)
         for end in (0, -1):
             mean = batch.means[:, end].clip(-LARGEST_LOG, LARGEST_LOG)
             parameters[:, end] = np.exp(mean) * units
@@ -83,6 +74,11 @@ class Collector:
         for name, values in self._maps(batch, units).items():
             self.estimates.maps[name][rows] = values
 
+    def add_field(self, extras: FieldExtras) -> None:
+        self.estimates.maps.update(extras.maps)
+        self.estimates.traces.update(extras.traces)
+        self.estimates.facts.update(extras.facts)
+
     def _maps(self, batch: Batch, units: np.ndarray | float) -> dict[str, np.ndarray]:
         noise, settings = self._problem.noise, self._settings
         effective = batch.mean_deviance - batch.deviance_at_mean
@@ -94,7 +90,7 @@ class Collector:
             "sweeps": batch.sweeps,
             "passes": batch.passes,
             "converged": (batch.ess >= settings.target_ess) & (batch.rhat < settings.max_rhat),
-            "noise_limited": batch.above_floor < TENSOR_ENTRIES,
+            "noise_limited": batch.above_floor < self._signal.fewest_above_floor,
             "nonpositive": ~batch.positive,
             "effective_parameters": effective,
             "dic": batch.mean_deviance + effective + constant,
@@ -102,8 +98,8 @@ class Collector:
 
     def _add_moments(self, rows: np.ndarray, batch: Estimates) -> None:
         for part in chunks(len(rows), CHUNK_DRAWS // self._settings.n_samples):
-            fit = fit_of_draws(self._make_fit, batch.drawn_parameters(part, slice(None)))
+            maps = self._signal.maps(batch.drawn_parameters(part, slice(None)))
             for name, moments in self.estimates.moments.items():
-                values = getattr(fit, name)
+                values = getattr(maps, name)
                 moments[rows[part], 0] = values.mean(axis=1)
                 moments[rows[part], 1] = standard_deviation(values, 1)

@@ -17,7 +17,7 @@ class Estimates:
     Attributes
     ----------
     parameters : (voxels, n + 2) float64
-        Posterior means of S0, the diffusivity's n harmonics, and σ.
+        Posterior means of S0, the signal model's n harmonics, and σ.
     draws : (voxels, draws, n + 2) float32
         Of the same, but S0 and σ are relative to their means, so that any unit fits float32.
     maps : dict of (voxels, ...) arrays

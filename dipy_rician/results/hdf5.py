@@ -12,6 +12,7 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from dipy.reconst.dti import common_fit_methods
 
+from dipy_rician.inputs.options import OPTION_NAMES
 from dipy_rician.priors.spatial import SpatialPrior
 from dipy_rician.results.estimates import UNFITTED, Estimates, compact
 from dipy_rician.support.atomic import atomic_path
@@ -19,11 +20,6 @@ from dipy_rician.support.atomic import atomic_path
 FORMAT = "dipy_rician fit"
 FORMAT_VERSION = 1
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-OPTIONS = (
-    *("order", "regularization", "sigma", "n_coils", "positive", "prior", "diffusivity_scale"),
-    *("sampler", "block_radius", "target_ess", "max_sweeps", "n_samples", "random_seed"),
-    *("num_threads", "verbose", "fit_method", "return_S0_hat", "min_signal", "step"),
-)
 TABLE = ("gradients", "bvals", "bvecs", "b0_threshold", "big_delta", "small_delta", "btens")
 GROUPS = ("maps", "moments", "traces", "facts")
 
@@ -32,7 +28,7 @@ class Saved(NamedTuple):
     """What a file holds."""
 
     gtab: GradientTable
-    options: dict[str, Any]
+    options: dict[str, Any]  # the model's keyword arguments
     estimates: Estimates
     rows: np.ndarray
 
@@ -52,22 +48,22 @@ def _read_group(group: h5py.Group) -> dict[str, Any]:
     return values | {name: json.loads(text) for name, text in group.attrs.items()}
 
 
-def _plain_options(model: Any) -> dict[str, Any]:
-    options = {name: getattr(model, name) for name in OPTIONS}
-    if isinstance(model.regularization, SpatialPrior):
-        options["regularization"] = dataclasses.asdict(model.regularization)
-    if callable(model.fit_method):
+def _plain_options(given: dict[str, Any]) -> dict[str, Any]:
+    options = dict(given)
+    if isinstance(given["regularization"], SpatialPrior):
+        options["regularization"] = dataclasses.asdict(given["regularization"])
+    if callable(given["fit_method"]):
         # It has no effect on a fit, so a function that DIPY has no name for is left out.
         names = {function: name for name, function in common_fit_methods.items()}
-        options["fit_method"] = names.get(model.fit_method, "WLS")
+        options["fit_method"] = names.get(given["fit_method"], "WLS")
     return options
 
 
-def write_fit(path: str | os.PathLike, model: Any, estimates: Estimates, rows: np.ndarray) -> None:
-    estimates, rows = compact(estimates, rows)
+def write_fit(path: str | os.PathLike, saved: Saved) -> None:
+    estimates, rows = compact(saved.estimates, saved.rows)
     groups = {
-        "gtab": {name: getattr(model.gtab, name, None) for name in TABLE},
-        "options": _plain_options(model),
+        "gtab": {name: getattr(saved.gtab, name, None) for name in TABLE},
+        "options": _plain_options(saved.options),
         "voxels": {"rows": rows, "parameters": estimates.parameters, "draws": estimates.draws},
         **{name: getattr(estimates, name) for name in GROUPS},
     }
@@ -97,7 +93,8 @@ def _read_contents(file: h5py.File) -> Saved:
     by_voxel = [estimates.draws, *estimates.maps.values(), *estimates.moments.values()]
     if any(len(values) != n for values in by_voxel) or ((rows < UNFITTED) | (rows >= n)).any():
         raise ValueError("its arrays disagree in their number of voxels")
-    options = {name: options[name] for name in OPTIONS}
+    if missing := set(OPTION_NAMES) - set(options):
+        raise ValueError(f"it lacks the option {min(missing)}")
     return Saved(_gradient_table(_read_group(file["gtab"])), options, estimates, rows)
 
 

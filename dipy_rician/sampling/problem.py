@@ -1,62 +1,49 @@
-"""What the kernels are told, and what they give back."""
+"""The posterior that the kernels are asked to sample."""
 
 import functools
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import NamedTuple
 
 import numpy as np
 
+from dipy_rician.inputs.gradients import Protocol
+from dipy_rician.inputs.options import Options
+from dipy_rician.priors import weak
 from dipy_rician.priors.weak import LocalPrior
-from dipy_rician.signals import basis
-from dipy_rician.signals.noise import Noise
+from dipy_rician.signals.constraint import Constraint
+from dipy_rician.signals.noise import Noise, noise_model
+from dipy_rician.signals.signal_model import SignalModel
 
 # Least squares on log signals is sound below b = 5000 s/mm² in living tissue.
 START_BELOW = 5.0
 
 
 class Positivity(IntEnum):
-    """As in kernels/positivity.pxd."""
+    """As in kernels/density/positivity.pxd."""
 
     UNCONSTRAINED = 0
     REJECT = 1
     FILTER = 2
 
 
-class Cone(NamedTuple):
-    """Linear maps from the diffusivity's harmonics that kernels/positivity.pxd needs."""
-
-    order: int
-    gram_size: int
-    to_gram: np.ndarray
-    to_faces: np.ndarray
-
-
-@functools.cache
-def positive_cone(order: int) -> Cone:
-    entries = np.sqrt(4 * np.pi) * basis.sh_to_tensor_matrix(order)
-    gram = basis.tensor_to_matrix(entries)
-    polynomial = entries * basis.multiplicities(order)
-    powers = basis.exponents(order)
-    faces = [
-        polynomial[:, np.lexsort((-powers[:, (axis + 2) % 3], -powers[:, (axis + 1) % 3]))]
-        for axis in range(3)
-    ]
-    size = gram.shape[-1]
-    return Cone(order, size, gram[:, *np.tril_indices(size)].T, np.hstack(faces).T)
+POSITIVITY = {True: Positivity.REJECT, "filter": Positivity.FILTER, False: Positivity.UNCONSTRAINED}
 
 
 @dataclass(frozen=True)
 class Problem:
     """The posterior of one voxel, but for its data."""
 
+    signal: SignalModel
     design: np.ndarray
     noise: Noise
     prior: LocalPrior
     start_prior: LocalPrior
-    constraint: Cone
     positivity: Positivity
     sigma_known: bool
+
+    @property
+    def constraint(self) -> Constraint:
+        return self.signal.constraint
 
     @functools.cached_property
     def products(self) -> np.ndarray:
@@ -76,3 +63,46 @@ class Problem:
         if low.all() or np.linalg.matrix_rank(self.design[low], rtol=1e-4) < self.design.shape[1]:
             return np.ones(len(low))
         return np.where(low, 1.0, 1e-6)  # not 0, for a voxel that lacks the low ones
+
+
+def pose_problem(options: Options, protocol: Protocol, scale: float) -> Problem:
+    return _pose(
+        protocol,
+        scale,
+        prior=options.prior,
+        regularized=options.regularization is not None,
+        pooled=options.pooled,
+        sigma_known=options.known_sigma is not None,
+        n_coils=options.n_coils,
+        positivity=POSITIVITY[options.positive],
+    )
+
+
+@functools.lru_cache(maxsize=4)  # for callers that fit one voxel at a time
+def _pose(
+    protocol: Protocol,
+    scale: float,
+    *,
+    prior: str,
+    regularized: bool,
+    pooled: bool,
+    sigma_known: bool,
+    n_coils: float,
+    positivity: Positivity,
+) -> Problem:
+    signal = protocol.signal
+    if prior == "flat":
+        local = weak.flat_prior(signal)
+    elif regularized:
+        local = weak.gaussian_prior(signal, in_a_field=True)
+    else:
+        local = weak.weak_prior(signal, protocol.bvals, protocol.shells, protocol.harmonics, pooled)
+    return Problem(
+        signal=signal,
+        design=protocol.design(scale),
+        noise=noise_model(n_coils),
+        prior=local,
+        start_prior=weak.gaussian_prior(signal),
+        positivity=positivity,
+        sigma_known=sigma_known,
+    )

@@ -1,4 +1,4 @@
-"""The noise model's tables: polynomials that stand for the Bessel function in the kernels."""
+"""The Rice and chi laws: their moments, and polynomials for their Bessel function."""
 
 import functools
 from collections.abc import Callable
@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy.special import gammaln, hyp0f1, ive
+from scipy.special import gammaln, hyp0f1, hyp1f1, ive, poch
 
 MAX_COILS = 128
-# The lengths that kernels/target.pxd expects.
+# The lengths that the kernels expect.
 BESSEL_TERMS = 17
 SLOPE_TERMS = 11
 
@@ -67,3 +67,18 @@ def noise_model(coils: float) -> Noise:
     return Noise(
         coils, bessel_scale, _interpolate(bessel, BESSEL_TERMS), _interpolate(slope, SLOPE_TERMS)
     )
+
+
+def magnitude_moments(snr: np.ndarray, n_coils: float) -> tuple[np.ndarray, np.ndarray]:
+    r"""The mean and standard deviation of a magnitude, in units of σ, at r = S/σ.
+
+    .. math:: E\,Y = \sqrt2\, \frac{\Gamma(L + 1/2)}{\Gamma(L)}\, {}_1F_1(-1/2; L; -r^2/2),
+        \quad E\,Y^2 = r^2 + 2L
+    """
+    # Far above the floor the exact variance would be lost to rounding, and the limit holds.
+    high = snr > 100 * np.sqrt(n_coils)
+    low = np.where(high, 0, snr)
+    mean = np.sqrt(2) * poch(n_coils, 0.5) * hyp1f1(-0.5, n_coils, -(low**2) / 2)
+    deviation = np.sqrt(low**2 + 2 * n_coils - mean**2)
+    limit = np.hypot(snr, np.sqrt(2 * n_coils - 1))
+    return np.where(high, limit, mean), np.where(high, 1, deviation)

@@ -7,10 +7,10 @@ from dataclasses import replace
 from typing import Any
 
 from dipy_rician.sampling.engines import import_distributed
-from dipy_rician.workflows.files.subjects import Subject
-from dipy_rician.workflows.job import check_subject, fit_subject
 from dipy_rician.workflows.messages import describe, logger
+from dipy_rician.workflows.one_subject import check_subject, fit_subject
 from dipy_rician.workflows.request import Request
+from dipy_rician.workflows.subjects import Subject
 
 CONNECT_SECONDS = 15.0
 

@@ -1,18 +1,24 @@
 """A fitted subject, with the maps that both the files and the report need."""
 
+import dataclasses
 import functools
+import importlib.metadata
+import platform
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from dipy.direction.peaks import PeaksAndMetrics
 from dipy.reconst import dti
 
-from dipy_rician.checks.residuals import ModelCheck, check_model
+from dipy_rician.checks.evidence import Evidence
+from dipy_rician.checks.finding import Finding
+from dipy_rician.checks.verdict import Verdict, judge
 from dipy_rician.fit import RicianBayesFit
-from dipy_rician.posterior import central_interval, standard_deviation
+from dipy_rician.results.summaries import central_interval, standard_deviation
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks
-from dipy_rician.workflows.files.subjects import Subject
 from dipy_rician.workflows.request import Request
+from dipy_rician.workflows.subjects import Subject
 
 # The bits of the map of flags.
 FLAGS = {"not_converged": 1, "noise_limited": 2, "nonpositive": 4, "unfitted": 8}
@@ -24,17 +30,19 @@ SCALARS = {
 }
 CONE_PROBABILITY = 0.9
 PEAKS_ABOVE_ORDER_2 = 3
+PACKAGES = ("dipy_rician", "dipy", "numpy", "scipy", "nibabel")
 
 
 @dataclass
-class Result:
+class FittedSubject:
     subject: Subject
     request: Request
     fit: RicianBayesFit
     data: np.ndarray
     affine: np.ndarray
     seconds: float
-    warnings: list[str]
+    warnings: list[str]  # all that was logged
+    cautions: list[Finding]  # those of them that no check of the fit would find
     written: list[str] = field(default_factory=list)
 
     @functools.cached_property
@@ -90,14 +98,27 @@ class Result:
         return flags
 
     @functools.cached_property
-    def counts(self) -> dict[str, int]:
-        """Of voxels: in the mask, converged, and with each flag."""
-        return {
-            "mask": int(self.fit.mask.sum()),
-            "converged": int(self.fit.diagnostics.converged.sum()),
-            **{name: int(np.count_nonzero(self.flags & bit)) for name, bit in FLAGS.items()},
-        }
+    def evidence(self) -> Evidence:
+        return self.fit._evidence(self.data)
 
     @functools.cached_property
-    def check(self) -> ModelCheck:
-        return check_model(self.fit, self.data, self.fitted)
+    def verdict(self) -> Verdict:
+        return judge(self.evidence, self.cautions)
+
+    @property
+    def options_used(self) -> dict[str, Any]:
+        """By the names of their flags."""
+        model, request = self.fit.model, self.request
+        used = model._arguments
+        if "sigma" in self.subject.inputs:
+            used["sigma"] = str(self.subject.inputs["sigma"])
+        if (spatial := model._options.spatial) is not None:
+            details = dataclasses.asdict(spatial)
+            used |= {"regularization": details.pop("kind"), **details}
+        own = ("b0_threshold", "bvecs_tol", "npeaks", "nifti_tensor", "interval", "engine")
+        return used | {name: getattr(request, name) for name in own}
+
+
+def versions() -> dict[str, str]:
+    found = {name: importlib.metadata.version(name) for name in PACKAGES}
+    return {**found, "python": platform.python_version()}

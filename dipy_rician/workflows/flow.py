@@ -5,9 +5,9 @@ import os
 from dipy.workflows.workflow import Workflow
 
 from dipy_rician.workflows.cohort import run_cohort
-from dipy_rician.workflows.files.subjects import Pattern, find_subjects
-from dipy_rician.workflows.outputs import output_names
+from dipy_rician.workflows.files.outputs import output_names
 from dipy_rician.workflows.request import read_request
+from dipy_rician.workflows.subjects import Pattern, find_subjects
 
 
 class ReconstRicianFlow(Workflow):

@@ -11,7 +11,7 @@ from typing import Any
 logger = logging.getLogger("dipy.rician")
 
 _lock = threading.Lock()
-_listeners: dict[int, Callable[[str], object]] = {}
+_listeners: dict[int, Callable[[UserWarning], object]] = {}
 _hook = contextlib.ExitStack()
 
 
@@ -38,7 +38,7 @@ def _install_hook() -> None:
     def route(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
         listener = _listeners.get(threading.get_ident())
         if listener is not None and issubclass(category, UserWarning):
-            listener(one_line(message))
+            listener(message)
         else:
             show(message, category, *place, **more)
 
@@ -46,7 +46,7 @@ def _install_hook() -> None:
 
 
 @contextlib.contextmanager
-def warnings_to(listener: Callable[[str], object]) -> Iterator[None]:
+def warnings_to(listener: Callable[[UserWarning], object]) -> Iterator[None]:
     """Pass this thread's warnings to `listener`.
 
     ``catch_warnings`` alone would mix up the subjects that one Dask worker fits at once.

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 
-from dipy_rician.inputs import options
 from dipy_rician.model import RicianBayesModel
 from dipy_rician.priors.spatial import SpatialPrior
 from dipy_rician.sampling.engines import ENGINES, import_distributed
 from dipy_rician.signals import basis
+from dipy_rician.support import arguments as checked
 from dipy_rician.workflows.messages import warnings_to
 
 MODEL_OPTIONS = tuple(inspect.signature(RicianBayesModel).parameters)[1:]
@@ -106,12 +106,12 @@ def read_request(arguments: dict[str, Any]) -> Request:
     request = Request(
         model=model,
         sigma_files=sigma_files,
-        b0_threshold=options.number("b0_threshold", arguments["b0_threshold"], 0, np.inf),
-        bvecs_tol=options.number("bvecs_tol", arguments["bvecs_tol"], 0, np.inf),
-        npeaks=options.optional(options.whole_number, "npeaks", arguments["npeaks"], 1),
+        b0_threshold=checked.number("b0_threshold", arguments["b0_threshold"], 0, np.inf),
+        bvecs_tol=checked.number("bvecs_tol", arguments["bvecs_tol"], 0, np.inf),
+        npeaks=checked.optional(checked.whole_number, "npeaks", arguments["npeaks"], 1),
         nifti_tensor=bool(arguments["nifti_tensor"]),
         interval=interval,
-        engine=options.choice("engine", arguments["engine"], ENGINES),
+        engine=checked.choice("engine", arguments["engine"], ENGINES),
     )
     _check_model_options(request)
     if request.engine == "dask" or arguments["scheduler"]:

@@ -9,7 +9,7 @@ from fits import quiet_fit
 from scipy import integrate, optimize, special, stats
 
 from dipy_rician import RicianBayesModel, kernels
-from dipy_rician.sampling import pipeline as fitting
+from dipy_rician.sampling.problem import pose_problem
 from dipy_rician.signals import basis
 from dipy_rician.signals.noise import noise_model
 
@@ -19,7 +19,7 @@ LEVEL = 1e-5
 
 def problem_of(gtab, **options):
     model = RicianBayesModel(gtab, **options)
-    return fitting.pose_problem(model, model._protocol, 1e-3)
+    return pose_problem(model._options, model._protocol, 1e-3)
 
 
 def test_an_unknown_instruction_set_is_refused(monkeypatch):

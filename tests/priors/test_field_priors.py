@@ -19,7 +19,7 @@ SCALE = 1e-3
 def precision_of_entries(order, names, **terms):
     """Ω on the named entries, from what the kernels are given."""
     lattice = Lattice((2, 2), np.arange(4), None, 4)
-    hyperprior = Hyperprior(SpatialPrior(**terms), order, lattice, SCALE)
+    hyperprior = Hyperprior(SpatialPrior(**terms), basis.degrees(order), lattice, SCALE)
     to_kernel = basis.tensor_to_sh_matrix(order) / (SCALE * np.sqrt(4 * np.pi))
     omega = to_kernel * hyperprior.coupling(hyperprior.initial)[1:] @ to_kernel.T
     spelled = ["D" + name.translate(str.maketrans("123", "xyz")) for name in names.split()]

@@ -10,7 +10,8 @@ from dipy.reconst import dti
 from fits import SHAPE, assert_same_fit, masked_fit, quiet_fit, white_matter
 
 from dipy_rician import RicianBayesFit, RicianBayesModel, SpatialPrior, load_fit
-from dipy_rician.results import hdf5 as storage
+from dipy_rician.inputs.options import OPTION_NAMES
+from dipy_rician.results import hdf5
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -53,7 +54,9 @@ def test_a_slice_is_saved_without_the_other_voxels(path):
 
 
 def test_every_option_of_the_model_is_saved():
-    assert {"gtab", *storage.OPTIONS} == set(inspect.signature(RicianBayesModel).parameters)
+    assert {"gtab", *masked_fit().model._arguments} == set(
+        inspect.signature(RicianBayesModel).parameters
+    )
 
 
 @pytest.mark.parametrize(
@@ -71,7 +74,7 @@ def test_every_option_of_the_model_is_saved():
 def test_options_round_trip(path, options):
     fit = with_model(masked_fit(), **options)
     model = round_trip(fit, path).model
-    for name in storage.OPTIONS:
+    for name in ("order", *OPTION_NAMES):
         np.testing.assert_equal(getattr(model, name), getattr(fit.model, name))
 
 
@@ -88,7 +91,7 @@ def test_the_gradient_table_round_trips(path):
         plain.bvals + 5, bvecs=plain.bvecs, b0_threshold=20, big_delta=0.04, btens="LTE"
     )
     loaded = round_trip(with_model(masked_fit(), gtab), path).model.gtab
-    for name in (*storage.TABLE, "b0s_mask"):
+    for name in (*hdf5.TABLE, "b0s_mask"):
         np.testing.assert_array_equal(getattr(loaded, name), getattr(gtab, name), strict=True)
 
 
@@ -144,7 +147,7 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
     def full_disk(*args):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(storage, "_write_group", full_disk)
+    monkeypatch.setattr(hdf5, "_write_group", full_disk)
     with pytest.raises(OSError, match="No space"):
         masked_fit(order=4).save(path)
     assert list(path.parent.iterdir()) == [path]

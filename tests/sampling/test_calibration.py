@@ -22,7 +22,8 @@ from test_against_reference import field_case, field_draws, voxel_case
 
 from dipy_rician import RicianBayesModel, kernels
 from dipy_rician.priors.weak import LocalPrior
-from dipy_rician.sampling import pipeline as fitting
+from dipy_rician.sampling.problem import pose_problem
+from dipy_rician.sampling.settings import choose_settings
 from dipy_rician.sampling.voxelwise import sample_chunk
 from dipy_rician.signals import basis
 
@@ -43,9 +44,9 @@ def calibration(moves, n, **changes):
     """The least p-value of uniform ranks, over the parameters and the log likelihood."""
     rng = np.random.default_rng(0)
     model = RicianBayesModel(reference.small_table((1500,), 10), n_samples=DRAWS, target_ess=150)
-    problem = fitting.pose_problem(model, model._protocol, 1e-3)
+    problem = pose_problem(model._options, model._protocol, 1e-3)
     problem = dataclasses.replace(problem, prior=LocalPrior(SD**-2, MEAN))
-    settings = dataclasses.replace(fitting.choose_settings(model, False), **MOVES[moves], **changes)
+    settings = dataclasses.replace(choose_settings(model._options), **MOVES[moves], **changes)
 
     truth = rng.normal(MEAN, SD, (2 * n, 8))
     tensors = basis.tensor_to_matrix(basis.sh_to_tensor(truth[:, 1:-1]))

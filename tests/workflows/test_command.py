@@ -21,7 +21,7 @@ from subjects import AFFINE, AXIS, SHAPE, SNR, load, run, save, scan, write_subj
 
 from dipy_rician import RicianBayesModel, SpatialPrior, load_fit
 from dipy_rician.workflows import ReconstRicianFlow, main
-from dipy_rician.workflows.files import frames
+from dipy_rician.workflows.files import mrtrix
 
 INSIDE = scan()[2] > 0
 SIGMA = phantom.S0 / SNR
@@ -240,7 +240,7 @@ def test_mrtrix_harmonics_are_the_same_function_on_oblique_axes():
     affine[:3, :3] = turn * [2, 2, 5]
     _, theta, phi = cart2sphere(*(turn @ (default_sphere.vertices * [-1, 1, 1]).T))
     harmonics = real_sh_tournier(8, theta, phi, legacy=False)[0]
-    found = harmonics @ frames.mrtrix_harmonics(fit.shm_coeff, affine)
+    found = harmonics @ mrtrix.mrtrix_harmonics(fit.shm_coeff, affine)
     np.testing.assert_allclose(found, fit.odf(default_sphere), atol=1e-10)
 
 

@@ -9,7 +9,8 @@ import pytest
 from subjects import AFFINE, SHAPE, load, run, save, scan, write_subject
 
 from dipy_rician import RicianBayesModel
-from dipy_rician.workflows import main, outputs
+from dipy_rician.workflows import main
+from dipy_rician.workflows.files import outputs
 
 GTAB, DATA, MASK = scan()
 MD = 2.3e-3 / 3

@@ -7,11 +7,9 @@ from html.parser import HTMLParser
 import numpy as np
 import phantom
 import pytest
-from scipy import stats
 from subjects import SNR, run, save, scan, write_subject
 
-from dipy_rician import RicianBayesModel
-from dipy_rician.checks import residuals, verdict
+from dipy_rician.checks import verdict
 from dipy_rician.workflows.report import pictures
 
 
@@ -37,11 +35,11 @@ def test_a_sound_fit_in_one_file_with_names_as_text(tmp_path):
     page = Page(tmp_path / "warned/report.html")
     assert page.text.count(name) >= 6 and not page.tags & {"script", "i", "link"}
     assert page.links and all(link.startswith("data:image/png") for link in page.links)
-    assert verdict.HEADLINES[verdict.CAUTION] in page.text
+    assert verdict.HEADLINES["caution"] in page.text
 
     text = Page(tmp_path / "report.html").text
     assert "75 voxels in the mask, 100% converged and 0% are noise-limited" in text
-    assert text.index(verdict.HEADLINES[verdict.GOOD]) < text.index("Maps")
+    assert text.index(verdict.HEADLINES["ok"]) < text.index("Maps")
 
 
 def dropout(gtab, data):
@@ -59,11 +57,11 @@ def no_signal(gtab, data):
 @pytest.mark.parametrize(
     ("spoil", "options", "level", "advice"),
     [
-        (dropout, [], verdict.CAUTION, "out of line with its shell in volume 9 "),
-        (slow_tail, [], verdict.POOR, "does not decay as one exponential"),
-        (no_signal, ["--sigma", 25], verdict.POOR, "the prior decides"),
-        (None, ["--sigma", 5], verdict.POOR, "uncertainty is understated"),
-        (None, ["--target_ess", 5000, "--max_sweeps", 100], verdict.POOR, "Raise --max_sweeps"),
+        (dropout, [], "caution", "out of line with its shell in volume 9 "),
+        (slow_tail, [], "unreliable", "does not decay as one exponential"),
+        (no_signal, ["--sigma", 25], "unreliable", "the prior decides"),
+        (None, ["--sigma", 5], "unreliable", "uncertainty is understated"),
+        (None, ["--target_ess", 5000, "--max_sweeps", 100], "unreliable", "Raise --max_sweeps"),
     ],
 )
 def test_the_verdict_names_what_is_wrong(tmp_path, spoil, options, level, advice):
@@ -75,37 +73,6 @@ def test_the_verdict_names_what_is_wrong(tmp_path, spoil, options, level, advice
     assert run(files, tmp_path, *options) == 0
     text = Page(tmp_path / "report.html").text
     assert verdict.HEADLINES[level] in text and advice in text
-
-
-@pytest.mark.parametrize("n_coils", [1, 2.5, 32, 128])
-def test_moments_of_the_magnitude(n_coils):
-    snr = np.array([1e-3, 1, 5, 40, 99, 150, 1000, 2000])
-    mean, deviation = residuals.magnitude_moments(snr, n_coils)
-    for i, law in enumerate(stats.ncx2(2 * n_coils, each**2) for each in snr):
-        y = np.linspace(1e-9, 16, 4001) + max(np.sqrt(law.mean()) - 8, 0)
-        weights = 2 * y * law.pdf(y**2)
-        expected = np.average(y, weights=weights)
-        assert mean[i] == pytest.approx(expected, rel=1e-4)
-        variance = np.average((y - expected) ** 2, weights=weights)
-        assert deviation[i] == pytest.approx(np.sqrt(variance), rel=1e-3)
-
-
-def test_the_right_model_matches_each_shell_down_to_the_noise_floor():
-    gtab, data, mask = scan("multishell", n_coils=4)
-    data = data.copy()
-    data[..., 7] = np.nan
-    fit = RicianBayesModel(gtab, n_coils=4, target_ess=60).fit(data, mask)
-    check = residuals.check_model(fit, data, mask > 0)
-    assert [(s.b, s.volumes) for s in check.shells] == [(0, 6), (1000, 30), (2000, 30), (3000, 30)]
-    for shell in check.shells:
-        assert abs(shell.misfit) < 0.01 and 0.85 < shell.residual_rms < 1.05
-    assert check.shells[-1].expected > 1.1 * check.shells[-1].noise_free
-    assert list(np.flatnonzero(np.isnan(check.by_volume))) == [7]
-
-
-def test_jittered_b_values_form_one_shell():
-    shells = residuals.group_shells(np.array([995, 0, 2010, 1005, 5, 1990]))
-    assert [list(shell) for shell in shells] == [[1, 4], [0, 3], [5, 2]]
 
 
 def test_png_round_trip():

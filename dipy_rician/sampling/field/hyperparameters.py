@@ -17,7 +17,6 @@ from dipy_rician.priors.spatial import (
     smooths_s0,
 )
 from dipy_rician.sampling.field.lattice import Lattice
-from dipy_rician.signals import basis
 
 # On a flat region the paper's scale-invariant hyperprior lets a precision run off. Ours is a
 # Gamma law that acts as if each difference had this much added to it in quadrature.
@@ -47,11 +46,11 @@ class Hyperprior:
     """Precisions are in the kernels' coordinates, with that of log S0 first."""
 
     def __init__(
-        self, spatial: SpatialPrior | None, order: int, lattice: Lattice, scale: float
+        self, spatial: SpatialPrior | None, degrees: np.ndarray, lattice: Lattice, scale: float
     ) -> None:
-        self._order, self._spatial = order, spatial
+        self._order, self._spatial = int(degrees.max()), spatial
         self._from_paper = 4 * np.pi * scale**2  # times 1/a²
-        self.part_of = np.r_[0, 1 + basis.degrees(order) // 2]
+        self.part_of = np.r_[0, 1 + degrees // 2]
         widths = np.bincount(self.part_of)
         self.initial = np.zeros(len(widths))
         self._learned = np.zeros(len(widths), bool)

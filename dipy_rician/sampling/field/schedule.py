@@ -202,7 +202,7 @@ def sample_field(
 ) -> FieldExtras:
     lanes = kernels.load(settings.instruction_set).N_LANES
     lattice = Lattice(scan.mask.shape, scan.voxels, spatial.voxel_size if spatial else None, lanes)
-    hyperprior = Hyperprior(spatial, problem.constraint.order, lattice, scale)
+    hyperprior = Hyperprior(spatial, problem.signal.degrees, lattice, scale)
     unit = _signal_unit(scan)
     state = FieldState(scan, unit, lattice, problem, settings, hyperprior.edge_exponent)
     state.coupling[-1] = pooled * POOLING * 2 * len(problem.design)

@@ -13,7 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 
-from dipy_rician.inputs.gradients import b_unit, check_bvals, check_directions, unit_vectors
+from dipy_rician.inputs.b_values import b_unit, check_bvals, weighted_above
+from dipy_rician.inputs.gradients import check_directions
+from dipy_rician.signals.directions import unit_vectors
 
 NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE | re.ASCII)
 MISSING = re.compile(r"[-+]?nan|#?n/?a", re.IGNORECASE)
@@ -194,9 +196,7 @@ def read_gradients(
     bvals, bvecs = read_bvals(bval_path, n_volumes), read_bvecs(bvec_path, n_volumes)
     check_bvals(bvals)
     unit = b_unit(bvals)
-    # The threshold is meant in s/mm², unless its size shows that it is in the table's unit.
-    in_other_unit = b0_threshold >= bvals.max() or 1 < unit > b0_threshold
-    weighted = bvals > b0_threshold * (unit if in_other_unit else 1)
+    weighted = bvals > weighted_above(bvals, b0_threshold)
     check_directions(bvecs, weighted, np.inf)
     try:
         check_directions(bvecs, weighted, bvecs_tol)

@@ -6,11 +6,12 @@ from html import escape
 
 import numpy as np
 
-from dipy_rician.checks import verdict
-from dipy_rician.inputs.gradients import b_unit
-from dipy_rician.workflows.files.frames import to_scanner
-from dipy_rician.workflows.files.record_json import options_used, versions
-from dipy_rician.workflows.fitted_subject import CONE_PROBABILITY, FLAGS, Result
+from dipy_rician.checks.dropout import odd_volumes
+from dipy_rician.checks.verdict import HEADLINES
+from dipy_rician.inputs.b_values import b_unit
+from dipy_rician.inputs.frames import to_scanner
+from dipy_rician.support.wording import percent
+from dipy_rician.workflows.fitted_subject import CONE_PROBABILITY, FLAGS, FittedSubject, versions
 from dipy_rician.workflows.report.pictures import (
     BLUE,
     FAINT,
@@ -33,9 +34,9 @@ h2 { font-size: 1.2rem; margin: 2rem 0 .5rem }
 code { white-space: nowrap }
 .verdict { border-left: 6px solid; padding: .2rem 1rem; margin: 1rem 0 }
 .verdict h2 { margin-top: .7rem }
-.level0 { border-color: #2a7d3a; background: #eef7ef }
-.level1 { border-color: #c98a00; background: #fdf6e3 }
-.level2 { border-color: #b3261e; background: #fcecea }
+.ok { border-color: #2a7d3a; background: #eef7ef }
+.caution { border-color: #c98a00; background: #fdf6e3 }
+.unreliable { border-color: #b3261e; background: #fcecea }
 figure { margin: 1rem 0; break-inside: avoid }
 figcaption { font-size: .9rem }
 .map figcaption { display: flex; flex-wrap: wrap; justify-content: space-between; gap: 0 1rem }
@@ -83,24 +84,23 @@ def _table(rows: Iterable[Sequence[object]], heads: Sequence[str] = ()) -> str:
     )
 
 
-def _verdict(result: Result) -> str:
-    found, counts = verdict.findings(result), result.counts
-    level = found[0].level if found else verdict.GOOD
+def _verdict(result: FittedSubject) -> str:
+    found, level, counts = result.verdict.findings, result.verdict.level, result.evidence.counts
     converged, limited = (
-        verdict.percent(counts[name] / counts["mask"]) for name in ("converged", "noise_limited")
+        percent(counts[name] / counts["mask"]) for name in ("converged", "noise_limited")
     )
-    advice = "".join(f"<li>{escape(finding.text)}</li>" for finding in found)
+    advice = "".join(f"<li>{escape(finding.message)}</li>" for finding in found)
     advice = re.sub(r"(?<= )--\w+( (pooled|weak|true))?", r"<code>\g<0></code>", advice)
     otherwise = "<p>Nothing needs changing. Leave flagged voxels out of statistics.</p>"
     return (
-        f'<section class="verdict level{level}"><h2>{verdict.HEADLINES[level]}</h2>'
+        f'<section class="verdict {level}"><h2>{HEADLINES[level]}</h2>'
         f"<p>Of the {counts['mask']:,} voxels in the mask, <b>{converged} converged</b> and "
         f"<b>{limited} are noise-limited</b>.</p>{f'<ul>{advice}</ul>' if found else otherwise}"
         f"</section>"
     )
 
 
-def _flag_map(result: Result, slices: Slices) -> str:
+def _flag_map(result: FittedSubject, slices: Slices) -> str:
     pixels, flags = (
         colourise(slices.cut(result.fa), 1, ("#303030", "#b0b0b0")),
         slices.cut(result.flags),
@@ -108,11 +108,11 @@ def _flag_map(result: Result, slices: Slices) -> str:
     legend = ""
     for name, (text, colour) in FLAG_KEYS.items():
         pixels[flags & FLAGS[name] > 0] = rgb([colour])[0]
-        legend += _key(colour, f"{text}: {result.counts[name]:,}")
+        legend += _key(colour, f"{text}: {result.evidence.counts[name]:,}")
     return _figure(slices, "Flagged voxels, over FA", legend, pixels)
 
 
-def _maps(result: Result) -> str:
+def _maps(result: FittedSubject) -> str:
     fit = result.fit
     slices = Slices(fit.mask, result.affine)
 
@@ -148,8 +148,8 @@ def _maps(result: Result) -> str:
     return f'<h2>Maps</h2><p class="note">{note}</p>{"".join(figures)}'
 
 
-def _model_check(result: Result) -> str:
-    check, bvals = result.check, result.fit.model.gtab.bvals
+def _model_check(result: FittedSubject) -> str:
+    check, bvals = result.evidence.residuals, result.fit.model.gtab.bvals
     heads = ("b", "Volumes", "Measured", "Expected", "Difference", "Signal / σ", "Residual size")
     rows = [
         (
@@ -171,7 +171,7 @@ def _model_check(result: Result) -> str:
     decay.dots(b, signals[:, 0], ORANGE)
     legend = _key(ORANGE, "measured") + _key(BLUE, "expected") + _key(FAINT, "without noise")
 
-    volumes, odd = np.arange(len(bvals)), verdict.odd_volumes(check, bvals)
+    volumes, odd = np.arange(len(bvals)), odd_volumes(result.evidence)
     drift = Chart(volumes, np.r_[-1, 1, check.by_volume], "volume, from 0", "mean residual")
     drift.dots(volumes[~odd], check.by_volume[~odd], BLUE)
     drift.dots(volumes[odd], check.by_volume[odd], ORANGE)
@@ -187,7 +187,7 @@ def _model_check(result: Result) -> str:
     )
 
 
-def _traces(result: Result) -> str:
+def _traces(result: FittedSubject) -> str:
     fit = result.fit
     if not len(log_posterior := fit.diagnostics.log_posterior):
         return ""
@@ -212,8 +212,8 @@ def _traces(result: Result) -> str:
     )
 
 
-def _run(result: Result) -> str:
-    used = options_used(result)
+def _run(result: FittedSubject) -> str:
+    used = result.options_used
     unused = ("fit_method", "return_S0_hat", "min_signal", "step", "verbose")
     options = [f"{k} = {v}" for k, v in used.items() if v is not None and k not in unused]
     rows = [
@@ -227,7 +227,7 @@ def _run(result: Result) -> str:
     return f'<h2>This run</h2><div class="run">{_table(rows)}</div>'
 
 
-def report(result: Result) -> str:
+def report(result: FittedSubject) -> str:
     name = escape(result.subject.name)
     sections = "\n".join(part(result) for part in (_verdict, _maps, _model_check, _traces, _run))
     return f"""<!DOCTYPE html>

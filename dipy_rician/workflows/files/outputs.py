@@ -12,21 +12,21 @@ from dipy.io.utils import nifti1_symmat
 from dipy.reconst.dti import color_fa, lower_triangular
 
 from dipy_rician.support.atomic import atomic_path
-from dipy_rician.workflows.files import frames
+from dipy_rician.workflows.files import mrtrix
 from dipy_rician.workflows.files.record_json import record
-from dipy_rician.workflows.fitted_subject import SCALARS, Result
+from dipy_rician.workflows.fitted_subject import SCALARS, FittedSubject
 from dipy_rician.workflows.messages import describe, logger
 from dipy_rician.workflows.report.page import report
 from dipy_rician.workflows.request import Request
 
-Writer = Callable[[Result, Path], object]
+Writer = Callable[[FittedSubject, Path], object]
 STDS = tuple(f"{name}_std" for name in ("tensor", *SCALARS))
 BOUNDS = tuple(f"{name}_{bound}" for name in SCALARS for bound in ("low", "high"))
 NIFTI_SUFFIX = re.compile(r"\.nii(\.gz|\.bz2)?$", re.IGNORECASE)
 
 
-def _image(values: Callable[[Result], np.ndarray], dtype: type = np.float32) -> Writer:
-    def write(result: Result, path: Path) -> None:
+def _image(values: Callable[[FittedSubject], np.ndarray], dtype: type = np.float32) -> Writer:
+    def write(result: FittedSubject, path: Path) -> None:
         nib.Nifti1Image(values(result).astype(dtype), result.affine).to_filename(path)
 
     return write
@@ -36,10 +36,10 @@ def _attribute(name: str) -> Writer:
     return _image(lambda result: getattr(result.fit, name))
 
 
-def _tensor(values: Callable[[Result], np.ndarray]) -> Writer:
+def _tensor(values: Callable[[FittedSubject], np.ndarray]) -> Writer:
     fsl_layout = _image(lambda result: values(result)[..., *np.triu_indices(3)])
 
-    def write(result: Result, path: Path) -> None:
+    def write(result: FittedSubject, path: Path) -> None:
         if result.request.nifti_tensor:
             nifti1_symmat(lower_triangular(values(result)), result.affine).to_filename(path)
         else:
@@ -48,7 +48,7 @@ def _tensor(values: Callable[[Result], np.ndarray]) -> Writer:
     return write
 
 
-def _text(content: Callable[[Result], str]) -> Writer:
+def _text(content: Callable[[FittedSubject], str]) -> Writer:
     # A file name need not be valid Unicode.
     return lambda result, path: path.write_text(content(result), "utf-8", "backslashreplace")
 
@@ -76,8 +76,8 @@ WRITERS: dict[str, Writer] = {
     **{key: _uncertainty(key) for key in (*STDS[1:], *BOUNDS)},
     "cone": _image(lambda r: r.cone),
     "shm": _attribute("shm_coeff"),
-    "mrtrix_tensor": _image(lambda r: frames.mrtrix_tensors(r.fit.quadratic_form, r.affine)),
-    "mrtrix_shm": _image(lambda r: frames.mrtrix_harmonics(r.fit.shm_coeff, r.affine)),
+    "mrtrix_tensor": _image(lambda r: mrtrix.mrtrix_tensors(r.fit.quadratic_form, r.affine)),
+    "mrtrix_shm": _image(lambda r: mrtrix.mrtrix_harmonics(r.fit.shm_coeff, r.affine)),
     "pam": lambda r, path: save_pam(path, r.peaks),
     "peaks_dir": _image(lambda r: r.peaks.peak_dirs.reshape(*r.fit.shape, -1)),
     "peaks_values": _image(lambda r: r.peaks.peak_values),
@@ -143,7 +143,7 @@ def output_names(arguments: dict[str, Any], request: Request) -> dict[str, str]:
     return {key: _file_name(key, arguments) for key in WRITERS if key in keys}
 
 
-def write_outputs(result: Result) -> None:
+def write_outputs(result: FittedSubject) -> None:
     """Each file whole or not at all. One that fails does not cost the others."""
     failures: dict[Path, Exception] = {}
     for key, path in result.subject.outputs.items():

@@ -1,20 +1,11 @@
-"""From the frame of the b-vectors to the scanner's, and into MRtrix's conventions."""
+"""Tensors and harmonics in MRtrix's conventions, which are in the scanner's frame."""
 
 import numpy as np
 from dipy.core.geometry import cart2sphere
 from dipy.reconst.shm import real_sh_tournier
-from scipy.linalg import polar
 
+from dipy_rician.inputs.frames import to_scanner
 from dipy_rician.signals import basis
-
-
-def to_scanner(affine: np.ndarray) -> np.ndarray:
-    """The orthogonal matrix that turns a direction of an FSL ``bvec`` file into scanner space.
-
-    Such a file follows the image's axes, but with the first reversed if they are right-handed.
-    """
-    axes = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
-    return polar(axes)[0] * [-np.sign(np.linalg.det(axes)), 1, 1]
 
 
 def mrtrix_tensors(tensors: np.ndarray, affine: np.ndarray) -> np.ndarray:

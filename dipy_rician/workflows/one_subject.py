@@ -1,6 +1,5 @@
 """One subject, from its files to its outputs."""
 
-import re
 import time
 from collections.abc import Callable
 from typing import Any
@@ -8,15 +7,19 @@ from typing import Any
 import numpy as np
 from nibabel.affines import voxel_sizes
 
+from dipy_rician.checks.convergence import convergence_message
+from dipy_rician.checks.finding import Finding
+from dipy_rician.diagnostics import ConvergenceWarning
+from dipy_rician.fit import RicianBayesFit
 from dipy_rician.inputs.scan import check_mask, check_sigma
 from dipy_rician.model import RicianBayesModel
 from dipy_rician.workflows.files import images
 from dipy_rician.workflows.files.bvals_bvecs import read_gradients
-from dipy_rician.workflows.files.subjects import Subject, check_outputs
-from dipy_rician.workflows.fitted_subject import Result
-from dipy_rician.workflows.messages import warnings_to
-from dipy_rician.workflows.outputs import write_outputs
+from dipy_rician.workflows.files.outputs import write_outputs
+from dipy_rician.workflows.fitted_subject import FittedSubject
+from dipy_rician.workflows.messages import one_line, warnings_to
 from dipy_rician.workflows.request import Request
+from dipy_rician.workflows.subjects import Subject, check_outputs
 
 
 def _prepare(subject: Subject, request: Request) -> tuple[RicianBayesModel, Any, np.ndarray]:
@@ -43,20 +46,29 @@ def check_subject(subject: Subject, request: Request, force: bool) -> None:
     check_outputs(subject, force)
 
 
-def _for_files(message: str, subject: Subject) -> str:
-    """The library's warnings point to attributes of a fit, which the command's user lacks."""
-    flags = subject.outputs["flags"].name if "flags" in subject.outputs else "the report"
-    message = re.sub(r"fit\.diagnostics\.(converged|unfitted)", lambda _: flags, message)
-    return re.sub(r"fit\.diagnostics\.\w+", "the report", message)
+def _convergence_message(fit: RicianBayesFit, subject: Subject) -> str:
+    """The library's warning points to attributes of a fit, which the command's user lacks."""
+
+    def place(diagnostic: str) -> str:
+        in_file = "flags" in subject.outputs and diagnostic in ("converged", "unfitted")
+        return subject.outputs["flags"].name if in_file else "the report"
+
+    return convergence_message(fit.model._options, fit._signal, fit._estimates, fit._rows, place)
 
 
 def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object]) -> str:
     """Fit, write, and say in a line how it went."""
-    seen: list[str] = []
+    logged: list[str] = []
+    cautions: list[Finding] = []
 
-    def note(message: str) -> None:
-        seen.append(_for_files(message, subject))
-        warn(seen[-1])
+    def log(message: str) -> None:
+        logged.append(message)
+        warn(message)
+
+    def note(warning: UserWarning) -> None:
+        if not isinstance(warning, ConvergenceWarning):
+            log(one_line(warning))
+            cautions.append(Finding("input", "caution", one_line(warning)))
 
     with warnings_to(note):
         model, series, mask = _prepare(subject, request)
@@ -64,13 +76,17 @@ def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object
         start = time.perf_counter()
         fit = model.fit(data, mask, checkpoint=subject.checkpoint, engine=request.engine)
         seconds = time.perf_counter() - start
-        result = Result(subject, request, fit, data, series.affine, seconds, seen)
+        if message := _convergence_message(fit, subject):
+            log(message)
+        result = FittedSubject(
+            subject, request, fit, data, series.affine, seconds, logged, cautions
+        )
         if not result.fitted.any():
             raise ValueError(
                 "No voxel of the mask has signal to fit. Check that the mask covers the image."
             )
         write_outputs(result)
-    counts = result.counts
+    counts = result.evidence.counts
     return (
         f"{counts['converged']:,} of {counts['mask']:,} voxels converged in {seconds:.1f} s "
         f"({counts['noise_limited']:,} noise-limited). Wrote {len(result.written)} files; "

@@ -1,0 +1,54 @@
+"""Voxels that the sampler did not finish, and a field that did not settle."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dipy_rician.checks.evidence import Evidence
+from dipy_rician.checks.finding import Finding
+from dipy_rician.inputs.options import Options
+from dipy_rician.results.estimates import OUTSIDE, UNFITTED, Estimates
+from dipy_rician.sampling.settings import MAX_RHAT
+from dipy_rician.signals.signal_model import SignalModel
+
+
+def _drifting(traces: str) -> str:
+    return f"The field was still drifting when burn-in ran out; see {traces}, and raise max_sweeps."
+
+
+def convergence_message(
+    options: Options,
+    signal: SignalModel,
+    estimates: Estimates,
+    rows: np.ndarray,
+    place: Callable[[str], str] = "fit.diagnostics.{}".format,
+) -> str:
+    """Empty if all is well. `place` tells where the reader finds a diagnostic, by its name."""
+    total, unfitted = np.count_nonzero(rows != OUTSIDE), np.count_nonzero(rows == UNFITTED)
+    slow = total - unfitted - np.count_nonzero(estimates.maps["converged"])
+    sentences = []
+    if slow:
+        spent = int(estimates.maps["sweeps"].max())
+        remedies = [f"a max_sweeps above {spent}", "a tighter mask"]
+        remedies += [f'prior="{signal.default_prior}"'] * (options.prior == "flat")
+        remedies += ['sampler="marginal"'] * (options.sampler == "augmented")
+        remedies += ["a lower order"] * (signal.terms[0].order > 2)
+        sentences.append(
+            f"{slow} did not reach {options.target_ess:g} effective draws with R-hat below "
+            f"{MAX_RHAT}; see {place('converged')}, and try {', or '.join(remedies)}."
+        )
+    if unfitted:
+        sentences.append(
+            f"{unfitted} could not be fitted, for want of signal, of measurements or of a usable "
+            f"sigma, and hold zeros; see {place('unfitted')}, and mask them out."
+        )
+    if sentences:
+        sentences.insert(0, f"{slow + unfitted} of {total} voxels are flagged.")
+    if not estimates.facts.get("settled", True):
+        sentences.append(_drifting(place("log_posterior")))
+    return " ".join(sentences)
+
+
+def drift_findings(evidence: Evidence) -> list[Finding]:
+    settled = evidence.estimates.facts.get("settled", True)
+    return [] if settled else [Finding("drift", "caution", _drifting("its traces"))]

@@ -1,0 +1,49 @@
+"""A fit and its data, with the summaries that several checks share."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from dipy_rician.checks.residuals import Residuals, summarise_residuals
+from dipy_rician.inputs.gradients import Protocol
+from dipy_rician.inputs.options import Options
+from dipy_rician.inputs.scan import read_voxels
+from dipy_rician.results.estimates import OUTSIDE, UNFITTED, Estimates
+
+MOST_VOXELS = 5000
+
+
+@dataclass(frozen=True)
+class Evidence:
+    options: Options
+    protocol: Protocol
+    estimates: Estimates
+    rows: np.ndarray  # of each voxel in the estimates
+    data: np.ndarray
+
+    @functools.cached_property
+    def counts(self) -> dict[str, int]:
+        """Of voxels: in the mask, converged, and with each flag."""
+        fitted = self.rows[self.rows >= 0]
+        converged, noise_limited, nonpositive = (
+            int(self.estimates.maps[name][fitted].sum())
+            for name in ("converged", "noise_limited", "nonpositive")
+        )
+        return {
+            "mask": int(np.count_nonzero(self.rows != OUTSIDE)),
+            "converged": converged,
+            "not_converged": len(fitted) - converged,
+            "noise_limited": noise_limited,
+            "nonpositive": nonpositive,
+            "unfitted": int(np.count_nonzero(self.rows == UNFITTED)),
+        }
+
+    @functools.cached_property
+    def residuals(self) -> Residuals:
+        """On a random but repeatable sample of the fitted voxels."""
+        voxels = np.flatnonzero(self.rows >= 0)
+        voxels = np.sort(np.random.default_rng(0).permutation(voxels)[:MOST_VOXELS])
+        parameters = self.estimates.parameters[self.rows.ravel()[voxels]]
+        measured = read_voxels(self.data, self.rows.shape, voxels)
+        return summarise_residuals(self.protocol, self.options.n_coils, parameters, measured)

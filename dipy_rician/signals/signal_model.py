@@ -1,0 +1,105 @@
+"""All that the rest of the package knows of a model of the signal."""
+
+import abc
+import functools
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from dipy_rician.signals import basis
+from dipy_rician.signals.constraint import Constraint
+
+# b-values within this ratio of each other cannot tell one power of b from another.
+DISTINCT_B = 0.9
+
+
+class Term(NamedTuple):
+    """log S gains `factor` · b^`power` · f(u), for an even polynomial f of this `order`."""
+
+    factor: float
+    power: int
+    order: int
+
+
+class SignalModel(abc.ABC):
+    r"""A model that is linear in the log of the signal.
+
+    .. math:: \log S(b, u) = \log S_0 + \sum_t c_t\, b^{k_t} f_t(u) = z(b, u)^T \theta
+
+    θ is log S0 and then the *coefficients*: the spherical harmonics of each term's f, scaled to a
+    mean square of 1, in units of a diffusivity scale to the term's power. The first term is the
+    diffusivity, so that θ₁ is the mean diffusivity. A fit's *parameters* are S0, the coefficients
+    times their `units`, and σ.
+    """
+
+    name: ClassVar[str]
+    default_prior: ClassVar[str]
+    # The maps that a fit without draws keeps the mean and sd of, and all that have draws.
+    moment_names: ClassVar[tuple[str, ...]]
+    draw_names: ClassVar[tuple[str, ...]]
+    # With fewer weighted measurements above the noise floor, a voxel is noise-limited.
+    fewest_above_floor: ClassVar[int]
+
+    @property
+    @abc.abstractmethod
+    def terms(self) -> tuple[Term, ...]: ...
+
+    @property
+    @abc.abstractmethod
+    def label(self) -> str:
+        """For messages, after "the parameters of"."""
+
+    @property
+    @abc.abstractmethod
+    def constraint(self) -> Constraint: ...
+
+    @abc.abstractmethod
+    def plausible(self, in_a_field: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """A mean and a generous standard deviation for each coefficient, in any tissue."""
+
+    @abc.abstractmethod
+    def check_table(self, bvals: np.ndarray, directions: np.ndarray) -> None:
+        """Say what a table lacks. `directions` are those of its diffusion-weighted volumes."""
+
+    @abc.abstractmethod
+    def maps(self, parameters: np.ndarray) -> Any:
+        """An object with the maps of `draw_names`, for parameters along the last axis."""
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The keywords of the user's model that choose among signal models of this name."""
+        return {}
+
+    @functools.cached_property
+    def degrees(self) -> np.ndarray:
+        """The harmonic degree of each coefficient."""
+        return np.concatenate([basis.degrees(term.order) for term in self.terms])
+
+    @functools.cached_property
+    def powers(self) -> np.ndarray:
+        """The power of a diffusivity that is each coefficient's unit."""
+        return self._for_each_coefficient([term.power for term in self.terms])
+
+    def _for_each_coefficient(self, by_term: list) -> np.ndarray:
+        return np.repeat(by_term, [basis.n_coefficients(term.order) for term in self.terms])
+
+    def units(self, scale: float) -> np.ndarray:
+        """From coefficients to harmonics in DIPY's basis and in the user's units."""
+        return scale**self.powers * np.sqrt(4 * np.pi)
+
+    def harmonics(self, directions: np.ndarray) -> np.ndarray:
+        """How each coefficient's column of the design depends on the direction."""
+        parts = [basis.harmonics(term.order, directions) for term in self.terms]
+        return np.sqrt(4 * np.pi) * np.hstack(parts)
+
+    def design(self, weightings: np.ndarray, harmonics: np.ndarray) -> np.ndarray:
+        """Z, from each volume's b-value times the diffusivity scale, and its `harmonics`."""
+        factors = self._for_each_coefficient([term.factor for term in self.terms])
+        columns = factors * weightings[:, None] ** self.powers * harmonics
+        return np.c_[np.ones(len(weightings)), columns]
+
+    def has_enough_b_values(self, bvals: np.ndarray) -> bool:
+        """A polynomial in b needs one more than its highest power."""
+        for _ in range(self.powers.max()):
+            bvals = bvals[bvals <= DISTINCT_B * bvals.max()] if bvals.any() else bvals[:0]
+        return len(bvals) > 0

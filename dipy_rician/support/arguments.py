@@ -1,0 +1,42 @@
+"""Checks of single arguments, each naming what it takes."""
+
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+
+def choice(name: str, value: Any, allowed: tuple) -> Any:
+    for option in allowed:
+        if isinstance(value, str | Integral | np.bool_ | None) and value == option:
+            return option
+    raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
+
+
+def whole_number(name: str, value: Any, least: float, most: float = np.inf) -> int:
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or not least <= value <= most:
+        raise ValueError(f"{name} must be a whole number {_span(least, most)}, not {value!r}.")
+    return int(value)
+
+
+def number(name: str, value: Any, least: float, most: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not least <= float(value) <= most:
+        raise ValueError(f"{name} must be a number {_span(least, most)}, not {value!r}.")
+    return float(value)
+
+
+def optional(check: Callable, name: str, value: Any, *limits: float) -> Any:
+    return None if value is None else check(name, value, *limits)
+
+
+def _span(least: float, most: float) -> str:
+    return f"from {least:g} " + (f"to {most:g}" if np.isfinite(most) else "on")
+
+
+def affine_matrix(affine: Any) -> np.ndarray:
+    matrix = np.array(affine, float)
+    if matrix.shape != (4, 4) or not np.isfinite(matrix).all() or not np.linalg.det(matrix):
+        raise ValueError(f"affine must be an invertible 4×4 matrix, not {matrix.tolist()}.")
+    return matrix

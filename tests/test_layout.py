@@ -1,0 +1,73 @@
+"""Imports run one way, in the order that doc/development.md shows."""
+
+import ast
+import importlib
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PACKAGE = ROOT / "dipy_rician"
+# For each folder: its parts, each of which may import only those before it.
+ORDERS = {
+    "": "support kernels signals priors inputs sampling results checks diagnostics posterior fit "
+    "model comparison load tracking viz workflows",
+    "workflows": "messages request subjects fitted_subject report files one_subject cohort "
+    "flow cli",
+}
+
+
+def imported_names(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import, which this test cannot follow"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def parts_of(folder):
+    found = {}
+    for path in folder.rglob("*.py"):
+        found.setdefault(path.relative_to(folder).parts[0].removesuffix(".py"), []).append(path)
+    del found["__init__"]
+    return found
+
+
+@pytest.mark.parametrize("folder", ORDERS)
+def test_no_part_imports_a_later_one(folder):
+    order, parts = ORDERS[folder].split(), parts_of(PACKAGE / folder)
+    assert set(parts) == set(order)
+    prefix = ".".join(["dipy_rician", *Path(folder).parts, ""])
+    upward = [
+        f"{path.relative_to(PACKAGE)} imports {name}"
+        for rank, part in enumerate(order)
+        for path in parts[part]
+        for name in imported_names(path)
+        if name.startswith(prefix)
+        and name.removeprefix(prefix).split(".")[0] not in order[: rank + 1]
+    ]
+    assert not upward
+
+
+@pytest.mark.parametrize("folder", ["inputs", "sampling", "results", "checks"])
+def test_no_signal_model_is_wired_in(folder):
+    names = {name for path in (PACKAGE / folder).rglob("*.py") for name in imported_names(path)}
+    assert not [
+        name for name in names if re.match(r"dipy_rician\.signals\.(tensor|kurtosis)", name)
+    ]
+
+
+def test_the_manual_shows_the_same_order():
+    page = (ROOT / "doc" / "development.md").read_text("utf-8")
+    assert re.findall(r"(?m)^  (\w+)(?:/|\.py) ", page) == ORDERS[""].split()
+
+
+def test_every_name_of_the_api_page_imports():
+    page = (ROOT / "doc" / "api.md").read_text("utf-8")
+    rows = re.findall(r"(?m)^\| `(dipy_rician[\w.]*)`[^|]*\|(.*)\|$", page)
+    assert len(rows) >= 5
+    for module, names in rows:
+        for name in re.findall(r"`(\w+)`", names):
+            assert hasattr(importlib.import_module(module), name), f"{module}.{name}"
