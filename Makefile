@@ -18,7 +18,7 @@ test: .venv/test
 lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/cython-lint $(wildcard dipy_rician/kernels/*.pyx dipy_rician/kernels/*.px[di])
+	$(BIN)/cython-lint $(shell find dipy_rician/kernels -name '*.pyx' -o -name '*.px[di]')
 	$(BIN)/mypy
 
 docs: .venv/dev
@@ -36,8 +36,8 @@ sanitize: .venv/test
 		-Csetup-args=-Dboundscheck=true -Csetup-args=-Doptimization=1
 	PYTHONPATH=build/sanitized PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so.6)" \
-		$(BIN)/pytest --capture=sys tests/test_kernels.py tests/test_field_priors.py \
-		tests/test_arbitrary_inputs.py
+		$(BIN)/pytest --capture=sys tests/kernels tests/priors/test_field_priors.py \
+		tests/inputs/test_arbitrary_inputs.py
 
 clean:
 	rm -rf .venv build demo_output doc/_build

@@ -1,4 +1,8 @@
-"""The compiled samplers, in the best instruction set that this machine has. Not public."""
+"""The compiled samplers, in the best instruction set that this machine has. Not public.
+
+Each folder builds on those before it: numerics, density, convergence, moves, voxel, field.
+samplers.pyx gathers them into one module.
+"""
 
 import functools
 import importlib

@@ -1,12 +1,19 @@
 # Single kernels on plain arrays, for the tests and the benchmarks.
 
-from dipy_rician.kernels.convergence cimport Mixing, mixing
-from dipy_rician.kernels.lanes cimport clear, exponential, logarithm, set_lane
-from dipy_rician.kernels.prior cimport full_score, log_posterior
-from dipy_rician.kernels.reinforced_poisson cimport Count, reinforced_poisson
-from dipy_rician.kernels.rice cimport rice_information, sum_log_bessel
-from dipy_rician.kernels.rng cimport gamma, normals, uniform
-from dipy_rician.kernels.target cimport Noise, read_noise
+from dipy_rician.kernels.convergence.ess_and_rhat cimport Mixing, mixing
+from dipy_rician.kernels.density.posterior cimport evaluate, full_score, log_posterior
+from dipy_rician.kernels.density.rice cimport (
+    predict, rice_information, rice_likelihood, sum_log_bessel,
+)
+from dipy_rician.kernels.density.target cimport (
+    Noise, Point, Target, load_data, load_rows, new_point, new_target, read_noise,
+)
+from dipy_rician.kernels.numerics.lanes cimport (
+    LANES, clear, exponential, lane, logarithm, new_lanes, set_lane, splat, vfloat,
+)
+from dipy_rician.kernels.numerics.linalg cimport triangle
+from dipy_rician.kernels.numerics.reinforced_poisson cimport Count, reinforced_poisson
+from dipy_rician.kernels.numerics.rng cimport Generator, gamma, normals, seed_generator, uniform
 
 
 def probe_function(str name, const float[::1] x, noise=None):

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dipy_rician.kernels.lanes cimport LANES
+from dipy_rician.kernels.numerics.lanes cimport LANES
 
 N_LANES = LANES
 
-include "voxelwise.pxi"
-include "field.pxi"
+include "voxel/entry_points.pxi"
+include "field/entry_points.pxi"
 include "probes.pxi"

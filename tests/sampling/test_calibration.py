@@ -71,13 +71,13 @@ def test_ranks_are_uniform(moves):
 
 # name: (file, the text before a term of an acceptance ratio, the term)
 MUTATIONS = {
-    "proposal": ("independence.pxd", "log_posterior(t, &s.trial) - ", "log_proposal"),
-    "jacobian": ("independence.pxd", "log_proposal -= ", "apply_bend("),
-    "kinetic": ("hamiltonian.pxd", "point) - ", "kinetic_change"),
-    "theta": ("augmented.pxd", "point) + ", "theta_hastings"),
-    "sigma": ("sigma_step.pxd", "point) + ", "sigma_hastings"),
-    "site": ("field_update.pxd", "&s.point) + ", "site_hastings"),
-    "block": ("block_update.pxd", "trials) + ", "block_hastings"),
+    "proposal": ("moves/independence.pxd", "log_posterior(t, &s.trial) - ", "log_proposal"),
+    "jacobian": ("moves/independence.pxd", "log_proposal -= ", "apply_bend("),
+    "kinetic": ("moves/hamiltonian.pxd", "point) - ", "kinetic_change"),
+    "theta": ("moves/augmented.pxd", "point) + ", "theta_hastings"),
+    "sigma": ("moves/sigma_step.pxd", "point) + ", "sigma_hastings"),
+    "site": ("field/sweep.pxd", "&s.point) + ", "site_hastings"),
+    "block": ("field/laplace_block_update.pxd", "trials) + ", "block_hastings"),
 }
 SWITCH = '''
 cdef extern from *:

@@ -1,4 +1,4 @@
-"""The arrays of a field fit. kernels/field_state.pxd describes them and names the same rows."""
+"""The arrays of a field fit. kernels/field/state.pxd describes them and names the same rows."""
 
 import math
 

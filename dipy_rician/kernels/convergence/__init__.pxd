@@ -1,0 +1,1 @@
+"""The draws of one voxel, how well they mix, and when there are enough."""

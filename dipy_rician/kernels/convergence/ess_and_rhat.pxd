@@ -1,0 +1,87 @@
+"""Effective sample size and split R-hat of one parameter, as Stan and ArviZ define them.
+
+Draw t of chain c is at `t * chains + c`, where `chains` is 1 or LANES.
+"""
+
+from libc.math cimport NAN, log10, sqrt
+
+from dipy_rician.kernels.numerics.lanes cimport LANES, lane_sum, splat, vfloat
+
+
+cdef enum:
+    MAX_LAG = 2000
+
+
+cdef struct Mixing:
+    double ess
+    double rhat
+
+
+cdef inline vfloat centre_half(
+    const vfloat* draws, vfloat* out, int vectors, int chains, float origin
+) noexcept nogil:
+    """Subtract each chain's mean, and pad with zeros. Returns the means less `origin`."""
+    cdef vfloat mean = splat(0)
+    cdef int i
+    for i in range(vectors):
+        mean += draws[i] - origin
+    if chains == 1:
+        mean = splat(lane_sum(mean) / LANES)
+    mean /= splat(vectors)
+    for i in range(vectors):
+        out[i] = (draws[i] - origin) - mean
+    out[vectors] = splat(0)
+    return mean
+
+
+cdef inline double autocovariance(const vfloat* halves, int vectors, int shift) noexcept nogil:
+    """Averaged over both halves of all chains; `shift` is the lag times the chains."""
+    cdef const vfloat* second = halves + vectors + 1
+    cdef const vfloat* first_later = <const vfloat*>(<const float*>halves + shift)
+    cdef const vfloat* second_later = <const vfloat*>(<const float*>second + shift)
+    cdef vfloat a = splat(0), b = splat(0)
+    cdef int i
+    for i in range(vectors - shift // LANES):
+        a += halves[i] * first_later[i]
+        b += second[i] * second_later[i]
+    return lane_sum(a + b) / (2.0 * vectors * LANES)
+
+
+cdef inline Mixing mixing(
+    const float* draws, int total, int chains, vfloat* scratch
+) noexcept nogil:
+    """`total` is a multiple of 2·LANES. A chain that never moves gets NaN for both."""
+    cdef int vectors = total // (2 * LANES), n = total // (2 * chains), lag = 2
+    cdef const vfloat* values = <const vfloat*>draws
+    cdef vfloat first = centre_half(values, scratch, vectors, chains, draws[0])
+    cdef vfloat second = centre_half(
+        values + vectors, scratch + vectors + 1, vectors, chains, draws[0]
+    )
+    cdef vfloat overall = splat(lane_sum(first + second) / (2 * LANES))
+    first -= overall
+    second -= overall
+    cdef double between = lane_sum(first * first + second * second) / LANES
+    between *= chains / (2.0 * chains - 1)
+    cdef double variance = autocovariance(scratch, vectors, 0)
+    cdef double within = variance * n / (n - 1), pooled = variance + between
+    cdef Mixing result
+    if not (variance > 0 and n > 1):
+        result.ess = result.rhat = NAN
+        return result
+    result.rhat = sqrt(pooled / within)
+
+    # Geyer's initial monotone sequence of autocorrelations, summed in pairs.
+    cdef double even = 1, total_pairs = 0
+    cdef double pair = 2 - (within - autocovariance(scratch, vectors, chains)) / pooled
+    cdef double least = pair
+    while lag < n - 2 and pair > 0:
+        least = min(least, pair)
+        total_pairs += least
+        if lag >= MAX_LAG:
+            total_pairs += least * (n - lag) / 2
+            break
+        even = 1 - (within - autocovariance(scratch, vectors, lag * chains)) / pooled
+        pair = even + 1 - (within - autocovariance(scratch, vectors, (lag + 1) * chains)) / pooled
+        lag += 2
+    result.ess = total / max(2 * total_pairs - 1 + max(even, 0.0), 1 / log10(total))
+    return result

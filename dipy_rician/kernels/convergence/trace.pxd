@@ -1,0 +1,91 @@
+"""The draws of one voxel, kept until it has converged, and their summaries."""
+
+from libc.math cimport INFINITY, isnan, log1p
+
+from dipy_rician.kernels.convergence.ess_and_rhat cimport Mixing, mixing
+from dipy_rician.kernels.density.target cimport Point
+from dipy_rician.kernels.numerics.lanes cimport (
+    LANES, allocate, exponential, lane, lane_holds, lane_sum, splat, vfloat, vmask,
+)
+
+
+cdef struct Trace:
+    int p                   # the rows are θ, log σ and the log likelihood
+    size_t capacity
+    int chains              # 1, or one a lane
+    int filled[LANES]       # draws of each chain; they differ when draws are filtered
+    float* values
+    vfloat* scratch
+
+
+cdef inline Trace new_trace(list owner, int p, size_t draws):
+    cdef Trace trace
+    trace.p = p
+    trace.capacity = (draws // LANES + 5) * LANES
+    trace.values = <float*>allocate(owner, (p + 2) * trace.capacity * sizeof(float))
+    trace.scratch = <vfloat*>allocate(owner, (trace.capacity + 2 * LANES) * sizeof(float))
+    restart_trace(&trace, 1)
+    return trace
+
+
+cdef inline void restart_trace(Trace* trace, int chains) noexcept nogil:
+    cdef int c
+    trace.chains = chains
+    for c in range(LANES):
+        trace.filled[c] = 0
+
+
+cdef inline float* row(const Trace* trace, int j) noexcept nogil:
+    return trace.values + j * trace.capacity
+
+
+cdef inline void record_chains(Trace* trace, const Point* point, vmask keep) noexcept nogil:
+    """Add the lanes to keep, each to a chain of its own."""
+    cdef int c, j, at
+    for c in range(LANES):
+        if lane_holds(keep, c):
+            at = trace.filled[c] * LANES + c
+            for j in range(trace.p + 1):
+                row(trace, j)[at] = lane(point.x[j], c)
+            row(trace, trace.p + 1)[at] = lane(point.log_likelihood, c)
+            trace.filled[c] += 1
+
+
+cdef inline int usable_draws(const Trace* trace) noexcept nogil:
+    """As many as give all chains one length, and both halves whole vectors."""
+    cdef int c, shortest = trace.filled[0]
+    for c in range(1, trace.chains):
+        shortest = min(shortest, trace.filled[c])
+    return shortest * trace.chains // (2 * LANES) * (2 * LANES)
+
+
+cdef inline Mixing worst_mixing(Trace* trace, int parameters) noexcept nogil:
+    cdef Mixing worst = Mixing(INFINITY, 0), one
+    cdef int j
+    for j in range(parameters):
+        one = mixing(row(trace, j), usable_draws(trace), trace.chains, trace.scratch)
+        if isnan(one.rhat):
+            return one
+        worst = Mixing(min(worst.ess, one.ess), max(worst.rhat, one.rhat))
+    return worst
+
+
+cdef inline double row_mean(const Trace* trace, int j, bint of_exponential) noexcept nogil:
+    """The mean of a row, or the log of the mean of its exponential."""
+    cdef const vfloat* values = <const vfloat*>row(trace, j)
+    cdef float origin = row(trace, j)[0]
+    cdef vfloat total = splat(0)
+    cdef int i, n = usable_draws(trace)
+    for i in range(n // LANES):
+        total += exponential(values[i] - origin) - 1.0 if of_exponential else values[i] - origin
+    return origin + (log1p(lane_sum(total) / n) if of_exponential else lane_sum(total) / n)
+
+
+cdef inline void thin(const Trace* trace, float[:, ::1] out) noexcept nogil:
+    """Evenly spaced draws, one chain after another."""
+    cdef long total = usable_draws(trace), length = total // trace.chains, i, place
+    cdef int j
+    for i in range(out.shape[0]):
+        place = (2 * i + 1) * total // (2 * out.shape[0])
+        for j in range(trace.p + 1):
+            out[i, j] = row(trace, j)[place % length * trace.chains + place // length]

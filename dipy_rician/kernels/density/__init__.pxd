@@ -1,0 +1,1 @@
+"""The posterior density of one voxel: likelihoods, prior and constraint."""

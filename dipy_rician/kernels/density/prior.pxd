@@ -1,0 +1,94 @@
+"""The prior of one voxel.
+
+Besides a diagonal Gaussian, the weak prior has a volume term in the manner of Jeffreys:
+
+    ½ log det(Σᵢ wᵢ zᵢzᵢᵀ + ridge) + k log σ,    wᵢ = rᵢ⁴ / (knee + rᵢ²),  rᵢ = Sᵢ/σ,
+
+on the first k columns of Z. It falls where the signal is lost in the noise.
+"""
+
+from dipy_rician.kernels.density.target cimport Point, Target, inverse_sigma
+from dipy_rician.kernels.numerics.lanes cimport reciprocal, splat, vfloat
+from dipy_rician.kernels.numerics.linalg cimport (
+    cholesky, diagonal, invert, log_determinant, multiply, triangle,
+)
+
+
+cdef inline vfloat squared_snr(vfloat signal, vfloat inverse) noexcept nogil:
+    # The offset keeps r⁴ clear of the subnormal numbers, which are slow.
+    return (signal * inverse) * (signal * inverse) + <float>1e-12
+
+
+cdef inline vfloat log_volume(Target* t, const Point* point) noexcept nogil:
+    cdef vfloat inverse = inverse_sigma(t, point), square
+    cdef const vfloat* signal = t.expected
+    cdef vfloat* work = t.work
+    cdef float knee = t.volume_knee
+    cdef int i, k = t.volume_size
+    for i in range(t.volume_products.columns):
+        square = squared_snr(signal[t.volume_rows[i]], inverse)
+        work[i] = t.volume_counts[i] * square * square / (square + knee)
+    multiply(&t.volume_products, work, t.volume_factor)
+    for i in range(k):
+        t.volume_factor[diagonal(i)] += t.volume_ridge[i]
+    cholesky(t.volume_factor, k)
+    return log_determinant(t.volume_factor, k) + <float>k * point.x[t.p]
+
+
+cdef inline void add_volume_score(Target* t, Point* point) noexcept nogil:
+    """Follows `log_volume`. Each measurement pulls in proportion to its leverage."""
+    cdef vfloat inverse = inverse_sigma(t, point), total = splat(0), square, share, slope
+    cdef int i, j, k = t.volume_size
+    invert(t.volume_factor, t.volume_inverse, t.column, k)
+    for i in range(k):
+        for j in range(i):
+            t.volume_inverse[triangle(i) + j] *= 2.0
+    multiply(&t.volume_forms, t.volume_inverse, t.work)
+    for i in range(t.volume_products.columns):
+        square = squared_snr(t.expected[t.volume_rows[i]], inverse)
+        share = square * reciprocal(square + t.volume_knee)
+        slope = t.volume_counts[i] * t.work[i] * square * share * (2.0 - share)
+        t.slopes[t.volume_rows[i]] += slope
+        total += slope
+    point.score[t.p] += <float>k - total
+
+
+cdef inline void local_prior(Target* t, Point* point, bint with_score) noexcept nogil:
+    """Set the point's `log_prior` at `t.signal`.
+
+    With `with_score`, complete its score from the `t.slopes` that a likelihood has left.
+    """
+    cdef vfloat inverse = inverse_sigma(t, point)
+    cdef vfloat floor = t.floor * inverse * inverse
+    cdef int j
+    point.log_prior = <float>-0.5 * floor
+    if t.volume_size:
+        point.log_prior += log_volume(t, point)
+    if not with_score:
+        return
+    point.score[t.p] += floor
+    if t.volume_size:
+        add_volume_score(t, point)
+    multiply(&t.transpose, t.slopes, t.column)
+    for j in range(t.p):
+        point.score[j] = t.column[j]
+
+
+cdef inline vfloat gaussian_log_prior(const Target* t, const vfloat* x) noexcept nogil:
+    cdef vfloat total = splat(0), offset
+    cdef int j
+    for j in range(t.size):
+        offset = x[j] - t.mean[j]
+        total += t.precision[j] * offset * offset
+    return <float>-0.5 * total
+
+
+cdef inline vfloat gaussian_log_ratio(
+    const Target* t, const vfloat* new, const vfloat* old
+) noexcept nogil:
+    """The difference of two `gaussian_log_prior`, exact even where both are large."""
+    cdef vfloat total = splat(0)
+    cdef int j
+    for j in range(t.size):
+        total += t.precision[j] * (new[j] - old[j]) * ((new[j] - t.mean[j]) + (old[j] - t.mean[j]))
+    return <float>-0.5 * total

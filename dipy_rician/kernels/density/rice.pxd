@@ -1,0 +1,118 @@
+"""The likelihood with N summed out: Rice, or non-central chi for L coils.
+
+With x = yS/σ², one measurement adds −2L log σ − (y − S)²/2σ² + G(x). For one coil,
+G(x) = log(e⁻ˣ I₀(x)), and nothing cancels at high SNR. A term in y alone is left out,
+which makes zeros ordinary measurements.
+"""
+
+from dipy_rician.kernels.density.target cimport (
+    BESSEL_TERMS, SLOPE_TERMS, Noise, Point, Target, inverse_sigma,
+)
+from dipy_rician.kernels.numerics.lanes cimport (
+    LogSum, add_log, empty_log_sum, exponential, log_sum, reciprocal, splat, vfloat,
+)
+from dipy_rician.kernels.numerics.linalg cimport diagonal, multiply, triangle
+
+
+cdef inline void predict(Target* t, const vfloat* theta) noexcept nogil:
+    """Set `t.expected` and `t.signal` to exp(Z θ)."""
+    cdef vfloat* expected = t.expected
+    cdef vfloat* signal = t.signal
+    cdef const vfloat* present = t.present
+    cdef vfloat value
+    cdef int i
+    multiply(&t.design, theta, expected)
+    for i in range(t.m):
+        value = exponential(expected[i])
+        expected[i] = value
+        signal[i] = value * present[i]
+
+
+cdef inline void four_polynomials(
+    const float* coefficients, int terms, const vfloat* w, vfloat* out
+) noexcept nogil:
+    """Horner's rule at four arguments, so that no step waits for the one before."""
+    cdef int i, k
+    for i in range(4):
+        out[i] = splat(coefficients[terms - 1])
+    for k in range(terms - 2, -1, -1):
+        for i in range(4):
+            out[i] = out[i] * w[i] + coefficients[k]
+
+
+cdef inline vfloat sum_log_bessel(const Noise* noise, vfloat* x, int n) noexcept nogil:
+    """Σ G(xᵢ), for n a multiple of 4. Leaves in `x` the polynomials' arguments w.
+
+    With d = 1 + x/knee and w = 2/d − 1, G is a polynomial in w minus (L − ½) log d.
+    """
+    cdef LogSum logs = empty_log_sum()
+    cdef vfloat total = splat(0), d
+    cdef vfloat values[4]
+    cdef int i
+    for i in range(n):
+        d = 1.0 + x[i] * noise.inverse_knee
+        add_log(&logs, d)
+        x[i] = 2.0 * reciprocal(d) - 1.0
+    for i in range(0, n, 4):
+        four_polynomials(noise.bessel, BESSEL_TERMS, x + i, values)
+        total += (values[0] + values[1]) + (values[2] + values[3])
+    return total - (noise.coils - <float>0.5) * log_sum(&logs)
+
+
+cdef inline void rice_likelihood(Target* t, Point* point, bint with_score) noexcept nogil:
+    """Set the log likelihood at `t.signal` and the point's σ.
+
+    With `with_score`, also set the score of log σ, and `t.slopes`.
+    """
+    cdef vfloat inverse = inverse_sigma(t, point)
+    cdef vfloat precision = inverse * inverse
+    cdef vfloat squares = splat(0), slope_sum = splat(0), residual
+    cdef vfloat slopes[4]
+    cdef const vfloat* y = t.y
+    cdef const vfloat* signal = t.signal
+    cdef vfloat* work = t.work
+    cdef int i, k
+    for i in range(t.padded):
+        residual = y[i] - signal[i]
+        squares += residual * residual
+        work[i] = y[i] * precision * signal[i]
+    squares *= precision
+    cdef vfloat degrees = 2.0 * t.count * t.noise.coils
+    point.log_likelihood = (
+        sum_log_bessel(&t.noise, work, t.padded) - 0.5 * squares - degrees * point.x[t.p]
+    )
+    t.passes += 1
+    if not with_score:
+        return
+    for i in range(0, t.padded, 4):
+        four_polynomials(t.noise.slope, SLOPE_TERMS, work + i, slopes)
+        for k in range(4):
+            slopes[k] *= 1.0 - work[i + k]  # x G′(x)
+            slope_sum += slopes[k]
+            t.slopes[i + k] = (y[i + k] - signal[i + k]) * precision * signal[i + k] + slopes[k]
+    point.score[t.p] = squares - degrees - 2.0 * slope_sum
+
+
+cdef inline void rice_information(Target* t, const Point* point, vfloat* out) noexcept nogil:
+    """Fisher's information for (θ, log σ) at `t.signal`, packed. Good to a few percent.
+
+    With r = S/σ, a measurement holds r² − q on log S, 4(L − q) on log σ, and 2q on both.
+    The loss q runs from r² at low SNR to L − ½ at high SNR.
+    """
+    cdef vfloat inverse = inverse_sigma(t, point)
+    cdef vfloat total_loss = splat(0), square, limit, loss
+    cdef float coils = t.noise.coils
+    cdef int i
+    for i in range(t.m):
+        square = t.signal[i] * inverse
+        square = square * square + <float>1e-12
+        limit = coils - 0.5 * (square * square / (square * square + <float>8 * coils * coils))
+        loss = square * limit / (square + limit)
+        t.work[i] = square * square / (square + limit)
+        t.slopes[i] = 2.0 * loss
+        total_loss += loss
+    multiply(&t.products, t.work, out)
+    multiply(&t.transpose, t.slopes, t.column)
+    for i in range(t.p):
+        out[triangle(t.p) + i] = t.column[i]
+    out[diagonal(t.p)] = 4.0 * (coils * t.count - total_loss)

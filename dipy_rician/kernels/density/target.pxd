@@ -1,0 +1,184 @@
+"""The posterior that the samplers see: a design matrix, a noise model and a prior.
+
+A point is x = (θ, log σ), and the signal is exp(Z θ). θ₀ is log S0.
+"""
+
+from dipy_rician.kernels.numerics.lanes cimport (
+    LANES, allocate, choose, clear, copy, copy_where, exponential, less, new_lanes, set_lane, splat,
+    vfloat, vmask,
+)
+from dipy_rician.kernels.numerics.linalg cimport Matrix, new_factor, new_matrix
+
+
+cdef enum:
+    # Terms of the polynomials that stand for the Bessel function and its slope; see noise.py.
+    BESSEL_TERMS = 17
+    SLOPE_TERMS = 11
+
+
+cdef struct Noise:
+    float coils
+    float inverse_knee
+    float bessel[BESSEL_TERMS]
+    float slope[SLOPE_TERMS]
+
+
+cdef struct Target:
+    int m                   # measurements
+    int padded              # m rounded up to a multiple of 4; the extra ones are missing
+    int p                   # entries of θ
+    int size                # entries of x that are unknown: p, or p + 1 with σ
+    Matrix design           # Z
+    Matrix transpose        # Zᵀ
+    Matrix products         # column i is zᵢzᵢᵀ, packed
+    Noise noise
+
+    # The Gaussian part of the prior is diagonal. A field adds its neighbours' pull to it.
+    vfloat* precision
+    vfloat* mean
+    # The volume term of the prior, see prior.pxd. It is absent if `volume_size` is 0.
+    int volume_size
+    float volume_knee
+    vfloat* volume_ridge
+    int* volume_rows        # the measurements that it sums over
+    int* stand_ins          # for each measurement, which of those stands for it
+    vfloat* volume_counts   # how many present ones each stands for
+    Matrix volume_products
+    Matrix volume_forms
+
+    # The data. A missing measurement has y = 0 and present = 0.
+    vfloat* y
+    vfloat* present
+    vfloat count
+    vfloat floor            # least residual sum of squares; keeps σ off 0 for noise-free data
+
+    vfloat* expected        # exp(Z θ) of the last `predict`
+    vfloat* signal          # the same, but 0 where the measurement is missing
+    vfloat* slopes          # derivatives by log signal, one per measurement
+    vfloat* work            # scratch, one per measurement
+    vfloat* volume_factor
+    vfloat* volume_inverse
+    vfloat* column          # scratch, p + 1
+    long passes             # evaluations of the likelihood so far, in vectors
+
+
+cdef struct Point:
+    vfloat* x
+    vfloat* score           # gradient of log_likelihood + log_prior
+    vfloat log_likelihood
+    vfloat log_prior        # all but the Gaussian part, which a field changes between steps
+
+
+cdef inline Noise read_noise(object noise):
+    cdef Noise result
+    result.coils = noise.coils
+    result.inverse_knee = 1 / noise.bessel_scale
+    result.bessel = noise.bessel
+    result.slope = noise.slope
+    return result
+
+
+cdef inline vfloat* new_constants(list owner, const double[:] values) except NULL:
+    cdef vfloat* out = new_lanes(owner, values.shape[0])
+    cdef int i
+    for i in range(values.shape[0]):
+        out[i] = splat(values[i])
+    return out
+
+
+cdef inline int* new_indices(list owner, const Py_ssize_t[:] values) except NULL:
+    cdef int* out = <int*>allocate(owner, values.shape[0] * sizeof(int))
+    cdef int i
+    for i in range(values.shape[0]):
+        out[i] = values[i]
+    return out
+
+
+cdef inline Target new_target(list owner, object problem):
+    cdef Target t
+    t.m, t.p = problem.design.shape
+    t.padded = (t.m + 3) // 4 * 4
+    t.size = t.p if problem.sigma_known else t.p + 1
+    t.design = new_matrix(owner, problem.design)
+    t.transpose = new_matrix(owner, problem.design.T)
+    t.products = new_matrix(owner, problem.products)
+    t.noise = read_noise(problem.noise)
+
+    t.precision = new_constants(owner, problem.prior.precision)
+    t.mean = new_constants(owner, problem.prior.mean)
+    cdef object volume = problem.prior.volume
+    t.volume_size = len(volume.ridge)
+    t.volume_knee = volume.floor_power * t.noise.coils
+    t.volume_ridge = new_constants(owner, volume.ridge)
+    t.volume_rows = new_indices(owner, volume.rows)
+    t.stand_ins = new_indices(owner, volume.stand_ins)
+    t.volume_counts = new_lanes(owner, len(volume.rows))
+    t.volume_products = new_matrix(owner, problem.volume_products)
+    t.volume_forms = new_matrix(owner, problem.volume_products.T)
+
+    t.y = new_lanes(owner, t.m)
+    t.present = new_lanes(owner, t.m)
+    t.count = t.floor = splat(0)
+    t.expected = new_lanes(owner, t.m)
+    t.signal = new_lanes(owner, t.m)
+    t.slopes = new_lanes(owner, t.m)
+    t.work = new_lanes(owner, t.m)
+    t.volume_factor = new_factor(owner, t.volume_size)
+    t.volume_inverse = new_factor(owner, t.volume_size)
+    t.column = new_lanes(owner, t.p + 1)
+    t.passes = 0
+    return t
+
+
+cdef inline void load_data(Target* t, const vfloat* values) noexcept nogil:
+    """Take m measurements a lane, with NaN for the missing ones."""
+    cdef vfloat peak = splat(0)
+    cdef vmask present
+    cdef int i
+    t.count = splat(0)
+    for i in range(t.m):
+        present = less(splat(-1), values[i])
+        t.y[i] = choose(present, values[i], splat(0))
+        t.present[i] = choose(present, splat(1), splat(0))
+        t.count += t.present[i]
+        peak = choose(less(peak, t.y[i]), t.y[i], peak)
+    # float32 resolves residuals down to about 1e-5 of the signal.
+    t.floor = t.count * peak * peak * <float>1e-10
+    if t.volume_size:
+        clear(t.volume_counts, t.volume_products.columns)
+        for i in range(t.m):
+            t.volume_counts[t.stand_ins[i]] += t.present[i]
+
+
+cdef inline void load_rows(const float[:, ::1] rows, int first, vfloat* out) noexcept nogil:
+    """One row a lane, from `first` on. Past the end, the last row repeats."""
+    cdef int i, which
+    for which in range(LANES):
+        for i in range(rows.shape[1]):
+            set_lane(&out[i], which, rows[min(first + which, rows.shape[0] - 1), i])
+
+
+cdef inline Point new_point(list owner, int p):
+    cdef Point point
+    point.x = new_lanes(owner, p + 1)
+    point.score = new_lanes(owner, p + 1)
+    point.log_likelihood = point.log_prior = splat(0)
+    return point
+
+
+cdef inline void copy_point(const Point* source, Point* out, int p) noexcept nogil:
+    copy(source.x, out.x, p + 1)
+    copy(source.score, out.score, p + 1)
+    out.log_likelihood = source.log_likelihood
+    out.log_prior = source.log_prior
+
+
+cdef inline void move_where(vmask mask, const Point* source, Point* out, int p) noexcept nogil:
+    copy_where(mask, source.x, out.x, p + 1)
+    copy_where(mask, source.score, out.score, p + 1)
+    out.log_likelihood = choose(mask, source.log_likelihood, out.log_likelihood)
+    out.log_prior = choose(mask, source.log_prior, out.log_prior)
+
+
+cdef inline vfloat inverse_sigma(const Target* t, const Point* point) noexcept nogil:
+    return exponential(-point.x[t.p])

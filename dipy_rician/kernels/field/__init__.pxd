@@ -1,0 +1,1 @@
+"""Voxels that a prior ties to their neighbours, updated singly or in blocks."""

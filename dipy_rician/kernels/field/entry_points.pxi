@@ -1,0 +1,175 @@
+# The entry point for fields. Each method works on groups or blocks `first` to `end`.
+
+from libc.math cimport INFINITY
+
+from dipy_rician.kernels.density.positivity cimport allowed
+from dipy_rician.kernels.density.posterior cimport evaluate
+from dipy_rician.kernels.density.rice cimport predict
+from dipy_rician.kernels.density.target cimport load_data
+from dipy_rician.kernels.field.laplace_block_update cimport (
+    Block, close_block, decide_block, open_block, propose_block,
+)
+from dipy_rician.kernels.field.state cimport (
+    MOVED, Table, as_table, generator_of, load_point, of_group, store_point,
+)
+from dipy_rician.kernels.field.sweep cimport (
+    Sweeper, begin, finish, information_at_sigma, new_sweeper, refresh, single_site_step, visit,
+    weigh_neighbours,
+)
+from dipy_rician.kernels.moves.augmented cimport poisson_posterior
+from dipy_rician.kernels.numerics.lanes cimport choose, copy, every_lane, splat, vmask
+from dipy_rician.kernels.numerics.rng cimport Generator, seed_generator
+from dipy_rician.kernels.voxel.start cimport Start, find_mode, new_start
+
+
+cdef class FieldWorker:
+    """One thread's working memory, and its view of a field's arrays, which must stay in place."""
+
+    cdef list owner
+    cdef Sweeper s
+    cdef Start start
+    cdef uint64_t seed
+    cdef const bint* stop
+    # For block updates, whose steps are parted by other threads' work.
+    cdef Table trials, counts, forward_information, reverse_information
+
+    def __init__(self, problem, settings, state, const int[::1] stop):
+        self.owner = [state, stop]
+        self.s = new_sweeper(self.owner, problem, settings, state)
+        self.start = new_start(self.owner, problem)
+        self.seed = settings.seed
+        self.stop = <const bint*>&stop[0]
+        if settings.block_radius:
+            self.trials = as_table(state.trials)
+            self.counts = as_table(state.counts)
+            self.forward_information = as_table(state.forward_information)
+            self.reverse_information = as_table(state.reverse_information)
+
+    @property
+    def passes_per_sweep(self):
+        """How often a sweep evaluates each voxel's likelihood."""
+        cdef Sweeper* s = &self.s
+        sigma_step = s.target.size > s.target.p and not s.joint
+        return (3 if s.use_augmented else 1) + sigma_step + (not s.field.coupling[1])
+
+    def find_modes(self, int first, int end):
+        """Put each voxel at its own mode. A known log σ must be in its point already."""
+        cdef Sweeper* s = &self.s
+        cdef int group, p = s.target.p
+        with nogil:
+            for group in range(first, end):
+                if self.stop[0]:
+                    break
+                seed_generator(generator_of(&s.field, group), self.seed, group)
+                load_data(&s.target, of_group(s.field.data, group))
+                self.start.mode.x[p] = of_group(s.field.points, group)[p]
+                find_mode(&s.target, &self.start)
+                copy(self.start.mode.x, of_group(s.field.points, group), p + 1)
+                copy(self.start.mode.x, of_group(s.field.reference, group), p + 1)
+
+    def refresh(self, int first, int end):
+        cdef int group
+        with nogil:
+            for group in range(first, end):
+                if self.stop[0]:
+                    break
+                refresh(&self.s, group)
+
+    def sweep(self, int first, int end, int batch, bint tuning):
+        """Update single voxels of one colour."""
+        cdef int group
+        with nogil:
+            for group in range(first, end):
+                if self.stop[0]:
+                    break
+                visit(&self.s, group)
+                begin(&self.s, group)
+                single_site_step(&self.s, group, tuning)
+                finish(&self.s, group, batch, tuning)
+
+    cdef void keep_information(self, Table table, int group) noexcept nogil:
+        copy(self.s.augmented.information, of_group(table, group), table.rows)
+
+    def begin_blocks(self, int first, int end):
+        """For one colour: what comes before θ, and each voxel's Laplace approximation."""
+        cdef Sweeper* s = &self.s
+        cdef int group
+        with nogil:
+            for group in range(first, end):
+                if self.stop[0]:
+                    break
+                visit(s, group)
+                begin(s, group)
+                if s.use_augmented:
+                    poisson_posterior(&s.target, &s.augmented, &s.point)
+                    copy(s.augmented.counts, of_group(self.counts, group), s.target.m)
+                else:
+                    information_at_sigma(s, group)
+                self.keep_information(self.forward_information, group)
+                store_point(s.field.points, group, s.target.p, &s.point)
+                store_point(self.trials, group, s.target.p, &s.point)
+                of_group(s.field.voxel, group)[MOVED] = splat(0)
+
+    def evaluate_trials(self, int first, int end):
+        """Each voxel's Laplace approximation at the proposal."""
+        cdef Sweeper* s = &self.s
+        cdef vmask valid
+        cdef int group
+        with nogil:
+            for group in range(first, end):
+                if self.stop[0]:
+                    break
+                load_data(&s.target, of_group(s.field.data, group))
+                load_point(self.trials, group, s.target.p, &s.point)
+                if s.use_augmented:
+                    copy(of_group(self.counts, group), s.augmented.counts, s.target.m)
+                    predict(&s.target, s.point.x)
+                    poisson_posterior(&s.target, &s.augmented, &s.point)
+                else:
+                    evaluate(&s.target, &s.point, True)
+                    information_at_sigma(s, group)
+                valid = allowed(&s.cone, s.point.x, every_lane(True), s.constrained)
+                s.point.log_prior = choose(valid, s.point.log_prior, splat(-INFINITY))
+                self.keep_information(self.reverse_information, group)
+                store_point(self.trials, group, s.target.p, &s.point)
+
+    def update_blocks(
+        self, int first, int end, blocks, double[::1] forward, uint64_t sweep, bint deciding
+    ):
+        """Propose blocks, noting their densities in `forward`; or accept or reject them."""
+        cdef const int[::1] slots = blocks.slots, starts = blocks.starts, places = blocks.places
+        cdef Generator rng
+        cdef Block b
+        cdef bint opened = True
+        cdef int i
+        b.field, b.p, b.places = &self.s.field, self.s.target.p, &places[0]
+        with nogil:
+            for i in range(first, end):
+                b.slots, b.count = &slots[starts[i]], starts[i + 1] - starts[i]
+                seed_generator(&rng, self.seed, (2 * sweep + 1 + deciding) << 32 | i)
+                opened = open_block(&b)
+                if opened and deciding:
+                    decide_block(
+                        &b, &rng, self.trials, self.reverse_information, forward[i], self.stop
+                    )
+                elif opened:
+                    forward[i] = propose_block(
+                        &b, &rng, self.trials, self.forward_information, self.stop
+                    )
+                close_block(&b)
+                if self.stop[0] or not opened:
+                    break
+        if not opened:
+            raise MemoryError(f"A block of {b.count} voxels is too large. Lower block_radius.")
+
+    def finish_blocks(self, int first, int end, int batch):
+        """For one colour: what comes after θ."""
+        cdef int group
+        with nogil:
+            for group in range(first, end):
+                if self.stop[0]:
+                    break
+                visit(&self.s, group)
+                # The weights at the white ends are those of before the blocks moved.
+                weigh_neighbours(&self.s, group)
+                finish(&self.s, group, batch, False)

@@ -1,0 +1,178 @@
+"""The block update of Gasbarra, Liu and Railavo: θ of all voxels in a ball, jointly.
+
+The voxels' Laplace approximations and the prior make one Gaussian, Ψ in the paper, from which
+the block is proposed. The same at the proposal gives the way back, and the exact Hastings ratio.
+No two blocks touch, so a neighbour that is in any block is in the same one.
+"""
+
+from libc.math cimport log
+from libc.stdlib cimport free, malloc
+
+from dipy_rician.kernels.field.state cimport LINKS, LOG_PEAK, MOVED, Field, Table, of_slot
+from dipy_rician.kernels.numerics.lanes cimport LANES, lane, vfloat
+from dipy_rician.kernels.numerics.linalg cimport triangle
+from dipy_rician.kernels.numerics.rng cimport Generator, normals, uniform
+from dipy_rician.kernels.numerics.skyline cimport (
+    Skyline, factor_skyline, lay_out, skyline_solve_lower, skyline_solve_upper, skyline_times_upper,
+)
+
+
+cdef struct Block:
+    const Field* field
+    int p
+    const int* slots        # in an order that keeps neighbours close
+    int count
+    const int* places       # of every slot in its block's list, or −1
+    Skyline precision
+    float* pull
+    float* move
+
+
+cdef inline int across(const Field* f, int slot, int link) noexcept nogil:
+    return f.neighbours[(<size_t>(slot // LANES) * LINKS + link) * LANES + slot % LANES]
+
+
+cdef inline float link_weight(const Field* f, int slot, int link) noexcept nogil:
+    """The latest, which is that at the black end."""
+    if across(f, slot, link) == slot:
+        return 0
+    if slot // LANES >= f.first_black:
+        return of_slot(f.weights, slot)[link * LANES]
+    return of_slot(f.weights, across(f, slot, link))[(link ^ 1) * LANES]
+
+
+cdef inline float local_mean(const Field* f, int slot, int j) noexcept nogil:
+    return lane(f.local_mean[j], 0) if j else of_slot(f.voxel, slot)[LOG_PEAK * LANES]
+
+
+cdef inline bint open_block(Block* b) noexcept nogil:
+    """Allocate for this block's profile. False if memory ran out; close it either way."""
+    cdef int i, j, link, place, earliest, n = b.count * b.p
+    b.precision.n = n
+    b.precision.values = NULL
+    b.precision.first = <int*>malloc(n * sizeof(int))
+    b.precision.rows = <float**>malloc(n * sizeof(float*))
+    b.pull = <float*>malloc(n * sizeof(float))
+    b.move = <float*>malloc((n + LANES) * sizeof(float))
+    if not (b.precision.first and b.precision.rows and b.pull and b.move):
+        return False
+    for i in range(b.count):
+        earliest = i
+        for link in range(LINKS):
+            place = b.places[across(b.field, b.slots[i], link)]
+            if 0 <= place < earliest:
+                earliest = place
+        for j in range(b.p):
+            b.precision.first[i * b.p + j] = earliest * b.p + (j if earliest < i else 0)
+    return lay_out(&b.precision)
+
+
+cdef inline void close_block(Block* b) noexcept nogil:
+    free(b.precision.values)
+    free(b.precision.first)
+    free(b.precision.rows)
+    free(b.pull)
+    free(b.move)
+
+
+cdef inline double approximate(
+    Block* b, Table points, Table information, const bint* stop
+) noexcept nogil:
+    """Factor Ψ at these points, and set `pull` to the way to its centre in standard deviations.
+
+    Returns the log determinant of the factor.
+    """
+    cdef const Field* f = b.field
+    cdef const float* x
+    cdef float* row
+    cdef float tie, slope
+    cdef int i, j, k, link, slot, other, at, p = b.p
+    for i in range(b.count):
+        slot = b.slots[i]
+        x = of_slot(points, slot)
+        for j in range(p):
+            at = i * p + j
+            row = b.precision.rows[at]
+            for k in range(j + 1):
+                row[i * p + k] = of_slot(information, slot)[(triangle(j) + k) * LANES]
+            tie = lane(f.local_precision[j], 0)
+            row[at] += tie
+            slope = x[(p + 1 + j) * LANES] + tie * (local_mean(f, slot, j) - x[j * LANES])
+            for link in range(LINKS):
+                other = across(f, slot, link)
+                tie = f.coupling[j] * link_weight(f, slot, link)
+                row[at] += tie
+                slope += tie * (of_slot(points, other)[j * LANES] - x[j * LANES])
+                if 0 <= b.places[other] < i:
+                    row[b.places[other] * p + j] = -tie
+            b.pull[at] = slope
+    cdef double log_determinant = factor_skyline(&b.precision, stop)
+    skyline_solve_lower(&b.precision, b.pull)
+    return log_determinant
+
+
+cdef inline double propose_block(
+    Block* b, Generator* rng, Table trials, Table information, const bint* stop
+) noexcept nogil:
+    """Write the proposal into `trials`. Returns its log density, up to a constant."""
+    cdef double density = approximate(b, b.field.points, information, stop)
+    cdef int i, j, n = b.precision.n
+    normals(rng, <vfloat*>b.move, (n + LANES - 1) // LANES)
+    for i in range(n):
+        density -= 0.5 * b.move[i] * b.move[i]
+        b.move[i] += b.pull[i]
+    skyline_solve_upper(&b.precision, b.move)
+    for i in range(b.count):
+        for j in range(b.p):
+            of_slot(trials, b.slots[i])[j * LANES] += b.move[i * b.p + j]
+    return density
+
+
+cdef inline double block_posterior_ratio(const Block* b, Table trials) noexcept nogil:
+    cdef const Field* f = b.field
+    cdef const float* new
+    cdef const float* old
+    cdef double total = 0, after, before, share
+    cdef int i, j, link, slot, other, p = b.p
+    for i in range(b.count):
+        slot = b.slots[i]
+        new, old = of_slot(trials, slot), of_slot(f.points, slot)
+        for j in range(2 * p + 2, 2 * p + 4):  # the log likelihood and the log prior
+            total += <double>new[j * LANES] - old[j * LANES]
+        for j in range(p):
+            after = <double>new[j * LANES] - local_mean(f, slot, j)
+            before = <double>old[j * LANES] - local_mean(f, slot, j)
+            total -= 0.5 * lane(f.local_precision[j], 0) * (after * after - before * before)
+        for link in range(LINKS):
+            other = across(f, slot, link)
+            # A link inside the block is met from both ends.
+            share = (0.25 if b.places[other] >= 0 else 0.5) * link_weight(f, slot, link)
+            for j in range(p):
+                after = <double>new[j * LANES] - of_slot(trials, other)[j * LANES]
+                before = <double>old[j * LANES] - of_slot(f.points, other)[j * LANES]
+                total -= share * f.coupling[j] * (after * after - before * before)
+    return total
+
+
+cdef inline void decide_block(
+    Block* b, Generator* rng, Table trials, Table information, double forward, const bint* stop
+) noexcept nogil:
+    """Accept or reject. A trial that breaks a constraint has a log prior of −∞."""
+    cdef double back = approximate(b, trials, information, stop)
+    cdef Table points = b.field.points
+    cdef size_t k
+    cdef int i, j
+    for i in range(b.count):
+        for j in range(b.p):
+            b.move[i * b.p + j] = (
+                of_slot(points, b.slots[i])[j * LANES] - of_slot(trials, b.slots[i])[j * LANES]
+            )
+    skyline_times_upper(&b.precision, b.move)
+    for i in range(b.precision.n):
+        back -= 0.5 * (b.move[i] - b.pull[i]) * (b.move[i] - b.pull[i])
+    cdef double block_hastings = back - forward
+    if log(lane(uniform(rng), 0)) < block_posterior_ratio(b, trials) + block_hastings:
+        for i in range(b.count):
+            of_slot(b.field.voxel, b.slots[i])[MOVED * LANES] = 1
+            for k in range(points.rows):
+                of_slot(points, b.slots[i])[k * LANES] = of_slot(trials, b.slots[i])[k * LANES]

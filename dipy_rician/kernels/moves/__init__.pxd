@@ -1,0 +1,1 @@
+"""Markov transitions of one voxel. Each leaves its posterior invariant."""

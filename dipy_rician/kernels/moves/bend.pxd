@@ -1,0 +1,87 @@
+"""A change of variables that makes a voxel's posterior nearly Gaussian.
+
+It follows the three ways in which the Laplace approximation is wrong: log σ is skewed; the
+spread of θ grows with σ; and as the diffusion-weighted signal fades towards the noise, the
+tensor's spread opens like a funnel. The map is one to one, so it can only affect efficiency.
+"""
+
+from dipy_rician.kernels.density.rice cimport predict
+from dipy_rician.kernels.density.target cimport Target
+from dipy_rician.kernels.numerics.lanes cimport (
+    absolute, choose, exponential, less, logarithm, maximum, new_lanes, splat, square_root, vfloat,
+)
+from dipy_rician.kernels.numerics.linalg cimport diagonal, entry, triangle
+
+
+cdef struct Bend:
+    const vfloat* mode
+    vfloat* fading          # θ's effect on the weighted signal, as a rise in mean diffusivity
+    vfloat opening          # the funnel's: d log(spread) / d fading
+
+
+cdef inline Bend new_bend(list owner, int p):
+    cdef Bend bend
+    bend.mode = NULL
+    bend.fading = new_lanes(owner, p)
+    bend.opening = splat(1)
+    return bend
+
+
+cdef inline vfloat funnel_opening(Target* t, const vfloat* x, vfloat information) noexcept nogil:
+    """At `t.signal`, given the `information` on the mean diffusivity.
+
+    That is about Σ b² r⁴/(L + r²), and r falls at the rate b.
+    """
+    cdef vfloat inverse = exponential(-x[t.p]), change = splat(0), square, share
+    cdef float b
+    cdef int i
+    for i in range(t.m):
+        b = -entry(&t.design, i, 1)
+        square = (t.signal[i] * inverse) * (t.signal[i] * inverse) + <float>1e-12
+        share = square / (square + t.noise.coils)
+        change += b * b * b * square * share * (2.0 - share)
+    return maximum(change / information, splat(0.1))
+
+
+cdef inline void set_bend(
+    Target* t, Bend* bend, const vfloat* mode, const vfloat* information
+) noexcept nogil:
+    cdef int j
+    bend.mode = mode
+    for j in range(t.p):
+        bend.fading[j] = information[triangle(max(j, 1)) + min(j, 1)] / information[diagonal(1)]
+    predict(t, mode)
+    bend.opening = funnel_opening(t, mode, information[diagonal(1)])
+
+
+cdef inline vfloat apply_bend(
+    const Target* t, const Bend* bend, const vfloat* offsets, vfloat* x
+) noexcept nogil:
+    """From offsets to a point. Returns the log of the Jacobian."""
+    cdef vfloat shift = splat(0), scale = splat(1), slope = splat(1), fading = splat(0), root
+    cdef int j, p = t.p
+    if t.size > p:
+        # To second order, this turns a Gaussian into the log of an inverse chi variable.
+        root = square_root(offsets[p] * offsets[p] + 1.0)
+        shift = offsets[p] + 0.625 * (root - 1.0)
+        slope = 1.0 + 0.625 * offsets[p] / root
+        scale = exponential(shift)
+    for j in range(p):
+        fading += bend.fading[j] * offsets[j]
+    fading *= scale
+
+    # The funnel keeps an eighth of its width, so that every point can still be proposed.
+    cdef vfloat power = bend.opening * fading
+    cdef vfloat growth = choose(
+        less(absolute(power), splat(0.01)), power * (1.0 + 0.5 * power), exponential(power) - 1.0
+    )
+    cdef vfloat width = 1.0 + 0.875 * growth
+    x[0] = scale * offsets[0]
+    x[1] = 0.125 * fading + 0.875 * growth / bend.opening - bend.fading[0] * x[0]
+    for j in range(2, p):
+        x[j] = scale * width * offsets[j]
+        x[1] -= bend.fading[j] * x[j]
+    x[p] = shift
+    for j in range(p + 1):
+        x[j] += bend.mode[j]
+    return logarithm(slope) + <float>p * shift + <float>(p - 1) * logarithm(width)

@@ -1,0 +1,160 @@
+"""The marginal sampler's usual move: Metropolis-Hastings with an independent proposal.
+
+The proposal does not depend on the state, so the lanes evaluate LANES of them at once, and one
+chain then passes over them in order.
+"""
+
+from libc.math cimport INFINITY, cbrt
+
+from dipy_rician.kernels.convergence.trace cimport Trace, row
+from dipy_rician.kernels.density.positivity cimport FILTER, REJECT, Cone, all_positive
+from dipy_rician.kernels.density.posterior cimport evaluate, log_posterior
+from dipy_rician.kernels.density.target cimport Point, Target, new_point
+from dipy_rician.kernels.moves.bend cimport Bend, apply_bend, new_bend, set_bend
+from dipy_rician.kernels.moves.proposal cimport (
+    Proposal, draw_offsets, new_proposal, refit_proposal, set_laplace, set_tails, split,
+)
+from dipy_rician.kernels.numerics.lanes cimport (
+    LANES, allocate, best_lane, choose, every_lane, exponential, lane, lane_holds, lane_sum, less,
+    logarithm, maximum, new_lanes, splat, vfloat, vmask,
+)
+from dipy_rician.kernels.numerics.rng cimport Generator, uniform
+
+
+cdef enum:
+    # Lengths of pilot runs, in draws. Each is twice as long as the one before.
+    FIRST_PILOT = 64
+    SPLIT_AFTER = 256
+    LONGEST_PILOT = 2048
+
+
+cdef struct Independence:
+    Proposal proposal
+    Bend bend
+    int pilot               # the length of the next pilot run
+    Point trial
+    vfloat* offsets         # of each round of a pilot run
+    vfloat* weights
+    float* held             # the chain's state, as a column of the trace
+    float held_weight
+    bint held_is_kept
+    vmask keep
+
+
+cdef inline Independence new_independence(list owner, const Target* t):
+    cdef Independence s
+    s.proposal = new_proposal(owner, t.size)
+    s.bend = new_bend(owner, t.p)
+    s.trial = new_point(owner, t.p + 1)
+    s.offsets = <vfloat*>allocate(owner, LONGEST_PILOT * t.size * sizeof(float))
+    s.weights = new_lanes(owner, LONGEST_PILOT // LANES)
+    s.held = <float*>new_lanes(owner, t.p + 2)
+    return s
+
+
+cdef inline void reset_independence(
+    Target* t, Independence* s, const vfloat* mode, const vfloat* information
+) noexcept nogil:
+    set_bend(t, &s.bend, mode, information)
+    s.pilot = FIRST_PILOT
+    set_laplace(&s.proposal, information)
+
+
+cdef inline vfloat weigh_proposals(
+    Target* t, Independence* s, Cone* cone, int positivity, Generator* rng, vfloat* offsets
+) noexcept nogil:
+    """Log of posterior over proposal density for new proposals; −∞ for impossible ones."""
+    cdef vfloat log_proposal = draw_offsets(&s.proposal, rng, offsets)
+    log_proposal -= apply_bend(t, &s.bend, offsets, s.trial.x)
+    evaluate(t, &s.trial, False)
+    cdef vfloat log_weight = log_posterior(t, &s.trial) - log_proposal
+    cdef vmask possible = less(splat(-1e30), log_weight) & less(log_weight, splat(1e30))
+    if positivity == REJECT:
+        possible &= all_positive(cone, s.trial.x)
+    s.keep = all_positive(cone, s.trial.x) if positivity == FILTER else every_lane(True)
+    return choose(possible, log_weight, splat(-INFINITY))
+
+
+cdef inline int independence_round(
+    Target* t, Independence* s, Cone* cone, int positivity, Generator* rng, Trace* trace
+) noexcept nogil:
+    """LANES steps of the chain, recorded unless `trace` is NULL. Returns how many moved."""
+    cdef vfloat log_weight = weigh_proposals(t, s, cone, positivity, rng, s.offsets)
+    cdef vfloat level = log_weight - logarithm(uniform(rng))
+    cdef int sources[LANES]
+    cdef int i, j, source = LANES, moves = 0, n = 0
+    cdef bint taken
+    for i in range(LANES):
+        taken = lane(level, i) > s.held_weight
+        source = i if taken else source
+        s.held_weight = lane(log_weight, i) if taken else s.held_weight
+        s.held_is_kept = lane_holds(s.keep, i) if taken else s.held_is_kept
+        moves += taken
+        sources[n] = source
+        n += s.held_is_kept
+
+    cdef float choices[LANES + 1]
+    cdef float* out
+    s.trial.x[t.p + 1] = s.trial.log_likelihood
+    for j in range(t.p + 2):
+        (<vfloat*>choices)[0] = s.trial.x[j]
+        choices[LANES] = s.held[j]
+        s.held[j] = choices[source]
+        if trace:
+            out = row(trace, j) + trace.filled[0]
+            for i in range(n):
+                out[i] = choices[sources[i]]
+    if trace:
+        trace.filled[0] += n
+    return moves
+
+
+cdef inline float pilot_run(
+    Target* t, Independence* s, Cone* cone, int positivity, Generator* rng
+) noexcept nogil:
+    """Refit the proposal by importance sampling. Returns the share of effective draws."""
+    cdef vfloat highest = splat(-INFINITY), total = splat(0), squares = splat(0)
+    cdef int i, _step, rounds = s.pilot // LANES
+    for i in range(rounds):
+        s.weights[i] = weigh_proposals(t, s, cone, positivity, rng, s.offsets + i * t.size)
+        highest = maximum(highest, s.weights[i])
+    cdef float top = lane(highest, best_lane(highest))
+    if top == -INFINITY:
+        return 0
+    for i in range(rounds):
+        s.weights[i] = exponential(s.weights[i] - top)
+        total += s.weights[i]
+        squares += s.weights[i] * s.weights[i]
+    cdef float effective = lane_sum(total) ** 2 / lane_sum(squares), share = effective / s.pilot
+    # The better the proposal is, the more a refit's own noise would spoil it.
+    cdef float doubt = 1 + t.size * share / (1.05 - share)
+    for _step in range(1 if s.proposal.used == 1 else 3):
+        refit_proposal(&s.proposal, s.offsets, s.weights, rounds, effective, doubt)
+    return share
+
+
+cdef inline bint warm_up_independence(
+    Target* t, Independence* s, Cone* cone, int positivity, Generator* rng
+) noexcept nogil:
+    """Improve the proposal, and start the chain. False if no good proposal was found."""
+    cdef float share = 0
+    cdef int _round
+    # A longer pilot run is worth its cost only for a poorer proposal.
+    while share < 0.9 * cbrt(<double>FIRST_PILOT / s.pilot):
+        if s.pilot > LONGEST_PILOT:
+            return False
+        if s.pilot > FIRST_PILOT:
+            set_tails(&s.proposal, 0.15)
+        if s.pilot > SPLIT_AFTER and s.proposal.used == 1:
+            split(&s.proposal)
+        share = pilot_run(t, s, cone, positivity, rng)
+        s.pilot *= 2
+        if s.pilot > LONGEST_PILOT and share > 0.05:
+            break
+        if share == 0:
+            return False
+    s.held_weight = -INFINITY
+    s.held_is_kept = False
+    for _round in range(max(16, s.pilot // 16) // LANES):
+        independence_round(t, s, cone, positivity, rng, NULL)
+    return s.held_weight > -INFINITY

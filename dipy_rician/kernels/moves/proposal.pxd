@@ -1,0 +1,148 @@
+"""The independence sampler's proposal: a mixture of Gaussians.
+
+It starts as the Laplace approximation alone. Pilot runs refit it by importance sampling, and
+split it if the posterior is too skewed for one Gaussian. Each component has a wider twin for
+the tails. The mixture is of offsets from the mode; bend.pxd turns those into points.
+"""
+
+from libc.math cimport log, sqrt
+
+from dipy_rician.kernels.numerics.gaussian cimport (
+    Gaussian, forget_draws, new_gaussian, observe, refit, set_gaussian, squared_distance,
+)
+from dipy_rician.kernels.numerics.lanes cimport (
+    choose, clear, copy, every_lane, exponential, lane, lane_sum, less, logarithm, maximum,
+    new_lanes, splat, square_root, vfloat, vmask,
+)
+from dipy_rician.kernels.numerics.linalg cimport dot, log_determinant, triangle
+from dipy_rician.kernels.numerics.rng cimport Generator, normals, uniform
+
+
+cdef enum:
+    COMPONENTS = 3
+
+
+cdef struct Proposal:
+    int size
+    int used                # 1 or COMPONENTS
+    Gaussian parts[COMPONENTS]
+    float shares[COMPONENTS]
+    float wide_share
+    float widening
+    # Logs of each component's share and normalising constant, and of the odds against a twin.
+    float log_heights[COMPONENTS]
+    float log_odds
+    vfloat responsibilities[COMPONENTS]
+    vfloat* noise
+
+
+cdef inline Proposal new_proposal(list owner, int size):
+    cdef Proposal q
+    cdef int k
+    q.size = size
+    q.used = 1
+    for k in range(COMPONENTS):
+        q.parts[k] = new_gaussian(owner, size)
+    q.widening = 1 + 1.3 / sqrt(size)
+    q.noise = new_lanes(owner, size)
+    return q
+
+
+cdef inline void set_tails(Proposal* q, float wide_share) noexcept nogil:
+    cdef int k
+    q.wide_share = wide_share
+    q.log_odds = log((1 - wide_share) / wide_share) + q.size * log(q.widening)
+    for k in range(q.used):
+        q.log_heights[k] = log(q.shares[k]) - lane(log_determinant(q.parts[k].factor, q.size), 0)
+
+
+cdef inline void set_laplace(Proposal* q, const vfloat* information) noexcept nogil:
+    q.used = 1
+    q.shares[0] = 1
+    clear(q.noise, q.size)
+    set_gaussian(&q.parts[0], q.noise, information)
+    set_tails(q, 0.05)
+
+
+cdef inline void split(Proposal* q) noexcept nogil:
+    """Three components in a row, along the mean diffusivity: the direction of the long tail."""
+    cdef Gaussian* whole = &q.parts[0]
+    cdef vfloat* mean_diffusivity = whole.factor + triangle(1)
+    cdef vfloat spread = square_root(dot(mean_diffusivity, mean_diffusivity, 2)), step
+    cdef int j, k
+    for k in range(1, COMPONENTS):
+        copy(whole.factor, q.parts[k].factor, triangle(q.size) + q.size)
+        forget_draws(&q.parts[k])
+    for j in range(q.size):
+        step = dot(whole.factor + triangle(j), mean_diffusivity, min(j + 1, 2)) / spread
+        q.parts[1].mean[j] = whole.mean[j] - step
+        q.parts[2].mean[j] = whole.mean[j] + 1.5 * step
+    q.used = COMPONENTS
+    q.shares[0], q.shares[1], q.shares[2] = 0.4, 0.35, 0.25
+    set_tails(q, q.wide_share)
+
+
+cdef inline vfloat log_component(const Proposal* q, int k, vfloat squares) noexcept nogil:
+    """Of component k with its twin, at this squared distance from its mean."""
+    cdef vfloat wide = <float>(-0.5 / (q.widening * q.widening)) * squares
+    return q.log_heights[k] + wide + logarithm(1.0 + exponential(q.log_odds - 0.5 * squares - wide))
+
+
+cdef inline vfloat log_mixture(Proposal* q, const vfloat* offsets) noexcept nogil:
+    """The log density up to a constant. Also sets each component's share of it."""
+    cdef vfloat* parts = q.responsibilities
+    cdef vfloat top = splat(-1e30), total = splat(0)
+    cdef int k
+    for k in range(q.used):
+        parts[k] = log_component(q, k, squared_distance(&q.parts[k], offsets))
+        top = maximum(top, parts[k])
+    for k in range(q.used):
+        parts[k] = exponential(parts[k] - top)
+        total += parts[k]
+    for k in range(q.used):
+        parts[k] /= total
+    return top + logarithm(total)
+
+
+cdef inline vfloat draw_offsets(Proposal* q, Generator* rng, vfloat* out) noexcept nogil:
+    """Returns the log density of the draw, up to a constant."""
+    cdef vfloat scale = choose(less(uniform(rng), splat(q.wide_share)), splat(q.widening), splat(1))
+    cdef vfloat pick = uniform(rng) if q.used > 1 else splat(0), value
+    cdef vmask chosen = every_lane(True)
+    cdef int j, k
+    normals(rng, q.noise, q.size)
+    for k in range(q.used):
+        for j in range(q.size):
+            value = scale * dot(q.parts[k].factor + triangle(j), q.noise, j + 1)
+            out[j] = choose(chosen, q.parts[k].mean[j] + value, out[j])
+        pick -= q.shares[k]
+        chosen = less(splat(0), pick)
+    if q.used > 1:
+        return log_mixture(q, out)
+    return log_component(q, 0, scale * scale * dot(q.noise, q.noise, q.size))
+
+
+cdef inline void refit_proposal(
+    Proposal* q, const vfloat* offsets, const vfloat* weights, int rounds, float effective,
+    float doubt,
+) noexcept nogil:
+    """A step of EM on weighted draws, which are worth `effective` equal ones.
+
+    The present fit counts as `doubt` draws for a mean, and `size` times that for a covariance.
+    """
+    cdef float total = 0, own
+    cdef int i, k
+    q.responsibilities[0] = splat(1)
+    for i in range(rounds):
+        if q.used > 1:
+            log_mixture(q, offsets + i * q.size)
+        for k in range(q.used):
+            observe(&q.parts[k], offsets + i * q.size, weights[i] * q.responsibilities[k])
+    for k in range(q.used):
+        total += lane_sum(q.parts[k].weight)
+    for k in range(q.used):
+        own = lane_sum(q.parts[k].weight) / total
+        q.shares[k] = (own + 0.05) / (1 + 0.05 * q.used)
+        own *= effective
+        refit(&q.parts[k], own / (own + doubt), own / (own + q.size * doubt))
+    set_tails(q, q.wide_share)

@@ -1,0 +1,61 @@
+"""The collapsed step: a Metropolis update of σ given θ, with N summed out.
+
+Given N, σ is known so well that the Gibbs step hardly moves it. This one crosses its posterior.
+Near the noise floor more noise and less signal explain the data alike, so in a field θ goes
+along with σ, on a fixed line.
+"""
+
+from dipy_rician.kernels.density.posterior cimport full_score, log_posterior_ratio
+from dipy_rician.kernels.density.prior cimport local_prior
+from dipy_rician.kernels.density.rice cimport predict, rice_likelihood
+from dipy_rician.kernels.density.target cimport Point, Target
+from dipy_rician.kernels.numerics.lanes cimport (
+    clip, copy, logarithm, reciprocal, square_root, vfloat, vmask,
+)
+from dipy_rician.kernels.numerics.rng cimport Generator, accepts, normal
+
+
+cdef struct Line:
+    vfloat information      # on log σ, along the line
+    const vfloat* slope     # dθ / d log σ; NULL holds θ fixed
+
+
+cdef inline vfloat sigma_centre(
+    const Target* t, const Line* line, const Point* at, vfloat curvature
+) noexcept nogil:
+    """A step towards the mode of log σ that would land on it if the noise were Gaussian."""
+    cdef int j, p = t.p
+    cdef vfloat score = at.score[p]
+    for j in range(p if line.slope else 0):
+        score += line.slope[j] * full_score(t, at, j)
+    cdef vfloat step = 0.5 * logarithm(clip(1.0 + 2.0 * score / curvature, 0.3, 1e6))
+    cdef vfloat pull = curvature * step + t.precision[p] * (t.mean[p] - at.x[p])
+    return at.x[p] + pull / (curvature + t.precision[p])
+
+
+cdef inline vmask collapsed_sigma_step(
+    Target* t, const Line* line, Generator* rng, vfloat reach, const Point* point, Point* trial
+) noexcept nogil:
+    """Set `trial`, and return the lanes that accept it. `reach` is as in laplace_step.pxd.
+
+    `point` must be evaluated with its score. If θ is fixed, `t.signal` must be its signal.
+    """
+    cdef int j, p = t.p
+    # A proposal that is a little too wide does not get stuck in the long tail.
+    cdef vfloat curvature = <float>0.85 * line.information
+    cdef vfloat spread = square_root(reach * (2.0 - reach) / (curvature + t.precision[p]))
+    cdef vfloat forward = normal(rng)
+    cdef vfloat move = reach * (sigma_centre(t, line, point, curvature) - point.x[p])
+    move += spread * forward
+    copy(point.x, trial.x, p + 1)
+    trial.x[p] += move
+    if line.slope:
+        for j in range(p):
+            trial.x[j] += move * line.slope[j]
+        predict(t, trial.x)
+    rice_likelihood(t, trial, True)
+    local_prior(t, trial, True)
+    cdef vfloat back = move + reach * (sigma_centre(t, line, trial, curvature) - trial.x[p])
+    back *= reciprocal(spread)
+    cdef vfloat sigma_hastings = 0.5 * (forward * forward - back * back)
+    return accepts(rng, log_posterior_ratio(t, trial, point) + sigma_hastings)

@@ -1,0 +1,94 @@
+"""A Gaussian fitted to one voxel's posterior, and refitted to draws in warm-up.
+
+All lanes hold the same numbers.
+"""
+
+from dipy_rician.kernels.numerics.lanes cimport clear, copy, lane_sum, new_lanes, splat, vfloat
+from dipy_rician.kernels.numerics.linalg cimport (
+    cholesky, dot, invert, new_factor, solve_lower, times_lower, triangle,
+)
+from dipy_rician.kernels.numerics.rng cimport Generator, normals
+
+
+cdef struct Gaussian:
+    int n
+    vfloat* mean
+    vfloat* factor          # of the covariance
+    vfloat weight           # the weighted moments of the draws seen, about `mean`
+    vfloat* first
+    vfloat* second
+    vfloat* offset
+
+
+cdef inline Gaussian new_gaussian(list owner, int n):
+    cdef Gaussian g
+    g.n = n
+    g.mean = new_lanes(owner, n)
+    g.factor = new_factor(owner, n)
+    g.weight = splat(0)
+    g.first = new_lanes(owner, n)
+    g.second = new_factor(owner, n)
+    g.offset = new_lanes(owner, n)
+    return g
+
+
+cdef inline void forget_draws(Gaussian* g) noexcept nogil:
+    g.weight = splat(0)
+    clear(g.first, g.n)
+    clear(g.second, triangle(g.n))
+
+
+cdef inline void set_gaussian(
+    Gaussian* g, const vfloat* mean, const vfloat* precision
+) noexcept nogil:
+    copy(mean, g.mean, g.n)
+    copy(precision, g.second, triangle(g.n))
+    cholesky(g.second, g.n)
+    invert(g.second, g.factor, g.offset, g.n)
+    cholesky(g.factor, g.n)
+    forget_draws(g)
+
+
+cdef inline void draw_gaussian(const Gaussian* g, Generator* rng, vfloat* out) noexcept nogil:
+    cdef int j
+    normals(rng, out, g.n)
+    times_lower(g.factor, out, g.n)
+    for j in range(g.n):
+        out[j] += g.mean[j]
+
+
+cdef inline vfloat squared_distance(Gaussian* g, const vfloat* x) noexcept nogil:
+    cdef int j
+    for j in range(g.n):
+        g.offset[j] = x[j] - g.mean[j]
+    solve_lower(g.factor, g.offset, g.n)
+    return dot(g.offset, g.offset, g.n)
+
+
+cdef inline void observe(Gaussian* g, const vfloat* x, vfloat weight) noexcept nogil:
+    cdef vfloat weighted
+    cdef int i, j
+    g.weight += weight
+    for i in range(g.n):
+        g.offset[i] = x[i] - g.mean[i]
+        weighted = weight * g.offset[i]
+        g.first[i] += weighted
+        for j in range(i + 1):
+            g.second[triangle(i) + j] += weighted * g.offset[j]
+
+
+cdef inline void refit(Gaussian* g, float mean_share, float covariance_share) noexcept nogil:
+    """Move the mean and the covariance these shares of the way to those of the draws seen."""
+    cdef float inverse = 1 / lane_sum(g.weight)
+    cdef vfloat old, new
+    cdef int i, j
+    for i in range(g.n):
+        g.first[i] = splat(lane_sum(g.first[i]) * inverse)
+        g.mean[i] += mean_share * g.first[i]
+        for j in range(i + 1):
+            old = dot(g.factor + triangle(i), g.factor + triangle(j), j + 1)
+            new = splat(lane_sum(g.second[triangle(i) + j]) * inverse) - g.first[i] * g.first[j]
+            g.second[triangle(i) + j] = old + covariance_share * (new - old)
+    copy(g.second, g.factor, triangle(g.n))
+    cholesky(g.factor, g.n)
+    forget_draws(g)

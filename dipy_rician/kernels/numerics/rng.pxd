@@ -1,0 +1,98 @@
+"""Random numbers in lanes, from Blackman and Vigna's xoshiro128++.
+
+A generator is keyed by the seed and a voxel, never by a thread or a chunk.
+"""
+
+from libc.stdint cimport uint32_t, uint64_t
+
+from dipy_rician.kernels.numerics.lanes cimport (
+    LANES, absolute, any_lane, bits_of, choose, every_lane, from_bits, less, logarithm, maximum,
+    minimum, reciprocal, splat, square_root, to_float, vbits, vfloat, vmask,
+)
+
+
+cdef struct Generator:
+    vbits state[4]
+
+
+cdef inline uint64_t scramble(uint64_t z) noexcept nogil:
+    """The output function of SplitMix64."""
+    z = (z ^ (z >> 30)) * 0xbf58476d1ce4e5b9ULL
+    z = (z ^ (z >> 27)) * 0x94d049bb133111ebULL
+    return z ^ (z >> 31)
+
+
+cdef inline void seed_generator(Generator* rng, uint64_t seed, uint64_t key) noexcept nogil:
+    cdef uint64_t counter = scramble(scramble(seed) + key)
+    cdef int i
+    for i in range(4 * LANES):
+        counter += 0x9e3779b97f4a7c15ULL
+        (<uint32_t*>rng.state)[i] = <uint32_t>(scramble(counter) >> 32)
+
+
+cdef inline vbits random_bits(Generator* rng) noexcept nogil:
+    cdef vbits a = rng.state[0], b = rng.state[1]
+    cdef vbits c = rng.state[2] ^ a, d = rng.state[3] ^ b
+    cdef vbits total = a + rng.state[3]
+    rng.state[0] = a ^ d
+    rng.state[1] = b ^ c
+    rng.state[2] = c ^ (b << 9)
+    rng.state[3] = (d << 11) | (d >> 21)
+    return ((total << 7) | (total >> 25)) + a
+
+
+cdef inline vfloat uniform(Generator* rng) noexcept nogil:
+    """Strictly between 0 and 1, and finest near 0, where the tails come from."""
+    cdef vfloat value = (to_float(random_bits(rng) >> 1) + 0.5) * <float>4.656612873077393e-10
+    return minimum(value, splat(0.99999994))
+
+
+cdef inline vmask accepts(Generator* rng, vfloat log_ratio) noexcept nogil:
+    """The Metropolis-Hastings test. A NaN ratio is a rejection."""
+    return less(logarithm(uniform(rng)), log_ratio)
+
+
+cdef inline void normals(Generator* rng, vfloat* out, int n) noexcept nogil:
+    """Box and Muller's transform, on half the circle and with a random sign."""
+    cdef vfloat radius, angle, square, sine
+    cdef vbits bits
+    cdef int i
+    for i in range(0, n, 2):
+        bits = random_bits(rng)
+        radius = square_root(<float>-2.0 * logarithm(uniform(rng)))
+        radius = from_bits(bits_of(radius) | (bits << 31))
+        # Half the angle lies within ±π/4, where a short series is enough.
+        angle = (to_float(bits >> 1) - 1073741824.0) * <float>7.314590396335798e-10
+        square = angle * angle
+        sine = square * <float>(1.0 / 362880) - <float>(1.0 / 5040)
+        sine = (sine * square + <float>(1.0 / 120)) * square - <float>(1.0 / 6)
+        sine = angle + angle * square * sine
+        out[i] = radius * (1.0 - 2.0 * sine * sine)
+        if i + 1 < n:
+            out[i + 1] = radius * 2.0 * sine * square_root(1.0 - sine * sine)
+
+
+cdef inline vfloat normal(Generator* rng) noexcept nogil:
+    cdef vfloat value
+    normals(rng, &value, 1)
+    return value
+
+
+cdef inline vfloat gamma(Generator* rng, vfloat shape) noexcept nogil:
+    """Gamma(shape, 1) for shape ≥ 1, by Marsaglia and Tsang's rejection method."""
+    cdef vfloat d = minimum(maximum(shape, splat(1)), splat(1e30)) - <float>(1.0 / 3)
+    cdef vfloat scale = reciprocal(square_root(9.0 * d))
+    cdef vfloat result = d, e, root, near, far
+    cdef vmask waiting = every_lane(True), taken
+    while any_lane(waiting):
+        e = scale * normal(rng)
+        root = maximum(1.0 + e, splat(1e-10))
+        # The log ratio is 3d times what log(1 + e) has beyond its cubic, which cancels near 0.
+        far = logarithm(root) - e * (1.0 - e * (0.5 - e * <float>(1.0 / 3)))
+        near = <float>0.2 - e * (<float>(1.0 / 6) - e * (<float>(1.0 / 7) - e * 0.125))
+        near = e * e * e * e * (e * near - 0.25)
+        taken = accepts(rng, 3.0 * d * choose(less(absolute(e), splat(0.1)), near, far))
+        taken &= waiting & less(splat(-1), e)
+        result = choose(taken, d * root * root * root, result)
+        waiting &= ~taken
+    return result

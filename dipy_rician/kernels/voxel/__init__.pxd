@@ -1,0 +1,1 @@
+"""Independent voxels: where a chain starts, and which moves it takes."""

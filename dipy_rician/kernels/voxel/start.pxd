@@ -1,0 +1,135 @@
+"""Where chains begin: weighted least squares, then Fisher scoring on the Rice likelihood.
+
+Each lane is a voxel, and none affects another's result.
+"""
+
+from dipy_rician.kernels.density.posterior cimport evaluate, full_score, log_posterior_ratio
+from dipy_rician.kernels.density.rice cimport predict, rice_information
+from dipy_rician.kernels.density.target cimport Point, Target, move_where, new_constants, new_point
+from dipy_rician.kernels.numerics.lanes cimport (
+    absolute, any_lane, choose, copy, every_lane, less, logarithm, maximum, minimum, new_lanes,
+    reciprocal, splat, vfloat, vmask,
+)
+from dipy_rician.kernels.numerics.linalg cimport (
+    cholesky, diagonal, dot, multiply, new_factor, solve, triangle,
+)
+
+
+cdef enum:
+    MAX_SCORING_STEPS = 60
+
+
+cdef struct Start:
+    vfloat* weights         # 1 for the measurements that least squares may use, else next to 0
+    vfloat* precision       # a Gaussian prior that keeps the mode finite, whatever the real one
+    vfloat* mean
+    Point mode
+    Point trial
+    vfloat* information     # of the posterior at the mode, for (θ, log σ)
+    vfloat* factor
+    vfloat* step
+
+
+cdef inline Start new_start(list owner, object problem):
+    cdef Start start
+    cdef int p = problem.design.shape[1]
+    start.weights = new_constants(owner, problem.start_weights)
+    start.precision = new_constants(owner, problem.start_prior.precision)
+    start.mean = new_constants(owner, problem.start_prior.mean)
+    start.mode = new_point(owner, p)
+    start.trial = new_point(owner, p)
+    start.information = new_factor(owner, p + 1)
+    start.factor = new_factor(owner, p + 1)
+    start.step = new_lanes(owner, p + 1)
+    return start
+
+
+cdef inline vfloat peak_signal(const Target* t) noexcept nogil:
+    cdef vfloat peak = splat(1e-10)
+    cdef int i
+    for i in range(t.m):
+        peak = maximum(peak, t.y[i])
+    return peak
+
+
+cdef inline void weighted_least_squares(Target* t, Start* start, vfloat peak) noexcept nogil:
+    """Regress log y on Z with weights y², which gives the zeros none."""
+    cdef vfloat squares = t.floor, relative
+    cdef int i, j
+    for i in range(t.m):
+        relative = maximum(t.y[i] / peak, splat(1e-8))
+        t.work[i] = start.weights[i] * relative * relative
+        t.slopes[i] = t.work[i] * logarithm(relative)
+    multiply(&t.products, t.work, start.factor)
+    multiply(&t.transpose, t.slopes, start.step)
+    for j in range(1, t.p):
+        start.factor[diagonal(j)] += t.precision[j] * <float>1e-7
+        start.step[j] += t.precision[j] * t.mean[j] * <float>1e-7
+    cholesky(start.factor, t.p)
+    solve(start.factor, start.step, t.p)
+    start.step[0] += logarithm(peak)
+    copy(start.step, start.mode.x, t.p)
+    # A fit to the low b-values can soar at the high ones. The prior's mean cannot.
+    predict(t, start.mode.x)
+    cdef vmask sane = every_lane(True)
+    for i in range(t.m):
+        sane &= less(t.signal[i], 4.0 * peak)
+    for j in range(t.p):
+        start.mode.x[j] = choose(sane, start.mode.x[j], t.mean[j])
+    if t.size > t.p:
+        predict(t, start.mode.x)
+        for i in range(t.m):
+            squares += (t.y[i] - t.signal[i]) * (t.y[i] - t.signal[i])
+        start.mode.x[t.p] = 0.5 * logarithm(squares / (t.count * t.noise.coils))
+
+
+cdef inline void posterior_information(Target* t, Start* start) noexcept nogil:
+    cdef int j
+    predict(t, start.mode.x)
+    rice_information(t, &start.mode, start.information)
+    for j in range(t.size):
+        start.information[diagonal(j)] += t.precision[j]
+
+
+cdef inline void fisher_scoring(Target* t, Start* start) noexcept nogil:
+    """Climb to the mode of the posterior times σᵖ, which has σ near its marginal mode."""
+    cdef vfloat length = splat(1), gain, largest
+    cdef vmask moving = every_lane(True), better
+    cdef int _step, j
+    evaluate(t, &start.mode, True)
+    copy(start.mode.x, start.trial.x, t.p + 1)
+    for _step in range(MAX_SCORING_STEPS):
+        posterior_information(t, start)
+        copy(start.information, start.factor, triangle(t.size))
+        cholesky(start.factor, t.size)
+        for j in range(t.size):
+            t.column[j] = full_score(t, &start.mode, j) + <float>(t.p if j == t.p else 0)
+        copy(t.column, start.step, t.size)
+        solve(start.factor, start.step, t.size)
+        moving &= less(splat(0.02), length * dot(t.column, start.step, t.size))
+        if not any_lane(moving):
+            return
+        largest = splat(1)
+        for j in range(t.size):
+            largest = maximum(largest, absolute(start.step[j]))
+        for j in range(t.size):
+            start.trial.x[j] = start.mode.x[j] + length * reciprocal(largest) * start.step[j]
+        evaluate(t, &start.trial, True)
+        gain = log_posterior_ratio(t, &start.trial, &start.mode)
+        better = moving & less(<float>t.p * (start.mode.x[t.p] - start.trial.x[t.p]), gain)
+        move_where(better, &start.trial, &start.mode, t.p)
+        length = choose(better, minimum(2.0 * length, splat(1)), 0.25 * length)
+    posterior_information(t, start)
+
+
+cdef inline void find_mode(const Target* target, Start* start) noexcept nogil:
+    """Set `start.mode` and `start.information`. A known log σ must be in `start.mode.x`."""
+    cdef Target t = target[0]
+    cdef vfloat peak = peak_signal(target)
+    # The volume term moves the mode away from the mean, and the mean is the better start.
+    t.volume_size = 0
+    t.precision = start.precision
+    t.mean = start.mean
+    t.mean[0] = logarithm(peak)
+    weighted_least_squares(&t, start, peak)
+    fisher_scoring(&t, start)
