@@ -46,7 +46,7 @@ def sample_chunk(
 def sample_voxelwise(
     scan: Scan, problem: Problem, settings: Settings, run: Run, sink: Sink
 ) -> None:
-    """Each voxel's signal is in units of its own peak, and its generator keyed by its place."""
+    """Each voxel's signal is in units of its own maximum, and its generator keyed by its place."""
     pending = np.ones(len(scan.voxels), bool)
     for record in run.checkpoint.records() if run.checkpoint else ():
         rows = record.pop("rows")

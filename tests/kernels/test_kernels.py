@@ -78,8 +78,8 @@ def test_gamma(samplers, shape):
 
 def reinforced_pmf(tau, coils):
     centre = (np.hypot(coils - 1, 2 * tau) - (coils - 1)) / 2
-    reach = 12 * np.sqrt(centre) + 20
-    n = np.arange(max(0, int(centre - reach)), int(centre + reach))
+    half_width = 12 * np.sqrt(centre) + 20
+    n = np.arange(max(0, int(centre - half_width)), int(centre + half_width))
     # From the ratios of successive terms: at τ = 10⁸, log Γ has too few digits.
     logs = np.r_[0, np.cumsum(np.log(tau**2 / (n[1:] * (n[1:] + coils - 1.0))))]
     return n, special.softmax(logs)

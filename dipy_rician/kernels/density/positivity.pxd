@@ -25,7 +25,7 @@ cdef enum Positivity:
     FILTER = 2
 
 
-cdef struct Cone:
+cdef struct Constraint:
     int order
     int n                   # harmonic coefficients; the first is the mean diffusivity
     int gram_size
@@ -39,44 +39,44 @@ cdef struct Cone:
     vfloat* down
 
 
-cdef inline Cone new_cone(list owner, object tables):
-    cdef Cone cone
+cdef inline Constraint new_constraint(list owner, object tables):
+    cdef Constraint constraint
     cdef int i
-    cone.order = tables.order
-    cone.n = tables.to_gram.shape[1]
-    cone.gram_size = tables.gram_size
-    cone.to_gram = new_matrix(owner, tables.to_gram)
-    cone.to_faces = new_matrix(owner, tables.to_faces)
-    cone.coefficients = new_lanes(owner, cone.n)
-    cone.gram = new_factor(owner, cone.gram_size)
-    cone.faces = new_lanes(owner, 3 * cone.n)
-    cone.face = <float*>allocate(owner, cone.n * sizeof(float))
-    cone.across = new_lanes(owner, 16 // LANES)
-    cone.down = new_lanes(owner, 16 // LANES)
+    constraint.order = tables.order
+    constraint.n = tables.to_gram.shape[1]
+    constraint.gram_size = tables.gram_size
+    constraint.to_gram = new_matrix(owner, tables.to_gram)
+    constraint.to_faces = new_matrix(owner, tables.to_faces)
+    constraint.coefficients = new_lanes(owner, constraint.n)
+    constraint.gram = new_factor(owner, constraint.gram_size)
+    constraint.faces = new_lanes(owner, 3 * constraint.n)
+    constraint.face = <float*>allocate(owner, constraint.n * sizeof(float))
+    constraint.across = new_lanes(owner, 16 // LANES)
+    constraint.down = new_lanes(owner, 16 // LANES)
     for i in range(16):
-        set_lane(&cone.across[i // LANES], i % LANES, 0.5 * (i % 4) - 0.75)
-        set_lane(&cone.down[i // LANES], i % LANES, 0.5 * (i // 4) - 0.75)
-    return cone
+        set_lane(&constraint.across[i // LANES], i % LANES, 0.5 * (i % 4) - 0.75)
+        set_lane(&constraint.down[i // LANES], i % LANES, 0.5 * (i // 4) - 0.75)
+    return constraint
 
 
-cdef inline vfloat on_face(const Cone* cone, vfloat s, vfloat t) noexcept nogil:
+cdef inline vfloat on_face(const Constraint* constraint, vfloat s, vfloat t) noexcept nogil:
     """The function in the direction (1, s, t)."""
-    cdef const float* coefficient = cone.face
+    cdef const float* coefficient = constraint.face
     cdef vfloat total = splat(0), inner, shrink = reciprocal(1.0 + s * s + t * t)
     cdef int i, _j
-    for i in range(cone.order + 1):
+    for i in range(constraint.order + 1):
         inner = splat(0)
         for _j in range(i + 1):
             inner = inner * t + coefficient[0]
             coefficient += 1
         total = total * s + inner
-    for _j in range(cone.order // 2):
+    for _j in range(constraint.order // 2):
         total *= shrink
     return total
 
 
 cdef inline bint cell_is_clear(
-    const Cone* cone, float s, float t, float half_width, float curvature, int depth
+    const Constraint* constraint, float s, float t, float half_width, float curvature, int depth
 ) noexcept nogil:
     """False if the function's minimum over the sphere may be in this cell and negative.
 
@@ -85,84 +85,84 @@ cdef inline bint cell_is_clear(
     """
     cdef float child = half_width / 4
     cdef vfloat across, down, values
-    cdef vmask doubtful
+    cdef vmask undecided
     cdef int part, i
     for part in range(16 // LANES):
-        across = s + half_width * cone.across[part]
-        down = t + half_width * cone.down[part]
-        values = on_face(cone, across, down)
-        doubtful = ~less(splat(curvature * child * child), values)
-        if not any_lane(doubtful):
+        across = s + half_width * constraint.across[part]
+        down = t + half_width * constraint.down[part]
+        values = on_face(constraint, across, down)
+        undecided = ~less(splat(curvature * child * child), values)
+        if not any_lane(undecided):
             continue
         if depth == MAX_DEPTH or any_lane(~less(splat(0), values)):
             return False
         for i in range(LANES):
-            if lane_holds(doubtful, i) and not cell_is_clear(
-                cone, lane(across, i), lane(down, i), child, curvature, depth + 1
+            if lane_holds(undecided, i) and not cell_is_clear(
+                constraint, lane(across, i), lane(down, i), child, curvature, depth + 1
             ):
                 return False
     return True
 
 
-cdef inline vfloat curvature_bound(const Cone* cone) noexcept nogil:
+cdef inline vfloat curvature_bound(const Constraint* constraint) noexcept nogil:
     """Bernstein's inequality: degree l bends by at most l² times its largest value."""
-    cdef const vfloat* part = cone.coefficients + 1
+    cdef const vfloat* part = constraint.coefficients + 1
     cdef vfloat total = splat(0)
     cdef int degree, width
-    for degree in range(2, cone.order + 1, 2):
+    for degree in range(2, constraint.order + 1, 2):
         width = 2 * degree + 1
         total += <float>(degree * degree * sqrt(width)) * square_root(dot(part, part, width))
         part += width
     return total
 
 
-cdef inline vmask positive(Cone* cone, const vfloat* theta, vmask asked) noexcept nogil:
+cdef inline vmask positive(Constraint* constraint, const vfloat* theta, vmask asked) noexcept nogil:
     """Those of the `asked` lanes whose diffusivity function is positive."""
     cdef int which, face, j
-    copy(theta + 1, cone.coefficients, cone.n)
-    cone.coefficients[0] *= <float>(1 - 1e-5)  # a margin for float32 rounding
-    multiply(&cone.to_gram, cone.coefficients, cone.gram)
-    cdef vmask sure = cholesky(cone.gram, cone.gram_size)
-    cdef vmask doubtful = asked & ~sure & less(splat(0), cone.coefficients[0])
-    if cone.order == 2 or not any_lane(doubtful):
+    copy(theta + 1, constraint.coefficients, constraint.n)
+    constraint.coefficients[0] *= <float>(1 - 1e-5)  # a margin for float32 rounding
+    multiply(&constraint.to_gram, constraint.coefficients, constraint.gram)
+    cdef vmask sure = cholesky(constraint.gram, constraint.gram_size)
+    cdef vmask undecided = asked & ~sure & less(splat(0), constraint.coefficients[0])
+    if constraint.order == 2 or not any_lane(undecided):
         return asked & sure
 
-    multiply(&cone.to_faces, cone.coefficients, cone.faces)
-    cdef vfloat curvature = curvature_bound(cone), verdict = splat(0)
+    multiply(&constraint.to_faces, constraint.coefficients, constraint.faces)
+    cdef vfloat curvature = curvature_bound(constraint), verdict = splat(0)
     for which in range(LANES):
-        if not lane_holds(doubtful, which):
+        if not lane_holds(undecided, which):
             continue
         for face in range(3):
-            for j in range(cone.n):
-                cone.face[j] = lane(cone.faces[face * cone.n + j], which)
-            if not cell_is_clear(cone, 0, 0, 1, lane(curvature, which), 1):
+            for j in range(constraint.n):
+                constraint.face[j] = lane(constraint.faces[face * constraint.n + j], which)
+            if not cell_is_clear(constraint, 0, 0, 1, lane(curvature, which), 1):
                 break
         else:
             set_lane(&verdict, which, 1)
     return asked & (sure | less(splat(0), verdict))
 
 
-cdef inline void make_positive(Cone* cone, vfloat* theta, vmask asked) noexcept nogil:
+cdef inline void make_positive(Constraint* constraint, vfloat* theta, vmask asked) noexcept nogil:
     """Shrink the anisotropy of the `asked` lanes until they are positive. For starts only."""
-    cdef vmask outside = asked & ~positive(cone, theta, asked)
+    cdef vmask outside = asked & ~positive(constraint, theta, asked)
     cdef float keep = 0.98
     cdef int j
     theta[1] = choose(outside, maximum(theta[1], splat(0.02)), theta[1])
     while any_lane(outside) and keep > 0:
         keep = keep * keep if keep > 0.5 else 0
-        for j in range(2, cone.n + 1):
+        for j in range(2, constraint.n + 1):
             theta[j] = choose(outside, theta[j] * keep if keep else splat(0), theta[j])
-        outside &= ~positive(cone, theta, outside)
+        outside &= ~positive(constraint, theta, outside)
 
 
 cdef inline vmask allowed(
-    Cone* cone, const vfloat* theta, vmask taken, vmask constrained
+    Constraint* constraint, const vfloat* theta, vmask taken, vmask constrained
 ) noexcept nogil:
     """The `taken` lanes, less those that are constrained and not positive."""
     if not any_lane(taken & constrained):
         return taken
-    return taken & (~constrained | positive(cone, theta, taken & constrained))
+    return taken & (~constrained | positive(constraint, theta, taken & constrained))
 
 
-cdef inline vmask all_positive(Cone* cone, const vfloat* theta) noexcept nogil:
-    return positive(cone, theta, every_lane(True))
+cdef inline vmask all_positive(Constraint* constraint, const vfloat* theta) noexcept nogil:
+    return positive(constraint, theta, every_lane(True))

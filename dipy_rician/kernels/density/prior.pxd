@@ -2,7 +2,7 @@
 
 Besides a diagonal Gaussian, the weak prior has a volume term in the manner of Jeffreys:
 
-    ½ log det(Σᵢ wᵢ zᵢzᵢᵀ + ridge) + k log σ,    wᵢ = rᵢ⁴ / (knee + rᵢ²),  rᵢ = Sᵢ/σ,
+    ½ log det(Σᵢ wᵢ zᵢzᵢᵀ + ridge) + k log σ,    wᵢ = rᵢ⁴ / (floor_power + rᵢ²),  rᵢ = Sᵢ/σ,
 
 on the first k columns of Z. It falls where the signal is lost in the noise.
 """
@@ -23,11 +23,11 @@ cdef inline vfloat log_volume(Target* t, const Point* point) noexcept nogil:
     cdef vfloat inverse = inverse_sigma(t, point), square
     cdef const vfloat* signal = t.expected
     cdef vfloat* work = t.work
-    cdef float knee = t.volume_knee
+    cdef float floor_power = t.volume_floor_power
     cdef int i, k = t.volume_size
     for i in range(t.volume_products.columns):
         square = squared_snr(signal[t.volume_rows[i]], inverse)
-        work[i] = t.volume_counts[i] * square * square / (square + knee)
+        work[i] = t.volume_counts[i] * square * square / (square + floor_power)
     multiply(&t.volume_products, work, t.volume_factor)
     for i in range(k):
         t.volume_factor[diagonal(i)] += t.volume_ridge[i]
@@ -46,7 +46,7 @@ cdef inline void add_volume_score(Target* t, Point* point) noexcept nogil:
     multiply(&t.volume_forms, t.volume_inverse, t.work)
     for i in range(t.volume_products.columns):
         square = squared_snr(t.expected[t.volume_rows[i]], inverse)
-        share = square * reciprocal(square + t.volume_knee)
+        share = square * reciprocal(square + t.volume_floor_power)
         slope = t.volume_counts[i] * t.work[i] * square * share * (2.0 - share)
         t.slopes[t.volume_rows[i]] += slope
         total += slope
@@ -59,7 +59,7 @@ cdef inline void local_prior(Target* t, Point* point, bint with_score) noexcept 
     With `with_score`, complete its score from the `t.slopes` that a likelihood has left.
     """
     cdef vfloat inverse = inverse_sigma(t, point)
-    cdef vfloat floor = t.floor * inverse * inverse
+    cdef vfloat floor = t.min_squares * inverse * inverse
     cdef int j
     point.log_prior = <float>-0.5 * floor
     if t.volume_size:

@@ -43,14 +43,14 @@ cdef inline void four_polynomials(
 cdef inline vfloat sum_log_bessel(const Noise* noise, vfloat* x, int n) noexcept nogil:
     """Σ G(xᵢ), for n a multiple of 4. Leaves in `x` the polynomials' arguments w.
 
-    With d = 1 + x/knee and w = 2/d − 1, G is a polynomial in w minus (L − ½) log d.
+    With d = 1 + x/bessel_scale and w = 2/d − 1, G is a polynomial in w minus (L − ½) log d.
     """
     cdef LogSum logs = empty_log_sum()
     cdef vfloat total = splat(0), d
     cdef vfloat values[4]
     cdef int i
     for i in range(n):
-        d = 1.0 + x[i] * noise.inverse_knee
+        d = 1.0 + x[i] * noise.inverse_bessel_scale
         add_log(&logs, d)
         x[i] = 2.0 * reciprocal(d) - 1.0
     for i in range(0, n, 4):

@@ -18,7 +18,7 @@ cdef enum:
 
 cdef struct Noise:
     float coils
-    float inverse_knee
+    float inverse_bessel_scale
     float bessel[BESSEL_TERMS]
     float slope[SLOPE_TERMS]
 
@@ -38,7 +38,7 @@ cdef struct Target:
     vfloat* mean
     # The volume term of the prior, see prior.pxd. It is absent if `volume_size` is 0.
     int volume_size
-    float volume_knee
+    float volume_floor_power
     vfloat* volume_ridge
     int* volume_rows        # the measurements that it sums over
     int* stand_ins          # for each measurement, which of those stands for it
@@ -50,7 +50,7 @@ cdef struct Target:
     vfloat* y
     vfloat* present
     vfloat count
-    vfloat floor            # least residual sum of squares; keeps σ off 0 for noise-free data
+    vfloat min_squares      # least residual sum of squares; keeps σ off 0 for noise-free data
 
     vfloat* expected        # exp(Z θ) of the last `predict`
     vfloat* signal          # the same, but 0 where the measurement is missing
@@ -72,7 +72,7 @@ cdef struct Point:
 cdef inline Noise read_noise(object noise):
     cdef Noise result
     result.coils = noise.coils
-    result.inverse_knee = 1 / noise.bessel_scale
+    result.inverse_bessel_scale = 1 / noise.bessel_scale
     result.bessel = noise.bessel
     result.slope = noise.slope
     return result
@@ -108,7 +108,7 @@ cdef inline Target new_target(list owner, object problem):
     t.mean = new_constants(owner, problem.prior.mean)
     cdef object volume = problem.prior.volume
     t.volume_size = len(volume.ridge)
-    t.volume_knee = volume.floor_power * t.noise.coils
+    t.volume_floor_power = volume.floor_power * t.noise.coils
     t.volume_ridge = new_constants(owner, volume.ridge)
     t.volume_rows = new_indices(owner, volume.rows)
     t.stand_ins = new_indices(owner, volume.stand_ins)
@@ -118,7 +118,7 @@ cdef inline Target new_target(list owner, object problem):
 
     t.y = new_lanes(owner, t.m)
     t.present = new_lanes(owner, t.m)
-    t.count = t.floor = splat(0)
+    t.count = t.min_squares = splat(0)
     t.expected = new_lanes(owner, t.m)
     t.signal = new_lanes(owner, t.m)
     t.slopes = new_lanes(owner, t.m)
@@ -132,7 +132,7 @@ cdef inline Target new_target(list owner, object problem):
 
 cdef inline void load_data(Target* t, const vfloat* values) noexcept nogil:
     """Take m measurements a lane, with NaN for the missing ones."""
-    cdef vfloat peak = splat(0)
+    cdef vfloat largest = splat(0)
     cdef vmask present
     cdef int i
     t.count = splat(0)
@@ -141,9 +141,9 @@ cdef inline void load_data(Target* t, const vfloat* values) noexcept nogil:
         t.y[i] = choose(present, values[i], splat(0))
         t.present[i] = choose(present, splat(1), splat(0))
         t.count += t.present[i]
-        peak = choose(less(peak, t.y[i]), t.y[i], peak)
+        largest = choose(less(largest, t.y[i]), t.y[i], largest)
     # float32 resolves residuals down to about 1e-5 of the signal.
-    t.floor = t.count * peak * peak * <float>1e-10
+    t.min_squares = t.count * largest * largest * <float>1e-10
     if t.volume_size:
         clear(t.volume_counts, t.volume_products.columns)
         for i in range(t.m):

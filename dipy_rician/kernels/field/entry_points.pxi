@@ -128,7 +128,7 @@ cdef class FieldWorker:
                 else:
                     evaluate(&s.target, &s.point, True)
                     information_at_sigma(s, group)
-                valid = allowed(&s.cone, s.point.x, every_lane(True), s.constrained)
+                valid = allowed(&s.constraint, s.point.x, every_lane(True), s.constrained)
                 s.point.log_prior = choose(valid, s.point.log_prior, splat(-INFINITY))
                 self.keep_information(self.reverse_information, group)
                 store_point(self.trials, group, s.target.p, &s.point)

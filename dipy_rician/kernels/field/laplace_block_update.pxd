@@ -8,7 +8,7 @@ No two blocks touch, so a neighbour that is in any block is in the same one.
 from libc.math cimport log
 from libc.stdlib cimport free, malloc
 
-from dipy_rician.kernels.field.state cimport LINKS, LOG_PEAK, MOVED, Field, Table, of_slot
+from dipy_rician.kernels.field.state cimport LINKS, LOG_MAXIMUM, MOVED, Field, Table, of_slot
 from dipy_rician.kernels.numerics.lanes cimport LANES, lane, vfloat
 from dipy_rician.kernels.numerics.linalg cimport triangle
 from dipy_rician.kernels.numerics.rng cimport Generator, normals, uniform
@@ -42,7 +42,7 @@ cdef inline float link_weight(const Field* f, int slot, int link) noexcept nogil
 
 
 cdef inline float local_mean(const Field* f, int slot, int j) noexcept nogil:
-    return lane(f.local_mean[j], 0) if j else of_slot(f.voxel, slot)[LOG_PEAK * LANES]
+    return lane(f.local_mean[j], 0) if j else of_slot(f.voxel, slot)[LOG_MAXIMUM * LANES]
 
 
 cdef inline bint open_block(Block* b) noexcept nogil:

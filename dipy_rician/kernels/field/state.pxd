@@ -18,7 +18,7 @@ cdef enum:
 cdef enum:
     # Rows of `voxel`.
     LIVE = 0                # 0 in the slots that only fill up a group
-    LOG_PEAK = 1
+    LOG_MAXIMUM = 1
     DAMPING = 2
     SIGMA_DAMPING = 3
     APEX = 4
@@ -167,7 +167,7 @@ cdef inline void condition_on_neighbours(Field* f, int group, Target* t) noexcep
     cdef const vfloat* weights
     cdef vfloat total, pull
     cdef int link, j
-    f.local_mean[0] = of_group(f.voxel, group)[LOG_PEAK]
+    f.local_mean[0] = of_group(f.voxel, group)[LOG_MAXIMUM]
     for j in range(t.size):
         # Edges in the tissue are none in the noise.
         weights = of_group(f.weights if j < t.p else f.conductance, group)

@@ -5,7 +5,7 @@ block update of laplace_block_update.pxd.
 """
 
 from dipy_rician.kernels.density.positivity cimport (
-    UNCONSTRAINED, Cone, allowed, make_positive, new_cone,
+    UNCONSTRAINED, Constraint, allowed, make_positive, new_constraint,
 )
 from dipy_rician.kernels.density.posterior cimport evaluate, log_posterior_ratio
 from dipy_rician.kernels.density.rice cimport predict, rice_information
@@ -18,7 +18,7 @@ from dipy_rician.kernels.field.state cimport (
     gather_neighbours, generator_of, link_energy, load_point, new_field, of_group, store_point,
 )
 from dipy_rician.kernels.moves.augmented cimport (
-    Augmented, draw_counts, gibbs_sigma_step, new_augmented, poisson_laplace_step, tune_reach,
+    Augmented, draw_counts, gibbs_sigma_step, new_augmented, poisson_laplace_step, tune_relaxation,
 )
 from dipy_rician.kernels.moves.bend cimport funnel_opening
 from dipy_rician.kernels.moves.laplace_step cimport (
@@ -36,7 +36,7 @@ from dipy_rician.kernels.numerics.rng cimport Generator, accepts, normal, unifor
 cdef struct Sweeper:
     Field field
     Target target
-    Cone cone
+    Constraint constraint
     Augmented augmented     # the marginal sampler borrows its trial point and Laplace step
     Point point
     bint use_augmented
@@ -48,7 +48,7 @@ cdef inline Sweeper new_sweeper(list owner, object problem, object settings, obj
     cdef Sweeper s
     s.field = new_field(owner, problem, state)
     s.target = new_target(owner, problem)
-    s.cone = new_cone(owner, problem.constraint)
+    s.constraint = new_constraint(owner, problem.constraint)
     s.augmented = new_augmented(owner, &s.target)
     s.point = new_point(owner, s.target.p)
     s.use_augmented = settings.augmented
@@ -85,7 +85,7 @@ cdef inline void fit_sigma_line(Sweeper* s, int group) noexcept nogil:
 
 
 cdef inline void refresh(Sweeper* s, int group) noexcept nogil:
-    """In burn-in, for one colour: fit the proposals at the reference, and start in the cone."""
+    """In burn-in, for one colour: fit the proposals at the reference, and make the point positive."""
     cdef Target* t = &s.target
     cdef Point* trial = &s.augmented.trial
     cdef vfloat* reference = of_group(s.field.reference, group)
@@ -103,7 +103,7 @@ cdef inline void refresh(Sweeper* s, int group) noexcept nogil:
     )
     if not s.joint:
         fit_sigma_line(s, group)
-    make_positive(&s.cone, s.point.x, s.constrained)
+    make_positive(&s.constraint, s.point.x, s.constrained)
     evaluate(t, &s.point, True)
     store_point(s.field.points, group, t.p, &s.point)
 
@@ -118,7 +118,7 @@ cdef inline void information_at_sigma(Sweeper* s, int group) noexcept nogil:
 
 
 cdef inline vfloat over_relaxation(const Sweeper* s, int group, int first, int end) noexcept nogil:
-    """The reach that would best spread news across a Gaussian lattice: Young's formula.
+    """The relaxation that would best spread news across a Gaussian lattice: Young's formula.
 
     It grows with the neighbours' share of the precision of x[first:end], and never depends on
     those entries themselves.
@@ -159,7 +159,7 @@ cdef inline void begin(Sweeper* s, int group) noexcept nogil:
 
 
 cdef inline vmask rice_laplace_step(
-    Sweeper* s, int group, Generator* rng, vfloat reach
+    Sweeper* s, int group, Generator* rng, vfloat relaxation
 ) noexcept nogil:
     """Update θ, or all of x, with N summed out. The information is the same on the way back."""
     cdef Target* t = &s.target
@@ -169,12 +169,12 @@ cdef inline vmask rice_laplace_step(
     else:
         information_at_sigma(s, group)
         factor_precision(t, &a.laplace, a.information)
-    cdef vfloat forward = propose_theta(t, &a.laplace, rng, reach, &s.point, &a.trial)
+    cdef vfloat forward = propose_theta(t, &a.laplace, rng, relaxation, &s.point, &a.trial)
     evaluate(t, &a.trial, True)
-    cdef vfloat site_hastings = log_reverse_density(t, &a.laplace, reach, &s.point, &a.trial)
+    cdef vfloat site_hastings = log_reverse_density(t, &a.laplace, relaxation, &s.point, &a.trial)
     site_hastings -= forward
     cdef vmask taken = accepts(rng, log_posterior_ratio(t, &a.trial, &s.point) + site_hastings)
-    taken = allowed(&s.cone, a.trial.x, taken, s.constrained)
+    taken = allowed(&s.constraint, a.trial.x, taken, s.constrained)
     move_where(taken, &a.trial, &s.point, t.p)
     return taken
 
@@ -196,23 +196,23 @@ cdef inline void funnel_step(Sweeper* s, int group, Generator* rng) noexcept nog
     evaluate(t, trial, True)
     cdef vfloat log_jacobian = <float>(t.p - 1) * log_stretch
     cdef vmask taken = accepts(rng, log_posterior_ratio(t, trial, &s.point) + log_jacobian)
-    move_where(allowed(&s.cone, trial.x, taken, s.constrained), trial, &s.point, t.p)
+    move_where(allowed(&s.constraint, trial.x, taken, s.constrained), trial, &s.point, t.p)
 
 
 cdef inline void single_site_step(Sweeper* s, int group, bint tuning) noexcept nogil:
     cdef vfloat* voxel = of_group(s.field.voxel, group)
     cdef Generator* rng = generator_of(&s.field, group)
-    cdef vfloat reach = jitter(rng, voxel[DAMPING]) * over_relaxation(s, group, 1, s.target.p)
+    cdef vfloat relaxation = jitter(rng, voxel[DAMPING]) * over_relaxation(s, group, 1, s.target.p)
     cdef vmask taken
     if s.use_augmented:
         taken = poisson_laplace_step(
-            &s.target, &s.augmented, &s.cone, s.constrained, rng, reach, &s.point
+            &s.target, &s.augmented, &s.constraint, s.constrained, rng, relaxation, &s.point
         )
     else:
-        taken = rice_laplace_step(s, group, rng, reach)
+        taken = rice_laplace_step(s, group, rng, relaxation)
     voxel[MOVED] = indicator(taken)
     if tuning:
-        voxel[DAMPING] = tune_reach(voxel[DAMPING], taken)
+        voxel[DAMPING] = tune_relaxation(voxel[DAMPING], taken)
 
 
 cdef inline void record(Sweeper* s, int group, int batch) noexcept nogil:
@@ -244,7 +244,7 @@ cdef inline void finish(Sweeper* s, int group, int batch, bint tuning) noexcept 
     cdef vfloat* voxel = of_group(s.field.voxel, group)
     cdef Generator* rng = generator_of(&s.field, group)
     cdef Line line
-    cdef vfloat reach
+    cdef vfloat relaxation
     cdef vmask taken
     if s.use_augmented:
         evaluate(t, &s.point, True)
@@ -253,12 +253,12 @@ cdef inline void finish(Sweeper* s, int group, int batch, bint tuning) noexcept 
     if t.size > t.p and not s.joint:
         line.slope = of_group(s.field.information, group) + triangle(t.p)
         line.information = line.slope[t.p]
-        reach = jitter(rng, voxel[SIGMA_DAMPING]) * over_relaxation(s, group, t.p, t.size)
-        taken = collapsed_sigma_step(t, &line, rng, reach, &s.point, trial)
-        taken = allowed(&s.cone, trial.x, taken, s.constrained)
+        relaxation = jitter(rng, voxel[SIGMA_DAMPING]) * over_relaxation(s, group, t.p, t.size)
+        taken = collapsed_sigma_step(t, &line, rng, relaxation, &s.point, trial)
+        taken = allowed(&s.constraint, trial.x, taken, s.constrained)
         move_where(taken, trial, &s.point, t.p)
         if tuning:
-            voxel[SIGMA_DAMPING] = tune_reach(voxel[SIGMA_DAMPING], taken)
+            voxel[SIGMA_DAMPING] = tune_relaxation(voxel[SIGMA_DAMPING], taken)
     store_point(s.field.points, group, t.p, &s.point)
     add_up(&s.field, group, t.p, &s.point)
     record(s, group, batch)

@@ -5,7 +5,7 @@ With Nᵢ ~ Poisson(μᵢ), μᵢ = Sᵢ²/2σ², and Yᵢ² ~ Gamma(Nᵢ + L, 1
 terms of N − μ, so that float32 is enough at any SNR.
 """
 
-from dipy_rician.kernels.density.positivity cimport Cone, allowed
+from dipy_rician.kernels.density.positivity cimport Constraint, allowed
 from dipy_rician.kernels.density.posterior cimport log_posterior_ratio
 from dipy_rician.kernels.density.prior cimport gaussian_log_ratio, local_prior
 from dipy_rician.kernels.density.rice cimport predict
@@ -114,27 +114,27 @@ cdef inline void poisson_posterior(Target* t, Augmented* a, Point* point) noexce
 
 
 cdef inline vmask poisson_laplace_step(
-    Target* t, Augmented* a, Cone* cone, vmask constrained, Generator* rng, vfloat reach,
+    Target* t, Augmented* a, Constraint* constraint, vmask constrained, Generator* rng, vfloat relaxation,
     Point* point,
 ) noexcept nogil:
     """Update θ given N and σ. `t.signal` must be the point's, and is stale afterwards."""
     poisson_posterior(t, a, point)
     factor_precision(t, &a.laplace, a.information)
-    cdef vfloat forward = propose_theta(t, &a.laplace, rng, reach, point, &a.trial)
+    cdef vfloat forward = propose_theta(t, &a.laplace, rng, relaxation, point, &a.trial)
     predict(t, a.trial.x)
     poisson_posterior(t, a, &a.trial)
     factor_precision(t, &a.laplace, a.information)
-    cdef vfloat theta_hastings = log_reverse_density(t, &a.laplace, reach, point, &a.trial)
+    cdef vfloat theta_hastings = log_reverse_density(t, &a.laplace, relaxation, point, &a.trial)
     theta_hastings -= forward
     cdef vmask taken = accepts(rng, log_posterior_ratio(t, &a.trial, point) + theta_hastings)
-    taken = allowed(cone, a.trial.x, taken, constrained)
+    taken = allowed(constraint, a.trial.x, taken, constrained)
     move_where(taken, &a.trial, point, t.p)
     if a.laplace.first:
         gamma_s0_step(t, a, rng, point)
     return taken
 
 
-cdef inline vfloat tune_reach(vfloat reach, vmask taken) noexcept nogil:
+cdef inline vfloat tune_relaxation(vfloat relaxation, vmask taken) noexcept nogil:
     """In warm-up, shorten the moves of a lane that accepts under about 55% of them."""
-    reach *= choose(taken, splat(1.08), splat(0.91))
-    return maximum(choose(less(reach, splat(1)), reach, splat(1)), splat(1e-4))
+    relaxation *= choose(taken, splat(1.08), splat(0.91))
+    return maximum(choose(less(relaxation, splat(1)), relaxation, splat(1)), splat(1e-4))

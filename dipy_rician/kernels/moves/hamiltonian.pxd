@@ -5,7 +5,7 @@ Hamiltonian Monte Carlo, with a chain in each lane and a Gaussian's covariance a
 
 from libc.math cimport ceil, exp
 
-from dipy_rician.kernels.density.positivity cimport Cone, allowed
+from dipy_rician.kernels.density.positivity cimport Constraint, allowed
 from dipy_rician.kernels.density.posterior cimport (
     evaluate, full_score, log_posterior, log_posterior_ratio,
 )
@@ -62,7 +62,7 @@ cdef inline void drift(const Target* t, Hamiltonian* h, vfloat time) noexcept no
 
 
 cdef inline vmask hamiltonian_step(
-    Target* t, Hamiltonian* h, Cone* cone, vmask constrained, Generator* rng, Point* point
+    Target* t, Hamiltonian* h, Constraint* constraint, vmask constrained, Generator* rng, Point* point
 ) noexcept nogil:
     """`point` must be evaluated with its score."""
     cdef int leap, leaps = <int>min(ceil(h.duration / h.step), <double>MAX_LEAPS)
@@ -81,7 +81,7 @@ cdef inline vmask hamiltonian_step(
 
     cdef vfloat log_ratio = log_posterior_ratio(t, &h.trial, point) - kinetic_change
     cdef vmask accepted = accepts(rng, log_ratio)
-    cdef vmask taken = allowed(cone, h.trial.x, accepted, constrained)
+    cdef vmask taken = allowed(constraint, h.trial.x, accepted, constrained)
     move_where(taken, &h.trial, point, t.p)
     cdef vfloat chance = exponential(minimum(splat(0), log_ratio))
     h.accuracy = lane_sum(choose(less(splat(-30), log_ratio), chance, splat(0))) / LANES
@@ -100,7 +100,7 @@ cdef inline void recall_stragglers(Target* t, Point* point, vfloat* scratch) noe
 
 
 cdef inline void warm_up_hamiltonian(
-    Target* t, Hamiltonian* h, Cone* cone, vmask constrained, Generator* rng, Point* point,
+    Target* t, Hamiltonian* h, Constraint* constraint, vmask constrained, Generator* rng, Point* point,
     int window, const bint* stop,
 ) noexcept nogil:
     """Tune the step, the duration and the metric, in four windows that grow from `window`."""
@@ -111,9 +111,9 @@ cdef inline void warm_up_hamiltonian(
         for move in range(window):
             if stop[0]:
                 return
-            hamiltonian_step(t, h, cone, constrained, rng, point)
+            hamiltonian_step(t, h, constraint, constrained, rng, point)
             h.step = min(max(h.step * exp(0.7 * (h.accuracy - 0.75)), 1e-4), 1.5)
-            # A shorter step is no cure for leaving the cone, but a shorter path is.
+            # A shorter step is no cure for leaving the positive tensors, but a shorter path is.
             h.duration = min(max(h.duration * exp(0.5 * (h.survival - 0.6)), 1e-4), 1.7)
             if 4 * move >= window:
                 observe(h.metric, point.x, splat(1))

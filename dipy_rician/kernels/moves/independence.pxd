@@ -7,7 +7,7 @@ chain then passes over them in order.
 from libc.math cimport INFINITY, cbrt
 
 from dipy_rician.kernels.convergence.trace cimport Trace, row
-from dipy_rician.kernels.density.positivity cimport FILTER, REJECT, Cone, all_positive
+from dipy_rician.kernels.density.positivity cimport FILTER, REJECT, Constraint, all_positive
 from dipy_rician.kernels.density.posterior cimport evaluate, log_posterior
 from dipy_rician.kernels.density.target cimport Point, Target, new_point
 from dipy_rician.kernels.moves.bend cimport Bend, apply_bend, new_bend, set_bend
@@ -61,7 +61,7 @@ cdef inline void reset_independence(
 
 
 cdef inline vfloat weigh_proposals(
-    Target* t, Independence* s, Cone* cone, int positivity, Generator* rng, vfloat* offsets
+    Target* t, Independence* s, Constraint* constraint, int positivity, Generator* rng, vfloat* offsets
 ) noexcept nogil:
     """Log of posterior over proposal density for new proposals; −∞ for impossible ones."""
     cdef vfloat log_proposal = draw_offsets(&s.proposal, rng, offsets)
@@ -70,16 +70,16 @@ cdef inline vfloat weigh_proposals(
     cdef vfloat log_weight = log_posterior(t, &s.trial) - log_proposal
     cdef vmask possible = less(splat(-1e30), log_weight) & less(log_weight, splat(1e30))
     if positivity == REJECT:
-        possible &= all_positive(cone, s.trial.x)
-    s.keep = all_positive(cone, s.trial.x) if positivity == FILTER else every_lane(True)
+        possible &= all_positive(constraint, s.trial.x)
+    s.keep = all_positive(constraint, s.trial.x) if positivity == FILTER else every_lane(True)
     return choose(possible, log_weight, splat(-INFINITY))
 
 
 cdef inline int independence_round(
-    Target* t, Independence* s, Cone* cone, int positivity, Generator* rng, Trace* trace
+    Target* t, Independence* s, Constraint* constraint, int positivity, Generator* rng, Trace* trace
 ) noexcept nogil:
     """LANES steps of the chain, recorded unless `trace` is NULL. Returns how many moved."""
-    cdef vfloat log_weight = weigh_proposals(t, s, cone, positivity, rng, s.offsets)
+    cdef vfloat log_weight = weigh_proposals(t, s, constraint, positivity, rng, s.offsets)
     cdef vfloat level = log_weight - logarithm(uniform(rng))
     cdef int sources[LANES]
     cdef int i, j, source = LANES, moves = 0, n = 0
@@ -110,13 +110,13 @@ cdef inline int independence_round(
 
 
 cdef inline float pilot_run(
-    Target* t, Independence* s, Cone* cone, int positivity, Generator* rng
+    Target* t, Independence* s, Constraint* constraint, int positivity, Generator* rng
 ) noexcept nogil:
     """Refit the proposal by importance sampling. Returns the share of effective draws."""
     cdef vfloat highest = splat(-INFINITY), total = splat(0), squares = splat(0)
     cdef int i, _step, rounds = s.pilot // LANES
     for i in range(rounds):
-        s.weights[i] = weigh_proposals(t, s, cone, positivity, rng, s.offsets + i * t.size)
+        s.weights[i] = weigh_proposals(t, s, constraint, positivity, rng, s.offsets + i * t.size)
         highest = maximum(highest, s.weights[i])
     cdef float top = lane(highest, best_lane(highest))
     if top == -INFINITY:
@@ -127,14 +127,14 @@ cdef inline float pilot_run(
         squares += s.weights[i] * s.weights[i]
     cdef float effective = lane_sum(total) ** 2 / lane_sum(squares), share = effective / s.pilot
     # The better the proposal is, the more a refit's own noise would spoil it.
-    cdef float doubt = 1 + t.size * share / (1.05 - share)
+    cdef float old_fit_draws = 1 + t.size * share / (1.05 - share)
     for _step in range(1 if s.proposal.used == 1 else 3):
-        refit_proposal(&s.proposal, s.offsets, s.weights, rounds, effective, doubt)
+        refit_proposal(&s.proposal, s.offsets, s.weights, rounds, effective, old_fit_draws)
     return share
 
 
 cdef inline bint warm_up_independence(
-    Target* t, Independence* s, Cone* cone, int positivity, Generator* rng
+    Target* t, Independence* s, Constraint* constraint, int positivity, Generator* rng
 ) noexcept nogil:
     """Improve the proposal, and start the chain. False if no good proposal was found."""
     cdef float share = 0
@@ -147,7 +147,7 @@ cdef inline bint warm_up_independence(
             set_tails(&s.proposal, 0.15)
         if s.pilot > SPLIT_AFTER and s.proposal.used == 1:
             split(&s.proposal)
-        share = pilot_run(t, s, cone, positivity, rng)
+        share = pilot_run(t, s, constraint, positivity, rng)
         s.pilot *= 2
         if s.pilot > LONGEST_PILOT and share > 0.05:
             break
@@ -156,5 +156,5 @@ cdef inline bint warm_up_independence(
     s.held_weight = -INFINITY
     s.held_is_kept = False
     for _round in range(max(16, s.pilot // 16) // LANES):
-        independence_round(t, s, cone, positivity, rng, NULL)
+        independence_round(t, s, constraint, positivity, rng, NULL)
     return s.held_weight > -INFINITY

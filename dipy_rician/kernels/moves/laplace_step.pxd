@@ -3,8 +3,8 @@
 One step of Fisher scoring from the current θ gives the proposal's centre and precision. One
 from the proposed θ gives those of the way back: the paper's reverse-mode correction.
 
-A move covers the share `reach` of the way to the centre and adds the noise that leaves the
-approximation invariant. Reach 1 is the paper's step, less is a local move for a skewed
+A move covers the share `relaxation` of the way to the centre and adds the noise that leaves the
+approximation invariant. Relaxation 1 is the paper's step, less is a local move for a skewed
 voxel, and more is over-relaxation.
 """
 
@@ -56,16 +56,16 @@ cdef inline void scoring_step(const Target* t, Laplace* laplace, const Point* at
 
 
 cdef inline vfloat propose_theta(
-    const Target* t, Laplace* laplace, Generator* rng, vfloat reach, const Point* old, Point* new
+    const Target* t, Laplace* laplace, Generator* rng, vfloat relaxation, const Point* old, Point* new
 ) noexcept nogil:
     """Set `new.x`. Returns the log density of the move, up to a constant."""
     cdef int j, first = laplace.first, n = laplace.end - laplace.first
-    cdef vfloat spread = square_root(reach * (2.0 - reach))
+    cdef vfloat spread = square_root(relaxation * (2.0 - relaxation))
     scoring_step(t, laplace, old)
     normals(rng, laplace.move, n)
     cdef vfloat squares = dot(laplace.move, laplace.move, n)
     for j in range(n):
-        laplace.move[j] = reach * laplace.pull[j] + spread * laplace.move[j]
+        laplace.move[j] = relaxation * laplace.pull[j] + spread * laplace.move[j]
     solve_upper(laplace.factor, laplace.move, n)
     copy(old.x, new.x, t.p + 1)
     for j in range(n):
@@ -74,7 +74,7 @@ cdef inline vfloat propose_theta(
 
 
 cdef inline vfloat log_reverse_density(
-    const Target* t, Laplace* laplace, vfloat reach, const Point* old, const Point* new
+    const Target* t, Laplace* laplace, vfloat relaxation, const Point* old, const Point* new
 ) noexcept nogil:
     """Of the move from `new` back to `old`. The factor must be that at `new`."""
     cdef int j, first = laplace.first, n = laplace.end - laplace.first
@@ -84,6 +84,6 @@ cdef inline vfloat log_reverse_density(
         laplace.move[j] = old.x[first + j] - new.x[first + j]
     times_upper(laplace.factor, laplace.move, n)
     for j in range(n):
-        noise = laplace.move[j] - reach * laplace.pull[j]
+        noise = laplace.move[j] - relaxation * laplace.pull[j]
         squares += noise * noise
-    return log_determinant(laplace.factor, n) - 0.5 * squares / (reach * (2.0 - reach))
+    return log_determinant(laplace.factor, n) - 0.5 * squares / (relaxation * (2.0 - relaxation))

@@ -124,11 +124,11 @@ cdef inline vfloat draw_offsets(Proposal* q, Generator* rng, vfloat* out) noexce
 
 cdef inline void refit_proposal(
     Proposal* q, const vfloat* offsets, const vfloat* weights, int rounds, float effective,
-    float doubt,
+    float old_fit_draws,
 ) noexcept nogil:
     """A step of EM on weighted draws, which are worth `effective` equal ones.
 
-    The present fit counts as `doubt` draws for a mean, and `size` times that for a covariance.
+    The present fit counts as `old_fit_draws` draws for a mean, and `size` times that for a covariance.
     """
     cdef float total = 0, own
     cdef int i, k
@@ -144,5 +144,5 @@ cdef inline void refit_proposal(
         own = lane_sum(q.parts[k].weight) / total
         q.shares[k] = (own + 0.05) / (1 + 0.05 * q.used)
         own *= effective
-        refit(&q.parts[k], own / (own + doubt), own / (own + q.size * doubt))
+        refit(&q.parts[k], own / (own + old_fit_draws), own / (own + q.size * old_fit_draws))
     set_tails(q, q.wide_share)

@@ -34,18 +34,18 @@ cdef inline vfloat sigma_centre(
 
 
 cdef inline vmask collapsed_sigma_step(
-    Target* t, const Line* line, Generator* rng, vfloat reach, const Point* point, Point* trial
+    Target* t, const Line* line, Generator* rng, vfloat relaxation, const Point* point, Point* trial
 ) noexcept nogil:
-    """Set `trial`, and return the lanes that accept it. `reach` is as in laplace_step.pxd.
+    """Set `trial`, and return the lanes that accept it. `relaxation` is as in laplace_step.pxd.
 
     `point` must be evaluated with its score. If θ is fixed, `t.signal` must be its signal.
     """
     cdef int j, p = t.p
     # A proposal that is a little too wide does not get stuck in the long tail.
     cdef vfloat curvature = <float>0.85 * line.information
-    cdef vfloat spread = square_root(reach * (2.0 - reach) / (curvature + t.precision[p]))
+    cdef vfloat spread = square_root(relaxation * (2.0 - relaxation) / (curvature + t.precision[p]))
     cdef vfloat forward = normal(rng)
-    cdef vfloat move = reach * (sigma_centre(t, line, point, curvature) - point.x[p])
+    cdef vfloat move = relaxation * (sigma_centre(t, line, point, curvature) - point.x[p])
     move += spread * forward
     copy(point.x, trial.x, p + 1)
     trial.x[p] += move
@@ -55,7 +55,7 @@ cdef inline vmask collapsed_sigma_step(
         predict(t, trial.x)
     rice_likelihood(t, trial, True)
     local_prior(t, trial, True)
-    cdef vfloat back = move + reach * (sigma_centre(t, line, trial, curvature) - trial.x[p])
+    cdef vfloat back = move + relaxation * (sigma_centre(t, line, trial, curvature) - trial.x[p])
     back *= reciprocal(spread)
     cdef vfloat sigma_hastings = 0.5 * (forward * forward - back * back)
     return accepts(rng, log_posterior_ratio(t, trial, point) + sigma_hastings)

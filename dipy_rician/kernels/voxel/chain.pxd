@@ -5,12 +5,12 @@ from dipy_rician.kernels.convergence.trace cimport (
     Trace, new_trace, record_chains, restart_trace, usable_draws, worst_mixing,
 )
 from dipy_rician.kernels.density.positivity cimport (
-    FILTER, REJECT, Cone, all_positive, make_positive, new_cone,
+    FILTER, REJECT, Constraint, all_positive, make_positive, new_constraint,
 )
 from dipy_rician.kernels.density.posterior cimport evaluate
 from dipy_rician.kernels.density.target cimport Point, Target, move_where, new_point, new_target
 from dipy_rician.kernels.moves.augmented cimport (
-    Augmented, draw_counts, gibbs_sigma_step, new_augmented, poisson_laplace_step, tune_reach,
+    Augmented, draw_counts, gibbs_sigma_step, new_augmented, poisson_laplace_step, tune_relaxation,
 )
 from dipy_rician.kernels.moves.hamiltonian cimport (
     Hamiltonian, hamiltonian_step, new_hamiltonian, recall_stragglers, warm_up_hamiltonian,
@@ -44,7 +44,7 @@ cdef enum Outcome:
 
 cdef struct Chain:
     Target target
-    Cone cone
+    Constraint constraint
     Generator rng
     Trace trace
     vfloat* mode
@@ -66,7 +66,7 @@ cdef struct Chain:
     Augmented augmented
     Gaussian approximation
     Point point             # a chain a lane, for all but the independence sampler
-    vfloat reach
+    vfloat relaxation
 
     int sweeps
     double moves
@@ -76,7 +76,7 @@ cdef struct Chain:
 cdef inline Chain new_chain(list owner, object problem, object settings, const bint* stop):
     cdef Chain c
     c.target = new_target(owner, problem)
-    c.cone = new_cone(owner, problem.constraint)
+    c.constraint = new_constraint(owner, problem.constraint)
     seed_generator(&c.rng, 0, 0)
     c.mode = new_lanes(owner, c.target.p + 1)
     c.information = new_factor(owner, c.target.p + 1)
@@ -106,7 +106,7 @@ cdef inline vmask augmented_sweep(Chain* c, vmask constrained) noexcept nogil:
     if sigma_unknown:
         gibbs_sigma_step(t, &c.augmented, &c.rng, &c.point)
     cdef vmask taken = poisson_laplace_step(
-        t, &c.augmented, &c.cone, constrained, &c.rng, c.reach, &c.point
+        t, &c.augmented, &c.constraint, constrained, &c.rng, c.relaxation, &c.point
     )
     evaluate(t, &c.point, sigma_unknown)
     cdef Line line
@@ -124,7 +124,7 @@ cdef inline void scatter_chains(Chain* c, vmask constrained) noexcept nogil:
     set_gaussian(&c.approximation, c.mode, c.information)
     copy(c.mode, c.point.x, c.target.p + 1)
     draw_gaussian(&c.approximation, &c.rng, c.point.x)
-    make_positive(&c.cone, c.point.x, constrained)
+    make_positive(&c.constraint, c.point.x, constrained)
     evaluate(&c.target, &c.point, True)
 
 
@@ -146,7 +146,7 @@ cdef inline void warm_up_lanes(Chain* c, vmask constrained, int effort) noexcept
     cdef int sweep
     if c.method == HAMILTONIAN:
         warm_up_hamiltonian(
-            &c.target, &c.hamiltonian, &c.cone, constrained, &c.rng, &c.point,
+            &c.target, &c.hamiltonian, &c.constraint, constrained, &c.rng, &c.point,
             effort * 96 // LANES, c.stop,
         )
         return
@@ -155,8 +155,8 @@ cdef inline void warm_up_lanes(Chain* c, vmask constrained, int effort) noexcept
             return
         if sweep % 8 == 0 and sweep < effort * 12:
             recall_stragglers(&c.target, &c.point, c.augmented.trial.x)
-        c.reach = tune_reach(c.reach, augmented_sweep(c, constrained))
-    c.reach = splat(lane_sum(c.reach) / LANES)
+        c.relaxation = tune_relaxation(c.relaxation, augmented_sweep(c, constrained))
+    c.relaxation = splat(lane_sum(c.relaxation) / LANES)
 
 
 cdef inline void advance(Chain* c, int positivity) noexcept nogil:
@@ -165,22 +165,22 @@ cdef inline void advance(Chain* c, int positivity) noexcept nogil:
     c.sweeps += LANES
     if c.method == INDEPENDENCE:
         c.moves += independence_round(
-            &c.target, &c.independence, &c.cone, positivity, &c.rng, &c.trace
+            &c.target, &c.independence, &c.constraint, positivity, &c.rng, &c.trace
         )
         return
     if c.method == HAMILTONIAN:
-        taken = hamiltonian_step(&c.target, &c.hamiltonian, &c.cone, constrained, &c.rng, &c.point)
+        taken = hamiltonian_step(&c.target, &c.hamiltonian, &c.constraint, constrained, &c.rng, &c.point)
     else:
         taken = augmented_sweep(c, constrained)
     c.moves += lane_sum(indicator(taken))
     record_chains(
         &c.trace, &c.point,
-        all_positive(&c.cone, c.point.x) if positivity == FILTER else every_lane(True),
+        all_positive(&c.constraint, c.point.x) if positivity == FILTER else every_lane(True),
     )
 
 
-cdef inline Outcome collect(Chain* c, int positivity, double patience) noexcept nogil:
-    """Sample until converged, or until that looks like more than `patience` sweeps an ESS."""
+cdef inline Outcome collect(Chain* c, int positivity, double max_draws_per_ess) noexcept nogil:
+    """Sample until converged, or until that looks like more than `max_draws_per_ess` sweeps an ESS."""
     cdef double goal = max(1.3 * c.target_ess, 8.0 * LANES, c.min_draws + 2.0 * LANES), growth
     cdef int draws
     restart_trace(&c.trace, 1 if c.method == INDEPENDENCE else LANES)
@@ -199,7 +199,7 @@ cdef inline Outcome collect(Chain* c, int positivity, double patience) noexcept 
             return FINISHED
         if c.sweeps >= c.max_sweeps:
             return FINISHED
-        if patience and not c.mixing.ess * patience > draws:
+        if max_draws_per_ess and not c.mixing.ess * max_draws_per_ess > draws:
             return TOO_SLOW
         growth = 1.03 * c.target_ess / c.mixing.ess if c.mixing.ess > 0 else 3
         goal = c.sweeps * min(max(growth, 1.1), 3.0)
@@ -210,7 +210,7 @@ cdef inline Outcome run_chain(Chain* c, int positivity) noexcept nogil:
     cdef Outcome outcome
     reset_independence(&c.target, &c.independence, c.mode, c.information)
     while c.use_independence and warm_up_independence(
-        &c.target, &c.independence, &c.cone, positivity, &c.rng
+        &c.target, &c.independence, &c.constraint, positivity, &c.rng
     ):
         c.method = INDEPENDENCE
         outcome = collect(c, positivity, 40 if c.independence.pilot > LONGEST_PILOT else 12)
@@ -220,7 +220,7 @@ cdef inline Outcome run_chain(Chain* c, int positivity) noexcept nogil:
     scatter_chains(c, constrained)
     if c.use_augmented:
         c.method = AUGMENTED
-        c.reach = splat(1)
+        c.relaxation = splat(1)
         c.augmented.laplace.first = s0_is_confounded(c)
     else:
         c.method = HAMILTONIAN

@@ -3,7 +3,7 @@
 from libc.stdint cimport int64_t, uint64_t
 
 from dipy_rician.kernels.convergence.trace cimport row_mean, thin
-from dipy_rician.kernels.density.positivity cimport Cone, all_positive, new_cone
+from dipy_rician.kernels.density.positivity cimport Constraint, all_positive, new_constraint
 from dipy_rician.kernels.density.rice cimport predict, rice_likelihood
 from dipy_rician.kernels.density.target cimport (
     Point, Target, inverse_sigma, load_data, load_rows, new_point, new_target,
@@ -67,7 +67,7 @@ def assess(problem, const float[:, ::1] signal, const float[:, ::1] points):
     many diffusion-weighted measurements stand above the noise floor."""
     cdef list owner = []
     cdef Target t = new_target(owner, problem)
-    cdef Cone cone = new_cone(owner, problem.constraint)
+    cdef Constraint constraint = new_constraint(owner, problem.constraint)
     cdef Point point = new_point(owner, t.p)
     cdef vfloat* data = new_lanes(owner, t.m)
     cdef const unsigned char[::1] weighted = problem.design[:, 1:].any(axis=1).view(np.uint8)
@@ -85,7 +85,7 @@ def assess(problem, const float[:, ::1] signal, const float[:, ::1] points):
                 load_rows(points, voxel, point.x)
                 predict(&t, point.x)
                 rice_likelihood(&t, &point, False)
-                is_positive = all_positive(&cone, point.x)
+                is_positive = all_positive(&constraint, point.x)
                 inverse = inverse_sigma(&t, &point)
                 above = splat(0)
                 for i in range(t.m):

@@ -44,20 +44,20 @@ cdef inline Start new_start(list owner, object problem):
     return start
 
 
-cdef inline vfloat peak_signal(const Target* t) noexcept nogil:
-    cdef vfloat peak = splat(1e-10)
+cdef inline vfloat largest_measurement(const Target* t) noexcept nogil:
+    cdef vfloat largest = splat(1e-10)
     cdef int i
     for i in range(t.m):
-        peak = maximum(peak, t.y[i])
-    return peak
+        largest = maximum(largest, t.y[i])
+    return largest
 
 
-cdef inline void weighted_least_squares(Target* t, Start* start, vfloat peak) noexcept nogil:
+cdef inline void weighted_least_squares(Target* t, Start* start, vfloat largest) noexcept nogil:
     """Regress log y on Z with weights y², which gives the zeros none."""
-    cdef vfloat squares = t.floor, relative
+    cdef vfloat squares = t.min_squares, relative
     cdef int i, j
     for i in range(t.m):
-        relative = maximum(t.y[i] / peak, splat(1e-8))
+        relative = maximum(t.y[i] / largest, splat(1e-8))
         t.work[i] = start.weights[i] * relative * relative
         t.slopes[i] = t.work[i] * logarithm(relative)
     multiply(&t.products, t.work, start.factor)
@@ -67,13 +67,13 @@ cdef inline void weighted_least_squares(Target* t, Start* start, vfloat peak) no
         start.step[j] += t.precision[j] * t.mean[j] * <float>1e-7
     cholesky(start.factor, t.p)
     solve(start.factor, start.step, t.p)
-    start.step[0] += logarithm(peak)
+    start.step[0] += logarithm(largest)
     copy(start.step, start.mode.x, t.p)
     # A fit to the low b-values can soar at the high ones. The prior's mean cannot.
     predict(t, start.mode.x)
     cdef vmask sane = every_lane(True)
     for i in range(t.m):
-        sane &= less(t.signal[i], 4.0 * peak)
+        sane &= less(t.signal[i], 4.0 * largest)
     for j in range(t.p):
         start.mode.x[j] = choose(sane, start.mode.x[j], t.mean[j])
     if t.size > t.p:
@@ -125,11 +125,11 @@ cdef inline void fisher_scoring(Target* t, Start* start) noexcept nogil:
 cdef inline void find_mode(const Target* target, Start* start) noexcept nogil:
     """Set `start.mode` and `start.information`. A known log σ must be in `start.mode.x`."""
     cdef Target t = target[0]
-    cdef vfloat peak = peak_signal(target)
+    cdef vfloat largest = largest_measurement(target)
     # The volume term moves the mode away from the mean, and the mean is the better start.
     t.volume_size = 0
     t.precision = start.precision
     t.mean = start.mean
-    t.mean[0] = logarithm(peak)
-    weighted_least_squares(&t, start, peak)
+    t.mean[0] = logarithm(largest)
+    weighted_least_squares(&t, start, largest)
     fisher_scoring(&t, start)

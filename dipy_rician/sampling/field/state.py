@@ -10,7 +10,7 @@ from dipy_rician.sampling.problem import Problem
 from dipy_rician.sampling.settings import Settings
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks
 
-LIVE, LOG_PEAK, DAMPING, SIGMA_DAMPING, APEX, STRETCH, MOVED = range(7)
+LIVE, LOG_MAXIMUM, DAMPING, SIGMA_DAMPING, APEX, STRETCH, MOVED = range(7)
 SUM_S0, SUM_SIGMA, SUM_LIKELIHOOD, SUM_MOVED, SUM_WEIGHTS = range(5)
 SUM_SQUARES = 7
 # Sweeps are summed in this many batches; when all are full, they merge in pairs.
@@ -71,7 +71,7 @@ class FieldState:
 
         voxel = np.zeros((groups * lanes, MOVED + 1), np.float32)
         voxel[lattice.slots, LIVE] = 1
-        voxel[:, LOG_PEAK] = np.log(scan.maxima[lattice.rows] / unit)
+        voxel[:, LOG_MAXIMUM] = np.log(scan.maxima[lattice.rows] / unit)
         voxel[:, [DAMPING, SIGMA_DAMPING]] = 0.5
         self.voxel = lattice.to_lanes(voxel)
 
