@@ -12,7 +12,7 @@ cython_args = [
 c_args = cc.get_supported_arguments('-fno-math-errno', '-ffp-contract=fast')
 libm = cc.find_library('m', required: false)
 
-py.install_sources('__init__.py', 'processor.pyi', 'eigen.pyi', 'samplers.pyi',
+py.install_sources('__init__.py', 'records.py', 'processor.pyi', 'eigen.pyi', 'samplers.pyi',
   subdir: 'dipy_rician/kernels')
 
 foreach name : ['processor', 'eigen']

@@ -4,6 +4,7 @@ from typing import Literal
 
 import numpy as np
 
+from dipy_rician.kernels.records import Assessment, Samples
 from dipy_rician.sampling.field.lattice import Blocks
 from dipy_rician.sampling.field.state import FieldState
 from dipy_rician.sampling.problem import Problem
@@ -19,10 +20,8 @@ def sample_voxels(
     log_sigma: np.ndarray,
     keys: np.ndarray,
     stop: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]: ...
-def assess(
-    problem: Problem, signal: np.ndarray, points: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]: ...
+) -> Samples: ...
+def assess(problem: Problem, signal: np.ndarray, points: np.ndarray) -> Assessment: ...
 
 class FieldWorker:
     def __init__(

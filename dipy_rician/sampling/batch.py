@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dipy_rician import kernels
+from dipy_rician.kernels.records import Samples
 from dipy_rician.sampling.problem import Problem
 from dipy_rician.sampling.settings import Settings
 
@@ -19,6 +20,8 @@ class Batch(NamedTuple):
     acceptance: np.ndarray
     sweeps: np.ndarray
     passes: np.ndarray  # evaluations of the likelihood, warm-up included
+    move: np.ndarray  # a `kernels.records.Move`
+    divergences: np.ndarray  # of Hamiltonian paths, after warm-up
     mean_deviance: np.ndarray
     deviance_at_mean: np.ndarray
     positive: np.ndarray
@@ -26,25 +29,23 @@ class Batch(NamedTuple):
     n_measurements: np.ndarray
 
 
-def make_batch(
-    problem: Problem,
-    settings: Settings,
-    signal: np.ndarray,
-    means: np.ndarray,
-    draws: np.ndarray,
-    statistics: np.ndarray,
-) -> Batch:
-    """Add the checks at the posterior mean.
-
-    `means` ends in the mean log likelihood; `statistics` begins with the five of a `Batch`.
-    """
-    points = np.ascontiguousarray(means[:, :-1], np.float32)
-    at_mean, positive, above = kernels.load(settings.instruction_set).assess(
-        problem, signal, points
-    )
-    ess, rhat, acceptance, sweeps, passes = statistics.T[:5]
-    count = np.count_nonzero(~np.isnan(signal), axis=1)
+def make_batch(problem: Problem, settings: Settings, signal: np.ndarray, samples: Samples) -> Batch:
+    """Add the checks at the posterior mean."""
+    points = np.ascontiguousarray(samples.means, np.float32)
+    at_mean = kernels.load(settings.instruction_set).assess(problem, signal, points)
     return Batch(
-        means[:, :-1], draws, ess, rhat, acceptance, sweeps, passes,
-        -2 * means[:, -1], -2 * at_mean, positive, above, count,
-    )  # fmt: skip
+        means=samples.means,
+        draws=samples.draws,
+        ess=samples.ess,
+        rhat=samples.rhat,
+        acceptance=samples.acceptance,
+        sweeps=samples.sweeps,
+        passes=samples.passes,
+        move=samples.move,
+        divergences=samples.divergences,
+        mean_deviance=-2 * samples.mean_log_likelihood,
+        deviance_at_mean=-2 * at_mean.log_likelihood,
+        positive=at_mean.positive,
+        above_floor=at_mean.above_floor,
+        n_measurements=np.count_nonzero(~np.isnan(signal), axis=1),
+    )

@@ -39,8 +39,8 @@ def sample_chunk(
     stop: np.ndarray,
 ) -> Batch:
     samplers = kernels.load(settings.instruction_set)
-    results = samplers.sample_voxels(problem, settings, signal, log_sigma, keys, stop)
-    return make_batch(problem, settings, signal, *results)
+    samples = samplers.sample_voxels(problem, settings, signal, log_sigma, keys, stop)
+    return make_batch(problem, settings, signal, samples)
 
 
 def sample_voxelwise(

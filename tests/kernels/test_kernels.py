@@ -204,7 +204,7 @@ def test_positivity_finds_the_minimum_over_the_sphere(samplers, order):
     problem = problem_of(phantom.protocol("high_b"), order=order)
     for lift in (0.5, 0.9999, 1.0002, 2):
         points = np.c_[np.zeros(24), -lift * depths, shapes[:, 1:], np.zeros(24)].astype(np.float32)
-        positive = samplers.assess(problem, np.ones((24, 64), np.float32), points)[1]
+        positive = samplers.assess(problem, np.ones((24, 64), np.float32), points).positive
         assert (positive == (lift > 1)).all()
 
 

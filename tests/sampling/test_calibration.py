@@ -74,9 +74,8 @@ MUTATIONS = {
     "proposal": ("moves/independence.pxd", "log_posterior(t, &s.trial) - ", "log_proposal"),
     "jacobian": ("moves/independence.pxd", "log_proposal -= ", "apply_bend("),
     "kinetic": ("moves/hamiltonian.pxd", "point) - ", "kinetic_change"),
-    "theta": ("moves/augmented.pxd", "point) + ", "theta_hastings"),
+    "laplace": ("moves/laplace_step.pxd", "point) + ", "hastings"),
     "sigma": ("moves/sigma_step.pxd", "point) + ", "sigma_hastings"),
-    "site": ("field/sweep.pxd", "&s.point) + ", "site_hastings"),
     "block": ("field/laplace_block_update.pxd", "trials) + ", "block_hastings"),
 }
 SWITCH = '''
@@ -101,7 +100,7 @@ def mutant(tmp_path_factory):
         text = (folder / file).read_text()
         assert text.count(before + term) == 1
         text = text.replace(before + term, f'{before}unless_dropped(b"{name}") * {term}')
-        (folder / file).write_text(text + SWITCH * ("cdef extern from *" not in text))
+        (folder / file).write_text(text + SWITCH * (SWITCH not in text))
     directives = "boundscheck=False,wraparound=False,cdivision=True,initializedcheck=False"
     cython = [sys.executable, "-m", "cython", "-3", "-X", directives, "-I", root, "samplers.pyx"]
     subprocess.run(cython, cwd=folder, check=True)
@@ -131,7 +130,7 @@ def test_the_rebuilt_kernels_pass_with_nothing_dropped(drop):
         ("proposal", "independent", 300),
         ("jacobian", "independent", 1000),
         ("kinetic", "hamiltonian", 100),
-        ("theta", "augmented", 200),
+        ("laplace", "augmented", 200),
     ],
 )
 def test_calibration_fails_without_a_hastings_term(drop, term, moves, n):
@@ -147,7 +146,7 @@ def test_the_reference_fails_without_the_hastings_term_of_sigma(drop):
         reference.assert_same_posterior(reference.draws_of(fit), expected)
 
 
-@pytest.mark.parametrize(("term", "radius"), [("site", 0), ("block", 1)])
+@pytest.mark.parametrize(("term", "radius"), [("laplace", 0), ("block", 1)])
 def test_the_field_reference_fails_without_a_hastings_term(drop, term, radius):
     drop(term)
     gtab, data, options, expected = field_case("gaussian")

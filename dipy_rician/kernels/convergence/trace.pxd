@@ -10,11 +10,12 @@ from dipy_rician.kernels.numerics.lanes cimport (
 
 
 cdef struct Trace:
-    int p                   # the rows are θ, log σ and the log likelihood
-    size_t capacity
+    int p
+    size_t capacity         # of a row, in draws
     int chains              # 1, or one a lane
     int filled[LANES]       # draws of each chain; they differ when draws are filtered
-    float* values
+    float* x                # a row for each entry of θ, and one for log σ
+    float* log_likelihood
     vfloat* scratch
 
 
@@ -22,7 +23,8 @@ cdef inline Trace new_trace(list owner, int p, size_t draws):
     cdef Trace trace
     trace.p = p
     trace.capacity = (draws // LANES + 5) * LANES
-    trace.values = <float*>allocate(owner, (p + 2) * trace.capacity * sizeof(float))
+    trace.x = <float*>allocate(owner, (p + 1) * trace.capacity * sizeof(float))
+    trace.log_likelihood = <float*>allocate(owner, trace.capacity * sizeof(float))
     trace.scratch = <vfloat*>allocate(owner, (trace.capacity + 2 * LANES) * sizeof(float))
     restart_trace(&trace, 1)
     return trace
@@ -36,7 +38,7 @@ cdef inline void restart_trace(Trace* trace, int chains) noexcept nogil:
 
 
 cdef inline float* row(const Trace* trace, int j) noexcept nogil:
-    return trace.values + j * trace.capacity
+    return trace.x + j * trace.capacity
 
 
 cdef inline void record_chains(Trace* trace, const Point* point, vmask keep) noexcept nogil:
@@ -47,7 +49,7 @@ cdef inline void record_chains(Trace* trace, const Point* point, vmask keep) noe
             at = trace.filled[c] * LANES + c
             for j in range(trace.p + 1):
                 row(trace, j)[at] = lane(point.x[j], c)
-            row(trace, trace.p + 1)[at] = lane(point.log_likelihood, c)
+            trace.log_likelihood[at] = lane(point.log_likelihood, c)
             trace.filled[c] += 1
 
 
@@ -60,6 +62,7 @@ cdef inline int usable_draws(const Trace* trace) noexcept nogil:
 
 
 cdef inline Mixing worst_mixing(Trace* trace, int parameters) noexcept nogil:
+    """The least ESS and the largest R-hat among the first `parameters` entries of x."""
     cdef Mixing worst = Mixing(INFINITY, 0), one
     cdef int j
     for j in range(parameters):
@@ -70,15 +73,29 @@ cdef inline Mixing worst_mixing(Trace* trace, int parameters) noexcept nogil:
     return worst
 
 
-cdef inline double row_mean(const Trace* trace, int j, bint of_exponential) noexcept nogil:
-    """The mean of a row, or the log of the mean of its exponential."""
-    cdef const vfloat* values = <const vfloat*>row(trace, j)
-    cdef float origin = row(trace, j)[0]
+cdef inline double mean_of(const Trace* trace, const float* draws) noexcept nogil:
     cdef vfloat total = splat(0)
     cdef int i, n = usable_draws(trace)
     for i in range(n // LANES):
-        total += exponential(values[i] - origin) - 1.0 if of_exponential else values[i] - origin
-    return origin + (log1p(lane_sum(total) / n) if of_exponential else lane_sum(total) / n)
+        total += (<const vfloat*>draws)[i] - draws[0]
+    return draws[0] + lane_sum(total) / n
+
+
+cdef inline double log_mean_exp(const Trace* trace, const float* draws) noexcept nogil:
+    cdef vfloat total = splat(0)
+    cdef int i, n = usable_draws(trace)
+    for i in range(n // LANES):
+        total += exponential((<const vfloat*>draws)[i] - draws[0]) - 1.0
+    return draws[0] + log1p(lane_sum(total) / n)
+
+
+cdef inline void posterior_means(const Trace* trace, double* out) noexcept nogil:
+    """Of x, but with the logs of the means of S0 and σ."""
+    cdef int j
+    for j in range(1, trace.p):
+        out[j] = mean_of(trace, row(trace, j))
+    out[0] = log_mean_exp(trace, row(trace, 0))
+    out[trace.p] = log_mean_exp(trace, row(trace, trace.p))
 
 
 cdef inline void thin(const Trace* trace, float[:, ::1] out) noexcept nogil:

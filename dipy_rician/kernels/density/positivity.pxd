@@ -20,9 +20,9 @@ cdef enum:
     MAX_DEPTH = 6  # a cell is then 0.03° wide
 
 cdef enum Positivity:
-    UNCONSTRAINED = 0
-    REJECT = 1
-    FILTER = 2
+    UNCONSTRAINED
+    REJECT                  # proposals that are not positive
+    FILTER                  # let the chain go anywhere, and keep only its positive draws
 
 
 cdef struct Constraint:
@@ -37,6 +37,12 @@ cdef struct Constraint:
     float* face
     vfloat* across          # centres of the 4×4 children of the cell [−1, 1]²
     vfloat* down
+
+
+cdef inline Positivity read_positivity(object problem):
+    return {"UNCONSTRAINED": UNCONSTRAINED, "REJECT": REJECT, "FILTER": FILTER}[
+        problem.positivity.name
+    ]
 
 
 cdef inline Constraint new_constraint(list owner, object tables):

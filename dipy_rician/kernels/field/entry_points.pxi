@@ -2,6 +2,7 @@
 
 from libc.math cimport INFINITY
 
+from dipy_rician.kernels.density.poisson cimport poisson_posterior
 from dipy_rician.kernels.density.positivity cimport allowed
 from dipy_rician.kernels.density.posterior cimport evaluate
 from dipy_rician.kernels.density.rice cimport predict
@@ -10,13 +11,12 @@ from dipy_rician.kernels.field.laplace_block_update cimport (
     Block, close_block, decide_block, open_block, propose_block,
 )
 from dipy_rician.kernels.field.state cimport (
-    MOVED, Table, as_table, generator_of, load_point, of_group, store_point,
+    Points, Table, as_points, as_table, generator_of, load_point, of_group, store_point,
 )
 from dipy_rician.kernels.field.sweep cimport (
     Sweeper, begin, finish, information_at_sigma, new_sweeper, refresh, single_site_step, visit,
     weigh_neighbours,
 )
-from dipy_rician.kernels.moves.augmented cimport poisson_posterior
 from dipy_rician.kernels.numerics.lanes cimport choose, copy, every_lane, splat, vmask
 from dipy_rician.kernels.numerics.rng cimport Generator, seed_generator
 from dipy_rician.kernels.voxel.start cimport Start, find_mode, new_start
@@ -31,7 +31,8 @@ cdef class FieldWorker:
     cdef uint64_t seed
     cdef const bint* stop
     # For block updates, whose steps are parted by other threads' work.
-    cdef Table trials, counts, forward_information, reverse_information
+    cdef Points trials
+    cdef Table counts, forward_information, reverse_information
 
     def __init__(self, problem, settings, state, const int[::1] stop):
         self.owner = [state, stop]
@@ -40,7 +41,7 @@ cdef class FieldWorker:
         self.seed = settings.seed
         self.stop = <const bint*>&stop[0]
         if settings.block_radius:
-            self.trials = as_table(state.trials)
+            self.trials = as_points(state.trials)
             self.counts = as_table(state.counts)
             self.forward_information = as_table(state.forward_information)
             self.reverse_information = as_table(state.reverse_information)
@@ -62,10 +63,10 @@ cdef class FieldWorker:
                     break
                 seed_generator(generator_of(&s.field, group), self.seed, group)
                 load_data(&s.target, of_group(s.field.data, group))
-                self.start.mode.x[p] = of_group(s.field.points, group)[p]
+                self.start.mode.x[p] = of_group(s.field.points.x, group)[p]
                 find_mode(&s.target, &self.start)
-                copy(self.start.mode.x, of_group(s.field.points, group), p + 1)
-                copy(self.start.mode.x, of_group(s.field.reference, group), p + 1)
+                copy(self.start.mode.x, of_group(s.field.points.x, group), p + 1)
+                copy(self.start.mode.x, of_group(s.field.reference.x, group), p + 1)
 
     def refresh(self, int first, int end):
         cdef int group
@@ -88,7 +89,7 @@ cdef class FieldWorker:
                 finish(&self.s, group, batch, tuning)
 
     cdef void keep_information(self, Table table, int group) noexcept nogil:
-        copy(self.s.augmented.information, of_group(table, group), table.rows)
+        copy(self.s.laplace.information, of_group(table, group), table.rows)
 
     def begin_blocks(self, int first, int end):
         """For one colour: what comes before θ, and each voxel's Laplace approximation."""
@@ -101,14 +102,14 @@ cdef class FieldWorker:
                 visit(s, group)
                 begin(s, group)
                 if s.use_augmented:
-                    poisson_posterior(&s.target, &s.augmented, &s.point)
-                    copy(s.augmented.counts, of_group(self.counts, group), s.target.m)
+                    poisson_posterior(&s.target, s.counts.values, &s.point, s.laplace.information)
+                    copy(s.counts.values, of_group(self.counts, group), s.target.m)
                 else:
                     information_at_sigma(s, group)
                 self.keep_information(self.forward_information, group)
-                store_point(s.field.points, group, s.target.p, &s.point)
-                store_point(self.trials, group, s.target.p, &s.point)
-                of_group(s.field.voxel, group)[MOVED] = splat(0)
+                store_point(&s.field.points, group, &s.point)
+                store_point(&self.trials, group, &s.point)
+                of_group(s.field.voxel.moved, group)[0] = splat(0)
 
     def evaluate_trials(self, int first, int end):
         """Each voxel's Laplace approximation at the proposal."""
@@ -120,18 +121,18 @@ cdef class FieldWorker:
                 if self.stop[0]:
                     break
                 load_data(&s.target, of_group(s.field.data, group))
-                load_point(self.trials, group, s.target.p, &s.point)
+                load_point(&self.trials, group, &s.point)
                 if s.use_augmented:
-                    copy(of_group(self.counts, group), s.augmented.counts, s.target.m)
+                    copy(of_group(self.counts, group), s.counts.values, s.target.m)
                     predict(&s.target, s.point.x)
-                    poisson_posterior(&s.target, &s.augmented, &s.point)
+                    poisson_posterior(&s.target, s.counts.values, &s.point, s.laplace.information)
                 else:
                     evaluate(&s.target, &s.point, True)
                     information_at_sigma(s, group)
                 valid = allowed(&s.constraint, s.point.x, every_lane(True), s.constrained)
                 s.point.log_prior = choose(valid, s.point.log_prior, splat(-INFINITY))
                 self.keep_information(self.reverse_information, group)
-                store_point(self.trials, group, s.target.p, &s.point)
+                store_point(&self.trials, group, &s.point)
 
     def update_blocks(
         self, int first, int end, blocks, double[::1] forward, uint64_t sweep, bint deciding
@@ -150,11 +151,11 @@ cdef class FieldWorker:
                 opened = open_block(&b)
                 if opened and deciding:
                     decide_block(
-                        &b, &rng, self.trials, self.reverse_information, forward[i], self.stop
+                        &b, &rng, &self.trials, self.reverse_information, forward[i], self.stop
                     )
                 elif opened:
                     forward[i] = propose_block(
-                        &b, &rng, self.trials, self.forward_information, self.stop
+                        &b, &rng, &self.trials, self.forward_information, self.stop
                     )
                 close_block(&b)
                 if self.stop[0] or not opened:

@@ -1,4 +1,4 @@
-"""The block update of Gasbarra, Liu and Railavo: θ of all voxels in a ball, jointly.
+"""The block update of Gasbarra, Liu and Railavo, section 3.5: θ of a ball of voxels, jointly.
 
 The voxels' Laplace approximations and the prior make one Gaussian, Ψ in the paper, from which
 the block is proposed. The same at the proposal gives the way back, and the exact Hastings ratio.
@@ -8,7 +8,7 @@ No two blocks touch, so a neighbour that is in any block is in the same one.
 from libc.math cimport log
 from libc.stdlib cimport free, malloc
 
-from dipy_rician.kernels.field.state cimport LINKS, LOG_MAXIMUM, MOVED, Field, Table, of_slot
+from dipy_rician.kernels.field.state cimport LINKS, Field, Points, Table, copy_slot, of_slot
 from dipy_rician.kernels.numerics.lanes cimport LANES, lane, vfloat
 from dipy_rician.kernels.numerics.linalg cimport triangle
 from dipy_rician.kernels.numerics.rng cimport Generator, normals, uniform
@@ -42,7 +42,7 @@ cdef inline float link_weight(const Field* f, int slot, int link) noexcept nogil
 
 
 cdef inline float local_mean(const Field* f, int slot, int j) noexcept nogil:
-    return lane(f.local_mean[j], 0) if j else of_slot(f.voxel, slot)[LOG_MAXIMUM * LANES]
+    return lane(f.local_mean[j], 0) if j else of_slot(f.voxel.log_maximum, slot)[0]
 
 
 cdef inline bint open_block(Block* b) noexcept nogil:
@@ -76,20 +76,25 @@ cdef inline void close_block(Block* b) noexcept nogil:
 
 
 cdef inline double approximate(
-    Block* b, Table points, Table information, const bint* stop
+    Block* b, const Points* points, Table information, const bint* stop
 ) noexcept nogil:
-    """Factor Ψ at these points, and set `pull` to the way to its centre in standard deviations.
+    """Factor Ψ = LLᵀ at these points, and set `b.pull` to L⁻¹ times the posterior's score.
 
-    Returns the log determinant of the factor.
+    For voxels v and u of the block, with Iᵥ the information plus the local prior's precision,
+
+        Ψᵥᵥ = Iᵥ + Ω Σₖ weightᵥₖ  over all neighbours k,    Ψᵥᵤ = −Ω weightᵥᵤ.
+
+    Returns log det L.
     """
     cdef const Field* f = b.field
     cdef const float* x
+    cdef const float* score
     cdef float* row
     cdef float tie, slope
     cdef int i, j, k, link, slot, other, at, p = b.p
     for i in range(b.count):
         slot = b.slots[i]
-        x = of_slot(points, slot)
+        x, score = of_slot(points.x, slot), of_slot(points.score, slot)
         for j in range(p):
             at = i * p + j
             row = b.precision.rows[at]
@@ -97,12 +102,12 @@ cdef inline double approximate(
                 row[i * p + k] = of_slot(information, slot)[(triangle(j) + k) * LANES]
             tie = lane(f.local_precision[j], 0)
             row[at] += tie
-            slope = x[(p + 1 + j) * LANES] + tie * (local_mean(f, slot, j) - x[j * LANES])
+            slope = score[j * LANES] + tie * (local_mean(f, slot, j) - x[j * LANES])
             for link in range(LINKS):
                 other = across(f, slot, link)
                 tie = f.coupling[j] * link_weight(f, slot, link)
                 row[at] += tie
-                slope += tie * (of_slot(points, other)[j * LANES] - x[j * LANES])
+                slope += tie * (of_slot(points.x, other)[j * LANES] - x[j * LANES])
                 if 0 <= b.places[other] < i:
                     row[b.places[other] * p + j] = -tie
             b.pull[at] = slope
@@ -112,10 +117,13 @@ cdef inline double approximate(
 
 
 cdef inline double propose_block(
-    Block* b, Generator* rng, Table trials, Table information, const bint* stop
+    Block* b, Generator* rng, const Points* trials, Table information, const bint* stop
 ) noexcept nogil:
-    """Write the proposal into `trials`. Returns its log density, up to a constant."""
-    cdef double density = approximate(b, b.field.points, information, stop)
+    """Write θ′ = θ + L⁻ᵀ (pull + ε), for ε ~ N(0, I), into `trials`, which must hold θ.
+
+    Returns the log density of the proposal, up to a constant.
+    """
+    cdef double density = approximate(b, &b.field.points, information, stop)
     cdef int i, j, n = b.precision.n
     normals(rng, <vfloat*>b.move, (n + LANES - 1) // LANES)
     for i in range(n):
@@ -124,11 +132,16 @@ cdef inline double propose_block(
     skyline_solve_upper(&b.precision, b.move)
     for i in range(b.count):
         for j in range(b.p):
-            of_slot(trials, b.slots[i])[j * LANES] += b.move[i * b.p + j]
+            of_slot(trials.x, b.slots[i])[j * LANES] += b.move[i * b.p + j]
     return density
 
 
-cdef inline double block_posterior_ratio(const Block* b, Table trials) noexcept nogil:
+cdef inline double change(Table new, Table old, int slot) noexcept nogil:
+    return <double>of_slot(new, slot)[0] - of_slot(old, slot)[0]
+
+
+cdef inline double block_posterior_ratio(const Block* b, const Points* trials) noexcept nogil:
+    """log π(θ′) − log π(θ), given the voxels around the block and the links' weights."""
     cdef const Field* f = b.field
     cdef const float* new
     cdef const float* old
@@ -136,9 +149,9 @@ cdef inline double block_posterior_ratio(const Block* b, Table trials) noexcept 
     cdef int i, j, link, slot, other, p = b.p
     for i in range(b.count):
         slot = b.slots[i]
-        new, old = of_slot(trials, slot), of_slot(f.points, slot)
-        for j in range(2 * p + 2, 2 * p + 4):  # the log likelihood and the log prior
-            total += <double>new[j * LANES] - old[j * LANES]
+        new, old = of_slot(trials.x, slot), of_slot(f.points.x, slot)
+        total += change(trials.log_likelihood, f.points.log_likelihood, slot)
+        total += change(trials.log_prior, f.points.log_prior, slot)
         for j in range(p):
             after = <double>new[j * LANES] - local_mean(f, slot, j)
             before = <double>old[j * LANES] - local_mean(f, slot, j)
@@ -148,24 +161,28 @@ cdef inline double block_posterior_ratio(const Block* b, Table trials) noexcept 
             # A link inside the block is met from both ends.
             share = (0.25 if b.places[other] >= 0 else 0.5) * link_weight(f, slot, link)
             for j in range(p):
-                after = <double>new[j * LANES] - of_slot(trials, other)[j * LANES]
-                before = <double>old[j * LANES] - of_slot(f.points, other)[j * LANES]
+                after = <double>new[j * LANES] - of_slot(trials.x, other)[j * LANES]
+                before = <double>old[j * LANES] - of_slot(f.points.x, other)[j * LANES]
                 total -= share * f.coupling[j] * (after * after - before * before)
     return total
 
 
 cdef inline void decide_block(
-    Block* b, Generator* rng, Table trials, Table information, double forward, const bint* stop
+    Block* b, Generator* rng, const Points* trials, Table information, double forward,
+    const bint* stop,
 ) noexcept nogil:
-    """Accept or reject. A trial that breaks a constraint has a log prior of −∞."""
+    """Accept with probability  π(θ′) q(θ | θ′) / (π(θ) q(θ′ | θ)).
+
+    `forward` is log q(θ′ | θ). A trial that breaks the constraint has a log prior of −∞.
+    """
     cdef double back = approximate(b, trials, information, stop)
-    cdef Table points = b.field.points
-    cdef size_t k
+    cdef const Points* points = &b.field.points
     cdef int i, j
     for i in range(b.count):
         for j in range(b.p):
             b.move[i * b.p + j] = (
-                of_slot(points, b.slots[i])[j * LANES] - of_slot(trials, b.slots[i])[j * LANES]
+                of_slot(points.x, b.slots[i])[j * LANES]
+                - of_slot(trials.x, b.slots[i])[j * LANES]
             )
     skyline_times_upper(&b.precision, b.move)
     for i in range(b.precision.n):
@@ -173,6 +190,5 @@ cdef inline void decide_block(
     cdef double block_hastings = back - forward
     if log(lane(uniform(rng), 0)) < block_posterior_ratio(b, trials) + block_hastings:
         for i in range(b.count):
-            of_slot(b.field.voxel, b.slots[i])[MOVED * LANES] = 1
-            for k in range(points.rows):
-                of_slot(points, b.slots[i])[k * LANES] = of_slot(trials, b.slots[i])[k * LANES]
+            of_slot(b.field.voxel.moved, b.slots[i])[0] = 1
+            copy_slot(trials, points, b.slots[i])

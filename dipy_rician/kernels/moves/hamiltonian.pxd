@@ -1,6 +1,7 @@
 """The marginal sampler's move for voxels that no fitted proposal matches.
 
-Hamiltonian Monte Carlo, with a chain in each lane and a Gaussian's covariance as the metric.
+Hamiltonian Monte Carlo (Neal, 2011), with a chain in each lane. The inverse of the mass matrix is
+a Gaussian's covariance LLᵀ, and momenta are kept in its standard deviations.
 """
 
 from libc.math cimport ceil, exp
@@ -20,31 +21,64 @@ from dipy_rician.kernels.numerics.rng cimport Generator, accepts, normals, unifo
 
 
 cdef enum:
-    MAX_LEAPS = 16
+    MAX_LEAPS = 16          # bounds the cost of a move, however small the step gets
+    # Warm-up refits the metric after each window, and each is half as long again as the last.
+    WINDOWS = 4
+    # A chain in equilibrium lies about size/2 below the mode. One that lies `size` and this much
+    # below the best chain is taken to be lost.
+    STRAGGLER_MARGIN = 12
+
+cdef extern from *:
+    # A path whose energy rises by this much has diverged. The threshold is Stan's.
+    const float MAX_ENERGY_ERROR "1000.0f"
+
+    # Steps and durations are in posterior standard deviations. On a Gaussian, the leapfrog
+    # integrator is stable below a step of 2, and a duration of π/2 gives an independent draw.
+    const double FIRST_STEP "0.4"
+    const double MAX_STEP "1.5"
+    const double FIRST_DURATION "1.0"
+    const double MAX_DURATION "1.7"
+    const double MIN_TIME "1e-4"
+    # Warm-up aims at these. A higher one wastes fewer paths, but makes each dearer or shorter.
+    const double TARGET_ACCEPTANCE "0.75"
+    const double TARGET_POSITIVE_SHARE "0.6"
+    # Of the log step and log duration, on each miss of its target: faster tuning, but noisier.
+    const double STEP_GAIN "0.7"
+    const double DURATION_GAIN "0.5"
 
 
 cdef struct Hamiltonian:
     Gaussian* metric
-    float step              # both in posterior standard deviations
+    float step
     float duration
-    float accuracy          # of the last move: mean acceptance probability by energy alone
-    float survival          # and the share of the accepted that were positive
     Point trial
     vfloat* momentum
     vfloat* work
 
 
+cdef struct Transition:
+    vmask taken
+    vmask divergent
+    float acceptance        # the mean over lanes of its probability, by energy alone
+    float positive_share    # of those accepted by energy, how many met the constraint
+
+
 cdef inline Hamiltonian new_hamiltonian(list owner, const Target* t):
     cdef Hamiltonian h
-    h.metric = NULL
-    h.step = h.duration = h.accuracy = h.survival = 1
+    reset_hamiltonian(&h, NULL)
     h.trial = new_point(owner, t.p)
     h.momentum = new_lanes(owner, t.size)
     h.work = new_lanes(owner, t.size)
     return h
 
 
+cdef inline void reset_hamiltonian(Hamiltonian* h, Gaussian* metric) noexcept nogil:
+    h.metric = metric
+    h.step, h.duration = FIRST_STEP, FIRST_DURATION
+
+
 cdef inline void kick(const Target* t, Hamiltonian* h, vfloat time) noexcept nogil:
+    """momentum ← momentum + time · Lᵀ ∇ log π"""
     cdef int j
     for j in range(t.size):
         h.work[j] = full_score(t, &h.trial, j)
@@ -54,6 +88,7 @@ cdef inline void kick(const Target* t, Hamiltonian* h, vfloat time) noexcept nog
 
 
 cdef inline void drift(const Target* t, Hamiltonian* h, vfloat time) noexcept nogil:
+    """x ← x + time · L momentum"""
     cdef int j
     copy(h.momentum, h.work, t.size)
     times_lower(h.metric.factor, h.work, t.size)
@@ -61,12 +96,19 @@ cdef inline void drift(const Target* t, Hamiltonian* h, vfloat time) noexcept no
         h.trial.x[j] += time * h.work[j]
 
 
-cdef inline vmask hamiltonian_step(
-    Target* t, Hamiltonian* h, Constraint* constraint, vmask constrained, Generator* rng, Point* point
+cdef inline Transition hamiltonian_step(
+    Target* t, Hamiltonian* h, Constraint* constraint, vmask constrained, Generator* rng,
+    Point* point,
 ) noexcept nogil:
-    """`point` must be evaluated with its score."""
+    """Follow a leapfrog path, and accept its end with probability exp(−ΔH).
+
+    H = −log π(x) + ½ |momentum|². `point` must be evaluated with its score.
+
+    Clobbers: all.
+    """
     cdef int leap, leaps = <int>min(ceil(h.duration / h.step), <double>MAX_LEAPS)
-    # Now and then a much shorter step lets a chain out of a narrow place.
+    # Steps vary by a quarter either way, so that no path keeps returning to its start. One in
+    # six is shorter, down to 0, which lets a chain out of a narrow place.
     cdef vfloat u = uniform(rng)
     cdef vfloat step = min(h.step, h.duration / leaps) * minimum(5.0 * u, 0.75 + 0.5 * u)
     normals(rng, h.momentum, t.size)
@@ -81,42 +123,65 @@ cdef inline vmask hamiltonian_step(
 
     cdef vfloat log_ratio = log_posterior_ratio(t, &h.trial, point) - kinetic_change
     cdef vmask accepted = accepts(rng, log_ratio)
-    cdef vmask taken = allowed(constraint, h.trial.x, accepted, constrained)
-    move_where(taken, &h.trial, point, t.p)
+    cdef Transition result
+    result.taken = allowed(constraint, h.trial.x, accepted, constrained)
+    result.divergent = ~less(splat(-MAX_ENERGY_ERROR), log_ratio)
+    move_where(result.taken, &h.trial, point, t.p)
     cdef vfloat chance = exponential(minimum(splat(0), log_ratio))
-    h.accuracy = lane_sum(choose(less(splat(-30), log_ratio), chance, splat(0))) / LANES
-    h.survival = (lane_sum(indicator(taken)) + 0.6) / (lane_sum(indicator(accepted)) + 1)
-    return taken
+    result.acceptance = lane_sum(choose(less(splat(-30), log_ratio), chance, splat(0))) / LANES
+    # One imagined path on target gives a share even when none is accepted.
+    result.positive_share = (
+        (lane_sum(indicator(result.taken)) + TARGET_POSITIVE_SHARE)
+        / (lane_sum(indicator(accepted)) + 1)
+    )
+    return result
 
 
 cdef inline void recall_stragglers(Target* t, Point* point, vfloat* scratch) noexcept nogil:
-    """In warm-up, move the chains that lie far below the best one to where it is."""
+    """In warm-up, move the chains that lie far below the best one to where it is.
+
+    Writes: t.signal, t.expected. Clobbers: the rest.
+    """
     cdef vfloat height = log_posterior(t, point)
     height = choose(less(splat(-1e30), height), height, splat(-1e30))
     cdef int best = best_lane(height)
     broadcast(point.x, best, scratch, t.size)
-    copy_where(less(height, splat(lane(height, best) - 12 - t.size)), scratch, point.x, t.size)
+    cdef vmask lost = less(height, splat(lane(height, best) - <int>STRAGGLER_MARGIN - t.size))
+    copy_where(lost, scratch, point.x, t.size)
     evaluate(t, point, True)
 
 
+cdef inline double adapted(float time, double log_factor, double longest) noexcept nogil:
+    return min(max(time * exp(log_factor), MIN_TIME), longest)
+
+
 cdef inline void warm_up_hamiltonian(
-    Target* t, Hamiltonian* h, Constraint* constraint, vmask constrained, Generator* rng, Point* point,
-    int window, const bint* stop,
+    Target* t, Hamiltonian* h, Constraint* constraint, vmask constrained, Generator* rng,
+    Point* point, int window, const bint* stop,
 ) noexcept nogil:
-    """Tune the step, the duration and the metric, in four windows that grow from `window`."""
-    cdef float effective
-    cdef int _phase, move
-    for _phase in range(4):
+    """Tune the step, the duration and the metric, in windows that grow from `window` moves.
+
+    Clobbers: all.
+    """
+    # The old metric counts as this many draws, which grows with the entries to estimate.
+    cdef int old_fit_draws = 8 + t.size * t.size / 3
+    cdef Transition last
+    cdef float draws
+    cdef int _window, move
+    for _window in range(WINDOWS):
         recall_stragglers(t, point, h.work)
         for move in range(window):
             if stop[0]:
                 return
-            hamiltonian_step(t, h, constraint, constrained, rng, point)
-            h.step = min(max(h.step * exp(0.7 * (h.accuracy - 0.75)), 1e-4), 1.5)
-            # A shorter step is no cure for leaving the positive tensors, but a shorter path is.
-            h.duration = min(max(h.duration * exp(0.5 * (h.survival - 0.6)), 1e-4), 1.7)
-            if 4 * move >= window:
+            last = hamiltonian_step(t, h, constraint, constrained, rng, point)
+            h.step = adapted(h.step, STEP_GAIN * (last.acceptance - TARGET_ACCEPTANCE), MAX_STEP)
+            # A shorter step is no cure for breaking the constraint, but a shorter path is.
+            h.duration = adapted(
+                h.duration, DURATION_GAIN * (last.positive_share - TARGET_POSITIVE_SHARE),
+                MAX_DURATION,
+            )
+            if 4 * move >= window:  # the first quarter lets the chains settle
                 observe(h.metric, point.x, splat(1))
-        effective = lane_sum(h.metric.weight)
-        refit(h.metric, 1, effective / (effective + 8 + t.size * t.size / 3))
+        draws = lane_sum(h.metric.weight)
+        refit(h.metric, 1, draws / (draws + old_fit_draws))
         window += window // 2

@@ -35,20 +35,30 @@ cdef struct Independence:
     Point trial
     vfloat* offsets         # of each round of a pilot run
     vfloat* weights
-    float* held             # the chain's state, as a column of the trace
+    vmask keep              # the trials that filtering would keep
+    # The chain's state.
+    float* held_x
+    float held_log_likelihood
     float held_weight
     bint held_is_kept
-    vmask keep
+
+
+cdef struct Path:
+    # Where the chain stood in one round: at the trial of a lane, or at LANES if it had not moved.
+    int kept[LANES]
+    int n_kept
+    int last
 
 
 cdef inline Independence new_independence(list owner, const Target* t):
     cdef Independence s
     s.proposal = new_proposal(owner, t.size)
     s.bend = new_bend(owner, t.p)
-    s.trial = new_point(owner, t.p + 1)
+    s.trial = new_point(owner, t.p)
     s.offsets = <vfloat*>allocate(owner, LONGEST_PILOT * t.size * sizeof(float))
     s.weights = new_lanes(owner, LONGEST_PILOT // LANES)
-    s.held = <float*>new_lanes(owner, t.p + 2)
+    s.held_x = <float*>new_lanes(owner, t.p + 1)
+    s.held_log_likelihood = 0
     return s
 
 
@@ -61,7 +71,8 @@ cdef inline void reset_independence(
 
 
 cdef inline vfloat weigh_proposals(
-    Target* t, Independence* s, Constraint* constraint, int positivity, Generator* rng, vfloat* offsets
+    Target* t, Independence* s, Constraint* constraint, int positivity, Generator* rng,
+    vfloat* offsets,
 ) noexcept nogil:
     """Log of posterior over proposal density for new proposals; −∞ for impossible ones."""
     cdef vfloat log_proposal = draw_offsets(&s.proposal, rng, offsets)
@@ -75,13 +86,25 @@ cdef inline vfloat weigh_proposals(
     return choose(possible, log_weight, splat(-INFINITY))
 
 
+cdef inline void follow(const Path* path, vfloat trials, float* held, float* out) noexcept nogil:
+    """Take one quantity along the path, and write its kept values unless `out` is NULL."""
+    cdef float choices[LANES + 1]
+    cdef int i
+    (<vfloat*>choices)[0] = trials
+    choices[LANES] = held[0]
+    held[0] = choices[path.last]
+    if out:
+        for i in range(path.n_kept):
+            out[i] = choices[path.kept[i]]
+
+
 cdef inline int independence_round(
     Target* t, Independence* s, Constraint* constraint, int positivity, Generator* rng, Trace* trace
 ) noexcept nogil:
     """LANES steps of the chain, recorded unless `trace` is NULL. Returns how many moved."""
     cdef vfloat log_weight = weigh_proposals(t, s, constraint, positivity, rng, s.offsets)
     cdef vfloat level = log_weight - logarithm(uniform(rng))
-    cdef int sources[LANES]
+    cdef Path path
     cdef int i, j, source = LANES, moves = 0, n = 0
     cdef bint taken
     for i in range(LANES):
@@ -90,20 +113,17 @@ cdef inline int independence_round(
         s.held_weight = lane(log_weight, i) if taken else s.held_weight
         s.held_is_kept = lane_holds(s.keep, i) if taken else s.held_is_kept
         moves += taken
-        sources[n] = source
+        path.kept[n] = source
         n += s.held_is_kept
+    path.n_kept, path.last = n, source
 
-    cdef float choices[LANES + 1]
-    cdef float* out
-    s.trial.x[t.p + 1] = s.trial.log_likelihood
-    for j in range(t.p + 2):
-        (<vfloat*>choices)[0] = s.trial.x[j]
-        choices[LANES] = s.held[j]
-        s.held[j] = choices[source]
-        if trace:
-            out = row(trace, j) + trace.filled[0]
-            for i in range(n):
-                out[i] = choices[sources[i]]
+    cdef int at = trace.filled[0] if trace else 0
+    for j in range(t.p + 1):
+        follow(&path, s.trial.x[j], &s.held_x[j], row(trace, j) + at if trace else NULL)
+    follow(
+        &path, s.trial.log_likelihood, &s.held_log_likelihood,
+        trace.log_likelihood + at if trace else NULL,
+    )
     if trace:
         trace.filled[0] += n
     return moves

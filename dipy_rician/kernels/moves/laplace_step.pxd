@@ -1,45 +1,62 @@
-"""The Metropolis step for θ whose proposal is a Laplace approximation.
+"""The Metropolis-Hastings step for θ whose proposal is a Laplace approximation.
 
-One step of Fisher scoring from the current θ gives the proposal's centre and precision. One
-from the proposed θ gives those of the way back: the paper's reverse-mode correction.
+One step of Fisher scoring from the current θ gives the proposal's centre and precision. One from
+the proposed θ gives those of the way back (Gasbarra, Liu and Railavo, section 3.4).
 
-A move covers the share `relaxation` of the way to the centre and adds the noise that leaves the
-approximation invariant. Relaxation 1 is the paper's step, less is a local move for a skewed
-voxel, and more is over-relaxation.
+A move covers the share `relaxation` of the way to the centre, and adds the noise that leaves the
+approximation invariant. 1 is the paper's step, less is a local move for a skewed voxel, and more
+is over-relaxation.
 """
 
-from dipy_rician.kernels.density.posterior cimport full_score
-from dipy_rician.kernels.density.target cimport Point, Target
-from dipy_rician.kernels.numerics.lanes cimport copy, new_lanes, splat, square_root, vfloat
+from dipy_rician.kernels.density.poisson cimport poisson_posterior
+from dipy_rician.kernels.density.positivity cimport Constraint, allowed
+from dipy_rician.kernels.density.posterior cimport evaluate, full_score, log_posterior_ratio
+from dipy_rician.kernels.density.rice cimport predict
+from dipy_rician.kernels.density.target cimport Point, Target, move_where, new_point
+from dipy_rician.kernels.numerics.lanes cimport (
+    choose, copy, less, maximum, new_lanes, splat, square_root, vfloat, vmask,
+)
 from dipy_rician.kernels.numerics.linalg cimport (
     cholesky, diagonal, dot, log_determinant, new_factor, solve_lower, solve_upper, times_upper,
     triangle,
 )
-from dipy_rician.kernels.numerics.rng cimport Generator, normals
+from dipy_rician.kernels.numerics.rng cimport Generator, accepts, normals
+
+
+cdef extern from *:
+    # Factors on the relaxation after an acceptance and after a rejection. They balance where
+    # 55% are accepted. Nearer 1, they would tune more slowly and with less noise.
+    const float LENGTHEN "1.08f"
+    const float SHORTEN "0.91f"
+    const float MIN_RELAXATION "1e-4f"  # so that a lane can recover from a run of rejections
 
 
 cdef struct Laplace:
     int first               # 1 holds S0 fixed, else 0
     int end                 # p, or p + 1 to move log σ too
+    vfloat* information     # of the likelihood, packed
     vfloat* factor          # of the posterior precision of x[first:end]
-    vfloat* pull
+    vfloat* pull            # see `scoring_step`
     vfloat* move
+    Point trial
 
 
 cdef inline Laplace new_laplace(list owner, int p):
     cdef Laplace laplace
     laplace.first = 0
     laplace.end = p
+    laplace.information = new_factor(owner, p + 1)
     laplace.factor = new_factor(owner, p + 1)
     laplace.pull = new_lanes(owner, p + 1)
     laplace.move = new_lanes(owner, p + 1)
+    laplace.trial = new_point(owner, p)
     return laplace
 
 
 cdef inline void factor_precision(
     const Target* t, Laplace* laplace, const vfloat* information
 ) noexcept nogil:
-    """Add the Gaussian prior to the likelihood's information, and factor."""
+    """Set `laplace.factor` to L, where LLᵀ is `information` plus the Gaussian prior's precision."""
     cdef int i, first = laplace.first
     for i in range(laplace.end - first):
         copy(information + triangle(i + first) + first, laplace.factor + triangle(i), i + 1)
@@ -48,7 +65,7 @@ cdef inline void factor_precision(
 
 
 cdef inline void scoring_step(const Target* t, Laplace* laplace, const Point* at) noexcept nogil:
-    """Set `pull` to the way from `at` to the centre, in standard deviations."""
+    """Set `laplace.pull` to L⁻¹ score: the way from `at` to the centre, in standard deviations."""
     cdef int j, first = laplace.first
     for j in range(first, laplace.end):
         laplace.pull[j - first] = full_score(t, at, j)
@@ -56,9 +73,13 @@ cdef inline void scoring_step(const Target* t, Laplace* laplace, const Point* at
 
 
 cdef inline vfloat propose_theta(
-    const Target* t, Laplace* laplace, Generator* rng, vfloat relaxation, const Point* old, Point* new
+    const Target* t, Laplace* laplace, Generator* rng, vfloat relaxation, const Point* old,
+    Point* new,
 ) noexcept nogil:
-    """Set `new.x`. Returns the log density of the move, up to a constant."""
+    """Set `new.x`, and return the log density of the move, up to a constant.
+
+    For the relaxation ω and ε ~ N(0, I),  θ′ = θ + L⁻ᵀ (ω pull + √(ω (2 − ω)) ε).
+    """
     cdef int j, first = laplace.first, n = laplace.end - laplace.first
     cdef vfloat spread = square_root(relaxation * (2.0 - relaxation))
     scoring_step(t, laplace, old)
@@ -87,3 +108,36 @@ cdef inline vfloat log_reverse_density(
         noise = laplace.move[j] - relaxation * laplace.pull[j]
         squares += noise * noise
     return log_determinant(laplace.factor, n) - 0.5 * squares / (relaxation * (2.0 - relaxation))
+
+
+cdef inline vmask laplace_step(
+    Target* t, Laplace* laplace, const vfloat* counts, Constraint* constraint, vmask constrained,
+    Generator* rng, vfloat relaxation, Point* point,
+) noexcept nogil:
+    """Propose, and accept with probability  π(θ′) q(θ | θ′) / (π(θ) q(θ′ | θ)).
+
+    Given `counts`, π has the Poisson likelihood, and the way back takes the information at θ′.
+    With NULL, π has the Rice likelihood, and both ways take the same information. `point` must be
+    evaluated under that likelihood, and the precision factored. Returns the lanes that moved.
+
+    Clobbers: all.
+    """
+    cdef Point* trial = &laplace.trial
+    cdef vfloat forward = propose_theta(t, laplace, rng, relaxation, point, trial)
+    if counts:
+        predict(t, trial.x)
+        poisson_posterior(t, counts, trial, laplace.information)
+        factor_precision(t, laplace, laplace.information)
+    else:
+        evaluate(t, trial, True)
+    cdef vfloat hastings = log_reverse_density(t, laplace, relaxation, point, trial) - forward
+    cdef vmask taken = accepts(rng, log_posterior_ratio(t, trial, point) + hastings)
+    taken = allowed(constraint, trial.x, taken, constrained)
+    move_where(taken, trial, point, t.p)
+    return taken
+
+
+cdef inline vfloat tune_relaxation(vfloat relaxation, vmask taken) noexcept nogil:
+    """In warm-up, shorten the moves of the lanes that reject many. The result is at most 1."""
+    relaxation *= choose(taken, splat(LENGTHEN), splat(SHORTEN))
+    return maximum(choose(less(relaxation, splat(1)), relaxation, splat(1)), splat(MIN_RELAXATION))

@@ -128,7 +128,7 @@ cdef inline void refit_proposal(
 ) noexcept nogil:
     """A step of EM on weighted draws, which are worth `effective` equal ones.
 
-    The present fit counts as `old_fit_draws` draws for a mean, and `size` times that for a covariance.
+    The present fit counts as `old_fit_draws` for a mean, and `size` times that for a covariance.
     """
     cdef float total = 0, own
     cdef int i, k

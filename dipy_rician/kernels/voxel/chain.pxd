@@ -1,24 +1,29 @@
-"""One voxel from its mode to its last draw: warm-up, sampling, and the decision to stop."""
+"""One voxel from its mode to its last draw: the choice of a move, warm-up and sampling."""
 
 from dipy_rician.kernels.convergence.ess_and_rhat cimport Mixing
-from dipy_rician.kernels.convergence.trace cimport (
-    Trace, new_trace, record_chains, restart_trace, usable_draws, worst_mixing,
+from dipy_rician.kernels.convergence.ess_stopping_rule cimport (
+    FINISHED, TOO_FEW_POSITIVE, TOO_SLOW, UNFINISHED, Outcome, Review, StoppingRule,
+    before_sampling, read_stopping_rule, review_draws,
 )
+from dipy_rician.kernels.convergence.trace cimport Trace, new_trace, record_chains, restart_trace
 from dipy_rician.kernels.density.positivity cimport (
-    FILTER, REJECT, Constraint, all_positive, make_positive, new_constraint,
+    FILTER, REJECT, Constraint, Positivity, all_positive, make_positive, new_constraint,
+    read_positivity,
 )
 from dipy_rician.kernels.density.posterior cimport evaluate
 from dipy_rician.kernels.density.target cimport Point, Target, move_where, new_point, new_target
 from dipy_rician.kernels.moves.augmented cimport (
-    Augmented, draw_counts, gibbs_sigma_step, new_augmented, poisson_laplace_step, tune_relaxation,
+    Counts, draw_counts, gibbs_sigma_step, new_counts, poisson_laplace_step,
 )
 from dipy_rician.kernels.moves.hamiltonian cimport (
-    Hamiltonian, hamiltonian_step, new_hamiltonian, recall_stragglers, warm_up_hamiltonian,
+    Hamiltonian, Transition, hamiltonian_step, new_hamiltonian, recall_stragglers,
+    reset_hamiltonian, warm_up_hamiltonian,
 )
 from dipy_rician.kernels.moves.independence cimport (
     LONGEST_PILOT, Independence, independence_round, new_independence, reset_independence,
     warm_up_independence,
 )
+from dipy_rician.kernels.moves.laplace_step cimport Laplace, new_laplace, tune_relaxation
 from dipy_rician.kernels.moves.sigma_step cimport Line, collapsed_sigma_step
 from dipy_rician.kernels.numerics.gaussian cimport (
     Gaussian, draw_gaussian, new_gaussian, set_gaussian,
@@ -31,15 +36,25 @@ from dipy_rician.kernels.numerics.linalg cimport cholesky, diagonal, new_factor,
 from dipy_rician.kernels.numerics.rng cimport Generator, seed_generator
 
 
-cdef enum Method:
-    INDEPENDENCE = 0
-    HAMILTONIAN = 1
-    AUGMENTED = 2
+cdef enum:
+    # A run that needs more draws than this for each effective one is begun again with a better
+    # proposal or a longer warm-up. Lower, more runs are thrown away; higher, more run slowly.
+    MAX_DRAWS_PER_ESS = 12
+    # The limit for the last independent proposal. What follows it, Hamiltonian moves, takes up to
+    # MAX_LEAPS gradients a draw.
+    MAX_DRAWS_PER_ESS_AT_LAST = 40
+    NO_LIMIT = 0
 
-cdef enum Outcome:
-    FINISHED = 0            # converged, out of sweeps, or interrupted
-    TOO_SLOW = 1
-    TOO_FEW_POSITIVE = 2
+    # The length of warm-up trades time against the chance of having to warm up again.
+    HAMILTONIAN_WINDOW = 96     # draws of all lanes together, in the first window
+    AUGMENTED_WARM_UP = 24      # sweeps of each lane
+    RECALL_EVERY = 8            # sweeps, in the first half of those
+    SECOND_WARM_UP = 4          # times as long as the first
+
+cdef enum Move:
+    INDEPENDENCE
+    HAMILTONIAN
+    AUGMENTED
 
 
 cdef struct Chain:
@@ -48,28 +63,28 @@ cdef struct Chain:
     Generator rng
     Trace trace
     vfloat* mode
-    vfloat* information
+    vfloat* information     # of the posterior at the mode, packed
 
     bint use_augmented
     bint use_independence
-    int positivity
-    double target_ess
-    double max_rhat
+    Positivity positivity
+    StoppingRule rule
     double singular_below
-    int min_draws
-    int max_sweeps
     const bint* stop
 
-    Method method
+    Move move
     Independence independence
     Hamiltonian hamiltonian
-    Augmented augmented
+    Counts counts
+    Laplace laplace
     Gaussian approximation
     Point point             # a chain a lane, for all but the independence sampler
     vfloat relaxation
 
+    # Of the last run, after its warm-up.
     int sweeps
-    double moves
+    double accepted
+    int divergences
     Mixing mixing
 
 
@@ -82,35 +97,36 @@ cdef inline Chain new_chain(list owner, object problem, object settings, const b
     c.information = new_factor(owner, c.target.p + 1)
     c.use_augmented = settings.augmented
     c.use_independence = settings.independent_proposals and not settings.augmented
-    c.positivity = problem.positivity
-    c.target_ess = settings.target_ess
-    c.max_rhat = settings.max_rhat
+    c.positivity = read_positivity(problem)
+    c.rule = read_stopping_rule(settings)
     c.singular_below = settings.singular_below
-    c.min_draws = settings.n_samples
-    c.max_sweeps = max(settings.max_sweeps, 8 * LANES)
     c.stop = stop
-    c.trace = new_trace(owner, c.target.p, c.max_sweeps)
+    c.trace = new_trace(owner, c.target.p, c.rule.max_sweeps)
     c.independence = new_independence(owner, &c.target)
     c.hamiltonian = new_hamiltonian(owner, &c.target)
-    c.augmented = new_augmented(owner, &c.target)
+    c.counts = new_counts(owner, &c.target)
+    c.laplace = new_laplace(owner, c.target.p)
     c.approximation = new_gaussian(owner, c.target.size)
     c.point = new_point(owner, c.target.p)
     return c
 
 
 cdef inline vmask augmented_sweep(Chain* c, vmask constrained) noexcept nogil:
-    """N, σ² and θ as in the paper, then σ again with N summed out."""
+    """N, σ² and θ as in the paper, then σ again with N summed out. Returns where θ moved.
+
+    Reads: t.signal, t.expected. Writes: the same. Clobbers: the rest.
+    """
     cdef Target* t = &c.target
+    cdef Point* trial = &c.laplace.trial
     cdef bint sigma_unknown = t.size > t.p
-    draw_counts(t, &c.augmented, &c.rng, &c.point)
+    draw_counts(t, &c.counts, &c.rng, &c.point)
     if sigma_unknown:
-        gibbs_sigma_step(t, &c.augmented, &c.rng, &c.point)
+        gibbs_sigma_step(t, &c.counts, &c.rng, &c.point, trial)
     cdef vmask taken = poisson_laplace_step(
-        t, &c.augmented, &c.constraint, constrained, &c.rng, c.relaxation, &c.point
+        t, &c.laplace, &c.counts, &c.constraint, constrained, &c.rng, c.relaxation, &c.point
     )
     evaluate(t, &c.point, sigma_unknown)
     cdef Line line
-    cdef Point* trial = &c.augmented.trial
     if sigma_unknown:
         line.information, line.slope = c.information[diagonal(t.p)], NULL
         move_where(
@@ -120,7 +136,10 @@ cdef inline vmask augmented_sweep(Chain* c, vmask constrained) noexcept nogil:
 
 
 cdef inline void scatter_chains(Chain* c, vmask constrained) noexcept nogil:
-    """Start each lane at a draw from the Laplace approximation."""
+    """Start each lane at a draw from the Laplace approximation.
+
+    Writes: t.signal, t.expected. Clobbers: the rest.
+    """
     set_gaussian(&c.approximation, c.mode, c.information)
     copy(c.mode, c.point.x, c.target.p + 1)
     draw_gaussian(&c.approximation, &c.rng, c.point.x)
@@ -130,7 +149,7 @@ cdef inline void scatter_chains(Chain* c, vmask constrained) noexcept nogil:
 
 cdef inline bint s0_is_confounded(Chain* c) noexcept nogil:
     """Is the information near singular, in that the tensor explains nearly all of S0's?"""
-    cdef vfloat* factor = c.augmented.information
+    cdef vfloat* factor = c.laplace.factor
     cdef int j, p = c.target.p
     copy(c.information, factor, triangle(p))
     cholesky(factor, p)
@@ -142,37 +161,49 @@ cdef inline bint s0_is_confounded(Chain* c) noexcept nogil:
     return False
 
 
-cdef inline void warm_up_lanes(Chain* c, vmask constrained, int effort) noexcept nogil:
-    cdef int sweep
-    if c.method == HAMILTONIAN:
+cdef inline void warm_up_lanes(Chain* c, vmask constrained, int times_as_long) noexcept nogil:
+    """Tune the Hamiltonian or the augmented move.
+
+    Reads and writes: as `advance`. Clobbers: the rest.
+    """
+    cdef int sweep, sweeps = times_as_long * AUGMENTED_WARM_UP
+    if c.move == HAMILTONIAN:
         warm_up_hamiltonian(
             &c.target, &c.hamiltonian, &c.constraint, constrained, &c.rng, &c.point,
-            effort * 96 // LANES, c.stop,
+            times_as_long * HAMILTONIAN_WINDOW // LANES, c.stop,
         )
         return
-    for sweep in range(effort * 24):
+    for sweep in range(sweeps):
         if c.stop[0]:
             return
-        if sweep % 8 == 0 and sweep < effort * 12:
-            recall_stragglers(&c.target, &c.point, c.augmented.trial.x)
+        if sweep % RECALL_EVERY == 0 and sweep < sweeps // 2:
+            recall_stragglers(&c.target, &c.point, c.laplace.trial.x)
         c.relaxation = tune_relaxation(c.relaxation, augmented_sweep(c, constrained))
     c.relaxation = splat(lane_sum(c.relaxation) / LANES)
 
 
 cdef inline void advance(Chain* c, int positivity) noexcept nogil:
-    """LANES more draws."""
+    """LANES more draws.
+
+    Reads and writes: as `augmented_sweep`, for that move. Clobbers: the rest.
+    """
     cdef vmask taken, constrained = every_lane(positivity == REJECT)
+    cdef Transition transition
     c.sweeps += LANES
-    if c.method == INDEPENDENCE:
-        c.moves += independence_round(
+    if c.move == INDEPENDENCE:
+        c.accepted += independence_round(
             &c.target, &c.independence, &c.constraint, positivity, &c.rng, &c.trace
         )
         return
-    if c.method == HAMILTONIAN:
-        taken = hamiltonian_step(&c.target, &c.hamiltonian, &c.constraint, constrained, &c.rng, &c.point)
+    if c.move == HAMILTONIAN:
+        transition = hamiltonian_step(
+            &c.target, &c.hamiltonian, &c.constraint, constrained, &c.rng, &c.point
+        )
+        taken = transition.taken
+        c.divergences += <int>lane_sum(indicator(transition.divergent))
     else:
         taken = augmented_sweep(c, constrained)
-    c.moves += lane_sum(indicator(taken))
+    c.accepted += lane_sum(indicator(taken))
     record_chains(
         &c.trace, &c.point,
         all_positive(&c.constraint, c.point.x) if positivity == FILTER else every_lane(True),
@@ -180,64 +211,58 @@ cdef inline void advance(Chain* c, int positivity) noexcept nogil:
 
 
 cdef inline Outcome collect(Chain* c, int positivity, double max_draws_per_ess) noexcept nogil:
-    """Sample until converged, or until that looks like more than `max_draws_per_ess` sweeps an ESS."""
-    cdef double goal = max(1.3 * c.target_ess, 8.0 * LANES, c.min_draws + 2.0 * LANES), growth
-    cdef int draws
-    restart_trace(&c.trace, 1 if c.method == INDEPENDENCE else LANES)
-    c.sweeps = 0
-    c.moves = 0
-    while True:
-        while c.sweeps < min(goal, <double>c.max_sweeps):
+    """Discard any draws so far, and sample without tuning until the stopping rule decides."""
+    cdef Review review = before_sampling(&c.rule)
+    restart_trace(&c.trace, 1 if c.move == INDEPENDENCE else LANES)
+    c.sweeps = c.divergences = 0
+    c.accepted = 0
+    while review.outcome == UNFINISHED:
+        while c.sweeps < min(review.next_at, <double>c.rule.max_sweeps):
             if c.stop[0]:
                 return FINISHED
             advance(c, positivity)
-        draws = usable_draws(&c.trace)
-        if draws < max(4 * LANES, c.sweeps // 10):
-            return TOO_FEW_POSITIVE
-        c.mixing = worst_mixing(&c.trace, c.target.size)
-        if c.mixing.ess >= c.target_ess and c.mixing.rhat < c.max_rhat and draws >= c.min_draws:
-            return FINISHED
-        if c.sweeps >= c.max_sweeps:
-            return FINISHED
-        if max_draws_per_ess and not c.mixing.ess * max_draws_per_ess > draws:
-            return TOO_SLOW
-        growth = 1.03 * c.target_ess / c.mixing.ess if c.mixing.ess > 0 else 3
-        goal = c.sweeps * min(max(growth, 1.1), 3.0)
+        review = review_draws(&c.rule, &c.trace, c.target.size, c.sweeps, max_draws_per_ess)
+    c.mixing = review.mixing
+    return review.outcome
 
 
 cdef inline Outcome run_chain(Chain* c, int positivity) noexcept nogil:
+    """Try the moves from the cheapest on, until a run is not too slow."""
     cdef vmask constrained = every_lane(positivity == REJECT)
     cdef Outcome outcome
+    cdef bint last
     reset_independence(&c.target, &c.independence, c.mode, c.information)
     while c.use_independence and warm_up_independence(
         &c.target, &c.independence, &c.constraint, positivity, &c.rng
     ):
-        c.method = INDEPENDENCE
-        outcome = collect(c, positivity, 40 if c.independence.pilot > LONGEST_PILOT else 12)
+        c.move = INDEPENDENCE
+        last = c.independence.pilot > LONGEST_PILOT
+        outcome = collect(c, positivity, MAX_DRAWS_PER_ESS_AT_LAST if last else MAX_DRAWS_PER_ESS)
         if outcome != TOO_SLOW:
             return outcome
 
     scatter_chains(c, constrained)
     if c.use_augmented:
-        c.method = AUGMENTED
+        c.move = AUGMENTED
         c.relaxation = splat(1)
-        c.augmented.laplace.first = s0_is_confounded(c)
+        c.laplace.first = s0_is_confounded(c)
     else:
-        c.method = HAMILTONIAN
-        c.hamiltonian.metric = &c.approximation
-        c.hamiltonian.step = 0.4
-        c.hamiltonian.duration = 1
+        c.move = HAMILTONIAN
+        reset_hamiltonian(&c.hamiltonian, &c.approximation)
     warm_up_lanes(c, constrained, 1)
-    outcome = collect(c, positivity, 12)
+    outcome = collect(c, positivity, MAX_DRAWS_PER_ESS)
     if outcome != TOO_SLOW:
         return outcome
     # Chains this slow may not have forgotten their start.
-    warm_up_lanes(c, constrained, 4)
-    return collect(c, positivity, 0)
+    warm_up_lanes(c, constrained, SECOND_WARM_UP)
+    return collect(c, positivity, NO_LIMIT)
 
 
 cdef inline void sample_voxel(Chain* c) noexcept nogil:
-    """Needs the voxel's data in `c.target`, and its `mode` and `information`, in all lanes."""
+    """Needs the voxel's data in `c.target`, and its `mode` and `information`, in all lanes.
+
+    Clobbers: all.
+    """
     cdef Target* t = &c.target
     cdef vfloat shrink
     cdef int j

@@ -2,7 +2,7 @@
 
 from libc.stdint cimport int64_t, uint64_t
 
-from dipy_rician.kernels.convergence.trace cimport row_mean, thin
+from dipy_rician.kernels.convergence.trace cimport mean_of, posterior_means, thin
 from dipy_rician.kernels.density.positivity cimport Constraint, all_positive, new_constraint
 from dipy_rician.kernels.density.rice cimport predict, rice_likelihood
 from dipy_rician.kernels.density.target cimport (
@@ -13,8 +13,12 @@ from dipy_rician.kernels.numerics.lanes cimport (
 )
 from dipy_rician.kernels.numerics.linalg cimport triangle
 from dipy_rician.kernels.numerics.rng cimport seed_generator
-from dipy_rician.kernels.voxel.chain cimport Chain, new_chain, sample_voxel
+from dipy_rician.kernels.voxel.chain cimport (
+    AUGMENTED, HAMILTONIAN, INDEPENDENCE, Chain, new_chain, sample_voxel,
+)
 from dipy_rician.kernels.voxel.start cimport Start, find_mode, new_start
+
+from dipy_rician.kernels import records
 
 
 def sample_voxels(
@@ -28,11 +32,18 @@ def sample_voxels(
     cdef Start start = new_start(owner, problem)
     cdef vfloat* data = new_lanes(owner, group.m)
     cdef vfloat* own_data = new_lanes(owner, group.m)
-    cdef int n = signal.shape[0], p = group.p, voxel, which, j
+    cdef int n = signal.shape[0], p = group.p, voxel, which
     cdef uint64_t seed = settings.seed
-    cdef double[:, ::1] means = np.zeros((n, p + 2))
-    cdef float[:, :, ::1] draws = np.zeros((n, chain.min_draws, p + 1), np.float32)
-    cdef double[:, ::1] statistics = np.zeros((n, 6))
+    cdef double[:, ::1] means = np.zeros((n, p + 1))
+    cdef float[:, :, ::1] draws = np.zeros((n, chain.rule.min_draws, p + 1), np.float32)
+    cdef double[::1] mean_log_likelihood, ess, rhat, acceptance, sweeps, passes
+    mean_log_likelihood, ess, rhat, acceptance, sweeps, passes = np.zeros((6, n))
+    cdef unsigned char[::1] move = np.zeros(n, np.uint8)
+    cdef int[::1] divergences = np.zeros(n, np.intc)
+    cdef unsigned char codes[3]
+    codes[<int>INDEPENDENCE] = records.Move.INDEPENDENCE
+    codes[<int>HAMILTONIAN] = records.Move.HAMILTONIAN
+    codes[<int>AUGMENTED] = records.Move.AUGMENTED
     with nogil:
         for voxel in range(n):
             which = voxel % LANES
@@ -50,21 +61,32 @@ def sample_voxels(
             sample_voxel(&chain)
             if chain.stop[0]:
                 break
-            for j in range(p + 2):
-                means[voxel, j] = row_mean(&chain.trace, j, j == 0 or j == p)
+            posterior_means(&chain.trace, &means[voxel, 0])
             thin(&chain.trace, draws[voxel])
-            statistics[voxel, 0] = chain.mixing.ess
-            statistics[voxel, 1] = chain.mixing.rhat
-            statistics[voxel, 2] = chain.moves / chain.sweeps
-            statistics[voxel, 3] = chain.sweeps
-            statistics[voxel, 4] = chain.target.passes * LANES
-            statistics[voxel, 5] = <int>chain.method
-    return np.asarray(means), np.asarray(draws), np.asarray(statistics)
+            mean_log_likelihood[voxel] = mean_of(&chain.trace, chain.trace.log_likelihood)
+            ess[voxel] = chain.mixing.ess
+            rhat[voxel] = chain.mixing.rhat
+            acceptance[voxel] = chain.accepted / chain.sweeps
+            sweeps[voxel] = chain.sweeps
+            passes[voxel] = chain.target.passes * LANES
+            move[voxel] = codes[<int>chain.move]
+            divergences[voxel] = chain.divergences
+    return records.Samples(
+        means=np.asarray(means),
+        draws=np.asarray(draws),
+        mean_log_likelihood=np.asarray(mean_log_likelihood),
+        ess=np.asarray(ess),
+        rhat=np.asarray(rhat),
+        acceptance=np.asarray(acceptance),
+        sweeps=np.asarray(sweeps),
+        passes=np.asarray(passes),
+        move=np.asarray(move),
+        divergences=np.asarray(divergences),
+    )
 
 
 def assess(problem, const float[:, ::1] signal, const float[:, ::1] points):
-    """At each voxel's point: the log likelihood, whether the diffusivity is positive, and how
-    many diffusion-weighted measurements stand above the noise floor."""
+    """The `Assessment` of each row of `signal` at its row of `points`."""
     cdef list owner = []
     cdef Target t = new_target(owner, problem)
     cdef Constraint constraint = new_constraint(owner, problem.constraint)
@@ -75,7 +97,8 @@ def assess(problem, const float[:, ::1] signal, const float[:, ::1] points):
     cdef int n = signal.shape[0], voxel, which, i
     cdef vfloat above = splat(0), inverse
     cdef vmask is_positive
-    cdef double[:, ::1] out = np.zeros((3, n))
+    cdef double[::1] log_likelihood = np.zeros(n), above_floor = np.zeros(n)
+    cdef unsigned char[::1] meets_constraint = np.zeros(n, np.uint8)
     with nogil:
         for voxel in range(n):
             which = voxel % LANES
@@ -91,7 +114,11 @@ def assess(problem, const float[:, ::1] signal, const float[:, ::1] points):
                 for i in range(t.m):
                     if weighted[i]:
                         above += indicator(less(splat(floor), t.signal[i] * inverse))
-            out[0, voxel] = lane(point.log_likelihood, which)
-            out[1, voxel] = lane_holds(is_positive, which)
-            out[2, voxel] = lane(above, which)
-    return np.asarray(out[0]), np.asarray(out[1]) > 0, np.asarray(out[2])
+            log_likelihood[voxel] = lane(point.log_likelihood, which)
+            meets_constraint[voxel] = lane_holds(is_positive, which)
+            above_floor[voxel] = lane(above, which)
+    return records.Assessment(
+        log_likelihood=np.asarray(log_likelihood),
+        positive=np.asarray(meets_constraint).view(bool),
+        above_floor=np.asarray(above_floor),
+    )

@@ -2,6 +2,7 @@
 
 import itertools
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,13 @@ from dipy_rician.sampling.settings import Settings
 
 # Below this many measurements, handing work to a thread costs more than doing it.
 WORTH_A_THREAD = 30_000
+
+
+class Sweep(NamedTuple):
+    """What is kept of every sweep. Stacked, each member has a first axis of sweeps."""
+
+    log_posterior: np.ndarray
+    precisions: np.ndarray
 
 
 class FieldChain:
@@ -38,8 +46,10 @@ class FieldChain:
         self._colours = (0, lattice.first_black), (lattice.first_black, lattice.groups)
         self.precisions = hyperprior.initial
         state.coupling[:-1] = hyperprior.coupling(self.precisions)
-        # For each sweep so far: the log posterior, and the precisions.
-        self.trace: list[np.ndarray] = []
+        self.trace: list[Sweep] = []
+
+    def stacked_trace(self) -> Sweep:
+        return Sweep(*map(np.array, zip(*self.trace, strict=True)))
 
     @property
     def passes(self) -> int:
@@ -81,10 +91,10 @@ class FieldChain:
         else:
             for colour in self._colours:
                 self._run("sweep", *colour, batch, burning_in)
-        sums = self.state.sums.sum(axis=0)
-        log_posterior = sums[-1] + self.hyperprior.log_normaliser(self.precisions)
-        self.precisions = self.hyperprior.draw(self.precisions, sums[:-1], rng)
-        self.trace.append(np.concatenate([[log_posterior], self.precisions]))
+        sums = self.state.sums.total()
+        log_posterior = sums.log_posterior + self.hyperprior.log_normaliser(self.precisions)
+        self.precisions = self.hyperprior.draw(self.precisions, sums, rng)
+        self.trace.append(Sweep(log_posterior, self.precisions))
 
     def _sweep_blocks(self, batch: int, rng: np.random.Generator) -> None:
         blocks = self.lattice.blocks(self._settings.block_radius, rng)

@@ -17,6 +17,7 @@ from dipy_rician.priors.spatial import (
     smooths_s0,
 )
 from dipy_rician.sampling.field.lattice import Lattice
+from dipy_rician.sampling.field.state import Sums
 
 # On a flat region the paper's scale-invariant hyperprior lets a precision run off. Ours is a
 # Gamma law that acts as if each difference had this much added to it in quadrature.
@@ -90,16 +91,19 @@ class Hyperprior:
             self._directions = np.c_[np.zeros(len(free)), free]
         self.initial[self._learned] = 1
 
-    def draw(
-        self, precisions: np.ndarray, sums: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
-        """`sums` holds Σ weight·Δ² for each entry of θ, and then Σ w over the links."""
-        rates = self._prior_rates + np.bincount(self.part_of, sums[:-1]) / 2
+    def draw(self, precisions: np.ndarray, sums: Sums, rng: np.random.Generator) -> np.ndarray:
+        """The next precisions, given the whole field's `sums`.
+
+        One that d entries of θ share is Gamma, with d·rank/2 added to its prior's shape, and
+        ½ Σ weight·Δ² to its rate (Gasbarra, Liu and Railavo, sections 3.6 and 3.8).
+        """
+        rates = self._prior_rates + np.bincount(self.part_of, sums.squared_differences) / 2
         precisions = np.where(self._learned, rng.gamma(self._shapes) / rates, precisions)
         for direction in self._directions:
             precisions = self._along(precisions, direction, rates, rng)
         if self._total_exponent and (self._learned == self._smoothed).all():
-            precisions = precisions * self._trade_with_weights(precisions, sums[-1], rng)
+            factor = self._trade_with_weights(precisions, float(sums.edge_weights), rng)
+            precisions = precisions * factor
         return precisions
 
     def _along(

@@ -71,6 +71,10 @@ class Lattice:
         group, lane = np.divmod(self.slots[rows], self.lanes)
         return array[..., group, :, lane]
 
+    def per_voxel(self, array: np.ndarray, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
+        """From (groups, lanes) to (rows of the scan,)."""
+        return array[np.divmod(self.slots[rows], self.lanes)]
+
     def blocks(self, radius: int, rng: np.random.Generator) -> Blocks:
         """Balls that do not touch, with their centres shifted at random."""
         period = 2 * radius + 2

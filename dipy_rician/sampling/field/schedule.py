@@ -8,15 +8,16 @@ import numpy as np
 
 from dipy_rician import kernels
 from dipy_rician.inputs.scan import Scan
+from dipy_rician.kernels.records import Move, Samples
 from dipy_rician.priors.spatial import SpatialPrior
 from dipy_rician.sampling.batch import make_batch
 from dipy_rician.sampling.engines import thread_pool
 from dipy_rician.sampling.field import summary as field_summary
-from dipy_rician.sampling.field.chain import FieldChain
+from dipy_rician.sampling.field.chain import FieldChain, Sweep
 from dipy_rician.sampling.field.convergence import is_settled
 from dipy_rician.sampling.field.hyperparameters import Hyperprior
 from dipy_rician.sampling.field.lattice import Lattice
-from dipy_rician.sampling.field.state import BATCHES, SAVED, SUM_MOVED, FieldState
+from dipy_rician.sampling.field.state import BATCHES, SAVED, FieldState
 from dipy_rician.sampling.problem import Problem
 from dipy_rician.sampling.run import Run
 from dipy_rician.sampling.settings import Settings
@@ -28,10 +29,17 @@ from dipy_rician.support.arrays import chunks
 POOLING = 3.0
 # All voxels share one unit of signal, and float32 must hold each of them in it.
 WIDEST_RANGE = 1e6
+# Sweeps between the first reviews of burn-in, each of which refits the proposals.
+FIRST_REVIEW = 8
+# The test for drift compares two quarters of the trace, and each needs some length.
 SHORTEST_BURN_IN = 60
 NEGLIGIBLE_DRIFT = 0.02  # in a log precision, and in the log posterior of one voxel
 # Once this share has converged, the other voxels get half as many sweeps again.
 MOST_VOXELS = 0.95
+# The first review of sampling comes after this many sweeps for each effective draw wanted, and
+# the run grows by this factor between reviews. Less wastes fewer sweeps, and takes more reviews.
+FIRST_SWEEPS_PER_ESS = 1.5
+GROWTH = 1.25
 SECONDS_BETWEEN_SAVES = 1.0
 
 
@@ -48,7 +56,7 @@ class Schedule:
     """Where a run stands. Sweeps count from the start, and then from the end of burn-in."""
 
     last_check: int = 0
-    next_check: int = 8
+    next_check: int = FIRST_REVIEW
     burn_in: int = 0  # 0 while it lasts
     settled: bool = False
     batch_length: int = 1
@@ -115,43 +123,44 @@ class FieldRun:
         self.chain.state.recentre(n - schedule.last_check)
         self.chain.refresh()
 
-        trace = np.array(self.chain.trace)
-        trace[:, 0] /= len(self.chain.lattice.slots)
-        trace[:, 1:] = np.log(np.maximum(trace[:, 1:], 1e-300))
-        schedule.settled = n >= SHORTEST_BURN_IN and is_settled(trace, NEGLIGIBLE_DRIFT)
-        schedule.last_check, schedule.next_check = n, n + max(n // 2, 8)
+        trace = self.chain.stacked_trace()
+        watched = np.c_[
+            trace.log_posterior / len(self.chain.lattice.slots),
+            np.log(np.maximum(trace.precisions, 1e-300)),
+        ]
+        schedule.settled = n >= SHORTEST_BURN_IN and is_settled(watched, NEGLIGIBLE_DRIFT)
+        schedule.last_check, schedule.next_check = n, n + max(n // 2, FIRST_REVIEW)
         if schedule.settled or 2 * n >= schedule.deadline:
             schedule.burn_in = n
-            schedule.next_check = int(max(1.5 * self.settings.target_ess, self.settings.n_samples))
+            expected = FIRST_SWEEPS_PER_ESS * self.settings.target_ess
+            schedule.next_check = int(max(expected, self.settings.n_samples))
 
-    def mixing(self) -> np.ndarray:
-        """ESS and R-hat, for each row of the scan."""
-        length = self.schedule.batch_length
-        worst = field_summary.worst_mixing(
-            self.chain.state, self.sweeps // length, length, self.unknowns
+    def mixing(self) -> field_summary.Mixing:
+        chain, length = self.chain, self.schedule.batch_length
+        return field_summary.worst_mixing(
+            chain.state, chain.lattice, self.sweeps // length, length, self.unknowns
         )
-        return self.chain.lattice.from_lanes(worst)
 
     def _review_sampling(self) -> None:
         schedule, settings = self.schedule, self.settings
-        ess, rhat = self.mixing().T
+        ess, rhat = self.mixing()
         self.converged = np.mean((ess >= settings.target_ess) & (rhat < settings.max_rhat))
         if self.converged >= MOST_VOXELS and not settings.wait_for_every_voxel:
             schedule.deadline = min(schedule.deadline, self.sweeps * 3 // 2)
         schedule.finished = bool(self.converged == 1 or self.sweeps >= schedule.deadline)
-        schedule.next_check = int(1.25 * self.sweeps) + 1
+        schedule.next_check = int(GROWTH * self.sweeps) + 1
 
     def snapshot(self) -> dict[str, np.ndarray]:
         arrays = {name: getattr(self.chain.state, name) for name in SAVED}
         schedule = {name: np.array(value) for name, value in asdict(self.schedule).items()}
-        return {**arrays, **schedule, "trace": np.array(self.chain.trace)}
+        return {**arrays, **schedule, **self.chain.stacked_trace()._asdict()}
 
     def restore(self, record: dict[str, np.ndarray]) -> None:
         for name in SAVED:
             getattr(self.chain.state, name)[...] = record[name]
         self.schedule = Schedule(**{name: record[name].item() for name in asdict(self.schedule)})
-        self.chain.trace = list(record["trace"])
-        self.chain.precisions = self.chain.trace[-1][1:]
+        self.chain.trace = list(map(Sweep, *(record[name] for name in Sweep._fields)))
+        self.chain.precisions = self.chain.trace[-1].precisions
 
 
 def _run_to_end(fit: FieldRun, run: Run) -> None:
@@ -179,14 +188,24 @@ def _run_to_end(fit: FieldRun, run: Run) -> None:
 def _deliver(fit: FieldRun, sink: Sink, unit: float) -> None:
     state, lattice, settings = fit.chain.state, fit.chain.lattice, fit.settings
     tries = state.tries[lattice.slots] if settings.block_radius else fit.sweeps
-    acceptance = lattice.from_lanes(state.totals)[:, SUM_MOVED] / np.maximum(tries, 1)
-    work = np.broadcast_to([fit.sweeps, fit.chain.passes], (len(acceptance), 2))
-    statistics = np.c_[fit.mixing(), acceptance, work]
-    for rows in chunks(len(statistics), 2**17 // (settings.n_samples + BATCHES)):
+    acceptance = lattice.per_voxel(state.totals["moved"]) / np.maximum(tries, 1)
+    mixing = fit.mixing()
+    for rows in chunks(len(acceptance), 2**17 // (settings.n_samples + BATCHES)):
         signal = np.ascontiguousarray(lattice.from_lanes(state.data, rows))
-        means = field_summary.posterior_means(state, lattice, rows, fit.sweeps)
-        draws = lattice.from_lanes(state.draws, rows)[:, np.argsort(state.draw_sweeps)]
-        batch = make_batch(fit.problem, settings, signal, means, draws, statistics[rows])
+        n = len(signal)
+        samples = Samples(
+            means=field_summary.posterior_means(state, lattice, rows, fit.sweeps),
+            draws=lattice.from_lanes(state.draws, rows)[:, np.argsort(state.draw_sweeps)],
+            mean_log_likelihood=field_summary.mean_log_likelihood(state, lattice, rows, fit.sweeps),
+            ess=mixing.ess[rows],
+            rhat=mixing.rhat[rows],
+            acceptance=acceptance[rows],
+            sweeps=np.full(n, float(fit.sweeps)),
+            passes=np.full(n, float(fit.chain.passes)),
+            move=np.full(n, Move.AUGMENTED if settings.augmented else Move.LAPLACE, np.uint8),
+            divergences=np.zeros(n, np.intc),
+        )
+        batch = make_batch(fit.problem, settings, signal, samples)
         sink(np.arange(rows.start, rows.stop), unit, batch)
 
 
@@ -211,9 +230,12 @@ def sample_field(
         fit = FieldRun(chain, problem, settings)
         _run_to_end(fit, run)
     _deliver(fit, sink, unit)
-    trace = np.array(chain.trace)
+    trace = chain.stacked_trace()
     return FieldExtras(
         maps=field_summary.edge_maps(state, lattice) if hyperprior.edge_exponent else {},
-        traces={"log_posterior": trace[:, 0], **hyperprior.in_paper_terms(trace[:, 1:])},
+        traces={
+            "log_posterior": trace.log_posterior,
+            **hyperprior.in_paper_terms(trace.precisions),
+        },
         facts={"burn_in": fit.schedule.burn_in, "settled": fit.schedule.settled},
     )

@@ -1,6 +1,7 @@
-"""The arrays of a field fit. kernels/field/state.pxd describes them and names the same rows."""
+"""The arrays of a field fit, which kernels/field/state.pxd looks up by name."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,9 +11,8 @@ from dipy_rician.sampling.problem import Problem
 from dipy_rician.sampling.settings import Settings
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks
 
-LIVE, LOG_MAXIMUM, DAMPING, SIGMA_DAMPING, APEX, STRETCH, MOVED = range(7)
-SUM_S0, SUM_SIGMA, SUM_LIKELIHOOD, SUM_MOVED, SUM_WEIGHTS = range(5)
-SUM_SQUARES = 7
+# Burn-in tunes each voxel's steps from here, halfway between none and the full Laplace step.
+FIRST_RELAXATION = 0.5
 # Sweeps are summed in this many batches; when all are full, they merge in pairs.
 BATCHES = 64
 # What a checkpoint holds. The rest is fixed, or is set anew in every sweep.
@@ -37,6 +37,28 @@ def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
     return memory[start : start + size].reshape(shape)
 
 
+def _records(lattice: Lattice, **shapes: tuple[int, ...]) -> np.ndarray:
+    """A record for each group, so that its members lie together. Each has a last axis of lanes."""
+    dtype = np.dtype([(name, np.float32, (*rows, lattice.lanes)) for name, rows in shapes.items()])
+    return _aligned_zeros((lattice.groups * dtype.itemsize // 4,)).view(dtype)
+
+
+def _point_records(lattice: Lattice, p: int) -> np.ndarray:
+    return _records(lattice, x=(p + 1,), score=(p + 1,), log_likelihood=(), log_prior=())
+
+
+class Sums(NamedTuple):
+    """Of the last sweep, over the voxels and links of each group."""
+
+    squared_differences: np.ndarray  # Σ weight·Δ², for each entry of θ
+    edge_weights: np.ndarray  # Σ w, the edge prior's latent weights
+    log_posterior: np.ndarray  # but for its terms in the precisions alone
+
+    def total(self) -> "Sums":
+        """Over all groups, added in their order."""
+        return Sums(*(np.cumsum(values, axis=0)[-1] for values in self))
+
+
 class FieldState:
     """The kernels keep pointers into these arrays, so they are only ever changed in place."""
 
@@ -56,37 +78,58 @@ class FieldState:
             return _aligned_zeros((*rows[:-1], groups, rows[-1], lanes))
 
         self.first_black, self.edge_exponent = lattice.first_black, edge_exponent
-        self.data, self.points = table(m), table(2 * p + 4)
+        self.data = table(m)
+        self.points = _point_records(lattice, p)
         for part in chunks(groups, CHUNK_VALUES // (m * lanes)):
             rows = lattice.rows[part.start * lanes : part.stop * lanes]
             self.data[part] = lattice.to_lanes(scan.signal(rows, unit))
-            self.points[part, p : p + 1] = lattice.to_lanes(scan.log_sigma(rows, unit))
-        self.information, self.reference = table((p + 1) * (p + 2) // 2), table(p + 2)
+            self.points["x"][part, p:] = lattice.to_lanes(scan.log_sigma(rows, unit))
+        # A point near the posterior mean, at which the proposals are fitted.
+        self.reference = _records(lattice, x=(p + 1,), log_likelihood=())
+        self.information = table((p + 1) * (p + 2) // 2)
         self.neighbours = lattice.to_lanes(lattice.neighbours)
         self.conductance = lattice.to_lanes(lattice.conductance)
         self.weights = self.conductance.copy()
         self.generators = table(4).view(np.uint32)
         self.coupling = np.zeros(p + 1, np.float32)
-        self.sums = np.zeros((groups, p + 2))
+        self.sums = Sums(np.zeros((groups, p)), np.zeros(groups), np.zeros(groups))
 
-        voxel = np.zeros((groups * lanes, MOVED + 1), np.float32)
-        voxel[lattice.slots, LIVE] = 1
-        voxel[:, LOG_MAXIMUM] = np.log(scan.maxima[lattice.rows] / unit)
-        voxel[:, [DAMPING, SIGMA_DAMPING]] = 0.5
-        self.voxel = lattice.to_lanes(voxel)
+        self.voxel = _records(
+            lattice,
+            live=(),  # 0 in the slots that only fill up a group
+            log_maximum=(),  # of the measurements: the centre of the prior of log S0
+            relaxation=(),  # of the step for θ, before over-relaxation
+            sigma_relaxation=(),
+            apex=(),  # the mean diffusivity at which the funnel closes
+            stretch=(),  # the size of the funnel step
+            moved=(),  # whether θ did, in the last sweep
+        )
+        self.voxel["live"][np.divmod(lattice.slots, lanes)] = 1
+        self.voxel["log_maximum"] = np.log(scan.maxima[lattice.rows] / unit).reshape(groups, lanes)
+        self.voxel["relaxation"] = self.voxel["sigma_relaxation"] = FIRST_RELAXATION
 
-        self.totals, self.batches = table(SUM_SQUARES + p + 1), table(BATCHES, p + 1)
+        self.totals = _records(  # over sweeps
+            lattice,
+            s0=(),  # over that at the reference, less 1
+            sigma=(),  # likewise
+            log_likelihood=(),  # less that at the reference
+            moved=(),
+            edge_weights=(3,),  # 1 / (1 + c ΔᵀΩΔ), forwards along each axis
+            squares=(p + 1,),  # of x − reference
+        )
+        self.batches = table(BATCHES, p + 1)
         self.draws = table(settings.n_samples, p + 1)
         self.draw_sweeps = np.zeros(settings.n_samples, np.int64)
         self.tries = np.zeros(groups * lanes, np.int32)  # sweeps in which a slot was in a block
         if settings.block_radius:
-            self.trials, self.counts = table(2 * p + 4), table(m if settings.augmented else 1)
+            self.trials = _point_records(lattice, p)
+            self.counts = table(m if settings.augmented else 1)
             self.forward_information = table(p * (p + 1) // 2)
             self.reverse_information = table(p * (p + 1) // 2)
 
     def recentre(self, sweeps: int) -> None:
         """In burn-in: move the reference to the mean of the last sweeps, and forget them."""
-        self.reference[:, :-1] += self.batches[0] / sweeps
+        self.reference["x"] += self.batches[0] / sweeps
         self.batches[0] = self.totals[:] = 0
 
     def merge_batches(self) -> None:
@@ -101,5 +144,5 @@ class FieldState:
         if sweep % stride == 0:
             free = (self.draw_sweeps == 0) | (self.draw_sweeps % stride != 0)
             slot = np.where(free, self.draw_sweeps, sweep).argmin()
-            self.draws[slot] = self.points[:, : self.draws.shape[2]]
+            self.draws[slot] = self.points["x"]
             self.draw_sweeps[slot] = sweep

@@ -1,0 +1,36 @@
+"""The likelihood of θ given the augmented counts N: a Poisson regression.
+
+With Nᵢ ~ Poisson(μᵢ), μᵢ = Sᵢ²/2σ², and Yᵢ² ~ Gamma(Nᵢ + L, 1/2σ²), Yᵢ has the Rice law, or the
+non-central chi law for L coils (Gasbarra, Liu and Railavo, section 2.2).
+"""
+
+from dipy_rician.kernels.density.prior cimport local_prior
+from dipy_rician.kernels.density.target cimport Point, Target, inverse_sigma
+from dipy_rician.kernels.numerics.lanes cimport maximum, poisson_deviance, splat, vfloat
+from dipy_rician.kernels.numerics.linalg cimport multiply
+
+
+cdef inline void poisson_posterior(
+    Target* t, const vfloat* counts, Point* point, vfloat* information
+) noexcept nogil:
+    """Fill in a point given N and σ, and set the packed Fisher information of θ.
+
+        log p(N | θ, σ) = −Σᵢ (Nᵢ log(Nᵢ/μᵢ) − Nᵢ + μᵢ) + a term in N alone,
+        score = 2 Σᵢ (Nᵢ − μᵢ) zᵢ,    information = 4 Σᵢ μᵢ zᵢzᵢᵀ.
+
+    The sums are written in terms of N − μ, so that float32 is enough at any SNR.
+
+    Reads: t.signal, t.expected. Clobbers: t.slopes, t.work, t.column, t.volume_factor.
+    """
+    cdef vfloat inverse = inverse_sigma(t, point), total = splat(0), mean
+    cdef int i
+    for i in range(t.m):
+        mean = maximum(0.5 * (t.signal[i] * inverse) * (t.signal[i] * inverse), splat(1e-20))
+        total += poisson_deviance(counts[i], mean, counts[i] - mean)
+        t.slopes[i] = 2.0 * (counts[i] - mean)
+        t.work[i] = 4.0 * mean
+    point.log_likelihood = -total
+    multiply(&t.products, t.work, information)
+    point.score[t.p] = splat(0)
+    local_prior(t, point, True)
+    t.passes += 1

@@ -1,0 +1,53 @@
+"""What the kernels give back. Each array has one row for each voxel."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Move(IntEnum):
+    """The move that sampled a voxel. Saved fits hold these numbers, so they never change.
+
+    Attributes
+    ----------
+    NONE
+        The voxel was not sampled, or its move was not recorded.
+    INDEPENDENCE
+        Metropolis-Hastings with an independent proposal: the marginal sampler's first choice.
+    HAMILTONIAN
+        Hamiltonian Monte Carlo: the marginal sampler's choice where no such proposal fits.
+    AUGMENTED
+        The augmented sampler's sweep, given the Poisson counts.
+    LAPLACE
+        A Laplace proposal under the Rice likelihood: the marginal sampler in a field.
+    """
+
+    NONE = 0
+    INDEPENDENCE = 1
+    HAMILTONIAN = 2
+    AUGMENTED = 3
+    LAPLACE = 4
+
+
+class Samples(NamedTuple):
+    """The posterior of x = (θ, log σ), and how its chain ran."""
+
+    means: np.ndarray  # of x, but with the logs of the means of S0 and σ
+    draws: np.ndarray
+    mean_log_likelihood: np.ndarray
+    ess: np.ndarray  # this and R-hat are of the worst parameter
+    rhat: np.ndarray
+    acceptance: np.ndarray
+    sweeps: np.ndarray
+    passes: np.ndarray  # evaluations of the likelihood, warm-up included
+    move: np.ndarray  # a `Move`
+    divergences: np.ndarray  # of Hamiltonian paths, after warm-up
+
+
+class Assessment(NamedTuple):
+    """Checks at one point of each voxel."""
+
+    log_likelihood: np.ndarray
+    positive: np.ndarray  # whether the point meets the constraint
+    above_floor: np.ndarray  # how many diffusion-weighted signals stand above the noise floor
