@@ -9,7 +9,7 @@ from dipy_rician.kernels.numerics.lanes cimport LANES, lane_sum, splat, vfloat
 
 
 cdef enum:
-    MAX_LAG = 2000
+    MAX_LAG = 2000          # bounds the cost; later lags count as correlated as the last
 
 
 cdef struct Mixing:
@@ -50,7 +50,14 @@ cdef inline double autocovariance(const vfloat* halves, int vectors, int shift) 
 cdef inline Mixing mixing(
     const float* draws, int total, int chains, vfloat* scratch
 ) noexcept nogil:
-    """`total` is a multiple of 2·LANES. A chain that never moves gets NaN for both."""
+    """Of `total` draws, a multiple of 2·LANES. A chain that never moves gets NaN for both.
+
+    Each chain is split into halves of n draws. With W the mean variance within them, B that of
+    their means, and cₜ their mean autocovariance (Vehtari et al., 2021, without the ranks),
+
+        V = W (n − 1)/n + B,    R-hat = √(V/W),
+        ρₜ = 1 − (W − cₜ)/V,    ESS = total / (1 + 2 Σₜ ρₜ).
+    """
     cdef int vectors = total // (2 * LANES), n = total // (2 * chains), lag = 2
     cdef const vfloat* values = <const vfloat*>draws
     cdef vfloat first = centre_half(values, scratch, vectors, chains, draws[0])
@@ -70,7 +77,7 @@ cdef inline Mixing mixing(
         return result
     result.rhat = sqrt(pooled / within)
 
-    # Geyer's initial monotone sequence of autocorrelations, summed in pairs.
+    # Geyer's (1992) initial monotone sequence of autocorrelations, summed in pairs.
     cdef double even = 1, total_pairs = 0
     cdef double pair = 2 - (within - autocovariance(scratch, vectors, chains)) / pooled
     cdef double least = pair

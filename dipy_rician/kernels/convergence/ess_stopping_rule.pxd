@@ -43,7 +43,8 @@ cdef struct StoppingRule:
 
 cdef struct Review:
     Outcome outcome
-    Mixing mixing
+    double ess
+    double rhat
     double next_at          # sweeps, if unfinished
 
 
@@ -59,23 +60,22 @@ cdef inline StoppingRule read_stopping_rule(object settings):
 cdef inline Review before_sampling(const StoppingRule* rule) noexcept nogil:
     # Up to two rounds of draws are left over when the trace is halved.
     cdef double least = max(MIN_ROUNDS * LANES, rule.min_draws + 2.0 * LANES)
-    cdef Mixing unknown = Mixing(NAN, NAN)
-    return Review(UNFINISHED, unknown, max(FIRST_MARGIN * rule.target_ess, least))
+    return Review(UNFINISHED, NAN, NAN, max(FIRST_MARGIN * rule.target_ess, least))
 
 
 cdef inline Review review_draws(
     const StoppingRule* rule, Trace* trace, int parameters, int sweeps, double max_draws_per_ess
 ) noexcept nogil:
     """Decide on a run of `sweeps`. With `max_draws_per_ess` at 0, no run is too slow."""
-    cdef Mixing worst = Mixing(NAN, NAN)
     cdef int draws = usable_draws(trace)
     if draws < max(MIN_KEPT_ROUNDS * LANES, sweeps // MAX_SWEEPS_PER_KEPT):
-        return Review(TOO_FEW_POSITIVE, worst, 0)
-    worst = worst_mixing(trace, parameters)
+        return Review(TOO_FEW_POSITIVE, NAN, NAN, 0)
+    cdef Mixing worst = worst_mixing(trace, parameters)
     cdef bint converged = worst.ess >= rule.target_ess and worst.rhat < rule.max_rhat
     if (converged and draws >= rule.min_draws) or sweeps >= rule.max_sweeps:
-        return Review(FINISHED, worst, 0)
+        return Review(FINISHED, worst.ess, worst.rhat, 0)
     if max_draws_per_ess and not worst.ess * max_draws_per_ess > draws:
-        return Review(TOO_SLOW, worst, 0)
+        return Review(TOO_SLOW, worst.ess, worst.rhat, 0)
     cdef double growth = LATER_MARGIN * rule.target_ess / worst.ess if worst.ess > 0 else MAX_GROWTH
-    return Review(UNFINISHED, worst, sweeps * min(max(growth, MIN_GROWTH), MAX_GROWTH))
+    growth = min(max(growth, MIN_GROWTH), MAX_GROWTH)
+    return Review(UNFINISHED, worst.ess, worst.rhat, sweeps * growth)

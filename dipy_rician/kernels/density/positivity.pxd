@@ -1,8 +1,9 @@
 """Is the diffusivity function positive on the whole sphere?
 
-A positive definite Gram matrix (3×3 at order 2, the paper's 6×6 at order 4) is a quick yes,
-and at order 2 the whole answer. Otherwise the sign of the smallest Z-eigenvalue decides. It
-is found by branch and bound on three faces of a cube, so no dip can hide between grid points.
+It is if its Gram matrix (3×3 at order 2, the paper's 6×6 at order 4) is positive definite. That
+is cheap to test, and at order 2 also necessary. Otherwise the sign of the smallest Z-eigenvalue
+decides (Gasbarra, Liu and Railavo, section 3.2). It is found by branch and bound on three faces
+of a cube, which bounds the function between the points at which it is evaluated.
 """
 
 from libc.math cimport sqrt

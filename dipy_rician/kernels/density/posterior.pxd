@@ -7,11 +7,15 @@ from dipy_rician.kernels.numerics.lanes cimport vfloat
 
 
 cdef inline vfloat full_score(const Target* t, const Point* point, int j) noexcept nogil:
+    """The derivative of the log posterior by xⱼ, with the Gaussian prior's part."""
     return point.score[j] + t.precision[j] * (t.mean[j] - point.x[j])
 
 
 cdef inline void evaluate(Target* t, Point* point, bint with_score) noexcept nogil:
-    """Fill in a point from its `x`, with N summed out."""
+    """Fill in a point from its `x`, with N summed out.
+
+    Writes: t.signal, t.expected. Clobbers: the rest.
+    """
     predict(t, point.x)
     rice_likelihood(t, point, with_score)
     local_prior(t, point, with_score)
@@ -24,6 +28,7 @@ cdef inline vfloat log_posterior(const Target* t, const Point* point) noexcept n
 cdef inline vfloat log_posterior_ratio(
     const Target* t, const Point* new, const Point* old
 ) noexcept nogil:
+    """Differences are taken term by term, so that float32 loses less."""
     return (
         (new.log_likelihood - old.log_likelihood) + (new.log_prior - old.log_prior)
         + gaussian_log_ratio(t, new.x, old.x)

@@ -1,11 +1,4 @@
-"""The prior of one voxel.
-
-Besides a diagonal Gaussian, the weak prior has a volume term in the manner of Jeffreys:
-
-    ½ log det(Σᵢ wᵢ zᵢzᵢᵀ + ridge) + k log σ,    wᵢ = rᵢ⁴ / (floor_power + rᵢ²),  rᵢ = Sᵢ/σ,
-
-on the first k columns of Z. It falls where the signal is lost in the noise.
-"""
+"""The prior of one voxel: a diagonal Gaussian, a volume term, and a soft floor under σ."""
 
 from dipy_rician.kernels.density.target cimport Point, Target, inverse_sigma
 from dipy_rician.kernels.numerics.lanes cimport reciprocal, splat, vfloat
@@ -20,6 +13,14 @@ cdef inline vfloat squared_snr(vfloat signal, vfloat inverse) noexcept nogil:
 
 
 cdef inline vfloat log_volume(Target* t, const Point* point) noexcept nogil:
+    """The weak prior's volume term, in the manner of Jeffreys (1946):
+
+        ½ log det(Σᵢ wᵢ zᵢzᵢᵀ + ridge) + k log σ,    wᵢ = rᵢ⁴ / (floor_power + rᵢ²),  rᵢ = Sᵢ/σ,
+
+    on the first k columns of Z. It falls where the signal is lost in the noise.
+
+    Reads: t.expected. Writes: t.volume_factor. Clobbers: t.work.
+    """
     cdef vfloat inverse = inverse_sigma(t, point), square
     cdef const vfloat* signal = t.expected
     cdef vfloat* work = t.work
@@ -36,7 +37,12 @@ cdef inline vfloat log_volume(Target* t, const Point* point) noexcept nogil:
 
 
 cdef inline void add_volume_score(Target* t, Point* point) noexcept nogil:
-    """Follows `log_volume`. Each measurement pulls in proportion to its leverage."""
+    """Add the volume term's derivatives to `t.slopes` and to the score of log σ.
+
+    With A its matrix, that by log Sᵢ is  ½ zᵢᵀA⁻¹zᵢ · dwᵢ / d log rᵢ.
+
+    Reads: t.expected, t.volume_factor, t.slopes. Writes: t.slopes. Clobbers: t.work, t.column.
+    """
     cdef vfloat inverse = inverse_sigma(t, point), total = splat(0), square, share, slope
     cdef int i, j, k = t.volume_size
     invert(t.volume_factor, t.volume_inverse, t.column, k)
@@ -54,9 +60,12 @@ cdef inline void add_volume_score(Target* t, Point* point) noexcept nogil:
 
 
 cdef inline void local_prior(Target* t, Point* point, bint with_score) noexcept nogil:
-    """Set the point's `log_prior` at `t.signal`.
+    """Set the point's `log_prior`: the volume term, less min_squares / 2σ².
 
-    With `with_score`, complete its score from the `t.slopes` that a likelihood has left.
+    `with_score` completes the score that a likelihood has begun: that of θ is Zᵀ slopes.
+
+    Reads: t.expected; t.slopes, if `with_score`. Clobbers: t.work, t.volume_factor; t.slopes and
+    t.column, if `with_score`.
     """
     cdef vfloat inverse = inverse_sigma(t, point)
     cdef vfloat floor = t.min_squares * inverse * inverse
@@ -75,6 +84,7 @@ cdef inline void local_prior(Target* t, Point* point, bint with_score) noexcept 
 
 
 cdef inline vfloat gaussian_log_prior(const Target* t, const vfloat* x) noexcept nogil:
+    """−½ Σⱼ precisionⱼ (xⱼ − meanⱼ)²"""
     cdef vfloat total = splat(0), offset
     cdef int j
     for j in range(t.size):

@@ -1,9 +1,4 @@
-"""The likelihood with N summed out: Rice, or non-central chi for L coils.
-
-With x = yS/σ², one measurement adds −2L log σ − (y − S)²/2σ² + G(x). For one coil,
-G(x) = log(e⁻ˣ I₀(x)), and nothing cancels at high SNR. A term in y alone is left out,
-which makes zeros ordinary measurements.
-"""
+"""The likelihood with N summed out: Rice, or non-central chi for L coils."""
 
 from dipy_rician.kernels.density.target cimport (
     BESSEL_TERMS, SLOPE_TERMS, Noise, Point, Target, inverse_sigma,
@@ -15,7 +10,10 @@ from dipy_rician.kernels.numerics.linalg cimport diagonal, multiply, triangle
 
 
 cdef inline void predict(Target* t, const vfloat* theta) noexcept nogil:
-    """Set `t.expected` and `t.signal` to exp(Z θ)."""
+    """S = exp(Z θ).
+
+    Writes: t.signal, t.expected.
+    """
     cdef vfloat* expected = t.expected
     cdef vfloat* signal = t.signal
     cdef const vfloat* present = t.present
@@ -60,9 +58,14 @@ cdef inline vfloat sum_log_bessel(const Noise* noise, vfloat* x, int n) noexcept
 
 
 cdef inline void rice_likelihood(Target* t, Point* point, bint with_score) noexcept nogil:
-    """Set the log likelihood at `t.signal` and the point's σ.
+    """Set the point's log likelihood (Gasbarra, Liu and Railavo, section 2.1, for L = 1):
 
-    With `with_score`, also set the score of log σ, and `t.slopes`.
+        Σᵢ −2L log σ − (yᵢ − Sᵢ)²/2σ² + G(yᵢSᵢ/σ²),    G(x) = log ₀F₁(; L; x²/4) − x.
+
+    For one coil G(x) = log(e⁻ˣ I₀(x)), and nothing cancels at high SNR. A term in y alone is left
+    out, which makes zeros ordinary measurements. `with_score` also sets the score of log σ.
+
+    Reads: t.signal. Writes: t.slopes, if `with_score`. Clobbers: t.work.
     """
     cdef vfloat inverse = inverse_sigma(t, point)
     cdef vfloat precision = inverse * inverse
@@ -94,10 +97,12 @@ cdef inline void rice_likelihood(Target* t, Point* point, bint with_score) noexc
 
 
 cdef inline void rice_information(Target* t, const Point* point, vfloat* out) noexcept nogil:
-    """Fisher's information for (θ, log σ) at `t.signal`, packed. Good to a few percent.
+    """An approximation of Fisher's information for (θ, log σ), packed. It only shapes proposals.
 
     With r = S/σ, a measurement holds r² − q on log S, 4(L − q) on log σ, and 2q on both.
     The loss q runs from r² at low SNR to L − ½ at high SNR.
+
+    Reads: t.signal. Clobbers: t.slopes, t.work, t.column.
     """
     cdef vfloat inverse = inverse_sigma(t, point)
     cdef vfloat total_loss = splat(0), square, limit, loss

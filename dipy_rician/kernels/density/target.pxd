@@ -1,6 +1,15 @@
-"""The posterior that the samplers see: a design matrix, a noise model and a prior.
+"""The posterior that the samplers see: a design matrix, a noise model, a prior and the data.
 
 A point is x = (θ, log σ), and the signal is exp(Z θ). θ₀ is log S0.
+
+Functions pass arrays to each other through the shared buffers at the end of `Target`. One that
+touches them, itself or through its callees, ends its docstring with
+
+    Reads:     those that the caller must have filled, for the point at hand;
+    Writes:    those that it leaves filled for the caller;
+    Clobbers:  those that it leaves meaningless; "all" or "the rest" of the shared buffers.
+
+A field also rewrites the Gaussian prior, and shares `f.around` and `f.local_mean` likewise.
 """
 
 from dipy_rician.kernels.numerics.lanes cimport (
@@ -11,7 +20,7 @@ from dipy_rician.kernels.numerics.linalg cimport Matrix, new_factor, new_matrix
 
 
 cdef enum:
-    # Terms of the polynomials that stand for the Bessel function and its slope; see noise.py.
+    # Terms of the polynomials of signals/noise.py. `read_noise` fails on any other number.
     BESSEL_TERMS = 17
     SLOPE_TERMS = 11
 
@@ -33,7 +42,7 @@ cdef struct Target:
     Matrix products         # column i is zᵢzᵢᵀ, packed
     Noise noise
 
-    # The Gaussian part of the prior is diagonal. A field adds its neighbours' pull to it.
+    # The Gaussian part of the prior is diagonal. A field multiplies its links' factors into it.
     vfloat* precision
     vfloat* mean
     # The volume term of the prior, see prior.pxd. It is absent if `volume_size` is 0.
@@ -45,21 +54,22 @@ cdef struct Target:
     vfloat* volume_counts   # how many present ones each stands for
     Matrix volume_products
     Matrix volume_forms
+    vfloat* volume_inverse  # scratch of `add_volume_score` alone
 
     # The data. A missing measurement has y = 0 and present = 0.
     vfloat* y
     vfloat* present
     vfloat count
     vfloat min_squares      # least residual sum of squares; keeps σ off 0 for noise-free data
+    long passes             # evaluations of the likelihood so far, in vectors
 
+    # The shared buffers.
     vfloat* expected        # exp(Z θ) of the last `predict`
     vfloat* signal          # the same, but 0 where the measurement is missing
     vfloat* slopes          # derivatives by log signal, one per measurement
     vfloat* work            # scratch, one per measurement
-    vfloat* volume_factor
-    vfloat* volume_inverse
     vfloat* column          # scratch, p + 1
-    long passes             # evaluations of the likelihood so far, in vectors
+    vfloat* volume_factor   # Cholesky factor of the volume term's matrix
 
 
 cdef struct Point:

@@ -106,7 +106,8 @@ cdef inline void fit_sigma_line(Sweeper* s, int group) noexcept nogil:
     condition_on_neighbours(&s.field, group, &s.target)
     factor_precision(&s.target, &s.laplace, information)
     solve_lower(factor, slope, p)
-    slope[p] = maximum(slope[p] - dot(slope, slope, p), 1.0 + MIN_SIGMA_INFORMATION * s.target.count)
+    cdef vfloat least = 1.0 + MIN_SIGMA_INFORMATION * s.target.count
+    slope[p] = maximum(slope[p] - dot(slope, slope, p), least)
     solve_upper(factor, slope, p)
     for j in range(p):
         slope[j] = -slope[j]
@@ -140,7 +141,7 @@ cdef inline void refresh(Sweeper* s, int group) noexcept nogil:
 
 
 cdef inline void information_at_sigma(Sweeper* s, int group) noexcept nogil:
-    """The marginal sampler's information on θ: that at the reference, scaled to the current σ."""
+    """Set `s.laplace.information` to that at the reference, scaled to the current σ."""
     cdef int i, p = s.target.p
     cdef const vfloat* information = of_group(s.field.information, group)
     cdef const vfloat* reference = of_group(s.field.reference.x, group)

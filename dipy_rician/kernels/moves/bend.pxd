@@ -13,6 +13,19 @@ from dipy_rician.kernels.numerics.lanes cimport (
 from dipy_rician.kernels.numerics.linalg cimport diagonal, entry, triangle
 
 
+cdef extern from *:
+    # How much longer the upper tail of log σ is made than the lower. To second order, this turns
+    # a Gaussian into the log of an inverse chi variable. Below 1, the map is one to one.
+    const float SIGMA_SKEW "0.625f"
+    # The share of the funnel's width that never closes, so that every point can be proposed.
+    const float NECK "0.125f"
+    const float FLARE "0.875f"  # 1 − NECK
+    # The map divides by the opening, which is near 0 where the signal is lost in the noise.
+    const float MIN_OPENING "0.1f"
+    # Below this, exp(x) − 1 loses digits in float32, and its series takes over.
+    const float SERIES_BELOW "0.01f"
+
+
 cdef struct Bend:
     const vfloat* mode
     vfloat* fading          # θ's effect on the weighted signal, as a rise in mean diffusivity
@@ -28,9 +41,11 @@ cdef inline Bend new_bend(list owner, int p):
 
 
 cdef inline vfloat funnel_opening(Target* t, const vfloat* x, vfloat information) noexcept nogil:
-    """At `t.signal`, given the `information` on the mean diffusivity.
+    """−½ d log I / d MD, for the `information` I on the mean diffusivity MD.
 
-    That is about Σ b² r⁴/(L + r²), and r falls at the rate b.
+    I is about Σ b² r⁴/(L + r²) with r = S/σ, and log r falls at the rate b.
+
+    Reads: t.signal.
     """
     cdef vfloat inverse = exponential(-x[t.p]), change = splat(0), square, share
     cdef float b
@@ -40,12 +55,16 @@ cdef inline vfloat funnel_opening(Target* t, const vfloat* x, vfloat information
         square = (t.signal[i] * inverse) * (t.signal[i] * inverse) + <float>1e-12
         share = square / (square + t.noise.coils)
         change += b * b * b * square * share * (2.0 - share)
-    return maximum(change / information, splat(0.1))
+    return maximum(change / information, splat(MIN_OPENING))
 
 
 cdef inline void set_bend(
     Target* t, Bend* bend, const vfloat* mode, const vfloat* information
 ) noexcept nogil:
+    """Fit the map at the mode, which must stay in place.
+
+    Writes: t.signal, t.expected.
+    """
     cdef int j
     bend.mode = mode
     for j in range(t.p):
@@ -57,27 +76,36 @@ cdef inline void set_bend(
 cdef inline vfloat apply_bend(
     const Target* t, const Bend* bend, const vfloat* offsets, vfloat* x
 ) noexcept nogil:
-    """From offsets to a point. Returns the log of the Jacobian."""
+    """From offsets u to a point x. Returns the log of the Jacobian.
+
+    With v the offset of log σ, and each entry of x taken from the mode,
+
+        log σ = s = v + SIGMA_SKEW (√(v² + 1) − 1),
+        f = eˢ fading · u,    g = exp(opening · f) − 1,
+        θ₀ = eˢ u₀,    θⱼ = eˢ (1 + FLARE g) uⱼ  for j > 1,
+
+    and θ₁ is such that  fading · θ = NECK f + FLARE g / opening.
+    """
     cdef vfloat shift = splat(0), scale = splat(1), slope = splat(1), fading = splat(0), root
     cdef int j, p = t.p
     if t.size > p:
-        # To second order, this turns a Gaussian into the log of an inverse chi variable.
         root = square_root(offsets[p] * offsets[p] + 1.0)
-        shift = offsets[p] + 0.625 * (root - 1.0)
-        slope = 1.0 + 0.625 * offsets[p] / root
+        shift = offsets[p] + SIGMA_SKEW * (root - 1.0)
+        slope = 1.0 + SIGMA_SKEW * offsets[p] / root
         scale = exponential(shift)
     for j in range(p):
         fading += bend.fading[j] * offsets[j]
     fading *= scale
 
-    # The funnel keeps an eighth of its width, so that every point can still be proposed.
     cdef vfloat power = bend.opening * fading
     cdef vfloat growth = choose(
-        less(absolute(power), splat(0.01)), power * (1.0 + 0.5 * power), exponential(power) - 1.0
+        less(absolute(power), splat(SERIES_BELOW)),
+        power * (1.0 + 0.5 * power),
+        exponential(power) - 1.0,
     )
-    cdef vfloat width = 1.0 + 0.875 * growth
+    cdef vfloat width = 1.0 + FLARE * growth
     x[0] = scale * offsets[0]
-    x[1] = 0.125 * fading + 0.875 * growth / bend.opening - bend.fading[0] * x[0]
+    x[1] = NECK * fading + FLARE * growth / bend.opening - bend.fading[0] * x[0]
     for j in range(2, p):
         x[j] = scale * width * offsets[j]
         x[1] -= bend.fading[j] * x[j]

@@ -12,7 +12,8 @@ from dipy_rician.kernels.density.posterior cimport evaluate, log_posterior
 from dipy_rician.kernels.density.target cimport Point, Target, new_point
 from dipy_rician.kernels.moves.bend cimport Bend, apply_bend, new_bend, set_bend
 from dipy_rician.kernels.moves.proposal cimport (
-    Proposal, draw_offsets, new_proposal, refit_proposal, set_laplace, set_tails, split,
+    LATER_WIDE_SHARE, Proposal, draw_offsets, new_proposal, refit_proposal, set_laplace, set_tails,
+    split,
 )
 from dipy_rician.kernels.numerics.lanes cimport (
     LANES, allocate, best_lane, choose, every_lane, exponential, lane, lane_holds, lane_sum, less,
@@ -26,6 +27,21 @@ cdef enum:
     FIRST_PILOT = 64
     SPLIT_AFTER = 256
     LONGEST_PILOT = 2048
+    # Of each refit of a split proposal. A single Gaussian needs one.
+    EM_STEPS = 3
+    # The chain discards one draw for this many of the next pilot run, and at least this many
+    # draws: the poorer the proposal, the longer it remembers its start.
+    PILOT_DRAWS_PER_DISCARDED = 16
+    MIN_DISCARDED = 16
+
+cdef extern from *:
+    # The share of effective draws that ends the pilot runs is this times ∛(FIRST_PILOT / the
+    # next run's length): a longer run is worth its cost only for a poorer proposal.
+    const double GOOD_SHARE "0.9"
+    # After the longest run, a proposal with less than this is given up for Hamiltonian moves.
+    const double LEAST_SHARE "0.05"
+    # Above 1, so that a refit still counts for a little when the share is 1.
+    const double SHARE_CEILING "1.05"
 
 
 cdef struct Independence:
@@ -65,6 +81,10 @@ cdef inline Independence new_independence(list owner, const Target* t):
 cdef inline void reset_independence(
     Target* t, Independence* s, const vfloat* mode, const vfloat* information
 ) noexcept nogil:
+    """Start from the Laplace approximation.
+
+    Writes: t.signal, t.expected.
+    """
     set_bend(t, &s.bend, mode, information)
     s.pilot = FIRST_PILOT
     set_laplace(&s.proposal, information)
@@ -74,7 +94,10 @@ cdef inline vfloat weigh_proposals(
     Target* t, Independence* s, Constraint* constraint, int positivity, Generator* rng,
     vfloat* offsets,
 ) noexcept nogil:
-    """Log of posterior over proposal density for new proposals; −∞ for impossible ones."""
+    """Log of posterior over proposal density for new proposals; −∞ for impossible ones.
+
+    Clobbers: all.
+    """
     cdef vfloat log_proposal = draw_offsets(&s.proposal, rng, offsets)
     log_proposal -= apply_bend(t, &s.bend, offsets, s.trial.x)
     evaluate(t, &s.trial, False)
@@ -101,7 +124,12 @@ cdef inline void follow(const Path* path, vfloat trials, float* held, float* out
 cdef inline int independence_round(
     Target* t, Independence* s, Constraint* constraint, int positivity, Generator* rng, Trace* trace
 ) noexcept nogil:
-    """LANES steps of the chain, recorded unless `trace` is NULL. Returns how many moved."""
+    """LANES steps of the chain, recorded unless `trace` is NULL. Returns how many moved.
+
+    With the weight w = π/q, a proposal is accepted with probability w′/w (Tierney, 1994).
+
+    Clobbers: all.
+    """
     cdef vfloat log_weight = weigh_proposals(t, s, constraint, positivity, rng, s.offsets)
     cdef vfloat level = log_weight - logarithm(uniform(rng))
     cdef Path path
@@ -132,7 +160,12 @@ cdef inline int independence_round(
 cdef inline float pilot_run(
     Target* t, Independence* s, Constraint* constraint, int positivity, Generator* rng
 ) noexcept nogil:
-    """Refit the proposal by importance sampling. Returns the share of effective draws."""
+    """Refit the proposal by importance sampling. Returns the share of effective draws.
+
+    Of n draws with weights w, that share is (Σ w)² / (n Σ w²).
+
+    Clobbers: all.
+    """
     cdef vfloat highest = splat(-INFINITY), total = splat(0), squares = splat(0)
     cdef int i, _step, rounds = s.pilot // LANES
     for i in range(rounds):
@@ -147,8 +180,8 @@ cdef inline float pilot_run(
         squares += s.weights[i] * s.weights[i]
     cdef float effective = lane_sum(total) ** 2 / lane_sum(squares), share = effective / s.pilot
     # The better the proposal is, the more a refit's own noise would spoil it.
-    cdef float old_fit_draws = 1 + t.size * share / (1.05 - share)
-    for _step in range(1 if s.proposal.used == 1 else 3):
+    cdef float old_fit_draws = 1 + t.size * share / (SHARE_CEILING - share)
+    for _step in range(1 if s.proposal.used == 1 else EM_STEPS):
         refit_proposal(&s.proposal, s.offsets, s.weights, rounds, effective, old_fit_draws)
     return share
 
@@ -156,25 +189,27 @@ cdef inline float pilot_run(
 cdef inline bint warm_up_independence(
     Target* t, Independence* s, Constraint* constraint, int positivity, Generator* rng
 ) noexcept nogil:
-    """Improve the proposal, and start the chain. False if no good proposal was found."""
+    """Improve the proposal, and start the chain. False if no good proposal was found.
+
+    Clobbers: all.
+    """
     cdef float share = 0
     cdef int _round
-    # A longer pilot run is worth its cost only for a poorer proposal.
-    while share < 0.9 * cbrt(<double>FIRST_PILOT / s.pilot):
+    while share < GOOD_SHARE * cbrt(<double>FIRST_PILOT / s.pilot):
         if s.pilot > LONGEST_PILOT:
             return False
         if s.pilot > FIRST_PILOT:
-            set_tails(&s.proposal, 0.15)
+            set_tails(&s.proposal, LATER_WIDE_SHARE)
         if s.pilot > SPLIT_AFTER and s.proposal.used == 1:
             split(&s.proposal)
         share = pilot_run(t, s, constraint, positivity, rng)
         s.pilot *= 2
-        if s.pilot > LONGEST_PILOT and share > 0.05:
+        if s.pilot > LONGEST_PILOT and share > LEAST_SHARE:
             break
         if share == 0:
             return False
     s.held_weight = -INFINITY
     s.held_is_kept = False
-    for _round in range(max(16, s.pilot // 16) // LANES):
+    for _round in range(max(<int>MIN_DISCARDED, s.pilot // PILOT_DRAWS_PER_DISCARDED) // LANES):
         independence_round(t, s, constraint, positivity, rng, NULL)
     return s.held_weight > -INFINITY

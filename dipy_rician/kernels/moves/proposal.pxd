@@ -21,6 +21,24 @@ from dipy_rician.kernels.numerics.rng cimport Generator, normals, uniform
 cdef enum:
     COMPONENTS = 3
 
+cdef extern from *:
+    # Twins' shares of the draws, at first and once a pilot run has found the proposal poor. They
+    # bound the weights in the tails, at the cost of proposals that are mostly rejected.
+    const float FIRST_WIDE_SHARE "0.05f"
+    const float LATER_WIDE_SHARE "0.15f"
+    # A twin is wider by this over √size. A Gaussian's draws lie in a shell whose relative
+    # thickness falls as 1/√size, so the two shells overlap alike at any size.
+    const double WIDENING "1.3"
+    # `split` puts new components this many standard deviations down and up the mean diffusivity,
+    # with these shares. They are only where EM starts.
+    const float LOWER_SHIFT "1.0f"
+    const float UPPER_SHIFT "1.5f"
+    const float MIDDLE_SHARE "0.4f"
+    const float LOWER_SHARE "0.35f"
+    const float UPPER_SHARE "0.25f"
+    # Added to each share in a refit, so that no component dies of one unlucky pilot run.
+    const double EXTRA_SHARE "0.05"
+
 
 cdef struct Proposal:
     int size
@@ -43,7 +61,7 @@ cdef inline Proposal new_proposal(list owner, int size):
     q.used = 1
     for k in range(COMPONENTS):
         q.parts[k] = new_gaussian(owner, size)
-    q.widening = 1 + 1.3 / sqrt(size)
+    q.widening = 1 + WIDENING / sqrt(size)
     q.noise = new_lanes(owner, size)
     return q
 
@@ -61,7 +79,7 @@ cdef inline void set_laplace(Proposal* q, const vfloat* information) noexcept no
     q.shares[0] = 1
     clear(q.noise, q.size)
     set_gaussian(&q.parts[0], q.noise, information)
-    set_tails(q, 0.05)
+    set_tails(q, FIRST_WIDE_SHARE)
 
 
 cdef inline void split(Proposal* q) noexcept nogil:
@@ -75,10 +93,10 @@ cdef inline void split(Proposal* q) noexcept nogil:
         forget_draws(&q.parts[k])
     for j in range(q.size):
         step = dot(whole.factor + triangle(j), mean_diffusivity, min(j + 1, 2)) / spread
-        q.parts[1].mean[j] = whole.mean[j] - step
-        q.parts[2].mean[j] = whole.mean[j] + 1.5 * step
+        q.parts[1].mean[j] = whole.mean[j] - LOWER_SHIFT * step
+        q.parts[2].mean[j] = whole.mean[j] + UPPER_SHIFT * step
     q.used = COMPONENTS
-    q.shares[0], q.shares[1], q.shares[2] = 0.4, 0.35, 0.25
+    q.shares[0], q.shares[1], q.shares[2] = MIDDLE_SHARE, LOWER_SHARE, UPPER_SHARE
     set_tails(q, q.wide_share)
 
 
@@ -89,7 +107,10 @@ cdef inline vfloat log_component(const Proposal* q, int k, vfloat squares) noexc
 
 
 cdef inline vfloat log_mixture(Proposal* q, const vfloat* offsets) noexcept nogil:
-    """The log density up to a constant. Also sets each component's share of it."""
+    """The log density, up to a constant. Also sets each component's share of it.
+
+        q = Σₖ shareₖ ((1 − wide_share) N(mₖ, Cₖ) + wide_share N(mₖ, widening² Cₖ))
+    """
     cdef vfloat* parts = q.responsibilities
     cdef vfloat top = splat(-1e30), total = splat(0)
     cdef int k
@@ -142,7 +163,7 @@ cdef inline void refit_proposal(
         total += lane_sum(q.parts[k].weight)
     for k in range(q.used):
         own = lane_sum(q.parts[k].weight) / total
-        q.shares[k] = (own + 0.05) / (1 + 0.05 * q.used)
+        q.shares[k] = (own + EXTRA_SHARE) / (1 + EXTRA_SHARE * q.used)
         own *= effective
         refit(&q.parts[k], own / (own + old_fit_draws), own / (own + q.size * old_fit_draws))
     set_tails(q, q.wide_share)

@@ -15,6 +15,15 @@ from dipy_rician.kernels.numerics.lanes cimport (
 from dipy_rician.kernels.numerics.rng cimport Generator, accepts, normal
 
 
+cdef extern from *:
+    # The proposal takes this share of the information. A little too wide, it is accepted less,
+    # but does not get stuck in the long tail of σ.
+    const float INFORMATION_SHARE "0.85f"
+    # Bounds on the factor by which a step's centre changes σ². The lower keeps it positive.
+    const float MIN_VARIANCE_RATIO "0.3f"
+    const float MAX_VARIANCE_RATIO "1e6f"
+
+
 cdef struct Line:
     vfloat information      # on log σ, along the line
     const vfloat* slope     # dθ / d log σ; NULL holds θ fixed
@@ -23,12 +32,16 @@ cdef struct Line:
 cdef inline vfloat sigma_centre(
     const Target* t, const Line* line, const Point* at, vfloat curvature
 ) noexcept nogil:
-    """A step towards the mode of log σ that would land on it if the noise were Gaussian."""
+    """A step towards the mode of log σ that would land on it if the noise were Gaussian.
+
+    That is σ² ← σ² (1 + 2 score / curvature), then averaged with the Gaussian prior's mean.
+    """
     cdef int j, p = t.p
     cdef vfloat score = at.score[p]
     for j in range(p if line.slope else 0):
         score += line.slope[j] * full_score(t, at, j)
-    cdef vfloat step = 0.5 * logarithm(clip(1.0 + 2.0 * score / curvature, 0.3, 1e6))
+    cdef vfloat ratio = clip(1.0 + 2.0 * score / curvature, MIN_VARIANCE_RATIO, MAX_VARIANCE_RATIO)
+    cdef vfloat step = 0.5 * logarithm(ratio)
     cdef vfloat pull = curvature * step + t.precision[p] * (t.mean[p] - at.x[p])
     return at.x[p] + pull / (curvature + t.precision[p])
 
@@ -36,13 +49,17 @@ cdef inline vfloat sigma_centre(
 cdef inline vmask collapsed_sigma_step(
     Target* t, const Line* line, Generator* rng, vfloat relaxation, const Point* point, Point* trial
 ) noexcept nogil:
-    """Set `trial`, and return the lanes that accept it. `relaxation` is as in laplace_step.pxd.
+    """Set `trial`, and return the lanes that accept it. `point` must be evaluated with its score.
 
-    `point` must be evaluated with its score. If θ is fixed, `t.signal` must be its signal.
+    For the relaxation ω of laplace_step.pxd, the precision P and ε ~ N(0, 1),
+
+        log σ′ = log σ + ω (centre − log σ) + √(ω (2 − ω) / P) ε.
+
+    Reads: t.signal and t.expected, if θ is fixed; they are then left as they are. Clobbers: the
+    rest.
     """
     cdef int j, p = t.p
-    # A proposal that is a little too wide does not get stuck in the long tail.
-    cdef vfloat curvature = <float>0.85 * line.information
+    cdef vfloat curvature = INFORMATION_SHARE * line.information
     cdef vfloat spread = square_root(relaxation * (2.0 - relaxation) / (curvature + t.precision[p]))
     cdef vfloat forward = normal(rng)
     cdef vfloat move = relaxation * (sigma_centre(t, line, point, curvature) - point.x[p])

@@ -1,6 +1,5 @@
 """One voxel from its mode to its last draw: the choice of a move, warm-up and sampling."""
 
-from dipy_rician.kernels.convergence.ess_and_rhat cimport Mixing
 from dipy_rician.kernels.convergence.ess_stopping_rule cimport (
     FINISHED, TOO_FEW_POSITIVE, TOO_SLOW, UNFINISHED, Outcome, Review, StoppingRule,
     before_sampling, read_stopping_rule, review_draws,
@@ -85,7 +84,7 @@ cdef struct Chain:
     int sweeps
     double accepted
     int divergences
-    Mixing mixing
+    Review review
 
 
 cdef inline Chain new_chain(list owner, object problem, object settings, const bint* stop):
@@ -211,23 +210,28 @@ cdef inline void advance(Chain* c, int positivity) noexcept nogil:
 
 
 cdef inline Outcome collect(Chain* c, int positivity, double max_draws_per_ess) noexcept nogil:
-    """Discard any draws so far, and sample without tuning until the stopping rule decides."""
-    cdef Review review = before_sampling(&c.rule)
+    """Discard any draws so far, and sample without tuning until the stopping rule decides.
+
+    Reads and writes: as `advance`. Clobbers: the rest.
+    """
+    c.review = before_sampling(&c.rule)
     restart_trace(&c.trace, 1 if c.move == INDEPENDENCE else LANES)
     c.sweeps = c.divergences = 0
     c.accepted = 0
-    while review.outcome == UNFINISHED:
-        while c.sweeps < min(review.next_at, <double>c.rule.max_sweeps):
+    while c.review.outcome == UNFINISHED:
+        while c.sweeps < min(c.review.next_at, <double>c.rule.max_sweeps):
             if c.stop[0]:
                 return FINISHED
             advance(c, positivity)
-        review = review_draws(&c.rule, &c.trace, c.target.size, c.sweeps, max_draws_per_ess)
-    c.mixing = review.mixing
-    return review.outcome
+        c.review = review_draws(&c.rule, &c.trace, c.target.size, c.sweeps, max_draws_per_ess)
+    return c.review.outcome
 
 
 cdef inline Outcome run_chain(Chain* c, int positivity) noexcept nogil:
-    """Try the moves from the cheapest on, until a run is not too slow."""
+    """Try the moves from the cheapest on, until a run is not too slow.
+
+    Clobbers: all.
+    """
     cdef vmask constrained = every_lane(positivity == REJECT)
     cdef Outcome outcome
     cdef bint last

@@ -64,8 +64,8 @@ def sample_voxels(
             posterior_means(&chain.trace, &means[voxel, 0])
             thin(&chain.trace, draws[voxel])
             mean_log_likelihood[voxel] = mean_of(&chain.trace, chain.trace.log_likelihood)
-            ess[voxel] = chain.mixing.ess
-            rhat[voxel] = chain.mixing.rhat
+            ess[voxel] = chain.review.ess
+            rhat[voxel] = chain.review.rhat
             acceptance[voxel] = chain.accepted / chain.sweeps
             sweeps[voxel] = chain.sweeps
             passes[voxel] = chain.target.passes * LANES

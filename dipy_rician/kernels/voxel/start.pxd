@@ -18,6 +18,15 @@ from dipy_rician.kernels.numerics.linalg cimport (
 cdef enum:
     MAX_SCORING_STEPS = 60
 
+cdef extern from *:
+    # Scoring stops when a step promises about this gain in log density, which is far less than a
+    # draw from the posterior lies below the mode.
+    const float NEGLIGIBLE_GAIN "0.02f"
+    # The prior's weight in least squares: enough to make a singular regression solvable.
+    const float RIDGE "1e-7f"
+    # A fit that predicts this many times the largest measurement is no start.
+    const float MAX_OVERSHOOT "4.0f"
+
 
 cdef struct Start:
     vfloat* weights         # 1 for the measurements that least squares may use, else next to 0
@@ -53,7 +62,10 @@ cdef inline vfloat largest_measurement(const Target* t) noexcept nogil:
 
 
 cdef inline void weighted_least_squares(Target* t, Start* start, vfloat largest) noexcept nogil:
-    """Regress log y on Z with weights y², which gives the zeros none."""
+    """Regress log y on Z with weights y², which gives the zeros none.
+
+    Clobbers: all.
+    """
     cdef vfloat squares = t.min_squares, relative
     cdef int i, j
     for i in range(t.m):
@@ -63,8 +75,8 @@ cdef inline void weighted_least_squares(Target* t, Start* start, vfloat largest)
     multiply(&t.products, t.work, start.factor)
     multiply(&t.transpose, t.slopes, start.step)
     for j in range(1, t.p):
-        start.factor[diagonal(j)] += t.precision[j] * <float>1e-7
-        start.step[j] += t.precision[j] * t.mean[j] * <float>1e-7
+        start.factor[diagonal(j)] += t.precision[j] * RIDGE
+        start.step[j] += t.precision[j] * t.mean[j] * RIDGE
     cholesky(start.factor, t.p)
     solve(start.factor, start.step, t.p)
     start.step[0] += logarithm(largest)
@@ -73,7 +85,7 @@ cdef inline void weighted_least_squares(Target* t, Start* start, vfloat largest)
     predict(t, start.mode.x)
     cdef vmask sane = every_lane(True)
     for i in range(t.m):
-        sane &= less(t.signal[i], 4.0 * largest)
+        sane &= less(t.signal[i], MAX_OVERSHOOT * largest)
     for j in range(t.p):
         start.mode.x[j] = choose(sane, start.mode.x[j], t.mean[j])
     if t.size > t.p:
@@ -84,6 +96,10 @@ cdef inline void weighted_least_squares(Target* t, Start* start, vfloat largest)
 
 
 cdef inline void posterior_information(Target* t, Start* start) noexcept nogil:
+    """Set `start.information` at `start.mode`.
+
+    Clobbers: all.
+    """
     cdef int j
     predict(t, start.mode.x)
     rice_information(t, &start.mode, start.information)
@@ -92,7 +108,12 @@ cdef inline void posterior_information(Target* t, Start* start) noexcept nogil:
 
 
 cdef inline void fisher_scoring(Target* t, Start* start) noexcept nogil:
-    """Climb to the mode of the posterior times σᵖ, which has σ near its marginal mode."""
+    """Climb to the mode of the posterior times σᵖ, which has σ near its marginal mode.
+
+    A step is information⁻¹ score, cut to at most 1 in any entry, and shortened until it gains.
+
+    Clobbers: all.
+    """
     cdef vfloat length = splat(1), gain, largest
     cdef vmask moving = every_lane(True), better
     cdef int _step, j
@@ -106,7 +127,7 @@ cdef inline void fisher_scoring(Target* t, Start* start) noexcept nogil:
             t.column[j] = full_score(t, &start.mode, j) + <float>(t.p if j == t.p else 0)
         copy(t.column, start.step, t.size)
         solve(start.factor, start.step, t.size)
-        moving &= less(splat(0.02), length * dot(t.column, start.step, t.size))
+        moving &= less(splat(NEGLIGIBLE_GAIN), length * dot(t.column, start.step, t.size))
         if not any_lane(moving):
             return
         largest = splat(1)
@@ -123,7 +144,10 @@ cdef inline void fisher_scoring(Target* t, Start* start) noexcept nogil:
 
 
 cdef inline void find_mode(const Target* target, Start* start) noexcept nogil:
-    """Set `start.mode` and `start.information`. A known log σ must be in `start.mode.x`."""
+    """Set `start.mode` and `start.information`. A known log σ must be in `start.mode.x`.
+
+    Clobbers: all.
+    """
     cdef Target t = target[0]
     cdef vfloat largest = largest_measurement(target)
     # The volume term moves the mode away from the mean, and the mean is the better start.

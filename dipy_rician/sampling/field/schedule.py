@@ -144,7 +144,7 @@ class FieldRun:
     def _review_sampling(self) -> None:
         schedule, settings = self.schedule, self.settings
         ess, rhat = self.mixing()
-        self.converged = np.mean((ess >= settings.target_ess) & (rhat < settings.max_rhat))
+        self.converged = float(np.mean((ess >= settings.target_ess) & (rhat < settings.max_rhat)))
         if self.converged >= MOST_VOXELS and not settings.wait_for_every_voxel:
             schedule.deadline = min(schedule.deadline, self.sweeps * 3 // 2)
         schedule.finished = bool(self.converged == 1 or self.sweeps >= schedule.deadline)
