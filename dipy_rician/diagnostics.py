@@ -2,8 +2,11 @@
 
 import numpy as np
 
+from dipy_rician.kernels.records import Move
 from dipy_rician.results.estimates import UNFITTED, Estimates
 from dipy_rician.support.arrays import spread
+
+__all__ = ["ConvergenceWarning", "Diagnostics", "Move"]
 
 
 class ConvergenceWarning(UserWarning):
@@ -20,6 +23,10 @@ class Diagnostics:
     def _map(self, name: str) -> np.ndarray:
         inside = self._rows >= 0
         return spread(self._estimates.maps[name][self._rows[inside]], inside)
+
+    def _map_or_zeros(self, name: str, kind: type) -> np.ndarray:
+        """For a map that older saved fits lack."""
+        return self._map(name) if name in self._estimates.maps else np.zeros(self._rows.shape, kind)
 
     @property
     def ess(self) -> np.ndarray:
@@ -40,6 +47,20 @@ class Diagnostics:
     def sweeps(self) -> np.ndarray:
         """Draws made after warm-up, all chains together."""
         return self._map("sweeps")
+
+    @property
+    def move(self) -> np.ndarray:
+        """The `Move` that made each voxel's draws; ``Move.NONE`` in a file that predates it."""
+        return self._map_or_zeros("move", np.uint8)
+
+    @property
+    def divergences(self) -> np.ndarray:
+        """How many Hamiltonian paths diverged after warm-up; 0 where `move` is any other.
+
+        A path diverges if its energy rises by 1000 or more. It is rejected, but many of them mean
+        that the chains may miss a narrow part of the posterior.
+        """
+        return self._map_or_zeros("divergences", np.int32)
 
     @property
     def converged(self) -> np.ndarray:

@@ -11,6 +11,12 @@ from dipy_rician.support.arrays import chunks
 
 FLAGS = ("converged", "noise_limited", "nonpositive")
 NUMBERS = ("ess", "rhat", "acceptance", "sweeps", "passes", "dic", "effective_parameters")
+MAP_TYPES: dict[str, type] = {
+    **dict.fromkeys(FLAGS, bool),
+    **dict.fromkeys(NUMBERS, float),
+    "move": np.uint8,
+    "divergences": np.int32,
+}
 # A chain that runs off, as under the flat prior, is held to what floats can store.
 LARGEST_LOG = 25.0
 
@@ -30,7 +36,7 @@ class Collector:
         self.estimates = Estimates(
             parameters=np.zeros((n, size)),
             draws=np.zeros((n, settings.n_samples if keep_draws else 0, size), np.float32),
-            maps={name: np.zeros(n, bool if name in FLAGS else float) for name in FLAGS + NUMBERS},
+            maps={name: np.zeros(n, kind) for name, kind in MAP_TYPES.items()},
             facts={
                 "sampler": "augmented" if settings.augmented else "marginal",
                 "diffusivity_scale": job.scale,
@@ -89,6 +95,8 @@ class Collector:
             "acceptance": batch.acceptance,
             "sweeps": batch.sweeps,
             "passes": batch.passes,
+            "move": batch.move,
+            "divergences": batch.divergences,
             "converged": (batch.ess >= settings.target_ess) & (batch.rhat < settings.max_rhat),
             "noise_limited": batch.above_floor < self._signal.fewest_above_floor,
             "nonpositive": ~batch.positive,

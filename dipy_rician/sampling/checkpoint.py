@@ -17,7 +17,7 @@ import numpy as np
 
 from dipy_rician.support.atomic import atomic_path
 
-SIGNATURE = b"dipy_rician checkpoint 1\n"
+SIGNATURE = b"dipy_rician checkpoint 2\n"
 FRAME = struct.Struct("<QI")
 Record = dict[str, np.ndarray]
 
