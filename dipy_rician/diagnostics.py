@@ -28,6 +28,9 @@ class Diagnostics:
         """For a map that older saved fits lack."""
         return self._map(name) if name in self._estimates.maps else np.zeros(self._rows.shape, kind)
 
+    def _trace(self, name: str) -> np.ndarray:
+        return self._estimates.traces.get(name, np.zeros(0)).copy()
+
     @property
     def ess(self) -> np.ndarray:
         """Effective sample size of the worst parameter, σ included; 0 for a stuck chain."""
@@ -85,7 +88,20 @@ class Diagnostics:
     @property
     def log_posterior(self) -> np.ndarray:
         """A field's log posterior, up to a constant, at each sweep from the start; else empty."""
-        return self._estimates.traces.get("log_posterior", np.zeros(0)).copy()
+        return self._trace("log_posterior")
+
+    @property
+    def log_likelihood(self) -> np.ndarray:
+        """The likelihood's part of `log_posterior`; empty in a file that predates it.
+
+        It is minus half the deviance of ``fit.dic``, summed over the whole field.
+        """
+        return self._trace("log_likelihood")
+
+    @property
+    def log_prior(self) -> np.ndarray:
+        """The rest of `log_posterior`: the voxels' own priors, and the spatial prior."""
+        return self._trace("log_prior")
 
     @property
     def burn_in(self) -> int:

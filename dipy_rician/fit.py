@@ -16,6 +16,7 @@ from dipy_rician.posterior import Posterior
 from dipy_rician.results.arviz import DEFAULT_NAMES, inference_data
 from dipy_rician.results.estimates import OUTSIDE, Estimates, compact
 from dipy_rician.results.hdf5 import Saved, write_fit
+from dipy_rician.sampling.field.schedule import LOG_DENSITIES
 from dipy_rician.signals.signal_model import SignalModel
 from dipy_rician.signals.tensor_maps import TensorMaps
 from dipy_rician.support.arrays import spread
@@ -134,7 +135,7 @@ class BayesFit(TensorMaps):
     def hyperparameter_traces(self) -> dict[str, np.ndarray]:
         """As `hyperparameters`, but from the first sweep on."""
         traces = self._estimates.traces
-        return {name: traces[name].copy() for name in traces if name != "log_posterior"}
+        return {name: traces[name].copy() for name in traces if name not in LOG_DENSITIES}
 
     @property
     def edge_weights(self) -> np.ndarray:

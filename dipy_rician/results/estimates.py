@@ -25,7 +25,7 @@ class Estimates:
     moments : dict of (voxels, 2, ...) arrays
         Means and standard deviations by name, for a fit that keeps no draws.
     traces : dict of (sweeps, ...) arrays
-        Of a field fit: its hyperparameters and `log_posterior`, burn-in included.
+        Of a field fit: its hyperparameters and log densities, burn-in included.
     facts : dict
         Plain values about the run: `sampler`, `diffusivity_scale`, `instruction_set`, `burn_in`.
     """

@@ -93,11 +93,11 @@ cdef inline void add_up(Field* f, int group, int p, const Point* point) noexcept
     """
     cdef const vfloat* weights = of_group(f.weights, group)
     cdef const vfloat* conductance = of_group(f.conductance, group)
-    cdef vfloat density = point.log_likelihood + point.log_prior, total, step, energy
+    cdef vfloat log_prior = point.log_prior, total, step, energy
     cdef int link, j
     for j in range(p):
         step = point.x[j] - f.local_mean[j]
-        density -= 0.5 * f.local_precision[j] * step * step
+        log_prior -= 0.5 * f.local_precision[j] * step * step
     if group >= f.first_black:
         for j in range(p):
             total = splat(0)
@@ -109,11 +109,13 @@ cdef inline void add_up(Field* f, int group, int p, const Point* point) noexcept
         for link in range(LINKS):
             energy = link_energy(f, group, link, p, point.x)
             if f.edge_exponent:
-                density -= f.edge_exponent * logarithm(1.0 + energy)
+                log_prior -= f.edge_exponent * logarithm(1.0 + energy)
             else:
-                density -= 0.5 * energy
+                log_prior -= 0.5 * energy
             step = point.x[p] - f.around[link * (p + 1) + p]
-            density -= 0.5 * conductance[link] * f.coupling[p] * step * step
+            log_prior -= 0.5 * conductance[link] * f.coupling[p] * step * step
             total += 0.5 * weights[link] * reciprocal(conductance[link] + <float>1e-30)
         f.sums.edge_weights[group] = lane_sum(total)
-    f.sums.log_posterior[group] = lane_sum(density * of_group(f.voxel.live, group)[0])
+    cdef vfloat live = of_group(f.voxel.live, group)[0]
+    f.sums.log_likelihood[group] = lane_sum(point.log_likelihood * live)
+    f.sums.log_prior[group] = lane_sum(log_prior * live)

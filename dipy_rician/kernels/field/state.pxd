@@ -42,7 +42,8 @@ cdef struct Sums:
     # One for each group, but p of the squared differences.
     double* squared_differences
     double* edge_weights
-    double* log_posterior
+    double* log_likelihood
+    double* log_prior
 
 
 cdef struct Field:
@@ -136,7 +137,8 @@ cdef inline Field new_field(list owner, object problem, object state):
     f.generators = as_table(state.generators.view("float32"))
     f.sums.squared_differences = as_doubles(state.sums.squared_differences.reshape(-1))
     f.sums.edge_weights = as_doubles(state.sums.edge_weights)
-    f.sums.log_posterior = as_doubles(state.sums.log_posterior)
+    f.sums.log_likelihood = as_doubles(state.sums.log_likelihood)
+    f.sums.log_prior = as_doubles(state.sums.log_prior)
     f.neighbours = &neighbours[0, 0, 0]
     f.coupling = &coupling[0]
     f.groups = neighbours.shape[0]

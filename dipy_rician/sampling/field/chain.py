@@ -20,8 +20,13 @@ WORTH_A_THREAD = 30_000
 class Sweep(NamedTuple):
     """What is kept of every sweep. Stacked, each member has a first axis of sweeps."""
 
-    log_posterior: np.ndarray
+    log_likelihood: np.ndarray
+    log_prior: np.ndarray
     precisions: np.ndarray
+
+    @property
+    def log_posterior(self) -> np.ndarray:
+        return self.log_likelihood + self.log_prior
 
 
 class FieldChain:
@@ -92,9 +97,10 @@ class FieldChain:
             for colour in self._colours:
                 self._run("sweep", *colour, batch, burning_in)
         sums = self.state.sums.total()
-        log_posterior = sums.log_posterior + self.hyperprior.log_normaliser(self.precisions)
+        log_likelihood = sums.log_likelihood + self.state.likelihood_constant
+        log_prior = sums.log_prior + self.hyperprior.log_normaliser(self.precisions)
         self.precisions = self.hyperprior.draw(self.precisions, sums, rng)
-        self.trace.append(Sweep(log_posterior, self.precisions))
+        self.trace.append(Sweep(log_likelihood, log_prior, self.precisions))
 
     def _sweep_blocks(self, batch: int, rng: np.random.Generator) -> None:
         blocks = self.lattice.blocks(self._settings.block_radius, rng)

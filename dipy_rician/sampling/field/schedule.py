@@ -41,6 +41,8 @@ MOST_VOXELS = 0.95
 FIRST_SWEEPS_PER_ESS = 1.5
 GROWTH = 1.25
 SECONDS_BETWEEN_SAVES = 1.0
+# The traces that are not hyperparameters.
+LOG_DENSITIES = ("log_posterior", "log_likelihood", "log_prior")
 
 
 class FieldExtras(NamedTuple):
@@ -234,7 +236,7 @@ def sample_field(
     return FieldExtras(
         maps=field_summary.edge_maps(state, lattice) if hyperprior.edge_exponent else {},
         traces={
-            "log_posterior": trace.log_posterior,
+            **{name: getattr(trace, name) for name in LOG_DENSITIES},
             **hyperprior.in_paper_terms(trace.precisions),
         },
         facts={"burn_in": fit.schedule.burn_in, "settled": fit.schedule.settled},

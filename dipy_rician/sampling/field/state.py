@@ -52,11 +52,12 @@ class Sums(NamedTuple):
 
     squared_differences: np.ndarray  # Σ weight·Δ², for each entry of θ
     edge_weights: np.ndarray  # Σ w, the edge prior's latent weights
-    log_posterior: np.ndarray  # but for its terms in the precisions alone
+    log_likelihood: np.ndarray  # but for `FieldState.likelihood_constant`
+    log_prior: np.ndarray  # but for its terms in the precisions alone
 
     def total(self) -> "Sums":
-        """Over all groups, added in their order."""
-        return Sums(*(np.cumsum(values, axis=0)[-1] for values in self))
+        """Over all groups."""
+        return Sums(*(values.sum(axis=0) for values in self))
 
 
 class FieldState:
@@ -80,10 +81,19 @@ class FieldState:
         self.first_black, self.edge_exponent = lattice.first_black, edge_exponent
         self.data = table(m)
         self.points = _point_records(lattice, p)
+        measurements = 0
         for part in chunks(groups, CHUNK_VALUES // (m * lanes)):
             rows = lattice.rows[part.start * lanes : part.stop * lanes]
-            self.data[part] = lattice.to_lanes(scan.signal(rows, unit))
+            signal = scan.signal(rows, unit)
+            self.data[part] = lattice.to_lanes(signal)
+            live = lattice.slots[rows] == np.arange(part.start * lanes, part.stop * lanes)
+            measurements += int(np.count_nonzero(~np.isnan(signal[live])))
             self.points["x"][part, p:] = lattice.to_lanes(scan.log_sigma(rows, unit))
+        # What the kernels' log likelihood lacks of that in the data's own unit, as the DIC has it.
+        noise = problem.noise
+        self.likelihood_constant = measurements * (
+            noise.log_constant - 2 * noise.coils * math.log(unit)
+        )
         # A point near the posterior mean, at which the proposals are fitted.
         self.reference = _records(lattice, x=(p + 1,), log_likelihood=())
         self.information = table((p + 1) * (p + 2) // 2)
@@ -92,7 +102,7 @@ class FieldState:
         self.weights = self.conductance.copy()
         self.generators = table(4).view(np.uint32)
         self.coupling = np.zeros(p + 1, np.float32)
-        self.sums = Sums(np.zeros((groups, p)), np.zeros(groups), np.zeros(groups))
+        self.sums = Sums(np.zeros((groups, p)), *np.zeros((3, groups)))
 
         self.voxel = _records(
             lattice,
