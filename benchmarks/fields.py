@@ -8,7 +8,8 @@ from dipy.denoise.localpca import mppca
 from dipy.reconst.dti import fractional_anisotropy
 from scipy import ndimage
 
-# Enough for the posterior mean: its Monte Carlo error adds under 0.5% to the RMSE.
+# Once a field has settled, this is enough for the posterior mean: its Monte Carlo error adds under
+# 0.5% to the RMSE. It also cuts burn-in short, so the tables mark the fields that had not.
 QUICK = {"max_sweeps": 500}
 
 
@@ -24,6 +25,11 @@ def smooth_phantom(shape=(32, 32, 8)):
 
 def denoised_wls(gtab, data, mask=None):
     return peer(gtab, mppca(data, patch_radius=2), "WLS", mask).fit
+
+
+def if_unsettled(fit):
+    """What to add to a fit's cell. DIPY's own fits have no burn-in."""
+    return ", not settled" if hasattr(fit, "diagnostics") and not fit.diagnostics.settled else ""
 
 
 def denoising(folder):
@@ -52,7 +58,9 @@ def denoising(folder):
         ]
         lesion = truth.labels == 3
         cells = [
-            f"{error / errors[0]:.3f}" + (f" ({fit.fa[lesion].mean():.2f})" if lesion.any() else "")
+            f"{error / errors[0]:.3f}"
+            + (f" ({fit.fa[lesion].mean():.2f})" if lesion.any() else "")
+            + if_unsettled(fit)
             for fit, error in zip(fits[1:], errors[1:], strict=True)
         ]
         row(f"{name}, {snr}, {seed}", *cells)
@@ -88,7 +96,7 @@ def coverage(folder):
         row(
             kind or "none",
             *cells,
-            found.burn_in or "",
+            f"{found.burn_in or ''}{if_unsettled(fit)}",
             f"{np.median(found.sweeps):.0f}",
             converged(fit),
         )
@@ -125,7 +133,11 @@ def held_out(folder):
             & (halves[0][1].min(axis=-1) > 0)
         )
         errors = [np.linalg.norm((fit.quadratic_form - other.quadratic_form)[used]) for fit in fits]
-        row(name, *(f"{error / errors[0]:.2f}" for error in errors[1:]))
+        cells = [
+            f"{error / errors[0]:.2f}{if_unsettled(fit)}"
+            for fit, error in zip(fits[1:], errors[1:], strict=True)
+        ]
+        row(name, *cells)
 
 
 def split(gtab):
@@ -169,7 +181,7 @@ def blocks(folder):
             sampler,
             radius,
             f"{found.acceptance.mean():.2f}",
-            f"{per_sweep:.3f}",
+            f"{per_sweep:.3f}{if_unsettled(fit)}",
             f"{rate:,.0f}",
             f"{rate / best:.3f}",
         )

@@ -67,8 +67,8 @@ class Diagnostics:
 
     @property
     def converged(self) -> np.ndarray:
-        """Where the ESS reached its target and R-hat is below 1.05."""
-        return self._map("converged")
+        """Where the ESS reached its target and R-hat is below 1.05; nowhere unless `settled`."""
+        return np.asarray(self._map("converged") & self.settled)
 
     @property
     def unfitted(self) -> np.ndarray:
@@ -107,3 +107,8 @@ class Diagnostics:
     def burn_in(self) -> int:
         """How many sweeps at the start of a field's traces were discarded; else 0."""
         return int(self._estimates.facts.get("burn_in", 0))
+
+    @property
+    def settled(self) -> bool:
+        """False if a field's burn-in ran out before its traces had stopped drifting."""
+        return bool(self._estimates.facts.get("settled", True))

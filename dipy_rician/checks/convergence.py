@@ -13,7 +13,10 @@ from dipy_rician.signals.signal_model import SignalModel
 
 
 def _drifting(traces: str) -> str:
-    return f"The field was still drifting when burn-in ran out; see {traces}, and raise max_sweeps."
+    return (
+        "The field had not settled when burn-in ran out and may still be drifting, so no voxel "
+        f"counts as converged; see {traces}, and raise max_sweeps."
+    )
 
 
 def convergence_message(
@@ -25,7 +28,9 @@ def convergence_message(
 ) -> str:
     """Empty if all is well. `place` tells where the reader finds a diagnostic, by its name."""
     total, unfitted = np.count_nonzero(rows != OUTSIDE), np.count_nonzero(rows == UNFITTED)
-    slow = total - unfitted - np.count_nonzero(estimates.maps["converged"])
+    flagged = total - np.count_nonzero(estimates.maps["converged"])
+    mixed = (estimates.maps["ess"] >= options.target_ess) & (estimates.maps["rhat"] < MAX_RHAT)
+    slow = total - unfitted - np.count_nonzero(mixed)
     sentences = []
     if slow:
         spent = int(estimates.maps["sweeps"].max())
@@ -42,8 +47,8 @@ def convergence_message(
             f"{unfitted} could not be fitted, for want of signal, of measurements or of a usable "
             f"sigma, and hold zeros; see {place('unfitted')}, and mask them out."
         )
-    if sentences:
-        sentences.insert(0, f"{slow + unfitted} of {total} voxels are flagged.")
+    if flagged:
+        sentences.insert(0, f"{flagged} of {total} voxels are flagged.")
     if not estimates.facts.get("settled", True):
         sentences.append(_drifting(place("log_posterior")))
     return " ".join(sentences)

@@ -84,6 +84,8 @@ class Collector:
         self.estimates.maps.update(extras.maps)
         self.estimates.traces.update(extras.traces)
         self.estimates.facts.update(extras.facts)
+        # A slow drift of the whole field hardly shows in any one voxel's ESS and R-hat.
+        self.estimates.maps["converged"] &= extras.facts["settled"]
 
     def _maps(self, batch: Batch, units: np.ndarray | float) -> dict[str, np.ndarray]:
         noise, settings = self._problem.noise, self._settings
