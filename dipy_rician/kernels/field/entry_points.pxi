@@ -17,7 +17,8 @@ from dipy_rician.kernels.field.sweep cimport (
     Sweeper, begin, finish, information_at_sigma, new_sweeper, refresh, single_site_step, visit,
     weigh_neighbours,
 )
-from dipy_rician.kernels.numerics.lanes cimport choose, copy, every_lane, splat, vmask
+from dipy_rician.kernels.moves.augmented cimport Counts, gamma_s0_step
+from dipy_rician.kernels.numerics.lanes cimport any_lane, choose, copy, every_lane, splat, vmask
 from dipy_rician.kernels.numerics.rng cimport Generator, seed_generator
 from dipy_rician.kernels.voxel.start cimport Start, find_mode, new_start
 
@@ -91,6 +92,14 @@ cdef class FieldWorker:
     cdef void keep_information(self, Table table, int group) noexcept nogil:
         copy(self.s.laplace.information, of_group(table, group), table.rows)
 
+    cdef void load_counts(self, int group) noexcept nogil:
+        cdef Counts* counts = &self.s.counts
+        cdef int i
+        copy(of_group(self.counts, group), counts.values, self.s.target.m)
+        counts.total = splat(0)
+        for i in range(self.s.target.m):
+            counts.total += counts.values[i]
+
     def begin_blocks(self, int first, int end):
         """For one colour: what comes before θ, and each voxel's Laplace approximation."""
         cdef Sweeper* s = &self.s
@@ -123,7 +132,7 @@ cdef class FieldWorker:
                 load_data(&s.target, of_group(s.field.data, group))
                 load_point(&self.trials, group, &s.point)
                 if s.use_augmented:
-                    copy(of_group(self.counts, group), s.counts.values, s.target.m)
+                    self.load_counts(group)
                     predict(&s.target, s.point.x)
                     poisson_posterior(&s.target, s.counts.values, &s.point, s.laplace.information)
                 else:
@@ -165,12 +174,19 @@ cdef class FieldWorker:
 
     def finish_blocks(self, int first, int end, int batch):
         """For one colour: what comes after θ."""
+        cdef Sweeper* s = &self.s
         cdef int group
         with nogil:
             for group in range(first, end):
                 if self.stop[0]:
                     break
-                visit(&self.s, group)
+                visit(s, group)
                 # The weights at the white ends are those of before the blocks moved.
-                weigh_neighbours(&self.s, group)
-                finish(&self.s, group, batch, False)
+                weigh_neighbours(s, group)
+                if any_lane(s.laplace.s0_fixed):
+                    self.load_counts(group)
+                    gamma_s0_step(
+                        &s.target, &s.counts, generator_of(&s.field, group), s.laplace.s0_fixed,
+                        &s.point, &s.laplace.trial,
+                    )
+                finish(s, group, batch, False)

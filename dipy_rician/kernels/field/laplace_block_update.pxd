@@ -45,6 +45,11 @@ cdef inline float local_mean(const Field* f, int slot, int j) noexcept nogil:
     return lane(f.local_mean[j], 0) if j else of_slot(f.voxel.log_maximum, slot)[0]
 
 
+cdef inline bint is_held(const Field* f, int slot, int j) noexcept nogil:
+    """Whether entry j of θ is an S0 that the block leaves to a Gamma draw."""
+    return j == 0 and of_slot(f.voxel.s0_fixed, slot)[0] > 0
+
+
 cdef inline bint open_block(Block* b) noexcept nogil:
     """Allocate for this block's profile. False if memory ran out; close it either way."""
     cdef int i, j, link, place, earliest, n = b.count * b.p
@@ -84,7 +89,7 @@ cdef inline double approximate(
 
         Ψᵥᵥ = Iᵥ + Ω Σₖ weightᵥₖ  over all neighbours k,    Ψᵥᵤ = −Ω weightᵥᵤ.
 
-    Returns log det L.
+    A held entry has the row and column of the identity, and no score. Returns log det L.
     """
     cdef const Field* f = b.field
     cdef const float* x
@@ -98,7 +103,10 @@ cdef inline double approximate(
         for j in range(p):
             at = i * p + j
             row = b.precision.rows[at]
-            for k in range(j + 1):
+            if is_held(f, slot, j):
+                row[at], b.pull[at] = 1, 0
+                continue
+            for k in range(is_held(f, slot, 0), j + 1):
                 row[i * p + k] = of_slot(information, slot)[(triangle(j) + k) * LANES]
             tie = lane(f.local_precision[j], 0)
             row[at] += tie
@@ -108,7 +116,7 @@ cdef inline double approximate(
                 tie = f.coupling[j] * link_weight(f, slot, link)
                 row[at] += tie
                 slope += tie * (of_slot(points.x, other)[j * LANES] - x[j * LANES])
-                if 0 <= b.places[other] < i:
+                if 0 <= b.places[other] < i and not is_held(f, other, j):
                     row[b.places[other] * p + j] = -tie
             b.pull[at] = slope
     cdef double log_determinant = factor_skyline(&b.precision, stop)
@@ -126,6 +134,9 @@ cdef inline double propose_block(
     cdef double density = approximate(b, &b.field.points, information, stop)
     cdef int i, j, n = b.precision.n
     normals(rng, <vfloat*>b.move, (n + LANES - 1) // LANES)
+    for i in range(b.count):
+        if is_held(b.field, b.slots[i], 0):
+            b.move[i * b.p] = 0
     for i in range(n):
         density -= 0.5 * b.move[i] * b.move[i]
         b.move[i] += b.pull[i]

@@ -31,7 +31,7 @@ cdef struct Reference:
 
 
 cdef struct Voxels:
-    Table live, log_maximum, relaxation, sigma_relaxation, apex, stretch, moved
+    Table live, log_maximum, relaxation, sigma_relaxation, apex, stretch, s0_fixed, moved
 
 
 cdef struct Totals:
@@ -101,6 +101,7 @@ cdef inline Voxels as_voxels(object records):
         sigma_relaxation=as_table(records["sigma_relaxation"]),
         apex=as_table(records["apex"]),
         stretch=as_table(records["stretch"]),
+        s0_fixed=as_table(records["s0_fixed"]),
         moved=as_table(records["moved"]),
     )
 

@@ -23,7 +23,7 @@ from dipy_rician.kernels.moves.augmented cimport (
 )
 from dipy_rician.kernels.moves.bend cimport funnel_opening
 from dipy_rician.kernels.moves.laplace_step cimport (
-    Laplace, factor_precision, laplace_step, new_laplace, tune_relaxation,
+    Laplace, factor_precision, laplace_step, near_singular, new_laplace, tune_relaxation,
 )
 from dipy_rician.kernels.moves.sigma_step cimport Line, collapsed_sigma_step
 from dipy_rician.kernels.numerics.lanes cimport (
@@ -60,6 +60,7 @@ cdef struct Sweeper:
     bint use_augmented
     bint joint              # θ and σ move in one step, which saves a pass over the data
     vmask constrained
+    float singular_below
 
 
 cdef inline Sweeper new_sweeper(list owner, object problem, object settings, object state):
@@ -71,6 +72,7 @@ cdef inline Sweeper new_sweeper(list owner, object problem, object settings, obj
     s.laplace = new_laplace(owner, s.target.p)
     s.point = new_point(owner, s.target.p)
     s.use_augmented = settings.augmented
+    s.singular_below = settings.singular_below
     s.joint = (
         s.target.size > s.target.p and s.target.m >= settings.joint_above * s.target.p
         and not (settings.augmented or settings.block_radius or state.coupling[s.target.p])
@@ -89,6 +91,7 @@ cdef inline void visit(Sweeper* s, int group) noexcept nogil:
     load_data(&s.target, of_group(s.field.data, group))
     load_point(&s.field.points, group, &s.point)
     gather_neighbours(&s.field, group, s.target.p)
+    s.laplace.s0_fixed = less(splat(0), of_group(s.field.voxel.s0_fixed, group)[0])
 
 
 cdef inline void fit_sigma_line(Sweeper* s, int group) noexcept nogil:
@@ -104,6 +107,7 @@ cdef inline void fit_sigma_line(Sweeper* s, int group) noexcept nogil:
     cdef vfloat* slope = information + triangle(p)
     cdef vfloat* factor = s.laplace.factor
     condition_on_neighbours(&s.field, group, &s.target)
+    s.laplace.s0_fixed = every_lane(False)  # S0 goes along the line in any case
     factor_precision(&s.target, &s.laplace, information)
     solve_lower(factor, slope, p)
     cdef vfloat least = 1.0 + MIN_SIGMA_INFORMATION * s.target.count
@@ -111,6 +115,24 @@ cdef inline void fit_sigma_line(Sweeper* s, int group) noexcept nogil:
     solve_upper(factor, slope, p)
     for j in range(p):
         slope[j] = -slope[j]
+
+
+cdef inline void choose_s0_step(Sweeper* s, int group) noexcept nogil:
+    """Hold S0 fixed where the precision of θ, given the neighbours, is near singular.
+
+    Only the augmented sampler can: the Gamma draw that then moves S0 needs the counts.
+
+    Reads: f.around. Writes: t.precision, t.mean, f.local_mean.
+    """
+    cdef vfloat* precision = s.laplace.information
+    cdef int j, p = s.target.p
+    condition_on_neighbours(&s.field, group, &s.target)
+    copy(of_group(s.field.information, group), precision, triangle(p))
+    for j in range(p):
+        precision[diagonal(j)] += s.target.precision[j]
+    of_group(s.field.voxel.s0_fixed, group)[0] = indicator(
+        near_singular(precision, s.laplace.factor, p, s.singular_below)
+    )
 
 
 cdef inline void refresh(Sweeper* s, int group) noexcept nogil:
@@ -133,6 +155,8 @@ cdef inline void refresh(Sweeper* s, int group) noexcept nogil:
     of_group(s.field.voxel.stretch, group)[0] = minimum(
         STRETCH_DEVIATIONS * opening / square_root(curvature), splat(MAX_STRETCH)
     )
+    if s.use_augmented:
+        choose_s0_step(s, group)
     if not s.joint:
         fit_sigma_line(s, group)
     make_positive(&s.constraint, s.point.x, s.constrained)

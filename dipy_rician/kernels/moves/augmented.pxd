@@ -9,9 +9,11 @@ from dipy_rician.kernels.density.positivity cimport Constraint
 from dipy_rician.kernels.density.prior cimport gaussian_log_ratio, local_prior
 from dipy_rician.kernels.density.rice cimport predict
 from dipy_rician.kernels.density.target cimport Point, Target, inverse_sigma, move_where
-from dipy_rician.kernels.moves.laplace_step cimport Laplace, factor_precision, laplace_step
+from dipy_rician.kernels.moves.laplace_step cimport (
+    Laplace, factor_precision, holds_s0, laplace_step,
+)
 from dipy_rician.kernels.numerics.lanes cimport (
-    copy, less, logarithm, new_lanes, splat, vfloat, vmask,
+    any_lane, copy, less, logarithm, new_lanes, splat, vfloat, vmask,
 )
 from dipy_rician.kernels.numerics.reinforced_poisson cimport Count, reinforced_poisson
 from dipy_rician.kernels.numerics.rng cimport Generator, accepts, gamma
@@ -78,12 +80,16 @@ cdef inline void gibbs_sigma_step(
 
 
 cdef inline void gamma_s0_step(
-    Target* t, const Counts* counts, Generator* rng, Point* point, Point* trial
+    Target* t, const Counts* counts, Generator* rng, vmask asked, Point* point, Point* trial
 ) noexcept nogil:
     """S0² given N, σ and the rest of θ is Gamma, of shape Σᵢ Nᵢ and rate Σᵢ (Sᵢ/S0)² / 2σ².
 
+    Only the `asked` lanes move. In a field, the prior's ratio includes the links that smooth S0.
+
     Clobbers: all.
     """
+    if not any_lane(asked):
+        return
     cdef vfloat inverse = inverse_sigma(t, point), expected = splat(1e-24)
     cdef int i
     predict(t, point.x)
@@ -93,14 +99,14 @@ cdef inline void gamma_s0_step(
     trial.x[0] += 0.5 * logarithm(gamma(rng, counts.total) / expected)
     predict(t, trial.x)
     # With no counts at all the Gamma law is improper, and S0 stays.
-    accept_by_prior(t, rng, point, trial, less(splat(0), counts.total))
+    accept_by_prior(t, rng, point, trial, asked & less(splat(0), counts.total))
 
 
 cdef inline vmask poisson_laplace_step(
     Target* t, Laplace* laplace, const Counts* counts, Constraint* constraint, vmask constrained,
     Generator* rng, vfloat relaxation, Point* point,
 ) noexcept nogil:
-    """Update θ given N and σ. If the Laplace step holds S0 fixed, a Gamma draw then moves it.
+    """Update θ given N and σ. Where the Laplace step holds S0 fixed, a Gamma draw then moves it.
 
     Reads: t.signal, t.expected. Clobbers: all.
     """
@@ -109,6 +115,5 @@ cdef inline vmask poisson_laplace_step(
     cdef vmask taken = laplace_step(
         t, laplace, counts.values, constraint, constrained, rng, relaxation, point
     )
-    if laplace.first:
-        gamma_s0_step(t, counts, rng, point, &laplace.trial)
+    gamma_s0_step(t, counts, rng, holds_s0(laplace), point, &laplace.trial)
     return taken

@@ -14,7 +14,7 @@ from dipy_rician.kernels.density.posterior cimport evaluate, full_score, log_pos
 from dipy_rician.kernels.density.rice cimport predict
 from dipy_rician.kernels.density.target cimport Point, Target, move_where, new_point
 from dipy_rician.kernels.numerics.lanes cimport (
-    choose, copy, less, maximum, new_lanes, splat, square_root, vfloat, vmask,
+    choose, copy, every_lane, less, maximum, new_lanes, splat, square_root, vfloat, vmask,
 )
 from dipy_rician.kernels.numerics.linalg cimport (
     cholesky, diagonal, dot, log_determinant, new_factor, solve_lower, solve_upper, times_upper,
@@ -32,10 +32,11 @@ cdef extern from *:
 
 
 cdef struct Laplace:
-    int first               # 1 holds S0 fixed, else 0
+    vmask s0_fixed          # the lanes that hold S0 fixed
+    bint first              # whether all of them do
     int end                 # p, or p + 1 to move log σ too
     vfloat* information     # of the likelihood, packed
-    vfloat* factor          # of the posterior precision of x[first:end]
+    vfloat* factor          # of the posterior precision of x[:end]
     vfloat* pull            # see `scoring_step`
     vfloat* move
     Point trial
@@ -43,7 +44,8 @@ cdef struct Laplace:
 
 cdef inline Laplace new_laplace(list owner, int p):
     cdef Laplace laplace
-    laplace.first = 0
+    laplace.s0_fixed = every_lane(False)
+    laplace.first = False
     laplace.end = p
     laplace.information = new_factor(owner, p + 1)
     laplace.factor = new_factor(owner, p + 1)
@@ -53,23 +55,51 @@ cdef inline Laplace new_laplace(list owner, int p):
     return laplace
 
 
+cdef inline vmask holds_s0(const Laplace* laplace) noexcept nogil:
+    return laplace.s0_fixed | every_lane(laplace.first)
+
+
+cdef inline vmask near_singular(
+    const vfloat* precision, vfloat* factor, int p, float share
+) noexcept nogil:
+    """The lanes in which a squared Cholesky pivot is below `share` of its diagonal entry.
+
+    There S0 is to be held fixed (Gasbarra, Liu and Railavo, section 3.4). `factor` is scratch.
+    """
+    cdef vmask found = every_lane(False)
+    cdef int j
+    copy(precision, factor, triangle(p))
+    cholesky(factor, p)
+    for j in range(1, p):
+        found |= less(factor[diagonal(j)] * factor[diagonal(j)], share * precision[diagonal(j)])
+    return found
+
+
 cdef inline void factor_precision(
     const Target* t, Laplace* laplace, const vfloat* information
 ) noexcept nogil:
-    """Set `laplace.factor` to L, where LLᵀ is `information` plus the Gaussian prior's precision."""
-    cdef int i, first = laplace.first
-    for i in range(laplace.end - first):
-        copy(information + triangle(i + first) + first, laplace.factor + triangle(i), i + 1)
-        laplace.factor[diagonal(i)] += t.precision[i + first]
-    cholesky(laplace.factor, laplace.end - first)
+    """Set `laplace.factor` to L, where LLᵀ is `information` plus the Gaussian prior's precision.
+
+    Where S0 is held fixed, its row and column are those of the identity.
+    """
+    cdef vmask fixed = holds_s0(laplace)
+    cdef vfloat* row
+    cdef int i
+    copy(information, laplace.factor, triangle(laplace.end))
+    for i in range(laplace.end):
+        row = laplace.factor + triangle(i)
+        row[i] += t.precision[i]
+        row[0] = choose(fixed, splat(i == 0), row[0])
+    cholesky(laplace.factor, laplace.end)
 
 
 cdef inline void scoring_step(const Target* t, Laplace* laplace, const Point* at) noexcept nogil:
     """Set `laplace.pull` to L⁻¹ score: the way from `at` to the centre, in standard deviations."""
-    cdef int j, first = laplace.first
-    for j in range(first, laplace.end):
-        laplace.pull[j - first] = full_score(t, at, j)
-    solve_lower(laplace.factor, laplace.pull, laplace.end - first)
+    cdef int j
+    for j in range(laplace.end):
+        laplace.pull[j] = full_score(t, at, j)
+    laplace.pull[0] = choose(holds_s0(laplace), splat(0), laplace.pull[0])
+    solve_lower(laplace.factor, laplace.pull, laplace.end)
 
 
 cdef inline vfloat propose_theta(
@@ -80,17 +110,18 @@ cdef inline vfloat propose_theta(
 
     For the relaxation ω and ε ~ N(0, I),  θ′ = θ + L⁻ᵀ (ω pull + √(ω (2 − ω)) ε).
     """
-    cdef int j, first = laplace.first, n = laplace.end - laplace.first
+    cdef int j, n = laplace.end
     cdef vfloat spread = square_root(relaxation * (2.0 - relaxation))
     scoring_step(t, laplace, old)
     normals(rng, laplace.move, n)
+    laplace.move[0] = choose(holds_s0(laplace), splat(0), laplace.move[0])
     cdef vfloat squares = dot(laplace.move, laplace.move, n)
     for j in range(n):
         laplace.move[j] = relaxation * laplace.pull[j] + spread * laplace.move[j]
     solve_upper(laplace.factor, laplace.move, n)
     copy(old.x, new.x, t.p + 1)
     for j in range(n):
-        new.x[first + j] += laplace.move[j]
+        new.x[j] += laplace.move[j]
     return log_determinant(laplace.factor, n) - 0.5 * squares
 
 
@@ -98,11 +129,11 @@ cdef inline vfloat log_reverse_density(
     const Target* t, Laplace* laplace, vfloat relaxation, const Point* old, const Point* new
 ) noexcept nogil:
     """Of the move from `new` back to `old`. The factor must be that at `new`."""
-    cdef int j, first = laplace.first, n = laplace.end - laplace.first
+    cdef int j, n = laplace.end
     cdef vfloat squares = splat(0), noise
     scoring_step(t, laplace, new)
     for j in range(n):
-        laplace.move[j] = old.x[first + j] - new.x[first + j]
+        laplace.move[j] = old.x[j] - new.x[j]
     times_upper(laplace.factor, laplace.move, n)
     for j in range(n):
         noise = laplace.move[j] - relaxation * laplace.pull[j]

@@ -112,6 +112,7 @@ class FieldState:
             sigma_relaxation=(),
             apex=(),  # the mean diffusivity at which the funnel closes
             stretch=(),  # the size of the funnel step
+            s0_fixed=(),  # whether the Laplace step leaves S0 to a Gamma draw
             moved=(),  # whether θ did, in the last sweep
         )
         self.voxel["live"][np.divmod(lattice.slots, lanes)] = 1
