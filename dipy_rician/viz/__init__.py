@@ -1,0 +1,7 @@
+"""Figures of a fit. They need matplotlib, but no display, and leave pyplot's state alone."""
+
+from dipy_rician.viz.glyphs import plot_glyphs
+from dipy_rician.viz.maps import plot_maps
+from dipy_rician.viz.traces import plot_traces
+
+__all__ = ["plot_glyphs", "plot_maps", "plot_traces"]

@@ -1,0 +1,80 @@
+"""The course of the sampler, for one voxel or a whole field."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dipy_rician.fit import RicianBayesFit
+from dipy_rician.results.summaries import central_interval
+from dipy_rician.viz.panels import grid
+from dipy_rician.viz.quantities import STYLES
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SYMBOLS = {"eta": "η", "lam": "λ", "gamma": "γ", "rho": "ρ", "sigma": "σ", "S0_hat": "S0"}
+
+
+def _field_traces(fit: RicianBayesFit) -> dict[str, np.ndarray]:
+    if not len(fit.diagnostics.log_posterior):
+        raise ValueError(
+            "A voxelwise fit has no traces of the whole image. Give one voxel, such as "
+            "fit[40, 50, 20]."
+        )
+    traces = fit.hyperparameter_traces
+    spectrum = traces.pop("spectrum", None)
+    if spectrum is not None and "eta" not in traces:
+        traces |= {f"power of degree {2 * i}": trace for i, trace in enumerate(spectrum.T)}
+    return {"log posterior": fit.diagnostics.log_posterior, **traces}
+
+
+def plot_traces(
+    fit: RicianBayesFit,
+    names: str | Sequence[str] = ("fa", "md", "S0_hat", "sigma"),
+    *,
+    figure: Any = None,
+) -> "Figure":
+    """Draw the course of the sampler.
+
+    Parameters
+    ----------
+    fit : RicianBayesFit
+        For one voxel, such as ``fit[40, 50, 20]``, its kept draws are shown over their 90%
+        interval. For a field fit of more, the log posterior and the hyperparameters are, with
+        burn-in shaded.
+    names : str or sequence of str, optional
+        For one voxel, the scalar quantities to draw.
+    figure : matplotlib Figure or SubFigure, optional
+        An empty one to draw in. By default a new one, of a size to suit.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    one_voxel = math.prod(fit.shape) == 1
+    if one_voxel:
+        if not fit.mask.all() or fit.diagnostics.unfitted.any():
+            raise ValueError("This voxel was not fitted. Give one inside the mask.")
+        names = [names] if isinstance(names, str) else names
+        traces = {name: fit.posterior.draws(name).ravel() for name in names}
+        if not traces or any(len(each) != fit.posterior.n_samples for each in traces.values()):
+            raise ValueError(f'Give names of scalars, such as "fa", not {names}.')
+    else:
+        traces = _field_traces(fit)
+    figure, panels = grid(figure, len(traces), 2, 4.5, 2.2)
+    for panel, (name, trace) in zip(panels, traces.items(), strict=True):
+        panel.plot(trace, linewidth=0.9)
+        label = _SYMBOLS.get(name) or (STYLES[name].title if name in STYLES else name)
+        panel.set(ylabel=label, xlabel="kept draw" if one_voxel else "sweep", xmargin=0)
+        if one_voxel:
+            panel.axhspan(*central_interval(trace, 0.9, 0), alpha=0.15, label="90% interval")
+            continue
+        burn_in = fit.diagnostics.burn_in
+        panel.axvspan(0, burn_in, color="0.88", label="burn-in")
+        # The first sweeps can be so far off that all the rest would look level.
+        if margin := 0.3 * np.ptp(later := trace[burn_in // 10 :]):
+            panel.set_ylim(later.min() - margin, later.max() + margin)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper right", frameon=False)
+    return figure
