@@ -7,9 +7,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import reference
+from fits import quiet_fit, white_matter
 from subjects import AXIS, load, scan
 
-from dipy_rician import RicianBayesModel, viz
+from dipy_rician import RicianBayesModel, load_fit, viz
 
 pytest.importorskip("matplotlib")
 
@@ -74,8 +76,59 @@ def test_traces_of_a_field():
     lines = {
         panel.get_ylabel(): panel.lines[0].get_ydata() for panel in drawn(viz.plot_traces(fit))
     }
-    np.testing.assert_array_equal(lines["log posterior"], fit.diagnostics.log_posterior)
+    for name in ("log_posterior", "log_likelihood", "log_prior"):
+        np.testing.assert_array_equal(lines[name.replace("_", " ")], getattr(fit.diagnostics, name))
     np.testing.assert_array_equal(lines["η"], fit.hyperparameter_traces["eta"])
+
+
+def test_traces_of_an_older_saved_field():
+    fit = load_fit(Path(__file__).parent / "results/data/format_1_edge.h5")
+    labels = [panel.get_ylabel() for panel in drawn(viz.plot_traces(fit))]
+    assert labels == ["log posterior", "η", "λ", "ρ"]
+
+
+@pytest.mark.parametrize(("coils", "snr"), [(1, 5), (3, 20), (1, 5e4)])
+def test_the_log_likelihood_of_a_voxel(coils, snr):
+    gtab, data = white_matter((1,), "clinical", snr, coils)
+    data[0, 7] = np.nan
+    if snr < 10:
+        data[0, 9] = -3
+    fit = quiet_fit(gtab, data, n_coils=coils, n_samples=400)[0]
+    (panel,) = drawn(viz.plot_traces(fit, [], data=data[0]))
+    trace = panel.lines[0].get_ydata()
+
+    x = reference.draws_of(fit)[:, 0]
+    design = (
+        -1e-3 * gtab.bvals[:, None] * reference.monomials(fit.model.coefficient_names, gtab.bvecs)
+    )
+    signal, sigma = np.exp(x[:, :1] + x[:, 1:-1] @ design.T), np.exp(x[:, -1:])
+    expected = np.nansum(reference.log_density_of_data(data.clip(0), signal, sigma, coils), axis=1)
+    np.testing.assert_allclose(trace, expected, atol=1e-3)
+    if snr < 100:  # beyond that, the kernels' float32 shows in the DIC
+        # The kept draws are worth at least a quarter of their number.
+        error = trace.std() / np.sqrt(len(trace) / 4)
+        assert abs(trace.mean() + (fit.dic - fit.effective_parameters) / 2) < 4 * error
+
+
+def test_histograms_count_every_fitted_voxel_on_shared_bins(fit):
+    part = fit[:3]
+    acceptance, dic = drawn(viz.plot_histograms({"all": fit, "part": part}, bins=7))
+    for each, first, second in zip((fit, part), acceptance.patches, dic.patches, strict=True):
+        expected = np.histogram(each.diagnostics.acceptance[each.mask], 7, (0, 1))[0]
+        np.testing.assert_array_equal(first.get_data().values, expected)
+        counts, edges, _ = second.get_data()
+        np.testing.assert_array_equal(edges, dic.patches[0].get_data().edges)
+        np.testing.assert_array_equal(
+            counts, np.bincount(np.digitize(each.dic[each.mask], edges[1:-1]), minlength=7)
+        )
+
+
+def test_labels_of_histograms(fit):
+    def labels(fits):
+        return [text.get_text() for text in viz.plot_histograms(fits).legends[0].get_texts()]
+
+    assert labels(fit[2, 2, 1]) == ["order 2"]
+    assert labels([fit, fit[:3]]) == ["fit 1, order 2", "fit 2, order 2"]
 
 
 @pytest.mark.parametrize(
@@ -90,6 +143,11 @@ def test_traces_of_a_field():
         (lambda fit: viz.plot_traces(fit), "Give one voxel"),
         (lambda fit: viz.plot_traces(fit[0, 0, 0]), "not fitted"),
         (lambda fit: viz.plot_traces(fit[2, 2, 1], "evals"), "names of scalars"),
+        (lambda fit: viz.plot_traces(fit[2, 2, 1], data=np.ones(3)), r"shape is \(3,\)"),
+        (lambda fit: viz.plot_traces(fit, data=np.ones(3)), "for one voxel"),
+        (lambda fit: viz.plot_histograms(fit, "color_fa"), "names of scalars"),
+        (lambda fit: viz.plot_histograms(fit[0]), "no fitted voxel"),
+        (lambda fit: viz.plot_histograms([]), "at least one fit"),
     ],
 )
 def test_refusals(fit, draw, message):

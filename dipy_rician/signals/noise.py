@@ -12,6 +12,8 @@ MAX_COILS = 128
 # The lengths that the kernels expect.
 BESSEL_TERMS = 17
 SLOPE_TERMS = 11
+# SciPy's Bessel function fails from about 10⁹ on. By here, G(x) falls as −(L − ½) log x.
+ASYMPTOTIC_FROM = 1e8
 
 
 class Noise(NamedTuple):
@@ -42,6 +44,18 @@ def log_bessel(x: np.ndarray, coils: float) -> np.ndarray:
     by_series = np.log(hyp0f1(coils, small**2 / 4)) - small
     by_bessel = np.log(ive(coils - 1, large)) - (coils - 1) * np.log(large / 2) + gammaln(coils)
     return np.where(x < coils, by_series, by_bessel)
+
+
+def log_likelihood(
+    measured: np.ndarray, signal: np.ndarray, sigma: np.ndarray, coils: float
+) -> np.ndarray:
+    """Of each measurement: log(p(y) / y²ᴸ⁻¹), which is finite at y = 0."""
+    x = (measured / sigma) * (signal / sigma)
+    within = np.minimum(x, ASYMPTOTIC_FROM)
+    beyond = np.log(np.maximum(x / ASYMPTOTIC_FROM, 1))
+    bessel = log_bessel(within, coils) - (coils - 0.5) * beyond
+    gaussian = -2 * coils * np.log(sigma) - ((measured - signal) / sigma) ** 2 / 2
+    return gaussian + bessel + noise_model(coils).log_constant
 
 
 def _interpolate(function: Callable, terms: int) -> list[float]:

@@ -1,7 +1,8 @@
 """Figures of a fit. They need matplotlib, but no display, and leave pyplot's state alone."""
 
 from dipy_rician.viz.glyphs import plot_glyphs
+from dipy_rician.viz.histograms import plot_histograms
 from dipy_rician.viz.maps import plot_maps
 from dipy_rician.viz.traces import plot_traces
 
-__all__ = ["plot_glyphs", "plot_maps", "plot_traces"]
+__all__ = ["plot_glyphs", "plot_histograms", "plot_maps", "plot_traces"]

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dipy_rician.fit import RicianBayesFit
-from dipy_rician.results.summaries import central_interval
+from dipy_rician.results.summaries import central_interval, require_draws
+from dipy_rician.signals.noise import log_likelihood
 from dipy_rician.viz.panels import grid
 from dipy_rician.viz.quantities import STYLES
 
@@ -27,13 +29,52 @@ def _field_traces(fit: RicianBayesFit) -> dict[str, np.ndarray]:
     spectrum = traces.pop("spectrum", None)
     if spectrum is not None and "eta" not in traces:
         traces |= {f"power of degree {2 * i}": trace for i, trace in enumerate(spectrum.T)}
-    return {"log posterior": fit.diagnostics.log_posterior, **traces}
+    densities = {
+        "log posterior": fit.diagnostics.log_posterior,
+        "log likelihood": fit.diagnostics.log_likelihood,
+        "log prior": fit.diagnostics.log_prior,
+    }
+    # Older saved fits have only the first.
+    return {name: trace for name, trace in densities.items() if len(trace)} | traces
+
+
+def _log_likelihood_of_draws(fit: RicianBayesFit, data: ArrayLike) -> np.ndarray:
+    """Of one voxel, whose measurements are read as the fit read them."""
+    protocol, measured = fit.model._protocol, np.asarray(data, float)
+    volumes = len(protocol.bvals)
+    if measured.shape[-1:] != (volumes,) or measured.size != volumes:
+        raise ValueError(
+            f"data must be this voxel's {volumes} measurements, such as data[40, 50, 20], but its "
+            f"shape is {measured.shape}."
+        )
+    measured = measured.ravel()
+    present = np.isfinite(measured)
+    (draws,) = fit._estimates.drawn_parameters(fit._rows.ravel(), slice(None))
+    signal, sigma = protocol.predict(draws)[:, present], draws[:, -1:]
+    coils = fit.model._options.n_coils
+    return log_likelihood(measured[present].clip(0), signal, sigma, coils).sum(axis=1)
+
+
+def _voxel_traces(
+    fit: RicianBayesFit, names: str | Sequence[str], data: ArrayLike | None
+) -> dict[str, np.ndarray]:
+    if not fit.mask.all() or fit.diagnostics.unfitted.any():
+        raise ValueError("This voxel was not fitted. Give one inside the mask.")
+    require_draws(fit.posterior.n_samples)
+    names = [names] if isinstance(names, str) else names
+    traces = {name: fit.posterior.draws(name).ravel() for name in names}
+    if data is not None:
+        traces["log likelihood"] = _log_likelihood_of_draws(fit, data)
+    if not traces or any(len(each) != fit.posterior.n_samples for each in traces.values()):
+        raise ValueError(f'Give names of scalars, such as "fa", not {names}.')
+    return traces
 
 
 def plot_traces(
     fit: RicianBayesFit,
     names: str | Sequence[str] = ("fa", "md", "S0_hat", "sigma"),
     *,
+    data: ArrayLike | None = None,
     figure: Any = None,
 ) -> "Figure":
     """Draw the course of the sampler.
@@ -42,10 +83,13 @@ def plot_traces(
     ----------
     fit : RicianBayesFit
         For one voxel, such as ``fit[40, 50, 20]``, its kept draws are shown over their 90%
-        interval. For a field fit of more, the log posterior and the hyperparameters are, with
-        burn-in shaded.
+        interval. For a field fit of more, the log posterior, the log likelihood, the log prior
+        and the hyperparameters are, with burn-in shaded.
     names : str or sequence of str, optional
         For one voxel, the scalar quantities to draw.
+    data : array_like, optional
+        For one voxel, its measurements, such as ``data[40, 50, 20]``. They add a panel with the
+        log likelihood of each kept draw: minus half the deviance of ``fit.dic``.
     figure : matplotlib Figure or SubFigure, optional
         An empty one to draw in. By default a new one, of a size to suit.
 
@@ -54,15 +98,9 @@ def plot_traces(
     matplotlib.figure.Figure
     """
     one_voxel = math.prod(fit.shape) == 1
-    if one_voxel:
-        if not fit.mask.all() or fit.diagnostics.unfitted.any():
-            raise ValueError("This voxel was not fitted. Give one inside the mask.")
-        names = [names] if isinstance(names, str) else names
-        traces = {name: fit.posterior.draws(name).ravel() for name in names}
-        if not traces or any(len(each) != fit.posterior.n_samples for each in traces.values()):
-            raise ValueError(f'Give names of scalars, such as "fa", not {names}.')
-    else:
-        traces = _field_traces(fit)
+    if data is not None and not one_voxel:
+        raise ValueError("data is for one voxel. Give both alike, as in fit[40, 50, 20].")
+    traces = _voxel_traces(fit, names, data) if one_voxel else _field_traces(fit)
     figure, panels = grid(figure, len(traces), 2, 4.5, 2.2)
     for panel, (name, trace) in zip(panels, traces.items(), strict=True):
         panel.plot(trace, linewidth=0.9)
