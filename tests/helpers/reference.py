@@ -24,7 +24,7 @@ def spiral(n, turn=0.0):
 
 
 def small_table(shells=(1000,), directions=14, n_b0=2):
-    """Shells small enough that the weak prior's volume term takes every volume."""
+    """Up to 24 directions, the weak prior's volume term takes every volume of a shell."""
     bvecs = [np.zeros((n_b0, 3))] + [spiral(directions, turn) for turn in range(len(shells))]
     bvals = np.r_[np.zeros(n_b0), np.repeat(shells, directions)]
     return gradient_table(bvals, bvecs=np.concatenate(bvecs))
@@ -53,6 +53,23 @@ def log_density_of_data(y, signal, sigma, coils=1):
     return bessel - 2 * coils * np.log(sigma) - (y - signal) ** 2 / (2 * sigma**2)
 
 
+def stand_ins(gtab):
+    """For each volume, the one that stands for it in the volume term's shortcut.
+
+    On a shell of over 24, take the first direction, and then 15 times the one farthest from those
+    taken. Each volume is stood for by the nearest of them.
+    """
+    out = np.arange(len(gtab.bvals))
+    for b in np.unique(gtab.bvals[gtab.bvals > 0]):
+        (shell,) = np.nonzero(gtab.bvals == b)
+        if len(shell) > 24:
+            cosines, taken = np.abs(gtab.bvecs[shell] @ gtab.bvecs[shell].T), [0]
+            for _ in range(15):
+                taken.append(cosines[:, taken].max(axis=1).argmin())
+            out[shell] = shell[taken][cosines[:, taken].argmax(axis=1)]
+    return out
+
+
 def form(x, matrix):
     return np.sum(x @ matrix * x, axis=-1)
 
@@ -66,6 +83,7 @@ class Posterior:
     positive: bool = True
     sigma: float | None = None
     coils: float = 1
+    shortcut: bool = False  # the volume term takes `stand_ins`, not every volume
     # A field: pairs of voxels with a conductance, Ω on (log S0, entries), and the rest.
     links: list = field(default_factory=list)
     omega: np.ndarray | None = None
@@ -82,9 +100,10 @@ class Posterior:
         )
         second = ("Dxx", "Dyy", "Dzz", "Dxy", "Dxz", "Dyz")
         rows = -1e-3 * self.gtab.bvals[:, None] * monomials(second, self.gtab.bvecs)
-        rows = np.c_[np.ones(len(rows)), rows]
+        self.stand_ins = stand_ins(self.gtab) if self.shortcut else slice(None)
+        rows = np.c_[np.ones(len(rows)), rows][self.stand_ins]
         self.outer = (rows[:, :, None] * rows[:, None, :]).reshape(-1, 49)
-        self.knee, ridge = (3, 0.05) if self.sigma_precision else (1, 0.35)
+        self.floor_power, ridge = (3, 0.05) if self.sigma_precision else (1, 0.35)
         self.ridge = ridge * np.diag([0, 1, 1, 1, 2, 2, 2])
         self.grid = monomials(self.names, spiral(300)).T
 
@@ -99,9 +118,12 @@ class Posterior:
         determinant = zz * minor - xx * yz**2 - yy * xz**2 + 2 * xy * xz * yz
         return (xx > 0) & (minor > 0) & (determinant > 0)
 
+    def signal_and_sigma(self, x):
+        return np.exp(x[..., :1] + x[..., 1:-1] @ self.design.T), np.exp(x[..., -1:])
+
     def local(self, x, voxels=slice(None)):
         y, entries = self.data[voxels], x[..., 1:-1]
-        signal, sigma = np.exp(x[..., :1] + entries @ self.design.T), np.exp(x[..., -1:])
+        signal, sigma = self.signal_and_sigma(x)
         total = np.nansum(log_density_of_data(y, signal, sigma, self.coils), axis=-1)
         if self.prior != "flat":
             total -= (entries @ self.mean_diffusivity - 1) ** 2 / 2
@@ -109,8 +131,8 @@ class Posterior:
         if self.prior == "field":
             total -= (x[..., 0] - np.log(np.nanmax(y, axis=-1))) ** 2 / (2 * 2**2)
         if self.prior == "weak":
-            square = np.isfinite(y) * (signal / sigma) ** 2
-            information = (square**2 / (self.knee * self.coils + square)) @ self.outer
+            square = np.isfinite(y) * (signal[..., self.stand_ins] / sigma) ** 2
+            information = (square**2 / (self.floor_power * self.coils + square)) @ self.outer
             information = information.reshape(*total.shape, 7, 7) + self.ridge
             total += np.linalg.slogdet(information)[1] / 2 + 7 * x[..., -1]
         return np.where(self.is_positive(entries), total, -np.inf) if self.positive else total
@@ -125,6 +147,9 @@ class Posterior:
         value = self.edge_exponent * np.log1p(energy) if self.edge_exponent else energy / 2
         ends = np.eye(x.shape[1])[a] + np.eye(x.shape[1])[b]
         return -(value + self.sigma_precision * step[..., -1] ** 2 / 2) @ ends
+
+    def move_hyperparameters(self, x, rng):
+        """Here they are fixed."""
 
     def start(self, chains):
         x = np.zeros((chains, len(self.data), len(self.names) + 2))
@@ -153,12 +178,46 @@ class Posterior:
                     taken = np.log(rng.random(ratio.shape)) < ratio
                     x[:, voxels] = np.where(taken[..., None], new[:, voxels], x[:, voxels])
                     local[:, voxels] = np.where(taken, proposed, local[:, voxels])
+                self.move_hyperparameters(x, rng)
                 if step % 5 == 0:
                     kept.append(x.copy())
             recent = np.concatenate(kept[len(kept) // 2 :])[..., :size]
             covariance = [np.cov(draws.T) for draws in recent.swapaxes(0, 1)]
             factor = np.linalg.cholesky(covariance) * 2.2 / np.sqrt(size)
         return np.concatenate(kept)
+
+
+class LearnedField(Posterior):
+    """A connected field whose Ω is unknown. Its links' latent weights are summed out.
+
+    Ω has a precision for log S0, for the mean diffusivity and for degree 2. After `sample`,
+    `log_precisions` holds their chains, warm-up included, as (steps, chains, 3).
+    """
+
+    def start(self, chains):
+        self.parts = np.zeros((3, 7, 7))
+        self.parts[0, 0, 0] = 1
+        self.parts[1, 1:, 1:] = np.outer(self.mean_diffusivity, self.mean_diffusivity)
+        self.parts[2, 1:, 1:] = power_of_degree(self.names, 2)
+        self.shapes = (1 + np.array([1, 1, 5]) * (len(self.data) - 1)) / 2
+        self.log_precisions = [np.zeros((chains, 3))]
+        self.set_precisions(self.log_precisions[0])
+        return super().start(chains)
+
+    def set_precisions(self, logs):
+        self.omega = np.tensordot(np.exp(logs), self.parts, 1)
+
+    def log_density(self, x, logs):
+        self.set_precisions(logs)
+        return (logs - 1e-3**2 * np.exp(logs)) @ self.shapes + self.ties(x).sum(axis=1) / 2
+
+    def move_hyperparameters(self, x, rng):
+        old = self.log_precisions[-1]
+        new = old + 0.5 * rng.normal(size=old.shape) + rng.normal(size=(len(old), 1))
+        ratio = self.log_density(x, new) - self.log_density(x, old)
+        taken = np.log(rng.random(len(old))) < ratio
+        self.log_precisions.append(np.where(taken[:, None], new, old))
+        self.set_precisions(self.log_precisions[-1])
 
 
 def lattice_links(shape, voxel_size=None):

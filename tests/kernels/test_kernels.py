@@ -126,15 +126,17 @@ def test_rejection_envelope_lies_above_the_law(excess):
 
 
 @pytest.mark.parametrize(
-    ("order", "coils", "snr"), [(2, 1, 4), (2, 1, 300), (4, 1, 20), (2, 6.5, 15)]
+    ("order", "coils", "snr", "directions"),
+    [(2, 1, 4, 18), (2, 1, 300, 18), (4, 1, 20, 18), (2, 6.5, 15, 18), (2, 1, 4, 31)],
 )
-def test_log_posterior_and_its_gradient(samplers, order, coils, snr):
-    gtab = reference.small_table((1000, 2500), 18)
+def test_log_posterior_and_its_gradient(samplers, order, coils, snr, directions):
+    """Shells of 31 directions take the volume term's shortcut."""
+    gtab = reference.small_table((1000, 2500), directions)
     clean = phantom.signal(gtab, phantom.cylinders(np.array([1.0, 2, 3])))
     data = phantom.add_noise(clean, snr, 0, coils)[None] / phantom.S0
     data[0, 7], data[0, 9] = np.nan, 0 if snr < 10 else data[0, 9]
     plain = reference.Posterior(
-        gtab, data, basis.coefficient_names(order), positive=False, coils=coils
+        gtab, data, basis.coefficient_names(order), positive=False, coils=coils, shortcut=True
     )
     problem = problem_of(gtab, order=order, n_coils=coils)
 

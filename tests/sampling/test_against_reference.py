@@ -2,6 +2,7 @@
 
 import functools
 
+import arviz
 import numpy as np
 import phantom
 import pytest
@@ -9,6 +10,8 @@ import reference
 from fits import quiet_fit
 
 from dipy_rician import RicianBayesModel, SpatialPrior, coefficient_names
+from dipy_rician.diagnostics import Move
+from dipy_rician.sampling.field.chain import FieldChain
 
 LONG = {"target_ess": 4000, "n_samples": 6000}
 # name: (shells, SNR, the reference's options, the model's)
@@ -21,14 +24,17 @@ CASES = {
     "known sigma": ((1500,), 10, {"sigma": 100.0}, {"sigma": 100.0}),
     "coils": ((1000,), 25, {"coils": 3.5}, {"n_coils": 3.5}),
     "order 4": ((1000, 2000), 15, {}, {"order": 4}),
+    # Near enough to the floor that it matters which 16 directions the volume term takes.
+    "many directions": ((2500,), 12, {"shortcut": True}, {}),
 }
+DIRECTIONS = {"order 4": 18, "many directions": 40}
 
 
 @functools.cache
 def voxel_case(name):
     shells, snr, reference_options, options = CASES[name]
     order = options.get("order", 2)
-    gtab = reference.small_table(shells, 14 if order == 2 else 18)
+    gtab = reference.small_table(shells, DIRECTIONS.get(name, 14))
     axes = np.random.default_rng(1).normal(size=(3, 3))
     tensors = np.array(
         [phantom.cylinders(u, 1.6e-3, r) for u, r in zip(axes, (1e-4, 4e-4, 8e-4), strict=True)]
@@ -65,6 +71,8 @@ def test_fallback_moves(variant, change_settings):
     change_settings(**variant)
     assert not np.array_equal(RicianBayesModel(gtab).fit(data).md, usual.md)
     fit = RicianBayesModel(gtab, max_sweeps=10**6, **LONG).fit(data)
+    move = Move.AUGMENTED if "augmented" in variant else Move.HAMILTONIAN
+    assert (fit.diagnostics.move == move).all()
     reference.assert_same_posterior(reference.draws_of(fit), expected)
 
 
@@ -72,8 +80,7 @@ SHAPE, VOXEL_SIZE = (3, 2), (2.0, 3.0)
 ETA, LAM, RHO = 30.0, -4.0, 200.0  # for diffusivities in 10⁻³ mm²/s
 
 
-@functools.cache
-def field_case(kind):
+def field_posterior(kind):
     gtab = reference.small_table()
     axes = np.random.default_rng(3).normal([2, 0, 0], 0.5, (*SHAPE, 3))
     data = phantom.add_noise(phantom.signal(gtab, phantom.cylinders(axes, radial=2e-4)), 10, 4)
@@ -98,6 +105,12 @@ def field_case(kind):
     if not pooled:
         terms = {"eta": 1e6 * ETA, "lam": 1e6 * LAM, "rho": RHO}
         options = {"regularization": SpatialPrior(kind, voxel_size=(*VOXEL_SIZE, 1), **terms)}
+    return gtab, data, options, posterior, colours
+
+
+@functools.cache
+def field_case(kind):
+    gtab, data, options, posterior, colours = field_posterior(kind)
     return gtab, data, options, posterior.sample(colours, steps=1500)
 
 
@@ -138,3 +151,81 @@ def field_draws(gtab, data, sampler, radius, options):
 def test_fields(kind, radius, sampler):
     gtab, data, options, expected = field_case(kind)
     reference.assert_same_posterior(field_draws(gtab, data, sampler, radius, options), expected)
+
+
+def fix_s0_of_some_voxels(change_settings, monkeypatch):
+    """Call every voxel near singular, and then free a third, so that both kinds are neighbours."""
+    change_settings(singular_below=2)
+    refresh = FieldChain.refresh
+
+    def refresh_and_free(chain):
+        refresh(chain)
+        fixed = chain.state.voxel["s0_fixed"]
+        assert fixed.all()
+        fixed[np.random.default_rng(0).random(fixed.shape) < 1 / 3] = 0
+
+    monkeypatch.setattr(FieldChain, "refresh", refresh_and_free)
+
+
+@pytest.mark.parametrize(("kind", "radius"), [("gaussian", 0), ("edge", 2)])
+def test_fields_with_s0_fixed(kind, radius, change_settings, monkeypatch):
+    gtab, data, options, expected = field_case(kind)
+    fix_s0_of_some_voxels(change_settings, monkeypatch)
+    draws = field_draws(gtab, data, "augmented", radius, options)
+    reference.assert_same_posterior(draws, expected)
+
+
+@pytest.mark.parametrize(
+    ("kind", "sampler", "radius"),
+    [("gaussian", "augmented", 1), ("edge", "marginal", 0), ("pooled", "marginal", 0)],
+)
+def test_a_field_traces_the_densities_of_its_draws(kind, sampler, radius):
+    gtab, data, options, posterior, _ = field_posterior(kind)
+    data[1, 1, 4] = np.nan
+    fit = quiet_fit(gtab, data, sampler=sampler, block_radius=radius, max_sweeps=100, **options)
+    found, x = fit.diagnostics, reference.draws_of(fit)
+    assert (found.sweeps == len(x)).all()
+    each = reference.log_density_of_data(posterior.data, *posterior.signal_and_sigma(x))
+    likelihood = np.nansum(each, axis=(1, 2))
+    prior = (posterior.local(x) + posterior.ties(x) / 2).sum(axis=1) - likelihood
+    np.testing.assert_allclose(found.log_likelihood[found.burn_in :], likelihood, atol=2e-3)
+    assert np.ptp(found.log_prior[found.burn_in :] - prior) < 2e-3
+    np.testing.assert_array_equal(found.log_posterior, found.log_likelihood + found.log_prior)
+
+
+def test_learned_hyperparameters_of_the_edge_prior():
+    """The voxels differ by more than their noise, which keeps the reference out of a funnel."""
+    rng, gtab = np.random.default_rng(5), reference.small_table()
+    tensors = phantom.cylinders(rng.normal(size=(*SHAPE, 3))) * rng.uniform(
+        0.6, 1.4, (*SHAPE, 1, 1)
+    )
+    clean = phantom.signal(gtab, tensors) * rng.uniform(0.6, 1.4, (*SHAPE, 1))
+    data = phantom.add_noise(clean, 40, 6)
+    links, colours = reference.lattice_links(SHAPE, VOXEL_SIZE)
+    posterior = reference.LearnedField(
+        gtab,
+        data.reshape(6, -1),
+        coefficient_names(2),
+        prior="field",
+        links=links,
+        edge_exponent=(1 + 7) * (6 - 1) / (2 * len(links)),
+    )
+    expected_draws = posterior.sample(colours, steps=1500)
+    expected = np.array(posterior.log_precisions[-1500:])
+
+    prior = SpatialPrior("edge", voxel_size=(*VOXEL_SIZE, 1))
+    long = {"target_ess": 10**5, "max_sweeps": 8000, "n_samples": 4000}
+    fit = quiet_fit(gtab, data, regularization=prior, **long)
+    reference.assert_same_posterior(reference.draws_of(fit), expected_draws)
+    eta, lam = (1e-6 * fit.hyperparameters[name] for name in ("eta", "lam"))
+    found = np.log([fit.hyperparameters["rho"], 3 * eta + 9 * lam, 7.5 * eta]).T
+
+    # Each log precision, and their differences, which are better determined.
+    contrasts = np.r_[np.eye(3), np.eye(3) - np.roll(np.eye(3), 1, axis=1)]
+    for contrast in contrasts:
+        ours, theirs = found @ contrast, expected @ contrast
+        for moment in (lambda v, m: v, lambda v, m: np.abs(v - m)):
+            a, b = moment(ours, theirs.mean()), moment(theirs, theirs.mean()).mean(axis=0)
+            error = np.hypot(float(arviz.mcse(a[None], method="mean")), b.std() / np.sqrt(len(b)))
+            assert error < 0.05 * theirs.std()
+            assert abs(a.mean() - b.mean()) < 4 * error
