@@ -5,6 +5,7 @@ posterior's draws is uniform (Talts et al., 2018). That takes a proper prior, wh
 gives, so these tests pose their own problem to the kernels.
 """
 
+import contextlib
 import dataclasses
 import importlib.util
 import shlex
@@ -18,7 +19,7 @@ import numpy as np
 import pytest
 import reference
 from scipy import stats
-from test_against_reference import field_case, field_draws, voxel_case
+from test_against_reference import field_case, field_draws, fix_s0_of_some_voxels, voxel_case
 
 from dipy_rician import RicianBayesModel, kernels
 from dipy_rician.priors.weak import LocalPrior
@@ -77,7 +78,11 @@ MUTATIONS = {
     "laplace": ("moves/laplace_step.pxd", "point) + ", "hastings"),
     "sigma": ("moves/sigma_step.pxd", "point) + ", "sigma_hastings"),
     "block": ("field/laplace_block_update.pxd", "trials) + ", "block_hastings"),
+    "joint": ("moves/laplace_step.pxd", "squares += ", "noise * noise"),
+    "links of S0": ("moves/augmented.pxd", "point.log_prior) + ", "gaussian_log_ratio("),
 }
+# Terms of a sum are dropped only where this holds. The joint step loses the way back of log σ.
+ONLY_WHERE = {"joint": "j == t.p"}
 SWITCH = '''
 cdef extern from *:
     """
@@ -99,7 +104,8 @@ def mutant(tmp_path_factory):
     for name, (file, before, term) in MUTATIONS.items():
         text = (folder / file).read_text()
         assert text.count(before + term) == 1
-        text = text.replace(before + term, f'{before}unless_dropped(b"{name}") * {term}')
+        factor = f'(unless_dropped(b"{name}") if {ONLY_WHERE.get(name, True)} else <float>1)'
+        text = text.replace(before + term, f"{before}{factor} * {term}")
         (folder / file).write_text(text + SWITCH * (SWITCH not in text))
     directives = "boundscheck=False,wraparound=False,cdivision=True,initializedcheck=False"
     cython = [sys.executable, "-m", "cython", "-3", "-X", directives, "-I", root, "samplers.pyx"]
@@ -113,15 +119,20 @@ def mutant(tmp_path_factory):
     return module
 
 
-@pytest.fixture
-def drop(mutant, monkeypatch):
+@pytest.fixture(params=["control", "mutant"])
+def without(request, mutant, monkeypatch):
+    """A context whose check must fail for want of a term, and pass with the term left in."""
     monkeypatch.setattr(kernels, "load", lambda instruction_set: mutant)
-    return lambda name: monkeypatch.setenv("DROPPED_TERM", name)
 
+    def context(term, complaint):
+        assert term in MUTATIONS
+        if request.param == "control":
+            monkeypatch.setenv("DROPPED_TERM", "nothing")
+            return contextlib.nullcontext()
+        monkeypatch.setenv("DROPPED_TERM", term)
+        return pytest.raises(AssertionError, match=complaint)
 
-def test_the_rebuilt_kernels_pass_with_nothing_dropped(drop):
-    drop("nothing")
-    assert calibration("independent", 1000) > LEVEL
+    return context
 
 
 @pytest.mark.parametrize(
@@ -133,24 +144,35 @@ def test_the_rebuilt_kernels_pass_with_nothing_dropped(drop):
         ("laplace", "augmented", 200),
     ],
 )
-def test_calibration_fails_without_a_hastings_term(drop, term, moves, n):
-    drop(term)
-    assert calibration(moves, n, max_sweeps=500) < LEVEL
+def test_calibration_needs_each_hastings_term(without, term, moves, n):
+    with without(term, "not uniform"):
+        assert calibration(moves, n, max_sweeps=500) > LEVEL, "ranks are not uniform"
 
 
-def test_the_reference_fails_without_the_hastings_term_of_sigma(drop):
-    drop("sigma")
+def test_the_reference_needs_the_hastings_term_of_sigma(without):
     gtab, data, _, expected = voxel_case("weak")
-    fit = RicianBayesModel(gtab, sampler="augmented", target_ess=3000, n_samples=5000).fit(data)
-    with pytest.raises(AssertionError, match="means differ"):
+    with without("sigma", "means differ"):
+        fit = RicianBayesModel(gtab, sampler="augmented", target_ess=3000, n_samples=5000).fit(data)
         reference.assert_same_posterior(reference.draws_of(fit), expected)
 
 
-@pytest.mark.parametrize(("term", "radius"), [("laplace", 0), ("block", 1)])
-def test_the_field_reference_fails_without_a_hastings_term(drop, term, radius):
-    drop(term)
+@pytest.mark.parametrize(
+    ("term", "radius", "changes"),
+    [("laplace", 0, {}), ("block", 1, {}), ("joint", 0, {"joint_above": 0})],
+)
+def test_the_field_reference_needs_each_hastings_term(
+    without, term, radius, changes, change_settings
+):
     gtab, data, options, expected = field_case("gaussian")
-    with pytest.raises(AssertionError, match="means differ"):
-        reference.assert_same_posterior(
-            field_draws(gtab, data, "marginal", radius, options), expected
-        )
+    change_settings(**changes)
+    with without(term, "means differ"):
+        draws = field_draws(gtab, data, "marginal", radius, options)
+        reference.assert_same_posterior(draws, expected)
+
+
+def test_the_gamma_draw_of_s0_needs_the_ratio_of_its_prior(without, change_settings, monkeypatch):
+    gtab, data, options, expected = field_case("gaussian")
+    fix_s0_of_some_voxels(change_settings, monkeypatch)
+    with without("links of S0", "means differ"):
+        draws = field_draws(gtab, data, "augmented", 0, options)
+        reference.assert_same_posterior(draws, expected)
