@@ -65,8 +65,12 @@ def test_a_function_can_give_a_probability():
     posterior, middle = masked_fit().posterior, 0.8
     expected = (posterior.draws("fa") > middle).mean(axis=-1)
     np.testing.assert_allclose(posterior.mean(lambda fit: fit.fa > middle), expected, atol=1e-12)
-    low, high = posterior.interval(lambda fit: fit.fa > middle)
-    assert (low <= high).all()
+    # The quartiles of a yes or no are 1 once it holds in over 3/4 and 1/4 of the draws, else 0.
+    low, high = posterior.interval(lambda fit: fit.fa > middle, prob=0.5)
+    for bound, share in ((low, 0.75), (high, 0.25)):
+        clear = np.abs(expected - share) > 0.015  # nearer, the bound lies between two draws
+        np.testing.assert_array_equal(bound[clear], expected[clear] > share)
+    assert (low < high).any() and (low == 1).any()
 
 
 def test_an_interval_of_few_draws_holds_its_probability():

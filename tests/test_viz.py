@@ -72,7 +72,7 @@ def test_traces_of_a_voxel(fit):
 
 def test_traces_of_a_field():
     gtab, data, mask = scan()
-    fit = RicianBayesModel(gtab, regularization="gaussian", target_ess=20).fit(data, mask)
+    fit = quiet_fit(gtab, data, mask, regularization="gaussian", target_ess=20)
     lines = {
         panel.get_ylabel(): panel.lines[0].get_ydata() for panel in drawn(viz.plot_traces(fit))
     }
@@ -87,6 +87,7 @@ def test_traces_of_an_older_saved_field():
     assert labels == ["log posterior", "η", "λ", "ρ"]
 
 
+@pytest.mark.filterwarnings("ignore:1 negative values")
 @pytest.mark.parametrize(("coils", "snr"), [(1, 5), (3, 20), (1, 5e4)])
 def test_the_log_likelihood_of_a_voxel(coils, snr):
     gtab, data = white_matter((1,), "clinical", snr, coils)

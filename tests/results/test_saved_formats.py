@@ -7,6 +7,7 @@ import phantom
 import pytest
 
 from dipy_rician import SpatialPrior, load_fit
+from dipy_rician.diagnostics import Move
 
 pytestmark = pytest.mark.filterwarnings("error")
 DATA = Path(__file__).parent / "data"
@@ -49,3 +50,12 @@ def test_format_1_of_a_field():
     assert fit.diagnostics.burn_in == 81
     assert fit.diagnostics.log_posterior[-1] == pytest.approx(1955.9368)
     assert fit.hyperparameters["eta"].mean() == pytest.approx(9.8681168e08)
+
+
+@pytest.mark.parametrize("name", ["format_1_order_4.h5", "format_1_edge.h5"])
+def test_diagnostics_that_the_first_release_did_not_save(name):
+    fit = load_fit(DATA / name)
+    found = fit.diagnostics
+    assert found.move.shape == found.divergences.shape == fit.shape
+    assert (found.move == Move.NONE).all() and not found.divergences.any()
+    assert found.log_likelihood.size == found.log_prior.size == 0

@@ -7,7 +7,9 @@ import pytest
 from fits import quiet_fit, white_matter
 from scipy import signal
 
-from dipy_rician import ConvergenceWarning, RicianBayesModel
+from dipy_rician import ConvergenceWarning, RicianBayesModel, load_fit
+from dipy_rician.diagnostics import Move
+from dipy_rician.sampling.field import schedule
 from dipy_rician.sampling.field.convergence import batch_mixing, is_settled, shared_correlation_time
 
 
@@ -108,6 +110,53 @@ def test_too_few_sweeps_give_flags_and_one_warning(options, max_sweeps):
     assert (
         fit.posterior.draws("md").shape == (3, 2, 2, 100) and (fit.posterior.draws("md") > 0).all()
     )
+
+
+def test_a_field_that_has_not_settled_has_not_converged(monkeypatch, tmp_path):
+    gtab, data = white_matter((3, 2, 2), "clinical")
+    model = RicianBayesModel(gtab, sigma="pooled", target_ess=30, max_sweeps=600)
+    found = model.fit(data).diagnostics
+    assert found.settled and found.converged.all()
+
+    monkeypatch.setattr(schedule, "is_settled", lambda trace, negligible: False)
+    with pytest.warns(ConvergenceWarning, match="12 of 12 voxels.*had not settled") as caught:
+        fit = model.fit(data)
+    assert len(caught) == 1 and "effective draws" not in str(caught[0].message)
+    assert (fit.diagnostics.ess >= 30).all() and (fit.diagnostics.rhat < 1.05).all()
+    assert fit._evidence(data).counts["converged"] == 0
+    # The first release saved such voxels as converged.
+    fit._estimates.maps["converged"][:] = True
+    fit.save(tmp_path / "fit.h5")
+    found = load_fit(tmp_path / "fit.h5").diagnostics
+    assert not found.settled and not found.converged.any()
+
+
+@pytest.mark.parametrize(
+    ("options", "move"),
+    [
+        ({}, Move.INDEPENDENCE),
+        ({"sampler": "augmented"}, Move.AUGMENTED),
+        ({"sigma": "pooled"}, Move.LAPLACE),
+        ({"sigma": "pooled", "sampler": "augmented"}, Move.AUGMENTED),
+    ],
+    ids=str,
+)
+def test_each_voxel_tells_its_move(options, move):
+    gtab, data = white_matter((2, 2))
+    mask = np.array([[False, True], [True, True]])
+    found = quiet_fit(gtab, data, mask, target_ess=50, **options).diagnostics
+    np.testing.assert_array_equal(found.move, np.where(mask, move, Move.NONE))
+    assert not found.divergences.any()
+
+
+def test_paths_diverge_in_a_funnel_and_not_in_a_gaussian(change_settings):
+    change_settings(independent_proposals=False)
+    clear = quiet_fit(*white_matter((8,), snr=50)).diagnostics
+    assert (clear.move == Move.HAMILTONIAN).all() and not clear.divergences.any()
+    # Under the flat prior, a signal that is lost in the noise leaves the tensor unbounded.
+    lost = quiet_fit(*white_matter((8,), "short", 2), prior="flat", max_sweeps=1000).diagnostics
+    assert lost.divergences.any()
+    assert (lost.divergences <= np.round((1 - lost.acceptance) * lost.sweeps)).all()
 
 
 def test_progress_bar(capsys):
