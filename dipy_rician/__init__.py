@@ -8,6 +8,7 @@ from dipy_rician.fit import RicianBayesFit
 from dipy_rician.inputs.background import NoiseEstimate, estimate_noise
 from dipy_rician.load import load_fit
 from dipy_rician.model import RicianBayesModel
+from dipy_rician.priors.learned import LearnedPrior, load_prior
 from dipy_rician.priors.spatial import SpatialPrior
 from dipy_rician.signals.basis import (
     coefficient_names,
@@ -16,11 +17,13 @@ from dipy_rician.signals.basis import (
     tensor_to_matrix,
     tensor_to_sh,
 )
+from dipy_rician.study import learn_prior
 
 __version__ = importlib.metadata.version("dipy_rician")
 
 __all__ = [
     "ConvergenceWarning",
+    "LearnedPrior",
     "NoiseEstimate",
     "OrderComparison",
     "RicianBayesFit",
@@ -29,7 +32,9 @@ __all__ = [
     "coefficient_names",
     "compare_orders",
     "estimate_noise",
+    "learn_prior",
     "load_fit",
+    "load_prior",
     "project_to_order_2",
     "sh_to_tensor",
     "tensor_to_matrix",

@@ -13,6 +13,7 @@ from dipy_rician.diagnostics import Diagnostics
 from dipy_rician.inputs import gradients
 from dipy_rician.inputs.options import Options
 from dipy_rician.posterior import Posterior
+from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.results.arviz import DEFAULT_NAMES, inference_data
 from dipy_rician.results.estimates import OUTSIDE, Estimates, compact
 from dipy_rician.results.hdf5 import Saved, write_fit
@@ -102,6 +103,11 @@ class BayesFit(TensorMaps):
     def diagnostics(self) -> Diagnostics:
         """Maps of convergence, and of where the data say little."""
         return Diagnostics(self._estimates, self._rows)
+
+    @property
+    def prior(self) -> LearnedPrior | None:
+        """The learned prior that the fit was made under, else None. A model takes it as `prior`."""
+        return self._estimates.prior
 
     @property
     def dic(self) -> np.ndarray:

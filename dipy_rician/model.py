@@ -15,14 +15,21 @@ from dipy_rician.checks.convergence import convergence_message
 from dipy_rician.diagnostics import ConvergenceWarning
 from dipy_rician.fit import BayesFit, RicianBayesFit
 from dipy_rician.inputs.gradients import read_protocol
-from dipy_rician.inputs.options import OPTION_NAMES, Options, read_options, warn_if_robust
+from dipy_rician.inputs.options import (
+    OPTION_NAMES,
+    Options,
+    check_prior,
+    read_options,
+    warn_if_robust,
+)
+from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.priors.spatial import SpatialPrior, check_for_order
 from dipy_rician.results.collector import Collector
 from dipy_rician.sampling.engines import ENGINES
-from dipy_rician.sampling.pipeline import plan_job, run_job
+from dipy_rician.sampling.pipeline import plan_job, run_job, with_its_prior
 from dipy_rician.signals import basis
 from dipy_rician.signals.signal_model import SignalModel
-from dipy_rician.signals.tensor import ORDERS, TensorSignal
+from dipy_rician.signals.tensor import TensorSignal
 from dipy_rician.support.arguments import choice
 
 FitType = TypeVar("FitType", bound=BayesFit)
@@ -45,6 +52,8 @@ class BayesModel(ReconstModel, Generic[FitType]):
         if options.spatial is not None:
             check_for_order(options.spatial, self.order)
         self._signal, self._protocol = signal, read_protocol(gtab, signal)
+        check_prior(options.prior, self._protocol)
+        self._checked_prior = options.prior
         volumes, unknowns = len(gtab.bvals), len(signal.degrees) + 1
         if options.known_sigma is None and volumes <= unknowns:
             raise ValueError(
@@ -101,7 +110,9 @@ class BayesModel(ReconstModel, Generic[FitType]):
             Once, if any voxel did not converge or could not be fitted.
         """
         engine, options = choice("engine", engine, ENGINES), self._options
-        job = plan_job(options, self._protocol, data, mask)
+        if options.prior is not self._checked_prior:
+            check_prior(options.prior, self._protocol)
+        job = with_its_prior(plan_job(options, self._protocol, data, mask))
         collector = Collector(job)
         if extras := run_job(job, collector.add, engine, checkpoint):
             collector.add_field(extras)
@@ -134,11 +145,15 @@ class RicianBayesModel(BayesModel[RicianBayesFit]):
     positive : {True, "filter", False}, optional
         True rejects proposals whose diffusivity is not positive. "filter" runs free and keeps
         the positive draws. False has no constraint.
-    prior : {"weak", "flat"}, optional
-        "flat" is the paper's. Its posterior is improper where the signal is under the noise floor.
+    prior : {"weak", "learned", "flat"} or LearnedPrior, optional
+        "weak" matters only near the noise floor. "learned" is learned from the masked voxels, and
+        draws noisy ones towards the kinds of tissue that the scan has. In a study, give all
+        subjects one `LearnedPrior`. "flat" is the paper's, and chains run off under it where the
+        signal is under the noise floor.
     diffusivity_scale : float, optional
-        The diffusivity that the weak prior is centred on. By default 10⁻³ mm²/s, unless the
-        data are far from that, as those of fixed tissue are.
+        The diffusivity that the weak prior is centred on, and that learning starts from. By
+        default 10⁻³ mm²/s, unless the data are far from that, as those of fixed tissue are. A
+        `LearnedPrior` brings its own.
     sampler : {"auto", "augmented", "marginal"}, optional
         Both sample the same posterior. "augmented" is the paper's, with one more step for σ.
         "auto" is "marginal", which has been the faster in every case measured.
@@ -186,7 +201,7 @@ class RicianBayesModel(BayesModel[RicianBayesFit]):
         sigma: ArrayLike | str | None = None,
         n_coils: float = 1,
         positive: bool | str = True,
-        prior: str = "weak",
+        prior: str | LearnedPrior = "weak",
         diffusivity_scale: float | None = None,
         sampler: str = "auto",
         block_radius: int | None = None,
@@ -201,7 +216,7 @@ class RicianBayesModel(BayesModel[RicianBayesFit]):
         min_signal: float | None = None,
         step: int | None = None,
     ) -> None:
-        super().__init__(gtab, TensorSignal(choice("order", order, ORDERS)), locals())
+        super().__init__(gtab, TensorSignal(order), locals())
 
     @property
     def design_matrix(self) -> np.ndarray:

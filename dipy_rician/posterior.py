@@ -76,8 +76,8 @@ class Posterior:
         maps = {name: values[used] for name, values in self._estimates.maps.items()}
         rows = self._rows.copy()
         rows[inside] = np.arange(len(used))
-        traces, facts = self._estimates.traces, self._estimates.facts
-        return self._fit._with(replace(point, maps=maps, traces=traces, facts=facts), rows)
+        drawn = replace(self._estimates, parameters=point.parameters, draws=point.draws, maps=maps)
+        return self._fit._with(drawn, rows)
 
     def draws(self, name: Quantity) -> np.ndarray:
         """Get the draws of a quantity.

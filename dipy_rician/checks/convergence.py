@@ -1,4 +1,4 @@
-"""Voxels that the sampler did not finish, and a field that did not settle."""
+"""Voxels that the sampler did not finish, and a field or a prior that did not settle."""
 
 from collections.abc import Callable
 
@@ -17,6 +17,12 @@ def _drifting(traces: str) -> str:
         "The field had not settled when burn-in ran out and may still be drifting, so no voxel "
         f"counts as converged; see {traces}, and raise max_sweeps."
     )
+
+
+UNLEARNED = (
+    "Learning the prior had not converged when it stopped. The draws are exact under that prior, "
+    "but it may suit the scan less well than it could: tighten the mask, or use the weak prior."
+)
 
 
 def convergence_message(
@@ -51,9 +57,16 @@ def convergence_message(
         sentences.insert(0, f"{flagged} of {total} voxels are flagged.")
     if not estimates.facts.get("settled", True):
         sentences.append(_drifting(place("log_posterior")))
+    if options.prior == "learned" and estimates.prior and not estimates.prior.converged:
+        sentences.append(UNLEARNED)
     return " ".join(sentences)
 
 
 def drift_findings(evidence: Evidence) -> list[Finding]:
     settled = evidence.estimates.facts.get("settled", True)
     return [] if settled else [Finding("drift", "caution", _drifting("its traces"))]
+
+
+def prior_findings(evidence: Evidence) -> list[Finding]:
+    prior = evidence.estimates.prior
+    return [] if prior is None or prior.converged else [Finding("prior", "caution", UNLEARNED)]

@@ -1,15 +1,27 @@
 """The diffusivity that the kernels count in, and that priors are centred on."""
 
 import numpy as np
+from dipy.segment.threshold import otsu
 
 from dipy_rician.inputs.gradients import Protocol
 from dipy_rician.inputs.scan import Scan
 
 LIVING_TISSUE = 1e-3  # mm²/s
+FEWEST_BRIGHT = 16
 
 
 def _median(values: np.ndarray) -> np.ndarray:
     return np.sort(values, axis=0)[len(values) // 2]
+
+
+def _brightest(level: np.ndarray) -> np.ndarray:
+    """A quarter of the voxels, or fewer if the rest of that quarter would be background."""
+    rising = level.argsort()
+    if len(level) <= FEWEST_BRIGHT:
+        return rising
+    relative = np.minimum(level / level[rising[-FEWEST_BRIGHT]], 1)
+    upper = int(np.count_nonzero(relative > otsu(relative)))
+    return rising[-max(FEWEST_BRIGHT, min(upper, len(level) // 4)) :]
 
 
 def _typical_diffusivity(scan: Scan, protocol: Protocol) -> float | None:
@@ -19,7 +31,7 @@ def _typical_diffusivity(scan: Scan, protocol: Protocol) -> float | None:
     present = ~np.isnan(signal)
     signal[~present] = 0
     level = scan.maxima[rows] * signal.sum(axis=1) / present.sum(axis=1)
-    bright = level.argsort()[-max(16, len(level) // 4) :]
+    bright = _brightest(level)
     member = protocol.shell_members.T.astype(float)
     b = protocol.bvals @ member / member.sum(axis=0)
     means = signal[bright] @ member / np.maximum(present[bright] @ member, 1)

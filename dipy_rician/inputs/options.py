@@ -1,6 +1,7 @@
 """The options that all models share, checked and frozen."""
 
 import dataclasses
+import os
 import warnings
 from collections.abc import Callable
 from numbers import Integral
@@ -9,12 +10,17 @@ from typing import Any
 import numpy as np
 from dipy.reconst.dti import common_fit_methods
 
+from dipy_rician.inputs.gradients import Protocol
+from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.priors.spatial import SpatialPrior
 from dipy_rician.signals.noise import MAX_COILS
 from dipy_rician.support.arguments import choice, number, optional, whole_number
 
 ROBUST_METHODS = ("RESTORE", "RWLS", "RNLLS", "IRLS")
 LARGEST_BLOCK_RADIUS = 12
+# Apparent diffusivities change by over a tenth between b-values that are further apart.
+SIMILAR_B = 1.4
+PRIORS = ("weak", "flat", "learned")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -25,7 +31,7 @@ class Options:
     sigma: float | np.ndarray | str | None
     n_coils: float
     positive: bool | str
-    prior: str
+    prior: str | LearnedPrior
     diffusivity_scale: float | None
     sampler: str
     block_radius: int | None
@@ -55,6 +61,10 @@ class Options:
         return None if isinstance(self.sigma, str) else self.sigma
 
     @property
+    def has_mixture_prior(self) -> bool:
+        return self.prior == "learned" or isinstance(self.prior, LearnedPrior)
+
+    @property
     def is_field(self) -> bool:
         """Are voxels tied to their neighbours, by their signal or by their noise?"""
         return self.pooled or self.regularization is not None
@@ -72,12 +82,12 @@ def read_options(given: dict[str, Any]) -> Options:
     def read_if_given(check: Callable, name: str, *limits: Any) -> Any:
         return optional(check, name, given[name], *limits)
 
-    return Options(
+    options = Options(
         regularization=_regularization(given["regularization"]),
         sigma=_sigma(given["sigma"]),
         n_coils=read(number, "n_coils", 1, MAX_COILS),
         positive=read(choice, "positive", (True, "filter", False)),
-        prior=read(choice, "prior", ("weak", "flat")),
+        prior=_prior(given["prior"]),
         diffusivity_scale=read_if_given(number, "diffusivity_scale", 1e-30, 1e30),
         sampler=read(choice, "sampler", ("auto", "augmented", "marginal")),
         block_radius=read_if_given(whole_number, "block_radius", 0, LARGEST_BLOCK_RADIUS),
@@ -91,6 +101,27 @@ def read_options(given: dict[str, Any]) -> Options:
         return_S0_hat=given["return_S0_hat"],
         min_signal=_min_signal(given["min_signal"]),
         step=given["step"],
+    )
+    if options.has_mixture_prior and options.regularization is not None:
+        raise ValueError(
+            "A learned prior and regularization both borrow from other voxels, and together would "
+            'shrink the maps twice over. Give prior="weak", or no regularization.'
+        )
+    if options.has_mixture_prior and options.pooled:
+        raise ValueError(
+            'sigma="pooled" samples all voxels together, by moves that cannot pass between the '
+            'components of a learned prior. Give prior="weak", or sigma=None or a map.'
+        )
+    return options
+
+
+def _prior(value: Any) -> str | LearnedPrior:
+    if isinstance(value, LearnedPrior) or (isinstance(value, str) and value in PRIORS):
+        return value
+    remedy = " Read a file with load_prior." if isinstance(value, str | os.PathLike) else ""
+    raise ValueError(
+        f"prior must be one of {', '.join(map(repr, PRIORS))} or a LearnedPrior, not "
+        f"{value!r}.{remedy}"
     )
 
 
@@ -145,5 +176,24 @@ def warn_if_robust(fit_method: str | Callable) -> None:
         warnings.warn(
             f"fit_method={name!r} has no effect here: no outliers are rejected. To leave a "
             f"measurement out, set it to NaN.",
+            stacklevel=4,
+        )
+
+
+def check_prior(prior: str | LearnedPrior, protocol: Protocol) -> None:
+    """Refuse a learned prior of another signal model, and warn of one from other b-values."""
+    if not isinstance(prior, LearnedPrior):
+        return
+    if prior._signal != protocol.signal:
+        raise ValueError(
+            f"This prior was learned for {prior._signal.label}, and cannot serve "
+            f'{protocol.signal.label}. Learn one with this model: prior="learned", or learn_prior.'
+        )
+    largest = protocol.bvals.max() / protocol.unit
+    if prior.n_voxels and not 1 / SIMILAR_B < largest / prior._largest_b < SIMILAR_B:
+        warnings.warn(
+            f"This prior was learned from b-values up to {prior._largest_b:g} s/mm², but these go "
+            f"up to {largest:g}. What a fit measures changes with b, so the prior will bias it. "
+            f"Learn one from scans of this protocol.",
             stacklevel=4,
         )

@@ -51,3 +51,12 @@ class Assessment(NamedTuple):
     log_likelihood: np.ndarray
     positive: np.ndarray  # whether the point meets the constraint
     above_floor: np.ndarray  # how many diffusion-weighted signals stand above the noise floor
+
+
+class ComponentFits(NamedTuple):
+    """Gaussians for the coefficients' posteriors under a mixture, as (components, voxels, ...)."""
+
+    log_evidence: np.ndarray  # with the component's weight, and up to a constant for each voxel
+    means: np.ndarray
+    variances: np.ndarray
+    covariances: np.ndarray  # of each coefficient with its partner

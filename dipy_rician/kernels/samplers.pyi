@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from dipy_rician.kernels.records import Assessment, Samples
+from dipy_rician.kernels.records import Assessment, ComponentFits, Samples
 from dipy_rician.sampling.field.lattice import Blocks
 from dipy_rician.sampling.field.state import FieldState
 from dipy_rician.sampling.problem import Problem
@@ -22,6 +22,10 @@ def sample_voxels(
     stop: np.ndarray,
 ) -> Samples: ...
 def assess(problem: Problem, signal: np.ndarray, points: np.ndarray) -> Assessment: ...
+def find_modes(problem: Problem, signal: np.ndarray, log_sigma: np.ndarray) -> np.ndarray: ...
+def fit_components(
+    problem: Problem, signal: np.ndarray, centres: np.ndarray, spreads: np.ndarray, steps: int
+) -> ComponentFits: ...
 
 class FieldWorker:
     def __init__(

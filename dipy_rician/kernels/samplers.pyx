@@ -7,5 +7,6 @@ from dipy_rician.kernels.numerics.lanes cimport LANES
 N_LANES = LANES
 
 include "voxel/entry_points.pxi"
+include "mixture/entry_points.pxi"
 include "field/entry_points.pxi"
 include "probes.pxi"

@@ -42,6 +42,7 @@ class Collector:
                 "diffusivity_scale": job.scale,
                 "instruction_set": settings.instruction_set,
             },
+            prior=job.prior,
         )
         if not keep_draws:
             empty = self._signal.maps(np.zeros((0, 2, size)))

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from dipy_rician.priors.learned import LearnedPrior
+
 # In a fit's map of rows, for the voxels that have none.
 OUTSIDE = -1
 UNFITTED = -2
@@ -28,6 +30,8 @@ class Estimates:
         Of a field fit: its hyperparameters and log densities, burn-in included.
     facts : dict
         Plain values about the run: `sampler`, `diffusivity_scale`, `instruction_set`, `burn_in`.
+    prior : LearnedPrior or None
+        The mixture that the voxels were sampled under.
     """
 
     parameters: np.ndarray
@@ -36,6 +40,7 @@ class Estimates:
     moments: dict[str, np.ndarray] = field(default_factory=dict)
     traces: dict[str, np.ndarray] = field(default_factory=dict)
     facts: dict[str, Any] = field(default_factory=dict)
+    prior: LearnedPrior | None = None
 
     def take(self, rows: np.ndarray) -> "Estimates":
         return replace(

@@ -13,14 +13,17 @@ from dipy.core.gradients import GradientTable
 from dipy.reconst.dti import common_fit_methods
 
 from dipy_rician.inputs.options import OPTION_NAMES
+from dipy_rician.priors.learned import LearnedPrior, as_plain, from_plain
 from dipy_rician.priors.spatial import SpatialPrior
 from dipy_rician.results.estimates import UNFITTED, Estimates, compact
 from dipy_rician.support.atomic import atomic_path
 
 FORMAT = "dipy_rician fit"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 TABLE = ("gradients", "bvals", "bvecs", "b0_threshold", "big_delta", "small_delta", "btens")
+# In place of the option `prior`, where the model was given the one that the file holds.
+GIVEN = "given"
 GROUPS = ("maps", "moments", "traces", "facts")
 
 
@@ -52,6 +55,8 @@ def _plain_options(given: dict[str, Any]) -> dict[str, Any]:
     options = dict(given)
     if isinstance(given["regularization"], SpatialPrior):
         options["regularization"] = dataclasses.asdict(given["regularization"])
+    if isinstance(given["prior"], LearnedPrior):
+        options["prior"] = GIVEN
     if callable(given["fit_method"]):
         # It has no effect on a fit, so a function that DIPY has no name for is left out.
         names = {function: name for name, function in common_fit_methods.items()}
@@ -65,6 +70,7 @@ def write_fit(path: str | os.PathLike, saved: Saved) -> None:
         "gtab": {name: getattr(saved.gtab, name, None) for name in TABLE},
         "options": _plain_options(saved.options),
         "voxels": {"rows": rows, "parameters": estimates.parameters, "draws": estimates.draws},
+        "prior": {} if estimates.prior is None else as_plain(estimates.prior),
         **{name: getattr(estimates, name) for name in GROUPS},
     }
     with atomic_path(path) as temporary, h5py.File(temporary, "w") as file:
@@ -88,7 +94,11 @@ def _read_contents(file: h5py.File) -> Saved:
     if isinstance(options["regularization"], dict):
         options["regularization"] = SpatialPrior(**options["regularization"])
     rows, groups = voxels["rows"], {name: _read_group(file[name]) for name in GROUPS}
-    estimates = Estimates(voxels["parameters"], voxels["draws"], **groups)
+    plain = _read_group(file["prior"]) if file.attrs["format_version"] > 1 else {}
+    prior = from_plain(plain) if plain else None
+    if options["prior"] == GIVEN:
+        options["prior"] = prior
+    estimates = Estimates(voxels["parameters"], voxels["draws"], **groups, prior=prior)
     n = len(estimates.parameters)
     by_voxel = [estimates.draws, *estimates.maps.values(), *estimates.moments.values()]
     if any(len(values) != n for values in by_voxel) or ((rows < UNFITTED) | (rows >= n)).any():

@@ -2,7 +2,7 @@
 
 import importlib.metadata
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from numpy.typing import ArrayLike
 
@@ -11,10 +11,12 @@ from dipy_rician.inputs.diffusivity_scale import diffusivity_scale
 from dipy_rician.inputs.gradients import Protocol
 from dipy_rician.inputs.options import Options
 from dipy_rician.inputs.scan import Scan, survey, warn_of_negatives
+from dipy_rician.priors.learned import LearnedPrior, as_plain
 from dipy_rician.sampling.checkpoint import Checkpoint, digest
 from dipy_rician.sampling.engines import count_threads
 from dipy_rician.sampling.field.schedule import FieldExtras, check_scan, sample_field
 from dipy_rician.sampling.field.state import working_bytes
+from dipy_rician.sampling.learning import learn, sample_tissue
 from dipy_rician.sampling.memory import require_memory
 from dipy_rician.sampling.problem import Problem, pose_problem
 from dipy_rician.sampling.run import Run
@@ -33,6 +35,7 @@ class Job:
     scale: float  # the diffusivity that the kernels count in
     problem: Problem
     settings: Settings
+    prior: LearnedPrior | None = None
 
 
 def plan_job(options: Options, protocol: Protocol, data: ArrayLike, mask: ArrayLike | None) -> Job:
@@ -40,7 +43,10 @@ def plan_job(options: Options, protocol: Protocol, data: ArrayLike, mask: ArrayL
     scan = survey(data, mask, options.known_sigma, protocol)
     if options.is_field:
         scan = check_scan(scan, options.spatial)
-    scale = options.diffusivity_scale or diffusivity_scale(scan, protocol)
+    if isinstance(options.prior, LearnedPrior):
+        scale = options.prior._scale / protocol.unit
+    else:
+        scale = options.diffusivity_scale or diffusivity_scale(scan, protocol)
     problem = pose_problem(options, protocol, scale)
     job = Job(options, protocol, scan, scale, problem, choose_settings(options))
     kernels.load(job.settings.instruction_set)
@@ -48,6 +54,19 @@ def plan_job(options: Options, protocol: Protocol, data: ArrayLike, mask: ArrayL
     if scan.n_negative:
         warn_of_negatives(scan)
     return job
+
+
+def with_its_prior(job: Job) -> Job:
+    """Learn the mixture, if the options ask for one and give none, and put it in the problem."""
+    options, prior = job.options, job.options.prior
+    if prior == "learned":
+        sample = sample_tissue(options, job.protocol, job.scan, job.scale)
+        prior = learn([sample], count_threads(options.num_threads))
+    if not isinstance(prior, LearnedPrior):
+        return job
+    scale = prior._scale / job.protocol.unit
+    problem = pose_problem(options, job.protocol, scale).under(prior._mixture)
+    return replace(job, scale=scale, problem=problem, prior=prior)
 
 
 def _bytes_needed(job: Job) -> float:
@@ -65,7 +84,8 @@ def _open_checkpoint(path: str | os.PathLike, job: Job) -> Checkpoint:
     parts = chunks(len(scan.voxels), CHUNK_VALUES // len(job.protocol.bvals))
     signals = (scan.signal(rows, scan.maxima[rows]) for rows in parts)
     sigma = scan.known_sigma(slice(None)) if job.problem.sigma_known else options.sigma
-    choices = [options.n_coils, options.positive, options.prior, options.diffusivity_scale]
+    given = as_plain(options.prior) if isinstance(options.prior, LearnedPrior) else options.prior
+    choices = [options.n_coils, options.positive, given, options.diffusivity_scale]
     sampling = {**vars(settings), "instruction_set": None}
     return Checkpoint(
         path,

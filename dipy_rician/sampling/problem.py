@@ -1,7 +1,7 @@
 """The posterior that the kernels are asked to sample."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from dipy_rician.inputs.gradients import Protocol
 from dipy_rician.inputs.options import Options
 from dipy_rician.priors import weak
+from dipy_rician.priors.mixture import Mixture, MixtureTables, mixture_tables
 from dipy_rician.priors.weak import LocalPrior
 from dipy_rician.signals.constraint import Constraint
 from dipy_rician.signals.noise import Noise, noise_model
@@ -40,6 +41,19 @@ class Problem:
     start_prior: LocalPrior
     positivity: Positivity
     sigma_known: bool
+    mixture: MixtureTables | None = None  # takes the place of `prior` for all of θ but log S0
+
+    def under(self, mixture: Mixture) -> "Problem":
+        """The same likelihood with a mixture prior, flat in log σ and loosely bound in log S0."""
+        tables = mixture_tables(mixture, self.signal)
+        posed = replace(self, prior=self.start_prior, mixture=tables)
+        vars(posed).update(products=self.products, start_weights=self.start_weights)  # the caches
+        return posed
+
+    @property
+    def partners(self) -> np.ndarray:
+        """As the signal model's, but for x."""
+        return np.r_[0, 1 + self.signal.partners, self.design.shape[1]]
 
     @property
     def constraint(self) -> Constraint:
@@ -69,7 +83,7 @@ def pose_problem(options: Options, protocol: Protocol, scale: float) -> Problem:
     return _pose(
         protocol,
         scale,
-        prior=options.prior,
+        flat=options.prior == "flat",
         regularized=options.regularization is not None,
         pooled=options.pooled,
         sigma_known=options.known_sigma is not None,
@@ -83,7 +97,7 @@ def _pose(
     protocol: Protocol,
     scale: float,
     *,
-    prior: str,
+    flat: bool,
     regularized: bool,
     pooled: bool,
     sigma_known: bool,
@@ -91,7 +105,7 @@ def _pose(
     positivity: Positivity,
 ) -> Problem:
     signal = protocol.signal
-    if prior == "flat":
+    if flat:
         local = weak.flat_prior(signal)
     elif regularized:
         local = weak.gaussian_prior(signal, in_a_field=True)

@@ -21,6 +21,16 @@ class Term(NamedTuple):
     order: int
 
 
+class Tissue(NamedTuple):
+    """A kind of tissue in round figures, with diffusivities in units of the scale."""
+
+    md: float
+    md_sd: float
+    fa: float
+    mk: float
+    mk_sd: float
+
+
 class SignalModel(abc.ABC):
     r"""A model that is linear in the log of the signal.
 
@@ -58,6 +68,10 @@ class SignalModel(abc.ABC):
         """A mean and a generous standard deviation for each coefficient, in any tissue."""
 
     @abc.abstractmethod
+    def moments(self, tissue: Tissue) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The mean of each term, and for each of the `blocks` the covariance between its terms."""
+
+    @abc.abstractmethod
     def check_table(self, bvals: np.ndarray, directions: np.ndarray) -> None:
         """Say what a table lacks. `directions` are those of its diffusion-weighted volumes."""
 
@@ -79,6 +93,24 @@ class SignalModel(abc.ABC):
     def powers(self) -> np.ndarray:
         """The power of a diffusivity that is each coefficient's unit."""
         return self._for_each_coefficient([term.power for term in self.terms])
+
+    @functools.cached_property
+    def blocks(self) -> list[np.ndarray]:
+        """For each even degree l, its coefficients' indices as (terms that have it, 2l + 1).
+
+        A rotation mixes the entries of a row, and all rows alike.
+        """
+        degrees = range(0, self.degrees.max() + 1, 2)
+        return [np.flatnonzero(self.degrees == each).reshape(-1, 2 * each + 1) for each in degrees]
+
+    @functools.cached_property
+    def partners(self) -> np.ndarray:
+        """For each coefficient, the same harmonic in the other term that has it, or else itself."""
+        partners = np.arange(len(self.degrees))
+        for block in self.blocks:
+            assert len(block) <= 2, "the kernels couple coefficients in pairs"
+            partners[block] = block[::-1]
+        return partners
 
     def _for_each_coefficient(self, by_term: list) -> np.ndarray:
         return np.repeat(by_term, [basis.n_coefficients(term.order) for term in self.terms])

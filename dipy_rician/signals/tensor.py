@@ -7,14 +7,20 @@ import numpy as np
 from dipy_rician.signals import basis
 from dipy_rician.signals.constraint import Constraint, positive_diffusivity
 from dipy_rician.signals.directions import require_directions
-from dipy_rician.signals.signal_model import SignalModel, Term
+from dipy_rician.signals.signal_model import SignalModel, Term, Tissue
 from dipy_rician.signals.tensor_maps import TensorMaps
+from dipy_rician.support.arguments import choice
 
 ORDERS = (2, 4, 6, 8)
 # |D − MD·I|² is 15/2 times the sum of squares of the coefficients of degree 2.
 FROBENIUS = 15 / 2
 ANISOTROPY_SD = 0.7  # of |D − MD·I| along each of its five axes
 FALL_BY_DEGREE = 0.35  # of a coefficient's sd, from each even degree to the next
+
+
+def anisotropy_sd(md: float, fa: float) -> float:
+    """The root mean square of the five coefficients of degree 2, in a tensor of this MD and FA."""
+    return md * fa * np.sqrt(3 / (1.5 - fa**2) / (5 * FROBENIUS))
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,9 @@ class TensorSignal(SignalModel):
     )
     fewest_above_floor = 6
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "order", choice("order", self.order, ORDERS))
+
     @property
     def terms(self) -> tuple[Term, ...]:
         return (Term(-1, 1, self.order),)
@@ -61,6 +70,11 @@ class TensorSignal(SignalModel):
         degree, fall = basis.degrees(self.order), 1 if in_a_field else FALL_BY_DEGREE
         anisotropic = ANISOTROPY_SD / np.sqrt(FROBENIUS) * fall ** (degree / 2 - 1)
         return (degree == 0).astype(float), np.where(degree, anisotropic, 1.0)
+
+    def moments(self, tissue: Tissue) -> tuple[np.ndarray, list[np.ndarray]]:
+        anisotropic = anisotropy_sd(tissue.md, tissue.fa)
+        sds = [tissue.md_sd, *(anisotropic * FALL_BY_DEGREE ** np.arange(self.order // 2))]
+        return np.array([tissue.md]), [np.array([[sd**2]]) for sd in sds]
 
     def check_table(self, bvals: np.ndarray, directions: np.ndarray) -> None:
         remedy = "Use a lower order." if self.order > 2 else "Check the table, or acquire more."

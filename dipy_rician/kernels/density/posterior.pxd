@@ -1,6 +1,8 @@
 """The posterior density of one voxel, with N summed out: the likelihood times the prior."""
 
-from dipy_rician.kernels.density.prior cimport gaussian_log_prior, gaussian_log_ratio, local_prior
+from dipy_rician.kernels.density.prior cimport (
+    coupled_offset, gaussian_log_prior, gaussian_log_ratio, local_prior,
+)
 from dipy_rician.kernels.density.rice cimport predict, rice_likelihood
 from dipy_rician.kernels.density.target cimport Point, Target
 from dipy_rician.kernels.numerics.lanes cimport vfloat
@@ -8,7 +10,8 @@ from dipy_rician.kernels.numerics.lanes cimport vfloat
 
 cdef inline vfloat full_score(const Target* t, const Point* point, int j) noexcept nogil:
     """The derivative of the log posterior by xⱼ, with the Gaussian prior's part."""
-    return point.score[j] + t.precision[j] * (t.mean[j] - point.x[j])
+    cdef vfloat score = point.score[j] + t.precision[j] * (t.mean[j] - point.x[j])
+    return score - coupled_offset(t, point.x, j) if t.coupled else score
 
 
 cdef inline void evaluate(Target* t, Point* point, bint with_score) noexcept nogil:

@@ -1,4 +1,4 @@
-"""The prior of one voxel: a diagonal Gaussian, a volume term, and a soft floor under σ."""
+"""The prior of one voxel: a Gaussian, a volume term, and a soft floor under σ."""
 
 from dipy_rician.kernels.density.target cimport Point, Target, inverse_sigma
 from dipy_rician.kernels.numerics.lanes cimport reciprocal, splat, vfloat
@@ -83,13 +83,37 @@ cdef inline void local_prior(Target* t, Point* point, bint with_score) noexcept 
         point.score[j] = t.column[j]
 
 
+cdef inline vfloat coupled_offset(const Target* t, const vfloat* x, int j) noexcept nogil:
+    """The part of row j of  precision · (x − mean)  that is off the diagonal."""
+    return t.coupling[j] * (x[t.partners[j]] - t.mean[t.partners[j]])
+
+
+cdef inline vfloat coupled_form(const Target* t, const vfloat* x) noexcept nogil:
+    cdef vfloat total = splat(0)
+    cdef int j
+    for j in range(t.p):
+        total += (x[j] - t.mean[j]) * coupled_offset(t, x, j)
+    return total
+
+
+cdef inline void add_prior_precision(const Target* t, vfloat* matrix, int n) noexcept nogil:
+    """To a packed matrix over x[:n]."""
+    cdef int j
+    for j in range(n):
+        matrix[diagonal(j)] += t.precision[j]
+        if t.coupled and t.partners[j] < j:
+            matrix[triangle(j) + t.partners[j]] += t.coupling[j]
+
+
 cdef inline vfloat gaussian_log_prior(const Target* t, const vfloat* x) noexcept nogil:
-    """−½ Σⱼ precisionⱼ (xⱼ − meanⱼ)²"""
+    """−½ (x − mean)ᵀ precision (x − mean)"""
     cdef vfloat total = splat(0), offset
     cdef int j
     for j in range(t.size):
         offset = x[j] - t.mean[j]
         total += t.precision[j] * offset * offset
+    if t.coupled:
+        total += coupled_form(t, x)
     return <float>-0.5 * total
 
 
@@ -101,4 +125,6 @@ cdef inline vfloat gaussian_log_ratio(
     cdef int j
     for j in range(t.size):
         total += t.precision[j] * (new[j] - old[j]) * ((new[j] - t.mean[j]) + (old[j] - t.mean[j]))
+    if t.coupled:
+        total += coupled_form(t, new) - coupled_form(t, old)
     return <float>-0.5 * total

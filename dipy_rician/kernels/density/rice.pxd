@@ -96,13 +96,13 @@ cdef inline void rice_likelihood(Target* t, Point* point, bint with_score) noexc
     point.score[t.p] = squares - degrees - 2.0 * slope_sum
 
 
-cdef inline void rice_information(Target* t, const Point* point, vfloat* out) noexcept nogil:
-    """An approximation of Fisher's information for (θ, log σ), packed. It only shapes proposals.
+cdef inline vfloat information_terms(Target* t, const Point* point) noexcept nogil:
+    """An approximation of each measurement's Fisher information. Returns the sum on log σ.
 
     With r = S/σ, a measurement holds r² − q on log S, 4(L − q) on log σ, and 2q on both.
     The loss q runs from r² at low SNR to L − ½ at high SNR.
 
-    Reads: t.signal. Clobbers: t.slopes, t.work, t.column.
+    Reads: t.signal. Writes: t.work, that on log S; t.slopes, that on both.
     """
     cdef vfloat inverse = inverse_sigma(t, point)
     cdef vfloat total_loss = splat(0), square, limit, loss
@@ -116,8 +116,25 @@ cdef inline void rice_information(Target* t, const Point* point, vfloat* out) no
         t.work[i] = square * square / (square + limit)
         t.slopes[i] = 2.0 * loss
         total_loss += loss
+    return 4.0 * (coils * t.count - total_loss)
+
+
+cdef inline void pack_information(Target* t, vfloat on_sigma, vfloat* out) noexcept nogil:
+    """From `information_terms` to the packed matrix for (θ, log σ).
+
+    Reads: t.work, t.slopes. Clobbers: t.column.
+    """
+    cdef int j
     multiply(&t.products, t.work, out)
     multiply(&t.transpose, t.slopes, t.column)
-    for i in range(t.p):
-        out[triangle(t.p) + i] = t.column[i]
-    out[diagonal(t.p)] = 4.0 * (coils * t.count - total_loss)
+    for j in range(t.p):
+        out[triangle(t.p) + j] = t.column[j]
+    out[diagonal(t.p)] = on_sigma
+
+
+cdef inline void rice_information(Target* t, const Point* point, vfloat* out) noexcept nogil:
+    """The packed information for (θ, log σ). It shapes proposals, and no acceptance ratio.
+
+    Reads: t.signal. Clobbers: t.slopes, t.work, t.column.
+    """
+    pack_information(t, information_terms(t, point), out)

@@ -13,8 +13,8 @@ A field also rewrites the Gaussian prior, and shares `f.around` and `f.local_mea
 """
 
 from dipy_rician.kernels.numerics.lanes cimport (
-    LANES, allocate, choose, clear, copy, copy_where, exponential, less, new_lanes, set_lane, splat,
-    vfloat, vmask,
+    LANES, allocate, choose, clear, copy, copy_where, exponential, lane, less, new_lanes, set_lane,
+    splat, vfloat, vmask,
 )
 from dipy_rician.kernels.numerics.linalg cimport Matrix, new_factor, new_matrix
 
@@ -42,9 +42,14 @@ cdef struct Target:
     Matrix products         # column i is zᵢzᵢᵀ, packed
     Noise noise
 
-    # The Gaussian part of the prior is diagonal. A field multiplies its links' factors into it.
-    vfloat* precision
+    # The Gaussian part of the prior. A field multiplies its links' factors into it, and under a
+    # mixture it is each lane's component.
+    vfloat* precision       # the diagonal
     vfloat* mean
+    # Off the diagonal, row j has at most one entry: coupling[j], in the column partners[j].
+    bint coupled
+    vfloat* coupling
+    int* partners
     # The volume term of the prior, see prior.pxd. It is absent if `volume_size` is 0.
     int volume_size
     float volume_floor_power
@@ -116,6 +121,9 @@ cdef inline Target new_target(list owner, object problem):
 
     t.precision = new_constants(owner, problem.prior.precision)
     t.mean = new_constants(owner, problem.prior.mean)
+    t.coupled = problem.mixture is not None and problem.mixture.coupling.any()
+    t.coupling = new_lanes(owner, t.p + 1)
+    t.partners = new_indices(owner, problem.partners)
     cdef object volume = problem.prior.volume
     t.volume_size = len(volume.ridge)
     t.volume_floor_power = volume.floor_power * t.noise.coils
@@ -166,6 +174,14 @@ cdef inline void load_rows(const float[:, ::1] rows, int first, vfloat* out) noe
     for which in range(LANES):
         for i in range(rows.shape[1]):
             set_lane(&out[i], which, rows[min(first + which, rows.shape[0] - 1), i])
+
+
+cdef inline void store_rows(const vfloat* values, int first, float[:, ::1] rows) noexcept nogil:
+    """The inverse of `load_rows`."""
+    cdef int i, which
+    for which in range(min(LANES, rows.shape[0] - first)):
+        for i in range(rows.shape[1]):
+            rows[first + which, i] = lane(values[i], which)
 
 
 cdef inline Point new_point(list owner, int p):

@@ -9,9 +9,7 @@ from dipy_rician.kernels.density.positivity cimport Constraint
 from dipy_rician.kernels.density.prior cimport gaussian_log_ratio, local_prior
 from dipy_rician.kernels.density.rice cimport predict
 from dipy_rician.kernels.density.target cimport Point, Target, inverse_sigma, move_where
-from dipy_rician.kernels.moves.laplace_step cimport (
-    Laplace, factor_precision, holds_s0, laplace_step,
-)
+from dipy_rician.kernels.moves.laplace_step cimport Laplace, factor_precision, laplace_step
 from dipy_rician.kernels.numerics.lanes cimport (
     any_lane, copy, less, logarithm, new_lanes, splat, vfloat, vmask,
 )
@@ -115,5 +113,5 @@ cdef inline vmask poisson_laplace_step(
     cdef vmask taken = laplace_step(
         t, laplace, counts.values, constraint, constrained, rng, relaxation, point
     )
-    gamma_s0_step(t, counts, rng, holds_s0(laplace), point, &laplace.trial)
+    gamma_s0_step(t, counts, rng, laplace.s0_fixed, point, &laplace.trial)
     return taken

@@ -73,6 +73,20 @@ cdef inline void set_bend(
     bend.opening = funnel_opening(t, mode, information[diagonal(1)])
 
 
+cdef inline vfloat skew_sigma(vfloat offset, vfloat* slope) noexcept nogil:
+    """v + SIGMA_SKEW (√(v² + 1) − 1) for the offset v of log σ, and its derivative."""
+    cdef vfloat root = square_root(offset * offset + 1.0)
+    slope[0] = 1.0 + SIGMA_SKEW * offset / root
+    return offset + SIGMA_SKEW * (root - 1.0)
+
+
+cdef inline vfloat unskew_sigma(vfloat shift) noexcept nogil:
+    """The inverse of `skew_sigma`."""
+    cdef vfloat lifted = shift + SIGMA_SKEW
+    cdef float rest = 1 - SIGMA_SKEW * SIGMA_SKEW
+    return (lifted - SIGMA_SKEW * square_root(lifted * lifted + rest)) / splat(rest)
+
+
 cdef inline vfloat apply_bend(
     const Target* t, const Bend* bend, const vfloat* offsets, vfloat* x
 ) noexcept nogil:
@@ -80,18 +94,16 @@ cdef inline vfloat apply_bend(
 
     With v the offset of log σ, and each entry of x taken from the mode,
 
-        log σ = s = v + SIGMA_SKEW (√(v² + 1) − 1),
+        log σ = s = skew_sigma(v),
         f = eˢ fading · u,    g = exp(opening · f) − 1,
         θ₀ = eˢ u₀,    θⱼ = eˢ (1 + FLARE g) uⱼ  for j > 1,
 
     and θ₁ is such that  fading · θ = NECK f + FLARE g / opening.
     """
-    cdef vfloat shift = splat(0), scale = splat(1), slope = splat(1), fading = splat(0), root
+    cdef vfloat shift = splat(0), scale = splat(1), slope = splat(1), fading = splat(0)
     cdef int j, p = t.p
     if t.size > p:
-        root = square_root(offsets[p] * offsets[p] + 1.0)
-        shift = offsets[p] + SIGMA_SKEW * (root - 1.0)
-        slope = 1.0 + SIGMA_SKEW * offsets[p] / root
+        shift = skew_sigma(offsets[p], &slope)
         scale = exponential(shift)
     for j in range(p):
         fading += bend.fading[j] * offsets[j]

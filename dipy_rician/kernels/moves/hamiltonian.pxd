@@ -155,6 +155,15 @@ cdef inline double adapted(float time, double log_factor, double longest) noexce
     return min(max(time * exp(log_factor), MIN_TIME), longest)
 
 
+cdef inline void tune_hamiltonian(Hamiltonian* h, Transition last) noexcept nogil:
+    h.step = adapted(h.step, STEP_GAIN * (last.acceptance - TARGET_ACCEPTANCE), MAX_STEP)
+    # A shorter step is no cure for breaking the constraint, but a shorter path is.
+    h.duration = adapted(
+        h.duration, DURATION_GAIN * (last.positive_share - TARGET_POSITIVE_SHARE),
+        MAX_DURATION,
+    )
+
+
 cdef inline void warm_up_hamiltonian(
     Target* t, Hamiltonian* h, Constraint* constraint, vmask constrained, Generator* rng,
     Point* point, int window, const bint* stop,
@@ -165,7 +174,6 @@ cdef inline void warm_up_hamiltonian(
     """
     # The old metric counts as this many draws, which grows with the entries to estimate.
     cdef int old_fit_draws = 8 + t.size * t.size / 3
-    cdef Transition last
     cdef float draws
     cdef int _window, move
     for _window in range(WINDOWS):
@@ -173,13 +181,7 @@ cdef inline void warm_up_hamiltonian(
         for move in range(window):
             if stop[0]:
                 return
-            last = hamiltonian_step(t, h, constraint, constrained, rng, point)
-            h.step = adapted(h.step, STEP_GAIN * (last.acceptance - TARGET_ACCEPTANCE), MAX_STEP)
-            # A shorter step is no cure for breaking the constraint, but a shorter path is.
-            h.duration = adapted(
-                h.duration, DURATION_GAIN * (last.positive_share - TARGET_POSITIVE_SHARE),
-                MAX_DURATION,
-            )
+            tune_hamiltonian(h, hamiltonian_step(t, h, constraint, constrained, rng, point))
             if 4 * move >= window:  # the first quarter lets the chains settle
                 observe(h.metric, point.x, splat(1))
         draws = lane_sum(h.metric.weight)

@@ -11,6 +11,10 @@ from dipy_rician.kernels.density.positivity cimport FILTER, REJECT, Constraint, 
 from dipy_rician.kernels.density.posterior cimport evaluate, log_posterior
 from dipy_rician.kernels.density.target cimport Point, Target, new_point
 from dipy_rician.kernels.moves.bend cimport Bend, apply_bend, new_bend, set_bend
+from dipy_rician.kernels.moves.mixture_proposal cimport (
+    MixtureProposal, Origin, new_mixture_proposal, propose_in_mixture, refit_shares,
+    reset_mixture_proposal,
+)
 from dipy_rician.kernels.moves.proposal cimport (
     LATER_WIDE_SHARE, Proposal, draw_offsets, new_proposal, refit_proposal, set_laplace, set_tails,
     split,
@@ -46,10 +50,13 @@ cdef extern from *:
 
 cdef struct Independence:
     Proposal proposal
+    # Offsets become points through the bend, or under a mixture prior through its components.
     Bend bend
+    MixtureProposal mixture
     int pilot               # the length of the next pilot run
     Point trial
     vfloat* offsets         # of each round of a pilot run
+    Origin* origins
     vfloat* weights
     vmask keep              # the trials that filtering would keep
     # The chain's state.
@@ -70,8 +77,10 @@ cdef inline Independence new_independence(list owner, const Target* t):
     cdef Independence s
     s.proposal = new_proposal(owner, t.size)
     s.bend = new_bend(owner, t.p)
+    s.mixture = new_mixture_proposal(owner, t)
     s.trial = new_point(owner, t.p)
     s.offsets = <vfloat*>allocate(owner, LONGEST_PILOT * t.size * sizeof(float))
+    s.origins = <Origin*>allocate(owner, LONGEST_PILOT // LANES * sizeof(Origin))
     s.weights = new_lanes(owner, LONGEST_PILOT // LANES)
     s.held_x = <float*>new_lanes(owner, t.p + 1)
     s.held_log_likelihood = 0
@@ -81,25 +90,35 @@ cdef inline Independence new_independence(list owner, const Target* t):
 cdef inline void reset_independence(
     Target* t, Independence* s, const vfloat* mode, const vfloat* information
 ) noexcept nogil:
-    """Start from the Laplace approximation.
+    """Start from the Laplace approximation. Under a mixture, `information` is the identity.
 
-    Writes: t.signal, t.expected.
+    Clobbers: all.
     """
-    set_bend(t, &s.bend, mode, information)
+    if s.mixture.components:
+        reset_mixture_proposal(t, &s.mixture, mode, &s.trial)
+    else:
+        set_bend(t, &s.bend, mode, information)
     s.pilot = FIRST_PILOT
     set_laplace(&s.proposal, information)
 
 
 cdef inline vfloat weigh_proposals(
     Target* t, Independence* s, Constraint* constraint, int positivity, Generator* rng,
-    vfloat* offsets,
+    int round_number,
 ) noexcept nogil:
     """Log of posterior over proposal density for new proposals; −∞ for impossible ones.
 
     Clobbers: all.
     """
-    cdef vfloat log_proposal = draw_offsets(&s.proposal, rng, offsets)
-    log_proposal -= apply_bend(t, &s.bend, offsets, s.trial.x)
+    cdef vfloat* offsets = s.offsets + round_number * t.size
+    cdef vfloat log_proposal
+    if s.mixture.components:
+        log_proposal = propose_in_mixture(
+            t, &s.mixture, &s.proposal, rng, offsets, s.trial.x, &s.origins[round_number]
+        )
+    else:
+        log_proposal = draw_offsets(&s.proposal, rng, offsets)
+        log_proposal -= apply_bend(t, &s.bend, offsets, s.trial.x)
     evaluate(t, &s.trial, False)
     cdef vfloat log_weight = log_posterior(t, &s.trial) - log_proposal
     cdef vmask possible = less(splat(-1e30), log_weight) & less(log_weight, splat(1e30))
@@ -130,7 +149,7 @@ cdef inline int independence_round(
 
     Clobbers: all.
     """
-    cdef vfloat log_weight = weigh_proposals(t, s, constraint, positivity, rng, s.offsets)
+    cdef vfloat log_weight = weigh_proposals(t, s, constraint, positivity, rng, 0)
     cdef vfloat level = log_weight - logarithm(uniform(rng))
     cdef Path path
     cdef int i, j, source = LANES, moves = 0, n = 0
@@ -169,7 +188,7 @@ cdef inline float pilot_run(
     cdef vfloat highest = splat(-INFINITY), total = splat(0), squares = splat(0)
     cdef int i, _step, rounds = s.pilot // LANES
     for i in range(rounds):
-        s.weights[i] = weigh_proposals(t, s, constraint, positivity, rng, s.offsets + i * t.size)
+        s.weights[i] = weigh_proposals(t, s, constraint, positivity, rng, i)
         highest = maximum(highest, s.weights[i])
     cdef float top = lane(highest, best_lane(highest))
     if top == -INFINITY:
@@ -179,6 +198,8 @@ cdef inline float pilot_run(
         total += s.weights[i]
         squares += s.weights[i] * s.weights[i]
     cdef float effective = lane_sum(total) ** 2 / lane_sum(squares), share = effective / s.pilot
+    if s.mixture.components:
+        effective *= refit_shares(&s.mixture, s.origins, s.weights, rounds, effective)
     # The better the proposal is, the more a refit's own noise would spoil it.
     cdef float old_fit_draws = 1 + t.size * share / (SHARE_CEILING - share)
     for _step in range(1 if s.proposal.used == 1 else EM_STEPS):

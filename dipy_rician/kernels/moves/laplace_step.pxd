@@ -11,6 +11,7 @@ is over-relaxation.
 from dipy_rician.kernels.density.poisson cimport poisson_posterior
 from dipy_rician.kernels.density.positivity cimport Constraint, allowed
 from dipy_rician.kernels.density.posterior cimport evaluate, full_score, log_posterior_ratio
+from dipy_rician.kernels.density.prior cimport add_prior_precision
 from dipy_rician.kernels.density.rice cimport predict
 from dipy_rician.kernels.density.target cimport Point, Target, move_where, new_point
 from dipy_rician.kernels.numerics.lanes cimport (
@@ -33,7 +34,6 @@ cdef extern from *:
 
 cdef struct Laplace:
     vmask s0_fixed          # the lanes that hold S0 fixed
-    bint first              # whether all of them do
     int end                 # p, or p + 1 to move log σ too
     vfloat* information     # of the likelihood, packed
     vfloat* factor          # of the posterior precision of x[:end]
@@ -45,7 +45,6 @@ cdef struct Laplace:
 cdef inline Laplace new_laplace(list owner, int p):
     cdef Laplace laplace
     laplace.s0_fixed = every_lane(False)
-    laplace.first = False
     laplace.end = p
     laplace.information = new_factor(owner, p + 1)
     laplace.factor = new_factor(owner, p + 1)
@@ -53,10 +52,6 @@ cdef inline Laplace new_laplace(list owner, int p):
     laplace.move = new_lanes(owner, p + 1)
     laplace.trial = new_point(owner, p)
     return laplace
-
-
-cdef inline vmask holds_s0(const Laplace* laplace) noexcept nogil:
-    return laplace.s0_fixed | every_lane(laplace.first)
 
 
 cdef inline vmask near_singular(
@@ -82,14 +77,13 @@ cdef inline void factor_precision(
 
     Where S0 is held fixed, its row and column are those of the identity.
     """
-    cdef vmask fixed = holds_s0(laplace)
     cdef vfloat* row
     cdef int i
     copy(information, laplace.factor, triangle(laplace.end))
+    add_prior_precision(t, laplace.factor, laplace.end)
     for i in range(laplace.end):
         row = laplace.factor + triangle(i)
-        row[i] += t.precision[i]
-        row[0] = choose(fixed, splat(i == 0), row[0])
+        row[0] = choose(laplace.s0_fixed, splat(i == 0), row[0])
     cholesky(laplace.factor, laplace.end)
 
 
@@ -98,7 +92,7 @@ cdef inline void scoring_step(const Target* t, Laplace* laplace, const Point* at
     cdef int j
     for j in range(laplace.end):
         laplace.pull[j] = full_score(t, at, j)
-    laplace.pull[0] = choose(holds_s0(laplace), splat(0), laplace.pull[0])
+    laplace.pull[0] = choose(laplace.s0_fixed, splat(0), laplace.pull[0])
     solve_lower(laplace.factor, laplace.pull, laplace.end)
 
 
@@ -114,7 +108,7 @@ cdef inline vfloat propose_theta(
     cdef vfloat spread = square_root(relaxation * (2.0 - relaxation))
     scoring_step(t, laplace, old)
     normals(rng, laplace.move, n)
-    laplace.move[0] = choose(holds_s0(laplace), splat(0), laplace.move[0])
+    laplace.move[0] = choose(laplace.s0_fixed, splat(0), laplace.move[0])
     cdef vfloat squares = dot(laplace.move, laplace.move, n)
     for j in range(n):
         laplace.move[j] = relaxation * laplace.pull[j] + spread * laplace.move[j]

@@ -125,6 +125,11 @@ cdef inline vfloat log_mixture(Proposal* q, const vfloat* offsets) noexcept nogi
     return top + logarithm(total)
 
 
+cdef inline float log_normaliser(const Proposal* q) noexcept nogil:
+    """What `log_mixture` lacks of the log density, but for the powers of 2π."""
+    return log(q.wide_share) - q.size * log(q.widening)
+
+
 cdef inline vfloat draw_offsets(Proposal* q, Generator* rng, vfloat* out) noexcept nogil:
     """Returns the log density of the draw, up to a constant."""
     cdef vfloat scale = choose(less(uniform(rng), splat(q.wide_share)), splat(q.widening), splat(1))

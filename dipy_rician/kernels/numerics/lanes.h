@@ -52,6 +52,22 @@ static inline vfloat square_root(vfloat v) {
 }
 #endif
 
+/* Each lane takes the one of CHOICES numbers that its index names. */
+#define CHOICES 8
+#define to_indices(v) __builtin_convertvector(v, vmask)
+
+static inline vfloat pick(const float *numbers, vmask indices) {
+#if defined(__AVX512F__)
+    __m512 loaded = _mm512_castps256_ps512(_mm256_loadu_ps(numbers));
+    return _mm512_permutexvar_ps((__m512i)indices, loaded);
+#elif defined(__AVX2__)
+    return _mm256_permutevar8x32_ps(_mm256_loadu_ps(numbers), (__m256i)indices);
+#else
+    return (vfloat){numbers[indices[0]], numbers[indices[1]],
+                    numbers[indices[2]], numbers[indices[3]]};
+#endif
+}
+
 static inline int any_lane(vmask mask) {
 #if defined(__AVX512F__)
     return _mm512_movepi32_mask((__m512i)mask) != 0;

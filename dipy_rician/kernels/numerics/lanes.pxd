@@ -15,6 +15,7 @@ from posix.stdlib cimport posix_memalign
 cdef extern from "numerics/lanes.h" nogil:
     enum:
         LANES
+        CHOICES
     ctypedef double vfloat
     ctypedef int vmask
     ctypedef unsigned int vbits
@@ -34,6 +35,8 @@ cdef extern from "numerics/lanes.h" nogil:
     vbits bits_of(vfloat v)
     vfloat from_bits(vbits v)
     vfloat to_float(vbits v)
+    vmask to_indices(vfloat v)
+    vfloat pick(const float* numbers, vmask indices)
 
 
 cdef inline void release(object capsule) noexcept:

@@ -150,10 +150,13 @@ cdef inline void times_upper(const vfloat* factor, vfloat* x, int n) noexcept no
 
 cdef inline void invert(const vfloat* factor, vfloat* out, vfloat* column, int n) noexcept nogil:
     """out = (L Lᵀ)⁻¹, with `column` as scratch."""
-    cdef int i, j
+    cdef int i, j, k
+    # Column j solves L Lᵀ x = eⱼ. Only its entries from j on are needed, and need only each other.
     for j in range(n):
-        for i in range(n):
-            column[i] = splat(i == j)
-        solve(factor, column, n)
         for i in range(j, n):
-            out[triangle(i) + j] = column[i]
+            column[i] = splat(i == j) - dot(factor + triangle(i) + j, column + j, i - j)
+            column[i] *= factor[triangle(n) + i]
+        for i in range(n - 1, j - 1, -1):
+            out[triangle(i) + j] = column[i] * factor[triangle(n) + i]
+            for k in range(j, i):
+                column[k] -= factor[triangle(i) + k] * out[triangle(i) + j]

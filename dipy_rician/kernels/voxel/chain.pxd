@@ -10,28 +10,35 @@ from dipy_rician.kernels.density.positivity cimport (
     read_positivity,
 )
 from dipy_rician.kernels.density.posterior cimport evaluate
+from dipy_rician.kernels.density.rice cimport predict
 from dipy_rician.kernels.density.target cimport Point, Target, move_where, new_point, new_target
+from dipy_rician.kernels.mixture.approximation cimport (
+    Approximations, draw_labels, enter_components, gaussian_of_labels, new_approximations,
+)
+from dipy_rician.kernels.mixture.prior cimport new_mixture
 from dipy_rician.kernels.moves.augmented cimport (
     Counts, draw_counts, gibbs_sigma_step, new_counts, poisson_laplace_step,
 )
 from dipy_rician.kernels.moves.hamiltonian cimport (
     Hamiltonian, Transition, hamiltonian_step, new_hamiltonian, recall_stragglers,
-    reset_hamiltonian, warm_up_hamiltonian,
+    reset_hamiltonian, tune_hamiltonian, warm_up_hamiltonian,
 )
 from dipy_rician.kernels.moves.independence cimport (
     LONGEST_PILOT, Independence, independence_round, new_independence, reset_independence,
     warm_up_independence,
 )
-from dipy_rician.kernels.moves.laplace_step cimport Laplace, new_laplace, tune_relaxation
+from dipy_rician.kernels.moves.laplace_step cimport (
+    Laplace, near_singular, new_laplace, tune_relaxation,
+)
+from dipy_rician.kernels.moves.relabel cimport relabel
 from dipy_rician.kernels.moves.sigma_step cimport Line, collapsed_sigma_step
 from dipy_rician.kernels.numerics.gaussian cimport (
     Gaussian, draw_gaussian, new_gaussian, set_gaussian,
 )
 from dipy_rician.kernels.numerics.lanes cimport (
-    LANES, copy, every_lane, indicator, lane, lane_sum, new_lanes, splat, square_root, vfloat,
-    vmask,
+    LANES, copy, every_lane, indicator, lane_sum, new_lanes, splat, square_root, vfloat, vmask,
 )
-from dipy_rician.kernels.numerics.linalg cimport cholesky, diagonal, new_factor, triangle
+from dipy_rician.kernels.numerics.linalg cimport diagonal, new_factor, triangle
 from dipy_rician.kernels.numerics.rng cimport Generator, seed_generator
 
 
@@ -47,6 +54,7 @@ cdef enum:
     # The length of warm-up trades time against the chance of having to warm up again.
     HAMILTONIAN_WINDOW = 96     # draws of all lanes together, in the first window
     AUGMENTED_WARM_UP = 24      # sweeps of each lane
+    MIXTURE_WARM_UP = 32        # sweeps of each lane, with either move
     RECALL_EVERY = 8            # sweeps, in the first half of those
     SECOND_WARM_UP = 4          # times as long as the first
 
@@ -63,6 +71,9 @@ cdef struct Chain:
     Trace trace
     vfloat* mode
     vfloat* information     # of the posterior at the mode, packed
+    bint is_mixture
+    Approximations components
+    vfloat* identity
 
     bint use_augmented
     bint use_independence
@@ -89,11 +100,19 @@ cdef struct Chain:
 
 cdef inline Chain new_chain(list owner, object problem, object settings, const bint* stop):
     cdef Chain c
+    cdef int j
     c.target = new_target(owner, problem)
     c.constraint = new_constraint(owner, problem.constraint)
     seed_generator(&c.rng, 0, 0)
     c.mode = new_lanes(owner, c.target.p + 1)
     c.information = new_factor(owner, c.target.p + 1)
+    c.is_mixture = problem.mixture is not None
+    c.components = new_approximations(
+        owner, &c.target, new_mixture(owner, problem.mixture), problem
+    )
+    c.identity = new_factor(owner, c.target.p + 1)
+    for j in range(c.target.p + 1):
+        c.identity[diagonal(j)] = splat(1)
     c.use_augmented = settings.augmented
     c.use_independence = settings.independent_proposals and not settings.augmented
     c.positivity = read_positivity(problem)
@@ -107,6 +126,7 @@ cdef inline Chain new_chain(list owner, object problem, object settings, const b
     c.laplace = new_laplace(owner, c.target.p)
     c.approximation = new_gaussian(owner, c.target.size)
     c.point = new_point(owner, c.target.p)
+    c.relaxation = splat(1)
     return c
 
 
@@ -135,29 +155,49 @@ cdef inline vmask augmented_sweep(Chain* c, vmask constrained) noexcept nogil:
 
 
 cdef inline void scatter_chains(Chain* c, vmask constrained) noexcept nogil:
-    """Start each lane at a draw from the Laplace approximation.
+    """Start each lane at a draw from the Laplace approximation, or from that of a component.
 
     Writes: t.signal, t.expected. Clobbers: the rest.
     """
-    set_gaussian(&c.approximation, c.mode, c.information)
+    cdef vfloat labels
+    if c.is_mixture:
+        labels = draw_labels(&c.components, &c.rng)
+        enter_components(&c.target, &c.components, labels)
+        gaussian_of_labels(&c.components, labels, &c.approximation)
+    else:
+        set_gaussian(&c.approximation, c.mode, c.information)
     copy(c.mode, c.point.x, c.target.p + 1)
     draw_gaussian(&c.approximation, &c.rng, c.point.x)
     make_positive(&c.constraint, c.point.x, constrained)
     evaluate(&c.target, &c.point, True)
 
 
-cdef inline bint s0_is_confounded(Chain* c) noexcept nogil:
-    """Is the information near singular, in that the tensor explains nearly all of S0's?"""
-    cdef vfloat* factor = c.laplace.factor
-    cdef int j, p = c.target.p
-    copy(c.information, factor, triangle(p))
-    cholesky(factor, p)
-    for j in range(1, p):
-        if lane(factor[diagonal(j)], 0) ** 2 < (
-            c.singular_below * lane(c.information[diagonal(j)], 0)
-        ):
-            return True
-    return False
+cdef inline void change_components(Chain* c, vmask constrained) noexcept nogil:
+    """Writes: t.signal, t.expected. Clobbers: the rest."""
+    relabel(
+        &c.target, &c.components, &c.constraint, constrained, &c.rng, &c.point, &c.laplace.trial,
+        &c.approximation,
+    )
+    predict(&c.target, c.point.x)
+
+
+cdef inline void warm_up_in_mixture(Chain* c, vmask constrained, int sweeps) noexcept nogil:
+    """Lanes have different priors and metrics, so none learns from another's place.
+
+    Reads and writes: as `advance`. Clobbers: the rest.
+    """
+    cdef int _sweep
+    for _sweep in range(sweeps):
+        if c.stop[0]:
+            return
+        if c.move == HAMILTONIAN:
+            tune_hamiltonian(&c.hamiltonian, hamiltonian_step(
+                &c.target, &c.hamiltonian, &c.constraint, constrained, &c.rng, &c.point
+            ))
+        else:
+            c.relaxation = tune_relaxation(c.relaxation, augmented_sweep(c, constrained))
+        change_components(c, constrained)
+    c.relaxation = splat(lane_sum(c.relaxation) / LANES)
 
 
 cdef inline void warm_up_lanes(Chain* c, vmask constrained, int times_as_long) noexcept nogil:
@@ -166,6 +206,9 @@ cdef inline void warm_up_lanes(Chain* c, vmask constrained, int times_as_long) n
     Reads and writes: as `advance`. Clobbers: the rest.
     """
     cdef int sweep, sweeps = times_as_long * AUGMENTED_WARM_UP
+    if c.is_mixture:
+        warm_up_in_mixture(c, constrained, times_as_long * MIXTURE_WARM_UP)
+        return
     if c.move == HAMILTONIAN:
         warm_up_hamiltonian(
             &c.target, &c.hamiltonian, &c.constraint, constrained, &c.rng, &c.point,
@@ -203,6 +246,8 @@ cdef inline void advance(Chain* c, int positivity) noexcept nogil:
     else:
         taken = augmented_sweep(c, constrained)
     c.accepted += lane_sum(indicator(taken))
+    if c.is_mixture:
+        change_components(c, constrained)
     record_chains(
         &c.trace, &c.point,
         all_positive(&c.constraint, c.point.x) if positivity == FILTER else every_lane(True),
@@ -235,7 +280,10 @@ cdef inline Outcome run_chain(Chain* c, int positivity) noexcept nogil:
     cdef vmask constrained = every_lane(positivity == REJECT)
     cdef Outcome outcome
     cdef bint last
-    reset_independence(&c.target, &c.independence, c.mode, c.information)
+    c.independence.mixture.components = &c.components if c.is_mixture else NULL
+    reset_independence(
+        &c.target, &c.independence, c.mode, c.identity if c.is_mixture else c.information
+    )
     while c.use_independence and warm_up_independence(
         &c.target, &c.independence, &c.constraint, positivity, &c.rng
     ):
@@ -249,7 +297,9 @@ cdef inline Outcome run_chain(Chain* c, int positivity) noexcept nogil:
     if c.use_augmented:
         c.move = AUGMENTED
         c.relaxation = splat(1)
-        c.laplace.first = s0_is_confounded(c)
+        c.laplace.s0_fixed = near_singular(
+            c.information, c.laplace.factor, c.target.p, c.singular_below
+        )
     else:
         c.move = HAMILTONIAN
         reset_hamiltonian(&c.hamiltonian, &c.approximation)
@@ -264,6 +314,8 @@ cdef inline Outcome run_chain(Chain* c, int positivity) noexcept nogil:
 
 cdef inline void sample_voxel(Chain* c) noexcept nogil:
     """Needs the voxel's data in `c.target`, and its `mode` and `information`, in all lanes.
+
+    Under a mixture it needs the voxel's `components` too.
 
     Clobbers: all.
     """

@@ -8,6 +8,7 @@ from dipy_rician.kernels.density.rice cimport predict, rice_likelihood
 from dipy_rician.kernels.density.target cimport (
     Point, Target, inverse_sigma, load_data, load_rows, new_point, new_target,
 )
+from dipy_rician.kernels.mixture.approximation cimport approximate_group, take_voxel
 from dipy_rician.kernels.numerics.lanes cimport (
     LANES, broadcast, indicator, lane, lane_holds, less, new_lanes, splat, vfloat, vmask,
 )
@@ -52,6 +53,8 @@ def sample_voxels(
                 load_data(&group, data)
                 load_rows(log_sigma, voxel, &start.mode.x[p])
                 find_mode(&group, &start)
+                approximate_group(&group, &chain.components, start.mode.x)
+            take_voxel(&chain.components, which)
             broadcast(data, which, own_data, group.m)
             load_data(&chain.target, own_data)
             broadcast(start.mode.x, which, chain.mode, p + 1)

@@ -1,0 +1,216 @@
+"""A voxel's posterior under a mixture prior, approximated by one Gaussian for each component."""
+
+from libc.math cimport exp, log
+
+from dipy_rician.kernels.density.target cimport Target
+from dipy_rician.kernels.mixture.prior cimport Mixture, new_table, select_components
+from dipy_rician.kernels.mixture.variational cimport Variational, improve, new_variational
+from dipy_rician.kernels.numerics.gaussian cimport Gaussian
+from dipy_rician.kernels.numerics.lanes cimport (
+    CHOICES, choose, clear, clip, copy, every_lane, indicator, lane, less, new_lanes, pick,
+    reciprocal, splat, to_indices, vfloat, vmask,
+)
+from dipy_rician.kernels.numerics.linalg cimport (
+    cholesky, diagonal, entry, log_determinant, multiply, triangle,
+)
+from dipy_rician.kernels.numerics.rng cimport Generator, uniform
+
+
+cdef enum:
+    # From the voxel's mode under a broad prior. Further steps no longer speed up the sampler.
+    VARIATIONAL_STEPS = 5
+
+cdef extern from *:
+    # A component that is proposed too seldom makes the chain stick. So this share of the labels
+    # is drawn by the evidence to the power FLATTENING, which forgives errors of a few nats.
+    const double DEFENSIVE_SHARE "0.1"
+    const double FLATTENING "0.3"
+    const double LEAST_LABEL_SHARE "1e-4"
+    # A spread goes as 1/S well above the noise floor, and as 1/S² under it.
+    const float OPENING "1.2f"
+
+
+cdef struct Layout:
+    # Where each part starts among the rows that describe one component's Gaussian.
+    int centre
+    int factor              # of the covariance, packed
+    int data_shares         # of each entry of θ: how much of its precision the data give
+    int fading              # of each isotropic entry: how it widens the anisotropic ones
+    int log_determinant     # of the factor
+    int log_evidence        # with the component's weight
+    int rows
+
+
+cdef struct Approximations:
+    Mixture prior
+    Layout at
+    Variational q
+    vfloat* group           # (components, rows), with a voxel in each lane
+    # Tables for the voxel at hand.
+    float* voxel
+    float shares[CHOICES]   # with which labels are proposed
+    float log_shares[CHOICES]
+    float log_evidence
+
+
+cdef inline Approximations new_approximations(
+    list owner, const Target* t, Mixture prior, object problem
+):
+    cdef Approximations a
+    cdef int k
+    a.prior = prior
+    a.at.centre = 0
+    a.at.factor = t.p + 1
+    a.at.data_shares = a.at.factor + triangle(t.size)
+    a.at.fading = a.at.data_shares + t.p
+    a.at.log_determinant = a.at.fading + t.p
+    a.at.log_evidence = a.at.log_determinant + 1
+    a.at.rows = a.at.log_evidence + 1
+    a.group, a.voxel, a.log_evidence = NULL, NULL, 0
+    if prior.n:
+        a.q = new_variational(owner, t, problem)
+        a.group = new_lanes(owner, prior.n * a.at.rows)
+        a.voxel = new_table(owner, a.at.rows)
+    for k in range(CHOICES):
+        a.shares[k] = a.log_shares[k] = 0
+    return a
+
+
+cdef inline vmask is_moderate(const vfloat* values, int n) noexcept nogil:
+    cdef vmask fine = every_lane(True)
+    cdef int j
+    for j in range(n):
+        fine &= less(splat(-1e30), values[j]) & less(values[j], splat(1e30))
+    return fine
+
+
+cdef inline bint is_isotropic(const Target* t, int j) noexcept nogil:
+    """log S0, the mean diffusivity, and its partner."""
+    return j < 2 or j == t.partners[1]
+
+
+cdef inline void set_fading(Target* t, const Variational* q, vfloat* out) noexcept nogil:
+    """d log(spread of the anisotropy) / dθ, as the weighted signal fades towards the noise.
+
+    That is −OPENING times the mean row of Z, each weighted by its information on the anisotropy.
+
+    Clobbers: t.work, t.column.
+    """
+    cdef vfloat total = splat(1e-20)
+    cdef float b
+    cdef int i, j
+    for i in range(t.m):
+        b = entry(&t.design, i, 1)
+        t.work[i] = b * b * q.on_signal[i]
+        total += t.work[i]
+    multiply(&t.transpose, t.work, t.column)
+    for j in range(t.p):
+        out[j] = -OPENING * t.column[j] / total
+
+
+cdef inline void keep_component(Target* t, Approximations* a, int k, vfloat height) noexcept nogil:
+    """Store `a.q`. A lane in which the fit broke down gets a unit Gaussian of no evidence."""
+    cdef vfloat* rows = a.group + k * a.at.rows
+    cdef vfloat* covariance = a.q.covariance
+    cdef vfloat by_prior
+    cdef int j, other
+    copy(a.q.centre.x, rows + a.at.centre, t.p + 1)
+    for j in range(t.p):
+        other = t.partners[j]
+        by_prior = t.precision[j] * covariance[diagonal(j)]
+        by_prior += t.coupling[j] * covariance[triangle(max(j, other)) + min(j, other)]
+        rows[a.at.data_shares + j] = clip(1.0 - by_prior, 0, 1)
+    set_fading(t, &a.q, rows + a.at.fading)
+    cholesky(covariance, t.size)
+    copy(covariance, rows + a.at.factor, triangle(t.size))
+    rows[a.at.log_determinant] = log_determinant(covariance, t.size)
+    rows[a.at.log_evidence] = height + a.q.log_evidence
+
+    cdef vmask fine = is_moderate(rows, a.at.rows)
+    for j in range(a.at.centre + t.size):
+        rows[j] = choose(fine, rows[j], t.mean[j])
+    for j in range(a.at.factor, a.at.log_evidence):
+        rows[j] = choose(fine, rows[j], splat(0))
+    for j in range(t.size):
+        rows[a.at.factor + diagonal(j)] += indicator(~fine)
+    rows[a.at.log_evidence] = choose(fine, rows[a.at.log_evidence], splat(-1e30))
+
+
+cdef inline void approximate_group(Target* t, Approximations* a, const vfloat* mode) noexcept nogil:
+    """Fit every component to the voxels in the target's lanes.
+
+    Clobbers: all, and the target's Gaussian prior.
+    """
+    cdef vfloat height
+    cdef int k, _step
+    for k in range(a.prior.n):
+        height = select_components(t, &a.prior, splat(k))
+        copy(mode, a.q.centre.x, t.p + 1)
+        clear(a.q.spreads, t.m)
+        for _step in range(VARIATIONAL_STEPS):
+            improve(t, &a.q)
+        keep_component(t, a, k, height)
+
+
+cdef inline void set_share(Approximations* a, int k, double share) noexcept nogil:
+    a.shares[k], a.log_shares[k] = share, log(share)
+
+
+cdef inline void take_voxel(Approximations* a, int which) noexcept nogil:
+    """Fill the tables from one lane of the group."""
+    cdef const float* log_evidence = a.voxel + a.at.log_evidence * CHOICES
+    cdef double sharp[CHOICES]
+    cdef double flat[CHOICES]
+    cdef double top = -1e30, all_sharp = 0, all_flat = 0, share
+    cdef int j, k, n = a.prior.n
+    for k in range(n):
+        for j in range(a.at.rows):
+            a.voxel[j * CHOICES + k] = lane(a.group[k * a.at.rows + j], which)
+        top = max(top, log_evidence[k])
+    for k in range(n):
+        sharp[k], flat[k] = exp(log_evidence[k] - top), exp(FLATTENING * (log_evidence[k] - top))
+        all_sharp += sharp[k]
+        all_flat += flat[k]
+    for k in range(n):
+        share = (1 - DEFENSIVE_SHARE) * sharp[k] / all_sharp + DEFENSIVE_SHARE * flat[k] / all_flat
+        set_share(a, k, LEAST_LABEL_SHARE + (1 - n * LEAST_LABEL_SHARE) * share)
+    a.log_evidence = top + log(all_sharp)
+
+
+cdef inline vfloat draw_labels(const Approximations* a, Generator* rng) noexcept nogil:
+    cdef vfloat left = uniform(rng), labels = splat(0)
+    cdef int k
+    for k in range(a.prior.n - 1):
+        left -= a.shares[k]
+        labels += indicator(less(splat(0), left))
+    return labels
+
+
+cdef inline vfloat of_label(const Approximations* a, int row, vmask which) noexcept nogil:
+    return pick(a.voxel + row * CHOICES, which)
+
+
+cdef inline vfloat enter_components(
+    Target* t, const Approximations* a, vfloat labels
+) noexcept nogil:
+    """Give each lane the prior of its label.
+
+    Returns what the label adds to the log of posterior over proposal: the component's height,
+    over the label's share and the height of its Gaussian.
+    """
+    cdef vmask which = to_indices(labels)
+    cdef vfloat height = select_components(t, &a.prior, labels)
+    return height - pick(a.log_shares, which) + of_label(a, a.at.log_determinant, which)
+
+
+cdef inline void gaussian_of_labels(
+    const Approximations* a, vfloat labels, Gaussian* out
+) noexcept nogil:
+    """Each lane gets the mean and factor of its own label."""
+    cdef vmask which = to_indices(labels)
+    cdef int j
+    for j in range(triangle(out.n)):
+        out.factor[j] = of_label(a, a.at.factor + j, which)
+    for j in range(out.n):
+        out.mean[j] = of_label(a, a.at.centre + j, which)
+        out.factor[triangle(out.n) + j] = reciprocal(out.factor[diagonal(j)])

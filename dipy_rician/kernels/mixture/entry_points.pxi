@@ -1,0 +1,74 @@
+# Entry points for learning a mixture prior.
+
+from dipy_rician.kernels.density.target cimport Target, load_data, load_rows, new_target, store_rows
+from dipy_rician.kernels.mixture.prior cimport Mixture, new_mixture, select_components
+from dipy_rician.kernels.mixture.variational cimport Variational, improve, new_variational
+from dipy_rician.kernels.numerics.lanes cimport LANES, new_lanes, splat, vfloat
+from dipy_rician.kernels.numerics.linalg cimport diagonal, triangle
+from dipy_rician.kernels.voxel.start cimport Start, find_mode, new_start
+
+
+def find_modes(problem, const float[:, ::1] signal, const float[:, ::1] log_sigma):
+    """x at the mode of each row of `signal`, under the problem's `start_prior`."""
+    cdef list owner = []
+    cdef Target t = new_target(owner, problem)
+    cdef Start start = new_start(owner, problem)
+    cdef vfloat* data = new_lanes(owner, t.m)
+    cdef float[:, ::1] modes = np.zeros((signal.shape[0], t.p + 1), np.float32)
+    cdef int group
+    with nogil:
+        for group in range((signal.shape[0] + LANES - 1) // LANES):
+            load_rows(signal, group * LANES, data)
+            load_data(&t, data)
+            load_rows(log_sigma, group * LANES, &start.mode.x[t.p])
+            find_mode(&t, &start)
+            store_rows(start.mode.x, group * LANES, modes)
+    return np.asarray(modes)
+
+
+def fit_components(
+    problem, const float[:, ::1] signal, float[:, :, ::1] centres, float[:, :, ::1] spreads,
+    int steps,
+):
+    """Improve each voxel's Gaussian under each component, and return their `ComponentFits`.
+
+    `centres` and `spreads`, of shape (components, voxels, ...), are changed in place.
+    """
+    cdef list owner = []
+    cdef Target t = new_target(owner, problem)
+    cdef Mixture prior = new_mixture(owner, problem.mixture)
+    cdef Variational q = new_variational(owner, &t, problem)
+    cdef vfloat* data = new_lanes(owner, t.m)
+    cdef int n = signal.shape[0], group, first, j, k, other, _step
+    cdef float[:, :, ::1] log_evidence = np.zeros((prior.n, n, 1), np.float32)
+    cdef float[:, :, ::1] variances, covariances
+    variances, covariances = np.zeros((2, prior.n, n, t.p), np.float32)
+    cdef vfloat height
+    with nogil:
+        for group in range((n + LANES - 1) // LANES):
+            first = group * LANES
+            load_rows(signal, first, data)
+            load_data(&t, data)
+            for k in range(prior.n):
+                height = select_components(&t, &prior, splat(k))
+                load_rows(centres[k], first, q.centre.x)
+                load_rows(spreads[k], first, q.spreads)
+                for _step in range(steps):
+                    improve(&t, &q)
+                store_rows(q.centre.x, first, centres[k])
+                store_rows(q.spreads, first, spreads[k])
+                height += q.log_evidence
+                store_rows(&height, first, log_evidence[k])
+                for j in range(t.p):
+                    t.column[j] = q.covariance[diagonal(j)]
+                store_rows(t.column, first, variances[k])
+                for j in range(t.p):
+                    other = t.partners[j]
+                    t.column[j] = q.covariance[triangle(max(j, other)) + min(j, other)]
+                store_rows(t.column, first, covariances[k])
+    return records.ComponentFits(
+        log_evidence=np.asarray(log_evidence)[..., 0],
+        means=np.asarray(centres)[..., 1:-1].copy(),
+        variances=np.asarray(variances)[..., 1:],
+        covariances=np.asarray(covariances)[..., 1:],
+    )

@@ -1,0 +1,214 @@
+"""The independence sampler's proposal under a mixture prior: a label, and then x given it.
+
+Offsets come from proposal.pxd, in standard deviations, and the label's Gaussian turns them into a
+point. Near the noise floor, some points are drawn on the plateau instead.
+"""
+
+from dipy_rician.kernels.density.target cimport Point, Target
+from dipy_rician.kernels.mixture.approximation cimport (
+    Approximations, draw_labels, is_isotropic, of_label, set_share,
+)
+from dipy_rician.kernels.mixture.plateau cimport (
+    Plateau, draw_on_plateau, fit_plateau, log_plateau_density,
+)
+from dipy_rician.kernels.mixture.prior cimport select_components
+from dipy_rician.kernels.moves.bend cimport skew_sigma, unskew_sigma
+from dipy_rician.kernels.moves.proposal cimport Proposal, draw_offsets, log_mixture, log_normaliser
+from dipy_rician.kernels.numerics.lanes cimport (
+    CHOICES, absolute, clip, copy_where, exponential, indicator, lane, lane_sum, less, logarithm,
+    maximum, new_lanes, pick, splat, to_indices, vfloat, vmask,
+)
+from dipy_rician.kernels.numerics.linalg cimport diagonal, triangle
+from dipy_rician.kernels.numerics.rng cimport Generator, uniform
+
+
+cdef extern from *:
+    # Beyond this much widening, the prior and no longer the signal sets the spread.
+    const float MOST_FADING "1.5f"
+    # The plateau is proposed unless its evidence is lower by this many nats than the Gaussians'.
+    const float NEGLIGIBLE_PLATEAU "7.0f"
+    # Its share of each label's draws at first, and the bounds within which pilot runs refit that.
+    const float FIRST_PLATEAU_SHARE "0.25f"
+    const double LEAST_PLATEAU_SHARE "0.1"
+    const double MOST_PLATEAU_SHARE "0.9"
+    # In a refit, the shares so far count as this many effective draws, and as at least this part.
+    const double OLD_SHARE_DRAWS "30.0"
+    const double LEAST_OLD_PART "0.3"
+
+
+cdef struct MixtureProposal:
+    Approximations* components
+    bint has_plateau
+    Plateau plateau
+    float plateau_shares[CHOICES]
+    vfloat* scratch
+
+
+cdef struct Origin:
+    vfloat labels
+    vfloat off_plateau      # the probability that the point came from the label's Gaussian
+
+
+cdef inline MixtureProposal new_mixture_proposal(list owner, const Target* t):
+    cdef MixtureProposal m
+    m.components, m.has_plateau = NULL, False
+    m.scratch = new_lanes(owner, t.p + 1)
+    return m
+
+
+cdef inline void reset_mixture_proposal(
+    Target* t, MixtureProposal* m, const vfloat* mode, Point* scratch
+) noexcept nogil:
+    """Clobbers: all."""
+    cdef int k
+    scratch.x[t.p] = mode[t.p]
+    m.plateau = fit_plateau(t, scratch)
+    m.has_plateau = (
+        lane(m.plateau.log_evidence, 0) > m.components.log_evidence - NEGLIGIBLE_PLATEAU
+    )
+    for k in range(CHOICES):
+        m.plateau_shares[k] = FIRST_PLATEAU_SHARE
+
+
+cdef inline vfloat fading_at(
+    const Target* t, const Approximations* a, vmask which, const vfloat* from_centre
+) noexcept nogil:
+    """The log of the factor by which the anisotropy widens. It reads only the isotropic entries."""
+    cdef vfloat total = splat(0)
+    cdef int j
+    for j in range(t.partners[1] + 1):
+        if is_isotropic(t, j):
+            total += of_label(a, a.at.fading + j, which) * from_centre[j]
+    return clip(total, -MOST_FADING, MOST_FADING)
+
+
+cdef inline vfloat widen(
+    const Target* t, const Approximations* a, vmask which, bint isotropic, vfloat by, vfloat* v
+) noexcept nogil:
+    """vⱼ ← exp(γⱼ by) vⱼ  for the entries of θ of one kind. Returns the log of the Jacobian.
+
+    An entry widens only as far as the data, of share γⱼ, determine it.
+    """
+    cdef vfloat total = splat(0), power
+    cdef int j
+    for j in range(t.p):
+        if is_isotropic(t, j) == isotropic:
+            power = of_label(a, a.at.data_shares + j, which) * by
+            v[j] *= exponential(power)
+            total += power
+    return total
+
+
+cdef inline vfloat to_point(
+    const Target* t, const Approximations* a, vmask which, const vfloat* offsets, vfloat* x
+) noexcept nogil:
+    """From offsets u to a point. Returns the log of the Jacobian.
+
+    Take L u for the label's factor L, and bend it as bend.pxd does: log σ is skewed, θ widens with
+    σ, and its anisotropic entries widen also as the signal fades. Then add the label's centre.
+    """
+    cdef vfloat log_jacobian = of_label(a, a.at.log_determinant, which), shift = splat(0), total
+    cdef const float* factor = a.voxel + a.at.factor * CHOICES
+    cdef int i, j, p = t.p
+    for i in range(t.size):
+        total = splat(0)
+        for j in range(i + 1):
+            total += pick(factor, which) * offsets[j]
+            factor += CHOICES
+        x[i] = total
+    if t.size > p:
+        shift = skew_sigma(x[p], &total)
+        log_jacobian += logarithm(total)
+    x[p] = shift
+    log_jacobian += widen(t, a, which, True, shift, x)
+    log_jacobian += widen(t, a, which, False, shift + fading_at(t, a, which, x), x)
+    for j in range(p + 1):
+        x[j] += of_label(a, a.at.centre + j, which)
+    return log_jacobian
+
+
+cdef inline vfloat to_offsets(
+    const Target* t, const Approximations* a, vmask which, const vfloat* x, vfloat* offsets
+) noexcept nogil:
+    """The inverse of `to_point`. Returns the log of its own Jacobian."""
+    cdef vfloat log_jacobian = -of_label(a, a.at.log_determinant, which), shift = splat(0), slope
+    cdef int i, j
+    for j in range(t.size):
+        offsets[j] = x[j] - of_label(a, a.at.centre + j, which)
+    if t.size > t.p:
+        shift = offsets[t.p]
+        offsets[t.p] = unskew_sigma(shift)
+        skew_sigma(offsets[t.p], &slope)
+        log_jacobian -= logarithm(slope)
+    log_jacobian += widen(t, a, which, False, -shift - fading_at(t, a, which, offsets), offsets)
+    log_jacobian += widen(t, a, which, True, -shift, offsets)
+    for i in range(t.size):
+        for j in range(i):
+            offsets[i] -= of_label(a, a.at.factor + triangle(i) + j, which) * offsets[j]
+        offsets[i] /= of_label(a, a.at.factor + diagonal(i), which)
+    return log_jacobian
+
+
+cdef inline vfloat propose_in_mixture(
+    Target* t, MixtureProposal* m, Proposal* standard, Generator* rng, vfloat* offsets, vfloat* x,
+    Origin* origin,
+) noexcept nogil:
+    """Draw labels k and points x, and give each lane the prior of its label.
+
+    Returns log(q(k, x) / heightₖ), up to a constant. For the plateau's share ρ,
+
+        q(k, x) = shareₖ ((1 − ρₖ) q_Gaussian(x | k) + ρₖ q_plateau(x | k)).
+    """
+    cdef const Approximations* a = m.components
+    origin.labels, origin.off_plateau = draw_labels(a, rng), splat(1)
+    cdef vmask which = to_indices(origin.labels)
+    cdef vfloat height = select_components(t, &a.prior, origin.labels)
+    cdef vfloat of_labels = pick(a.log_shares, which) - height
+    cdef vfloat gaussian = draw_offsets(standard, rng, offsets)
+    gaussian -= to_point(t, a, which, offsets, x)
+    if not m.has_plateau:
+        return of_labels + gaussian
+
+    cdef vfloat share = pick(m.plateau_shares, which)
+    draw_on_plateau(t, &m.plateau, rng, m.scratch)
+    copy_where(less(uniform(rng), share), m.scratch, x, t.size)
+    gaussian = to_offsets(t, a, which, x, offsets)
+    gaussian += log_mixture(standard, offsets) + log_normaliser(standard)
+    cdef vfloat plateau = log_plateau_density(t, &m.plateau, x), top = maximum(gaussian, plateau)
+    gaussian = (1.0 - share) * exponential(gaussian - top)
+    cdef vfloat both = gaussian + share * exponential(plateau - top)
+    origin.off_plateau = gaussian / both
+    return of_labels + top + logarithm(both)
+
+
+cdef inline float refit_shares(
+    MixtureProposal* m, const Origin* origins, vfloat* weights, int rounds, float effective
+) noexcept nogil:
+    """Move the shares of the labels, and of the plateau, towards those of a pilot run's weights.
+
+    Leaves in `weights` the part that belongs to the Gaussians, and returns its share of the whole.
+    """
+    cdef Approximations* a = m.components
+    cdef vfloat of_label_k, off_plateau, own, total = splat(0)
+    cdef double new = min(effective / (effective + OLD_SHARE_DRAWS), 1 - LEAST_OLD_PART)
+    cdef double all_weight, found, share, on_plateau, gaussian_share = 0
+    cdef int i, k
+    for i in range(rounds):
+        total += weights[i]
+    all_weight = lane_sum(total)
+    for k in range(a.prior.n):
+        of_label_k = off_plateau = splat(0)
+        for i in range(rounds):
+            own = weights[i] * indicator(less(absolute(origins[i].labels - <float>k), splat(0.5)))
+            of_label_k += own
+            off_plateau += own * origins[i].off_plateau
+        found = lane_sum(of_label_k) / all_weight
+        gaussian_share += lane_sum(off_plateau) / all_weight
+        share = (1 - new) * a.shares[k] + new * found
+        on_plateau = (1 - new) * a.shares[k] * m.plateau_shares[k]
+        on_plateau += new * (found - lane_sum(off_plateau) / all_weight)
+        m.plateau_shares[k] = min(max(on_plateau / share, LEAST_PLATEAU_SHARE), MOST_PLATEAU_SHARE)
+        set_share(a, k, share)
+    for i in range(rounds):
+        weights[i] *= origins[i].off_plateau
+    return gaussian_share

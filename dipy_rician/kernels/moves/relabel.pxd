@@ -1,0 +1,66 @@
+"""Moves between the components of a mixture prior, for samplers with a chain in each lane."""
+
+from dipy_rician.kernels.density.positivity cimport Constraint, allowed
+from dipy_rician.kernels.density.posterior cimport evaluate, log_posterior
+from dipy_rician.kernels.density.prior cimport gaussian_log_prior
+from dipy_rician.kernels.density.target cimport Point, Target, move_where
+from dipy_rician.kernels.mixture.approximation cimport (
+    Approximations, draw_labels, enter_components, gaussian_of_labels,
+)
+from dipy_rician.kernels.mixture.prior cimport select_components
+from dipy_rician.kernels.numerics.gaussian cimport Gaussian, squared_distance
+from dipy_rician.kernels.numerics.lanes cimport choose, copy, less, logarithm, splat, vfloat, vmask
+from dipy_rician.kernels.numerics.linalg cimport times_lower
+from dipy_rician.kernels.numerics.rng cimport Generator, accepts, uniform
+
+
+cdef inline vfloat gibbs_labels(
+    Target* t, const Approximations* a, Generator* rng, const vfloat* x
+) noexcept nogil:
+    """Draw from P(k | x) ∝ weightₖ N(x; meanₖ, precisionₖ), as the largest after Gumbel noise.
+
+    Clobbers: the target's Gaussian prior.
+    """
+    cdef vfloat best = splat(-1e30), labels = splat(0), score
+    cdef vmask better
+    cdef int k
+    for k in range(a.prior.n):
+        score = select_components(t, &a.prior, splat(k))
+        score += gaussian_log_prior(t, x) - logarithm(-logarithm(uniform(rng)))
+        better = less(best, score)
+        best, labels = choose(better, score, best), choose(better, splat(k), labels)
+    return labels
+
+
+cdef inline void relabel(
+    Target* t, const Approximations* a, Constraint* constraint, vmask constrained, Generator* rng,
+    Point* point, Point* trial, Gaussian* own,
+) noexcept nogil:
+    """Draw each lane's label given x, and then try to carry x over to another component.
+
+    A narrow component seldom holds a point of a wide one, so the Gibbs draw alone mixes slowly.
+    The jump keeps x's place within the label's Gaussian:  x′ = c′ + L′ L⁻¹ (x − c),  with the
+    Jacobian det L′ / det L (Green, 1995). Afterwards each lane has its label's prior and its
+    Gaussian in `own`. `point` must be evaluated with its score, and stays so.
+
+    Clobbers: all.
+    """
+    cdef vfloat labels = gibbs_labels(t, a, rng, point.x), proposed = draw_labels(a, rng)
+    cdef vfloat label_hastings = -enter_components(t, a, labels)
+    cdef vfloat before = log_posterior(t, point)
+    cdef int j
+    gaussian_of_labels(a, labels, own)
+    squared_distance(own, point.x)  # leaves L⁻¹ (x − c) in own.offset
+    gaussian_of_labels(a, proposed, own)
+    times_lower(own.factor, own.offset, t.size)
+    copy(point.x, trial.x, t.p + 1)
+    for j in range(t.size):
+        trial.x[j] = own.mean[j] + own.offset[j]
+    label_hastings += enter_components(t, a, proposed)
+    evaluate(t, trial, True)
+    cdef vmask taken = accepts(rng, (log_posterior(t, trial) - before) + label_hastings)
+    taken = allowed(constraint, trial.x, taken, constrained)
+    move_where(taken, trial, point, t.p)
+    labels = choose(taken, proposed, labels)
+    select_components(t, &a.prior, labels)
+    gaussian_of_labels(a, labels, own)

@@ -1,0 +1,155 @@
+"""A prior that was learned from scans, and its file."""
+
+import json
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dipy_rician.priors.built_in import built_in_mixture
+from dipy_rician.priors.mixture import Mixture
+from dipy_rician.signals.catalogue import signal_model
+from dipy_rician.signals.signal_model import SignalModel
+from dipy_rician.support.atomic import atomic_path
+
+FORMAT = "dipy_rician prior"
+FORMAT_VERSION = 1
+LARGEST_FILE = 2**20
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LearnedPrior:
+    """What a scan, or a study, has taught of its tissue. Pass it to a model as ``prior=``.
+
+    It comes from ``fit.prior``, `learn_prior` or `load_prior`. It is a mixture of Gaussians on the
+    signal model's parameters. It holds nothing about S0, the noise or any direction, so it serves
+    scans of any gain, SNR and orientation.
+
+    Attributes
+    ----------
+    n_voxels : int
+        How many voxels it was learned from. With 0 it is the built-in prior.
+    converged : bool
+        Whether learning had settled when it stopped.
+    """
+
+    _signal: SignalModel
+    _mixture: Mixture
+    _scale: float  # the mixture's unit of diffusivity, in mm²/s
+    _largest_b: float  # of the scans, in s/mm²
+    n_voxels: int = field(kw_only=True)
+    converged: bool = field(kw_only=True)
+
+    def __repr__(self) -> str:
+        return f"<LearnedPrior for {self._signal.label}, from {self.n_voxels:,} voxels>"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, LearnedPrior) and as_plain(self) == as_plain(other)
+
+    def __hash__(self) -> int:
+        return hash(json.dumps(as_plain(self)))
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the prior as JSON, whole or not at all.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file, which is replaced if it exists. `load_prior` reads it.
+        """
+        with atomic_path(path) as temporary:
+            temporary.write_text(json.dumps(as_plain(self), indent=1) + "\n", "utf-8")
+
+
+def as_plain(prior: LearnedPrior) -> dict[str, Any]:
+    """In the format that doc/saving.md sets out."""
+    mixture = prior._mixture
+    return {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "signal_model": {"name": prior._signal.name, **prior._signal.arguments},
+        "diffusivity_scale": prior._scale,
+        "largest_b": prior._largest_b,
+        "n_voxels": prior.n_voxels,
+        "converged": prior.converged,
+        "weights": mixture.weights.tolist(),
+        "means": mixture.means.tolist(),
+        "covariances": [each.tolist() for each in mixture.covariances],
+    }
+
+
+def _check_mixture(mixture: Mixture, signal: SignalModel) -> None:
+    usual, n = built_in_mixture(signal), len(mixture.weights)
+    found, expected = ((each.weights, each.means, *each.covariances) for each in (mixture, usual))
+    if not 0 < n <= len(usual.weights):
+        raise ValueError(f"it has {n} components, not 1 to {len(usual.weights)}")
+    if [each.shape for each in found] != [(n, *each.shape[1:]) for each in expected]:
+        raise ValueError(f"its arrays do not have the shapes of {signal.label}")
+    if not all((np.abs(each) < 1e6).all() for each in found):
+        raise ValueError("it holds a number that is absurd or missing")
+    if mixture.weights.min() <= 0 or abs(mixture.weights.sum() - 1) > 1e-3:
+        raise ValueError("its weights are not positive with a sum of 1")
+    for each in mixture.covariances:
+        if not np.allclose(each, each.mT) or np.linalg.eigvalsh(each).min() < 1e-16:
+            raise ValueError("a covariance is not symmetric and positive definite")
+
+
+def from_plain(plain: dict[str, Any]) -> LearnedPrior:
+    """Raises KeyError, TypeError or ValueError if anything is amiss."""
+    signal = signal_model(**plain["signal_model"])
+    mixture = Mixture(
+        np.array(plain["weights"], float),
+        np.array(plain["means"], float),
+        tuple(np.array(each, float) for each in plain["covariances"]),
+    )
+    _check_mixture(mixture, signal)
+    scale, largest_b = float(plain["diffusivity_scale"]), float(plain["largest_b"])
+    if not (0 < scale < np.inf and 0 < largest_b < np.inf):
+        raise ValueError("its diffusivity scale or its b-value is not above 0")
+    n_voxels, converged = int(plain["n_voxels"]), bool(plain["converged"])
+    return LearnedPrior(signal, mixture, scale, largest_b, n_voxels=n_voxels, converged=converged)
+
+
+def load_prior(path: str | os.PathLike) -> LearnedPrior:
+    """Read a prior that ``LearnedPrior.save`` or a command wrote.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The JSON file.
+
+    Returns
+    -------
+    LearnedPrior
+        Equal to the saved one, so that fits under it have the same bits.
+
+    Raises
+    ------
+    ValueError
+        If the file is no saved prior, is damaged, or is of a newer format.
+    """
+    with Path(path).open("rb") as file:
+        content = file.read(LARGEST_FILE)
+    try:
+        plain = json.loads(content)
+    except (ValueError, RecursionError):
+        plain = {"format": FORMAT} if FORMAT.encode() in content[:100] else None
+    if not isinstance(plain, dict) or plain.get("format") != FORMAT:
+        raise ValueError(
+            f"{path} is not a prior that was written by LearnedPrior.save. Give such a file, or "
+            f"for a saved fit use load_fit(path).prior."
+        )
+    try:
+        if (version := plain["format_version"]) <= FORMAT_VERSION:
+            return from_plain(plain)
+    except (KeyError, TypeError, ValueError, OverflowError) as error:
+        reason = "parts are missing" if isinstance(error, KeyError) else error
+        raise ValueError(
+            f"{path} is truncated or damaged: {reason}. Copy it anew, or learn it again."
+        ) from error
+    raise ValueError(
+        f"{path} is in format {version}, but this version of dipy_rician reads priors up to "
+        f"format {FORMAT_VERSION}. Upgrade dipy_rician."
+    )

@@ -1,0 +1,169 @@
+"""Learning a mixture prior from a sample of each scan's voxels, by empirical Bayes."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import logsumexp
+
+from dipy_rician import kernels
+from dipy_rician.inputs.diffusivity_scale import diffusivity_scale
+from dipy_rician.inputs.gradients import Protocol
+from dipy_rician.inputs.options import Options
+from dipy_rician.inputs.scan import Scan, survey
+from dipy_rician.kernels.records import ComponentFits
+from dipy_rician.priors.built_in import built_in_mixture
+from dipy_rician.priors.empirical_bayes import improved_mixture
+from dipy_rician.priors.learned import LearnedPrior
+from dipy_rician.priors.mixture import Mixture
+from dipy_rician.sampling.engines import thread_pool
+from dipy_rician.sampling.problem import Problem, pose_problem
+from dipy_rician.support.arrays import chunks
+
+# Enough to know each component's widths to a few percent.
+SAMPLE_VOXELS = 4096
+# A mask that holds less tissue than one voxel in this many is not searched to its end.
+MOST_TRIED = 32 * SAMPLE_VOXELS
+# Background is told from tissue by S0, in units of the noise floor, and by MD, in the scale's.
+LEAST_S0, LEAST_MD = 1.5, 0.1
+# The first rounds move far, and need only one voxel in this many.
+COARSE_STRIDE, COARSE_FROM = 4, 2048
+# Learning has converged when a round raises the mean log evidence by less than this, on average
+# over the last few. A voxel's own change counts up to 1, so that no odd one decides.
+NEGLIGIBLE_GAIN, ROUNDS_AVERAGED = 1e-3, 3
+MOST_ROUNDS = 100
+# Steps from a voxel's mode to its Gaussians. Afterwards one a round keeps up with the prior.
+FIRST_STEPS = 4
+TASK_VOXELS = 256
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Voxels of one scan, in random order and each in units of its largest measurement."""
+
+    options: Options
+    protocol: Protocol
+    scale: float  # the scan's diffusivity scale, in mm²/s
+    signal: np.ndarray
+    log_sigma: np.ndarray
+
+    def first(self, n: int) -> "Sample":
+        if len(self.signal) <= n:
+            return self
+        return replace(self, signal=self.signal[:n].copy(), log_sigma=self.log_sigma[:n].copy())
+
+    def problem(self, scale: float) -> Problem:
+        return pose_problem(self.options, self.protocol, scale / self.protocol.unit)
+
+
+def sample_tissue(options: Options, protocol: Protocol, scan: Scan, scale: float) -> Sample:
+    """The seed is fixed, so that the prior follows from the data and not from `random_seed`."""
+    problem, samplers = pose_problem(options, protocol, scale), kernels.load(kernels.preferred())
+    order = np.random.default_rng(0).permutation(len(scan.voxels))[:MOST_TRIED]
+    rows = order[:0]
+
+    def read(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return scan.signal(rows, scan.maxima[rows]), scan.log_sigma(rows, scan.maxima[rows])
+
+    for part in chunks(len(order), SAMPLE_VOXELS // 4):
+        modes = samplers.find_modes(problem, *read(order[part]))
+        bright = modes[:, 0] - modes[:, -1] > np.log(LEAST_S0 * problem.noise.floor)
+        rows = np.r_[rows, order[part][bright & (modes[:, 1] > LEAST_MD)]]
+        if len(rows) >= SAMPLE_VOXELS:
+            break
+    # A σ map would keep a whole image alive, and its values are in the sample.
+    small = replace(options, sigma=1.0 if problem.sigma_known else None)
+    return Sample(small, protocol, scale * protocol.unit, *read(rows[:SAMPLE_VOXELS]))
+
+
+def sample_scan(
+    options: Options, protocol: Protocol, data: ArrayLike, mask: ArrayLike | None
+) -> Sample:
+    """For a study. Only what the options say of the noise and of the scale counts."""
+    options = replace(options, prior="learned", regularization=None, sigma=options.known_sigma)
+    scan = survey(data, mask, options.known_sigma, protocol)
+    scale = options.diffusivity_scale or diffusivity_scale(scan, protocol)
+    return sample_tissue(options, protocol, scan, scale)
+
+
+class _Voxels:
+    """Some voxels of one scan, and their Gaussians under each component so far."""
+
+    def __init__(self, samplers: ModuleType, problem: Problem, sample: Sample, rows: slice) -> None:
+        self.problem, self._samplers = problem, samplers
+        self._signal, self._log_sigma = sample.signal[rows], sample.log_sigma[rows]
+        self._state: tuple[np.ndarray, np.ndarray] | None = None
+
+    def fit(self, problem: Problem) -> ComponentFits:
+        assert problem.mixture is not None
+        steps = 1 if self._state else FIRST_STEPS
+        if self._state is None:
+            modes = self._samplers.find_modes(problem, self._signal, self._log_sigma)
+            centres = np.tile(modes, (len(problem.mixture.mean), 1, 1))
+            self._state = centres, np.zeros((len(centres), *self._signal.shape), np.float32)
+        return self._samplers.fit_components(problem, self._signal, *self._state, steps)
+
+
+class _Outcome(NamedTuple):
+    mixture: Mixture
+    converged: bool
+
+
+def _fit_all(tasks: list[_Voxels], mixture: Mixture, pool: Executor) -> ComponentFits:
+    """A voxel whose fit broke down gets no evidence under any learned component."""
+    posed = {id(task.problem): task.problem for task in tasks}
+    posed = {key: problem.under(mixture) for key, problem in posed.items()}
+    parts = pool.map(lambda task: task.fit(posed[id(task.problem)]), tasks)
+    fits = ComponentFits(*(np.concatenate(each, axis=1) for each in zip(*parts, strict=True)))
+    broken = ~np.isfinite(
+        fits.log_evidence + (fits.means + fits.variances + fits.covariances).sum(-1)
+    )
+    for values in fits:
+        values[broken] = 0
+    fits.log_evidence[broken] = -1e30
+    fits.log_evidence[-1, broken.all(axis=0)] = 0
+    return fits
+
+
+def _converge(tasks: list[_Voxels], mixture: Mixture, pool: Executor) -> _Outcome:
+    gains: list[float] = []
+    before = None
+    for _ in range(MOST_ROUNDS):
+        fits = _fit_all(tasks, mixture, pool)
+        mixture = improved_mixture(mixture, tasks[0].problem.signal, fits)
+        evidence = logsumexp(fits.log_evidence.astype(float), axis=0)
+        if before is not None:
+            gains.append(np.clip(evidence - before, -1, 1).mean())
+        before = evidence
+        recent = gains[-ROUNDS_AVERAGED:]
+        if len(recent) == ROUNDS_AVERAGED and abs(np.mean(recent)) < NEGLIGIBLE_GAIN:
+            return _Outcome(mixture, True)
+    return _Outcome(mixture, False)
+
+
+def learn(samples: Sequence[Sample], n_threads: int) -> LearnedPrior:
+    """Voxels are fitted apart and summed in one order, so threads do not change the result."""
+    signal = samples[0].protocol.signal
+    scale = float(np.quantile([sample.scale for sample in samples], 0.5, method="higher"))
+    largest_b = max(float(each.protocol.bvals.max() / each.protocol.unit) for each in samples)
+    n_voxels = sum(len(sample.signal) for sample in samples)
+    mixture, converged = built_in_mixture(signal), True
+    if n_voxels < 2:  # a voxel must not be its own prior
+        return LearnedPrior(signal, mixture, scale, largest_b, n_voxels=0, converged=True)
+
+    samplers, tasks = kernels.load(kernels.preferred()), []
+    for sample in samples:
+        problem = sample.problem(scale)
+        tasks += [
+            _Voxels(samplers, problem, sample, rows)
+            for rows in chunks(len(sample.signal), TASK_VOXELS)
+        ]
+    with thread_pool(n_threads) as (pool, _):
+        if n_voxels >= COARSE_FROM:
+            mixture = _converge(tasks[::COARSE_STRIDE], mixture, pool).mixture
+        mixture, converged = _converge(tasks, mixture, pool)
+    return LearnedPrior(signal, mixture, scale, largest_b, n_voxels=n_voxels, converged=converged)

@@ -1,0 +1,73 @@
+"""One prior for all the subjects of a study."""
+
+import warnings
+from collections.abc import Iterable
+
+from numpy.typing import ArrayLike
+
+from dipy_rician.checks.convergence import UNLEARNED
+from dipy_rician.diagnostics import ConvergenceWarning
+from dipy_rician.model import BayesModel
+from dipy_rician.priors.learned import LearnedPrior
+from dipy_rician.sampling.engines import count_threads
+from dipy_rician.sampling.learning import Sample, learn, sample_scan
+
+# Of all scans together, but each keeps a few, however many there are.
+STUDY_VOXELS, FEWEST_A_SCAN = 16_384, 32
+
+
+def _sample(scan: object, number: int) -> Sample:
+    if not (isinstance(scan, tuple | list) and len(scan) == 3 and isinstance(scan[0], BayesModel)):
+        raise TypeError(
+            f"Each scan must be (model, data, mask), with a model of dipy_rician and None for no "
+            f"mask, but scan {number} (counting from 0) is not. Put even a single scan in a list."
+        )
+    model, data, mask = scan
+    try:
+        return sample_scan(model._options, model._protocol, data, mask)
+    except ValueError as error:
+        raise ValueError(f"Scan {number} (counting from 0): {error}") from error
+
+
+def learn_prior(scans: Iterable[tuple[BayesModel, ArrayLike, ArrayLike | None]]) -> LearnedPrior:
+    """Learn one prior from several scans, so that it shrinks all subjects alike.
+
+    Parameters
+    ----------
+    scans : iterable of (model, data, mask)
+        Each as in ``model.fit(data, mask)``. Only a sample of each scan's voxels is kept, so a
+        generator that loads them holds one at a time. Scans may differ in gain, noise and
+        directions, and should have the same shells. The models must be of one kind and order.
+        Their `sigma`, `n_coils` and `diffusivity_scale` count, and their `prior` does not.
+
+    Returns
+    -------
+    LearnedPrior
+
+    Warns
+    -----
+    ConvergenceWarning
+        If learning had not converged when it stopped.
+
+    Examples
+    --------
+    >>> prior = learn_prior((model, load(name), mask_of(name)) for name in names)  # doctest: +SKIP
+    >>> fit = RicianBayesModel(gtab, prior=prior).fit(data, mask=mask)  # doctest: +SKIP
+    """
+    samples: list[Sample] = []
+    for scan in scans:
+        samples.append(_sample(scan, len(samples)))
+        del scan  # or it would stay while the next is loaded
+        first, last = samples[0].protocol.signal, samples[-1].protocol.signal
+        if last != first:
+            raise ValueError(
+                f"One prior serves one signal model, but scan 0 has {first.label} and scan "
+                f"{len(samples) - 1} has {last.label}. Learn a prior for each."
+            )
+        samples = [each.first(max(STUDY_VOXELS // len(samples), FEWEST_A_SCAN)) for each in samples]
+    if not samples:
+        raise ValueError("There is no scan to learn from. Give at least one (model, data, mask).")
+    prior = learn(samples, count_threads(samples[0].options.num_threads))
+    if not prior.converged:
+        warnings.warn(UNLEARNED, ConvergenceWarning, stacklevel=2)
+    return prior
