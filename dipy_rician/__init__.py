@@ -1,11 +1,17 @@
-"""Bayesian diffusion tensor imaging under the exact Rice noise model, for DIPY."""
+"""Bayesian diffusion tensor and kurtosis imaging under the exact Rice noise model, for DIPY."""
 
 import importlib.metadata
 
-from dipy_rician.comparison import OrderComparison, compare_orders
+from dipy_rician.comparison import (
+    ModelComparison,
+    OrderComparison,
+    compare_models,
+    compare_orders,
+)
 from dipy_rician.diagnostics import ConvergenceWarning
 from dipy_rician.fit import RicianBayesFit
 from dipy_rician.inputs.background import NoiseEstimate, estimate_noise
+from dipy_rician.kurtosis import RicianKurtosisFit, RicianKurtosisModel
 from dipy_rician.load import load_fit
 from dipy_rician.model import RicianBayesModel
 from dipy_rician.priors.learned import LearnedPrior, load_prior
@@ -24,12 +30,16 @@ __version__ = importlib.metadata.version("dipy_rician")
 __all__ = [
     "ConvergenceWarning",
     "LearnedPrior",
+    "ModelComparison",
     "NoiseEstimate",
     "OrderComparison",
     "RicianBayesFit",
     "RicianBayesModel",
+    "RicianKurtosisFit",
+    "RicianKurtosisModel",
     "SpatialPrior",
     "coefficient_names",
+    "compare_models",
     "compare_orders",
     "estimate_noise",
     "learn_prior",

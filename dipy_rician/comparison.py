@@ -1,11 +1,11 @@
-"""Choosing the order, voxel by voxel, by the deviance information criterion."""
+"""Choosing the order or the signal model, voxel by voxel, by the deviance information criterion."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from dipy_rician.fit import RicianBayesFit
+from dipy_rician.fit import BayesFit, RicianBayesFit
 
 
 class OrderComparison(NamedTuple):
@@ -26,6 +26,62 @@ class OrderComparison(NamedTuple):
     totals: dict[int, float]
 
 
+class ModelComparison(NamedTuple):
+    """What `compare_models` returns. Models go by labels such as "order 2" and "kurtosis".
+
+    Attributes
+    ----------
+    preferred : ndarray of str
+        The model with the lowest DIC in each voxel; empty where some fit has no result.
+    differences : dict of str to ndarray
+        For each model, its DIC minus the lowest. Differences under about 2 mean little.
+    totals : dict of str to float
+        For each model, its DIC summed over the compared voxels.
+    """
+
+    preferred: np.ndarray
+    differences: dict[str, np.ndarray]
+    totals: dict[str, float]
+
+
+def _compare(fits: Sequence[BayesFit], names: list, nothing: object) -> tuple:
+    first = fits[0]
+    for fit in fits[1:]:
+        if fit.shape != first.shape:
+            raise ValueError(
+                f"The fits must be of the same data, but have shapes {first.shape} and {fit.shape}."
+            )
+        same_table = np.array_equal(fit.model.gtab.gradients, first.model.gtab.gradients)
+        if not same_table or fit.model._options.n_coils != first.model._options.n_coils:
+            raise ValueError("DIC compares only fits with the same gradient table and n_coils.")
+    compared = np.all([fit.mask & ~fit.diagnostics.unfitted for fit in fits], axis=0)
+    dic = np.array([fit.dic * compared for fit in fits])
+    return (
+        np.array([nothing, *names])[(1 + dic.argmin(axis=0)) * compared],
+        dict(zip(names, dic - dic.min(axis=0), strict=True)),
+        {name: float(values.sum()) for name, values in zip(names, dic, strict=True)},
+    )
+
+
+def compare_models(fits: Iterable[BayesFit]) -> ModelComparison:
+    """Find the signal model that the data prefer: tensors of some order, or kurtosis.
+
+    Parameters
+    ----------
+    fits : iterable of RicianBayesFit or RicianKurtosisFit
+        Two or more fits of the same data, each of another model.
+
+    Returns
+    -------
+    ModelComparison
+    """
+    fits = list(fits)
+    labels = [fit._signal.label for fit in fits]
+    if len(fits) < 2 or len(set(labels)) < len(labels):
+        raise ValueError(f"Give two or more fits, each of another model, not {labels}.")
+    return ModelComparison(*_compare(fits, labels, ""))
+
+
 def compare_orders(fits: Iterable[RicianBayesFit]) -> OrderComparison:
     """Find the order that the data prefer.
 
@@ -40,21 +96,8 @@ def compare_orders(fits: Iterable[RicianBayesFit]) -> OrderComparison:
     """
     fits = sorted(fits, key=lambda fit: fit.model.order)
     orders = [fit.model.order for fit in fits]
+    if not all(isinstance(fit, RicianBayesFit) for fit in fits):
+        raise ValueError("Only tensors have orders. To compare with kurtosis, use compare_models.")
     if len(fits) < 2 or len(set(orders)) < len(orders):
         raise ValueError(f"Give two or more fits, each of another order, not orders {orders}.")
-    first = fits[0]
-    for fit in fits[1:]:
-        if fit.shape != first.shape:
-            raise ValueError(
-                f"The fits must be of the same data, but have shapes {first.shape} and {fit.shape}."
-            )
-        same_table = np.array_equal(fit.model.gtab.gradients, first.model.gtab.gradients)
-        if not same_table or fit.model._options.n_coils != first.model._options.n_coils:
-            raise ValueError("DIC compares only fits with the same gradient table and n_coils.")
-    compared = np.all([fit.mask & ~fit.diagnostics.unfitted for fit in fits], axis=0)
-    dic = np.array([fit.dic * compared for fit in fits])
-    return OrderComparison(
-        preferred=np.array(orders)[dic.argmin(axis=0)] * compared,
-        differences=dict(zip(orders, dic - dic.min(axis=0), strict=True)),
-        totals={order: float(values.sum()) for order, values in zip(orders, dic, strict=True)},
-    )
+    return OrderComparison(*_compare(fits, orders, 0))

@@ -77,13 +77,22 @@ class Diagnostics:
 
     @property
     def noise_limited(self) -> np.ndarray:
-        """Where the prior decides: fewer than six weighted signals are above about 2σ."""
+        """Where the prior decides: under 6 weighted signals (kurtosis: 21) exceed about 2σ."""
         return self._map("noise_limited")
 
     @property
     def nonpositive(self) -> np.ndarray:
-        """Where the posterior-mean diffusivity function dips below 0."""
+        """Where the posterior-mean diffusivity function, or the mean kurtosis, dips below 0."""
         return self._map("nonpositive")
+
+    @property
+    def constrained(self) -> np.ndarray:
+        """Where the data alone put the mean kurtosis clearly below 0; nowhere for tensors.
+
+        No tissue has that. The usual cause is Gibbs ringing in the b=0 volumes, which
+        ``dipy.denoise.gibbs.gibbs_removal`` removes.
+        """
+        return self._map_or_zeros("constrained", bool)
 
     @property
     def log_posterior(self) -> np.ndarray:

@@ -14,7 +14,7 @@ from dipy_rician.inputs import gradients
 from dipy_rician.inputs.options import Options
 from dipy_rician.posterior import Posterior
 from dipy_rician.priors.learned import LearnedPrior
-from dipy_rician.results.arviz import DEFAULT_NAMES, inference_data
+from dipy_rician.results.arviz import inference_data
 from dipy_rician.results.estimates import OUTSIDE, Estimates, compact
 from dipy_rician.results.hdf5 import Saved, write_fit
 from dipy_rician.sampling.field.schedule import LOG_DENSITIES
@@ -44,6 +44,8 @@ class Model(Protocol):
 class BayesFit(TensorMaps):
     """What the fits of all signal models share. Slices of a fit share its estimates."""
 
+    _arviz_names: tuple[str, ...] = ("fa", "md", "S0_hat", "sigma", "coefficients")
+
     def __init__(self, model: Model, estimates: Estimates, rows: np.ndarray) -> None:
         self.model = model
         self._estimates = estimates
@@ -52,6 +54,10 @@ class BayesFit(TensorMaps):
     @property
     def _signal(self) -> SignalModel:
         return self.model._signal
+
+    @property
+    def _entry_names(self) -> dict[str, tuple[str, ...]]:
+        return {"coefficients": self.model.coefficient_names}
 
     def _with(self, estimates: Estimates, rows: np.ndarray) -> Self:
         return type(self)(self.model, estimates, rows)
@@ -170,15 +176,18 @@ class BayesFit(TensorMaps):
         path : str or path-like
             The file, which is replaced if it exists. `load_fit` reads it.
         """
-        write_fit(path, Saved(self.model.gtab, self.model._arguments, self._estimates, self._rows))
+        model = self.model
+        saved = Saved(self._signal.name, model.gtab, model._arguments, self._estimates, self._rows)
+        write_fit(path, saved)
 
-    def to_arviz(self, names: str | Iterable[str] = DEFAULT_NAMES) -> Any:
+    def to_arviz(self, names: str | Iterable[str] | None = None) -> Any:
         """Hand the kept draws to ArviZ, as one chain. Slice first: it holds them all at once.
 
         Parameters
         ----------
         names : str or iterable of str, optional
-            The quantities, as in ``posterior.draws``.
+            The quantities, as in ``posterior.draws``. By default FA, MD, S0, σ and the tensor's
+            entries, and for kurtosis also MK and the kurtosis tensor.
 
         Returns
         -------
@@ -186,10 +195,11 @@ class BayesFit(TensorMaps):
             Unless the fit is of one voxel, a dimension ``voxel`` runs over the fitted voxels,
             labelled by their index, such as ``"3,0"``.
         """
+        names = self._arviz_names if names is None else names
         names = [names] if isinstance(names, str) else names
         posterior = self[self._inside].posterior
         drawn = {name: posterior.draws(name) for name in names}
-        return inference_data(drawn, self._inside, self.model.coefficient_names)
+        return inference_data(drawn, self._inside, self._entry_names)
 
 
 class RicianBayesFit(BayesFit):

@@ -2,13 +2,16 @@
 
 import os
 
-from dipy_rician.fit import RicianBayesFit
+from dipy_rician.fit import BayesFit
+from dipy_rician.kurtosis import RicianKurtosisModel
 from dipy_rician.model import RicianBayesModel
 from dipy_rician.results.hdf5 import read_fit
 
+MODELS = {"tensor": RicianBayesModel, "kurtosis": RicianKurtosisModel}
 
-def load_fit(path: str | os.PathLike) -> RicianBayesFit:
-    """Read a fit that ``RicianBayesFit.save`` wrote.
+
+def load_fit(path: str | os.PathLike) -> BayesFit:
+    """Read a fit that ``fit.save`` wrote.
 
     The file holds arrays and plain values alone, so loading it runs no code from it.
 
@@ -19,7 +22,7 @@ def load_fit(path: str | os.PathLike) -> RicianBayesFit:
 
     Returns
     -------
-    RicianBayesFit
+    RicianBayesFit or RicianKurtosisFit
         Equal to the saved one bit for bit, with its model in ``fit.model``.
 
     Raises
@@ -27,9 +30,9 @@ def load_fit(path: str | os.PathLike) -> RicianBayesFit:
     ValueError
         If the file is no saved fit, is truncated or damaged, or is of a newer format.
     """
-    gtab, options, estimates, rows = read_fit(path)
+    name, gtab, options, estimates, rows = read_fit(path)
     # A robust method was warned of when the model was first made.
     fit_method = options.pop("fit_method")
-    model = RicianBayesModel(gtab, **options)
+    model = MODELS[name](gtab, **options)
     model.fit_method = fit_method
-    return RicianBayesFit(model, estimates, rows)
+    return model._fit_type(model, estimates, rows)

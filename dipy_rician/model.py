@@ -11,16 +11,18 @@ from dipy.reconst import dti
 from dipy.reconst.base import ReconstModel
 from numpy.typing import ArrayLike
 
+from dipy_rician.checks.bend import bend_findings
 from dipy_rician.checks.convergence import convergence_message
+from dipy_rician.checks.finding import FindingWarning
 from dipy_rician.diagnostics import ConvergenceWarning
 from dipy_rician.fit import BayesFit, RicianBayesFit
+from dipy_rician.inputs.dipy_keywords import check_keywords
 from dipy_rician.inputs.gradients import read_protocol
 from dipy_rician.inputs.options import (
     OPTION_NAMES,
     Options,
     check_prior,
     read_options,
-    warn_if_robust,
 )
 from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.priors.spatial import SpatialPrior, check_for_order
@@ -43,11 +45,13 @@ class BayesModel(ReconstModel, Generic[FitType]):
 
     def __init__(self, gtab: GradientTable, signal: SignalModel, given: dict[str, Any]) -> None:
         super().__init__(gtab)
-        options = read_options(given)
+        options = read_options(given, signal)
         vars(self).update(vars(options))
         if isinstance(options.sigma, np.ndarray):
             self.sigma = options.sigma.copy()
-        warn_if_robust(options.fit_method)
+        self.args, self.kwargs = given["args"], given["kwargs"]
+        self.extra: dict[str, Any] = {}
+        check_keywords(type(self).__name__, options.fit_method, self.kwargs)
         self.order = signal.terms[0].order
         if options.spatial is not None:
             check_for_order(options.spatial, self.order)
@@ -64,7 +68,7 @@ class BayesModel(ReconstModel, Generic[FitType]):
 
     @property
     def _options(self) -> Options:
-        return read_options(vars(self))
+        return read_options(vars(self), self._signal)
 
     @property
     def _arguments(self) -> dict[str, Any]:
@@ -102,12 +106,14 @@ class BayesModel(ReconstModel, Generic[FitType]):
 
         Returns
         -------
-        RicianBayesFit
+        RicianBayesFit or RicianKurtosisFit
 
         Warns
         -----
         ConvergenceWarning
             Once, if any voxel did not converge or could not be fitted.
+        UserWarning
+            If tensors are fitted to data that need kurtosis, or kurtosis to too high a b-value.
         """
         engine, options = choice("engine", engine, ENGINES), self._options
         if options.prior is not self._checked_prior:
@@ -119,7 +125,10 @@ class BayesModel(ReconstModel, Generic[FitType]):
         estimates, rows = collector.estimates, collector.row_map()
         if message := convergence_message(options, self._signal, estimates, rows):
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        return self._fit_type(self, estimates, rows)
+        fit = self._fit_type(self, estimates, rows)
+        for finding in bend_findings(fit._evidence(job.scan.data)):
+            warnings.warn(finding.message, FindingWarning, stacklevel=2)
+        return fit
 
 
 class RicianBayesModel(BayesModel[RicianBayesFit]):
@@ -175,9 +184,9 @@ class RicianBayesModel(BayesModel[RicianBayesFit]):
     verbose : bool, optional
         Show a progress bar. By default it shows on a terminal or in a notebook, once a fit
         is slow.
-    fit_method, return_S0_hat, min_signal, step : optional
-        Accepted so that calls of ``TensorModel`` run unchanged. They have no effect, and a
-        robust `fit_method` warns that no outliers are rejected.
+    fit_method, return_S0_hat, min_signal, step, *args, **kwargs : optional
+        Accepted so that calls of ``TensorModel`` run unchanged. They have no effect. A robust
+        `fit_method` warns that no outliers are rejected, and `weights` that it is ignored.
 
     References
     ----------
@@ -195,7 +204,7 @@ class RicianBayesModel(BayesModel[RicianBayesFit]):
     def __init__(
         self,
         gtab: GradientTable,
-        *,
+        *args: Any,
         order: int = 2,
         regularization: str | SpatialPrior | None = None,
         sigma: ArrayLike | str | None = None,
@@ -215,6 +224,7 @@ class RicianBayesModel(BayesModel[RicianBayesFit]):
         return_S0_hat: bool = False,
         min_signal: float | None = None,
         step: int | None = None,
+        **kwargs: Any,
     ) -> None:
         super().__init__(gtab, TensorSignal(order), locals())
 

@@ -63,7 +63,7 @@ class Posterior:
 
         Returns
         -------
-        RicianBayesFit
+        RicianBayesFit or RicianKurtosisFit
             Its maps are those of the draw. It has no draws of its own.
         """
         require_draws(self.n_samples)
@@ -219,7 +219,7 @@ class Posterior:
             fit = self._maps_of_draws(rows)
             if match_signs and name in SIGNED_NAMES:
                 opposed = (fit.evecs * self._own_evecs(rows)).sum(axis=-2) < 0
-                fit.model_params[..., 3:] *= np.tile(np.where(opposed, -1, 1), 3)
+                fit.model_params[..., 3:12] *= np.tile(np.where(opposed, -1, 1), 3)
             value = getattr(fit, name)
             return summarise(value() if callable(value) else value, 1)
 

@@ -15,7 +15,7 @@ from nibabel.affines import apply_affine
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from dipy_rician.fit import RicianBayesFit
+from dipy_rician.fit import BayesFit
 from dipy_rician.inputs.scan import on_grid
 from dipy_rician.posterior import Quantity
 from dipy_rician.results.summaries import central_interval, check_probability, require_draws
@@ -50,7 +50,7 @@ class PosteriorSummary(NamedTuple):
     draws: np.ndarray
 
 
-def _check_image(fit: RicianBayesFit) -> None:
+def _check_image(fit: BayesFit) -> None:
     if len(fit.shape) != 3:
         raise ValueError(f"Streamlines need the fit of a 3-D image, not one of shape {fit.shape}.")
     require_draws(fit.posterior.n_samples)
@@ -60,7 +60,7 @@ def _tractograms(
     seeds: ArrayLike,
     stopping_criterion: StoppingCriterion | Callable,
     affine: ArrayLike,
-    fit: RicianBayesFit,
+    fit: BayesFit,
     n_draws: int | None,
     tracker: Callable,
     tracker_options: dict[str, Any],
@@ -109,7 +109,7 @@ def posterior_tracking(
     stopping_criterion: StoppingCriterion | Callable,
     affine: ArrayLike,
     *,
-    fit: RicianBayesFit,
+    fit: BayesFit,
     n_draws: int | None = None,
     tracker: Callable = deterministic_tracking,
     **tracker_options: Any,
@@ -125,7 +125,7 @@ def posterior_tracking(
         ``lambda draw: ThresholdStoppingCriterion(draw.fa, 0.2)``.
     affine : array_like (4, 4)
         From voxel indices to world coordinates.
-    fit : RicianBayesFit
+    fit : RicianBayesFit or RicianKurtosisFit
         The fit of a 3-D image, with draws.
     n_draws : int, optional
         How many of the kept draws to track on. By default all.
@@ -151,7 +151,7 @@ def connection_probability(
     stopping_criterion: StoppingCriterion | Callable,
     affine: ArrayLike,
     *,
-    fit: RicianBayesFit,
+    fit: BayesFit,
     n_draws: int | None = None,
     tracker: Callable = deterministic_tracking,
     **tracker_options: Any,
@@ -183,7 +183,7 @@ def connection_probability(
     return counts / n_tracked
 
 
-def _weighted_means(fit: RicianBayesFit, name: Quantity, weights: sparse.csc_array) -> np.ndarray:
+def _weighted_means(fit: BayesFit, name: Quantity, weights: sparse.csc_array) -> np.ndarray:
     """Draws of one mean for each row of `weights`, whose columns are the flattened voxels."""
     require_draws(fit.posterior.n_samples)
     fitted = np.ravel(fit.mask & ~fit.diagnostics.unfitted)
@@ -208,7 +208,7 @@ def _summary(draws: np.ndarray, prob: float) -> PosteriorSummary:
 
 
 def region_mean(
-    name: Quantity, region: ArrayLike, *, fit: RicianBayesFit, prob: float = 0.9
+    name: Quantity, region: ArrayLike, *, fit: BayesFit, prob: float = 0.9
 ) -> PosteriorSummary:
     """Average a map over a region, with a credible interval.
 
@@ -219,7 +219,7 @@ def region_mean(
     region : array_like of ``fit.shape``
         A mask, or weights such as those of `connection_probability`. Voxels that were not
         fitted are left out.
-    fit : RicianBayesFit
+    fit : RicianBayesFit or RicianKurtosisFit
         A fit with draws.
     prob : float, optional
         The posterior probability inside the interval.
@@ -270,7 +270,7 @@ def tract_profile(
     streamlines: Iterable[ArrayLike],
     affine: ArrayLike,
     *,
-    fit: RicianBayesFit,
+    fit: BayesFit,
     n_points: int = 100,
     prob: float = 0.9,
 ) -> PosteriorSummary:
@@ -285,7 +285,7 @@ def tract_profile(
         of the first streamline, and the others are turned to match.
     affine : array_like (4, 4)
         From voxel indices to world coordinates.
-    fit : RicianBayesFit
+    fit : RicianBayesFit or RicianKurtosisFit
         The fit of a 3-D image, with draws.
     n_points : int, optional
         The number of evenly spaced points on each streamline.

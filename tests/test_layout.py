@@ -12,7 +12,7 @@ PACKAGE = ROOT / "dipy_rician"
 # For each folder: its parts, each of which may import only those before it.
 ORDERS = {
     "": "support kernels signals priors inputs sampling results checks diagnostics posterior fit "
-    "model study comparison load tracking viz workflows",
+    "model kurtosis study comparison load tracking viz workflows",
     "workflows": "messages request subjects fitted_subject report files one_subject cohort "
     "flow cli",
 }

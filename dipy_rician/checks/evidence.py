@@ -26,9 +26,10 @@ class Evidence:
     def counts(self) -> dict[str, int]:
         """Of voxels: in the mask, converged, and with each flag."""
         fitted = self.rows[self.rows >= 0]
-        converged, noise_limited, nonpositive = (
-            int(self.estimates.maps[name][fitted].sum())
-            for name in ("converged", "noise_limited", "nonpositive")
+        maps = self.estimates.maps
+        converged, noise_limited, nonpositive, constrained = (
+            int(maps[name][fitted].sum()) if name in maps else 0
+            for name in ("converged", "noise_limited", "nonpositive", "constrained")
         )
         return {
             "mask": int(np.count_nonzero(self.rows != OUTSIDE)),
@@ -36,14 +37,17 @@ class Evidence:
             "not_converged": len(fitted) - converged,
             "noise_limited": noise_limited,
             "nonpositive": nonpositive,
+            "constrained": constrained,
             "unfitted": int(np.count_nonzero(self.rows == UNFITTED)),
         }
 
     @functools.cached_property
-    def residuals(self) -> Residuals:
-        """On a random but repeatable sample of the fitted voxels."""
-        voxels = np.flatnonzero(self.rows >= 0)
-        voxels = np.sort(np.random.default_rng(0).permutation(voxels)[:MOST_VOXELS])
+    def sample(self) -> tuple[np.ndarray, np.ndarray]:
+        """Parameters and measurements of some fitted voxels, in a random but repeatable order."""
+        voxels = np.random.default_rng(0).permutation(np.flatnonzero(self.rows >= 0))[:MOST_VOXELS]
         parameters = self.estimates.parameters[self.rows.ravel()[voxels]]
-        measured = read_voxels(self.data, self.rows.shape, voxels)
-        return summarise_residuals(self.protocol, self.options.n_coils, parameters, measured)
+        return parameters, read_voxels(self.data, self.rows.shape, voxels)
+
+    @functools.cached_property
+    def residuals(self) -> Residuals:
+        return summarise_residuals(self.protocol, self.options.n_coils, *self.sample)

@@ -12,6 +12,10 @@ class Finding(NamedTuple):
     message: str  # the cause, the place and the remedy
 
 
+class FindingWarning(UserWarning):
+    """A finding that a fit announces unasked. Its verdict holds it too."""
+
+
 def level_of(value: float, limits: tuple[float, float]) -> Level:
     """`limits` are the values from which a caution is due, and from which the fit is spoilt."""
     return LEVELS[sum(value >= limit for limit in limits)]

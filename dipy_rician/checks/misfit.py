@@ -13,7 +13,8 @@ def misfit_findings(evidence: Evidence) -> list[Finding]:
     worst = max(shells, key=lambda shell: abs(shell.misfit))
     widest = max(shell.residual_rms for shell in shells)
     remedy = "Check --n_coils, --sigma and the b-values."
-    if (highest := protocol.bvals.max()) > ONE_EXPONENTIAL * protocol.unit:
+    highest = protocol.bvals.max()
+    if highest > ONE_EXPONENTIAL * protocol.unit and protocol.signal.powers.max() == 1:
         remedy = (
             f"Tissue does not decay as one exponential all the way to b = {highest:g}, and the "
             "fit reads the slow tail as noise. Leave out the high shells, or check --n_coils."

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from dipy_rician.checks.bend import bend_findings
 from dipy_rician.checks.convergence import drift_findings, prior_findings
 from dipy_rician.checks.dropout import dropout_findings
 from dipy_rician.checks.evidence import Evidence
@@ -10,7 +11,14 @@ from dipy_rician.checks.finding import LEVELS, Finding, Level
 from dipy_rician.checks.flags import flag_findings
 from dipy_rician.checks.misfit import misfit_findings
 
-CHECKS = (flag_findings, misfit_findings, dropout_findings, drift_findings, prior_findings)
+CHECKS = (
+    flag_findings,
+    misfit_findings,
+    bend_findings,
+    dropout_findings,
+    drift_findings,
+    prior_findings,
+)
 HEADLINES = {
     "ok": "The fit converged, and no check found a problem.",
     "caution": "The fit is usable, with the cautions below.",

@@ -24,8 +24,10 @@ def _brightest(level: np.ndarray) -> np.ndarray:
     return rising[-max(FEWEST_BRIGHT, min(upper, len(level) // 4)) :]
 
 
-def _typical_diffusivity(scan: Scan, protocol: Protocol) -> float | None:
+def typical_diffusivity(scan: Scan, protocol: Protocol) -> float | None:
     """From the decay of the brighter voxels, until half is gone. None if they hardly decay."""
+    if not len(scan.voxels):
+        return None
     rows = slice(None, None, -(-len(scan.voxels) // 2000))
     signal = scan.signal(rows, scan.maxima[rows])
     present = ~np.isnan(signal)
@@ -49,7 +51,7 @@ def diffusivity_scale(scan: Scan, protocol: Protocol) -> float:
     It then moves by a power of 2. The coarse steps keep one voxel from affecting another.
     """
     scale = LIVING_TISSUE / protocol.unit
-    typical = _typical_diffusivity(scan, protocol) if len(scan.voxels) else None
+    typical = typical_diffusivity(scan, protocol)
     if typical is None or 0.35 < typical / scale < 5:
         return scale
     return float(scale * 2.0 ** np.round(np.log2(typical / (0.8 * scale))))

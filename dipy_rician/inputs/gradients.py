@@ -88,10 +88,7 @@ def read_protocol(gtab: GradientTable, signal: SignalModel) -> Protocol:
     signal.check_table(bvals, directions[weighted])
     protocol = Protocol(signal, bvals, signal.harmonics(directions), unit, group_shells(bvals))
     if not identifiable(protocol, np.ones((1, len(bvals)), bool))[0]:
-        raise ValueError(
-            f"The {len(bvals)} volumes cannot tell S0 from the {len(signal.degrees)} "
-            f"coefficients of {signal.label}. Add a b=0 volume."
-        )
+        raise ValueError(signal.why_unidentified(len(bvals)))
     return protocol
 
 

@@ -8,15 +8,15 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from dipy.reconst.dti import common_fit_methods
 
+from dipy_rician.inputs.dipy_keywords import read_fit_method
 from dipy_rician.inputs.gradients import Protocol
 from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.priors.spatial import SpatialPrior
 from dipy_rician.signals.noise import MAX_COILS
+from dipy_rician.signals.signal_model import SignalModel
 from dipy_rician.support.arguments import choice, number, optional, whole_number
 
-ROBUST_METHODS = ("RESTORE", "RWLS", "RNLLS", "IRLS")
 LARGEST_BLOCK_RADIUS = 12
 # Apparent diffusivities change by over a tenth between b-values that are further apart.
 SIMILAR_B = 1.4
@@ -73,7 +73,7 @@ class Options:
 OPTION_NAMES = tuple(field.name for field in dataclasses.fields(Options))
 
 
-def read_options(given: dict[str, Any]) -> Options:
+def read_options(given: dict[str, Any], signal: SignalModel) -> Options:
     """Check the entries of `given` that are named in `OPTION_NAMES`."""
 
     def read(check: Callable, name: str, *limits: Any) -> Any:
@@ -97,11 +97,19 @@ def read_options(given: dict[str, Any]) -> Options:
         random_seed=read(whole_number, "random_seed", 0, 2**64 - 1),
         num_threads=_thread_count(given["num_threads"]),
         verbose=read(choice, "verbose", (None, True, False)),
-        fit_method=_fit_method(given["fit_method"]),
+        fit_method=read_fit_method(given["fit_method"]),
         return_S0_hat=given["return_S0_hat"],
         min_signal=_min_signal(given["min_signal"]),
         step=given["step"],
     )
+    _check_combination(options, signal)
+    return options
+
+
+def _check_combination(options: Options, signal: SignalModel) -> None:
+    if options.is_field and signal.why_no_fields:
+        asked = 'sigma="pooled"' if options.regularization is None else "regularization"
+        raise ValueError(f"Leave out {asked}: {signal.why_no_fields}.")
     if options.has_mixture_prior and options.regularization is not None:
         raise ValueError(
             "A learned prior and regularization both borrow from other voxels, and together would "
@@ -112,7 +120,6 @@ def read_options(given: dict[str, Any]) -> Options:
             'sigma="pooled" samples all voxels together, by moves that cannot pass between the '
             'components of a learned prior. Give prior="weak", or sigma=None or a map.'
         )
-    return options
 
 
 def _prior(value: Any) -> str | LearnedPrior:
@@ -156,28 +163,8 @@ def _regularization(value: Any) -> str | SpatialPrior | None:
 
 def _min_signal(value: float | None) -> float | None:
     if value is not None and value <= 0:
-        raise ValueError(f"min_signal must be above 0, as in TensorModel, not {value}.")
+        raise ValueError(f"min_signal must be above 0, as in DIPY, not {value}.")
     return value
-
-
-def _fit_method(value: Any) -> str | Callable:
-    known = {name.upper() for name in common_fit_methods}
-    if not callable(value) and str(value).upper() not in known:
-        raise ValueError(
-            f"fit_method must be one of {', '.join(sorted(known))}, not {str(value)!r}."
-        )
-    return value
-
-
-def warn_if_robust(fit_method: str | Callable) -> None:
-    """Say so if a method of DIPY's promises what we do not do."""
-    name = getattr(fit_method, "__name__", "") if callable(fit_method) else str(fit_method)
-    if name.upper() in ROBUST_METHODS or name.startswith(("restore", "robust", "iterative")):
-        warnings.warn(
-            f"fit_method={name!r} has no effect here: no outliers are rejected. To leave a "
-            f"measurement out, set it to NaN.",
-            stacklevel=4,
-        )
 
 
 def check_prior(prior: str | LearnedPrior, protocol: Protocol) -> None:

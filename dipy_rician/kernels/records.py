@@ -51,6 +51,8 @@ class Assessment(NamedTuple):
     log_likelihood: np.ndarray
     positive: np.ndarray  # whether the point meets the constraint
     above_floor: np.ndarray  # how many diffusion-weighted signals stand above the noise floor
+    # The data's own estimate of the constraint's bounded entry, in standard errors; else 0.
+    clearance: np.ndarray
 
 
 class ComponentFits(NamedTuple):

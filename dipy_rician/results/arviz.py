@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-DEFAULT_NAMES = ("fa", "md", "S0_hat", "sigma", "coefficients")
-OWN_DIMENSIONS = {"coefficients": ["coefficient"], "evals": ["eigenvalue"]}
+OWN_DIMENSIONS = {"coefficients": ["coefficient"], "evals": ["eigenvalue"], "kt": ["kt_entry"]}
 
 
 def _import_arviz() -> Any:
@@ -18,14 +17,14 @@ def _import_arviz() -> Any:
 
 
 def inference_data(
-    drawn: Mapping[str, np.ndarray], inside: np.ndarray, entries: tuple[str, ...]
+    drawn: Mapping[str, np.ndarray], inside: np.ndarray, entries: Mapping[str, tuple[str, ...]]
 ) -> Any:
-    """`drawn` is (voxels `inside`, draws, ...) by name, and `entries` names the coefficients."""
+    """`drawn` is (voxels `inside`, draws, ...) by name, and `entries` labels some last axes."""
     arviz = _import_arviz()
     if not inside.any():
         raise ValueError("There are no draws to export: no voxel of this slice was fitted.")
     draws = {name: values.swapaxes(0, 1)[None] for name, values in drawn.items()}
-    coords = {"coefficient": list(entries)}
+    coords = {OWN_DIMENSIONS[name][0]: list(labels) for name, labels in entries.items()}
     if inside.ndim:
         coords["voxel"] = [",".join(map(str, index)) for index in np.argwhere(inside)]
     else:

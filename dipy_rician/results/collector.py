@@ -9,7 +9,7 @@ from dipy_rician.sampling.field.schedule import FieldExtras
 from dipy_rician.sampling.pipeline import Job
 from dipy_rician.support.arrays import chunks
 
-FLAGS = ("converged", "noise_limited", "nonpositive")
+FLAGS = ("converged", "noise_limited", "nonpositive", "constrained")
 NUMBERS = ("ess", "rhat", "acceptance", "sweeps", "passes", "dic", "effective_parameters")
 MAP_TYPES: dict[str, type] = {
     **dict.fromkeys(FLAGS, bool),
@@ -19,6 +19,8 @@ MAP_TYPES: dict[str, type] = {
 }
 # A chain that runs off, as under the flat prior, is held to what floats can store.
 LARGEST_LOG = 25.0
+# The data press against a bound if their own estimate lies this many standard errors beyond it.
+PRESSING = 2.0
 
 
 class Collector:
@@ -103,6 +105,7 @@ class Collector:
             "converged": (batch.ess >= settings.target_ess) & (batch.rhat < settings.max_rhat),
             "noise_limited": batch.above_floor < self._signal.fewest_above_floor,
             "nonpositive": ~batch.positive,
+            "constrained": batch.clearance < -PRESSING,
             "effective_parameters": effective,
             "dic": batch.mean_deviance + effective + constant,
         }

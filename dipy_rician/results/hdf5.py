@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 from dipy.core.gradients import GradientTable
-from dipy.reconst.dti import common_fit_methods
 
+from dipy_rician.inputs.dipy_keywords import FIT_METHODS
 from dipy_rician.inputs.options import OPTION_NAMES
 from dipy_rician.priors.learned import LearnedPrior, as_plain, from_plain
 from dipy_rician.priors.spatial import SpatialPrior
 from dipy_rician.results.estimates import UNFITTED, Estimates, compact
+from dipy_rician.signals.catalogue import SIGNAL_MODELS
 from dipy_rician.support.atomic import atomic_path
 
 FORMAT = "dipy_rician fit"
@@ -30,6 +31,7 @@ GROUPS = ("maps", "moments", "traces", "facts")
 class Saved(NamedTuple):
     """What a file holds."""
 
+    signal_name: str
     gtab: GradientTable
     options: dict[str, Any]  # the model's keyword arguments
     estimates: Estimates
@@ -59,7 +61,7 @@ def _plain_options(given: dict[str, Any]) -> dict[str, Any]:
         options["prior"] = GIVEN
     if callable(given["fit_method"]):
         # It has no effect on a fit, so a function that DIPY has no name for is left out.
-        names = {function: name for name, function in common_fit_methods.items()}
+        names = {function: name for name, function in FIT_METHODS.items()}
         options["fit_method"] = names.get(given["fit_method"], "WLS")
     return options
 
@@ -76,6 +78,7 @@ def write_fit(path: str | os.PathLike, saved: Saved) -> None:
     with atomic_path(path) as temporary, h5py.File(temporary, "w") as file:
         file.attrs["format"] = FORMAT
         file.attrs["format_version"] = FORMAT_VERSION
+        file.attrs["signal_model"] = saved.signal_name
         file.attrs["dipy_rician_version"] = importlib.metadata.version("dipy_rician")
         for name, values in groups.items():
             _write_group(file.create_group(name, track_order=True), values)
@@ -105,7 +108,10 @@ def _read_contents(file: h5py.File) -> Saved:
         raise ValueError("its arrays disagree in their number of voxels")
     if missing := set(OPTION_NAMES) - set(options):
         raise ValueError(f"it lacks the option {min(missing)}")
-    return Saved(_gradient_table(_read_group(file["gtab"])), options, estimates, rows)
+    name = file.attrs["signal_model"] if file.attrs["format_version"] > 1 else "tensor"
+    if name not in SIGNAL_MODELS:
+        raise ValueError(f"there is no signal model {name!r}")
+    return Saved(name, _gradient_table(_read_group(file["gtab"])), options, estimates, rows)
 
 
 def read_fit(path: str | os.PathLike) -> Saved:

@@ -26,6 +26,7 @@ class Batch(NamedTuple):
     deviance_at_mean: np.ndarray
     positive: np.ndarray
     above_floor: np.ndarray
+    clearance: np.ndarray
     n_measurements: np.ndarray
 
 
@@ -47,5 +48,6 @@ def make_batch(problem: Problem, settings: Settings, signal: np.ndarray, samples
         deviance_at_mean=-2 * at_mean.log_likelihood,
         positive=at_mean.positive,
         above_floor=at_mean.above_floor,
+        clearance=at_mean.clearance,
         n_measurements=np.count_nonzero(~np.isnan(signal), axis=1),
     )

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from numpy.typing import ArrayLike
 
 from dipy_rician import kernels
+from dipy_rician.inputs.b_range import warn_of_high_shells
 from dipy_rician.inputs.diffusivity_scale import diffusivity_scale
 from dipy_rician.inputs.gradients import Protocol
 from dipy_rician.inputs.options import Options
@@ -53,6 +54,7 @@ def plan_job(options: Options, protocol: Protocol, data: ArrayLike, mask: ArrayL
     require_memory(_bytes_needed(job), len(scan.voxels), options.n_samples)
     if scan.n_negative:
         warn_of_negatives(scan)
+    warn_of_high_shells(scan, protocol)
     return job
 
 

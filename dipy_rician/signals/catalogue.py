@@ -2,10 +2,13 @@
 
 from typing import Any
 
+from dipy_rician.signals.kurtosis import KurtosisSignal
 from dipy_rician.signals.signal_model import SignalModel
 from dipy_rician.signals.tensor import TensorSignal
 
-SIGNAL_MODELS: dict[str, type[SignalModel]] = {each.name: each for each in (TensorSignal,)}
+SIGNAL_MODELS: dict[str, type[SignalModel]] = {
+    each.name: each for each in (TensorSignal, KurtosisSignal)
+}
 
 
 def signal_model(name: str, **arguments: Any) -> SignalModel:

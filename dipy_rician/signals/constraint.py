@@ -12,12 +12,14 @@ class Constraint(NamedTuple):
     """Linear maps from the diffusivity's harmonics, with which the kernels test its sign.
 
     `to_gram` gives the packed matrix form, and `to_faces` the polynomial on three faces of a cube.
+    The entry `bounded` of θ must be above 0 too, unless that is entry 0.
     """
 
     order: int
     gram_size: int
     to_gram: np.ndarray
     to_faces: np.ndarray
+    bounded: int = 0
 
 
 @functools.cache

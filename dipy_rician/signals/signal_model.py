@@ -13,6 +13,15 @@ from dipy_rician.signals.constraint import Constraint
 DISTINCT_B = 0.9
 
 
+def count_b_values(bvals: np.ndarray) -> int:
+    """How many are distinct, 0 included."""
+    count = 0
+    while len(bvals):
+        bvals = bvals[bvals <= DISTINCT_B * bvals.max()] if bvals.any() else bvals[:0]
+        count += 1
+    return count
+
+
 class Term(NamedTuple):
     """log S gains `factor` · b^`power` · f(u), for an even polynomial f of this `order`."""
 
@@ -49,6 +58,10 @@ class SignalModel(abc.ABC):
     draw_names: ClassVar[tuple[str, ...]]
     # With fewer weighted measurements above the noise floor, a voxel is noise-limited.
     fewest_above_floor: ClassVar[int]
+    # The b·MD beyond which the model no longer describes any tissue.
+    largest_attenuation: ClassVar[float] = np.inf
+    # Empty if it can be fitted with regularization or a pooled σ.
+    why_no_fields: ClassVar[str] = ""
 
     @property
     @abc.abstractmethod
@@ -74,6 +87,13 @@ class SignalModel(abc.ABC):
     @abc.abstractmethod
     def check_table(self, bvals: np.ndarray, directions: np.ndarray) -> None:
         """Say what a table lacks. `directions` are those of its diffusion-weighted volumes."""
+
+    def why_unidentified(self, n_volumes: int) -> str:
+        """For a table that passes `check_table`, and yet does not determine θ."""
+        return (
+            f"The {n_volumes} volumes cannot tell S0 from the {len(self.degrees)} "
+            f"coefficients of {self.label}. Add a b=0 volume."
+        )
 
     @abc.abstractmethod
     def maps(self, parameters: np.ndarray) -> Any:
@@ -132,6 +152,4 @@ class SignalModel(abc.ABC):
 
     def has_enough_b_values(self, bvals: np.ndarray) -> bool:
         """A polynomial in b needs one more than its highest power."""
-        for _ in range(self.powers.max()):
-            bvals = bvals[bvals <= DISTINCT_B * bvals.max()] if bvals.any() else bvals[:0]
-        return len(bvals) > 0
+        return count_b_values(bvals) > self.powers.max()

@@ -40,11 +40,19 @@ class TensorMaps(dti.TensorFit):
     def _diffusivity(self, directions: np.ndarray) -> np.ndarray:
         return self.diffusivity_sh @ basis.harmonics(self._order, directions).T
 
+    def _log_decay(self, bvals: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        decay = self._diffusivity(directions)
+        decay *= -bvals
+        return decay
+
+    def _eigensystems(self) -> np.ndarray:
+        to_matrix = basis.tensor_to_matrix(basis.sh_to_tensor_matrix(2)).reshape(6, 9)
+        return eigensystems(self._sh[:, :6] @ to_matrix)
+
     @functools.cached_property
     def model_params(self) -> np.ndarray:
         """Three eigenvalues and nine entries of eigenvectors, as in ``TensorFit``."""
-        to_matrix = basis.tensor_to_matrix(basis.sh_to_tensor_matrix(2)).reshape(6, 9)
-        return spread(eigensystems(self._sh[:, :6] @ to_matrix), self._inside)
+        return spread(self._eigensystems(), self._inside)
 
     @functools.cached_property
     def model_S0(self) -> np.ndarray:
@@ -88,22 +96,22 @@ class TensorMaps(dti.TensorFit):
         """The tensor's mode, from −1 (planar) to 1 (linear); 0 where it is isotropic."""
         deviation = self.evals - self.evals.mean(axis=-1, keepdims=True)
         size = np.linalg.norm(deviation, axis=-1, keepdims=True)
-        return 3 * np.sqrt(6) * _ratio(deviation, size).prod(axis=-1)
+        return 3 * np.sqrt(6) * ratio(deviation, size).prod(axis=-1)
 
     @functools.cached_property
     def linearity(self) -> np.ndarray:
         """Westin's (λ₁ − λ₂) / trace."""
-        return _ratio(self.evals[..., 0] - self.evals[..., 1], self.trace)
+        return ratio(self.evals[..., 0] - self.evals[..., 1], self.trace)
 
     @functools.cached_property
     def planarity(self) -> np.ndarray:
         """Westin's 2 (λ₂ − λ₃) / trace."""
-        return _ratio(2 * (self.evals[..., 1] - self.evals[..., 2]), self.trace)
+        return ratio(2 * (self.evals[..., 1] - self.evals[..., 2]), self.trace)
 
     @functools.cached_property
     def sphericity(self) -> np.ndarray:
         """Westin's 3 λ₃ / trace."""
-        return _ratio(3 * self.evals[..., 2], self.trace)
+        return ratio(3 * self.evals[..., 2], self.trace)
 
     @functools.cached_property
     def shm_coeff(self) -> np.ndarray:
@@ -160,8 +168,7 @@ class TensorMaps(dti.TensorFit):
         -------
         ndarray (..., volumes)
         """
-        signal = self._diffusivity(unit_vectors(gtab.bvecs))
-        signal *= -gtab.bvals
+        signal = self._log_decay(gtab.bvals, unit_vectors(gtab.bvecs))
         np.exp(signal, out=signal)
         signal *= np.asarray(self.model_S0 if S0 is None else S0)[..., None]
         return signal
@@ -211,6 +218,6 @@ class TensorMaps(dti.TensorFit):
         return pam
 
 
-def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
     """0 where the denominator is, as it is outside the mask."""
     return np.divide(numerator, denominator, np.zeros(np.shape(numerator)), where=denominator != 0)

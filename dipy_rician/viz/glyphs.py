@@ -6,7 +6,7 @@ import numpy as np
 from dipy.data import get_sphere
 from numpy.typing import ArrayLike
 
-from dipy_rician.fit import RicianBayesFit
+from dipy_rician.fit import BayesFit
 from dipy_rician.support.arguments import choice
 from dipy_rician.viz.panels import Plane, grid
 
@@ -17,7 +17,7 @@ MOST_GLYPHS = 1600
 
 
 def plot_glyphs(
-    fit: RicianBayesFit,
+    fit: BayesFit,
     kind: str = "odf",
     *,
     axis: int = 2,
@@ -32,7 +32,7 @@ def plot_glyphs(
 
     Parameters
     ----------
-    fit : RicianBayesFit
+    fit : RicianBayesFit or RicianKurtosisFit
         A region, such as ``fit[30:50, 40:60]``, with at most 1,600 voxels in the slice.
     kind : {"odf", "diffusivity"}, optional
         What the radius shows. Only the ODF has its peaks along crossing fibres.

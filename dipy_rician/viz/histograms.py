@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dipy_rician.fit import RicianBayesFit
+from dipy_rician.fit import BayesFit
 from dipy_rician.support.arguments import whole_number
 from dipy_rician.viz.panels import grid
 from dipy_rician.viz.quantities import STYLES, named_map
@@ -13,12 +13,12 @@ from dipy_rician.viz.quantities import STYLES, named_map
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Fits = RicianBayesFit | Sequence[RicianBayesFit] | Mapping[str, RicianBayesFit]
+Fits = BayesFit | Sequence[BayesFit] | Mapping[str, BayesFit]
 # The share of voxels at each end that does not stretch the axis. A few can lie very far out.
 TAIL = 0.005
 
 
-def _by_label(fits: Fits) -> Mapping[str, RicianBayesFit]:
+def _by_label(fits: Fits) -> Mapping[str, BayesFit]:
     if isinstance(fits, Mapping):
         return fits
     listed = list(fits) if isinstance(fits, Sequence) else [fits]
@@ -28,7 +28,7 @@ def _by_label(fits: Fits) -> Mapping[str, RicianBayesFit]:
     return dict(zip(labels, listed, strict=True))
 
 
-def _voxel_values(label: str, fit: RicianBayesFit, name: str) -> np.ndarray:
+def _voxel_values(label: str, fit: BayesFit, name: str) -> np.ndarray:
     values = np.asarray(named_map(fit, name), float)
     if values.shape != fit.shape:
         raise ValueError(f'Give names of scalars, such as "dic", not {name!r}.')
@@ -52,7 +52,7 @@ def plot_histograms(
 
     Parameters
     ----------
-    fits : RicianBayesFit, or a sequence or dict of them
+    fits : a fit, or a sequence or dict of fits
         A dict gives the labels. Otherwise each is labelled by its model, such as "order 4".
     maps : str or sequence of str, optional
         Names as in `plot_maps`, but for ``color_fa``.

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dipy_rician.fit import RicianBayesFit
+from dipy_rician.fit import BayesFit
 from dipy_rician.viz.panels import Plane, grid
 from dipy_rician.viz.quantities import STYLES, Style, named_map
 
@@ -40,7 +40,7 @@ def _draw_map(plane: Plane, panel: Any, values: np.ndarray, style: Style) -> Non
 
 
 def plot_maps(
-    fit: RicianBayesFit,
+    fit: BayesFit,
     maps: str | Sequence[str] | Mapping[str, ArrayLike] = ("fa", "md", "color_fa"),
     *,
     axis: int = 2,
@@ -52,7 +52,7 @@ def plot_maps(
 
     Parameters
     ----------
-    fit : RicianBayesFit
+    fit : RicianBayesFit or RicianKurtosisFit
         Of a 3-D image, or of a 2-D one, which is drawn as it is.
     maps : str, sequence of str, or dict, optional
         Names among ``fa, md, ad, rd, ga``, each of those with ``_std``, and ``color_fa, cone,

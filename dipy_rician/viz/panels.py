@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dipy_rician.fit import RicianBayesFit
+from dipy_rician.fit import BayesFit
 from dipy_rician.support.arguments import choice, whole_number
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ class Plane:
     """One slice of a fit, with its first axis to the right and its second upwards."""
 
     def __init__(
-        self, fit: RicianBayesFit, axis: int, index: int | None, voxel_size: ArrayLike | None
+        self, fit: BayesFit, axis: int, index: int | None, voxel_size: ArrayLike | None
     ) -> None:
         ndim = len(fit.shape)
         if ndim not in (2, 3):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dipy_rician.fit import RicianBayesFit
+from dipy_rician.fit import BayesFit
 
 
 class Style(NamedTuple):
@@ -34,7 +34,7 @@ _WITH_STD = ("fa", "md", "ad", "rd", "ga")
 STYLES |= {f"{name}_std": Style(f"Posterior sd of {name.upper()}") for name in _WITH_STD}
 
 
-def named_map(fit: RicianBayesFit, name: str) -> np.ndarray:
+def named_map(fit: BayesFit, name: str) -> np.ndarray:
     if name not in STYLES:
         raise ValueError(f"There is no map {name!r}. Give one of {', '.join(STYLES)}.")
     if name.endswith("_std"):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dipy_rician.fit import RicianBayesFit
+from dipy_rician.fit import BayesFit
 from dipy_rician.results.summaries import central_interval, require_draws
 from dipy_rician.signals.noise import log_likelihood
 from dipy_rician.viz.panels import grid
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _SYMBOLS = {"eta": "η", "lam": "λ", "gamma": "γ", "rho": "ρ", "sigma": "σ", "S0_hat": "S0"}
 
 
-def _field_traces(fit: RicianBayesFit) -> dict[str, np.ndarray]:
+def _field_traces(fit: BayesFit) -> dict[str, np.ndarray]:
     if not len(fit.diagnostics.log_posterior):
         raise ValueError(
             "A voxelwise fit has no traces of the whole image. Give one voxel, such as "
@@ -38,7 +38,7 @@ def _field_traces(fit: RicianBayesFit) -> dict[str, np.ndarray]:
     return {name: trace for name, trace in densities.items() if len(trace)} | traces
 
 
-def _log_likelihood_of_draws(fit: RicianBayesFit, data: ArrayLike) -> np.ndarray:
+def _log_likelihood_of_draws(fit: BayesFit, data: ArrayLike) -> np.ndarray:
     """Of one voxel, whose measurements are read as the fit read them."""
     protocol, measured = fit.model._protocol, np.asarray(data, float)
     volumes = len(protocol.bvals)
@@ -56,7 +56,7 @@ def _log_likelihood_of_draws(fit: RicianBayesFit, data: ArrayLike) -> np.ndarray
 
 
 def _voxel_traces(
-    fit: RicianBayesFit, names: str | Sequence[str], data: ArrayLike | None
+    fit: BayesFit, names: str | Sequence[str], data: ArrayLike | None
 ) -> dict[str, np.ndarray]:
     if not fit.mask.all() or fit.diagnostics.unfitted.any():
         raise ValueError("This voxel was not fitted. Give one inside the mask.")
@@ -71,7 +71,7 @@ def _voxel_traces(
 
 
 def plot_traces(
-    fit: RicianBayesFit,
+    fit: BayesFit,
     names: str | Sequence[str] = ("fa", "md", "S0_hat", "sigma"),
     *,
     data: ArrayLike | None = None,
@@ -81,7 +81,7 @@ def plot_traces(
 
     Parameters
     ----------
-    fit : RicianBayesFit
+    fit : RicianBayesFit or RicianKurtosisFit
         For one voxel, such as ``fit[40, 50, 20]``, its kept draws are shown over their 90%
         interval. For a field fit of more, the log posterior, the log likelihood, the log prior
         and the hyperparameters are, with burn-in shaded.

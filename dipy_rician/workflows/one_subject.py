@@ -8,7 +8,7 @@ import numpy as np
 from nibabel.affines import voxel_sizes
 
 from dipy_rician.checks.convergence import convergence_message
-from dipy_rician.checks.finding import Finding
+from dipy_rician.checks.finding import Finding, FindingWarning
 from dipy_rician.diagnostics import ConvergenceWarning
 from dipy_rician.fit import RicianBayesFit
 from dipy_rician.inputs.scan import check_mask, check_sigma
@@ -68,6 +68,7 @@ def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object
     def note(warning: UserWarning) -> None:
         if not isinstance(warning, ConvergenceWarning):
             log(one_line(warning))
+        if not isinstance(warning, ConvergenceWarning | FindingWarning):
             cautions.append(Finding("input", "caution", one_line(warning)))
 
     with warnings_to(note):

@@ -1,7 +1,6 @@
 """The options of a run, checked once for all subjects."""
 
 import dataclasses
-import inspect
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 
+from dipy_rician.inputs.options import OPTION_NAMES
 from dipy_rician.model import RicianBayesModel
 from dipy_rician.priors.spatial import SpatialPrior
 from dipy_rician.sampling.engines import ENGINES, import_distributed
@@ -17,7 +17,7 @@ from dipy_rician.signals import basis
 from dipy_rician.support import arguments as checked
 from dipy_rician.workflows.messages import warnings_to
 
-MODEL_OPTIONS = tuple(inspect.signature(RicianBayesModel).parameters)[1:]
+MODEL_OPTIONS = ("order", *OPTION_NAMES)
 SPATIAL_OPTIONS = tuple(field.name for field in dataclasses.fields(SpatialPrior))[1:]
 TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 

@@ -4,6 +4,8 @@ It is if its Gram matrix (3×3 at order 2, the paper's 6×6 at order 4) is posit
 is cheap to test, and at order 2 also necessary. Otherwise the sign of the smallest Z-eigenvalue
 decides (Gasbarra, Liu and Railavo, section 3.2). It is found by branch and bound on three faces
 of a cube, which bounds the function between the points at which it is evaluated.
+
+A signal model may bound one more entry of θ from below by 0, as kurtosis does its mean.
 """
 
 from libc.math cimport sqrt
@@ -29,6 +31,7 @@ cdef enum Positivity:
 cdef struct Constraint:
     int order
     int n                   # harmonic coefficients; the first is the mean diffusivity
+    int bounded             # that entry, or 0 for none
     int gram_size
     Matrix to_gram
     Matrix to_faces         # the polynomial in (s, t) on each face, highest powers first
@@ -51,6 +54,7 @@ cdef inline Constraint new_constraint(list owner, object tables):
     cdef int i
     constraint.order = tables.order
     constraint.n = tables.to_gram.shape[1]
+    constraint.bounded = tables.bounded
     constraint.gram_size = tables.gram_size
     constraint.to_gram = new_matrix(owner, tables.to_gram)
     constraint.to_faces = new_matrix(owner, tables.to_faces)
@@ -124,8 +128,10 @@ cdef inline vfloat curvature_bound(const Constraint* constraint) noexcept nogil:
 
 
 cdef inline vmask positive(Constraint* constraint, const vfloat* theta, vmask asked) noexcept nogil:
-    """Those of the `asked` lanes whose diffusivity function is positive."""
+    """Those of the `asked` lanes that meet the constraint."""
     cdef int which, face, j
+    if constraint.bounded:
+        asked &= less(splat(0), theta[constraint.bounded])
     copy(theta + 1, constraint.coefficients, constraint.n)
     constraint.coefficients[0] *= <float>(1 - 1e-5)  # a margin for float32 rounding
     multiply(&constraint.to_gram, constraint.coefficients, constraint.gram)
@@ -151,9 +157,11 @@ cdef inline vmask positive(Constraint* constraint, const vfloat* theta, vmask as
 
 cdef inline void make_positive(Constraint* constraint, vfloat* theta, vmask asked) noexcept nogil:
     """Shrink the anisotropy of the `asked` lanes until they are positive. For starts only."""
+    cdef int j = constraint.bounded
+    if j:
+        theta[j] = choose(asked, maximum(theta[j], splat(1e-3)), theta[j])
     cdef vmask outside = asked & ~positive(constraint, theta, asked)
     cdef float keep = 0.98
-    cdef int j
     theta[1] = choose(outside, maximum(theta[1], splat(0.02)), theta[1])
     while any_lane(outside) and keep > 0:
         keep = keep * keep if keep > 0.5 else 0

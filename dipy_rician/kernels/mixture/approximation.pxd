@@ -2,6 +2,7 @@
 
 from libc.math cimport exp, log
 
+from dipy_rician.kernels.density.positivity cimport REJECT, read_positivity
 from dipy_rician.kernels.density.target cimport Target
 from dipy_rician.kernels.mixture.prior cimport Mixture, new_table, select_components
 from dipy_rician.kernels.mixture.variational cimport Variational, improve, new_variational
@@ -11,7 +12,7 @@ from dipy_rician.kernels.numerics.lanes cimport (
     reciprocal, splat, to_indices, vfloat, vmask,
 )
 from dipy_rician.kernels.numerics.linalg cimport (
-    cholesky, diagonal, entry, log_determinant, multiply, triangle,
+    cholesky, diagonal, entry, log_determinant, multiply, packed, triangle,
 )
 from dipy_rician.kernels.numerics.rng cimport Generator, uniform
 
@@ -68,7 +69,7 @@ cdef inline Approximations new_approximations(
     a.at.rows = a.at.log_evidence + 1
     a.group, a.voxel, a.log_evidence = NULL, NULL, 0
     if prior.n:
-        a.q = new_variational(owner, t, problem)
+        a.q = new_variational(owner, t, problem, read_positivity(problem) == REJECT)
         a.group = new_lanes(owner, prior.n * a.at.rows)
         a.voxel = new_table(owner, a.at.rows)
     for k in range(CHOICES):
@@ -113,12 +114,11 @@ cdef inline void keep_component(Target* t, Approximations* a, int k, vfloat heig
     cdef vfloat* rows = a.group + k * a.at.rows
     cdef vfloat* covariance = a.q.covariance
     cdef vfloat by_prior
-    cdef int j, other
+    cdef int j
     copy(a.q.centre.x, rows + a.at.centre, t.p + 1)
     for j in range(t.p):
-        other = t.partners[j]
         by_prior = t.precision[j] * covariance[diagonal(j)]
-        by_prior += t.coupling[j] * covariance[triangle(max(j, other)) + min(j, other)]
+        by_prior += t.coupling[j] * covariance[packed(j, t.partners[j])]
         rows[a.at.data_shares + j] = clip(1.0 - by_prior, 0, 1)
     set_fading(t, &a.q, rows + a.at.fading)
     cholesky(covariance, t.size)

@@ -1,10 +1,11 @@
 # Entry points for learning a mixture prior.
 
+from dipy_rician.kernels.density.positivity cimport UNCONSTRAINED, read_positivity
 from dipy_rician.kernels.density.target cimport Target, load_data, load_rows, new_target, store_rows
 from dipy_rician.kernels.mixture.prior cimport Mixture, new_mixture, select_components
 from dipy_rician.kernels.mixture.variational cimport Variational, improve, new_variational
 from dipy_rician.kernels.numerics.lanes cimport LANES, new_lanes, splat, vfloat
-from dipy_rician.kernels.numerics.linalg cimport diagonal, triangle
+from dipy_rician.kernels.numerics.linalg cimport diagonal, packed
 from dipy_rician.kernels.voxel.start cimport Start, find_mode, new_start
 
 
@@ -37,9 +38,11 @@ def fit_components(
     cdef list owner = []
     cdef Target t = new_target(owner, problem)
     cdef Mixture prior = new_mixture(owner, problem.mixture)
-    cdef Variational q = new_variational(owner, &t, problem)
+    cdef Variational q = new_variational(
+        owner, &t, problem, read_positivity(problem) != UNCONSTRAINED
+    )
     cdef vfloat* data = new_lanes(owner, t.m)
-    cdef int n = signal.shape[0], group, first, j, k, other, _step
+    cdef int n = signal.shape[0], group, first, j, k, _step
     cdef float[:, :, ::1] log_evidence = np.zeros((prior.n, n, 1), np.float32)
     cdef float[:, :, ::1] variances, covariances
     variances, covariances = np.zeros((2, prior.n, n, t.p), np.float32)
@@ -63,8 +66,7 @@ def fit_components(
                     t.column[j] = q.covariance[diagonal(j)]
                 store_rows(t.column, first, variances[k])
                 for j in range(t.p):
-                    other = t.partners[j]
-                    t.column[j] = q.covariance[triangle(max(j, other)) + min(j, other)]
+                    t.column[j] = q.covariance[packed(j, t.partners[j])]
                 store_rows(t.column, first, covariances[k])
     return records.ComponentFits(
         log_evidence=np.asarray(log_evidence)[..., 0],

@@ -21,8 +21,9 @@ from dipy_rician.kernels.numerics.lanes cimport (
 )
 from dipy_rician.kernels.numerics.linalg cimport (
     Matrix, cholesky, diagonal, dot, invert, log_determinant, multiply, new_factor, new_matrix,
-    solve, triangle,
+    packed, solve, triangle,
 )
+from dipy_rician.kernels.numerics.truncated_normal cimport Truncation, truncation
 
 
 cdef extern from *:
@@ -34,6 +35,8 @@ cdef extern from *:
     const float MAX_PROMISED_GAIN "2.0f"
     # The secant rule goes back too far where the slope grows exponentially.
     const float MAX_RETREAT "0.85f"
+    # A bound leaves at least this share of a variance, which float32 can still factor.
+    const float LEAST_CUT_VARIANCE "1e-3f"
 
 
 cdef struct Variational:
@@ -41,6 +44,8 @@ cdef struct Variational:
     vfloat* spreads         # the sd of each log S, given σ
     vfloat* covariance      # of x[:size], packed
     vfloat log_evidence     # but for the component's height, and a constant
+    int bounded             # an entry of θ that must be above 0, or 0 for none
+    vfloat push             # what that bound adds to the entry's score
 
     Matrix forms            # row i is zᵢzᵢᵀ, packed
     vfloat* factor
@@ -52,12 +57,13 @@ cdef struct Variational:
     vfloat on_sigma
 
 
-cdef inline Variational new_variational(list owner, const Target* t, object problem):
+cdef inline Variational new_variational(list owner, const Target* t, object problem, bint bound):
     cdef Variational q
+    q.bounded = problem.constraint.bounded if bound else 0
     q.centre = new_point(owner, t.p)
     q.spreads = new_lanes(owner, t.m)
     q.covariance = new_factor(owner, t.p + 1)
-    q.log_evidence = q.on_sigma = splat(0)
+    q.log_evidence = q.on_sigma = q.push = splat(0)
     q.forms = new_matrix(owner, problem.products.T)
     q.factor = new_factor(owner, t.p + 1)
     q.step = new_lanes(owner, t.p + 1)
@@ -113,8 +119,27 @@ cdef inline vfloat solve_step(Target* t, Variational* q) noexcept nogil:
     return 0.5 * dot(t.column, q.step, t.size)
 
 
+cdef inline vfloat respect_bound(Target* t, Variational* q) noexcept nogil:
+    """Give the step's end, and the covariance, the moments of q's part that meets the bound.
+
+    Returns the log of that part's mass. Clobbers: t.column.
+    """
+    cdef int i, j, b = q.bounded
+    cdef vfloat inverse_sd = reciprocal(square_root(q.covariance[diagonal(b)]))
+    cdef Truncation cut = truncation((q.centre.x[b] + q.step[b]) * inverse_sd)
+    cdef vfloat lost = 1.0 - maximum(cut.variance, splat(LEAST_CUT_VARIANCE))
+    q.push = cut.shift * inverse_sd
+    for i in range(t.size):
+        t.column[i] = q.covariance[packed(i, b)] * inverse_sd
+        q.step[i] += cut.shift * t.column[i]
+    for i in range(t.size):
+        for j in range(i + 1):
+            q.covariance[triangle(i) + j] -= lost * t.column[i] * t.column[j]
+    return cut.log_mass
+
+
 cdef inline vfloat slope_along_step(const Target* t, const Variational* q) noexcept nogil:
-    cdef vfloat total = splat(0)
+    cdef vfloat total = q.push * q.step[q.bounded]
     cdef int j
     for j in range(t.size):
         total += full_score(t, &q.centre, j) * q.step[j]
@@ -184,10 +209,12 @@ cdef inline void improve(Target* t, Variational* q) noexcept nogil:
         left = square_root(maximum(t.count - fitted, splat(1)) / t.count)
         q.factor[diagonal(t.p)] *= left
         q.factor[triangle(t.size) + t.p] /= left
+    invert(q.factor, q.covariance, t.column, t.size)
+    if q.bounded:
+        gain += respect_bound(t, q)
     q.log_evidence = (
         q.centre.log_likelihood + q.centre.log_prior + gaussian_log_prior(t, q.centre.x)
         + 0.5 * fitted - log_determinant(q.factor, t.size) + minimum(gain, splat(MAX_PROMISED_GAIN))
     )
-    invert(q.factor, q.covariance, t.column, t.size)
     take_step(t, q)
     update_spreads(t, q)

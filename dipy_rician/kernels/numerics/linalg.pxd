@@ -62,6 +62,11 @@ cdef inline int diagonal(int i) noexcept nogil:
     return triangle(i) + i
 
 
+cdef inline int packed(int i, int j) noexcept nogil:
+    """The place of entry (i, j) of a symmetric matrix, on either side of the diagonal."""
+    return triangle(max(i, j)) + min(i, j)
+
+
 cdef inline vfloat* new_factor(list owner, int n) except NULL:
     return new_lanes(owner, triangle(n) + n)
 

@@ -17,7 +17,7 @@ from dipy_rician.kernels.numerics.rng cimport seed_generator
 from dipy_rician.kernels.voxel.chain cimport (
     AUGMENTED, HAMILTONIAN, INDEPENDENCE, Chain, new_chain, sample_voxel,
 )
-from dipy_rician.kernels.voxel.start cimport Start, find_mode, new_start
+from dipy_rician.kernels.voxel.start cimport Start, find_mode, new_start, standard_error
 
 from dipy_rician.kernels import records
 
@@ -94,13 +94,16 @@ def assess(problem, const float[:, ::1] signal, const float[:, ::1] points):
     cdef Target t = new_target(owner, problem)
     cdef Constraint constraint = new_constraint(owner, problem.constraint)
     cdef Point point = new_point(owner, t.p)
+    cdef Start start = new_start(owner, problem)
     cdef vfloat* data = new_lanes(owner, t.m)
     cdef const unsigned char[::1] weighted = problem.design[:, 1:].any(axis=1).view(np.uint8)
     cdef float floor = problem.noise.floor
     cdef int n = signal.shape[0], voxel, which, i
-    cdef vfloat above = splat(0), inverse
+    cdef int bounded = constraint.bounded
+    cdef vfloat above = splat(0), distance = splat(0), inverse
     cdef vmask is_positive
-    cdef double[::1] log_likelihood = np.zeros(n), above_floor = np.zeros(n)
+    cdef double[::1] log_likelihood, above_floor, clearance
+    log_likelihood, above_floor, clearance = np.zeros((3, n))
     cdef unsigned char[::1] meets_constraint = np.zeros(n, np.uint8)
     with nogil:
         for voxel in range(n):
@@ -117,6 +120,11 @@ def assess(problem, const float[:, ::1] signal, const float[:, ::1] points):
                 for i in range(t.m):
                     if weighted[i]:
                         above += indicator(less(splat(floor), t.signal[i] * inverse))
+                if bounded:
+                    start.mode.x[t.p] = point.x[t.p]
+                    find_mode(&t, &start)
+                    distance = start.mode.x[bounded] / standard_error(&t, &start, bounded)
+            clearance[voxel] = lane(distance, which)
             log_likelihood[voxel] = lane(point.log_likelihood, which)
             meets_constraint[voxel] = lane_holds(is_positive, which)
             above_floor[voxel] = lane(above, which)
@@ -124,4 +132,5 @@ def assess(problem, const float[:, ::1] signal, const float[:, ::1] points):
         log_likelihood=np.asarray(log_likelihood),
         positive=np.asarray(meets_constraint).view(bool),
         above_floor=np.asarray(above_floor),
+        clearance=np.asarray(clearance),
     )

@@ -7,8 +7,8 @@ from dipy_rician.kernels.density.posterior cimport evaluate, full_score, log_pos
 from dipy_rician.kernels.density.rice cimport predict, rice_information
 from dipy_rician.kernels.density.target cimport Point, Target, move_where, new_constants, new_point
 from dipy_rician.kernels.numerics.lanes cimport (
-    absolute, any_lane, choose, copy, every_lane, less, logarithm, maximum, minimum, new_lanes,
-    reciprocal, splat, vfloat, vmask,
+    absolute, any_lane, choose, clear, copy, every_lane, less, logarithm, maximum, minimum,
+    new_lanes, reciprocal, splat, square_root, vfloat, vmask,
 )
 from dipy_rician.kernels.numerics.linalg cimport (
     cholesky, diagonal, dot, multiply, new_factor, solve, triangle,
@@ -158,3 +158,13 @@ cdef inline void find_mode(const Target* target, Start* start) noexcept nogil:
     t.mean[0] = logarithm(largest)
     weighted_least_squares(&t, start, largest)
     fisher_scoring(&t, start)
+
+
+cdef inline vfloat standard_error(const Target* t, Start* start, int entry) noexcept nogil:
+    """Of one entry of the mode, by the information that `find_mode` has left."""
+    copy(start.information, start.factor, triangle(t.size))
+    cholesky(start.factor, t.size)
+    clear(start.step, t.size)
+    start.step[entry] = splat(1)
+    solve(start.factor, start.step, t.size)
+    return square_root(start.step[entry])

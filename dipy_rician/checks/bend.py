@@ -1,0 +1,59 @@
+"""Signals whose log bends with b, in a fit that takes it for a straight line."""
+
+import numpy as np
+
+from dipy_rician.checks.evidence import Evidence
+from dipy_rician.checks.finding import Finding
+from dipy_rician.signals.noise import magnitude_moments
+from dipy_rician.signals.signal_model import count_b_values
+
+FEWEST_VOXELS, MOST_VOXELS = 20, 1000
+# The bend must be this many standard errors, and take this share off the slope at the highest b.
+SIGNIFICANT, LARGE = 6.0, 0.1
+
+
+def bends(evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
+    r"""Each voxel's mean kurtosis K by one step of least squares from its fit, and K's precision.
+
+    The residuals are regressed on the slopes of the expected magnitude by the terms of
+
+    .. math:: \log S = \log S_0 - b\, \mathrm{MD} + \tfrac16 (b\, \mathrm{MD})^2 K
+    """
+    parameters, measured = (each[:MOST_VOXELS] for each in evidence.sample)
+    protocol, n_coils, sigma = evidence.protocol, evidence.options.n_coils, parameters[:, -1:]
+    snr = protocol.predict(parameters) / sigma
+    mean, deviation = magnitude_moments(snr, n_coils)
+    present = np.isfinite(measured)
+    residuals = (np.where(present, measured, 0).clip(0) / sigma - mean) / deviation
+    slopes = present * snr**2 / mean / deviation  # as the mean's square is r² and a constant
+    attenuation = protocol.bvals * parameters[:, 1:2] / protocol.signal.units(1.0)[0]
+    basis, triangle = np.linalg.qr(slopes[..., None] * attenuation[..., None] ** np.arange(3))
+    length = triangle[:, 2, 2] / 6
+    return np.vecdot(basis[..., 2], residuals) / np.where(length, length, 1), length**2
+
+
+def bend_findings(evidence: Evidence) -> list[Finding]:
+    """Only a table with three b-values can show a bend."""
+    protocol, parameters = evidence.protocol, evidence.estimates.parameters
+    if len(parameters) < FEWEST_VOXELS or protocol.signal.powers.max() > 1:
+        return []
+    if count_b_values(protocol.bvals) < 3:
+        return []
+    with np.errstate(all="ignore"):
+        kurtosis, precision = bends(evidence)
+    known = np.isfinite(kurtosis * precision) & (precision > 0)
+    if np.count_nonzero(known) < FEWEST_VOXELS:
+        return []
+    # Capped, so that a few bright voxels do not speak for the scan.
+    weights = np.minimum(precision[known], np.quantile(precision[known], 0.75))
+    typical = np.average(kurtosis[known], weights=weights)
+    md = np.median(parameters[:, 1]) / protocol.signal.units(1.0)[0]
+    share = typical * md * protocol.bvals.max() / 6
+    if typical * np.sqrt(weights.sum()) < SIGNIFICANT or share < LARGE:
+        return []
+    message = (
+        "The log signal bends with b, as it does in tissue with kurtosis. Tensors cannot follow "
+        "that, so their diffusivities come out too low, and their intervals do not allow for it. "
+        "Use RicianKurtosisModel (the command dipy_fit_rician_dki), or keep only the low shell."
+    )
+    return [Finding("misfit", "caution", message)]

@@ -1,0 +1,29 @@
+"""Shells that are weighted too heavily for a signal model."""
+
+import warnings
+
+from dipy_rician.inputs.diffusivity_scale import LIVING_TISSUE, typical_diffusivity
+from dipy_rician.inputs.gradients import Protocol
+from dipy_rician.inputs.scan import Scan
+
+# No tissue is faster than this share of LIVING_TISSUE. Fluid is, but sets no limit on b.
+FASTEST_TISSUE = 0.9
+
+
+def warn_of_high_shells(scan: Scan, protocol: Protocol) -> None:
+    """The limit follows the tissue's own decay, so fixed tissue may go far higher."""
+    signal, fastest = protocol.signal, FASTEST_TISSUE * LIVING_TISSUE / protocol.unit
+    if protocol.bvals.max() * fastest <= signal.largest_attenuation:
+        return
+    if (typical := typical_diffusivity(scan, protocol)) is None:
+        return
+    limit = signal.largest_attenuation / min(typical, fastest)
+    shells = [protocol.bvals[members].mean() for members in protocol.shell_members]
+    if beyond := [f"{b:.4g}" for b in shells if b > limit]:
+        listed = ", ".join(beyond) if len(beyond) < 6 else f"{beyond[0]} to {beyond[-1]}"
+        warnings.warn(
+            f"The model of {signal.label} holds up to b·MD of about "
+            f"{signal.largest_attenuation:g}, which in this tissue is b = {limit:.4g}. Higher "
+            f"shells bias its maps: drop the volumes at b = {listed}.",
+            stacklevel=4,
+        )

@@ -1,0 +1,193 @@
+"""The kurtosis model that a user holds, and its fit."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from dipy.core.gradients import GradientTable
+from dipy.reconst import dki
+from numpy.typing import ArrayLike
+
+from dipy_rician.fit import BayesFit
+from dipy_rician.inputs.dipy_keywords import warn_of_outliers
+from dipy_rician.model import BayesModel
+from dipy_rician.priors.learned import LearnedPrior
+from dipy_rician.signals.kurtosis import KurtosisSignal
+from dipy_rician.signals.kurtosis_maps import KT_NAMES, KurtosisParameters
+
+
+class RicianKurtosisFit(BayesFit, KurtosisParameters, dki.DiffusionKurtosisFit):
+    """The posterior of a `RicianKurtosisModel`, which makes it.
+
+    The maps of ``DiffusionKurtosisFit`` are DIPY's own functions of `model_params`, which holds
+    the posterior means of D and of MD² W. The rest is as in `RicianBayesFit`, and `posterior` also
+    knows ``"mk"``, ``"ak"``, ``"rk"``, ``"mkt"``, ``"rtk"``, ``"kfa"`` and ``"kt"``.
+    """
+
+    _arviz_names = (*BayesFit._arviz_names, "mk", "kt")
+
+    @property
+    def _entry_names(self) -> dict[str, tuple[str, ...]]:
+        return {**super()._entry_names, "kt": KT_NAMES}
+
+    def predict(
+        self, gtab: GradientTable, *, S0: ArrayLike | None = 1.0, step: int | None = None
+    ) -> np.ndarray:
+        """Predict the noise-free signal.
+
+        Parameters
+        ----------
+        gtab : GradientTable
+            The volumes to predict, with b-values in the unit of the model's.
+        S0 : float, array_like or None, optional
+            The signal at b=0. It is 1 by default, as in DIPY. None takes ``S0_hat``.
+        step : int, optional
+            Unused.
+
+        Returns
+        -------
+        ndarray (..., volumes)
+        """
+        return super().predict(gtab, S0=S0)
+
+
+class RicianKurtosisModel(BayesModel[RicianKurtosisFit]):
+    """Bayesian diffusion kurtosis model under the exact Rice noise law.
+
+    It takes the place of ``dipy.reconst.dki.DiffusionKurtosisModel``. Its prior is learned from the
+    masked voxels, so fit a whole scan in one call, and give all subjects of a study one prior.
+
+    Parameters
+    ----------
+    gtab : GradientTable
+        It needs three b-values, such as 0, 1000 and 2000 s/mm², and 15 directions.
+    sigma : None, float or array_like, optional
+        The noise's standard deviation in each real channel. None estimates one a voxel.
+    positive : {True, "filter", False}, optional
+        True keeps D positive definite and the mean of the kurtosis tensor, ``mkt``, above 0.
+        ``fit.diagnostics.constrained`` marks the voxels whose data press against that.
+    prior : {"learned", "weak", "flat"} or LearnedPrior, optional
+        Below an SNR of about 50, "weak" and "flat" give too low a kurtosis.
+    regularization : None
+        Anything else is refused, as is ``sigma="pooled"``: neither works with a learned prior.
+    n_coils, diffusivity_scale, sampler, block_radius, target_ess, max_sweeps : optional
+        As in `RicianBayesModel`.
+    n_samples, random_seed, num_threads, verbose : optional
+        Likewise.
+    fit_method, return_S0_hat, min_signal, step, *args, **kwargs : optional
+        Accepted so that calls of ``DiffusionKurtosisModel`` run unchanged. They have no effect. A
+        robust `fit_method` or a `weights_method` warns that no outliers are rejected.
+
+    References
+    ----------
+    Jens H. Jensen, Joseph A. Helpern, Anita Ramani, Hanzhang Lu and Kyle Kaczynski, "Diffusional
+    kurtosis imaging", Magnetic Resonance in Medicine 53 (2005).
+
+    Examples
+    --------
+    >>> fit = RicianKurtosisModel(gtab).fit(data, mask=mask)  # doctest: +SKIP
+    >>> mk, (low, high) = fit.mk(), fit.posterior.interval("mk")  # doctest: +SKIP
+    """
+
+    _fit_type = RicianKurtosisFit
+    # What DIPY's model says of its own method. Ours is none of these kinds.
+    common_fit_method = convexity_constraint = is_multi_method = is_iter_method = weights = False
+
+    def __init__(
+        self,
+        gtab: GradientTable,
+        *args: Any,
+        regularization: None = None,
+        sigma: ArrayLike | None = None,
+        n_coils: float = 1,
+        positive: bool | str = True,
+        prior: str | LearnedPrior = "learned",
+        diffusivity_scale: float | None = None,
+        sampler: str = "auto",
+        block_radius: int | None = None,
+        target_ess: float = 400,
+        max_sweeps: int | None = None,
+        n_samples: int = 100,
+        random_seed: int = 0,
+        num_threads: int | None = None,
+        verbose: bool | None = None,
+        fit_method: str | Callable = "WLS",
+        return_S0_hat: bool = False,
+        min_signal: float | None = None,
+        step: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(gtab, KurtosisSignal(), locals())
+        self.cvxpy_solver = kwargs.get("cvxpy_solver")
+        self.convexity_level = kwargs.get("convexity_level", "full")
+
+    @functools.cached_property
+    def design_matrix(self) -> np.ndarray:
+        """The design matrix, as in ``DiffusionKurtosisModel``."""
+        return dki.design_matrix(self.gtab)
+
+    @functools.cached_property
+    def inverse_design_matrix(self) -> np.ndarray:
+        """The pseudo-inverse of `design_matrix`."""
+        return np.linalg.pinv(self.design_matrix)
+
+    @property
+    def min_diffusivity(self) -> float:
+        """The bound that DIPY raises eigenvalues to. Ours are positive without it."""
+        return 1e-6 / -self.design_matrix.min()
+
+    def multi_fit(
+        self, data: ArrayLike, *, mask: ArrayLike | None = None, **kwargs: Any
+    ) -> tuple[RicianKurtosisFit, dict[str, Any]]:
+        """Fit, as DIPY's method of this name is called.
+
+        Parameters
+        ----------
+        data, mask : array_like
+            As in `fit`.
+        **kwargs
+            Unused.
+
+        Returns
+        -------
+        fit : RicianKurtosisFit
+        extra : dict
+        """
+        return self.fit(data, mask), self.extra
+
+    def iterative_fit(
+        self, data_thres: ArrayLike, *, mask: ArrayLike | None = None, **kwargs: Any
+    ) -> tuple[RicianKurtosisFit, dict[str, Any]]:
+        """As `multi_fit`, with a warning that no outliers are rejected.
+
+        Parameters
+        ----------
+        data_thres, mask : array_like
+            As in `fit`.
+        **kwargs
+            Unused.
+
+        Returns
+        -------
+        fit : RicianKurtosisFit
+        extra : dict
+        """
+        warn_of_outliers("Reweighting", stacklevel=3)
+        return self.multi_fit(data_thres, mask=mask)
+
+    def predict(self, dki_params: np.ndarray, *, S0: ArrayLike = 1.0) -> np.ndarray:
+        """Predict the signal, as ``DiffusionKurtosisModel.predict`` does.
+
+        Parameters
+        ----------
+        dki_params : ndarray (..., 27)
+            As in ``fit.model_params``.
+        S0 : float or array_like, optional
+            The signal at b=0.
+
+        Returns
+        -------
+        ndarray (..., volumes)
+        """
+        return dki.dki_prediction(dki_params, self.gtab, S0=S0)

@@ -1,0 +1,98 @@
+"""Diffusion kurtosis."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dipy_rician.signals import basis
+from dipy_rician.signals.constraint import Constraint, positive_diffusivity
+from dipy_rician.signals.directions import require_directions
+from dipy_rician.signals.kurtosis_maps import KurtosisMaps
+from dipy_rician.signals.signal_model import SignalModel, Term, Tissue
+from dipy_rician.signals.tensor import TensorSignal, anisotropy_sd
+
+TENSOR = TensorSignal(2)
+MEAN_OF_V = len(TENSOR.degrees)  # its place among the coefficients
+KURTOSIS_NAMES = ("mk", "ak", "rk", "mkt", "rtk", "kfa", "kt")
+# V's mean, and its generous standard deviations by degree.
+USUAL_V, V_SDS = 0.8, (1.5, 0.4, 0.15)
+# V rises about as this power of D: between a fixed W (2) and compartments of fixed spread (1).
+V_POWER = 1.5
+# V's anisotropy apart from what D's explains, by degree: a share of that, and one of V's mean.
+OWN_ANISOTROPY = {2: (0.5, 0.05), 4: (0.3, 0.03)}
+
+
+@dataclass(frozen=True)
+class KurtosisSignal(SignalModel):
+    r"""The next term of the cumulant expansion (Jensen et al., 2005).
+
+    .. math:: \log S = \log S_0 - b\, D(u) + \tfrac16 b^2 V(u), \quad V = \mathrm{MD}^2 W
+
+    The signal is not linear in the kurtosis tensor W, so V is sampled in its place.
+    """
+
+    name = "kurtosis"
+    default_prior = "learned"
+    moment_names = (*TENSOR.moment_names, *KURTOSIS_NAMES)
+    draw_names = (*TENSOR.draw_names, *KURTOSIS_NAMES)
+    fewest_above_floor = 21
+    largest_attenuation = 3.0
+    why_no_fields = (
+        "kurtosis needs the learned prior, which cannot be sampled with voxels tied to each other"
+    )
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return Term(-1, 1, 2), Term(1 / 6, 2, 4)
+
+    @property
+    def label(self) -> str:
+        return "kurtosis"
+
+    @property
+    def constraint(self) -> Constraint:
+        """The mean of V is that of W times MD², so this keeps `mkt` above 0."""
+        return positive_diffusivity(2)._replace(bounded=1 + MEAN_OF_V)
+
+    def plausible(self, in_a_field: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        mean, spread = TENSOR.plausible()
+        degree = basis.degrees(4)
+        return np.r_[mean, USUAL_V * (degree == 0)], np.r_[spread, np.take(V_SDS, degree // 2)]
+
+    def moments(self, tissue: Tissue) -> tuple[np.ndarray, list[np.ndarray]]:
+        mean = tissue.mk * tissue.md**2
+        slope = V_POWER * mean / tissue.md
+        anisotropic = anisotropy_sd(tissue.md, tissue.fa)
+        own = {
+            degree: np.hypot(of_d * slope * anisotropic, of_mean * mean)
+            for degree, (of_d, of_mean) in OWN_ANISOTROPY.items()
+        }
+
+        def pair(of_d: float, apart: float) -> np.ndarray:
+            return of_d**2 * np.outer([1, slope], [1, slope]) + np.diag([0, apart**2])
+
+        return np.array([tissue.md, mean]), [
+            pair(tissue.md_sd, tissue.mk_sd * tissue.md**2),
+            pair(anisotropic, own[2]),
+            np.array([[own[4] ** 2]]),
+        ]
+
+    def check_table(self, bvals: np.ndarray, directions: np.ndarray) -> None:
+        remedy = "Fit tensors to this scan instead."
+        if not self.has_enough_b_values(bvals):
+            lacking = "a second shell" if bvals.min() == 0 else "a b=0 volume or a third shell"
+            raise ValueError(
+                f"Kurtosis needs three distinct b-values, such as 0, 1000 and 2000, but these "
+                f"({bvals.min():g} to {bvals.max():g}) count as fewer: it lacks {lacking}. {remedy}"
+            )
+        require_directions(directions, 4, "Kurtosis", remedy)
+
+    def why_unidentified(self, n_volumes: int) -> str:
+        return (
+            f"The {n_volumes} volumes cannot tell the 22 parameters of kurtosis apart. That takes "
+            f"22 volumes, b=0 among them, and two shells that each have at least "
+            f"6 well-spread directions. Acquire more on the sparser shell, or fit tensors."
+        )
+
+    def maps(self, parameters: np.ndarray) -> KurtosisMaps:
+        return KurtosisMaps(parameters)

@@ -1,0 +1,133 @@
+"""The maps that follow from the parameters of kurtosis."""
+
+import functools
+
+import numpy as np
+
+from dipy_rician.signals import basis
+from dipy_rician.signals.tensor_maps import TensorMaps, ratio
+from dipy_rician.support.arrays import spread
+
+# The entries of the kurtosis tensor, in DIPY's order.
+KT_NAMES = (
+    *("Wxxxx", "Wyyyy", "Wzzzz", "Wxxxy", "Wxxxz", "Wxyyy", "Wyyyz", "Wxzzz", "Wyzzz"),
+    *("Wxxyy", "Wxxzz", "Wyyzz", "Wxxyz", "Wxyyz", "Wxyzz"),
+)
+KT_ORDER = [basis.coefficient_names(4).index(f"D{name[1:]}") for name in KT_NAMES]
+# DIPY's default bounds on a kurtosis.
+LEAST_KURTOSIS, MOST_KURTOSIS = -3 / 7, 10
+# The trapezoid rule in y, for log τ = y + sinh(y)/2: the integrand of `mk` dies off doubly fast.
+_STEP = 0.55
+_Y = _STEP * np.arange(-5, 6)
+NODES = np.exp(_Y + np.sinh(_Y) / 2)
+WEIGHTS = _STEP * (1 + np.cosh(_Y) / 2) * NODES
+
+
+class KurtosisParameters(TensorMaps):
+    """The maps of D, and the kurtosis tensor, for S0, the harmonics of D and of V, and σ."""
+
+    @property
+    def _sh(self) -> np.ndarray:
+        return self._parameters[:, 1:7]
+
+    @property
+    def _variance_sh(self) -> np.ndarray:
+        return self._parameters[:, 7:-1]
+
+    @functools.cached_property
+    def model_params(self) -> np.ndarray:
+        """Eigenvalues, eigenvectors and the 15 entries of W, as in ``DiffusionKurtosisFit``."""
+        tensor = self._eigensystems()
+        entries = self._variance_sh @ basis.sh_to_tensor_matrix(4)[:, KT_ORDER]
+        kt = ratio(entries, tensor[:, :3].mean(axis=1, keepdims=True) ** 2)
+        return spread(np.c_[tensor, kt], self._inside)
+
+    def _log_decay(self, bvals: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        variance = spread(self._variance_sh, self._inside) @ basis.harmonics(4, directions).T
+        return super()._log_decay(bvals, directions) + bvals**2 / 6 * variance
+
+
+class KurtosisMaps(KurtosisParameters):
+    """DIPY's kurtosis maps with its default bounds, quickly enough for every draw."""
+
+    @property
+    def kt(self) -> np.ndarray:
+        return self.model_params[..., 12:]
+
+    @functools.cached_property
+    def _positive(self) -> np.ndarray:
+        return np.asarray(self.evals[..., 2] > 0)
+
+    @functools.cached_property
+    def _matrix(self) -> np.ndarray:
+        """W as 6×6, which keeps its norm."""
+        return basis.tensor_to_matrix(self.kt[..., np.argsort(KT_ORDER)])
+
+    @functools.cached_property
+    def _eigenframe(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of the positive tensors, which come last: λᵢ / MD, and Wᵢᵢⱼⱼ in D's eigenframe."""
+        evals, evecs = self.evals[self._positive], self.evecs[self._positive]
+        squares = evecs[:, [0, 1, 2, 0, 0, 1]] * evecs[:, [0, 1, 2, 1, 2, 2]]
+        squares[:, 3:] *= np.sqrt(2)
+        pairs = squares.mT @ self._matrix[self._positive] @ squares
+        return (evals / evals.mean(axis=1, keepdims=True)).T.copy(), pairs.T.copy()
+
+    def _bounded(self, values: np.ndarray) -> np.ndarray:
+        return spread(values.clip(LEAST_KURTOSIS, MOST_KURTOSIS), self._positive)
+
+    @property
+    def mk(self) -> np.ndarray:
+        r"""The mean of K(u) = MD² W(u) / D(u)² over the sphere.
+
+        K does not depend on the length of u, so u may be a standard Gaussian vector. With
+        :math:`1/D^2 = \int \tau e^{-\tau D / 2} d\tau / 4`, its moments give
+
+        .. math:: \tfrac34 \int_0^\infty \tau \sqrt{s_1 s_2 s_3} \sum_{ij} W_{iijj} s_i s_j\, d\tau,
+            \quad s_i = 1 / (1 + \tau \lambda_i / \mathrm{MD})
+        """
+        evals, pairs = self._eigenframe
+        unit = 1 / np.sqrt(evals[0] * evals[2])
+        evals, total = evals * unit, np.zeros(len(unit))
+        for node, weight in zip(NODES, WEIGHTS, strict=True):
+            s = 1 / (1 + node * evals)
+            total += weight * node * np.sqrt(s.prod(axis=0)) * ((pairs * s).sum(1) * s).sum(0)
+        return self._bounded(0.75 * unit**2 * total)
+
+    @property
+    def ak(self) -> np.ndarray:
+        """K along the main direction."""
+        evals, pairs = self._eigenframe
+        return self._bounded(pairs[0, 0] / evals[0] ** 2)
+
+    @property
+    def rk(self) -> np.ndarray:
+        r"""The mean of K round the main direction. With :math:`a^2, c^2 = \lambda_2, \lambda_3`,
+
+        .. math:: \frac{1}{2 (a + c)^2} \Big( \frac{2a + c}{a^3} W_{2222}
+            + \frac{2c + a}{c^3} W_{3333} + \frac{6}{ac} W_{2233} \Big)
+        """
+        evals, pairs = self._eigenframe
+        a, c = np.sqrt(evals[1:])
+        total = (2 * a + c) / a**3 * pairs[1, 1] + (2 * c + a) / c**3 * pairs[2, 2]
+        return self._bounded((total + 6 / (a * c) * pairs[1, 2]) / (2 * (a + c) ** 2))
+
+    @property
+    def rtk(self) -> np.ndarray:
+        """The mean of W round the main direction, times MD² / RD²."""
+        evals, pairs = self._eigenframe
+        return self._bounded(1.5 * pairs[1:, 1:].sum(axis=(0, 1)) / evals[1:].sum(axis=0) ** 2)
+
+    @property
+    def _mean_of_w(self) -> np.ndarray:
+        return (self.kt[..., :3].sum(axis=-1) + 2 * self.kt[..., 9:12].sum(axis=-1)) / 5
+
+    @property
+    def mkt(self) -> np.ndarray:
+        """The mean of W over the sphere."""
+        return self._mean_of_w.clip(LEAST_KURTOSIS, MOST_KURTOSIS)
+
+    @property
+    def kfa(self) -> np.ndarray:
+        """The share of W's norm that is not isotropic; as in DIPY, 0 unless W's mean is above 0."""
+        mean, squares = self._mean_of_w, self.kt**2 @ basis.multiplicities(4)[KT_ORDER]
+        return (mean > 1e-8) * np.sqrt(ratio(np.maximum(squares - 5 * mean**2, 0), squares))
