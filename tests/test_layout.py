@@ -13,7 +13,7 @@ PACKAGE = ROOT / "dipy_rician"
 ORDERS = {
     "": "support kernels signals priors inputs sampling results checks diagnostics posterior fit "
     "model kurtosis study comparison load tracking viz workflows",
-    "workflows": "messages request subjects fitted_subject report files one_subject cohort "
+    "workflows": "messages request pairing subjects fitted_subject report files one_subject cohort "
     "flow cli",
 }
 

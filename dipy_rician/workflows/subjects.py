@@ -1,6 +1,5 @@
 """From patterns of file names to subjects, each with its inputs and outputs."""
 
-import glob
 import hashlib
 import os
 import tempfile
@@ -9,7 +8,8 @@ from pathlib import Path
 
 from dipy.workflows.multi_io import connect_output_paths
 
-Pattern = str | os.PathLike | list
+from dipy_rician.workflows.pairing import Pattern, pair_files
+
 STRATEGIES = ("absolute", "append", "prepend")
 
 
@@ -30,47 +30,6 @@ class Subject:
             {key: path.absolute() for key, path in self.outputs.items()},
             self.checkpoint and self.checkpoint.absolute(),
         )
-
-
-def _expand(pattern: Pattern) -> list[Path]:
-    if isinstance(pattern, list):
-        return [path for each in pattern for path in _expand(each)]
-    path = Path(pattern)
-    if path.is_file():  # even if its name has brackets
-        return [path]
-    return sorted(path.iterdir() if path.is_dir() else map(Path, glob.glob(str(pattern))))
-
-
-def _check_pairing(files: dict[str, list[Path]]) -> None:
-    """Equal counts still pair wrongly if two folders each lack a different file."""
-    folders = {path.parent for path in files["dwi"]}
-    for paths in files.values():
-        if len(set(paths)) > 1 and len(folders) > 1:
-            for dwi, path in zip(files["dwi"], paths, strict=True):
-                if path.parent != dwi.parent and path.parent in folders:
-                    raise ValueError(
-                        f"In sorted order, {dwi} would be fitted with {path}, from another "
-                        f"subject's folder. Check that every subject has each file."
-                    )
-
-
-def _match(patterns: dict[str, Pattern]) -> dict[str, list[Path]]:
-    """Lists of one length. A single file serves every subject."""
-    files = {key: _expand(pattern) for key, pattern in patterns.items()}
-    for key, paths in files.items():
-        if not paths:
-            remedy = "Give a number, pooled, or a map" if key == "sigma" else "Check the path"
-            raise FileNotFoundError(f"No {key} file matches {patterns[key]}. {remedy}.")
-    count = max(map(len, files.values()))
-    if any(len(paths) not in (1, count) for paths in files.values()):
-        found = ", ".join(f"{len(paths)} {key}" for key, paths in files.items())
-        raise ValueError(
-            f"The patterns match unequal numbers of files: {found}. Each must match one file "
-            f"for every subject, or a single file for all."
-        )
-    files = {key: paths * (count // len(paths)) for key, paths in files.items()}
-    _check_pairing(files)
-    return files
 
 
 def _check_distinct(subjects: list[Subject]) -> None:
@@ -114,7 +73,7 @@ def find_subjects(
     """Outputs go where any DIPY workflow would put them, but never over one another."""
     if strategy not in STRATEGIES:
         raise ValueError(f"--out_strat must be one of {', '.join(STRATEGIES)}, not {strategy!r}.")
-    files = _match(patterns)
+    files = pair_files(patterns)
     _, outputs = connect_output_paths(
         [paths for key, paths in files.items() if key != "sigma"],
         out_dir,
