@@ -17,7 +17,7 @@ from dipy_rician.checks.finding import FindingWarning
 from dipy_rician.diagnostics import ConvergenceWarning
 from dipy_rician.fit import BayesFit, RicianBayesFit
 from dipy_rician.inputs.dipy_keywords import check_keywords
-from dipy_rician.inputs.gradients import read_protocol
+from dipy_rician.inputs.gradients import read_protocol, require_spare_volumes
 from dipy_rician.inputs.options import (
     OPTION_NAMES,
     Options,
@@ -58,13 +58,8 @@ class BayesModel(ReconstModel, Generic[FitType]):
         self._signal, self._protocol = signal, read_protocol(gtab, signal)
         check_prior(options.prior, self._protocol)
         self._checked_prior = options.prior
-        volumes, unknowns = len(gtab.bvals), len(signal.degrees) + 1
-        if options.known_sigma is None and volumes <= unknowns:
-            raise ValueError(
-                f"The {volumes} volumes are used up by the {unknowns} parameters of "
-                f"{signal.label}, which leaves none to estimate the noise from. Give sigma as a "
-                f"number or a map."
-            )
+        if options.known_sigma is None:
+            require_spare_volumes(len(gtab.bvals), signal)
 
     @property
     def _options(self) -> Options:

@@ -8,6 +8,8 @@ from dipy_rician.support.wording import list_volumes
 
 # Scanners store b=0 as anything up to about this, in s/mm².
 NOMINAL_ZERO = 10.0
+# A few count their imaging gradients in, and store it as up to this.
+HIGHEST_B0 = 200.0
 # Of the largest b-value: wider than any unit in use, and within what float32 draws can hold.
 B_RANGE = (1e-6, 1e15)
 # A b-value starts a new shell if it is this many times the one below, or the shell's lowest.

@@ -14,6 +14,7 @@ from scipy.special import gammaincinv
 
 from dipy_rician.inputs.b_values import check_bvals
 from dipy_rician.inputs.scan import check_data, check_mask, read_voxels
+from dipy_rician.signals.directions import weightings
 from dipy_rician.signals.noise import MAX_COILS
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks
 
@@ -146,7 +147,7 @@ def estimate_noise(
     >>> noise = estimate_noise(gtab, data, mask=mask)  # doctest: +SKIP
     >>> model = RicianBayesModel(gtab, n_coils=noise.n_coils)  # doctest: +SKIP
     """
-    low, high = _split_volumes(np.asarray(gtab.bvals, float))
+    low, high = _split_volumes(weightings(gtab.bvals, gtab.bvecs))
     data = check_data(data, len(low))
     shape = data.shape[:-1]
     voxels = np.flatnonzero(np.ones(shape, bool) if mask is None else ~check_mask(mask, shape))

@@ -6,13 +6,14 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 
 from dipy_rician.inputs.b_values import (
+    HIGHEST_B0,
     NOMINAL_ZERO,
     b_unit,
     check_bvals,
     group_shells,
     weighted_above,
 )
-from dipy_rician.signals.directions import finite_vectors, unit_vectors
+from dipy_rician.signals.directions import finite_vectors, unit_vectors, weightings
 from dipy_rician.signals.signal_model import SignalModel
 from dipy_rician.support.wording import list_volumes
 
@@ -22,7 +23,7 @@ class Protocol:
     """A checked gradient table, with the signal model that it is to identify."""
 
     signal: SignalModel
-    bvals: np.ndarray  # in the user's unit; exactly 0 for the unweighted volumes
+    bvals: np.ndarray  # b·|g|², in the user's unit; exactly 0 for the unweighted volumes
     harmonics: np.ndarray  # see SignalModel.harmonics
     unit: float  # 1 s/mm², in the user's unit
     shells: np.ndarray  # of each volume, counting from the lowest
@@ -42,20 +43,31 @@ class Protocol:
         return self.shells == np.arange(self.shells.max() + 1)[:, None]
 
 
-def check_directions(bvecs: np.ndarray, weighted: np.ndarray, tolerance: float = 0.1) -> None:
-    """Refuse diffusion-weighted volumes whose direction is not a unit vector."""
+def refuse_raised_b0(bvals: np.ndarray, undirected: np.ndarray) -> None:
+    """`undirected` marks volumes above the threshold that have no unit vector."""
+    low = undirected & (bvals <= min(HIGHEST_B0 * b_unit(bvals), bvals.max(initial=0) / 4))
+    if low.any():
+        highest = f"{bvals[low].max():.10g}"
+        raise ValueError(
+            f"There is no unit direction for {list_volumes(low)}, at b up to {highest}, which is "
+            f"above the threshold for b=0. If that is how b=0 was stored, give --b0_threshold "
+            f"{highest}, or in Python gradient_table(..., b0_threshold={highest})."
+        )
+
+
+def check_directions(bvals: np.ndarray, bvecs: np.ndarray, b0_threshold: float) -> None:
+    """Refuse diffusion-weighted volumes that have no direction."""
     lengths = np.linalg.norm(finite_vectors(bvecs), axis=1)
-    if (zero := weighted & (lengths < 1e-6)).any():
-        raise ValueError(
-            f"There is a b-value above 0 but no direction for {list_volumes(zero)}. Scanners "
-            f"append such trace images; remove them from the image and from both tables."
-        )
-    if (far := weighted & (np.abs(lengths - 1) > tolerance)).any():
-        raise ValueError(
-            f"The direction of {list_volumes(far)} is not of unit length (lengths "
-            f"{lengths[far].min():.3g} to {lengths[far].max():.3g}). Normalise the directions, "
-            f"and if their length encodes the weighting, multiply each b-value by its square."
-        )
+    missing = (bvals > weighted_above(bvals, b0_threshold)) & (lengths < 1e-6)
+    refuse_raised_b0(bvals, missing)
+    if not missing.any():
+        return
+    remedy = "Scanners append such trace images; remove them from the image and from both tables."
+    if not (bvals < bvals[missing].min() / 2).any():
+        remedy = f"If these are the unweighted volumes, set their b-value to 0. {remedy}"
+    raise ValueError(
+        f"There is a b-value above 0 but no direction for {list_volumes(missing)}. {remedy}"
+    )
 
 
 def _check_linear_encoding(gtab: GradientTable) -> None:
@@ -78,18 +90,29 @@ def read_protocol(gtab: GradientTable, signal: SignalModel) -> Protocol:
     bvals = np.array(gtab.bvals, float)
     check_bvals(bvals)
     _check_linear_encoding(gtab)
+    check_directions(bvals, gtab.bvecs, gtab.b0_threshold)
+    bvals = weightings(bvals, gtab.bvecs)
+    check_bvals(bvals)
     unit = b_unit(bvals)
     threshold = weighted_above(bvals, gtab.b0_threshold)
     bvals[bvals <= min(threshold, NOMINAL_ZERO * unit)] = 0
     weighted = bvals > threshold
-    check_directions(gtab.bvecs, weighted)
-    bvals[~finite_vectors(gtab.bvecs).any(axis=1)] = 0
     directions = unit_vectors(gtab.bvecs)
     signal.check_table(bvals, directions[weighted])
     protocol = Protocol(signal, bvals, signal.harmonics(directions), unit, group_shells(bvals))
     if not identifiable(protocol, np.ones((1, len(bvals)), bool))[0]:
         raise ValueError(signal.why_unidentified(len(bvals)))
     return protocol
+
+
+def require_spare_volumes(n_volumes: int, signal: SignalModel) -> None:
+    """For a fit that is to estimate σ."""
+    if n_volumes <= (unknowns := len(signal.degrees) + 1):
+        raise ValueError(
+            f"The {n_volumes} volumes are used up by the {unknowns} parameters of "
+            f"{signal.label}, which leaves none to estimate the noise from. Give sigma as a "
+            f"number or a map."
+        )
 
 
 def identifiable(protocol: Protocol, present: np.ndarray) -> np.ndarray:

@@ -5,6 +5,8 @@ import numpy as np
 from dipy_rician.signals import basis
 
 SAME_DIRECTION = np.cos(np.radians(1.0))
+# Unit vectors that were written with four decimals or more are this close to length 1.
+ROUNDED_LENGTH = 1e-4
 
 
 def finite_vectors(bvecs: np.ndarray) -> np.ndarray:
@@ -17,6 +19,12 @@ def unit_vectors(bvecs: np.ndarray) -> np.ndarray:
     bvecs = finite_vectors(bvecs)
     lengths = np.linalg.norm(bvecs, axis=1, keepdims=True)
     return np.where(lengths > 0, bvecs / np.where(lengths > 0, lengths, 1), [0, 0, 1])
+
+
+def weightings(bvals: np.ndarray, bvecs: np.ndarray) -> np.ndarray:
+    """b·|g|², which is what DIPY's design matrices make of a direction g of any length."""
+    lengths = np.linalg.norm(finite_vectors(bvecs), axis=1)
+    return np.asarray(bvals, float) * np.where(np.abs(lengths - 1) > ROUNDED_LENGTH, lengths**2, 1)
 
 
 def require_directions(directions: np.ndarray, order: int, subject: str, remedy: str) -> None:

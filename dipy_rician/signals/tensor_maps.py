@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from dipy_rician.kernels.eigen import eigensystems
 from dipy_rician.signals import basis
-from dipy_rician.signals.directions import unit_vectors
+from dipy_rician.signals.directions import unit_vectors, weightings
 from dipy_rician.signals.odf import ODF_ORDER, odf_harmonics, tensor_odf
 from dipy_rician.signals.peaks import harmonic_peaks, peaks_and_metrics, tensor_peaks
 from dipy_rician.support import arguments as checked
@@ -168,7 +168,7 @@ class TensorMaps(dti.TensorFit):
         -------
         ndarray (..., volumes)
         """
-        signal = self._log_decay(gtab.bvals, unit_vectors(gtab.bvecs))
+        signal = self._log_decay(weightings(gtab.bvals, gtab.bvecs), unit_vectors(gtab.bvecs))
         np.exp(signal, out=signal)
         signal *= np.asarray(self.model_S0 if S0 is None else S0)[..., None]
         return signal

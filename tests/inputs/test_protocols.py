@@ -1,12 +1,15 @@
 """Gradient tables as people have them give the clean result, or a message with the cause."""
 
+import living
 import numpy as np
 import phantom
 import pytest
 from dipy.core.gradients import GradientTable, gradient_table
+from dipy.reconst.dki import DiffusionKurtosisModel
+from dipy.reconst.dti import TensorModel
 from fits import assert_same_fit, quiet_fit, random_axes, white_matter
 
-from dipy_rician import RicianBayesModel
+from dipy_rician import RicianBayesModel, RicianKurtosisModel
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:b0_threshold")
 GTAB, DATA = white_matter((4,))
@@ -45,9 +48,21 @@ def test_ways_to_store_b0(b, direction):
     assert_same_fit(quiet_fit(edited(0, b, direction), DATA), quiet_fit(GTAB, DATA))
 
 
-def test_directions_are_normalised():
-    gtab = gradient_table(GTAB.bvals, bvecs=GTAB.bvecs * 1.005)
-    np.testing.assert_allclose(quiet_fit(gtab, DATA).md, quiet_fit(GTAB, DATA).md, rtol=1e-2)
+@pytest.mark.parametrize(
+    ("ours", "dipys"),
+    [(RicianBayesModel, TensorModel), (RicianKurtosisModel, DiffusionKurtosisModel)],
+)
+@pytest.mark.parametrize("lengths", [(0.92, 1.08), (0.5**0.5, 1), (1, 2**0.5)])
+def test_the_length_of_a_direction_scales_b_as_in_dipy(ours, dipys, lengths):
+    plain = living.shells(2, (1000, 30), (1400, 30))
+    bvecs = plain.bvecs * np.r_[1, 1, np.repeat(lengths, 30)][:, None]
+    gtab = gradient_table(plain.bvals, bvecs=bvecs, atol=1)
+    tensor = phantom.cylinders(random_axes(()))
+    clean = phantom.S0 * np.exp(-gtab.bvals * np.vecdot(bvecs @ tensor, bvecs))
+    fit = ours(gtab, sigma=0.1, prior="weak", positive=False).fit(clean)
+    assert dipys(gtab).fit(clean).md == pytest.approx(MD, rel=1e-3)
+    assert fit.md == pytest.approx(MD, rel=2e-3)
+    np.testing.assert_allclose(fit.predict(gtab, S0=phantom.S0), clean, rtol=2e-3)
 
 
 @pytest.mark.parametrize("b", [45, 55])
@@ -100,7 +115,8 @@ def circle(z):
         (with_b0(circle(0.5)), "on a cone"),
         (with_b0(random_axes((6,)), 1), "7 volumes are used up.*Give sigma"),
         (edited([9, 64], 1000, 0, atol=1), r"no direction for volumes 9, 64 .*trace.*remove"),
-        (edited(4, 1000, [0.5, 0, 0], atol=1), r"volume 4 .*not of unit length.*Normalise"),
+        (edited(0, 65, 0, atol=1), r"volume 0 .*b0_threshold=65\)\.$"),
+        (edited(0, 1000, 0, atol=1), "set their b-value to 0"),
         (with_bvals(np.r_[GTAB.bvals[:-1], -1000]), "b-value of volume 64"),
         (with_bvals(GTAB.bvals * 1e40), "plausible in no unit"),
         (gradient_table(GTAB.bvals, bvecs=GTAB.bvecs, btens="PTE"), "linear encoding"),

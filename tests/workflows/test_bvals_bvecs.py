@@ -139,4 +139,11 @@ def test_the_tolerance_decides_on_short_directions(gradients):
         gradients(BVALS, 0.8 * BVECS)
     gtab = gradients(BVALS, 0.8 * BVECS, tolerance=0.3)
     np.testing.assert_allclose(gtab.bvecs, BVECS)
-    np.testing.assert_array_equal(gtab.bvals, BVALS)
+    np.testing.assert_allclose(gtab.bvals, 0.64 * BVALS)
+
+
+@pytest.mark.parametrize("direction", [[0, 0, 0], [1, 1, 1]])
+def test_b0_stored_as_65_is_not_called_a_trace_image(gradients, direction):
+    with pytest.raises(ValueError, match=r"volume 0 .* --b0_threshold 65,") as refusal:
+        gradients(np.maximum(BVALS, 65), np.r_[[direction], BVECS[1:]])
+    assert "trace" not in str(refusal.value)

@@ -259,3 +259,13 @@ def test_a_late_failure_keeps_the_maps(files, tmp_path, monkeypatch, capsys, err
     assert message in line
     assert load(tmp_path / "out/md.nii.gz")[MASK > 0].mean() == pytest.approx(MD, rel=0.02)
     assert not list(tmp_path.glob("out/*report*"))
+
+
+def test_directions_whose_length_encodes_b(tmp_path):
+    files = write_subject(tmp_path)
+    assert run(files, tmp_path / "plain") == 0
+    lengths = np.resize([0.8, 1], len(GTAB.bvals))
+    tables(files, GTAB.bvals / lengths**2, GTAB.bvecs * lengths[:, None])
+    assert run(files, tmp_path / "scaled", "--bvecs_tol", 0.21) == 0
+    plain, scaled = (load(tmp_path / name / "md.nii.gz").mean() for name in ("plain", "scaled"))
+    assert scaled == pytest.approx(plain, rel=0.005)  # Monte Carlo error is under 0.001

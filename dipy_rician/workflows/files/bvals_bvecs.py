@@ -14,8 +14,9 @@ import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 
 from dipy_rician.inputs.b_values import b_unit, check_bvals, weighted_above
-from dipy_rician.inputs.gradients import check_directions
-from dipy_rician.signals.directions import unit_vectors
+from dipy_rician.inputs.gradients import check_directions, refuse_raised_b0
+from dipy_rician.signals.directions import finite_vectors, unit_vectors, weightings
+from dipy_rician.support.wording import list_volumes
 
 NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE | re.ASCII)
 MISSING = re.compile(r"[-+]?nan|#?n/?a", re.IGNORECASE)
@@ -189,19 +190,37 @@ def read_bvecs(path: Path, n_volumes: int) -> np.ndarray:
     return table
 
 
+def _with_unit_directions(
+    bvals: np.ndarray, bvecs: np.ndarray, b0_threshold: float, tolerance: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each direction's length moves into its b-value, as in the design matrix of dipy_fit_dti."""
+    lengths = np.linalg.norm(bvecs, axis=1)
+    off = np.abs(lengths - 1) > tolerance
+    if (refused := off & (bvals > weighted_above(bvals, b0_threshold))).any():
+        if not (refused & (bvals > bvals.max() / 4)).any():
+            refuse_raised_b0(bvals, refused)
+        enough = np.floor(100 * np.abs(lengths[refused] - 1).max() + 1.5) / 100
+        raise ValueError(
+            f"The direction of {list_volumes(refused)} is not of unit length (lengths "
+            f"{lengths[refused].min():.3g} to {lengths[refused].max():.3g}). Normalise the "
+            f"directions if the b-values are right as they stand. If the lengths encode the "
+            f"weighting, give --bvecs_tol {enough:g}: each b is then multiplied by its "
+            f"direction's squared length."
+        )
+    scaled = np.where(off, 0, weightings(bvals, bvecs))
+    moved = (scaled != bvals) & (scaled > 0)
+    return scaled, np.where(moved[:, None], unit_vectors(bvecs), bvecs)
+
+
 def read_gradients(
     bval_path: Path, bvec_path: Path, n_volumes: int, b0_threshold: float, bvecs_tol: float
 ) -> GradientTable:
     """The table of an image with `n_volumes`, checked before DIPY can alter it unseen."""
     bvals, bvecs = read_bvals(bval_path, n_volumes), read_bvecs(bvec_path, n_volumes)
     check_bvals(bvals)
+    check_directions(bvals, bvecs, b0_threshold)
+    bvals, bvecs = _with_unit_directions(bvals, finite_vectors(bvecs), b0_threshold, bvecs_tol)
     unit = b_unit(bvals)
-    weighted = bvals > weighted_above(bvals, b0_threshold)
-    check_directions(bvecs, weighted, np.inf)
-    try:
-        check_directions(bvecs, weighted, bvecs_tol)
-    except ValueError as error:
-        raise ValueError(f"{error} If they are only rounded, raise --bvecs_tol.") from None
     if unit != 1:
         b_name, d_name = UNITS.get(unit, ("a unit other than s/mm²", "the inverse of that unit"))
         warnings.warn(
@@ -209,8 +228,4 @@ def read_gradients(
             f"and diffusivities are written in {d_name}.",
             stacklevel=2,
         )
-    bvecs = np.nan_to_num(bvecs, posinf=0, neginf=0)
-    off = np.abs(np.linalg.norm(bvecs, axis=1) - 1) > 0.01
-    bvecs[off & weighted] = unit_vectors(bvecs[off & weighted])
-    bvals[off & ~weighted] = 0
     return gradient_table(bvals, bvecs=bvecs, b0_threshold=b0_threshold)
