@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dipy_rician.checks.residuals import Residuals, summarise_residuals
+from dipy_rician.inputs.copies import without_copies
 from dipy_rician.inputs.gradients import Protocol
 from dipy_rician.inputs.options import Options
 from dipy_rician.inputs.scan import read_voxels
@@ -46,7 +47,8 @@ class Evidence:
         """Parameters and measurements of some fitted voxels, in a random but repeatable order."""
         voxels = np.random.default_rng(0).permutation(np.flatnonzero(self.rows >= 0))[:MOST_VOXELS]
         parameters = self.estimates.parameters[self.rows.ravel()[voxels]]
-        return parameters, read_voxels(self.data, self.rows.shape, voxels)
+        measured = read_voxels(self.data, self.rows.shape, voxels)
+        return parameters, without_copies(measured, self.protocol)
 
     @functools.cached_property
     def residuals(self) -> Residuals:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dipy_rician.inputs.gradients import Protocol, identifiable
+from dipy_rician.inputs.copies import VOXELS_COMPARED, describe_copies, find_copies
+from dipy_rician.inputs.gradients import Protocol, identifiable, require_spare_volumes
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks
 
 # Above this share of negative values, the data cannot be magnitudes.
@@ -89,11 +90,12 @@ class Scan:
     maxima: np.ndarray  # each voxel's largest measurement
     n_negative: int
     n_values: int
+    copies: np.ndarray  # marks the volumes that repeat an earlier one, and count as missing
 
     def signal(self, rows: slice | np.ndarray, units: np.ndarray | float) -> np.ndarray:
         """float32 measurements in `units`, with NaN for missing ones and 0 for negative ones."""
         values = read_voxels(self.data, self.mask.shape, self.voxels[rows])
-        values[np.isinf(values)] = np.nan
+        values[np.isinf(values) | self.copies] = np.nan
         values = np.maximum(values, 0) / np.reshape(units, (-1, 1))
         values[values < 1e-15] = 0  # their products would be subnormal, which is slow
         return np.ascontiguousarray(values, np.float32)
@@ -111,23 +113,20 @@ class Scan:
         return (relative + log_maxima - np.log(units)).astype(np.float32)[:, None]
 
 
-def survey(
-    data: ArrayLike,
-    mask: ArrayLike | None,
-    sigma: float | np.ndarray | None,
+def _usable_voxels(
+    data: np.ndarray,
+    inside: np.ndarray,
+    sigma_map: np.ndarray | None,
     protocol: Protocol,
+    copies: np.ndarray,
 ) -> Scan:
-    """Find the voxels with some signal, a usable σ, and enough measurements."""
     m, p = len(protocol.bvals), protocol.harmonics.shape[1] + 1
-    data = check_data(data, m)
-    inside = check_mask(mask, data.shape[:-1])
-    sigma_map = None if sigma is None else check_sigma(sigma, inside)
     voxels = np.flatnonzero(inside)
     maxima = np.zeros(len(voxels))
     n_negative = 0
     for rows in chunks(len(voxels), CHUNK_VALUES // m):
         values = read_voxels(data, inside.shape, voxels[rows])
-        present = np.isfinite(values)
+        present = np.isfinite(values) & ~copies
         values[~present] = 0
         n_negative += int(np.count_nonzero(values < 0))
         largest = values.max(axis=1)
@@ -141,9 +140,48 @@ def survey(
             usable[gaps] = identifiable(protocol, present[gaps])
         maxima[rows] = np.where(usable, largest, 0)
     usable = maxima > 0
+    n_values = len(voxels) * int(np.count_nonzero(~copies))
     return Scan(
-        data, inside, sigma_map, voxels[usable], maxima[usable], n_negative, len(voxels) * m
+        data, inside, sigma_map, voxels[usable], maxima[usable], n_negative, n_values, copies
     )
+
+
+def _check_without_copies(originals: np.ndarray, protocol: Protocol, sigma_known: bool) -> None:
+    kept, found = originals == np.arange(len(originals)), describe_copies(originals, protocol)
+    if not identifiable(protocol, kept[None])[0]:
+        raise ValueError(
+            f"{found} The other {kept.sum()} volumes do not determine {protocol.signal.label}. "
+            f"Convert or merge the series again."
+        )
+    if not sigma_known:
+        try:
+            require_spare_volumes(int(kept.sum()), protocol.signal)
+        except ValueError as error:
+            raise ValueError(f"{found} {error}") from None
+    warnings.warn(found, stacklevel=5)
+
+
+def survey(
+    data: ArrayLike,
+    mask: ArrayLike | None,
+    sigma: float | np.ndarray | None,
+    protocol: Protocol,
+) -> Scan:
+    """Find the voxels with some signal, a usable σ, and enough measurements of their own."""
+    volumes = np.arange(len(protocol.bvals))
+    data = check_data(data, len(volumes))
+    inside = check_mask(mask, data.shape[:-1])
+    sigma_map = None if sigma is None else check_sigma(sigma, inside)
+    scan = _usable_voxels(data, inside, sigma_map, protocol, np.zeros(len(volumes), bool))
+    if (n := len(scan.voxels)) < 2:
+        return scan
+    # At random, since a stride could keep to one slice.
+    compared = np.random.default_rng(0).choice(scan.voxels, min(n, VOXELS_COMPARED), replace=False)
+    originals = find_copies(read_voxels(data, inside.shape, compared), protocol)
+    if not (copies := originals != volumes).any():
+        return scan
+    _check_without_copies(originals, protocol, sigma_known=sigma is not None)
+    return _usable_voxels(data, inside, sigma_map, protocol, copies)
 
 
 def warn_of_negatives(scan: Scan) -> None:

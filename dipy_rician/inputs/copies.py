@@ -1,0 +1,125 @@
+"""Volumes that are copies of others, and so no measurements of their own.
+
+Two volumes are copies if they are equal up to a factor, in a scan whose noise rules out chance.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dipy_rician.inputs.gradients import Protocol
+from dipy_rician.signals import basis
+
+# If this many voxels from all over the mask agree, nearly all do.
+VOXELS_COMPARED = 512
+# Of 1 − cos² between two volumes: well above float32's rounding, and far below any noise.
+SAME = 1e-11
+# Scatter under this share of a voxel's largest signal is no scanner's noise.
+NOISE_FREE = 1e-3
+# Taken for that share where no volume is spare to show it.
+QUIETEST_SCAN = 5e-3
+FALSE_ALARMS = 1e-6  # a scan
+# Simulations have a few values of S0, and scans a continuum.
+FEWEST_LEVELS = 6
+FEWEST_IN_A_SHELL = 10
+
+
+def _proportional(values: np.ndarray) -> np.ndarray:
+    """Booleans (volumes, earlier volumes), from the voxels in which both are present."""
+    present = np.isfinite(values)
+    filled = np.where(present, values, 0)
+    squares = (filled**2).T @ present
+    norms = squares * squares.T
+    return np.tril((norms > 0) & ((filled.T @ filled) ** 2 >= (1 - SAME) * norms), -1)
+
+
+def _smooth_models(protocol: Protocol, kept: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Volumes, and a design that would fit their log signal closely if there were no noise."""
+    design = protocol.design(1 / protocol.bvals.max())
+    yield kept, design[kept]
+    # Crossing fibres need higher orders. Products of the quadratic harmonics span them.
+    quadratic = protocol.harmonics[:, : basis.n_coefficients(2)]
+    for members in protocol.shell_members:
+        volumes = members & kept & (protocol.bvals > 0)
+        if (n := volumes.sum()) < FEWEST_IN_A_SHELL:
+            continue
+        columns = quadratic[volumes]
+        for order in (4, 6, 8):
+            if basis.n_coefficients(order) <= n - 2:
+                products = (columns[:, :, None] * quadratic[volumes, None]).reshape(n, -1)
+                columns = np.linalg.svd(products, False)[0][:, : basis.n_coefficients(order)]
+        yield volumes, columns
+
+
+def _noise_level(values: np.ndarray, protocol: Protocol, pairs: np.ndarray) -> float:
+    """A low estimate of σ, in the units of `values`; 0 for a simulation without noise."""
+    design = protocol.design(1 / protocol.bvals.max())
+    later, earlier = np.nonzero(pairs)
+    # Equal volumes under different directions stay in, for isotropic simulations have them.
+    kept = np.ones(len(design), bool)
+    kept[later[np.isclose(design[later], design[earlier]).all(axis=1)]] = False
+    peaks = np.nanmax(values, axis=1)
+    relative = []
+    for volumes, columns in _smooth_models(protocol, kept):
+        volumes_seen = (values[:, volumes] > 0).mean(axis=0) > 0.5
+        signal, columns = values[:, volumes][:, volumes_seen], columns[volumes_seen]
+        whole = (signal > 0).all(axis=1)
+        spare = len(columns) - np.linalg.matrix_rank(columns) if len(columns) else 0
+        if spare and whole.any():
+            smooth = np.exp(np.log(signal[whole]) @ (columns @ np.linalg.pinv(columns)))
+            scatter = np.sqrt(((signal[whole] - smooth) ** 2).sum(axis=1) / spare)
+            relative.append(np.median(scatter / peaks[whole]))
+    share = min(relative, default=QUIETEST_SCAN)
+    return float(share * np.median(peaks)) if share > NOISE_FREE else 0.0
+
+
+def find_copies(values: np.ndarray, protocol: Protocol) -> np.ndarray:
+    """For each volume, the first that it is a copy of, or else itself. Rows are voxels."""
+    originals = np.arange(values.shape[1])
+    values = np.where(np.isfinite(values), values, np.nan)
+    values = values[(values > 0).any(axis=1)]
+    if len(values) < 2:
+        return originals
+    values /= np.nanmax(np.abs(values))
+    if not (pairs := _proportional(values)).any():
+        return originals
+    noise = _noise_level(values, protocol, pairs)
+    steps = np.diff(np.unique(values[np.isfinite(values)]))
+    # Rounding alone scatters whole numbers by 0.3 of a step.
+    if not len(steps) or noise < steps.min() / 2:
+        return originals
+    log_chance_of_a_tie = np.log(min(steps.min() / noise, 0.7))
+    # A repeated voxel is no more evidence, and zeros and saturated values tie anyway.
+    values = values[np.unique(np.nan_to_num(values), axis=0, return_index=True)[1]]
+    telling = (values > 0) & (values < np.nan_to_num(values).max(axis=0))
+    for later in np.flatnonzero(pairs.any(axis=1)):
+        for earlier in np.flatnonzero(pairs[later]):
+            ties = values[telling[:, later] & telling[:, earlier], later]
+            beyond_chance = len(ties) * log_chance_of_a_tie < np.log(FALSE_ALARMS / pairs.size)
+            if beyond_chance and len(np.unique(ties)) >= min(len(ties) / 2, FEWEST_LEVELS):
+                originals[later] = originals[earlier]
+                break
+    return originals
+
+
+def without_copies(values: np.ndarray, protocol: Protocol) -> np.ndarray:
+    """With NaN in copied volumes. Rows are voxels, in random order."""
+    originals = find_copies(values[:VOXELS_COMPARED], protocol)
+    return np.where(originals == np.arange(len(originals)), values, np.nan)
+
+
+def describe_copies(originals: np.ndarray, protocol: Protocol) -> str:
+    copies = np.flatnonzero(originals != np.arange(len(originals)))
+    named = ", ".join(f"{copy} repeats {originals[copy]}" for copy in copies[:10])
+    more = f", and {len(copies) - 10} more" if len(copies) > 10 else ""
+    message = (
+        f"The data hold copied volumes, noise and all: volume {named}{more} (counting from 0). "
+        f"A copy is no new measurement, so each is counted once."
+    )
+    design = protocol.design(1 / protocol.bvals.max())
+    if not np.allclose(design[copies], design[originals[copies]], atol=0.1):
+        message += (
+            " The table gives some a different b-value or direction from their original's, and "
+            "the first entry was kept: check that it is the right one."
+        )
+    return message
