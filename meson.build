@@ -13,7 +13,7 @@ py = import('python').find_installation(pure: false)
 # kernels/ installs its own files.
 excluded = ['kernels', '__pycache__']
 foreach folder : ['support', 'signals', 'priors', 'inputs', 'sampling', 'sampling/field', 'results',
-  'checks', 'viz', 'workflows', 'workflows/files', 'workflows/report']
+  'checks', 'tracking', 'viz', 'workflows', 'workflows/files', 'workflows/report']
   excluded += folder / '__pycache__'
 endforeach
 install_subdir(

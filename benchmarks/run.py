@@ -4,13 +4,14 @@ import argparse
 
 import accuracy
 import fields
+import regions
 import scaling
 import speed
 
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(accuracy.tensors, accuracy.orders, accuracy.noise, accuracy.real),
+        *(accuracy.tensors, accuracy.orders, accuracy.noise, accuracy.real, regions.regions),
         *(fields.denoising, fields.coverage, fields.held_out, fields.blocks),
         *(speed.voxelwise, speed.paper_size, scaling.scaling),
     )

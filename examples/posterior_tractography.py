@@ -52,8 +52,9 @@ affine, seed, stop = np.eye(4), [26, 0, 2], BinaryStoppingCriterion(mask)
 streamlines = list(posterior_tracking(seed, stop, affine, fit=fit))
 probability = connection_probability(seed, stop, affine, fit=fit)
 whole = [line for line in streamlines if line[:, 1].max() > 8 and np.ptp(line[:, 0]) > 19]
-profile = tract_profile("fa", whole, affine, fit=fit, n_points=50)
-md = region_mean("md", probability, fit=fit)
+# Given the data, intervals allow for noise that neighbours share, as they do in real scans.
+profile = tract_profile("fa", whole, affine, fit=fit, data=data, n_points=50)
+md = region_mean("md", probability, fit=fit, data=data)
 print(f"{len(whole)} of {len(streamlines)} streamlines go all the way round.")
 print(f"MD in the tract is {md.mean:.3g} mm²/s (90% interval {md.low:.3g} to {md.high:.3g}).")
 
