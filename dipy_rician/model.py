@@ -175,7 +175,8 @@ class RicianBayesModel(BayesModel[RicianBayesFit]):
     random_seed : int, optional
         The same seed gives the same bits, whatever the threads or the engine.
     num_threads : int, optional
-        By default every core that the process may use; -2 is all but one, and so on.
+        By default ``OMP_NUM_THREADS``, or else every core that the process may use; -2 is all
+        but one, and so on.
     verbose : bool, optional
         Show a progress bar. By default it shows on a terminal or in a notebook, once a fit
         is slow.

@@ -10,7 +10,11 @@ from dipy.data import get_sphere
 from dipy.io.peaks import save_pam
 from dipy.io.streamline import load_tractogram
 from dipy.tracking import tracker
-from dipy.tracking.stopping_criterion import BinaryStoppingCriterion, ThresholdStoppingCriterion
+from dipy.tracking.stopping_criterion import (
+    ActStoppingCriterion,
+    BinaryStoppingCriterion,
+    ThresholdStoppingCriterion,
+)
 from dipy.workflows.tracking import LocalFiberTrackingPAMFlow
 from fits import angle_between, masked_fit, quiet_fit
 from nibabel.affines import apply_affine
@@ -164,6 +168,17 @@ def test_a_random_tracker_is_seeded_anew_for_each_draw():
         )
     )
     assert seen == [7, 8, 9]
+
+
+@pytest.mark.parametrize("options", [{}, {"random_seed": 0}, {"random_seed": 3}])
+@pytest.mark.parametrize("track", [tracker.pft_tracking, tracker.probabilistic_tracking])
+def test_draws_never_share_their_random_turns(track, options, monkeypatch):
+    fit = ring_fit()
+    same = fit.posterior.sample(0)
+    monkeypatch.setattr(type(fit.posterior), "sample", lambda self, i: same)
+    stop = ActStoppingCriterion(1.0 * ~BUNDLE, np.zeros(BUNDLE.shape))
+    lines = posterior_tracking(SEED, stop, AFFINE, fit=fit, n_draws=3, tracker=track, **options)
+    assert len({line.tobytes() for line in lines}) == 3
 
 
 @pytest.mark.parametrize(

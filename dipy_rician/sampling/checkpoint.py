@@ -4,6 +4,7 @@ It is a signature and then records, each a length, a CRC-32 and an .npz archive 
 pickles. The first record identifies the run. A record that a kill cut short is dropped.
 """
 
+import contextlib
 import hashlib
 import io
 import os
@@ -16,6 +17,7 @@ from typing import BinaryIO
 import numpy as np
 
 from dipy_rician.support.atomic import atomic_path
+from dipy_rician.support.lock import exclusive
 
 SIGNATURE = b"dipy_rician checkpoint 2\n"
 FRAME = struct.Struct("<QI")
@@ -32,7 +34,8 @@ def digest(parts: Iterable[object]) -> str:
 
 def _write(file: BinaryIO, record: Record) -> None:
     buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, **record)
+    # NumPy 2.0 would store allow_pickle=False as an array. np.load refuses pickles anyway.
+    np.savez(buffer, **record)  # type: ignore[arg-type]
     file.write(FRAME.pack(buffer.tell(), zlib.crc32(buffer.getbuffer())))
     file.write(buffer.getbuffer())
 
@@ -52,12 +55,9 @@ class Checkpoint:
     """`identity` maps what must not change between runs, in words, to its fingerprint."""
 
     def __init__(self, path: str | os.PathLike, identity: dict[str, str]) -> None:
-        self.path = Path(path)
+        self.path = Path(path).resolve()  # or `replace` would cut a link
         self._identity = {name: np.array(value) for name, value in identity.items()}
-        if self.path.is_dir():
-            raise ValueError(f"The checkpoint {path} is a folder. Give the name of a file.")
         if not self.path.exists() or self.path.stat().st_size == 0:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
             self.replace()
         with self.path.open("rb") as file:
             found = _read(file) if file.read(len(SIGNATURE)) == SIGNATURE else None
@@ -93,3 +93,15 @@ class Checkpoint:
             file.write(SIGNATURE)
             for record in (self._identity, *records):
                 _write(file, record)
+
+
+@contextlib.contextmanager
+def open_checkpoint(path: str | os.PathLike, identity: dict[str, str]) -> Iterator[Checkpoint]:
+    """For this run alone: two would trim and overwrite each other's records."""
+    place = Path(path).resolve()
+    if place.is_dir():
+        raise ValueError(f"The checkpoint {path} is a folder. Give the name of a file.")
+    place.parent.mkdir(parents=True, exist_ok=True)
+    busy = f"The checkpoint {path} is in use by another run. Wait for it, or give another path."
+    with exclusive(place, busy):
+        yield Checkpoint(path, identity)

@@ -1,7 +1,9 @@
 """Where tasks run: on threads over `nogil` kernels, or on Dask workers."""
 
 import contextlib
+import functools
 import itertools
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
@@ -9,17 +11,31 @@ from typing import Any
 
 import numpy as np
 
+from dipy_rician.support import cgroups
+
 ENGINES = ("threads", "dask")
 # A task is a key, and the arguments of the function.
 Tasks = Iterable[tuple[Any, tuple]]
 
 
-def count_threads(num_threads: int | None) -> int:
-    """DIPY's convention: None is every core, and -1, -2, ... count back from that."""
-    if num_threads is not None and num_threads > 0:
-        return num_threads
+@functools.cache  # for callers that fit one voxel at a time
+def _quota() -> float:
+    return cgroups.cpu_quota()
+
+
+def _usable_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, (cores or 1) + (num_threads or -1) + 1)
+    return math.ceil(min(cores or 1, _quota()))
+
+
+def count_threads(num_threads: int | None) -> int:
+    """DIPY's convention: None is OMP_NUM_THREADS or else -1, and -1, -2, ... count back."""
+    if num_threads is None:
+        outermost = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+        num_threads = int(outermost) if outermost.isdecimal() else -1
+    if num_threads > 0:
+        return num_threads
+    return max(1, _usable_cores() + (num_threads or -1) + 1)
 
 
 @contextlib.contextmanager
@@ -97,6 +113,7 @@ def dask_client(n_workers: int) -> Iterator[Any]:
             protocol="tcp://",
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
+            worker_dashboard_address="127.0.0.1:0",  # Dask 2024.8 would take every interface
             memory_limit=None,
         ) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,

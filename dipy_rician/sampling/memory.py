@@ -1,31 +1,45 @@
 """Refusing a fit that cannot finish in the memory there is."""
 
+import math
 import os
+import sys
 from pathlib import Path
+
+from dipy_rician.support import cgroups
 
 # Below this a fit always goes ahead, and one voxel at a time does not pay for the look-up.
 TRIVIAL = 2**27
 
 
-def _container_limit() -> float:
-    for name in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            return int(Path(name).read_text())
-        except (OSError, ValueError):
-            continue
-    return float("inf")
+def _worker_bytes() -> float:
+    """What is left to the Dask worker that runs this task, before its nanny would kill it."""
+    if (distributed := sys.modules.get("distributed")) is None:
+        return math.inf
+    try:
+        worker = distributed.get_worker()
+    except ValueError:
+        return math.inf
+    if not (limit := worker.memory_manager.memory_limit):
+        return math.inf
+    share = sys.modules["dask"].config.get("distributed.worker.memory.terminate") or 1
+    return max(share * limit - worker.monitor.get_process_memory(), 0)
 
 
-def available_bytes() -> float:
-    """What the system could give without swapping, within a container's limit."""
+def _system_bytes() -> float:
+    """What the system could give without swapping."""
     try:
         lines = Path("/proc/meminfo").read_text().splitlines()
         free = next(int(line.split()[1]) * 1024 for line in lines if "MemAvailable" in line)
     except (OSError, StopIteration):
         if not hasattr(os, "sysconf"):  # Windows, where an allocation that is too large fails
-            return float("inf")
+            return math.inf
         free = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return min(free, _container_limit())
+    return free
+
+
+def available_bytes() -> float:
+    """Within the limits of the machine, of a container or job, and of a Dask worker."""
+    return min(_system_bytes(), cgroups.memory_left(), _worker_bytes())
 
 
 class FitTooLargeError(MemoryError, ValueError):
@@ -34,9 +48,14 @@ class FitTooLargeError(MemoryError, ValueError):
 
 def require_memory(needed: float, n_voxels: int, n_samples: int) -> None:
     if needed > TRIVIAL and needed > (available := available_bytes()):
+        limit = ""
+        if _worker_bytes() < needed:
+            limit = ", or raise the Dask worker's --memory-limit"
+        elif cgroups.memory_left() < needed:
+            limit = ", or ask for more memory for the job or container"
         raise FitTooLargeError(
             f"Fitting {n_voxels:,} voxels with n_samples={n_samples:,} needs about "
             f"{needed / 1e9:,.1f} GB of memory, but {available / 1e9:,.1f} GB are available. "
             f"Lower n_samples (0 keeps means and standard deviations alone) or target_ess, "
-            f"or give a tighter mask."
+            f"or give a tighter mask{limit}."
         )

@@ -1,5 +1,6 @@
 """From checked options and data to draws: plan the job, then run it."""
 
+import contextlib
 import importlib.metadata
 import os
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ from dipy_rician.inputs.gradients import Protocol
 from dipy_rician.inputs.options import Options
 from dipy_rician.inputs.scan import Scan, survey, warn_of_negatives
 from dipy_rician.priors.learned import LearnedPrior, as_plain
-from dipy_rician.sampling.checkpoint import Checkpoint, digest
+from dipy_rician.sampling.checkpoint import Checkpoint, digest, open_checkpoint
 from dipy_rician.sampling.engines import count_threads
 from dipy_rician.sampling.field.schedule import FieldExtras, check_scan, sample_field
 from dipy_rician.sampling.field.state import working_bytes
@@ -81,7 +82,9 @@ def _bytes_needed(job: Job) -> float:
     return total + traces * 4 * (size + 2) * job.settings.max_sweeps
 
 
-def _open_checkpoint(path: str | os.PathLike, job: Job) -> Checkpoint:
+def _open_checkpoint(
+    path: str | os.PathLike, job: Job
+) -> contextlib.AbstractContextManager[Checkpoint]:
     options, scan, settings = job.options, job.scan, job.settings
     parts = chunks(len(scan.voxels), CHUNK_VALUES // len(job.protocol.bvals))
     signals = (scan.signal(rows, scan.maxima[rows]) for rows in parts)
@@ -89,7 +92,7 @@ def _open_checkpoint(path: str | os.PathLike, job: Job) -> Checkpoint:
     given = as_plain(options.prior) if isinstance(options.prior, LearnedPrior) else options.prior
     choices = [options.n_coils, options.positive, given, options.diffusivity_scale]
     sampling = {**vars(settings), "instruction_set": None}
-    return Checkpoint(
+    return open_checkpoint(
         path,
         {
             "data or another mask": digest(
@@ -108,10 +111,11 @@ def run_job(
 ) -> FieldExtras | None:
     """Pass each voxel's posterior to `sink`. A field returns what belongs to no single voxel."""
     options = job.options
-    saved = None if checkpoint is None else _open_checkpoint(checkpoint, job)
-    run = Run(count_threads(options.num_threads), engine, options.verbose, saved)
-    task = job.scan, job.problem, job.settings, run, sink
-    if options.is_field and len(job.scan.voxels):
-        return sample_field(*task, options.spatial, options.pooled, job.scale)
-    sample_voxelwise(*task)
+    opened = contextlib.nullcontext() if checkpoint is None else _open_checkpoint(checkpoint, job)
+    with opened as saved:
+        run = Run(count_threads(options.num_threads), engine, options.verbose, saved)
+        task = job.scan, job.problem, job.settings, run, sink
+        if options.is_field and len(job.scan.voxels):
+            return sample_field(*task, options.spatial, options.pooled, job.scale)
+        sample_voxelwise(*task)
     return None

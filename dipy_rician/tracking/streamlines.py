@@ -1,11 +1,17 @@
 """Tracking on one posterior draw of the image after another."""
 
+import inspect
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 from dipy.tracking.stopping_criterion import StoppingCriterion
-from dipy.tracking.tracker import deterministic_tracking, eudx_tracking
+from dipy.tracking.tracker import (
+    deterministic_tracking,
+    eudx_tracking,
+    probabilistic_tracking,
+    ptt_tracking,
+)
 from nibabel.affines import apply_affine
 from numpy.typing import ArrayLike
 
@@ -18,6 +24,18 @@ def check_image(fit: BayesFit) -> None:
     if len(fit.shape) != 3:
         raise ValueError(f"Streamlines need the fit of a 3-D image, not one of shape {fit.shape}.")
     require_draws(fit.posterior.n_samples)
+
+
+def _first_seed(tracker: Callable, given: int | None) -> int | None:
+    """The tracker's seed for the first draw, or None if it needs none.
+
+    DIPY's default is 0, which two trackers take for the clock, and the others for a seed.
+    """
+    if given:
+        return given
+    keywords = inspect.signature(tracker).parameters
+    takes_one = "random_seed" in keywords or any(k.kind == k.VAR_KEYWORD for k in keywords.values())
+    return 1 if takes_one and tracker not in (probabilistic_tracking, ptt_tracking) else None
 
 
 def _tractograms(
@@ -46,14 +64,16 @@ def _tractograms(
     kept = fit.posterior.n_samples
     n_draws = kept if n_draws is None else checked.whole_number("n_draws", n_draws, 1, kept)
 
+    first_seed = _first_seed(tracker, tracker_options.get("random_seed"))
+
     def track(i: int) -> Iterable:
         draw, given = fit.posterior.sample(i * kept // n_draws), dict(tracker_options)
         if tracker is eudx_tracking:
             given["pam"] = draw.peaks(sphere=given.get("sphere"))
         else:
             given["sh"] = draw.shm_coeff
-        if given.get("random_seed"):  # else every draw would take the same random turns
-            given["random_seed"] += i
+        if first_seed is not None:  # else every draw would take the same random turns
+            given["random_seed"] = first_seed + i
         stop = stopping_criterion(draw) if callable(stopping_criterion) else stopping_criterion
         return tracker(seeds, stop, affine, **given)
 
@@ -97,7 +117,8 @@ def posterior_tracking(
         A function of ``dipy.tracking.tracker``. ``eudx_tracking`` is given each draw's peaks,
         and any other its ODF. With a deterministic one, all the spread is the posterior's.
     **tracker_options
-        Passed on, such as ``step_size``, ``max_angle`` or ``sphere``.
+        Passed on, such as ``step_size``, ``max_angle`` or ``sphere``. A ``random_seed`` rises
+        by 1 with each draw.
 
     Returns
     -------

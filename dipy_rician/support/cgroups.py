@@ -1,0 +1,61 @@
+"""The limits that Linux's control groups put on this process, in containers and cluster jobs."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+MEMBERSHIPS = Path("/proc/self/cgroup")
+MOUNT = Path("/sys/fs/cgroup")
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
+
+
+def _numbers(folder: Path, *names: str) -> list[int]:
+    """What the files hold, but for "max" and -1, which mean no limit."""
+    words = (word for name in names for word in _text(folder / name).split())
+    return [int(word) for word in words if word.isdecimal()]
+
+
+def _groups(controller: str) -> Iterator[Path]:
+    """The folders of this process's group and of those above it, whose limits all apply.
+
+    A container may see its own group at the mount itself, so missing folders are no error.
+    """
+    for line in _text(MEMBERSHIPS).splitlines():
+        _, controllers, group = line.split(":", 2)
+        if controllers and controller not in controllers.split(","):
+            continue
+        mount = MOUNT / controller if controllers else MOUNT  # version 1, or version 2
+        parts = PurePosixPath(group).parts[1:]
+        yield from (mount.joinpath(*parts[:depth]) for depth in range(len(parts) + 1))
+
+
+def cpu_quota() -> float:
+    """In cores; infinite if there is none."""
+    names = ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+    found = (_numbers(folder, *names) for folder in _groups("cpu"))
+    return min((each[0] / each[1] for each in found if len(each) == 2), default=math.inf)
+
+
+def _memory_left_in(folder: Path) -> float:
+    limits = _numbers(folder, "memory.max", "memory.limit_in_bytes")
+    if not limits:
+        return math.inf
+    used = sum(_numbers(folder, "memory.current", "memory.usage_in_bytes"))
+    counts = dict(line.split() for line in _text(folder / "memory.stat").splitlines())
+    # Cached files count as used, but give way. Version 1 includes subgroups only in its totals.
+    cached = sum(
+        int(counts.get(f"total_{name}", counts.get(name, 0)))
+        for name in ("active_file", "inactive_file")
+    )
+    return max(limits[0] - max(used - cached, 0), 0)
+
+
+def memory_left() -> float:
+    """In bytes, under the tightest limit; infinite if there is none."""
+    return min(map(_memory_left_in, _groups("memory")), default=math.inf)

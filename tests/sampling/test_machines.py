@@ -1,0 +1,156 @@
+"""A fit keeps to the cores, the memory, the ports and the files that are its own."""
+
+import errno
+import os
+import stat
+
+import pytest
+from fits import assert_same_fit, white_matter
+
+from dipy_rician import RicianBayesModel
+from dipy_rician.sampling import engines, memory
+from dipy_rician.sampling.checkpoint import Checkpoint
+from dipy_rician.support import cgroups, lock
+from dipy_rician.support.atomic import atomic_path
+
+pytestmark = pytest.mark.filterwarnings("ignore::dipy_rician.ConvergenceWarning")
+GTAB, DATA = white_matter((2, 2, 2), "short")
+MODEL = RicianBayesModel(GTAB, target_ess=20, n_samples=10)
+MB = 10**6
+
+
+@pytest.fixture
+def machine(tmp_path, monkeypatch):
+    """One of 64 cores, with mock control groups."""
+
+    def make(memberships="", files=()):
+        for name, content in {"memberships": memberships, **dict(files)}.items():
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).write_text(f"{content}\n" if content else "")
+
+    monkeypatch.setattr(cgroups, "MEMBERSHIPS", tmp_path / "memberships")
+    monkeypatch.setattr(cgroups, "MOUNT", tmp_path)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(64), raising=False)
+    monkeypatch.setattr(engines, "_quota", cgroups.cpu_quota)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    return make
+
+
+@pytest.mark.parametrize(
+    ("variable", "option", "threads"),
+    [("3", None, 3), ("4,2", None, 4), ("3", 5, 5), ("3", -2, 63), ("0", None, 64), ("", None, 64)],
+)
+def test_omp_num_threads_is_the_default(machine, monkeypatch, variable, option, threads):
+    monkeypatch.setenv("OMP_NUM_THREADS", variable)
+    assert engines.count_threads(option) == threads
+
+
+@pytest.mark.parametrize(
+    ("memberships", "files", "cores"),
+    [
+        ("0::/", {"cpu.max": "250000 100000"}, 3),
+        ("0::/", {"cpu.max": "5000 100000"}, 1),
+        ("0::/job/step", {"job/cpu.max": "400000 100000", "job/step/cpu.max": "max 100000"}, 4),
+        ("0::/job", {"other/cpu.max": "100000 100000"}, 64),
+        ("2:cpu,cpuacct:/unseen", {"cpu/cpu.cfs_quota_us": 200, "cpu/cpu.cfs_period_us": 100}, 2),
+        ("2:cpu,cpuacct:/", {"cpu/cpu.cfs_quota_us": -1, "cpu/cpu.cfs_period_us": 100}, 64),
+    ],
+)
+def test_a_cpu_quota_counts_as_the_cores(machine, memberships, files, cores):
+    machine(memberships, files)
+    assert engines.count_threads(None) == cores
+    assert engines.count_threads(-2) == max(cores - 1, 1)
+
+
+VERSION_2 = {
+    "job/memory.max": 300 * MB,
+    "job/memory.current": 280 * MB,
+    "job/memory.stat": f"anon {200 * MB}\nactive_file {30 * MB}\ninactive_file {50 * MB}",
+    "job/step/memory.max": "max",
+}
+VERSION_1 = {
+    "memory/memory.limit_in_bytes": 2**63 - 4096,
+    "memory/job/memory.limit_in_bytes": 300 * MB,
+    "memory/job/memory.usage_in_bytes": 280 * MB,
+    "memory/job/memory.stat": f"inactive_file 0\ntotal_inactive_file {80 * MB}",
+}
+
+
+def too_large():
+    RicianBayesModel(GTAB, n_samples=10**6).fit(DATA)
+
+
+@pytest.mark.parametrize(
+    ("memberships", "files"),
+    [("0::/job/step", VERSION_2), ("5:cpuset:/\n4:memory:/job/step\n0::/", VERSION_1)],
+)
+def test_the_memory_left_to_the_job_decides(machine, memberships, files):
+    machine(memberships, files)
+    assert memory.available_bytes() == 100 * MB
+    with pytest.raises(MemoryError, match=r"0\.1 GB are available.* for the job"):
+        too_large()
+
+
+def test_the_memory_left_to_a_dask_worker_decides():
+    pytest.importorskip("distributed")
+    with engines.dask_client(1) as client:
+        (worker,) = client.cluster.workers.values()
+        assert client.submit(memory.available_bytes, pure=False).result() > 200 * MB
+        worker.monitor.get_process_memory = lambda: 100 * MB
+        worker.memory_manager.memory_limit = 200 * MB
+        with pytest.raises(MemoryError, match=r"0\.1 GB are available.* --memory-limit"):
+            client.submit(memory.require_memory, 150 * MB, 8, 100).result()
+
+
+def test_the_local_cluster_listens_on_loopback_alone():
+    pytest.importorskip("distributed")
+    import psutil
+
+    def listening():
+        connections = psutil.Process().net_connections()
+        return {each.laddr for each in connections if each.status == psutil.CONN_LISTEN}
+
+    before = listening()
+    with engines.dask_client(1):
+        assert {address.ip for address in listening() - before} == {"127.0.0.1"}
+
+
+@pytest.mark.parametrize("regularization", [None, "gaussian"])
+def test_two_runs_do_not_share_a_checkpoint(tmp_path, monkeypatch, regularization):
+    model = RicianBayesModel(GTAB, target_ess=20, n_samples=10, regularization=regularization)
+    path, alias, records = tmp_path / "run", tmp_path / "alias", Checkpoint.records
+    alias.symlink_to(path)
+
+    def start_a_second_run(self):
+        patch.undo()
+        with pytest.raises(ValueError, match="alias is in use by another run"):
+            model.fit(DATA, checkpoint=alias)
+        return records(self)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoint, "records", start_a_second_run)
+        first = model.fit(DATA, checkpoint=path)
+    assert_same_fit(model.fit(DATA, checkpoint=alias), first)
+    assert sorted(tmp_path.iterdir()) == [alias, path]
+
+
+def test_a_disk_without_locks_still_takes_a_checkpoint(tmp_path, monkeypatch):
+    def refuse(file):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(lock, "_lock", refuse)
+    with pytest.warns(UserWarning, match="refuses locks .* uses run at"):
+        fit = MODEL.fit(DATA, checkpoint=tmp_path / "run")
+    assert_same_fit(fit, MODEL.fit(DATA))
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o440], ids=oct)
+def test_overwriting_keeps_the_mode(tmp_path, mode):
+    path = tmp_path / "fit.h5"
+    path.touch()
+    path.chmod(mode)
+    MODEL.fit(DATA).save(path)
+    assert stat.S_IMODE(path.stat().st_mode) == mode
+    with atomic_path(path) as temporary:
+        temporary.write_text("private")
+        assert not temporary.stat().st_mode & 0o077
