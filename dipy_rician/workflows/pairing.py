@@ -50,10 +50,10 @@ def _expand(pattern: Pattern) -> list[Match]:
     if isinstance(pattern, list):
         return [match for each in pattern for match in _expand(each)]
     path = Path(pattern)
-    if path.is_file():  # even if its name has brackets
-        return [Match(path, ())]
     if path.is_dir():
         return [Match(each, (Capture("", False, each.name),)) for each in sorted(path.iterdir())]
+    if os.path.lexists(path):  # even if its name has brackets
+        return [Match(path, ())]
     found = sorted(map(Path, glob.glob(str(path))))
     return [Match(each, _captures(path, each)) for each in found]
 

@@ -269,3 +269,13 @@ def test_directions_whose_length_encodes_b(tmp_path):
     assert run(files, tmp_path / "scaled", "--bvecs_tol", 0.21) == 0
     plain, scaled = (load(tmp_path / name / "md.nii.gz").mean() for name in ("plain", "scaled"))
     assert scaled == pytest.approx(plain, rel=0.005)  # Monte Carlo error is under 0.001
+
+
+@pytest.mark.parametrize("which", range(4))
+def test_a_file_that_was_never_fetched_is_not_called_damaged(which, tmp_path, refusal):
+    files = write_subject(tmp_path)
+    files[which].write_text("/annex/objects/MD5E-s100--0123")
+    assert f"{files[which]} is only a pointer" in refusal(files)
+    files[which].unlink()
+    files[which].symlink_to("elsewhere")
+    assert f"{files[which]} is a link to elsewhere, which is missing" in refusal(files)

@@ -17,6 +17,7 @@ from dipy_rician.inputs.b_values import b_unit, check_bvals, weighted_above
 from dipy_rician.inputs.gradients import check_directions, refuse_raised_b0
 from dipy_rician.signals.directions import finite_vectors, unit_vectors, weightings
 from dipy_rician.support.wording import list_volumes
+from dipy_rician.workflows.files.placeholders import require_content
 
 NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE | re.ASCII)
 MISSING = re.compile(r"[-+]?nan|#?n/?a", re.IGNORECASE)
@@ -216,6 +217,8 @@ def read_gradients(
     bval_path: Path, bvec_path: Path, n_volumes: int, b0_threshold: float, bvecs_tol: float
 ) -> GradientTable:
     """The table of an image with `n_volumes`, checked before DIPY can alter it unseen."""
+    require_content(bval_path)
+    require_content(bvec_path)
     bvals, bvecs = read_bvals(bval_path, n_volumes), read_bvecs(bvec_path, n_volumes)
     check_bvals(bvals)
     check_directions(bvals, bvecs, b0_threshold)

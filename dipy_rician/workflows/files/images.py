@@ -14,6 +14,8 @@ from nibabel.affines import apply_affine, voxel_sizes
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError, SpatialImage
 
+from dipy_rician.workflows.files.placeholders import require_content
+
 # Headers round to float32, so copies of one grid differ by a little.
 SAME_GRID = 0.02  # voxels
 
@@ -22,7 +24,7 @@ SAME_GRID = 0.02  # voxels
 def _reading(path: Path) -> Iterator[None]:
     try:
         yield
-    except PermissionError:
+    except (PermissionError, FileNotFoundError):
         raise
     except (ImageFileError, HeaderDataError) as error:
         raise ValueError(
@@ -30,11 +32,14 @@ def _reading(path: Path) -> Iterator[None]:
             f"b-values, the directions and the mask in that order."
         ) from error
     except (OSError, EOFError, zlib.error) as error:
+        if isinstance(error, OSError) and error.errno:  # the system's fault, and not the file's
+            raise OSError(f"Cannot read {path}: {error.strerror}.") from error
         raise ValueError(f"{path} is truncated or damaged. Copy or convert it again.") from error
 
 
 def open_image(path: Path) -> Any:
     """The header alone is read."""
+    require_content(path)
     with _reading(path):
         image = nib.load(path)
         if not isinstance(image, SpatialImage):
