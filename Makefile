@@ -1,19 +1,26 @@
 # Each target sets up what it needs in .venv. PYTHON picks the interpreter: 3.11 or newer.
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := build/lowest
 # pip calls meson and ninja, and cython-lint calls pycodestyle, by name.
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 INSTALL := $(BIN)/pip install --quiet --no-build-isolation
 SOURCES := pyproject.toml meson.build meson.options \
 	$(shell find dipy_rician -type f -not -path '*/__pycache__/*')
 
-.PHONY: demo test lint docs bench sanitize clean
+.PHONY: demo test test-lowest test-lowest-quick lint docs bench sanitize clean
 
 demo: .venv/viz
 	$(BIN)/python examples/demo.py
 
 test: .venv/test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# At the lowest versions that pyproject.toml declares. The quick part is where they have differed.
+test-lowest-quick: TESTS := tests/sampling/test_machines.py tests/results tests/inputs/test_protocols.py \
+	tests/workflows/test_command_cohorts.py
+test-lowest test-lowest-quick: $(LOWEST)/installed
+	PATH="$(CURDIR)/$(LOWEST)/bin:$$PATH" pytest --numprocesses 2 --dist loadfile $(TESTS)
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -56,3 +63,17 @@ clean:
 	@echo "Installing into .venv. The kernels take about two minutes to compile, once."
 	$(INSTALL) -Cbuild-dir=build/release ".[$(@F)]"
 	cd .venv && touch $(STAMPS)
+
+$(LOWEST)/constraints.txt: pyproject.toml .ci/lowest_versions.py | .venv/tools
+	$(BIN)/python -m venv --clear --without-pip $(LOWEST)
+	$(BIN)/python .ci/lowest_versions.py > $@.new
+	mv $@.new $@
+
+# The kernels link to no dependency, so those that were compiled for .venv serve here too.
+$(LOWEST)/installed: $(SOURCES) $(LOWEST)/constraints.txt
+	rm -rf $(LOWEST)/wheel $(LOWEST)/lib/*/site-packages/dipy_rician*
+	$(BIN)/pip wheel --quiet --no-build-isolation --no-deps -Cbuild-dir=build/release \
+		--wheel-dir $(LOWEST)/wheel .
+	$(BIN)/pip --python $(LOWEST) install --quiet --no-compile \
+		--constraint $(LOWEST)/constraints.txt "$$(echo $(LOWEST)/wheel/*.whl)[test]"
+	touch $@
