@@ -15,6 +15,7 @@ from dipy_rician.checks.evidence import Evidence
 from dipy_rician.checks.finding import Finding
 from dipy_rician.checks.verdict import Verdict, judge
 from dipy_rician.fit import RicianBayesFit
+from dipy_rician.inputs.frames import left_handed
 from dipy_rician.results.summaries import central_interval, standard_deviation
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks
 from dipy_rician.workflows.request import Request
@@ -43,7 +44,13 @@ class FittedSubject:
     seconds: float
     warnings: list[str]  # all that was logged
     cautions: list[Finding]  # those of them that no check of the fit would find
+    voxel_frame: bool = False  # the fit's directions are known to follow the image's axes
     written: list[str] = field(default_factory=list)
+
+    @property
+    def fsl_affine(self) -> np.ndarray:
+        """The affine under which the fit's directions follow FSL's convention."""
+        return left_handed(self.affine) if self.voxel_frame else self.affine
 
     @functools.cached_property
     def uncertainty(self) -> dict[str, np.ndarray]:

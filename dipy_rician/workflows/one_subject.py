@@ -14,7 +14,7 @@ from dipy_rician.fit import RicianBayesFit
 from dipy_rician.inputs.scan import check_mask, check_sigma
 from dipy_rician.model import RicianBayesModel
 from dipy_rician.workflows.files import images
-from dipy_rician.workflows.files.bvals_bvecs import read_gradients
+from dipy_rician.workflows.files.bvals_bvecs import is_mrtrix_table, read_gradients
 from dipy_rician.workflows.files.outputs import write_outputs
 from dipy_rician.workflows.fitted_subject import FittedSubject
 from dipy_rician.workflows.messages import one_line, warnings_to
@@ -27,7 +27,12 @@ def _prepare(subject: Subject, request: Request) -> tuple[RicianBayesModel, Any,
     paths = subject.inputs
     series = images.open_series(paths["dwi"])
     gtab = read_gradients(
-        paths["bvals"], paths["bvecs"], series.shape[3], request.b0_threshold, request.bvecs_tol
+        paths["bvals"],
+        paths["bvecs"],
+        series.shape[3],
+        request.b0_threshold,
+        request.bvecs_tol,
+        series.affine,
     )
     mask = images.read_on_grid(paths["mask"], "mask", series) if "mask" in paths else None
     mask = check_mask(mask, series.shape[:3])
@@ -80,7 +85,15 @@ def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object
         if message := _convergence_message(fit, subject):
             log(message)
         result = FittedSubject(
-            subject, request, fit, data, series.affine, seconds, logged, cautions
+            subject,
+            request,
+            fit,
+            data,
+            series.affine,
+            seconds,
+            logged,
+            cautions,
+            voxel_frame=is_mrtrix_table(subject.inputs["bvecs"]),
         )
         if not result.fitted.any():
             raise ValueError(

@@ -103,7 +103,7 @@ def test_wrapped_b_values_and_numpy_files(tmp_path):
         (read_bvals, "".join(f"{i},1000\n" for i in range(N)), "14 b-values"),
         (read_bvecs, text(BVECS).replace("-0.8", "(0.8)"), r"line 5: '\(0.8\)' is not a number"),
         (read_bvecs, text(BVECS) + "1 0\n", "line 1 has 3 numbers, but line 8 has 2"),
-        (read_bvecs, text(np.c_[BVECS, BVALS]), "7 by 4 numbers"),
+        (read_bvecs, text(np.c_[BVECS, BVALS].T), "4 by 7 numbers"),
         (read_bvecs, text(BVECS[1:]), "6 directions, but the image has 7"),
     ],
 )

@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 
-from dipy_rician.inputs.b_values import b_unit, check_bvals, weighted_above
+from dipy_rician.inputs.b_values import NOMINAL_ZERO, b_unit, check_bvals, weighted_above
+from dipy_rician.inputs.frames import image_axes
 from dipy_rician.inputs.gradients import check_directions, refuse_raised_b0
 from dipy_rician.signals.directions import finite_vectors, unit_vectors, weightings
 from dipy_rician.support.wording import list_volumes
@@ -26,11 +27,13 @@ FAILED = re.compile(r"[-+]?inf(inity)?|#[A-Z/0]+[!?]", re.IGNORECASE)
 COMMENT = re.compile(r"(#(?!N/A|[A-Z/0]+[!?])|//|^\s*%).*")
 # "1,000" and "1.000" are each a thousand in some countries, and one in the others.
 GROUPED = re.compile(r"[1-9]\d?[.,]\d{3}")
+B_HEADING = re.compile(r"b[-_]?(val(ue)?s?)?")
 DASHES = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2212", "-"))
 INVISIBLE = str.maketrans(dict.fromkeys("\x00\x1a\u200b\u200e\u200f\u2060\ufeff"))
 QUOTES = str.maketrans(dict.fromkeys("\u201c\u201d", '"') | dict.fromkeys("'[]", " "))
 UNITS = {1e-3: ("ms/µm²", "µm²/ms"), 1e6: ("s/m²", "m²/s")}
 LARGEST_FILE = 2**24
+LONGEST_DIRECTION = 2.0  # the corner of a cube, at √3, is the longest in use
 
 
 class Row(NamedTuple):
@@ -154,6 +157,8 @@ def read_bvals(path: Path, n_volumes: int) -> np.ndarray:
         remedy = "Give the table of this image, with one plain number for each volume."
         if len(bvals) == 3 * n_volumes:
             remedy = "These may be the directions: give the b-values first."
+        if len(bvals) == 4 * n_volumes:
+            remedy = "If this is MRtrix's four-column table, give it for the directions too."
         raise ValueError(
             f"{path} holds {len(bvals)} b-values, but the image has {n_volumes} volumes. {remedy}"
         )
@@ -169,18 +174,60 @@ def _rectangle(path: Path) -> np.ndarray:
                 f"{row.line} has {len(row.cells)}. Give three rows or three columns of one length."
             )
     table = np.array([_values(row.cells) for row in rows])
-    axes = [name[-1] for name in heading]
-    named = sorted(axes) == ["x", "y", "z"] and table.shape[1] == 3
-    return table[:, np.argsort(axes)] if named else table
+    axes = ["b" if B_HEADING.fullmatch(name) else name[-1] for name in heading]
+    wanted = "xyzb"[: table.shape[1]]
+    named = table.shape[1] in (3, 4) and sorted(axes) == sorted(wanted)
+    return table[:, [axes.index(axis) for axis in wanted]] if named else table
+
+
+def _read_table(path: Path) -> np.ndarray:
+    return np.atleast_2d(_read_npy(path)) if path.suffix == ".npy" else _rectangle(path)
+
+
+def is_mrtrix_table(path: Path) -> bool:
+    """Of a file of directions: has it MRtrix's rows of x, y, z and b?"""
+    table = _read_table(path)
+    return table.ndim == 2 and table.shape[1] == 4 and len(table) > 4
+
+
+def _read_mrtrix(bval_path: Path, path: Path, n_volumes: int) -> tuple[np.ndarray, np.ndarray]:
+    """The b-values, and the directions in scanner space."""
+    table = _read_table(path)
+    bvecs, bvals = table[:, :3], table[:, 3]
+    counts_rows = (np.diff(bvals) == 1).all()
+    if np.abs(finite_vectors(bvecs)).max() > LONGEST_DIRECTION or (bvals < 0).any() or counts_rows:
+        raise ValueError(
+            f"{path} has four columns, but not MRtrix's x, y, z and b. Give them in that order if "
+            f"the directions are in the scanner's frame, and else as a bval and a bvec file."
+        )
+    if len(table) != n_volumes:
+        raise ValueError(
+            f"{path} has {len(table)} rows, but the image has {n_volumes} volumes. Give the table "
+            f"of this image."
+        )
+    check_bvals(bvals)
+    if bval_path.samefile(path):
+        if path.suffix != ".npy":
+            _refuse_grouping(path, [Row(line, cells[3:]) for line, cells in _read_rows(path)[0]])
+    else:
+        # MRtrix rescales b by the direction's length, which is only rounded, and may zero a low b.
+        given, slack = read_bvals(bval_path, n_volumes), NOMINAL_ZERO * b_unit(bvals)
+        if (differ := ~np.isclose(given, bvals, rtol=0.02, atol=slack)).any():
+            raise ValueError(
+                f"{bval_path} and the last column of {path} differ in the b-value of "
+                f"{list_volumes(differ)}. If the four-column table is right, give it for both."
+            )
+    return bvals, bvecs
 
 
 def read_bvecs(path: Path, n_volumes: int) -> np.ndarray:
     """One row a volume, from three rows or three columns."""
-    table = np.atleast_2d(_read_npy(path)) if path.suffix == ".npy" else _rectangle(path)
+    table = _read_table(path)
     if table.ndim != 2 or 3 not in table.shape:
         raise ValueError(
             f"{path} holds {' by '.join(map(str, table.shape))} numbers, but directions come in "
-            f"three rows or three columns. Give x, y and z alone, for {n_volumes} volumes."
+            f"three rows or three columns. Give x, y and z along the image's axes, or MRtrix's "
+            f"table with a row of x, y, z and b for each of the {n_volumes} volumes."
         )
     table = table if table.shape[1] == 3 else table.T
     if len(table) != n_volumes:
@@ -214,12 +261,30 @@ def _with_unit_directions(
 
 
 def read_gradients(
-    bval_path: Path, bvec_path: Path, n_volumes: int, b0_threshold: float, bvecs_tol: float
+    bval_path: Path,
+    bvec_path: Path,
+    n_volumes: int,
+    b0_threshold: float,
+    bvecs_tol: float,
+    affine: np.ndarray | None = None,
 ) -> GradientTable:
-    """The table of an image with `n_volumes`, checked before DIPY can alter it unseen."""
+    """The table of an image with `n_volumes`, checked before DIPY can alter it unseen.
+
+    MRtrix's directions are turned from the scanner's axes to those of the image's `affine`.
+    """
     require_content(bval_path)
     require_content(bvec_path)
-    bvals, bvecs = read_bvals(bval_path, n_volumes), read_bvecs(bvec_path, n_volumes)
+    try:
+        four_columns = is_mrtrix_table(bvec_path)
+    except ValueError:
+        if bval_path.samefile(bvec_path):
+            raise
+        four_columns = False  # it is reported below, after any fault of the b-values
+    if four_columns:
+        bvals, bvecs = _read_mrtrix(bval_path, bvec_path, n_volumes)
+        bvecs = finite_vectors(bvecs) @ image_axes(np.eye(4) if affine is None else affine)
+    else:
+        bvals, bvecs = read_bvals(bval_path, n_volumes), read_bvecs(bvec_path, n_volumes)
     check_bvals(bvals)
     check_directions(bvals, bvecs, b0_threshold)
     bvals, bvecs = _with_unit_directions(bvals, finite_vectors(bvecs), b0_threshold, bvecs_tol)
