@@ -5,13 +5,17 @@ import runpy
 import sys
 from pathlib import Path
 
+import living
 import numpy as np
 import pytest
 import reference
+from dipy.core.gradients import gradient_table
 from fits import quiet_fit, white_matter
-from subjects import AXIS, load, scan
+from subjects import AXIS, TWO_SHELLS, load, scan
 
-from dipy_rician import RicianBayesModel, load_fit, viz
+from dipy_rician import RicianBayesModel, RicianKurtosisModel, load_fit, viz
+from dipy_rician.priors.mixture import mixture_tables
+from dipy_rician.viz.prior_views import draw_prior
 
 pytest.importorskip("matplotlib")
 
@@ -20,6 +24,12 @@ pytest.importorskip("matplotlib")
 def fit():
     gtab, data, mask = scan()
     return RicianBayesModel(gtab, target_ess=60, n_samples=30).fit(data, mask)
+
+
+@pytest.fixture(scope="module")
+def kurtosis():
+    data = living.noisy(living.voxels(TWO_SHELLS, 400, 0).signal, 40, 0).reshape(20, 20, -1)
+    return RicianKurtosisModel(TWO_SHELLS, target_ess=30, n_samples=20).fit(data)
 
 
 def drawn(figure):
@@ -124,6 +134,64 @@ def test_histograms_count_every_fitted_voxel_on_shared_bins(fit):
         )
 
 
+def test_figures_of_kurtosis(kurtosis):
+    fit = kurtosis[:4, :3]
+    expected = {name: getattr(fit, name)() for name in ("mk", "ak", "rk", "mkt", "rtk")}
+    expected |= {"kfa": fit.kfa, "rk_std": fit.posterior.std("rk")}
+    panels = drawn(viz.plot_maps(fit, list(expected)))
+    for panel, values in zip(panels, expected.values(), strict=True):
+        np.testing.assert_allclose(panel.images[0].get_array(), values.T)
+    assert viz.plot_maps(fit).axes[-1].get_title() == "MK"
+
+    counts, edges, _ = viz.plot_histograms(fit, "mk", bins=4).axes[0].patches[0].get_data()
+    np.testing.assert_array_equal(counts, np.bincount(np.digitize(fit.mk().flat, edges[1:-1])))
+    trace = viz.plot_traces(fit[1, 1]).axes[-1]
+    assert trace.get_ylabel() == "MK"
+    np.testing.assert_allclose(trace.lines[0].get_ydata(), fit.posterior.draws("mk")[1, 1])
+
+
+def test_draws_of_a_prior_have_the_moments_of_the_mixture_that_the_kernels_see(kurtosis):
+    prior, signal = kurtosis.prior, kurtosis._signal
+    tables, weights = mixture_tables(prior._mixture, signal), prior._mixture.weights
+    unit = np.eye(len(signal.degrees))
+    precisions = tables.precision[..., None] * unit
+    precisions += tables.coupling[..., None] * unit[signal.partners]
+    squares = np.linalg.inv(precisions) + tables.mean[:, :, None] * tables.mean[:, None]
+    expected = np.tensordot(weights, squares, 1)
+    draws = draw_prior(prior, 100_000, np.random.default_rng(0))[:, 1:-1] / signal.units(1e-3)
+    size = np.sqrt(np.diag(expected))
+    found = draws.T @ draws / len(draws)
+    np.testing.assert_allclose((found - expected) / np.outer(size, size), 0, atol=0.05)
+
+
+def test_the_contours_of_a_prior_enclose_their_shares_of_its_scan(kurtosis):
+    panels = drawn(viz.plot_prior(kurtosis))
+    for panel, values in zip(panels, (kurtosis.fa, kurtosis.mk()), strict=True):
+        dots, contours = panel.collections
+        voxels = np.c_[1e3 * kurtosis.md.ravel(), values.ravel()]
+        distances = np.abs(dots.get_offsets()[:, None] - voxels).sum(axis=-1).min(axis=1)
+        assert len(distances) > 390 and distances.max() < 0.01
+        outer, inner = (path.contains_points(voxels).mean() for path in contours.get_paths())
+        assert outer > 0.8 and 0.35 < inner < 0.75
+
+
+def test_a_prior_over_another_fit_in_another_unit():
+    gtab, data, mask = scan()
+    prior = quiet_fit(gtab, data, mask, prior="learned", target_ess=20).prior
+    in_ms = gradient_table(gtab.bvals / 1000, bvecs=gtab.bvecs, b0_threshold=0.05)
+    (panel,) = drawn(viz.plot_prior(quiet_fit(in_ms, data, mask, target_ess=20), prior=prior))
+    dots, contours = panel.collections
+    assert np.median(dots.get_offsets()[:, 0].data) == pytest.approx(2.3 / 3, rel=0.03)
+    assert contours.get_paths()[0].contains_points(dots.get_offsets()).all()
+
+
+def test_a_prior_needs_voxels_of_its_model(fit, kurtosis):
+    with pytest.raises(ValueError, match="for kurtosis, but the fit is of order 2"):
+        viz.plot_prior(fit, prior=kurtosis.prior)
+    with pytest.raises(ValueError, match="no fitted voxel"):
+        viz.plot_prior(kurtosis[:0])
+
+
 def test_labels_of_histograms(fit):
     def labels(fits):
         return [text.get_text() for text in viz.plot_histograms(fits).legends[0].get_texts()]
@@ -136,6 +204,8 @@ def test_labels_of_histograms(fit):
     ("draw", "message"),
     [
         (lambda fit: viz.plot_maps(fit, "fx"), "no map 'fx'"),
+        (lambda fit: viz.plot_maps(fit, "mk_std"), "Fit a RicianKurtosisModel"),
+        (lambda fit: viz.plot_prior(fit), "no learned prior"),
         (lambda fit: viz.plot_maps(fit, {"a": np.zeros(3)}), r"shape \(3,\)"),
         (lambda fit: viz.plot_maps(fit, index=3), "index must be"),
         (lambda fit: viz.plot_maps(fit, axis=0, index=0), "no fitted voxel"),

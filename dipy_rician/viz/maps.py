@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from dipy_rician.fit import BayesFit
 from dipy_rician.viz.panels import Plane, grid
-from dipy_rician.viz.quantities import STYLES, Style, named_map
+from dipy_rician.viz.quantities import STYLES, Style, named_map, with_mk
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,7 +41,7 @@ def _draw_map(plane: Plane, panel: Any, values: np.ndarray, style: Style) -> Non
 
 def plot_maps(
     fit: BayesFit,
-    maps: str | Sequence[str] | Mapping[str, ArrayLike] = ("fa", "md", "color_fa"),
+    maps: str | Sequence[str] | Mapping[str, ArrayLike] | None = None,
     *,
     axis: int = 2,
     index: int | None = None,
@@ -55,9 +55,11 @@ def plot_maps(
     fit : RicianBayesFit or RicianKurtosisFit
         Of a 3-D image, or of a 2-D one, which is drawn as it is.
     maps : str, sequence of str, or dict, optional
-        Names among ``fa, md, ad, rd, ga``, each of those with ``_std``, and ``color_fa, cone,
-        S0_hat, sigma, variance, dic, effective_parameters, boundaries, acceptance, ess, rhat,
-        converged, noise_limited``. Or a dict from titles to arrays of the fit's shape.
+        Names among ``fa, md, ad, rd, ga``, for kurtosis ``mk, ak, rk, mkt, rtk, kfa``, each of
+        those with ``_std``, and ``color_fa, cone, S0_hat, sigma, variance, dic,
+        effective_parameters, boundaries, acceptance, ess, rhat, converged, noise_limited,
+        constrained``. Or a dict from titles to arrays of the fit's shape. By default FA, MD and
+        colour FA, and for kurtosis MK.
     axis : {0, 1, 2}, optional
         The axis to cut across. The first of the others runs right, and the second up.
     index : int, optional
@@ -76,6 +78,7 @@ def plot_maps(
     >>> plot_maps(fit, ["fa", "fa_std", "cone"]).savefig("maps.png")  # doctest: +SKIP
     """
     plane = Plane(fit, axis, index, voxel_size)
+    maps = with_mk(fit, ("fa", "md", "color_fa")) if maps is None else maps
     layers = []
     if isinstance(maps, Mapping):
         for title, values in maps.items():

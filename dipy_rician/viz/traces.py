@@ -11,7 +11,7 @@ from dipy_rician.fit import BayesFit
 from dipy_rician.results.summaries import central_interval, require_draws
 from dipy_rician.signals.noise import log_likelihood
 from dipy_rician.viz.panels import grid
-from dipy_rician.viz.quantities import STYLES
+from dipy_rician.viz.quantities import STYLES, with_mk
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -72,7 +72,7 @@ def _voxel_traces(
 
 def plot_traces(
     fit: BayesFit,
-    names: str | Sequence[str] = ("fa", "md", "S0_hat", "sigma"),
+    names: str | Sequence[str] | None = None,
     *,
     data: ArrayLike | None = None,
     figure: Any = None,
@@ -86,7 +86,8 @@ def plot_traces(
         interval. For a field fit of more, the log posterior, the log likelihood, the log prior
         and the hyperparameters are, with burn-in shaded.
     names : str or sequence of str, optional
-        For one voxel, the scalar quantities to draw.
+        For one voxel, the scalar quantities to draw. By default FA, MD, S0 and σ, and for
+        kurtosis MK.
     data : array_like, optional
         For one voxel, its measurements, such as ``data[40, 50, 20]``. They add a panel with the
         log likelihood of each kept draw: minus half the deviance of ``fit.dic``.
@@ -100,6 +101,7 @@ def plot_traces(
     one_voxel = math.prod(fit.shape) == 1
     if data is not None and not one_voxel:
         raise ValueError("data is for one voxel. Give both alike, as in fit[40, 50, 20].")
+    names = with_mk(fit, ("fa", "md", "S0_hat", "sigma")) if names is None else names
     traces = _voxel_traces(fit, names, data) if one_voxel else _field_traces(fit)
     figure, panels = grid(figure, len(traces), 2, 4.5, 2.2)
     for panel, (name, trace) in zip(panels, traces.items(), strict=True):

@@ -1,11 +1,14 @@
 """Small scans on disk, and the command run on them in this process."""
 
 import functools
+import json
 from pathlib import Path
 
+import living
 import nibabel as nib
 import numpy as np
 import phantom
+from dipy.workflows.base import IntrospectiveArgumentParser
 
 from dipy_rician.workflows import main
 
@@ -13,6 +16,7 @@ AFFINE = np.array([[-2.0, 0, 0, 9], [0, 2, 0, -7], [0, 0, 3, 4], [0, 0, 0, 1]])
 SHAPE = (6, 5, 3)
 AXIS = np.array([2.0, 1, 2]) / 3
 SNR = 40
+TWO_SHELLS = living.shells(3, (1000, 20), (2000, 20))
 NAMES = ("dwi.nii.gz", "dwi.bval", "dwi.bvec", "mask.nii.gz")
 
 
@@ -49,7 +53,32 @@ def write_subject(folder, affine=AFFINE, **kind):
     return files
 
 
-def run(files, out_dir, *options):
+def write_tissue(folder, seed=0, snr=SNR):
+    """The command's four files, for living tissue on two shells."""
+    files = write_subject(folder)
+    clean = living.voxels(TWO_SHELLS, np.prod(SHAPE), seed).signal
+    save(files[0], living.noisy(clean, snr, seed).reshape(*SHAPE, -1).astype(np.float32))
+    np.savetxt(files[1], TWO_SHELLS.bvals[None], "%g")
+    np.savetxt(files[2], TWO_SHELLS.bvecs.T)
+    return files
+
+
+def read_record(folder):
+    return json.loads((Path(folder) / "record.json").read_text())
+
+
+def names_in(folder):
+    return {path.name for path in Path(folder).iterdir()}
+
+
+def dipy_command(flow, *arguments):
+    """Run a workflow through DIPY's own parser."""
+    parser = IntrospectiveArgumentParser()
+    parser.add_workflow(flow)
+    flow.run(**parser.get_flow_args([str(each) for each in arguments]))
+
+
+def run(files, out_dir, *options, command=main):
     """The exit code of a quick fit."""
     quick = ["--target_ess", 60, "--n_samples", 30, "--num_threads", 1]
-    return main([str(each) for each in (*files, "--out_dir", out_dir, *quick, *options)])
+    return command([str(each) for each in (*files, "--out_dir", out_dir, *quick, *options)])
