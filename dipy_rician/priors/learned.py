@@ -112,6 +112,10 @@ def from_plain(plain: dict[str, Any]) -> LearnedPrior:
     return LearnedPrior(signal, mixture, scale, largest_b, n_voxels=n_voxels, converged=converged)
 
 
+def _damaged(path: str | os.PathLike, reason: object) -> ValueError:
+    return ValueError(f"{path} is truncated or damaged: {reason}. Copy it anew, or learn it again.")
+
+
 def load_prior(path: str | os.PathLike) -> LearnedPrior:
     """Read a prior that ``LearnedPrior.save`` or a command wrote.
 
@@ -134,21 +138,22 @@ def load_prior(path: str | os.PathLike) -> LearnedPrior:
         content = file.read(LARGEST_FILE)
     try:
         plain = json.loads(content)
-    except (ValueError, RecursionError):
-        plain = {"format": FORMAT} if FORMAT.encode() in content[:100] else None
+    except (ValueError, RecursionError) as error:
+        if FORMAT.encode() in content.replace(b"\0", b"")[:100]:  # UTF-16 has the zeros
+            place = f" at line {error.lineno}" if isinstance(error, json.JSONDecodeError) else ""
+            raise _damaged(path, f"it is not valid JSON{place}") from error
+        plain = None
     if not isinstance(plain, dict) or plain.get("format") != FORMAT:
         raise ValueError(
-            f"{path} is not a prior that was written by LearnedPrior.save. Give such a file, or "
-            f"for a saved fit use load_fit(path).prior."
+            f"{path} is not a prior that was written by LearnedPrior.save, as a command's "
+            f"prior.json is. Give such a file, or for a saved fit use load_fit(path).prior."
         )
     try:
-        if (version := plain["format_version"]) <= FORMAT_VERSION:
+        if (version := int(plain["format_version"])) <= FORMAT_VERSION:
             return from_plain(plain)
     except (KeyError, TypeError, ValueError, OverflowError) as error:
         reason = "parts are missing" if isinstance(error, KeyError) else error
-        raise ValueError(
-            f"{path} is truncated or damaged: {reason}. Copy it anew, or learn it again."
-        ) from error
+        raise _damaged(path, reason) from error
     raise ValueError(
         f"{path} is in format {version}, but this version of dipy_rician reads priors up to "
         f"format {FORMAT_VERSION}. Upgrade dipy_rician."
