@@ -13,8 +13,8 @@ PACKAGE = ROOT / "dipy_rician"
 ORDERS = {
     "": "support kernels signals priors inputs sampling results checks diagnostics posterior fit "
     "model kurtosis study comparison load tracking viz workflows",
-    "workflows": "messages request pairing subjects fitted_subject report files one_subject cohort "
-    "flow cli",
+    "workflows": "messages prior_choice request pairing subjects fitted_subject report files "
+    "one_subject cohort base_flow flag_help flow kurtosis_flow cli",
 }
 
 

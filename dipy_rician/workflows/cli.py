@@ -1,4 +1,4 @@
-"""The console script: DIPY's parser and common flags, with exit codes and one-line errors."""
+"""The console scripts: DIPY's parser and common flags, with exit codes and one-line errors."""
 
 import contextlib
 import importlib.metadata
@@ -9,7 +9,9 @@ from typing import NoReturn
 
 from dipy.workflows.base import IntrospectiveArgumentParser
 
+from dipy_rician.workflows.base_flow import RicianFlow
 from dipy_rician.workflows.flow import ReconstRicianFlow
+from dipy_rician.workflows.kurtosis_flow import ReconstRicianDkiFlow
 from dipy_rician.workflows.messages import describe, logger
 
 LEVELS = ("CRITICAL", "ERROR", "WARNING", "INFO", "DEBUG", "NOTSET")
@@ -25,16 +27,16 @@ class _Parser(IntrospectiveArgumentParser):
         self.exit(MISUSED, f"ERROR: {message}. See {self.prog} --help.\n")
 
 
-def _parser() -> _Parser:
+def _parser(command: str, flow: RicianFlow) -> _Parser:
     parser = _Parser(
-        prog="dipy_fit_rician",
+        prog=command,
         usage="%(prog)s input_files bvalues_files bvectors_files mask_files [options]",
         epilog=(
             "The method: D. Gasbarra, J. Liu and J. Railavo, Data augmentation in Rician noise "
             "model and Bayesian Diffusion Tensor Imaging."
         ),
     )
-    parser.add_workflow(ReconstRicianFlow())
+    parser.add_workflow(flow)
     version = ", ".join(f"{p} {importlib.metadata.version(p)}" for p in ("dipy_rician", "dipy"))
     parser.add_argument("--version", action="version", version=version, help="Show the versions.")
     parser.add_argument("--force", action="store_true", help="Overwrite existing outputs.")
@@ -86,22 +88,9 @@ def _log_to_file(path: str) -> None:
     logger.addHandler(handler)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command ``dipy_fit_rician``.
-
-    Parameters
-    ----------
-    argv : sequence of str, optional
-        The arguments. By default those of this process.
-
-    Returns
-    -------
-    int
-        The exit code: 0 if every subject was fitted and written, 1 if not, and 130 after
-        Ctrl-C. Arguments that cannot be parsed raise ``SystemExit(2)``.
-    """
-    arguments = _parser().get_flow_args(argv)
-    flow = ReconstRicianFlow(
+def _run(command: str, flow_type: type[RicianFlow], argv: Sequence[str] | None) -> int:
+    arguments = _parser(command, flow_type()).get_flow_args(argv)
+    flow = flow_type(
         output_strategy=arguments.pop("out_strat"),
         mix_names=arguments.pop("mix_names"),
         force=arguments.pop("force"),
@@ -120,3 +109,36 @@ def main(argv: Sequence[str] | None = None) -> int:
             logger.error(describe(error))
             return FAILED
     return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command ``dipy_fit_rician``.
+
+    Parameters
+    ----------
+    argv : sequence of str, optional
+        The arguments. By default those of this process.
+
+    Returns
+    -------
+    int
+        The exit code: 0 if every subject was fitted and written, 1 if not, and 130 after
+        Ctrl-C. Arguments that cannot be parsed raise ``SystemExit(2)``.
+    """
+    return _run("dipy_fit_rician", ReconstRicianFlow, argv)
+
+
+def main_dki(argv: Sequence[str] | None = None) -> int:
+    """Run the command ``dipy_fit_rician_dki``.
+
+    Parameters
+    ----------
+    argv : sequence of str, optional
+        The arguments. By default those of this process.
+
+    Returns
+    -------
+    int
+        The exit code, as of `main`.
+    """
+    return _run("dipy_fit_rician_dki", ReconstRicianDkiFlow, argv)

@@ -6,11 +6,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+from dipy_rician.checks.convergence import UNLEARNED
 from dipy_rician.sampling.engines import import_distributed
-from dipy_rician.workflows.messages import describe, logger
-from dipy_rician.workflows.one_subject import check_subject, fit_subject
+from dipy_rician.study import learn_prior
+from dipy_rician.workflows.messages import describe, logger, warnings_to
+from dipy_rician.workflows.one_subject import check_inputs, fit_subject, read_scan
 from dipy_rician.workflows.request import Request
-from dipy_rician.workflows.subjects import Subject
+from dipy_rician.workflows.subjects import Subject, check_outputs
 
 CONNECT_SECONDS = 15.0
 
@@ -20,7 +22,10 @@ class Tally:
 
     def __init__(self, total: int) -> None:
         self.total = total
-        self.failed: list[str] = []
+        self.failed: list[Subject] = []
+
+    def remaining(self, subjects: list[Subject]) -> list[Subject]:
+        return [subject for subject in subjects if subject not in self.failed]
 
     def log(self, level: str, subject: Subject, message: str) -> None:
         getattr(logger, level)(f"{subject.name}: {message}" if self.total > 1 else message)
@@ -32,9 +37,34 @@ class Tally:
         except Exception as error:
             if self.total == 1:
                 raise
-            self.failed.append(subject.name)
+            if subject not in self.failed:
+                self.failed.append(subject)
             self.log("error", subject, describe(error))
             logger.debug("It was raised here:", exc_info=True)
+
+
+def _with_cohort_prior(subjects: list[Subject], request: Request, tally: Tally) -> Request:
+    """Learn from every subject that can be read. If none can, all have failed."""
+    read: list[Subject] = []
+
+    def scans() -> Iterator[tuple]:
+        for subject in subjects:
+            with tally.attempt(subject):
+                yield read_scan(subject, request)
+                read.append(subject)
+
+    logger.info(f"Learning one prior from {len(subjects)} subject{'s' * (len(subjects) > 1)}")
+    try:
+        # Each subject's warnings come again with its fit.
+        with warnings_to(lambda message: None):
+            prior = learn_prior(scans())
+    except ValueError:
+        if tally.total == 1 or tally.remaining(subjects):
+            raise
+        return request
+    if not prior.converged:
+        logger.warning(UNLEARNED)
+    return replace(request, prior=request.prior._replace(for_model=prior, n_subjects=len(read)))
 
 
 def _run_here(subjects: list[Subject], request: Request, tally: Tally) -> None:
@@ -79,10 +109,10 @@ def _connect(address: str) -> Any:
         ) from error
 
 
-def _run_on_cluster(address: str, subjects: list[Subject], request: Request, tally: Tally) -> None:
-    with _connect(address) as client, client.as_current():
+def _run_on_cluster(client: Any, subjects: list[Subject], request: Request, tally: Tally) -> None:
+    with client.as_current():
         if not client.nthreads():
-            logger.info(f"Waiting for a worker to join {address}")
+            logger.info(f"Waiting for a worker to join {client.scheduler.address}")
             client.wait_for_workers(1)
         if len(subjects) == 1 and not request.is_field:
             _run_here(subjects, replace(request, engine="dask"), tally)
@@ -94,16 +124,25 @@ def run_cohort(
     subjects: list[Subject], request: Request, force: bool, scheduler: str | None
 ) -> None:
     """Check every subject before fitting any, so that mistakes show in the first seconds."""
-    tally, ready = Tally(len(subjects)), []
+    tally, sound = Tally(len(subjects)), []
     for subject in subjects:
         with tally.attempt(subject):
-            check_subject(subject, request, force)
-            ready.append(subject)
-    if scheduler and ready:
-        _run_on_cluster(scheduler, ready, request, tally)
-    else:
-        _run_here(ready, request, tally)
-    if failed := tally.failed:
+            check_inputs(subject, request)
+            sound.append(subject)
+            check_outputs(subject, force)
+    request = replace(request, prior=request.prior.among(len(subjects)))
+    if tally.remaining(subjects):
+        for caution in request.prior.cautions:
+            logger.warning(caution.message)
+        with _connect(scheduler) if scheduler else contextlib.nullcontext() as client:
+            if request.prior.source == "cohort":
+                # Also from those whose outputs exist, or a resumed run would learn another prior.
+                request = _with_cohort_prior(sound, request, tally)
+            if (ready := tally.remaining(subjects)) and client:
+                _run_on_cluster(client, ready, request, tally)
+            else:
+                _run_here(ready, request, tally)
+    if failed := [subject.name for subject in tally.failed]:
         more = f" and {len(failed) - 5} more" if len(failed) > 5 else ""
         raise RuntimeError(
             f"{len(failed)} of {len(subjects)} subjects failed: {', '.join(failed[:5])}{more}."

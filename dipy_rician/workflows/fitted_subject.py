@@ -9,26 +9,24 @@ from typing import Any
 
 import numpy as np
 from dipy.direction.peaks import PeaksAndMetrics
-from dipy.reconst import dti
 
 from dipy_rician.checks.evidence import Evidence
 from dipy_rician.checks.finding import Finding
 from dipy_rician.checks.verdict import Verdict, judge
-from dipy_rician.fit import RicianBayesFit
+from dipy_rician.fit import BayesFit
 from dipy_rician.inputs.frames import left_handed
-from dipy_rician.results.summaries import central_interval, standard_deviation
-from dipy_rician.support.arrays import CHUNK_VALUES, chunks
+from dipy_rician.results.summaries import CHUNK_DRAWS, central_interval, standard_deviation
+from dipy_rician.sampling.engines import count_threads, thread_pool
+from dipy_rician.support.arrays import chunks
 from dipy_rician.workflows.request import Request
 from dipy_rician.workflows.subjects import Subject
 
 # The bits of the map of flags.
-FLAGS = {"not_converged": 1, "noise_limited": 2, "nonpositive": 4, "unfitted": 8}
-SCALARS = {
-    "fa": dti.fractional_anisotropy,
-    "md": dti.mean_diffusivity,
-    "ad": dti.axial_diffusivity,
-    "rd": dti.radial_diffusivity,
-}
+FLAGS = {"not_converged": 1, "noise_limited": 2, "nonpositive": 4, "unfitted": 8, "constrained": 16}
+KURTOSES = ("mk", "ak", "rk")
+SCALARS = ("fa", "md", "ad", "rd", *KURTOSES)
+# The outputs that are tensors, and their names in a fit.
+TENSORS = {"tensor": "quadratic_form", "dt_tensor": "quadratic_form", "dk_tensor": "kt"}
 CONE_PROBABILITY = 0.9
 PEAKS_ABOVE_ORDER_2 = 3
 PACKAGES = ("dipy_rician", "dipy", "numpy", "scipy", "nibabel")
@@ -38,7 +36,7 @@ PACKAGES = ("dipy_rician", "dipy", "numpy", "scipy", "nibabel")
 class FittedSubject:
     subject: Subject
     request: Request
-    fit: RicianBayesFit
+    fit: BayesFit
     data: np.ndarray
     affine: np.ndarray
     seconds: float
@@ -58,24 +56,40 @@ class FittedSubject:
 
         They share one pass over the draws: a pass for each would take longer than the fit.
         """
-        posterior, prob = self.fit.posterior, self.request.interval
-        if not posterior.n_samples:
-            return {f"{name}_std": posterior.std(name) for name in SCALARS}
-        endings = ("std", "low", "high") if prob else ("std",)
-        maps = {
-            f"{n}_{end}": np.zeros(self.fit.shape, np.float32) for n in SCALARS for end in endings
+        fit, prob = self.fit, self.request.interval
+        names = {name: name for name in SCALARS if name in fit._signal.draw_names}
+        names |= {
+            key: name for key, name in TENSORS.items() if f"{key}_std" in self.subject.outputs
         }
-        voxels = np.argwhere(self.fitted)
-        for part in chunks(len(voxels), CHUNK_VALUES // posterior.n_samples):
-            index = tuple(voxels[part].T)
-            evals = self.fit[index].posterior.draws("evals")
-            for name, of_evals in SCALARS.items():
-                draws = of_evals(evals)
-                maps[f"{name}_std"][index] = standard_deviation(draws, 1)
-                if prob:
-                    low, high = central_interval(draws, prob, 1)
-                    maps[f"{name}_low"][index], maps[f"{name}_high"][index] = low, high
+        if not fit.posterior.n_samples:
+            return {f"{key}_std": fit.posterior.std(name) for key, name in names.items()}
+
+        def summarise(voxels: np.ndarray) -> dict[str, np.ndarray]:
+            drawn, found = fit.posterior._maps_of_draws(fit._rows[*voxels.T]), {}
+            for key, name in names.items():
+                draws = getattr(drawn, name)
+                found[f"{key}_std"] = standard_deviation(draws, 1)
+                if prob and key in SCALARS:
+                    found[f"{key}_low"], found[f"{key}_high"] = central_interval(draws, prob, 1)
+            return found
+
+        maps: dict[str, np.ndarray] = {}
+        fitted = np.argwhere(self.fitted)
+        parts = [
+            fitted[part] for part in chunks(len(fitted), CHUNK_DRAWS // fit.posterior.n_samples)
+        ]
+        with thread_pool(count_threads(fit.model._options.num_threads)) as (pool, _):
+            for voxels, found in zip(parts, pool.map(summarise, parts), strict=True):
+                for key, values in found.items():
+                    if key not in maps:
+                        maps[key] = np.zeros(fit.shape + values.shape[1:], np.float32)
+                    maps[key][*voxels.T] = values
         return maps
+
+    @functools.cached_property
+    def kurtoses(self) -> dict[str, np.ndarray]:
+        """Empty for tensors. DIPY's methods are slow, and do not keep their results."""
+        return {name: getattr(self.fit, name)() for name in KURTOSES if hasattr(self.fit, name)}
 
     @functools.cached_property
     def fa(self) -> np.ndarray:
@@ -100,7 +114,7 @@ class FittedSubject:
         diagnostics = self.fit.diagnostics
         flags = np.zeros(self.fit.shape, np.uint8)
         flags[self.fitted & ~diagnostics.converged] |= FLAGS["not_converged"]
-        for name in ("noise_limited", "nonpositive", "unfitted"):
+        for name in ("noise_limited", "nonpositive", "unfitted", "constrained"):
             flags[getattr(diagnostics, name)] |= FLAGS[name]
         return flags
 
@@ -116,7 +130,7 @@ class FittedSubject:
     def options_used(self) -> dict[str, Any]:
         """By the names of their flags."""
         model, request = self.fit.model, self.request
-        used = model._arguments
+        used = model._arguments | {"prior": str(request.prior.file or request.prior.source)}
         if "sigma" in self.subject.inputs:
             used["sigma"] = str(self.subject.inputs["sigma"])
         if (spatial := model._options.spatial) is not None:

@@ -1,16 +1,15 @@
-"""The DIPY workflow. DIPY's parser builds the command's flags and help from `run`."""
+"""The workflow for tensors. DIPY's parser builds the command's flags and help from `run`."""
 
 import os
 
-from dipy.workflows.workflow import Workflow
+from dipy_rician.model import RicianBayesModel
+from dipy_rician.priors.learned import LearnedPrior
+from dipy_rician.workflows.base_flow import RicianFlow
+from dipy_rician.workflows.flag_help import with_shared_help
+from dipy_rician.workflows.subjects import Pattern
 
-from dipy_rician.workflows.cohort import run_cohort
-from dipy_rician.workflows.files.outputs import output_names
-from dipy_rician.workflows.request import read_request
-from dipy_rician.workflows.subjects import Pattern, find_subjects
 
-
-class ReconstRicianFlow(Workflow):
+class ReconstRicianFlow(RicianFlow):
     """The workflow of ``dipy_fit_rician``, which takes the place of DIPY's ``ReconstDtiFlow``.
 
     Parameters
@@ -38,6 +37,7 @@ class ReconstRicianFlow(Workflow):
         """Give the prefix of this workflow's flags inside a combined workflow."""
         return "rician"
 
+    @with_shared_help
     def run(
         self,
         input_files: Pattern,
@@ -57,7 +57,7 @@ class ReconstRicianFlow(Workflow):
         order: int = 2,
         n_coils: float = 1,
         positive: bool | str = True,
-        prior: str = "weak",
+        prior: str | os.PathLike | LearnedPrior = "weak",
         diffusivity_scale: float | None = None,
         regularization: str | None = None,
         eta: float | None = None,
@@ -118,6 +118,7 @@ class ReconstRicianFlow(Workflow):
         out_mrtrix_tensor: str = "mrtrix_tensors.nii.gz",
         out_mrtrix_shm: str = "mrtrix_shm.nii.gz",
         out_fit: str = "fit.h5",
+        out_prior: str = "prior.json",
         out_report: str = "report.html",
         out_record: str = "record.json",
     ) -> None:
@@ -128,20 +129,6 @@ class ReconstRicianFlow(Workflow):
 
         Parameters
         ----------
-        input_files : string or Path
-            The 4-D magnitude image. For several subjects, a pattern in quotes.
-        bvalues_files : string or Path
-            The b-values: one file, or a pattern that matches one for each image.
-        bvectors_files : string or Path
-            The gradient directions, likewise.
-        mask_files : string or Path
-            The voxels to fit, likewise; none fits them all.
-        fit_method : string, optional
-            Has no effect. A robust method warns that no outliers are rejected.
-        b0_threshold : float, optional
-            Volumes up to this b-value need no direction.
-        bvecs_tol : float, optional
-            How far the length of a direction may be from 1.
         npeaks : int, optional
             The most peaks in a voxel: unless given, 1 at order 2 and 3 above.
         sigma : string, optional
@@ -154,21 +141,14 @@ class ReconstRicianFlow(Workflow):
         nifti_tensor : bool, optional
             Write tensors as a 5-D NIfTI symmetric matrix, not in FSL's 4-D layout. On the
             command line this is off unless given.
-        extract_pam_values : bool, optional
-            Also write the peaks as separate files.
-        out_dir : string or Path, optional
-            The folder for the outputs.
         order : int, optional
             The order of the diffusivity function: 2, 4, 6 or 8.
-        n_coils : float, optional
-            The effective number of coils in a sum of squares. 1 is Rice noise.
         positive : string, optional
             true rejects diffusivities that are not positive; filter samples freely and keeps
             the positive draws; false has no constraint.
-        prior : string, optional
-            weak, or flat as in the paper.
-        diffusivity_scale : float, optional
-            The centre of the weak prior: 0.001 mm^2/s, unless the data are far from that.
+        prior : string or Path, optional
+            weak matters only near the noise floor, and flat is the paper's. learned is learned
+            from each scan, and cohort once from all of them. Or the prior.json of an earlier run.
         regularization : string, optional
             Tie neighbouring voxels: gaussian as in the paper, or edge to keep borders.
         eta : float, optional
@@ -185,35 +165,13 @@ class ReconstRicianFlow(Workflow):
             true or false: whether to smooth S0 too. Unless given, edge does.
         voxel_size : variable float, optional
             Three spacings for the regularization, in place of the header's.
-        sampler : string, optional
-            augmented as in the paper, marginal, or auto for the faster.
         block_radius : int, optional
             The radius of the blocks that a regularized fit updates jointly.
-        target_ess : float, optional
-            Sample until each voxel has this many effective draws.
-        max_sweeps : int, optional
-            Flag a voxel that has not converged after this many draws.
-        n_samples : int, optional
-            Draws kept for each voxel. 0 saves memory, but gives no cone or intervals.
-        random_seed : int, optional
-            The same seed gives the same maps.
         interval : float, optional
             Write the bounds of credible intervals of this probability, such as 0.9, for FA,
             MD, AD and RD.
         mrtrix : bool, optional
             Also write the tensors and the ODF in MRtrix's conventions and frame.
-        save_fit : bool, optional
-            Also write the whole fit with its draws, for dipy_rician.load_fit.
-        num_threads : int, optional
-            Unless given, every core; -2 is all but one.
-        verbose : bool, optional
-            Show the progress bar even when not on a terminal.
-        checkpoint : string or Path, optional
-            A file to record progress in and resume from; for several subjects, a folder.
-        engine : string, optional
-            threads, or dask for a Dask cluster on this machine.
-        scheduler : string, optional
-            The address of a Dask scheduler whose workers see the same files.
         return_S0_hat : bool, optional
             Has no effect.
         min_signal : float, optional
@@ -222,58 +180,8 @@ class ReconstRicianFlow(Workflow):
             Has no effect.
         out_tensor : string, optional
             The tensors; above order 2, their projection on order 2.
-        out_fa : string, optional
-            Fractional anisotropy.
-        out_ga : string, optional
-            Geodesic anisotropy.
-        out_rgb : string, optional
-            Colour FA.
-        out_md : string, optional
-            Mean diffusivity.
-        out_ad : string, optional
-            Axial diffusivity.
-        out_rd : string, optional
-            Radial diffusivity.
-        out_mode : string, optional
-            The tensor's mode.
-        out_evec : string, optional
-            Eigenvectors.
-        out_eval : string, optional
-            Eigenvalues.
-        out_pam : string, optional
-            Peaks and the ODF, for dipy_track.
-        out_peaks_dir : string, optional
-            The peaks' directions.
-        out_peaks_values : string, optional
-            The peaks' values.
-        out_peaks_indices : string, optional
-            The peaks' vertices on the sphere.
-        out_sphere : string, optional
-            The vertices of that sphere.
-        out_qa : string, optional
-            The peaks' quantitative anisotropy.
-        out_s0 : string, optional
-            The signal at b=0.
         out_tensor_std : string, optional
             Standard deviations of the tensors: unless given, out_tensor with _std added.
-        out_fa_std : string, optional
-            Likewise of FA.
-        out_md_std : string, optional
-            Likewise of MD.
-        out_ad_std : string, optional
-            Likewise of AD.
-        out_rd_std : string, optional
-            Likewise of RD.
-        out_sigma : string, optional
-            The noise's standard deviation.
-        out_cone : string, optional
-            The angle in degrees that holds the main direction with probability 0.9.
-        out_ess : string, optional
-            Effective sample size.
-        out_flags : string, optional
-            The sum of 1 (not converged), 2 (noise-limited), 4 (not positive), 8 (not fitted).
-        out_dic : string, optional
-            The deviance information criterion.
         out_shm : string, optional
             Spherical harmonics of the ODF, above order 2.
         out_diffusivity_sh : string, optional
@@ -282,43 +190,5 @@ class ReconstRicianFlow(Workflow):
             The distinct entries of the tensor, above order 2.
         out_boundaries : string, optional
             The borders that edge regularization found.
-        out_mrtrix_tensor : string, optional
-            The tensors for MRtrix.
-        out_mrtrix_shm : string, optional
-            The ODF for MRtrix.
-        out_fit : string, optional
-            The whole fit.
-        out_report : string, optional
-            The report.
-        out_record : string, optional
-            Versions, options and seed.
-
-        Raises
-        ------
-        ValueError, OSError
-            If an option or an input is wrong, or outputs exist, before any sampling.
-        RuntimeError
-            At the end, if an output could not be written or some of several subjects failed.
         """
-        arguments = dict(locals())
-        request = read_request(arguments)
-        patterns = {
-            "dwi": input_files,
-            "bvals": bvalues_files,
-            "bvecs": bvectors_files,
-            "mask": mask_files,
-            "sigma": request.sigma_files,
-        }
-        if missing := [key for key in ("dwi", "bvals", "bvecs") if not patterns[key]]:
-            raise ValueError(f"Give the path of the {missing[0]} file. Only the mask may be none.")
-        subjects = find_subjects(
-            {key: pattern for key, pattern in patterns.items() if pattern is not None},
-            output_names(arguments, request),
-            out_dir,
-            self._output_strategy,
-            self._mix_names,
-            checkpoint,
-        )
-        self.flat_outputs = [path for subject in subjects for path in subject.outputs.values()]
-        self.last_generated_outputs = {f"out_{k}": path for k, path in subjects[0].outputs.items()}
-        run_cohort(subjects, request, self._force_overwrite, scheduler)
+        self._run(RicianBayesModel, dict(locals()))

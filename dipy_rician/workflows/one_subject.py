@@ -10,19 +10,21 @@ from nibabel.affines import voxel_sizes
 from dipy_rician.checks.convergence import convergence_message
 from dipy_rician.checks.finding import Finding, FindingWarning
 from dipy_rician.diagnostics import ConvergenceWarning
-from dipy_rician.fit import RicianBayesFit
-from dipy_rician.inputs.scan import check_mask, check_sigma
-from dipy_rician.model import RicianBayesModel
+from dipy_rician.fit import BayesFit
+from dipy_rician.inputs.scan import check_mask, check_sigma, survey
+from dipy_rician.model import BayesModel
 from dipy_rician.workflows.files import images
 from dipy_rician.workflows.files.bvals_bvecs import is_mrtrix_table, read_gradients
 from dipy_rician.workflows.files.outputs import write_outputs
 from dipy_rician.workflows.fitted_subject import FittedSubject
 from dipy_rician.workflows.messages import one_line, warnings_to
 from dipy_rician.workflows.request import Request
-from dipy_rician.workflows.subjects import Subject, check_outputs
+from dipy_rician.workflows.subjects import Subject
+
+NO_SIGNAL = "No voxel of the mask has signal to fit. Check that the mask covers the image."
 
 
-def _prepare(subject: Subject, request: Request) -> tuple[RicianBayesModel, Any, np.ndarray]:
+def _prepare(subject: Subject, request: Request) -> tuple[BayesModel, Any, np.ndarray]:
     """The model, the image and the mask. Of the image, only the header is read."""
     paths = subject.inputs
     series = images.open_series(paths["dwi"])
@@ -44,14 +46,23 @@ def _prepare(subject: Subject, request: Request) -> tuple[RicianBayesModel, Any,
     return request.make_model(gtab, sizes, sigma), series, mask
 
 
-def check_subject(subject: Subject, request: Request, force: bool) -> None:
+def check_inputs(subject: Subject, request: Request) -> None:
     """Find what can be found quickly. Warnings wait for the fit."""
     with warnings_to(lambda message: None):
         _prepare(subject, request)
-    check_outputs(subject, force)
 
 
-def _convergence_message(fit: RicianBayesFit, subject: Subject) -> str:
+def read_scan(subject: Subject, request: Request) -> tuple[BayesModel, np.ndarray, np.ndarray]:
+    """The model, the data and the mask, as `learn_prior` takes them."""
+    model, series, mask = _prepare(subject, request)
+    data = images.read_values(series)
+    # What is wrong with the values must fail this subject here, and not all in `learn_prior`.
+    if not len(survey(data, mask, model._options.known_sigma, model._protocol).voxels):
+        raise ValueError(NO_SIGNAL)
+    return model, data, mask
+
+
+def _convergence_message(fit: BayesFit, subject: Subject) -> str:
     """The library's warning points to attributes of a fit, which the command's user lacks."""
 
     def place(diagnostic: str) -> str:
@@ -63,8 +74,8 @@ def _convergence_message(fit: RicianBayesFit, subject: Subject) -> str:
 
 def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object]) -> str:
     """Fit, write, and say in a line how it went."""
-    logged: list[str] = []
-    cautions: list[Finding] = []
+    cautions = list(request.prior.cautions)
+    logged = [caution.message for caution in cautions]
 
     def log(message: str) -> None:
         logged.append(message)
@@ -96,9 +107,7 @@ def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object
             voxel_frame=is_mrtrix_table(subject.inputs["bvecs"]),
         )
         if not result.fitted.any():
-            raise ValueError(
-                "No voxel of the mask has signal to fit. Check that the mask covers the image."
-            )
+            raise ValueError(NO_SIGNAL)
         write_outputs(result)
     counts = result.evidence.counts
     return (

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +10,14 @@ import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 
 from dipy_rician.inputs.options import OPTION_NAMES
-from dipy_rician.model import RicianBayesModel
+from dipy_rician.model import BayesModel
+from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.priors.spatial import SpatialPrior
 from dipy_rician.sampling.engines import ENGINES, import_distributed
 from dipy_rician.signals import basis
 from dipy_rician.support import arguments as checked
 from dipy_rician.workflows.messages import warnings_to
+from dipy_rician.workflows.prior_choice import PriorChoice, read_prior
 
 MODEL_OPTIONS = ("order", *OPTION_NAMES)
 SPATIAL_OPTIONS = tuple(field.name for field in dataclasses.fields(SpatialPrior))[1:]
@@ -26,7 +28,9 @@ TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0":
 class Request:
     """What is to be done with each subject."""
 
-    model: dict[str, Any]  # the arguments of RicianBayesModel
+    model_type: Callable[..., BayesModel]
+    model: dict[str, Any]  # its arguments, but for the prior
+    prior: PriorChoice
     sigma_files: str | None
     b0_threshold: float
     bvecs_tol: float
@@ -41,14 +45,14 @@ class Request:
 
     def make_model(
         self, gtab: GradientTable, voxel_size: Sequence[float], sigma_map: np.ndarray | None
-    ) -> RicianBayesModel:
-        chosen = dict(self.model)
-        prior = chosen["regularization"]
-        if prior is not None and prior.voxel_size is None:
-            chosen["regularization"] = dataclasses.replace(prior, voxel_size=voxel_size)
+    ) -> BayesModel:
+        chosen = {**self.model, "prior": self.prior.for_model}
+        spatial = chosen["regularization"]
+        if spatial is not None and spatial.voxel_size is None:
+            chosen["regularization"] = dataclasses.replace(spatial, voxel_size=voxel_size)
         if sigma_map is not None:
             chosen["sigma"] = sigma_map
-        return RicianBayesModel(gtab, **chosen)
+        return self.model_type(gtab, **chosen)
 
 
 def _switch(value: Any) -> Any:
@@ -71,8 +75,8 @@ def _sigma(value: Any) -> tuple[float | str | None, str | None]:
 
 
 def _spatial_prior(arguments: dict[str, Any]) -> SpatialPrior | None:
-    details = {name: arguments[name] for name in SPATIAL_OPTIONS if arguments[name] is not None}
-    if arguments["regularization"] is None:
+    details = {name: arguments[name] for name in SPATIAL_OPTIONS if arguments.get(name) is not None}
+    if arguments.get("regularization") is None:
         if details:
             raise ValueError(f"--{next(iter(details))} needs --regularization gaussian or edge.")
         return None
@@ -86,16 +90,28 @@ def _spatial_prior(arguments: dict[str, Any]) -> SpatialPrior | None:
 
 
 def _check_model_options(request: Request) -> None:
-    """On a table that supports every order, so that no subject is blamed for an option."""
-    directions = np.r_[np.zeros((1, 3)), basis.quadrature(16)[0]]
-    gtab = gradient_table(1000.0 * directions.any(axis=1), bvecs=directions)
+    """On a table that supports every model, so that no subject is blamed for an option."""
+    shell = basis.quadrature(16)[0]
+    bvals = np.repeat([0.0, 1000.0, 2000.0], [1, len(shell), len(shell)])
+    gtab = gradient_table(bvals, bvecs=np.r_[np.zeros((1, 3)), shell, shell])
+    given = request.prior.for_model
+    if isinstance(given, LearnedPrior):
+        # The model would refuse another model's prior too, but in the words of the library.
+        request = dataclasses.replace(request, prior=request.prior._replace(for_model="learned"))
     with warnings_to(lambda message: None):
-        request.make_model(gtab, (1, 1, 1), None)
+        signal = request.make_model(gtab, (1, 1, 1), None)._signal
+    if isinstance(given, LearnedPrior) and given._signal != signal:
+        raise ValueError(
+            f"{request.prior.file or 'The prior'} was learned for {given._signal.label}, and "
+            f"cannot serve {signal.label}. Give a prior of {signal.label}, or learn one with "
+            f"--prior learned or --prior cohort."
+        )
 
 
-def read_request(arguments: dict[str, Any]) -> Request:
-    """From the arguments of the workflow's ``run``."""
-    model = {name: arguments[name] for name in MODEL_OPTIONS}
+def read_request(model_type: Callable[..., BayesModel], arguments: dict[str, Any]) -> Request:
+    """From the arguments of a workflow's ``run``. Options that it lacks keep their defaults."""
+    model = {name: arguments[name] for name in MODEL_OPTIONS if name in arguments}
+    prior = read_prior(model.pop("prior"))
     model["sigma"], sigma_files = _sigma(model["sigma"])
     model["positive"] = _switch(model["positive"])
     model["regularization"] = _spatial_prior(arguments)
@@ -104,12 +120,14 @@ def read_request(arguments: dict[str, Any]) -> Request:
     if interval is not None and not 0 < interval < 1:
         raise ValueError(f"--interval is a probability between 0 and 1, like 0.9, not {interval}.")
     request = Request(
+        model_type=model_type,
         model=model,
+        prior=prior,
         sigma_files=sigma_files,
         b0_threshold=checked.number("b0_threshold", arguments["b0_threshold"], 0, np.inf),
         bvecs_tol=checked.number("bvecs_tol", arguments["bvecs_tol"], 0, np.inf),
         npeaks=checked.optional(checked.whole_number, "npeaks", arguments["npeaks"], 1),
-        nifti_tensor=bool(arguments["nifti_tensor"]),
+        nifti_tensor=bool(arguments.get("nifti_tensor")),
         interval=interval,
         engine=checked.choice("engine", arguments["engine"], ENGINES),
     )

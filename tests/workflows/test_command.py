@@ -17,7 +17,19 @@ from dipy.workflows.base import IntrospectiveArgumentParser
 from dipy.workflows.reconst import ReconstDtiFlow
 from dipy.workflows.tracking import LocalFiberTrackingPAMFlow
 from scipy.spatial.transform import Rotation
-from subjects import AFFINE, AXIS, SHAPE, SNR, load, run, save, scan, write_subject
+from subjects import (
+    AFFINE,
+    AXIS,
+    SHAPE,
+    SNR,
+    dipy_command,
+    load,
+    names_in,
+    run,
+    save,
+    scan,
+    write_subject,
+)
 
 from dipy_rician import RicianBayesModel, SpatialPrior, load_fit
 from dipy_rician.workflows import ReconstRicianFlow, main
@@ -30,16 +42,6 @@ SIGMA = phantom.S0 / SNR
 @pytest.fixture
 def files(tmp_path):
     return write_subject(tmp_path)
-
-
-def names_in(folder):
-    return {path.name for path in folder.iterdir()}
-
-
-def dipy_command(flow, *arguments):
-    parser = IntrospectiveArgumentParser()
-    parser.add_workflow(flow)
-    flow.run(**parser.get_flow_args([str(each) for each in arguments]))
 
 
 @pytest.mark.parametrize(
@@ -75,7 +77,7 @@ def test_every_option_has_a_flag_of_its_name(capsys):
     ours = inspect.signature(ReconstRicianFlow.run).parameters
     theirs = inspect.signature(ReconstDtiFlow.run).parameters
     model = dict(inspect.signature(RicianBayesModel).parameters)
-    del model["gtab"]
+    del model["gtab"], model["args"], model["kwargs"]
     for name, parameter in {**theirs, **model}.items():
         assert name in ("npeaks", "verbose") or ours[name].default == parameter.default
     with pytest.raises(SystemExit, match="0"):

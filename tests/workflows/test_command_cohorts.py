@@ -95,20 +95,6 @@ def test_a_checkpoint_of_other_options_is_refused(capsys):
     assert "saved is of a run with other options" in capsys.readouterr().err
 
 
-@pytest.fixture(scope="module")
-def cluster():
-    distributed = pytest.importorskip("distributed")
-    with distributed.LocalCluster(
-        n_workers=2,
-        threads_per_worker=2,
-        processes=False,
-        protocol="tcp://",
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-    ) as cluster:
-        yield cluster
-
-
 def tasks_run(cluster):
     return sum(worker.state.executed_count for worker in cluster.workers.values())
 

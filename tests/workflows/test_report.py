@@ -82,6 +82,14 @@ def test_png_round_trip():
     np.testing.assert_array_equal(image.open(io.BytesIO(content)), pixels)
 
 
+def test_contours_follow_a_circle():
+    x, y = np.linspace(-2, 2, 41), np.linspace(-2, 3, 60)
+    ends = pictures.contour_segments(x, y, np.hypot(x[:, None], y - 1), 1.25) - [0, 1]
+    np.testing.assert_allclose(np.linalg.norm(ends, axis=-1), 1.25, atol=0.002)
+    length = np.linalg.norm(ends[:, 0] - ends[:, 1], axis=-1).sum()
+    assert length == pytest.approx(2 * np.pi * 1.25, rel=0.002)
+
+
 def test_slices_are_upright_however_the_image_is_stored():
     volume = np.zeros((6, 7, 5))
     volume[0, -1] = 1  # front left, in an image stored as RAS

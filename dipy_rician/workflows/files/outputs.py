@@ -1,7 +1,7 @@
 """Which files a run writes, and what goes into each."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +14,13 @@ from dipy.reconst.dti import color_fa, lower_triangular
 from dipy_rician.support.atomic import atomic_path
 from dipy_rician.workflows.files import mrtrix
 from dipy_rician.workflows.files.record_json import record
-from dipy_rician.workflows.fitted_subject import SCALARS, FittedSubject
+from dipy_rician.workflows.fitted_subject import KURTOSES, SCALARS, TENSORS, FittedSubject
 from dipy_rician.workflows.messages import describe, logger
 from dipy_rician.workflows.report.page import report
 from dipy_rician.workflows.request import Request
 
 Writer = Callable[[FittedSubject, Path], object]
-STDS = tuple(f"{name}_std" for name in ("tensor", *SCALARS))
+STDS = tuple(f"{name}_std" for name in (*TENSORS, *SCALARS))
 BOUNDS = tuple(f"{name}_{bound}" for name in SCALARS for bound in ("low", "high"))
 NIFTI_SUFFIX = re.compile(r"\.nii(\.gz|\.bz2)?$", re.IGNORECASE)
 
@@ -57,11 +57,23 @@ def _uncertainty(key: str) -> Writer:
     return _image(lambda result: result.uncertainty[key])
 
 
+def _kurtosis(name: str) -> Writer:
+    return _image(lambda result: result.kurtoses[name])
+
+
+def _prior(result: FittedSubject, path: Path) -> None:
+    assert result.fit.prior is not None
+    result.fit.prior.save(path)
+
+
 # In the order of writing: the quick and the essential first, and the record last.
 WRITERS: dict[str, Writer] = {
-    "tensor": _tensor(lambda r: r.fit.quadratic_form),
+    **dict.fromkeys(("tensor", "dt_tensor"), _tensor(lambda r: r.fit.quadratic_form)),
+    "dk_tensor": _attribute("kt"),
+    "prior": _prior,
     "fa": _image(lambda r: r.fa),
     **{name: _attribute(name) for name in ("md", "ad", "rd", "ga", "mode", "sigma", "dic")},
+    **{name: _kurtosis(name) for name in KURTOSES},
     "rgb": _image(lambda r: 255 * color_fa(r.fa, r.fit.evecs), np.uint8),
     "evec": _attribute("evecs"),
     "eval": _attribute("evals"),
@@ -72,11 +84,16 @@ WRITERS: dict[str, Writer] = {
     "coefficients": _attribute("coefficients"),
     "diffusivity_sh": _attribute("diffusivity_sh"),
     "fit": lambda r, path: r.fit.save(path),
-    "tensor_std": _tensor(lambda r: r.fit.posterior.std("quadratic_form")),
-    **{key: _uncertainty(key) for key in (*STDS[1:], *BOUNDS)},
+    "tensor_std": _tensor(lambda r: r.uncertainty["tensor_std"]),
+    "dt_tensor_std": _tensor(lambda r: r.uncertainty["dt_tensor_std"]),
+    "dk_tensor_std": _uncertainty("dk_tensor_std"),
+    **{key: _uncertainty(key) for key in (*(f"{name}_std" for name in SCALARS), *BOUNDS)},
     "cone": _image(lambda r: r.cone),
     "shm": _attribute("shm_coeff"),
     "mrtrix_tensor": _image(lambda r: mrtrix.mrtrix_tensors(r.fit.quadratic_form, r.fsl_affine)),
+    "mrtrix_dkt": _image(
+        lambda r: mrtrix.mrtrix_kurtosis(r.fit.model_params[..., 12:], r.fsl_affine)
+    ),
     "mrtrix_shm": _image(lambda r: mrtrix.mrtrix_harmonics(r.fit.shm_coeff, r.fsl_affine)),
     "pam": lambda r, path: save_pam(path, r.peaks),
     "peaks_dir": _image(lambda r: r.peaks.peak_dirs.reshape(*r.fit.shape, -1)),
@@ -87,40 +104,48 @@ WRITERS: dict[str, Writer] = {
     "report": _text(report),
     "record": _text(record),
 }
+# Of these a command has those that it has an --out_ flag for.
 DEFAULT_METRICS = (
-    *("tensor", *SCALARS, "ga", "mode", "rgb", "evec", "eval", "s0"),
+    *(*TENSORS, *SCALARS, "ga", "mode", "rgb", "evec", "eval", "s0"),
     *("sigma", "cone", "ess", "flags", "dic"),
 )
 HIGH_ORDER_METRICS = ("shm", "diffusivity_sh", "coefficients")
 METRICS = (*DEFAULT_METRICS, *STDS, *HIGH_ORDER_METRICS, "boundaries")
 ON_REQUEST = {
     "extract_pam_values": ("peaks_dir", "peaks_values", "peaks_indices", "sphere", "qa"),
-    "mrtrix": ("mrtrix_tensor", "mrtrix_shm"),
+    "mrtrix": ("mrtrix_tensor", "mrtrix_dkt", "mrtrix_shm"),
     "save_fit": ("fit",),
 }
-NOT_IMAGES = ("fit", "pam", "sphere", "report", "record")
+NOT_IMAGES = ("fit", "prior", "pam", "sphere", "report", "record")
 
 
-def _chosen_metrics(asked: list[str] | str | None, request: Request) -> set[str]:
+def _offered(keys: Iterable[str], arguments: dict[str, Any]) -> list[str]:
+    return [key for key in keys if f"out_{key}" in arguments]
+
+
+def _chosen_metrics(arguments: dict[str, Any], request: Request) -> set[str]:
+    asked, known = arguments["save_metrics"], _offered(METRICS, arguments)
     asked = [asked] if isinstance(asked, str) else asked or []
-    if unknown := [name for name in asked if name not in METRICS]:
-        raise ValueError(f"--save_metrics has no {unknown[0]!r}. It takes {', '.join(METRICS)}.")
+    if "dt_tensor" in known:  # which the help of dipy_fit_dki calls tensor
+        asked = ["dt_tensor" if name == "tensor" else name for name in asked]
+    if unknown := [name for name in asked if name not in known]:
+        raise ValueError(f"--save_metrics has no {unknown[0]!r}. It takes {', '.join(known)}.")
     has_edges = getattr(request.model["regularization"], "kind", None) == "edge"
     if "boundaries" in asked and not has_edges:
         raise ValueError("The map of boundaries needs --regularization edge.")
     chosen = set(asked) or {
-        *DEFAULT_METRICS,
-        *(HIGH_ORDER_METRICS if request.model["order"] > 2 else ()),
+        *_offered(DEFAULT_METRICS, arguments),
+        *(HIGH_ORDER_METRICS if request.model.get("order", 2) > 2 else ()),
         *(("boundaries",) if has_edges else ()),
     }
     companions = STDS + (BOUNDS if request.interval else ())
-    return chosen | {key for key in companions if key.partition("_")[0] in chosen}
+    return chosen | {key for key in companions if key.rpartition("_")[0] in chosen}
 
 
 def _file_name(key: str, arguments: dict[str, Any]) -> str:
     name = str(arguments.get(f"out_{key}") or "")
     if not name and key in STDS + BOUNDS:
-        metric, _, ending = key.partition("_")
+        metric, _, ending = key.rpartition("_")
         return NIFTI_SUFFIX.sub(rf"_{ending}\g<0>", _file_name(metric, arguments))
     if not name:
         raise ValueError(f"--out_{key} needs the name of a file.")
@@ -135,8 +160,12 @@ def _file_name(key: str, arguments: dict[str, Any]) -> str:
 
 def output_names(arguments: dict[str, Any], request: Request) -> dict[str, str]:
     """The files to write, from the arguments of the workflow's ``run``."""
-    keys = _chosen_metrics(arguments["save_metrics"], request) | {"pam", "report", "record"}
-    keys.update(key for flag, own in ON_REQUEST.items() if arguments[flag] for key in own)
+    keys = _chosen_metrics(arguments, request) | {"pam", "report", "record"}
+    for flag, own in ON_REQUEST.items():
+        if arguments[flag]:
+            keys.update(_offered(own, arguments))
+    if request.prior.is_learned:
+        keys.add("prior")
     if request.model["n_samples"] == 0 and (skipped := sorted(keys & {"cone", *BOUNDS})):
         logger.warning(f"--n_samples 0 keeps no draws, so not written: {', '.join(skipped)}.")
         keys.difference_update(skipped)

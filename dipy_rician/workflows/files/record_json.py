@@ -1,13 +1,29 @@
 """The JSON record: what it takes to repeat a run, and how the run went."""
 
 import json
+from typing import Any
 
 import numpy as np
 
 from dipy_rician import kernels
 from dipy_rician.workflows.fitted_subject import FLAGS, FittedSubject, versions
+from dipy_rician.workflows.prior_choice import fingerprint
 
+# Keys may be added within a format, but none is removed or changes its type.
 FORMAT = 1
+
+
+def _prior(result: FittedSubject) -> dict[str, Any]:
+    chosen, prior = result.request.prior, result.fit.prior
+    if prior is None:
+        return {"source": chosen.source}
+    return {
+        "source": chosen.source,
+        "fingerprint": fingerprint(prior),
+        "subjects": chosen.n_subjects,
+        "voxels": prior.n_voxels,
+        "converged": prior.converged,
+    }
 
 
 def record(result: FittedSubject) -> str:
@@ -19,12 +35,18 @@ def record(result: FittedSubject) -> str:
         "instruction_set": kernels.preferred(),
         "inputs": {key: str(path.absolute()) for key, path in subject.inputs.items()},
         "shape": result.data.shape,
+        "signal_model": fit._signal.name,
         "options": result.options_used,
+        "prior": _prior(result),
         "seconds": round(result.seconds, 2),
         "voxels": result.evidence.counts,
         "flag_bits": FLAGS,
         "dic": float(fit.dic.sum()),
         "hyperparameters": {name: np.asarray(mean).tolist() for name, mean in means.items()},
+        "verdict": {
+            "level": result.verdict.level,
+            "findings": [finding._asdict() for finding in result.verdict.findings],
+        },
         "warnings": result.warnings,
         "outputs": {key: subject.outputs[key].name for key in result.written},
     }

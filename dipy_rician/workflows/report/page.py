@@ -10,8 +10,11 @@ from dipy_rician.checks.dropout import odd_volumes
 from dipy_rician.checks.verdict import HEADLINES
 from dipy_rician.inputs.b_values import b_unit
 from dipy_rician.inputs.frames import to_scanner
+from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.support.wording import percent
+from dipy_rician.viz import prior_views
 from dipy_rician.workflows.fitted_subject import CONE_PROBABILITY, FLAGS, FittedSubject, versions
+from dipy_rician.workflows.prior_choice import fingerprint
 from dipy_rician.workflows.report.pictures import (
     BLUE,
     FAINT,
@@ -21,6 +24,7 @@ from dipy_rician.workflows.report.pictures import (
     Chart,
     Slices,
     colourise,
+    contour_segments,
     rgb,
 )
 
@@ -29,7 +33,7 @@ body { font: 16px/1.45 system-ui, sans-serif; color: #1c1c1c; background: #fff;
        max-width: 60rem; margin: 1.5rem auto; padding: 0 1rem }
 h1 { font-size: 1.5rem; margin-bottom: 0 }
 h2 { font-size: 1.2rem; margin: 2rem 0 .5rem }
-.file, td, li { overflow-wrap: anywhere }
+.file, .note, td, li { overflow-wrap: anywhere }
 .file, .note, .chart figcaption { color: #555 }
 code { white-space: nowrap }
 .verdict { border-left: 6px solid; padding: .2rem 1rem; margin: 1rem 0 }
@@ -56,11 +60,17 @@ th, td { padding: .2rem .7rem; border-bottom: 1px solid #ddd; text-align: left }
 # A later flag is drawn over an earlier one.
 FLAG_KEYS = {
     "noise_limited": ("noise-limited", "#56b4e9"),
+    "constrained": ("data call for MK below 0", "#00c08b"),
     "nonpositive": ("not positive", "#cc79a7"),
     "not_converged": ("not converged", "#ff7a00"),
     "unfitted": ("not fitted", "#f0e442"),
 }
-MOST_POINTS = 600
+KURTOSIS_TITLES = {
+    "mk": "Mean kurtosis (MK)",
+    "ak": "Axial kurtosis (AK)",
+    "rk": "Radial kurtosis (RK)",
+}
+MOST_POINTS, MOST_SPECKS = 600, 3000
 
 
 def _key(colour: str, text: str) -> str:
@@ -90,7 +100,9 @@ def _verdict(result: FittedSubject) -> str:
         percent(counts[name] / counts["mask"]) for name in ("converged", "noise_limited")
     )
     advice = "".join(f"<li>{escape(finding.message)}</li>" for finding in found)
-    advice = re.sub(r"(?<= )--\w+( (pooled|weak|true))?", r"<code>\g<0></code>", advice)
+    advice = re.sub(
+        r"(?<= )--\w+( (pooled|weak|learned|cohort|true))?", r"<code>\g<0></code>", advice
+    )
     otherwise = "<p>Nothing needs changing. Leave flagged voxels out of statistics.</p>"
     return (
         f'<section class="verdict {level}"><h2>{HEADLINES[level]}</h2>'
@@ -107,6 +119,8 @@ def _flag_map(result: FittedSubject, slices: Slices) -> str:
     )
     legend = ""
     for name, (text, colour) in FLAG_KEYS.items():
+        if name == "constrained" and not result.kurtoses:
+            continue
         pixels[flags & FLAGS[name] > 0] = rgb([colour])[0]
         legend += _key(colour, f"{text}: {result.evidence.counts[name]:,}")
     return _figure(slices, "Flagged voxels, over FA", legend, pixels)
@@ -130,12 +144,15 @@ def _maps(result: FittedSubject) -> str:
         scalar("Fractional anisotropy (FA)", result.fa, GREY, 1),
         _figure(slices, "Main direction, weighted by FA", axes, np.minimum(1.5 * colours, 255)),
         scalar("Mean diffusivity (MD), 10⁻³ mm²/s", to_usual * fit.md, GREY),
+        *(scalar(KURTOSIS_TITLES[name], values, GREY) for name, values in result.kurtoses.items()),
         _flag_map(result, slices),
         scalar("Standard deviation of FA", result.uncertainty["fa_std"], HEAT),
         scalar(
             "Standard deviation of MD, 10⁻³ mm²/s", to_usual * result.uncertainty["md_std"], HEAT
         ),
     ]
+    if result.kurtoses:
+        figures.append(scalar("Standard deviation of MK", result.uncertainty["mk_std"], HEAT))
     if fit.posterior.n_samples:
         title = (
             f"Cone that holds the main direction with {CONE_PROBABILITY:.0%} probability, degrees"
@@ -146,6 +163,44 @@ def _maps(result: FittedSubject) -> str:
         figures.append(scalar("Borders that smoothing did not cross", fit.boundaries, GREY, 1))
     note = f"{slices.description} Values past the end of a scale take its last colour."
     return f'<h2>Maps</h2><p class="note">{note}</p>{"".join(figures)}'
+
+
+def _prior_origin(result: FittedSubject, prior: LearnedPrior) -> str:
+    chosen, voxels = result.request.prior, f"{prior.n_voxels:,} voxels"
+    origin = {
+        "learned": f"It was learned from {voxels} of this scan",
+        "cohort": f"It was learned from {voxels} of a cohort of {chosen.n_subjects}",
+        "file": f"It was read from {chosen.file}, and had been learned from {voxels}",
+        "object": f"It was given, and had been learned from {voxels}",
+    }[chosen.source]
+    if not prior.n_voxels:
+        origin = "It is the built-in prior, as there was too little tissue to learn from"
+    written = (
+        f", and is in {result.subject.outputs['prior'].name}" if "prior" in result.written else ""
+    )
+    return escape(f"{origin}. It has the fingerprint {fingerprint(prior)}{written}.")
+
+
+def _prior(result: FittedSubject) -> str:
+    if (prior := result.fit.prior) is None:
+        return ""
+    charts = ""
+    for view in prior_views.prior_views(result.fit, prior, MOST_SPECKS):
+        chart = Chart(view.x, view.y, prior_views.MD_LABEL, view.name.upper(), height=340)
+        chart.cloud(view.voxels[:, 0], view.voxels[:, 1], FAINT)
+        legend = ""
+        for share, level, colour in zip(
+            prior_views.SHARES, view.levels, prior_views.COLOURS, strict=True
+        ):
+            chart.segments(contour_segments(view.x, view.y, view.density, level), colour)
+            legend = _key(colour, f"{share:.0%} of the prior") + legend
+        charts += chart.html(_key(FAINT, "voxels") + legend)
+    note = (
+        f"{_prior_origin(result, prior)} Noisy voxels are drawn towards where the prior is dense, "
+        f"which lowers their error but also shrinks true differences. A cluster of voxels far from "
+        f"the contours is tissue that the prior hardly knows."
+    )
+    return f'<h2>The prior</h2><p class="note">{note}</p><div class="charts">{charts}</div>'
 
 
 def _model_check(result: FittedSubject) -> str:
@@ -175,8 +230,8 @@ def _model_check(result: FittedSubject) -> str:
     drift = Chart(volumes, np.r_[-1, 1, check.by_volume], "volume, from 0", "mean residual")
     drift.dots(volumes[~odd], check.by_volume[~odd], BLUE)
     drift.dots(volumes[odd], check.by_volume[odd], ORANGE)
-    # S0 and the diffusivity can always match two shells, so their curve would say nothing.
-    by_shell = decay.html(legend) if len(b) > 2 else ""
+    # S0 and each power of b can match one shell, and a curve through no more says nothing.
+    by_shell = decay.html(legend) if len(b) > result.fit._signal.powers.max() + 1 else ""
     outliers = "In units of the noise. A volume far from 0 suggests motion or signal loss."
     return (
         f'<h2>The model against the data</h2><p class="note">Means by shell, over '
@@ -228,18 +283,20 @@ def _run(result: FittedSubject) -> str:
 
 
 def report(result: FittedSubject) -> str:
-    name = escape(result.subject.name)
-    sections = "\n".join(part(result) for part in (_verdict, _maps, _model_check, _traces, _run))
+    name, title = escape(result.subject.name), f"Rician {result.fit._signal.name} fit"
+    sections = "\n".join(
+        part(result) for part in (_verdict, _maps, _prior, _model_check, _traces, _run)
+    )
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
-<title>Rician tensor fit of {name}</title>
+<title>{title} of {name}</title>
 <style>{STYLE}</style>
 </head>
 <body>
-<h1>Rician tensor fit</h1>
+<h1>{title}</h1>
 <div class="file">{name}</div>
 {sections}
 </body>

@@ -99,16 +99,31 @@ def _ticks(low: float, high: float) -> np.ndarray:
     return step * np.arange(first, max(np.ceil(high / step), first + 1) + 1) + 0.0
 
 
+def contour_segments(x: np.ndarray, y: np.ndarray, z: np.ndarray, level: float) -> np.ndarray:
+    """Marching squares: (segments, 2 ends, x and y), where z, of shape (x, y), equals `level`."""
+    nodes = np.stack([*np.meshgrid(x, y, indexing="ij"), z - level], axis=-1)
+    # Round each cell, so that its crossings come out in pairs.
+    start = np.stack([nodes[:-1, :-1], nodes[1:, :-1], nodes[1:, 1:], nodes[:-1, 1:]], axis=2)
+    end = np.roll(start, -1, axis=2)
+    crossed = (start[..., 2] > 0) != (end[..., 2] > 0)
+    start, end = start[crossed], end[crossed]
+    points = start + (end - start) * start[:, 2:] / (start - end)[:, 2:]
+    return points[:, :2].reshape(-1, 2, 2)
+
+
 class Chart:
     """An SVG chart whose axes span the given values."""
 
-    def __init__(self, x: np.ndarray, y: np.ndarray, x_label: str, y_label: str) -> None:
+    def __init__(
+        self, x: np.ndarray, y: np.ndarray, x_label: str, y_label: str, height: int = HEIGHT
+    ) -> None:
+        self._height = height
         self._x = _ticks(np.nanmin(x), np.nanmax(x))
         self._y = _ticks(np.nanmin(y), np.nanmax(y))
         self._label = f"{y_label} against {x_label}"
-        base, middle = HEIGHT - BOTTOM, (TOP + HEIGHT - BOTTOM) / 2
+        base, middle = height - BOTTOM, (TOP + height - BOTTOM) / 2
         self._parts = [
-            f'<text x="{(LEFT + WIDTH - RIGHT) / 2}" y="{HEIGHT - 6}">{x_label}</text>',
+            f'<text x="{(LEFT + WIDTH - RIGHT) / 2}" y="{height - 6}">{x_label}</text>',
             f'<text transform="translate(13 {middle}) rotate(-90)">{y_label}</text>',
         ]
         for tick, (at, _) in zip(self._x, self._place(self._x, 0 * self._x), strict=True):
@@ -121,7 +136,7 @@ class Chart:
 
     def _place(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         across = np.interp(x, self._x[[0, -1]], [LEFT, WIDTH - RIGHT])
-        down = np.interp(y, self._y[[0, -1]], [HEIGHT - BOTTOM, TOP])
+        down = np.interp(y, self._y[[0, -1]], [self._height - BOTTOM, TOP])
         return np.c_[across, down][np.isfinite(y)]
 
     def line(self, x: np.ndarray, y: np.ndarray, colour: str, dashed: bool = False) -> None:
@@ -137,9 +152,23 @@ class Chart:
             for a, b in self._place(x, y)
         ]
 
+    def _strokes(self, path: str, colour: str, width: float) -> None:
+        self._parts.append(
+            f'<path d="{path}" stroke="{colour}" stroke-width="{width}" stroke-linecap="round"/>'
+        )
+
+    def cloud(self, x: np.ndarray, y: np.ndarray, colour: str) -> None:
+        """Thousands of specks, in a quarter of the text that `dots` would take."""
+        path = "".join(f"M{a:.1f} {b:.1f}h0" for a, b in self._place(x, y))
+        self._strokes(path, colour, 1.6 if len(x) > 500 else 3)
+
+    def segments(self, ends: np.ndarray, colour: str) -> None:
+        placed = self._place(*ends.reshape(-1, 2).T).reshape(-1, 4)
+        self._strokes("".join("M{:.1f} {:.1f}L{:.1f} {:.1f}".format(*s) for s in placed), colour, 2)
+
     def html(self, caption: str) -> str:
         return (
             f'<figure class="chart"><svg role="img" aria-label="{self._label}" viewBox="0 0 '
-            f'{WIDTH} {HEIGHT}">{"".join(self._parts)}</svg><figcaption>{caption}</figcaption>'
-            f"</figure>"
+            f'{WIDTH} {self._height}">{"".join(self._parts)}</svg>'
+            f"<figcaption>{caption}</figcaption></figure>"
         )

@@ -1,0 +1,51 @@
+"""What both workflows do with their arguments."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from dipy.workflows.workflow import Workflow
+
+from dipy_rician.model import BayesModel
+from dipy_rician.workflows.cohort import run_cohort
+from dipy_rician.workflows.files.outputs import output_names
+from dipy_rician.workflows.request import read_request
+from dipy_rician.workflows.subjects import Subject, find_subjects
+
+
+def _sparing(prior_file: Path | None, subject: Subject) -> Subject:
+    """A prior that is read from where it would be written is in place already."""
+    if prior_file is None or subject.outputs["prior"].resolve() != prior_file.resolve():
+        return subject
+    return replace(
+        subject, outputs={k: path for k, path in subject.outputs.items() if k != "prior"}
+    )
+
+
+class RicianFlow(Workflow):
+    """A subclass declares its command's flags, as the arguments of ``run``, and passes them on."""
+
+    def _run(self, model_type: Callable[..., BayesModel], arguments: dict[str, Any]) -> None:
+        request = read_request(model_type, arguments)
+        patterns = {
+            "dwi": arguments["input_files"],
+            "bvals": arguments["bvalues_files"],
+            "bvecs": arguments["bvectors_files"],
+            "mask": arguments["mask_files"],
+            "sigma": request.sigma_files,
+        }
+        if missing := [key for key in ("dwi", "bvals", "bvecs") if not patterns[key]]:
+            raise ValueError(f"Give the path of the {missing[0]} file. Only the mask may be none.")
+        subjects = find_subjects(
+            {key: pattern for key, pattern in patterns.items() if pattern is not None},
+            output_names(arguments, request),
+            arguments["out_dir"],
+            self._output_strategy,
+            self._mix_names,
+            arguments["checkpoint"],
+        )
+        self.flat_outputs = [path for subject in subjects for path in subject.outputs.values()]
+        self.last_generated_outputs = {f"out_{k}": path for k, path in subjects[0].outputs.items()}
+        subjects = [_sparing(request.prior.file, subject) for subject in subjects]
+        run_cohort(subjects, request, self._force_overwrite, arguments["scheduler"])
