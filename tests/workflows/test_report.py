@@ -2,12 +2,14 @@
 
 import base64
 import io
+import re
 from html.parser import HTMLParser
 
 import numpy as np
 import phantom
 import pytest
-from subjects import SNR, run, save, scan, write_subject
+from scipy.spatial.transform import Rotation
+from subjects import AXIS, SNR, run, save, scan, write_subject
 
 from dipy_rician.checks import verdict
 from dipy_rician.workflows.report import pictures
@@ -73,6 +75,19 @@ def test_the_verdict_names_what_is_wrong(tmp_path, spoil, options, level, advice
     assert run(files, tmp_path, *options) == 0
     text = Page(tmp_path / "report.html").text
     assert verdict.HEADLINES[level] in text and advice in text
+
+
+def test_colours_are_anatomical_with_a_table_in_the_scanners_frame(tmp_path):
+    image = pytest.importorskip("PIL.Image")
+    affine, gtab = np.eye(4), scan()[0]
+    affine[:3, :3] = 2 * Rotation.from_rotvec([0, 0, 0.5]).as_matrix()
+    dwi, _, _, mask = write_subject(tmp_path, affine)
+    np.savetxt(table := tmp_path / "dwi.b", np.c_[gtab.bvecs, gtab.bvals])
+    assert run([dwi, table, table, mask], tmp_path, "--save_metrics", "fa") == 0
+    page = (tmp_path / "report.html").read_text("utf-8")
+    content = re.search(r'alt="Main direction[^>]*base64,([^"]*)', page)[1]
+    colour = np.mean(image.open(io.BytesIO(base64.b64decode(content))), axis=(0, 1))
+    np.testing.assert_allclose(colour / np.linalg.norm(colour), AXIS, atol=0.03)
 
 
 def test_png_round_trip():

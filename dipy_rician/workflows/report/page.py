@@ -136,7 +136,7 @@ def _maps(result: FittedSubject) -> str:
         pixels = colourise(slices.cut(values), top, scale)
         return _figure(slices, title, f"0{bar}</span>{top:g}", pixels)
 
-    directions = np.abs(slices.cut(fit.evecs[..., 0]) @ to_scanner(result.affine).T)
+    directions = np.abs(slices.cut(fit.evecs[..., 0]) @ to_scanner(result.fsl_affine).T)
     colours = 255 * directions * slices.cut(result.fa)[..., None]
     axes = _key("#f00", "left–right") + _key("#0c0", "front–back") + _key("#00f", "up–down")
     to_usual = 1e3 * b_unit(fit.model.gtab.bvals)
