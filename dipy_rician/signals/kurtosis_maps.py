@@ -16,11 +16,12 @@ KT_NAMES = (
 KT_ORDER = [basis.coefficient_names(4).index(f"D{name[1:]}") for name in KT_NAMES]
 # DIPY's default bounds on a kurtosis.
 LEAST_KURTOSIS, MOST_KURTOSIS = -3 / 7, 10
-# The trapezoid rule in y, for log τ = y + sinh(y)/2: the integrand of `mk` dies off doubly fast.
-_STEP = 0.55
-_Y = _STEP * np.arange(-5, 6)
-NODES = np.exp(_Y + np.sinh(_Y) / 2)
-WEIGHTS = _STEP * (1 + np.cosh(_Y) / 2) * NODES
+# The trapezoid rule in y, for log τ = y + a sinh(y): the integrand of `mk` dies off doubly fast.
+# Its relative error is under 10⁻⁴ while λ₁/λ₃ is under 100, and 1% at 1000.
+_STEP, _A = 1.18, 0.062
+_Y = _STEP * np.arange(-3.5, 4)
+NODES = np.exp(_Y + _A * np.sinh(_Y))
+WEIGHTS = _STEP * (1 + _A * np.cosh(_Y)) * NODES
 
 
 class KurtosisParameters(TensorMaps):
@@ -55,25 +56,25 @@ class KurtosisMaps(KurtosisParameters):
         return self.model_params[..., 12:]
 
     @functools.cached_property
-    def _positive(self) -> np.ndarray:
-        return np.asarray(self.evals[..., 2] > 0)
-
-    @functools.cached_property
-    def _matrix(self) -> np.ndarray:
-        """W as 6×6, which keeps its norm."""
-        return basis.tensor_to_matrix(self.kt[..., np.argsort(KT_ORDER)])
-
-    @functools.cached_property
     def _eigenframe(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of the positive tensors, which come last: λᵢ / MD, and Wᵢᵢⱼⱼ in D's eigenframe."""
-        evals, evecs = self.evals[self._positive], self.evecs[self._positive]
-        squares = evecs[:, [0, 1, 2, 0, 0, 1]] * evecs[:, [0, 1, 2, 1, 2, 2]]
-        squares[:, 3:] *= np.sqrt(2)
-        pairs = squares.mT @ self._matrix[self._positive] @ squares
-        return (evals / evals.mean(axis=1, keepdims=True)).T.copy(), pairs.T.copy()
+        """λᵢ / MD, and Wᵢᵢⱼⱼ in D's eigenframe, with the tensors along the last axis.
+
+        Where D is not positive W is 0, as DIPY's maps are there.
+        """
+        tensor = self._eigensystems().T.copy()
+        positive = tensor[2] > 0
+        evals, evecs = np.where(positive, tensor[:3], 1), tensor[3:].reshape(3, 3, -1)
+        md = evals.mean(axis=0)
+        # V(u) is a quadratic form in (x², y², z², √2 xy, √2 xz, √2 yz).
+        to_matrix = basis.tensor_to_matrix(basis.sh_to_tensor_matrix(4)).reshape(15, 36)
+        matrix = (to_matrix.T @ self._variance_sh.T).reshape(6, 6, -1)
+        squares = evecs[[0, 1, 2, 0, 0, 1]] * evecs[[0, 1, 2, 1, 2, 2]]
+        squares[3:] *= np.sqrt(2)
+        pairs = np.einsum("ain,ajn->ijn", squares, np.einsum("abn,bjn->ajn", matrix, squares))
+        return evals / md, pairs * (positive / md**2)
 
     def _bounded(self, values: np.ndarray) -> np.ndarray:
-        return spread(values.clip(LEAST_KURTOSIS, MOST_KURTOSIS), self._positive)
+        return values.clip(LEAST_KURTOSIS, MOST_KURTOSIS).reshape(self._inside.shape)
 
     @property
     def mk(self) -> np.ndarray:
@@ -90,7 +91,8 @@ class KurtosisMaps(KurtosisParameters):
         evals, total = evals * unit, np.zeros(len(unit))
         for node, weight in zip(NODES, WEIGHTS, strict=True):
             s = 1 / (1 + node * evals)
-            total += weight * node * np.sqrt(s.prod(axis=0)) * ((pairs * s).sum(1) * s).sum(0)
+            form = np.einsum("in,in->n", np.einsum("ijn,jn->in", pairs, s), s)
+            total += weight * node * np.sqrt(s[0] * s[1] * s[2]) * form
         return self._bounded(0.75 * unit**2 * total)
 
     @property
