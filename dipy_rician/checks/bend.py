@@ -4,12 +4,14 @@ import numpy as np
 
 from dipy_rician.checks.evidence import Evidence
 from dipy_rician.checks.finding import Finding
-from dipy_rician.signals.noise import magnitude_moments
+from dipy_rician.signals.noise import magnitude_moments, noise_model
 from dipy_rician.signals.signal_model import count_b_values
 
 FEWEST_VOXELS, MOST_VOXELS = 20, 1000
 # The bend must be this many standard errors, and take this share off the slope at the highest b.
 SIGNIFICANT, LARGE = 6.0, 0.1
+# A voxel counts if it gives K to within this.
+LARGEST_ERROR = 3.0
 
 
 def bends(evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
@@ -23,7 +25,8 @@ def bends(evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
     protocol, n_coils, sigma = evidence.protocol, evidence.options.n_coils, parameters[:, -1:]
     snr = protocol.predict(parameters) / sigma
     mean, deviation = magnitude_moments(snr, n_coils)
-    present = np.isfinite(measured)
+    # Under the floor the prior holds the fit, and the residuals that it leaves look like a bend.
+    present = np.isfinite(measured) & (snr > noise_model(n_coils).floor)
     residuals = (np.where(present, measured, 0).clip(0) / sigma - mean) / deviation
     slopes = present * snr**2 / mean / deviation  # as the mean's square is r² and a constant
     attenuation = protocol.bvals * parameters[:, 1:2] / protocol.signal.units(1.0)[0]
@@ -34,26 +37,27 @@ def bends(evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
 
 def bend_findings(evidence: Evidence) -> list[Finding]:
     """Only a table with three b-values can show a bend."""
-    protocol, parameters = evidence.protocol, evidence.estimates.parameters
-    if len(parameters) < FEWEST_VOXELS or protocol.signal.powers.max() > 1:
+    protocol = evidence.protocol
+    if len(evidence.estimates.parameters) < FEWEST_VOXELS or protocol.signal.powers.max() > 1:
         return []
     if count_b_values(protocol.bvals) < 3:
         return []
     with np.errstate(all="ignore"):
         kurtosis, precision = bends(evidence)
-    known = np.isfinite(kurtosis * precision) & (precision > 0)
+    known = np.isfinite(kurtosis * precision) & (precision > LARGEST_ERROR**-2)
     if np.count_nonzero(known) < FEWEST_VOXELS:
         return []
     # Capped, so that a few bright voxels do not speak for the scan.
     weights = np.minimum(precision[known], np.quantile(precision[known], 0.75))
     typical = np.average(kurtosis[known], weights=weights)
-    md = np.median(parameters[:, 1]) / protocol.signal.units(1.0)[0]
+    md = np.median(evidence.sample[0][:MOST_VOXELS][known, 1]) / protocol.signal.units(1.0)[0]
     share = typical * md * protocol.bvals.max() / 6
     if typical * np.sqrt(weights.sum()) < SIGNIFICANT or share < LARGE:
         return []
     message = (
         "The log signal bends with b, as it does in tissue with kurtosis. Tensors cannot follow "
         "that, so their diffusivities come out too low, and their intervals do not allow for it. "
-        "Use RicianKurtosisModel (the command dipy_fit_rician_dki), or keep only the low shell."
+        "Use RicianKurtosisModel (the command dipy_fit_rician_dki), or keep only the low shell. "
+        "Too small an n_coils makes the signal seem to bend too."
     )
     return [Finding("misfit", "caution", message)]
