@@ -8,7 +8,7 @@ from dipy_rician.signals import basis
 from dipy_rician.signals.constraint import Constraint, positive_diffusivity
 from dipy_rician.signals.directions import require_directions
 from dipy_rician.signals.kurtosis_maps import KurtosisMaps
-from dipy_rician.signals.signal_model import SignalModel, Term, Tissue
+from dipy_rician.signals.signal_model import SignalModel, Term, Tissue, count_b_values
 from dipy_rician.signals.tensor import TensorSignal, anisotropy_sd
 
 TENSOR = TensorSignal(2)
@@ -20,6 +20,12 @@ USUAL_V, V_SDS = 0.8, (1.5, 0.4, 0.15)
 V_POWER = 1.5
 # V's anisotropy apart from what D's explains, by degree: a share of that, and one of V's mean.
 OWN_ANISOTROPY = {2: (0.5, 0.05), 4: (0.3, 0.03)}
+# What a table lacks, by its number of shells and whether it has a b=0 volume.
+LACKING = {
+    (1, False): "a b=0 volume and a second shell",
+    (1, True): "a second shell",
+    (2, False): "a b=0 volume or a third shell",
+}
 
 
 @dataclass(frozen=True)
@@ -79,8 +85,11 @@ class KurtosisSignal(SignalModel):
 
     def check_table(self, bvals: np.ndarray, directions: np.ndarray) -> None:
         remedy = "Fit tensors to this scan instead."
-        if not self.has_enough_b_values(bvals):
-            lacking = "a second shell" if bvals.min() == 0 else "a b=0 volume or a third shell"
+        # Unweighted volumes are often stored with b = 15 or so, which makes no shell.
+        weighted = np.sort(bvals)[len(bvals) - len(directions) :]
+        shells, has_b0 = count_b_values(weighted), len(weighted) < len(bvals)
+        if shells + has_b0 < 3:
+            lacking = LACKING.get((shells, has_b0), "two shells")
             raise ValueError(
                 f"Kurtosis needs three distinct b-values, such as 0, 1000 and 2000, but these "
                 f"({bvals.min():g} to {bvals.max():g}) count as fewer: it lacks {lacking}. {remedy}"
@@ -90,8 +99,9 @@ class KurtosisSignal(SignalModel):
     def why_unidentified(self, n_volumes: int) -> str:
         return (
             f"The {n_volumes} volumes cannot tell the 22 parameters of kurtosis apart. That takes "
-            f"22 volumes, b=0 among them, and two shells that each have at least "
-            f"6 well-spread directions. Acquire more on the sparser shell, or fit tensors."
+            f"22 different measurements. All b=0 volumes count as one and a shell as at most 15, "
+            f"so 6 or more well-spread directions must lie outside the fullest shell. Acquire "
+            f"more on the sparser shell, or fit tensors."
         )
 
     def maps(self, parameters: np.ndarray) -> KurtosisMaps:
