@@ -17,6 +17,19 @@ from dipy_rician.signals.kurtosis import KurtosisSignal
 from dipy_rician.signals.kurtosis_maps import KT_NAMES, KurtosisParameters
 
 
+def _in_any_unit(method: Callable) -> Callable:
+    """DIPY's map is 0 if an eigenvalue is under 2·10⁻⁷, as all are for b in s/m²."""
+
+    def scaled(fit: BayesFit, *args: Any, **kwargs: Any) -> np.ndarray:
+        params = fit.model_params.copy()
+        params[..., :3] *= max(fit.model._protocol.unit, 1)
+        return method(dki.DiffusionKurtosisFit(fit.model, params), *args, **kwargs)
+
+    functools.update_wrapper(scaled, method)
+    scaled.__doc__ = f"As ``DiffusionKurtosisFit.{method.__name__}``, for b-values in any unit."
+    return scaled
+
+
 class RicianKurtosisFit(BayesFit, KurtosisParameters, dki.DiffusionKurtosisFit):
     """The posterior of a `RicianKurtosisModel`, which makes it.
 
@@ -26,6 +39,13 @@ class RicianKurtosisFit(BayesFit, KurtosisParameters, dki.DiffusionKurtosisFit):
     """
 
     _arviz_names = (*BayesFit._arviz_names, "mk", "kt")
+
+    mk = _in_any_unit(dki.DiffusionKurtosisFit.mk)
+    ak = _in_any_unit(dki.DiffusionKurtosisFit.ak)
+    rk = _in_any_unit(dki.DiffusionKurtosisFit.rk)
+    rtk = _in_any_unit(dki.DiffusionKurtosisFit.rtk)
+    akc = _in_any_unit(dki.DiffusionKurtosisFit.akc)
+    kmax = _in_any_unit(dki.DiffusionKurtosisFit.kmax)
 
     @property
     def _entry_names(self) -> dict[str, tuple[str, ...]]:

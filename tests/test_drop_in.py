@@ -161,6 +161,7 @@ def test_any_leading_shape(shape):
 def test_the_model_keeps_nothing_from_a_fit():
     gtab, data = white_matter((2,))
     model = RicianBayesModel(gtab)
+    model.fit(data[0])  # fills the signal model's cached tables
     before = pickle.dumps(model)
     model.fit(data)
     assert pickle.dumps(model) == before

@@ -60,7 +60,7 @@ def assert_same_fit(a, b):
     np.testing.assert_array_equal(a.mask, b.mask)
     np.testing.assert_array_equal(a.diagnostics.unfitted, b.diagnostics.unfitted)
     left, right = (fit._estimates.take(fit._rows[fit._rows >= 0]) for fit in (a, b))
-    assert left.facts == right.facts
+    assert left.facts == right.facts and left.prior == right.prior
     np.testing.assert_array_equal(left.parameters, right.parameters, strict=True)
     np.testing.assert_array_equal(left.draws, right.draws, strict=True)
     for group in ("maps", "moments", "traces"):

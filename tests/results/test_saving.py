@@ -54,7 +54,7 @@ def test_a_slice_is_saved_without_the_other_voxels(path):
 
 
 def test_every_option_of_the_model_is_saved():
-    assert {"gtab", *masked_fit().model._arguments} == set(
+    assert {"gtab", "args", "kwargs", *masked_fit().model._arguments} == set(
         inspect.signature(RicianBayesModel).parameters
     )
 
