@@ -24,9 +24,16 @@ def _sample(scan: object, number: int) -> Sample:
         )
     model, data, mask = scan
     try:
-        return sample_scan(model._options, model._protocol, data, mask)
+        sample = sample_scan(model._options, model._protocol, data, mask)
     except ValueError as error:
         raise ValueError(f"Scan {number} (counting from 0): {error}") from error
+    if not len(sample.signal):
+        warnings.warn(
+            f"Scan {number} (counting from 0) has no tissue above the noise in its mask, so it "
+            f"adds nothing to the prior. Check its mask and its b-values.",
+            stacklevel=3,
+        )
+    return sample
 
 
 def learn_prior(scans: Iterable[tuple[BayesModel, ArrayLike, ArrayLike | None]]) -> LearnedPrior:
@@ -48,6 +55,8 @@ def learn_prior(scans: Iterable[tuple[BayesModel, ArrayLike, ArrayLike | None]])
     -----
     ConvergenceWarning
         If learning had not converged when it stopped.
+    UserWarning
+        For each scan in which no tissue was found.
 
     Examples
     --------

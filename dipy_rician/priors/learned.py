@@ -106,9 +106,11 @@ def from_plain(plain: dict[str, Any]) -> LearnedPrior:
     )
     _check_mixture(mixture, signal)
     scale, largest_b = float(plain["diffusivity_scale"]), float(plain["largest_b"])
-    if not (0 < scale < np.inf and 0 < largest_b < np.inf):
-        raise ValueError("its diffusivity scale or its b-value is not above 0")
-    n_voxels, converged = int(plain["n_voxels"]), bool(plain["converged"])
+    if not (1e-40 < scale < 1e40 and 0 < largest_b < np.inf):
+        raise ValueError("its diffusivity scale or its b-value is absurd")
+    n_voxels, converged = int(plain["n_voxels"]), plain["converged"]
+    if n_voxels < 0 or not isinstance(converged, bool):
+        raise ValueError("n_voxels is no count, or converged is neither true nor false")
     return LearnedPrior(signal, mixture, scale, largest_b, n_voxels=n_voxels, converged=converged)
 
 

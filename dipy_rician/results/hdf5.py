@@ -23,8 +23,6 @@ FORMAT = "dipy_rician fit"
 FORMAT_VERSION = 2
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 TABLE = ("gradients", "bvals", "bvecs", "b0_threshold", "big_delta", "small_delta", "btens")
-# In place of the option `prior`, where the model was given the one that the file holds.
-GIVEN = "given"
 GROUPS = ("maps", "moments", "traces", "facts")
 
 
@@ -58,7 +56,7 @@ def _plain_options(given: dict[str, Any]) -> dict[str, Any]:
     if isinstance(given["regularization"], SpatialPrior):
         options["regularization"] = dataclasses.asdict(given["regularization"])
     if isinstance(given["prior"], LearnedPrior):
-        options["prior"] = GIVEN
+        options["prior"] = as_plain(given["prior"])
     if callable(given["fit_method"]):
         # It has no effect on a fit, so a function that DIPY has no name for is left out.
         names = {function: name for name, function in FIT_METHODS.items()}
@@ -96,11 +94,11 @@ def _read_contents(file: h5py.File) -> Saved:
     options, voxels = _read_group(file["options"]), _read_group(file["voxels"])
     if isinstance(options["regularization"], dict):
         options["regularization"] = SpatialPrior(**options["regularization"])
+    if isinstance(options["prior"], dict):
+        options["prior"] = from_plain(options["prior"])
     rows, groups = voxels["rows"], {name: _read_group(file[name]) for name in GROUPS}
     plain = _read_group(file["prior"]) if file.attrs["format_version"] > 1 else {}
     prior = from_plain(plain) if plain else None
-    if options["prior"] == GIVEN:
-        options["prior"] = prior
     estimates = Estimates(voxels["parameters"], voxels["draws"], **groups, prior=prior)
     n = len(estimates.parameters)
     by_voxel = [estimates.draws, *estimates.maps.values(), *estimates.moments.values()]
@@ -118,7 +116,7 @@ def read_fit(path: str | os.PathLike) -> Saved:
     # A missing or unreadable file raises its usual error here.
     with open(path, "rb") as raw:
         start = raw.read(len(HDF5_SIGNATURE))
-    foreign = f"{path} is not a fit that was written by RicianBayesFit.save."
+    foreign = f"{path} is not a fit that was written by fit.save."
     if not HDF5_SIGNATURE.startswith(start):
         raise ValueError(foreign)
     try:

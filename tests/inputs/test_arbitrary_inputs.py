@@ -8,11 +8,13 @@ import pytest
 from dipy.core.gradients import GradientTable
 from dipy.data import default_sphere
 from fits import random_axes, white_matter
-from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import HealthCheck, Phase, assume, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
+from tissue import TWO_SHELLS, scan
 
-from dipy_rician import RicianBayesModel, estimate_noise
+from dipy_rician import RicianBayesModel, RicianKurtosisModel, estimate_noise
+from dipy_rician.signals.kurtosis import KURTOSIS_NAMES
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")
 seeded = settings(
@@ -25,6 +27,7 @@ seeded = settings(
 )
 
 GTAB, DATA = white_matter((2,), "short")
+TISSUE, BENT = scan(GTAB, 5)[0], scan(TWO_SHELLS, 3)[0]
 DTYPES = st.sampled_from([bool, np.uint8, ">i2", np.int64, np.float16, np.float32, float])
 OPTIONS = st.fixed_dictionaries(
     {"target_ess": st.sampled_from([1, 20]), "max_sweeps": st.sampled_from([1, 200])},
@@ -33,7 +36,7 @@ OPTIONS = st.fixed_dictionaries(
         "sigma": st.floats(min_value=0, exclude_min=True, allow_infinity=False),
         "n_coils": st.floats(1, 128),
         "positive": st.sampled_from([True, "filter", False]),
-        "prior": st.sampled_from(["weak", "flat"]),
+        "prior": st.sampled_from(["weak", "flat", "learned"]),
         "sampler": st.sampled_from(["marginal", "augmented"]),
         "n_samples": st.sampled_from([0, 1, 7]),
     },
@@ -51,6 +54,9 @@ def assert_finite(fit):
     maps |= {name: getattr(fit.diagnostics, name) for name in ("ess", "acceptance")}
     maps |= {f"std of {name}": fit.posterior.std(name) for name in ("fa", "md", "S0_hat", "sigma")}
     maps |= {"odf": fit.odf(default_sphere), "qa": fit.peaks().qa}
+    if isinstance(fit.model, RicianKurtosisModel):
+        maps |= {name: getattr(fit, name)() for name in ("mk", "ak", "rk", "mkt", "rtk")}
+        maps |= {"kfa": fit.kfa} | {f"std of {n}": fit.posterior.std(n) for n in KURTOSIS_NAMES}
     if fit.posterior.n_samples:
         maps |= {"interval": fit.posterior.interval("ga"), "cone": fit.posterior.cone()}
     assert not [name for name, values in maps.items() if not np.isfinite(values).all()]
@@ -66,6 +72,13 @@ def damaged(draw, clean):
     return values
 
 
+def unchecked_table(bvals, bvecs, b0_threshold=50):
+    """Set by hand, since gradient_table would refuse most of them itself."""
+    gtab = GradientTable(np.zeros((len(bvals), 3)), b0_threshold=b0_threshold)
+    gtab.bvals, gtab.bvecs = bvals, bvecs
+    return gtab
+
+
 @st.composite
 def tables(draw):
     n = draw(st.integers(1, 24))
@@ -75,10 +88,7 @@ def tables(draw):
         st.just(np.resize([0, *levels], n) * unit).flatmap(damaged) | st.just(GTAB.bvals * unit)
     )
     bvecs = draw(damaged(random_axes((len(bvals),))) | st.just(random_axes((len(bvals),))))
-    # Set by hand, since gradient_table would refuse most of them itself.
-    gtab = GradientTable(np.zeros((len(bvals), 3)), b0_threshold=draw(st.sampled_from([0, 50])))
-    gtab.bvals, gtab.bvecs = bvals, bvecs
-    return gtab
+    return unchecked_table(bvals, bvecs, draw(st.sampled_from([0, 50])))
 
 
 @seeded
@@ -96,7 +106,43 @@ def test_any_data(data, options):
     ),
 )
 def test_any_field(data, options, field):
+    assume(options.get("prior") != "learned")
     assert_finite(RicianBayesModel(GTAB, **options | field).fit(data))
+
+
+@settings(seeded, max_examples=30)
+@given(arrays.arrays(DTYPES, (3, 22)) | damaged(TISSUE), OPTIONS)
+def test_any_data_to_learn_from(data, options):
+    assert_finite(RicianBayesModel(GTAB, **options | {"prior": "learned"}).fit(data))
+
+
+@settings(seeded, max_examples=60)
+@given(arrays.arrays(DTYPES, st.sampled_from([(43,), (3, 43)])) | damaged(BENT), OPTIONS)
+def test_any_data_for_kurtosis(data, options):
+    options.pop("order", None)
+    assert_finite(RicianKurtosisModel(TWO_SHELLS, **options).fit(data))
+
+
+@settings(seeded, max_examples=40)
+@given(arrays.arrays(DTYPES, (2, 43)) | damaged(BENT), OPTIONS)
+def test_any_data_that_may_bend(data, options):
+    data = np.r_[data, scan(TWO_SHELLS, 24)[0]]
+    assert_finite(RicianBayesModel(TWO_SHELLS, **options | {"max_sweeps": 20}).fit(data))
+
+
+@settings(seeded, max_examples=60)
+@given(
+    damaged(TWO_SHELLS.bvals) | st.floats(0, 1e13).map(TWO_SHELLS.bvals.__mul__),
+    damaged(TWO_SHELLS.bvecs) | st.just(TWO_SHELLS.bvecs),
+    OPTIONS,
+)
+def test_any_table_for_kurtosis(bvals, bvecs, options):
+    options.pop("order", None)
+    try:
+        model = RicianKurtosisModel(unchecked_table(bvals, bvecs), **options)
+    except ValueError:
+        return
+    assert_finite(model.fit(BENT))
 
 
 @seeded
