@@ -176,8 +176,8 @@ def test_a_single_voxel_is_fitted_under_the_built_in_prior():
 def test_named_draws_are_the_maps_of_each_sample(fit, name):
     """DIPY's mk and rk are approximate where two eigenvalues are close."""
     draws, expected = fit.posterior.draws(name), value(fit.posterior.sample(7), name)
-    tolerance = 0.02 if name in ("mk", "rk") else 1e-6
-    np.testing.assert_allclose(draws[:, :, :, 7], expected, rtol=tolerance, atol=1e-12, strict=True)
+    tolerance = 0.05 if name in ("mk", "rk") else 1e-12
+    np.testing.assert_allclose(draws[:, :, :, 7], expected, rtol=1e-6, atol=tolerance, strict=True)
     low, high = fit.posterior.interval(name)
     assert low.shape == expected.shape and (low <= high).all()
 

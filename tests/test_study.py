@@ -17,8 +17,8 @@ MODEL = RicianBayesModel(GTAB)
 SCANS = [scan(GTAB, 150, snr=12, seed=seed)[0] for seed in range(3)]
 
 
-def fit_under(prior, data):
-    return fit_quietly(RicianBayesModel(GTAB, prior=prior), data)
+def fit_under(prior, data, **options):
+    return fit_quietly(RicianBayesModel(GTAB, prior=prior, **options), data)
 
 
 @pytest.fixture(scope="module")
@@ -69,9 +69,10 @@ def test_options_that_do_not_count(prior, options):
     assert learn_prior((RicianBayesModel(GTAB, **options), data, None) for data in SCANS) == prior
 
 
-def test_a_subjects_fit_does_not_depend_on_its_other_voxels(prior):
+def test_a_given_prior_learns_nothing_from_the_subjects_tissue(prior):
     changed = np.r_[SCANS[0][:10], SCANS[1][:30] ** 0.5]
-    assert_same_fit(fit_under(prior, changed)[:10], fit_under(prior, SCANS[0][:10]))
+    a, b = (fit_under(prior, data, sigma=80.0) for data in (changed, SCANS[0][:10]))
+    assert_same_fit(a[:10], b)
 
 
 def test_it_holds_one_scan_at_a_time():

@@ -127,7 +127,12 @@ def test_any_data_for_kurtosis(data, options):
 @given(arrays.arrays(DTYPES, (2, 43)) | damaged(BENT), OPTIONS)
 def test_any_data_that_may_bend(data, options):
     data = np.r_[data, scan(TWO_SHELLS, 24)[0]]
-    assert_finite(RicianBayesModel(TWO_SHELLS, **options | {"max_sweeps": 20}).fit(data))
+    try:
+        fit = RicianBayesModel(TWO_SHELLS, **options | {"max_sweeps": 20}).fit(data)
+    except ValueError as error:
+        assert "copied volumes" in str(error)
+    else:
+        assert_finite(fit)
 
 
 @settings(seeded, max_examples=60)

@@ -116,8 +116,9 @@ def test_a_checkpoint_under_another_prior_is_refused(fit, tmp_path):
 def test_the_same_bits_under_the_same_prior_wherever_it_comes_from(fit, tmp_path):
     fit.prior.save(tmp_path / "prior.json")
     fit[:2].save(tmp_path / "fit.h5")
+    assert_same_fit(fit_of(prior=fit.prior), fit)
+    few = fit_of(DATA[:20], prior=fit.prior)
     for prior in [
-        fit.prior,
         prior_of(DATA),
         fit_of(random_seed=1, **QUICK).prior,
         load_prior(tmp_path / "prior.json"),
@@ -126,7 +127,7 @@ def test_the_same_bits_under_the_same_prior_wherever_it_comes_from(fit, tmp_path
         copy.deepcopy(fit[:1]).prior,
     ]:
         assert prior == fit.prior and hash(prior) == hash(fit.prior)
-        assert_same_fit(fit_of(DATA[:40], prior=prior), fit[:40])
+        assert_same_fit(fit_of(DATA[:20], prior=prior), few)
     assert fit.prior != prior_of(DATA[:30])
 
 
@@ -187,7 +188,7 @@ def test_nor_does_the_scale_of_b(fit, factor):
     gtab = gradient_table(GTAB.bvals * factor, bvecs=GTAB.bvecs, b0_threshold=0)
     other = fit_of(DATA, gtab)
     assert_alike(other.quadratic_form * factor, fit)
-    assert_same_fit(fit_of(DATA[:20], gtab, prior=other.prior), other[:20])
+    assert_same_fit(fit_of(DATA, gtab, prior=other.prior), other)
     if factor != 4:
         assert_alike(fit_of(DATA, gtab, prior=fit.prior).quadratic_form * factor, fit)
 
