@@ -33,7 +33,7 @@ OPTIONS = st.fixed_dictionaries(
     {"target_ess": st.sampled_from([1, 20]), "max_sweeps": st.sampled_from([1, 200])},
     optional={
         "order": st.sampled_from([2, 4]),
-        "sigma": st.floats(min_value=0, exclude_min=True, allow_infinity=False),
+        "sigma": st.floats(0, 1e300, exclude_min=True),  # so that a sum of its draws is a float
         "n_coils": st.floats(1, 128),
         "positive": st.sampled_from([True, "filter", False]),
         "prior": st.sampled_from(["weak", "flat", "learned"]),
