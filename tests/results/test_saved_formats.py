@@ -2,11 +2,13 @@
 
 from pathlib import Path
 
+import living
 import numpy as np
 import phantom
 import pytest
+from tissue import QUICK, TWO_SHELLS, fit_quietly, scan
 
-from dipy_rician import SpatialPrior, load_fit
+from dipy_rician import RicianKurtosisModel, SpatialPrior, load_fit, load_prior
 from dipy_rician.diagnostics import Move
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -59,3 +61,35 @@ def test_diagnostics_that_the_first_release_did_not_save(name):
     assert found.move.shape == found.divergences.shape == fit.shape
     assert (found.move == Move.NONE).all() and not found.divergences.any()
     assert found.log_likelihood.size == found.log_prior.size == 0
+
+
+def test_format_2_of_kurtosis_under_a_given_prior():
+    """Living tissue at SNR 30, one voxel outside the mask, and one without signal."""
+    fit = load_fit(DATA / "format_2_kurtosis.h5")
+    model, voxel = fit.model, fit[1, 0]
+    assert isinstance(model, RicianKurtosisModel) and (model.n_samples, model.random_seed) == (8, 7)
+    assert fit.prior == model.prior == load_prior(DATA / "format_1_prior.json")
+    np.testing.assert_allclose(model.gtab.gradients, TWO_SHELLS.gradients, atol=1e-9)
+    assert np.argwhere(~fit.mask).tolist() == [[0, 0]]
+    assert np.argwhere(fit.diagnostics.unfitted).tolist() == [[2, 1]]
+    assert voxel.fa == pytest.approx(0.013970296)
+    assert voxel.md == pytest.approx(0.0023554389)
+    assert voxel.mkt() == pytest.approx(0.53465467)
+    assert voxel.kt[[0, 4, 14]] == pytest.approx([0.52820898, -0.0027142773, -6.7381626e-05])
+    assert voxel.sigma == pytest.approx(27.327358)
+    assert voxel.dic == pytest.approx(888.32955)
+    assert voxel.diagnostics.move == Move.INDEPENDENCE
+    assert voxel.posterior.std("ak") == pytest.approx(0.025859707)
+
+
+def test_format_1_of_a_prior():
+    """Learned for kurtosis from 200 voxels of living tissue at SNR 30."""
+    prior = load_prior(DATA / "format_1_prior.json")
+    assert (prior.n_voxels, prior.converged) == (200, True)
+    assert prior._mixture.means[0] * prior._scale ** np.r_[1, 2] == pytest.approx(
+        [0.00088392263, 7.1954461e-07]
+    )
+    assert prior._mixture.covariances[1][0, 0, 1] == pytest.approx(0.012546238)
+    data, labels = scan(TWO_SHELLS, 30, snr=30)
+    fit = fit_quietly(RicianKurtosisModel(TWO_SHELLS, prior=prior, **QUICK), data)
+    assert 0.8 < np.median(fit.mk()[labels == living.WHITE]) < 1.2
