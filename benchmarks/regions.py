@@ -2,73 +2,68 @@
 
 import living
 import numpy as np
-from common import THREADS, load_scan, row, table, timed
+import phantom
+from common import THREADS, load_scan, row, table, timed, tissue
 from dipy.core.gradients import gradient_table
+from scipy import sparse
 from scipy.ndimage import gaussian_filter
 
 from dipy_rician import RicianBayesModel, RicianKurtosisModel
-from dipy_rician.tracking import region_mean
+from dipy_rician.tracking.means import _weighted_means
 
 SIDES = (4, 7, 10)
-MOST_REGIONS = 250
 
 
-def fitted(model, gtab, data, mask, **options):
-    model = model(gtab, num_threads=THREADS, verbose=False, target_ess=100, **options)
+def fitted(model, gtab, data, mask, seed, **options):
+    """Two fits need different seeds, or their draws would move together."""
+    model = model(gtab, num_threads=THREADS, verbose=False, random_seed=seed, **options)
     return timed(model, data, mask).fit, data
 
 
 def squares(mask, side):
-    """The tiles of each slice that lie wholly in the mask."""
-    for x, y, z in np.ndindex(mask.shape[0] // side, mask.shape[1] // side, mask.shape[2]):
-        tile = np.s_[x * side : (x + 1) * side, y * side : (y + 1) * side, z]
-        if mask[tile].all():
-            yield tile
+    """A row of weights for each tile of a slice that lies wholly in the mask."""
+    index = np.arange(mask.size).reshape(mask.shape)
+    tiles = [
+        index[x * side : (x + 1) * side, y * side : (y + 1) * side, z].ravel()
+        for x, y, z in np.ndindex(mask.shape[0] // side, mask.shape[1] // side, mask.shape[2])
+    ]
+    voxels = np.array([tile for tile in tiles if mask.flat[tile].all()])
+    cells = np.arange(voxels.size) // side**2, voxels.ravel()
+    return sparse.csc_array((np.ones(voxels.size), cells), (len(voxels), mask.size))
 
 
 def halves(model, gtab, data, mask):
     """Fits of alternate volumes of each shell. Under a learned prior, they share it."""
     order = np.argsort(gtab.bvals.round(-2), kind="stable")
     fits, options = [], {}
-    for half in (order[::2], order[1::2]):
+    for seed, half in enumerate((order[::2], order[1::2])):
         own = gradient_table(gtab.bvals[half], bvecs=gtab.bvecs[half])
-        fits.append(fitted(model, own, data[..., half], mask, **options))
+        fits.append(fitted(model, own, data[..., half], mask, seed, **options))
         options = {"prior": fits[0][0].prior or "weak"}
     return fits
 
 
-def agreement(fits, name, tiles, with_data):
-    """How often the 90% interval of the difference between two fits holds 0."""
-    held = []
-    for tile in tiles:
-        one, other = (
-            region_mean(
-                name,
-                np.ones(fit[tile].shape),
-                fit=fit[tile],
-                data=data[tile] if with_data else None,
-            ).draws
-            for fit, data in fits
-        )
-        low, high = np.quantile(one - other, [0.05, 0.95], method="weibull")
-        held.append(low < 0 < high)
-    return f"{np.mean(held):.0%}"
+def agreement(fits, name, weights, with_data):
+    """For each region, does the 90% interval of the difference between two fits hold 0?"""
+    # As `region_mean` does, but for all regions at once.
+    one, other = (
+        _weighted_means(fit, name, weights, data if with_data else None) for fit, data in fits
+    )
+    low, high = np.quantile(one - other, [0.05, 0.95], axis=0, method="weibull")
+    return (low < 0) & (high > 0)
 
 
 def report(label, fits, names, mask):
+    weights = sparse.vstack([squares(mask, side) for side in SIDES], format="csc")
+    held = [[agreement(fits, name, weights, given) for given in (False, True)] for name in names]
     for side in SIDES:
-        tiles = list(squares(mask, side))
-        tiles = tiles[:: 1 + len(tiles) // MOST_REGIONS]
-        cells = [
-            " → ".join(agreement(fits, name, tiles, with_data) for with_data in (False, True))
-            for name in names
-        ]
-        row(label, side**2, len(tiles), *cells, *[""] * (3 - len(names)))
+        chosen = weights.sum(axis=1) == side**2
+        cells = [" → ".join(f"{each[chosen].mean():.0%}" for each in pair) for pair in held]
+        row(label, side**2, chosen.sum(), *cells, *[""] * (3 - len(names)))
 
 
-def simulated(gtab, smoothing, seed, shape=(100, 100, 1)):
-    """Patches of living tissue at SNR 30, whose complex noise is smoothed within slices."""
-    kinds = living.voxels(gtab, 100, 0).signal
+def simulated(kinds, smoothing, seed, shape=(100, 100, 1)):
+    """A patch for each of 100 kinds of signal, at SNR 30, with smoothed complex noise."""
     x, y, _ = np.indices(shape)
     clean = kinds[x // 10 + 10 * (y // 10)]
     noise = np.random.default_rng(seed).normal(size=(2, *clean.shape))
@@ -91,13 +86,22 @@ def regions(folder):
         report("halves, tensors to b=1000", fits, ("md", "fa"), mask)
         report("halves, tensors to b=2000", halves(RicianBayesModel, *scan), ("md", "fa"), mask)
         report("halves, kurtosis", halves(RicianKurtosisModel, *scan), ("md", "fa", "mk"), mask)
+    simulations()
+
+
+def simulations():
     one_shell, two_shells = living.shells(4, (1000, 30)), living.shells(6, (1000, 15), (2000, 30))
     for label, gtab, smoothing in (
+        ("independent noise, true tensors", one_shell, 0),
         ("independent noise, tensors to b=1000", one_shell, 0),
         ("independent noise, tensors to b=2000", two_shells, 0),
         ("smoothed noise, tensors to b=1000", one_shell, 0.7),
     ):
-        scans = [simulated(gtab, smoothing, seed) for seed in (1, 2)]
+        if "true" in label:
+            kinds = phantom.signal(gtab, tissue("white", 100))
+        else:
+            kinds = living.voxels(gtab, 100, 0).signal
+        scans = [simulated(kinds, smoothing, seed) for seed in (1, 2)]
         mask = np.ones(scans[0].shape[:-1], bool)
-        fits = [fitted(RicianBayesModel, gtab, data, mask) for data in scans]
+        fits = [fitted(RicianBayesModel, gtab, data, mask, i) for i, data in enumerate(scans)]
         report(label, fits, ("md", "fa"), mask)

@@ -2,24 +2,12 @@
 
 import contextlib
 import errno
+import fcntl
 import os
-import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
-
-if sys.platform == "win32":
-    import msvcrt
-
-    def _lock(file: BinaryIO) -> None:
-        msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-
-else:
-    import fcntl
-
-    def _lock(file: BinaryIO) -> None:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 def _is_at(file: BinaryIO, path: Path) -> bool:
@@ -33,7 +21,7 @@ def _acquire(marker: Path, busy: str) -> BinaryIO:
     while True:
         file = marker.open("ab")
         try:
-            _lock(file)
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
             if error.errno in (errno.EAGAIN, errno.EACCES):
                 file.close()
@@ -56,11 +44,9 @@ def exclusive(path: Path, busy: str) -> Iterator[None]:
     The lock is on a file beside it, so `path` may be replaced. A killed run's lock lapses.
     """
     marker = path.with_name(f".{path.name}.lock")
-    with _acquire(marker, busy) as file:
+    with _acquire(marker, busy):
         try:
             yield
         finally:
-            if sys.platform == "win32":  # where an open file cannot be removed
-                file.close()
             with contextlib.suppress(OSError):
                 marker.unlink()

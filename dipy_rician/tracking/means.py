@@ -29,7 +29,8 @@ class PosteriorSummary(NamedTuple):
     low, high : ndarray
         The ends of the central credible interval.
     draws : ndarray
-        The draws, along the first axis. Subtract those of two regions to compare them.
+        The draws, along the first axis. Subtract those of two regions to compare them; two
+        scans must have been fitted with different seeds.
     """
 
     mean: np.ndarray

@@ -1,16 +1,19 @@
 """A fit keeps to the cores, the memory, the ports and the files that are its own."""
 
 import errno
+import fcntl
 import os
 import stat
+import zipfile
 
+import numpy as np
 import pytest
 from fits import assert_same_fit, white_matter
 
 from dipy_rician import RicianBayesModel
 from dipy_rician.sampling import engines, memory
 from dipy_rician.sampling.checkpoint import Checkpoint
-from dipy_rician.support import cgroups, lock
+from dipy_rician.support import cgroups
 from dipy_rician.support.atomic import atomic_path
 
 pytestmark = pytest.mark.filterwarnings("ignore::dipy_rician.ConvergenceWarning")
@@ -134,11 +137,24 @@ def test_two_runs_do_not_share_a_checkpoint(tmp_path, monkeypatch, regularizatio
     assert sorted(tmp_path.iterdir()) == [alias, path]
 
 
+def test_resuming_where_savez_takes_every_keyword_for_an_array(tmp_path, monkeypatch):
+    """As that of NumPy 2.0 does."""
+
+    def savez(file, **arrays):
+        with zipfile.ZipFile(file, "w") as archive:
+            for name, values in arrays.items():
+                with archive.open(f"{name}.npy", "w") as member:
+                    np.save(member, values)
+
+    monkeypatch.setattr(np, "savez", savez)
+    assert_same_fit(*(MODEL.fit(DATA, checkpoint=tmp_path / "run") for _ in range(2)))
+
+
 def test_a_disk_without_locks_still_takes_a_checkpoint(tmp_path, monkeypatch):
-    def refuse(file):
+    def refuse(file, operation):
         raise OSError(errno.ENOLCK, "No locks available")
 
-    monkeypatch.setattr(lock, "_lock", refuse)
+    monkeypatch.setattr(fcntl, "flock", refuse)
     with pytest.warns(UserWarning, match="refuses locks .* uses run at"):
         fit = MODEL.fit(DATA, checkpoint=tmp_path / "run")
     assert_same_fit(fit, MODEL.fit(DATA))

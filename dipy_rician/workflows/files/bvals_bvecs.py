@@ -171,7 +171,7 @@ def _rectangle(path: Path) -> np.ndarray:
         if len(row.cells) != len(rows[0].cells):
             raise ValueError(
                 f"{path}: line {rows[0].line} has {len(rows[0].cells)} numbers, but line "
-                f"{row.line} has {len(row.cells)}. Give three rows or three columns of one length."
+                f"{row.line} has {len(row.cells)}. Give every line the same count."
             )
     table = np.array([_values(row.cells) for row in rows])
     axes = ["b" if B_HEADING.fullmatch(name) else name[-1] for name in heading]
