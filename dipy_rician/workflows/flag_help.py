@@ -17,7 +17,7 @@ input_files : string or Path
 bvalues_files : string or Path
     The b-values: one file, or a pattern that matches one for each image.
 bvectors_files : string or Path
-    The gradient directions, likewise.
+    The gradient directions, likewise. For MRtrix's four-column table, give it for both.
 mask_files : string or Path
     The voxels to fit, likewise; none fits them all.
 fit_method : string, optional
@@ -25,7 +25,7 @@ fit_method : string, optional
 b0_threshold : float, optional
     Volumes up to this b-value need no direction.
 bvecs_tol : float, optional
-    How far the length of a direction may be from 1.
+    How far the length of a direction may be from 1. Its square multiplies the b-value.
 extract_pam_values : bool, optional
     Also write the peaks as separate files.
 out_dir : string or Path, optional
@@ -49,7 +49,7 @@ random_seed : int, optional
 save_fit : bool, optional
     Also write the whole fit with its draws, for dipy_rician.load_fit.
 num_threads : int, optional
-    Unless given, every core; -2 is all but one.
+    Unless given, OMP_NUM_THREADS or else every core; -2 is all but one.
 verbose : bool, optional
     Show the progress bar even when not on a terminal.
 checkpoint : string or Path, optional
