@@ -56,9 +56,11 @@ class Assessment(NamedTuple):
 
 
 class ComponentFits(NamedTuple):
-    """Gaussians for the coefficients' posteriors under a mixture, as (components, voxels, ...)."""
+    """Gaussians for the posteriors under a mixture, as (components, voxels, ...)."""
 
     log_evidence: np.ndarray  # with the component's weight, and up to a constant for each voxel
-    means: np.ndarray
+    means: np.ndarray  # of the coefficients
     variances: np.ndarray
     covariances: np.ndarray  # of each coefficient with its partner
+    log_sigma: np.ndarray
+    log_sigma_variance: np.ndarray

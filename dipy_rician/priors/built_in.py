@@ -22,7 +22,7 @@ ANY_TISSUE = Tissue(md=1.0, md_sd=1.0, fa=0.7, mk=0.8, mk_sd=1.0)
 BROAD_WEIGHT = 0.05
 # No learned component is narrower than this in any direction. Noisy data cannot tell a narrow
 # component from none at all, and one that is too narrow flattens the maps and their intervals.
-NARROWEST = Tissue(md=0.8, md_sd=0.07, fa=0.15, mk=0.8, mk_sd=0.12)
+NARROWEST = Tissue(md=0.8, md_sd=0.07, fa=0.13, mk=0.8, mk_sd=0.12)
 
 
 @functools.cache

@@ -15,6 +15,9 @@ from dipy_rician.signals.signal_model import SignalModel
 
 # Each built-in component counts as this many voxels that are known exactly.
 PSEUDO_VOXELS = 2.0
+# Steps are at most about the inverse of this times EM's. Under the noise floor the data's share
+# of the information is underrated, and full steps would swing to and fro.
+DAMPING = 0.1
 
 
 def _power(matrices: np.ndarray, exponent: float) -> np.ndarray:
@@ -63,19 +66,19 @@ def improved_mixture(mixture: Mixture, signal: SignalModel, fits: ComponentFits)
         signal.blocks, mixture.covariances, anchor.covariances, narrowest, strict=True
     ):
         explained = _explained(old, fits, shares, block)
+        damping = DAMPING * shares.sum(axis=1)[:, None, None] * old
         offsets = fits.means[..., block].astype(float)
         if block is signal.blocks[0]:
             offsets -= means[:, None, :, None]
             precision, pull = np.linalg.inv(old), PSEUDO_VOXELS * np.linalg.inv(usual)
             slope = precision @ np.einsum("kv,kvtm->ktm", shares, offsets)
             slope += pull @ (anchor.means - means)[..., None]
-            step = np.linalg.solve(precision @ explained @ precision + pull, slope)
+            step = np.linalg.solve(precision @ (explained + damping) @ precision + pull, slope)
             means = means + step[..., 0]
             total = np.maximum(shares.sum(axis=1), 1e-30)[:, None, None]
             offsets -= (explained @ precision @ step / total)[:, None]
         found = np.einsum("kvsm,kvtm->kst", shares[..., None, None] * offsets, offsets)
-        new = _rescaled(
-            old, found + PSEUDO_VOXELS * usual, block.shape[1] * explained + PSEUDO_VOXELS * old
-        )
+        found += block.shape[1] * damping + PSEUDO_VOXELS * usual
+        new = _rescaled(old, found, block.shape[1] * (explained + damping) + PSEUDO_VOXELS * old)
         covariances.append(np.r_[_at_least(new[:-1], least), usual[-1:]])
     return Mixture(weights, means, tuple(covariances))

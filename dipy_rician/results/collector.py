@@ -46,6 +46,8 @@ class Collector:
             },
             prior=job.prior,
         )
+        if problem.noise_level:
+            self.estimates.facts["noise_level"] = problem.noise_level._asdict()
         if not keep_draws:
             empty = self._signal.maps(np.zeros((0, 2, size)))
             for name in self._signal.moment_names:

@@ -29,7 +29,8 @@ class Estimates:
     traces : dict of (sweeps, ...) arrays
         Of a field fit: its hyperparameters and log densities, burn-in included.
     facts : dict
-        Plain values about the run: `sampler`, `diffusivity_scale`, `instruction_set`, `burn_in`.
+        Plain values about the run: `sampler`, `diffusivity_scale`, `instruction_set`, `burn_in`,
+        `noise_level`.
     prior : LearnedPrior or None
         The mixture that the voxels were sampled under.
     """

@@ -20,6 +20,7 @@ from dipy_rician.priors.built_in import built_in_mixture
 from dipy_rician.priors.empirical_bayes import improved_mixture
 from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.priors.mixture import Mixture
+from dipy_rician.priors.noise_level import NoiseLevel, noise_level
 from dipy_rician.sampling.engines import thread_pool
 from dipy_rician.sampling.problem import Problem, pose_problem
 from dipy_rician.support.arrays import chunks
@@ -34,11 +35,13 @@ LEAST_S0, LEAST_MD = 1.5, 0.1
 COARSE_STRIDE, COARSE_FROM = 4, 2048
 # Learning has converged when a round raises the mean log evidence by less than this, on average
 # over the last few. A voxel's own change counts up to 1, so that no odd one decides.
-NEGLIGIBLE_GAIN, ROUNDS_AVERAGED = 1e-3, 3
+NEGLIGIBLE_GAIN, ROUNDS_AVERAGED = 2e-3, 3
 MOST_ROUNDS = 100
 # Steps from a voxel's mode to its Gaussians. Afterwards one a round keeps up with the prior.
 FIRST_STEPS = 4
 TASK_VOXELS = 256
+# Enough to know a scan's usual log σ to about 0.02.
+NOISE_VOXELS = 512
 
 
 @dataclass(frozen=True)
@@ -50,17 +53,21 @@ class Sample:
     scale: float  # the scan's diffusivity scale, in mm²/s
     signal: np.ndarray
     log_sigma: np.ndarray
+    log_units: np.ndarray
 
     def first(self, n: int) -> "Sample":
         if len(self.signal) <= n:
             return self
-        return replace(self, signal=self.signal[:n].copy(), log_sigma=self.log_sigma[:n].copy())
+        names = ("signal", "log_sigma", "log_units")
+        return replace(self, **{name: getattr(self, name)[:n].copy() for name in names})
 
     def problem(self, scale: float) -> Problem:
         return pose_problem(self.options, self.protocol, scale / self.protocol.unit)
 
 
-def sample_tissue(options: Options, protocol: Protocol, scan: Scan, scale: float) -> Sample:
+def sample_tissue(
+    options: Options, protocol: Protocol, scan: Scan, scale: float, size: int = SAMPLE_VOXELS
+) -> Sample:
     """The seed is fixed, so that the prior follows from the data and not from `random_seed`."""
     problem, samplers = pose_problem(options, protocol, scale), kernels.load(kernels.preferred())
     order = np.random.default_rng(0).permutation(len(scan.voxels))[:MOST_TRIED]
@@ -73,11 +80,12 @@ def sample_tissue(options: Options, protocol: Protocol, scan: Scan, scale: float
         modes = samplers.find_modes(problem, *read(order[part]))
         bright = modes[:, 0] - modes[:, -1] > np.log(LEAST_S0 * problem.noise.floor)
         rows = np.r_[rows, order[part][bright & (modes[:, 1] > LEAST_MD)]]
-        if len(rows) >= SAMPLE_VOXELS:
+        if len(rows) >= size:
             break
     # A σ map would keep a whole image alive, and its values are in the sample.
     small = replace(options, sigma=1.0 if problem.sigma_known else None)
-    return Sample(small, protocol, scale * protocol.unit, *read(rows[:SAMPLE_VOXELS]))
+    rows = rows[:size]
+    return Sample(small, protocol, scale * protocol.unit, *read(rows), np.log(scan.maxima[rows]))
 
 
 def sample_scan(
@@ -108,6 +116,12 @@ class _Voxels:
         return self._samplers.fit_components(problem, self._signal, *self._state, steps)
 
 
+def _tasks(sample: Sample, scale: float) -> list[_Voxels]:
+    samplers, problem = kernels.load(kernels.preferred()), sample.problem(scale)
+    parts = chunks(len(sample.signal), TASK_VOXELS)
+    return [_Voxels(samplers, problem, sample, rows) for rows in parts]
+
+
 class _Outcome(NamedTuple):
     mixture: Mixture
     converged: bool
@@ -120,7 +134,10 @@ def _fit_all(tasks: list[_Voxels], mixture: Mixture, pool: Executor) -> Componen
     parts = pool.map(lambda task: task.fit(posed[id(task.problem)]), tasks)
     fits = ComponentFits(*(np.concatenate(each, axis=1) for each in zip(*parts, strict=True)))
     broken = ~np.isfinite(
-        fits.log_evidence + (fits.means + fits.variances + fits.covariances).sum(-1)
+        fits.log_evidence
+        + (fits.means + fits.variances + fits.covariances).sum(-1)
+        + fits.log_sigma
+        + fits.log_sigma_variance
     )
     for values in fits:
         values[broken] = 0
@@ -155,15 +172,23 @@ def learn(samples: Sequence[Sample], n_threads: int) -> LearnedPrior:
     if n_voxels < 2:  # a voxel must not be its own prior
         return LearnedPrior(signal, mixture, scale, largest_b, n_voxels=0, converged=True)
 
-    samplers, tasks = kernels.load(kernels.preferred()), []
-    for sample in samples:
-        problem = sample.problem(scale)
-        tasks += [
-            _Voxels(samplers, problem, sample, rows)
-            for rows in chunks(len(sample.signal), TASK_VOXELS)
-        ]
+    tasks = [task for sample in samples for task in _tasks(sample, scale)]
     with thread_pool(n_threads) as (pool, _):
         if n_voxels >= COARSE_FROM:
             mixture = _converge(tasks[::COARSE_STRIDE], mixture, pool).mixture
         mixture, converged = _converge(tasks, mixture, pool)
     return LearnedPrior(signal, mixture, scale, largest_b, n_voxels=n_voxels, converged=converged)
+
+
+def learn_noise_level(
+    options: Options, protocol: Protocol, scan: Scan, prior: LearnedPrior, n_threads: int
+) -> NoiseLevel | None:
+    """None if σ is known, or if no voxel has another to learn from."""
+    if options.known_sigma is not None or len(scan.voxels) < 2:
+        return None
+    sample = sample_tissue(options, protocol, scan, prior._scale / protocol.unit, NOISE_VOXELS)
+    if len(sample.signal) < 2:
+        return None
+    with thread_pool(n_threads) as (pool, _):
+        fits = _fit_all(_tasks(sample, prior._scale), prior._mixture, pool)
+    return noise_level(fits, sample.log_units)

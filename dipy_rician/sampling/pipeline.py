@@ -18,7 +18,7 @@ from dipy_rician.sampling.checkpoint import Checkpoint, digest, open_checkpoint
 from dipy_rician.sampling.engines import count_threads
 from dipy_rician.sampling.field.schedule import FieldExtras, check_scan, sample_field
 from dipy_rician.sampling.field.state import working_bytes
-from dipy_rician.sampling.learning import learn, sample_tissue
+from dipy_rician.sampling.learning import learn, learn_noise_level, sample_tissue
 from dipy_rician.sampling.memory import require_memory
 from dipy_rician.sampling.problem import Problem, pose_problem
 from dipy_rician.sampling.run import Run
@@ -62,13 +62,15 @@ def plan_job(options: Options, protocol: Protocol, data: ArrayLike, mask: ArrayL
 def with_its_prior(job: Job) -> Job:
     """Learn the mixture, if the options ask for one and give none, and put it in the problem."""
     options, prior = job.options, job.options.prior
+    n_threads = count_threads(options.num_threads)
     if prior == "learned":
         sample = sample_tissue(options, job.protocol, job.scan, job.scale)
-        prior = learn([sample], count_threads(options.num_threads))
+        prior = learn([sample], n_threads)
     if not isinstance(prior, LearnedPrior):
         return job
     scale = prior._scale / job.protocol.unit
-    problem = pose_problem(options, job.protocol, scale).under(prior._mixture)
+    noise_level = learn_noise_level(options, job.protocol, job.scan, prior, n_threads)
+    problem = pose_problem(options, job.protocol, scale).under(prior._mixture, noise_level)
     return replace(job, scale=scale, problem=problem, prior=prior)
 
 

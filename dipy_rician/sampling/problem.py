@@ -10,6 +10,7 @@ from dipy_rician.inputs.gradients import Protocol
 from dipy_rician.inputs.options import Options
 from dipy_rician.priors import weak
 from dipy_rician.priors.mixture import Mixture, MixtureTables, mixture_tables
+from dipy_rician.priors.noise_level import NoiseLevel
 from dipy_rician.priors.weak import LocalPrior
 from dipy_rician.signals.constraint import Constraint
 from dipy_rician.signals.noise import Noise, noise_model
@@ -42,11 +43,12 @@ class Problem:
     positivity: Positivity
     sigma_known: bool
     mixture: MixtureTables | None = None  # takes the place of `prior` for all of θ but log S0
+    noise_level: NoiseLevel | None = None
 
-    def under(self, mixture: Mixture) -> "Problem":
-        """The same likelihood with a mixture prior, flat in log σ and loosely bound in log S0."""
+    def under(self, mixture: Mixture, noise_level: NoiseLevel | None = None) -> "Problem":
+        """The same likelihood with a mixture prior, and a loose bound on log S0."""
         tables = mixture_tables(mixture, self.signal)
-        posed = replace(self, prior=self.start_prior, mixture=tables)
+        posed = replace(self, prior=self.start_prior, mixture=tables, noise_level=noise_level)
         vars(posed).update(products=self.products, start_weights=self.start_weights)  # the caches
         return posed
 

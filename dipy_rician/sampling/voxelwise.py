@@ -20,14 +20,18 @@ Sink = Callable[[np.ndarray, np.ndarray | float, Batch], None]
 def voxels_per_second(problem: Problem, settings: Settings) -> float:
     """A rough guess, for one thread."""
     m, p = problem.design.shape
-    cost = (m + 30) * (p / 7) ** 2.5 * max(settings.target_ess, settings.n_samples)
+    # With more parameters a voxel takes more draws, but a mixture prior keeps that down.
+    growth = 2.5 if problem.mixture is None else 0.7
+    cost = (m + 30) * (p / 7) ** growth * max(settings.target_ess, settings.n_samples)
     return 1e8 / cost / (16 if settings.augmented else 1)
 
 
 def chunk_size(n_voxels: int, problem: Problem, settings: Settings, run: Run) -> int:
     """A fraction of a second of work, more for Dask, and some for every thread."""
     size = voxels_per_second(problem, settings) * (1 if run.engine == "dask" else 0.15)
-    return int(min(max(size, 1), -(-n_voxels // (4 * run.n_threads))))
+    size = int(min(max(size, 1), -(-n_voxels // (4 * run.n_threads))))
+    lanes = kernels.load(settings.instruction_set).N_LANES  # voxels start in groups of so many
+    return size // lanes * lanes or size
 
 
 def sample_chunk(
@@ -58,8 +62,10 @@ def sample_voxelwise(
 
     def task(rows: np.ndarray) -> tuple[np.ndarray, tuple]:
         units = scan.maxima[rows]
-        data = scan.signal(rows, units), scan.log_sigma(rows, units)
-        return rows, (problem, settings, *data, scan.voxels[rows].astype(np.int64))
+        signal, log_sigma = scan.signal(rows, units), scan.log_sigma(rows, units)
+        if problem.noise_level:
+            log_sigma[:, 0] = problem.noise_level.centre - np.log(units)
+        return rows, (problem, settings, signal, log_sigma, scan.voxels[rows].astype(np.int64))
 
     size = chunk_size(len(left), problem, settings, run)
     tasks = (task(left[part]) for part in chunks(len(left), size))

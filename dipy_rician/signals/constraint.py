@@ -6,13 +6,22 @@ from typing import NamedTuple
 import numpy as np
 
 from dipy_rician.signals import basis
+from dipy_rician.signals.kurtosis_maps import NODES, WEIGHTS
+
+
+class KurtosisTables(NamedTuple):
+    """As kernels/density/kurtosis_sign.pxd describes them."""
+
+    to_tensor: np.ndarray
+    to_form: np.ndarray
+    rule: np.ndarray
 
 
 class Constraint(NamedTuple):
     """Linear maps from the diffusivity's harmonics, with which the kernels test its sign.
 
     `to_gram` gives the packed matrix form, and `to_faces` the polynomial on three faces of a cube.
-    The entry `bounded` of θ must be above 0 too, unless that is entry 0.
+    With `kurtosis`, its mean must be above 0 too, and so must the entry `bounded` of θ.
     """
 
     order: int
@@ -20,6 +29,7 @@ class Constraint(NamedTuple):
     to_gram: np.ndarray
     to_faces: np.ndarray
     bounded: int = 0
+    kurtosis: KurtosisTables | None = None
 
 
 @functools.cache
@@ -35,3 +45,14 @@ def positive_diffusivity(order: int) -> Constraint:
     ]
     size = gram.shape[-1]
     return Constraint(order, size, gram[:, *np.tril_indices(size)].T, np.hstack(faces).T)
+
+
+@functools.cache
+def positive_kurtosis() -> Constraint:
+    """D is positive definite, and the means of K and of W are above 0."""
+    tensor, variance = (np.sqrt(4 * np.pi) * basis.sh_to_tensor_matrix(order) for order in (2, 4))
+    to_tensor = basis.tensor_to_matrix(tensor)[:, [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]]
+    repeats = np.sqrt([1, 1, 1, 2, 2, 2])
+    to_form = basis.tensor_to_matrix(variance) * np.outer(repeats, repeats)
+    tables = KurtosisTables(to_tensor.T, to_form.reshape(-1, 36).T, np.c_[NODES, WEIGHTS])
+    return positive_diffusivity(2)._replace(bounded=1 + len(tensor), kurtosis=tables)

@@ -5,14 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from dipy_rician.signals import basis
-from dipy_rician.signals.constraint import Constraint, positive_diffusivity
+from dipy_rician.signals.constraint import Constraint, positive_kurtosis
 from dipy_rician.signals.directions import require_directions
 from dipy_rician.signals.kurtosis_maps import KurtosisMaps
 from dipy_rician.signals.signal_model import SignalModel, Term, Tissue, count_b_values
 from dipy_rician.signals.tensor import TensorSignal, anisotropy_sd
 
 TENSOR = TensorSignal(2)
-MEAN_OF_V = len(TENSOR.degrees)  # its place among the coefficients
 KURTOSIS_NAMES = ("mk", "ak", "rk", "mkt", "rtk", "kfa", "kt")
 # V's mean, and its generous standard deviations by degree.
 USUAL_V, V_SDS = 0.8, (1.5, 0.4, 0.15)
@@ -57,8 +56,7 @@ class KurtosisSignal(SignalModel):
 
     @property
     def constraint(self) -> Constraint:
-        """The mean of V is that of W times MD², so this keeps `mkt` above 0."""
-        return positive_diffusivity(2)._replace(bounded=1 + MEAN_OF_V)
+        return positive_kurtosis()
 
     def plausible(self, in_a_field: bool = False) -> tuple[np.ndarray, np.ndarray]:
         mean, spread = TENSOR.plausible()

@@ -7,6 +7,7 @@ gives, so these tests pose their own problem to the kernels.
 
 import contextlib
 import dataclasses
+import functools
 import importlib.util
 import shlex
 import shutil
@@ -18,20 +19,25 @@ from pathlib import Path
 import numpy as np
 import pytest
 import reference
+from mixture_reference import draw_coefficients
 from scipy import stats
 from test_against_reference import field_case, field_draws, fix_s0_of_some_voxels, voxel_case
+from test_mixture_against_reference import assert_matches, kurtosis_prior, tensor_prior
 
-from dipy_rician import RicianBayesModel, kernels
+from dipy_rician import RicianBayesModel, RicianKurtosisModel, kernels
+from dipy_rician.diagnostics import Move
+from dipy_rician.priors.learned import from_plain
+from dipy_rician.priors.noise_level import NoiseLevel
 from dipy_rician.priors.weak import LocalPrior
 from dipy_rician.sampling.problem import pose_problem
 from dipy_rician.sampling.settings import choose_settings
 from dipy_rician.sampling.voxelwise import sample_chunk
-from dipy_rician.signals import basis
 
 MEAN = np.array([0, 0.9, 0, 0, 0, 0, 0, -2.2])
 SD = np.array([0.3, 0.25, 0.15, 0.15, 0.15, 0.15, 0.15, 0.5])
 DRAWS = 19
-# Chance fails one of the 9 histograms of a right sampler once in 10,000 runs.
+SHORT = {"n_samples": DRAWS, "target_ess": 150}
+# Chance fails one of the 9 to 24 histograms of a right sampler once in 4,000 runs or more.
 LEVEL = 1e-5
 MOVES = {
     "independent": {},
@@ -41,21 +47,50 @@ MOVES = {
 }
 
 
-def calibration(moves, n, **changes):
-    """The least p-value of uniform ranks, over the parameters and the log likelihood."""
-    rng = np.random.default_rng(0)
-    model = RicianBayesModel(reference.small_table((1500,), 10), n_samples=DRAWS, target_ess=150)
+def fixed_prior(n, rng):
+    model = RicianBayesModel(reference.small_table((1500,), 10), **SHORT)
     problem = pose_problem(model._options, model._protocol, 1e-3)
     problem = dataclasses.replace(problem, prior=LocalPrior(SD**-2, MEAN))
+    return model, problem, rng.normal(MEAN, SD, (n, 8))
+
+
+def mixture_prior(kind, shells, directions, file, n, rng):
+    model, prior = kind(reference.small_table(shells, directions), **SHORT), from_plain(file)
+    level = NoiseLevel(MEAN[-1], 0.3)
+    problem = pose_problem(model._options, model._protocol, 1e-3).under(prior._mixture, level)
+    precision = np.r_[SD[0] ** -2, problem.prior.precision[1:]]
+    problem = dataclasses.replace(problem, prior=problem.prior._replace(precision=precision))
+    log_s0, log_sigma = rng.normal(0, SD[0], n), level.centre + level.scale * rng.standard_t(4, n)
+    return model, problem, np.c_[log_s0, draw_coefficients(prior, n, rng), log_sigma]
+
+
+PRIORS = {
+    "fixed": fixed_prior,
+    "mixture": functools.partial(mixture_prior, RicianBayesModel, (1500,), 10, tensor_prior(2, 1)),
+    "kurtosis": functools.partial(
+        mixture_prior, RicianKurtosisModel, (1000, 2000), 16, kurtosis_prior()
+    ),
+}
+
+
+def meets_constraint(model, truth):
+    signal = model._signal
+    maps = signal.maps(np.c_[truth[:, :1], truth[:, 1:-1] * signal.units(1), truth[:, -1:]])
+    positive = maps.evals[:, 2] > 0
+    return positive & (maps.mk > 0) & (maps.mkt > 0) if signal.name == "kurtosis" else positive
+
+
+def calibration(moves, n, prior="fixed", **changes):
+    """The least p-value of uniform ranks, over the parameters and the log likelihood."""
+    rng = np.random.default_rng(0)
+    model, problem, truth = PRIORS[prior](2 * n, rng)
+    truth = truth[meets_constraint(model, truth)][:n]
     settings = dataclasses.replace(choose_settings(model._options), **MOVES[moves], **changes)
 
-    truth = rng.normal(MEAN, SD, (2 * n, 8))
-    tensors = basis.tensor_to_matrix(basis.sh_to_tensor(truth[:, 1:-1]))
-    truth = truth[np.linalg.eigvalsh(tensors)[:, 0] > 0][:n]
-    noise = rng.normal(size=(n, 12, 2)) @ [1, 1j] * np.exp(truth[:, -1:])
+    noise = rng.normal(size=(n, len(problem.design), 2)) @ [1, 1j] * np.exp(truth[:, -1:])
     data = np.abs(np.exp(truth[:, :-1] @ problem.design.T) + noise).astype(np.float32)
-    zeros, stop = np.zeros((n, 1), np.float32), np.zeros(1, np.intc)
-    draws = sample_chunk(problem, settings, data, zeros, np.arange(n), stop).draws
+    centres, stop = np.full((n, 1), MEAN[-1], np.float32), np.zeros(1, np.intc)
+    draws = sample_chunk(problem, settings, data, centres, np.arange(n), stop).draws
 
     points = np.concatenate([truth[:, None], draws], axis=1)
     signal, sigma = np.exp(points[..., :-1] @ problem.design.T), np.exp(points[..., -1:])
@@ -70,6 +105,12 @@ def test_ranks_are_uniform(moves):
     assert calibration(moves, 6000 if moves == "independent" else 1000) > LEVEL
 
 
+@pytest.mark.parametrize("prior", ["mixture", "kurtosis"])
+@pytest.mark.parametrize("moves", ["independent", "hamiltonian", "augmented"])
+def test_ranks_are_uniform_under_a_mixture(moves, prior):
+    assert calibration(moves, 4000 if moves == "independent" else 400, prior) > LEVEL
+
+
 # name: (file, the text before a term of an acceptance ratio, the term)
 MUTATIONS = {
     "proposal": ("moves/independence.pxd", "log_posterior(t, &s.trial) - ", "log_proposal"),
@@ -80,9 +121,15 @@ MUTATIONS = {
     "block": ("field/laplace_block_update.pxd", "trials) + ", "block_hastings"),
     "joint": ("moves/laplace_step.pxd", "squares += ", "noise * noise"),
     "links of S0": ("moves/augmented.pxd", "point.log_prior) + ", "gaussian_log_ratio("),
+    "label": ("moves/mixture_proposal.pxd", "of_labels = ", "pick(a.log_shares"),
+    "widening": ("moves/mixture_proposal.pxd", "log_jacobian += ", "widen(t, a, which, shift"),
+    "plateau": ("mixture/plateau.pxd", "total += ", "logarithm(precision)"),
+    "jump": ("moves/relabel.pxd", "before) + ", "label_hastings"),
+    "noise level": ("density/prior.pxd", "log_prior += ", "log_noise_prior("),
 }
-# Terms of a sum are dropped only where this holds. The joint step loses the way back of log σ.
-ONLY_WHERE = {"joint": "j == t.p"}
+# Terms of a sum are dropped only where this holds. The joint step loses the way back of log σ,
+# and the plateau's density its normalising constant for log σ.
+ONLY_WHERE = {"joint": "j == t.p", "plateau": "j == t.p"}
 SWITCH = '''
 cdef extern from *:
     """
@@ -176,3 +223,18 @@ def test_the_gamma_draw_of_s0_needs_the_ratio_of_its_prior(without, change_setti
     with without("links of S0", "means differ"):
         draws = field_draws(gtab, data, "augmented", 0, options)
         reference.assert_same_posterior(draws, expected)
+
+
+@pytest.mark.parametrize(
+    ("term", "case", "move"),
+    [
+        ("label", "plateau", Move.INDEPENDENCE),
+        ("widening", "coils", Move.INDEPENDENCE),
+        ("plateau", "plateau", Move.INDEPENDENCE),
+        ("noise level", "plain", Move.INDEPENDENCE),
+        ("jump", "plain", Move.HAMILTONIAN),
+    ],
+)
+def test_the_mixture_reference_needs_each_term(without, term, case, move, change_settings):
+    with without(term, "differ"):
+        assert_matches(case, move, change_settings)

@@ -92,3 +92,36 @@ cdef inline Mixing mixing(
         lag += 2
     result.ess = total / max(2 * total_pairs - 1 + max(even, 0.0), 1 / log10(total))
     return result
+
+
+cdef inline Mixing mixing_of_runs(
+    const float* draws, const float* run_lengths, int total
+) noexcept nogil:
+    """As `mixing`, for one chain that consists of independent runs of equal draws.
+
+    With dₜ a draw less the mean, and nₜ the length of its run, the sum of the draws has the
+    variance Σ nₜ dₜ², so  ESS = total Σ dₜ² / Σ nₜ dₜ².  A very long run pulls the mean to itself
+    and would hide, so the ESS is at most total² / Σ nₜ, which holds for an average function.
+    """
+    cdef int i, half, vectors = total // (2 * LANES), n = total // 2
+    cdef const vfloat* values = <const vfloat*>draws
+    cdef const vfloat* lengths = <const vfloat*>run_lengths
+    cdef vfloat squares = splat(0), weighted = splat(0), all_lengths = splat(0), offset
+    cdef double means[2]
+    for half in range(2):
+        offset = splat(0)
+        for i in range(half * vectors, (half + 1) * vectors):
+            offset += values[i] - draws[0]
+        means[half] = lane_sum(offset) / n
+    cdef float mean = (means[0] + means[1]) / 2
+    for i in range(2 * vectors):
+        offset = (values[i] - draws[0]) - mean
+        squares += offset * offset
+        weighted += lengths[i] * offset * offset
+        all_lengths += lengths[i]
+    cdef double overall = lane_sum(squares) / total, between = (means[0] - means[1]) ** 2 / 2
+    cdef double variance = overall - between / 2
+    if not (variance > 0 and n > 1):
+        return Mixing(NAN, NAN)
+    cdef double length = max(lane_sum(weighted) / overall, lane_sum(all_lengths)) / total
+    return Mixing(total / length, sqrt((variance + between) / (variance * n / (n - 1))))

@@ -7,7 +7,7 @@ predicts that the target is met. Fields have their own rule, in sampling/field/s
 from libc.math cimport NAN
 
 from dipy_rician.kernels.convergence.ess_and_rhat cimport Mixing
-from dipy_rician.kernels.convergence.trace cimport Trace, usable_draws, worst_mixing
+from dipy_rician.kernels.convergence.trace cimport Trace, room, usable_draws, worst_mixing
 from dipy_rician.kernels.numerics.lanes cimport LANES
 
 
@@ -76,6 +76,8 @@ cdef inline Review review_draws(
         return Review(FINISHED, worst.ess, worst.rhat, 0)
     if max_draws_per_ess and not worst.ess * max_draws_per_ess > draws:
         return Review(TOO_SLOW, worst.ess, worst.rhat, 0)
+    if trace.chains == 1 and not room(trace):
+        return Review(FINISHED, worst.ess, worst.rhat, 0)
     cdef double growth = LATER_MARGIN * rule.target_ess / worst.ess if worst.ess > 0 else MAX_GROWTH
     growth = min(max(growth, MIN_GROWTH), MAX_GROWTH)
     return Review(UNFINISHED, worst.ess, worst.rhat, sweeps * growth)

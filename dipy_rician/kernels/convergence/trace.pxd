@@ -2,20 +2,21 @@
 
 from libc.math cimport INFINITY, isnan, log1p
 
-from dipy_rician.kernels.convergence.ess_and_rhat cimport Mixing, mixing
+from dipy_rician.kernels.convergence.ess_and_rhat cimport Mixing, mixing, mixing_of_runs
 from dipy_rician.kernels.density.target cimport Point
 from dipy_rician.kernels.numerics.lanes cimport (
-    LANES, allocate, exponential, lane, lane_holds, lane_sum, splat, vfloat, vmask,
+    LANES, allocate, exponential, lane, lane_holds, lane_sum, permute, splat, vfloat, vmask,
 )
 
 
 cdef struct Trace:
     int p
     size_t capacity         # of a row, in draws
-    int chains              # 1, or one a lane
+    int chains              # 1 for independent proposals, or else one a lane
     int filled[LANES]       # draws of each chain; they differ when draws are filtered
     float* x                # a row for each entry of θ, and one for log σ
     float* log_likelihood
+    float* run_lengths      # of a single chain: for each draw, how many copies of it there are
     vfloat* scratch
 
 
@@ -25,6 +26,7 @@ cdef inline Trace new_trace(list owner, int p, size_t draws):
     trace.capacity = (draws // LANES + 5) * LANES
     trace.x = <float*>allocate(owner, (p + 1) * trace.capacity * sizeof(float))
     trace.log_likelihood = <float*>allocate(owner, trace.capacity * sizeof(float))
+    trace.run_lengths = <float*>allocate(owner, trace.capacity * sizeof(float))
     trace.scratch = <vfloat*>allocate(owner, (trace.capacity + 2 * LANES) * sizeof(float))
     restart_trace(&trace, 1)
     return trace
@@ -53,6 +55,43 @@ cdef inline void record_chains(Trace* trace, const Point* point, vmask keep) noe
             trace.filled[c] += 1
 
 
+cdef inline int room(const Trace* trace) noexcept nogil:
+    """How many more draws a single chain can record. Whole vectors are written."""
+    return trace.capacity - LANES - trace.filled[0]
+
+
+cdef inline void record_draws(
+    Trace* trace, const Point* point, vfloat copies, const int* lanes, int n
+) noexcept nogil:
+    """Add to a single chain the first `n` of the LANES `lanes`."""
+    cdef int j, at = trace.filled[0]
+    for j in range(trace.p + 1):
+        (<vfloat*>(row(trace, j) + at))[0] = permute(point.x[j], lanes)
+    (<vfloat*>(trace.log_likelihood + at))[0] = permute(point.log_likelihood, lanes)
+    (<vfloat*>(trace.run_lengths + at))[0] = permute(copies, lanes)
+    trace.filled[0] += n
+
+
+cdef inline void record_copies(Trace* trace, const Point* point, vfloat copies) noexcept nogil:
+    """Add to a single chain so many copies of each lane, as far as there is room."""
+    cdef int lanes[2 * LANES]
+    cdef int c, i, left, taken, n = 0
+    for i in range(2 * LANES):
+        lanes[i] = 0
+    for c in range(LANES):
+        left = min(<int>lane(copies, c), room(trace) - n)
+        while True:
+            for i in range(LANES):  # more than are needed, which takes one instruction
+                lanes[n + i] = c
+            taken = min(left, LANES - n)
+            n, left = n + taken, left - taken
+            if n < LANES:
+                break
+            record_draws(trace, point, copies, lanes, n)
+            n = 0
+    record_draws(trace, point, copies, lanes, n)
+
+
 cdef inline int usable_draws(const Trace* trace) noexcept nogil:
     """As many as give all chains one length, and both halves whole vectors."""
     cdef int c, shortest = trace.filled[0]
@@ -66,7 +105,10 @@ cdef inline Mixing worst_mixing(Trace* trace, int parameters) noexcept nogil:
     cdef Mixing worst = Mixing(INFINITY, 0), one
     cdef int j
     for j in range(parameters):
-        one = mixing(row(trace, j), usable_draws(trace), trace.chains, trace.scratch)
+        if trace.chains == 1:
+            one = mixing_of_runs(row(trace, j), trace.run_lengths, usable_draws(trace))
+        else:
+            one = mixing(row(trace, j), usable_draws(trace), trace.chains, trace.scratch)
         if isnan(one.rhat):
             return one
         worst = Mixing(min(worst.ess, one.ess), max(worst.rhat, one.rhat))

@@ -5,11 +5,14 @@ is cheap to test, and at order 2 also necessary. Otherwise the sign of the small
 decides (Gasbarra, Liu and Railavo, section 3.2). It is found by branch and bound on three faces
 of a cube, which bounds the function between the points at which it is evaluated.
 
-A signal model may bound one more entry of θ from below by 0, as kurtosis does its mean.
+For kurtosis, the means of V and of the kurtosis must be above 0 as well.
 """
 
 from libc.math cimport sqrt
 
+from dipy_rician.kernels.density.kurtosis_sign cimport (
+    KurtosisSign, has_positive_kurtosis, new_kurtosis_sign,
+)
 from dipy_rician.kernels.numerics.lanes cimport (
     LANES, allocate, any_lane, choose, copy, every_lane, lane, lane_holds, less, maximum, new_lanes,
     reciprocal, set_lane, splat, square_root, vfloat, vmask,
@@ -31,7 +34,8 @@ cdef enum Positivity:
 cdef struct Constraint:
     int order
     int n                   # harmonic coefficients; the first is the mean diffusivity
-    int bounded             # that entry, or 0 for none
+    int bounded             # the entry of θ that is the mean of V; 0 without kurtosis
+    KurtosisSign kurtosis
     int gram_size
     Matrix to_gram
     Matrix to_faces         # the polynomial in (s, t) on each face, highest powers first
@@ -55,6 +59,8 @@ cdef inline Constraint new_constraint(list owner, object tables):
     constraint.order = tables.order
     constraint.n = tables.to_gram.shape[1]
     constraint.bounded = tables.bounded
+    if tables.bounded:
+        constraint.kurtosis = new_kurtosis_sign(owner, tables.kurtosis)
     constraint.gram_size = tables.gram_size
     constraint.to_gram = new_matrix(owner, tables.to_gram)
     constraint.to_faces = new_matrix(owner, tables.to_faces)
@@ -130,13 +136,14 @@ cdef inline vfloat curvature_bound(const Constraint* constraint) noexcept nogil:
 cdef inline vmask positive(Constraint* constraint, const vfloat* theta, vmask asked) noexcept nogil:
     """Those of the `asked` lanes that meet the constraint."""
     cdef int which, face, j
-    if constraint.bounded:
-        asked &= less(splat(0), theta[constraint.bounded])
     copy(theta + 1, constraint.coefficients, constraint.n)
     constraint.coefficients[0] *= <float>(1 - 1e-5)  # a margin for float32 rounding
     multiply(&constraint.to_gram, constraint.coefficients, constraint.gram)
     cdef vmask sure = cholesky(constraint.gram, constraint.gram_size)
     cdef vmask undecided = asked & ~sure & less(splat(0), constraint.coefficients[0])
+    if constraint.bounded:
+        asked &= sure & less(splat(0), theta[constraint.bounded])
+        return has_positive_kurtosis(&constraint.kurtosis, theta + 1, asked)
     if constraint.order == 2 or not any_lane(undecided):
         return asked & sure
 
@@ -157,16 +164,18 @@ cdef inline vmask positive(Constraint* constraint, const vfloat* theta, vmask as
 
 cdef inline void make_positive(Constraint* constraint, vfloat* theta, vmask asked) noexcept nogil:
     """Shrink the anisotropy of the `asked` lanes until they are positive. For starts only."""
-    cdef int j = constraint.bounded
-    if j:
-        theta[j] = choose(asked, maximum(theta[j], splat(1e-3)), theta[j])
+    cdef int j, bounded = constraint.bounded
+    cdef int end = bounded + constraint.kurtosis.to_form.columns if bounded else constraint.n + 1
     cdef vmask outside = asked & ~positive(constraint, theta, asked)
     cdef float keep = 0.98
     theta[1] = choose(outside, maximum(theta[1], splat(0.02)), theta[1])
+    if bounded:
+        theta[bounded] = choose(outside, maximum(theta[bounded], splat(0.02)), theta[bounded])
     while any_lane(outside) and keep > 0:
         keep = keep * keep if keep > 0.5 else 0
-        for j in range(2, constraint.n + 1):
-            theta[j] = choose(outside, theta[j] * keep if keep else splat(0), theta[j])
+        for j in range(2, end):
+            if j != bounded:
+                theta[j] = choose(outside, theta[j] * keep if keep else splat(0), theta[j])
         outside &= ~positive(constraint, theta, outside)
 
 

@@ -1,10 +1,27 @@
-"""The prior of one voxel: a Gaussian, a volume term, and a soft floor under σ."""
+"""The prior of one voxel: a Gaussian, a volume term, a law for σ and a soft floor under it."""
 
 from dipy_rician.kernels.density.target cimport Point, Target, inverse_sigma
-from dipy_rician.kernels.numerics.lanes cimport reciprocal, splat, vfloat
+from dipy_rician.kernels.numerics.lanes cimport logarithm, reciprocal, splat, vfloat
 from dipy_rician.kernels.numerics.linalg cimport (
     cholesky, diagonal, invert, log_determinant, multiply, triangle,
 )
+
+
+cdef extern from *:
+    const float NOISE_FREEDOM "4.0f"  # of Student's t on log σ
+
+
+cdef inline vfloat noise_precision(const Target* t, vfloat log_sigma) noexcept nogil:
+    """Of the Gaussian that has the slope of Student's t at this point."""
+    cdef vfloat z = (log_sigma - t.noise_centre) * t.inverse_noise_scale
+    cdef float at_centre = (NOISE_FREEDOM + 1) * t.inverse_noise_scale * t.inverse_noise_scale
+    return at_centre * reciprocal(NOISE_FREEDOM + z * z)
+
+
+cdef inline vfloat log_noise_prior(const Target* t, vfloat log_sigma) noexcept nogil:
+    cdef vfloat z = (log_sigma - t.noise_centre) * t.inverse_noise_scale
+    cdef float power = -(NOISE_FREEDOM + 1) / 2
+    return power * logarithm(1.0 + z * z / splat(NOISE_FREEDOM))
 
 
 cdef inline vfloat squared_snr(vfloat signal, vfloat inverse) noexcept nogil:
@@ -60,7 +77,7 @@ cdef inline void add_volume_score(Target* t, Point* point) noexcept nogil:
 
 
 cdef inline void local_prior(Target* t, Point* point, bint with_score) noexcept nogil:
-    """Set the point's `log_prior`: the volume term, less min_squares / 2σ².
+    """Set the point's `log_prior`: the volume term and Student's t, less min_squares / 2σ².
 
     `with_score` completes the score that a likelihood has begun: that of θ is Zᵀ slopes.
 
@@ -73,9 +90,11 @@ cdef inline void local_prior(Target* t, Point* point, bint with_score) noexcept 
     point.log_prior = <float>-0.5 * floor
     if t.volume_size:
         point.log_prior += log_volume(t, point)
+    if t.inverse_noise_scale:
+        point.log_prior += log_noise_prior(t, point.x[t.p])
     if not with_score:
         return
-    point.score[t.p] += floor
+    point.score[t.p] += floor + noise_precision(t, point.x[t.p]) * (t.noise_centre - point.x[t.p])
     if t.volume_size:
         add_volume_score(t, point)
     multiply(&t.transpose, t.slopes, t.column)

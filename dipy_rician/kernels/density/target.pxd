@@ -50,6 +50,9 @@ cdef struct Target:
     bint coupled
     vfloat* coupling
     int* partners
+    # Student's t on log σ. It is absent if the inverse of its scale is 0.
+    vfloat noise_centre
+    float inverse_noise_scale
     # The volume term of the prior, see prior.pxd. It is absent if `volume_size` is 0.
     int volume_size
     float volume_floor_power
@@ -124,6 +127,8 @@ cdef inline Target new_target(list owner, object problem):
     t.coupled = problem.mixture is not None and problem.mixture.coupling.any()
     t.coupling = new_lanes(owner, t.p + 1)
     t.partners = new_indices(owner, problem.partners)
+    t.noise_centre = splat(0)
+    t.inverse_noise_scale = 1 / problem.noise_level.scale if problem.noise_level else 0
     cdef object volume = problem.prior.volume
     t.volume_size = len(volume.ridge)
     t.volume_floor_power = volume.floor_power * t.noise.coils

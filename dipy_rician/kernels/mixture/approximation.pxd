@@ -12,14 +12,14 @@ from dipy_rician.kernels.numerics.lanes cimport (
     reciprocal, splat, to_indices, vfloat, vmask,
 )
 from dipy_rician.kernels.numerics.linalg cimport (
-    cholesky, diagonal, entry, log_determinant, multiply, packed, triangle,
+    cholesky, diagonal, log_determinant, packed, triangle,
 )
 from dipy_rician.kernels.numerics.rng cimport Generator, uniform
 
 
 cdef enum:
     # From the voxel's mode under a broad prior. Further steps no longer speed up the sampler.
-    VARIATIONAL_STEPS = 5
+    VARIATIONAL_STEPS = 4
 
 cdef extern from *:
     # A component that is proposed too seldom makes the chain stick. So this share of the labels
@@ -27,8 +27,6 @@ cdef extern from *:
     const double DEFENSIVE_SHARE "0.1"
     const double FLATTENING "0.3"
     const double LEAST_LABEL_SHARE "1e-4"
-    # A spread goes as 1/S well above the noise floor, and as 1/S² under it.
-    const float OPENING "1.2f"
 
 
 cdef struct Layout:
@@ -36,7 +34,6 @@ cdef struct Layout:
     int centre
     int factor              # of the covariance, packed
     int data_shares         # of each entry of θ: how much of its precision the data give
-    int fading              # of each isotropic entry: how it widens the anisotropic ones
     int log_determinant     # of the factor
     int log_evidence        # with the component's weight
     int rows
@@ -63,8 +60,7 @@ cdef inline Approximations new_approximations(
     a.at.centre = 0
     a.at.factor = t.p + 1
     a.at.data_shares = a.at.factor + triangle(t.size)
-    a.at.fading = a.at.data_shares + t.p
-    a.at.log_determinant = a.at.fading + t.p
+    a.at.log_determinant = a.at.data_shares + t.p
     a.at.log_evidence = a.at.log_determinant + 1
     a.at.rows = a.at.log_evidence + 1
     a.group, a.voxel, a.log_evidence = NULL, NULL, 0
@@ -85,30 +81,6 @@ cdef inline vmask is_moderate(const vfloat* values, int n) noexcept nogil:
     return fine
 
 
-cdef inline bint is_isotropic(const Target* t, int j) noexcept nogil:
-    """log S0, the mean diffusivity, and its partner."""
-    return j < 2 or j == t.partners[1]
-
-
-cdef inline void set_fading(Target* t, const Variational* q, vfloat* out) noexcept nogil:
-    """d log(spread of the anisotropy) / dθ, as the weighted signal fades towards the noise.
-
-    That is −OPENING times the mean row of Z, each weighted by its information on the anisotropy.
-
-    Clobbers: t.work, t.column.
-    """
-    cdef vfloat total = splat(1e-20)
-    cdef float b
-    cdef int i, j
-    for i in range(t.m):
-        b = entry(&t.design, i, 1)
-        t.work[i] = b * b * q.on_signal[i]
-        total += t.work[i]
-    multiply(&t.transpose, t.work, t.column)
-    for j in range(t.p):
-        out[j] = -OPENING * t.column[j] / total
-
-
 cdef inline void keep_component(Target* t, Approximations* a, int k, vfloat height) noexcept nogil:
     """Store `a.q`. A lane in which the fit broke down gets a unit Gaussian of no evidence."""
     cdef vfloat* rows = a.group + k * a.at.rows
@@ -120,7 +92,6 @@ cdef inline void keep_component(Target* t, Approximations* a, int k, vfloat heig
         by_prior = t.precision[j] * covariance[diagonal(j)]
         by_prior += t.coupling[j] * covariance[packed(j, t.partners[j])]
         rows[a.at.data_shares + j] = clip(1.0 - by_prior, 0, 1)
-    set_fading(t, &a.q, rows + a.at.fading)
     cholesky(covariance, t.size)
     copy(covariance, rows + a.at.factor, triangle(t.size))
     rows[a.at.log_determinant] = log_determinant(covariance, t.size)

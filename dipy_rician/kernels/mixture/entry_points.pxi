@@ -45,7 +45,7 @@ def fit_components(
     cdef int n = signal.shape[0], group, first, j, k, _step
     cdef float[:, :, ::1] log_evidence = np.zeros((prior.n, n, 1), np.float32)
     cdef float[:, :, ::1] variances, covariances
-    variances, covariances = np.zeros((2, prior.n, n, t.p), np.float32)
+    variances, covariances = np.zeros((2, prior.n, n, t.p + 1), np.float32)
     cdef vfloat height
     with nogil:
         for group in range((n + LANES - 1) // LANES):
@@ -62,7 +62,7 @@ def fit_components(
                 store_rows(q.spreads, first, spreads[k])
                 height += q.log_evidence
                 store_rows(&height, first, log_evidence[k])
-                for j in range(t.p):
+                for j in range(t.p + 1):
                     t.column[j] = q.covariance[diagonal(j)]
                 store_rows(t.column, first, variances[k])
                 for j in range(t.p):
@@ -71,6 +71,8 @@ def fit_components(
     return records.ComponentFits(
         log_evidence=np.asarray(log_evidence)[..., 0],
         means=np.asarray(centres)[..., 1:-1].copy(),
-        variances=np.asarray(variances)[..., 1:],
-        covariances=np.asarray(covariances)[..., 1:],
+        variances=np.asarray(variances)[..., 1:-1],
+        covariances=np.asarray(covariances)[..., 1:-1],
+        log_sigma=np.asarray(centres)[..., -1].copy(),
+        log_sigma_variance=np.asarray(variances)[..., -1],
     )

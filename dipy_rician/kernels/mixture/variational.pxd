@@ -10,14 +10,16 @@ good it is.
 """
 
 from dipy_rician.kernels.density.posterior cimport full_score
-from dipy_rician.kernels.density.prior cimport add_prior_precision, gaussian_log_prior, local_prior
+from dipy_rician.kernels.density.prior cimport (
+    add_prior_precision, gaussian_log_prior, local_prior, noise_precision,
+)
 from dipy_rician.kernels.density.rice cimport (
     information_terms, pack_information, predict, rice_likelihood,
 )
 from dipy_rician.kernels.density.target cimport Point, Target, new_point
 from dipy_rician.kernels.numerics.lanes cimport (
-    absolute, clear, clip, copy, exponential, logarithm, maximum, minimum, new_lanes, reciprocal,
-    splat, square_root, vfloat,
+    absolute, clear, clip, copy, exponential, indicator, less, logarithm, maximum, minimum,
+    new_lanes, reciprocal, splat, square_root, vfloat,
 )
 from dipy_rician.kernels.numerics.linalg cimport (
     Matrix, cholesky, diagonal, dot, invert, log_determinant, multiply, new_factor, new_matrix,
@@ -29,8 +31,9 @@ from dipy_rician.kernels.numerics.truncated_normal cimport Truncation, truncatio
 cdef extern from *:
     # Nodes further out in log S would let one measurement under the floor dictate the step.
     const float MAX_SPREAD "1.5f"
-    # Wide nodes raise the information, which narrows the next ones, so they go only part way.
-    const float SPREAD_DAMPING "0.7f"
+    # Wide nodes raise the information, which narrows the next ones, so they go only part way:
+    # 1 / (1 + this × the spread).
+    const float SPREAD_DAMPING "0.5f"
     # The gain that a step promises is counted up to this: beyond, the promise is not reliable.
     const float MAX_PROMISED_GAIN "2.0f"
     # The secant rule goes back too far where the slope grows exponentially.
@@ -110,7 +113,7 @@ cdef inline vfloat solve_step(Target* t, Variational* q) noexcept nogil:
     cdef int j
     copy(q.on_signal, t.work, t.m)
     copy(q.on_both, t.slopes, t.m)
-    pack_information(t, q.on_sigma, q.factor)
+    pack_information(t, q.on_sigma + noise_precision(t, q.centre.x[t.p]), q.factor)
     add_prior_precision(t, q.factor, t.size)
     cholesky(q.factor, t.size)
     for j in range(t.size):
@@ -189,7 +192,7 @@ cdef inline void update_spreads(Target* t, Variational* q) noexcept nogil:
     multiply(&q.forms, q.factor, t.work)
     for i in range(t.m):
         spread = minimum(square_root(maximum(t.work[i], splat(0))), splat(MAX_SPREAD))
-        q.spreads[i] += SPREAD_DAMPING * (spread - q.spreads[i])
+        q.spreads[i] += (spread - q.spreads[i]) / (1.0 + SPREAD_DAMPING * spread)
 
 
 cdef inline void improve(Target* t, Variational* q) noexcept nogil:
@@ -197,7 +200,7 @@ cdef inline void improve(Target* t, Variational* q) noexcept nogil:
 
     Clobbers: all.
     """
-    cdef vfloat fitted = splat(0), left
+    cdef vfloat fitted = splat(0), worth, left
     cdef int i
     average_over_nodes(t, q)
     # tr(information · Σ) counts the parameters that the data determine, and not the prior.
@@ -206,7 +209,8 @@ cdef inline void improve(Target* t, Variational* q) noexcept nogil:
     cdef vfloat gain = solve_step(t, q)
     if t.size > t.p:
         # With θ summed out, σ has that many fewer degrees of freedom.
-        left = square_root(maximum(t.count - fitted, splat(1)) / t.count)
+        worth = t.count + 0.5 * noise_precision(t, q.centre.x[t.p])  # in measurements
+        left = square_root(maximum(worth - fitted, splat(1)) / worth)
         q.factor[diagonal(t.p)] *= left
         q.factor[triangle(t.size) + t.p] /= left
     invert(q.factor, q.covariance, t.column, t.size)
@@ -216,5 +220,8 @@ cdef inline void improve(Target* t, Variational* q) noexcept nogil:
         q.centre.log_likelihood + q.centre.log_prior + gaussian_log_prior(t, q.centre.x)
         + 0.5 * fitted - log_determinant(q.factor, t.size) + minimum(gain, splat(MAX_PROMISED_GAIN))
     )
+    if t.size > t.p:
+        # Without spreads, σ would lose the degrees of freedom that the start has given it.
+        q.step[t.p] *= indicator(less(splat(0), fitted))
     take_step(t, q)
     update_spreads(t, q)

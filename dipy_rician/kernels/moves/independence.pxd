@@ -1,12 +1,15 @@
-"""The marginal sampler's usual move: Metropolis-Hastings with an independent proposal.
+"""The marginal sampler's usual move: independent proposals, each repeated by its weight.
 
-The proposal does not depend on the state, so the lanes evaluate LANES of them at once, and one
-chain then passes over them in order.
+Lay the proposals end to end along a line, each as long as its weight w = π/q, and step along the
+line in equal strides. A point on such a line falls on a proposal in proportion to q w = π, so the
+steps are a Markov chain whose stationary law is the posterior, whatever the stride (Sahu and
+Zhigljavsky, 2003). Metropolis-Hastings repeats a proposal as often on average, but by a random
+number of rejections, which costs it a third of its effective draws.
 """
 
-from libc.math cimport INFINITY, cbrt
+from libc.math cimport INFINITY, cbrt, log
 
-from dipy_rician.kernels.convergence.trace cimport Trace, row
+from dipy_rician.kernels.convergence.trace cimport Trace, record_copies
 from dipy_rician.kernels.density.positivity cimport FILTER, REJECT, Constraint, all_positive
 from dipy_rician.kernels.density.posterior cimport evaluate, log_posterior
 from dipy_rician.kernels.density.target cimport Point, Target, new_point
@@ -20,8 +23,8 @@ from dipy_rician.kernels.moves.proposal cimport (
     split,
 )
 from dipy_rician.kernels.numerics.lanes cimport (
-    LANES, allocate, best_lane, choose, every_lane, exponential, lane, lane_holds, lane_sum, less,
-    logarithm, maximum, new_lanes, splat, vfloat, vmask,
+    LANES, allocate, best_lane, choose, exponential, indicator, lane, lane_sum, less, maximum,
+    minimum, new_lanes, set_lane, splat, vfloat, vmask,
 )
 from dipy_rician.kernels.numerics.rng cimport Generator, uniform
 
@@ -33,19 +36,19 @@ cdef enum:
     LONGEST_PILOT = 2048
     # Of each refit of a split proposal. A single Gaussian needs one.
     EM_STEPS = 3
-    # The chain discards one draw for this many of the next pilot run, and at least this many
-    # draws: the poorer the proposal, the longer it remembers its start.
-    PILOT_DRAWS_PER_DISCARDED = 16
-    MIN_DISCARDED = 16
 
 cdef extern from *:
     # The share of effective draws that ends the pilot runs is this times ∛(FIRST_PILOT / the
     # next run's length): a longer run is worth its cost only for a poorer proposal.
     const double GOOD_SHARE "0.9"
+    # Under a mixture the first proposal is fitted already, and a short run's refit spoils it.
+    const double GOOD_MIXTURE_SHARE "0.55"
     # After the longest run, a proposal with less than this is given up for Hamiltonian moves.
     const double LEAST_SHARE "0.05"
     # Above 1, so that a refit still counts for a little when the share is 1.
     const double SHARE_CEILING "1.05"
+    # More copies than any trace holds, and few enough for an int.
+    const float MOST_COPIES "1e9f"
 
 
 cdef struct Independence:
@@ -58,19 +61,8 @@ cdef struct Independence:
     vfloat* offsets         # of each round of a pilot run
     Origin* origins
     vfloat* weights
-    vmask keep              # the trials that filtering would keep
-    # The chain's state.
-    float* held_x
-    float held_log_likelihood
-    float held_weight
-    bint held_is_kept
-
-
-cdef struct Path:
-    # Where the chain stood in one round: at the trial of a lane, or at LANES if it had not moved.
-    int kept[LANES]
-    int n_kept
-    int last
+    float log_stride        # the last pilot run's mean weight, so that a proposal gives one draw
+    double position         # how far the line reaches beyond the last step, in strides
 
 
 cdef inline Independence new_independence(list owner, const Target* t):
@@ -82,8 +74,7 @@ cdef inline Independence new_independence(list owner, const Target* t):
     s.offsets = <vfloat*>allocate(owner, LONGEST_PILOT * t.size * sizeof(float))
     s.origins = <Origin*>allocate(owner, LONGEST_PILOT // LANES * sizeof(Origin))
     s.weights = new_lanes(owner, LONGEST_PILOT // LANES)
-    s.held_x = <float*>new_lanes(owner, t.p + 1)
-    s.held_log_likelihood = 0
+    s.log_stride = s.position = 0
     return s
 
 
@@ -100,6 +91,7 @@ cdef inline void reset_independence(
         set_bend(t, &s.bend, mode, information)
     s.pilot = FIRST_PILOT
     set_laplace(&s.proposal, information)
+    s.proposal.standard = s.mixture.components != NULL
 
 
 cdef inline vfloat weigh_proposals(
@@ -124,62 +116,48 @@ cdef inline vfloat weigh_proposals(
     cdef vmask possible = less(splat(-1e30), log_weight) & less(log_weight, splat(1e30))
     if positivity == REJECT:
         possible &= all_positive(constraint, s.trial.x)
-    s.keep = all_positive(constraint, s.trial.x) if positivity == FILTER else every_lane(True)
     return choose(possible, log_weight, splat(-INFINITY))
-
-
-cdef inline void follow(const Path* path, vfloat trials, float* held, float* out) noexcept nogil:
-    """Take one quantity along the path, and write its kept values unless `out` is NULL."""
-    cdef float choices[LANES + 1]
-    cdef int i
-    (<vfloat*>choices)[0] = trials
-    choices[LANES] = held[0]
-    held[0] = choices[path.last]
-    if out:
-        for i in range(path.n_kept):
-            out[i] = choices[path.kept[i]]
 
 
 cdef inline int independence_round(
     Target* t, Independence* s, Constraint* constraint, int positivity, Generator* rng, Trace* trace
 ) noexcept nogil:
-    """LANES steps of the chain, recorded unless `trace` is NULL. Returns how many moved.
-
-    With the weight w = π/q, a proposal is accepted with probability w′/w (Tierney, 1994).
+    """Record the steps that fall on LANES more proposals. Returns how many of those were hit.
 
     Clobbers: all.
     """
     cdef vfloat log_weight = weigh_proposals(t, s, constraint, positivity, rng, 0)
-    cdef vfloat level = log_weight - logarithm(uniform(rng))
-    cdef Path path
-    cdef int i, j, source = LANES, moves = 0, n = 0
-    cdef bint taken
+    cdef vfloat lengths = minimum(exponential(log_weight - s.log_stride), splat(MOST_COPIES))
+    cdef vfloat copies = splat(0)
+    cdef int i, steps, hit = 0
+    lengths *= indicator(less(splat(-INFINITY), log_weight))
     for i in range(LANES):
-        taken = lane(level, i) > s.held_weight
-        source = i if taken else source
-        s.held_weight = lane(log_weight, i) if taken else s.held_weight
-        s.held_is_kept = lane_holds(s.keep, i) if taken else s.held_is_kept
-        moves += taken
-        path.kept[n] = source
-        n += s.held_is_kept
-    path.n_kept, path.last = n, source
+        s.position += lane(lengths, i)
+        steps = <int>s.position
+        s.position -= steps
+        set_lane(&copies, i, steps)
+        hit += steps > 0
+    if positivity == FILTER:
+        copies *= indicator(all_positive(constraint, s.trial.x))
+    record_copies(trace, &s.trial, copies)
+    return hit
 
-    cdef int at = trace.filled[0] if trace else 0
-    for j in range(t.p + 1):
-        follow(&path, s.trial.x[j], &s.held_x[j], row(trace, j) + at if trace else NULL)
-    follow(
-        &path, s.trial.log_likelihood, &s.held_log_likelihood,
-        trace.log_likelihood + at if trace else NULL,
-    )
-    if trace:
-        trace.filled[0] += n
-    return moves
+
+cdef inline bint is_only_move(const Independence* s) noexcept nogil:
+    """Local moves cross between a plateau and its edge more slowly than the worst proposal."""
+    return s.mixture.components and s.mixture.has_plateau
+
+
+cdef inline bint is_good(const Independence* s, float share) noexcept nogil:
+    """Is this share of effective draws enough to spare the next pilot run?"""
+    cdef double good = GOOD_MIXTURE_SHARE if s.mixture.components else GOOD_SHARE
+    return share >= good * cbrt(<double>FIRST_PILOT / s.pilot)
 
 
 cdef inline float pilot_run(
     Target* t, Independence* s, Constraint* constraint, int positivity, Generator* rng
 ) noexcept nogil:
-    """Refit the proposal by importance sampling. Returns the share of effective draws.
+    """Set the stride, and refit the proposal. Returns the share of effective draws.
 
     Of n draws with weights w, that share is (Σ w)² / (n Σ w²).
 
@@ -198,8 +176,12 @@ cdef inline float pilot_run(
         total += s.weights[i]
         squares += s.weights[i] * s.weights[i]
     cdef float effective = lane_sum(total) ** 2 / lane_sum(squares), share = effective / s.pilot
+    s.log_stride = top + log(lane_sum(total) / s.pilot)
+    s.pilot *= 2
     if s.mixture.components:
         effective *= refit_shares(&s.mixture, s.origins, s.weights, rounds, effective)
+        if is_good(s, share):
+            return share
     # The better the proposal is, the more a refit's own noise would spoil it.
     cdef float old_fit_draws = 1 + t.size * share / (SHARE_CEILING - share)
     for _step in range(1 if s.proposal.used == 1 else EM_STEPS):
@@ -215,8 +197,7 @@ cdef inline bint warm_up_independence(
     Clobbers: all.
     """
     cdef float share = 0
-    cdef int _round
-    while share < GOOD_SHARE * cbrt(<double>FIRST_PILOT / s.pilot):
+    while not is_good(s, share):
         if s.pilot > LONGEST_PILOT:
             return False
         if s.pilot > FIRST_PILOT:
@@ -224,13 +205,9 @@ cdef inline bint warm_up_independence(
         if s.pilot > SPLIT_AFTER and s.proposal.used == 1:
             split(&s.proposal)
         share = pilot_run(t, s, constraint, positivity, rng)
-        s.pilot *= 2
-        if s.pilot > LONGEST_PILOT and share > LEAST_SHARE:
+        if s.pilot > LONGEST_PILOT and share > (0 if is_only_move(s) else LEAST_SHARE):
             break
         if share == 0:
             return False
-    s.held_weight = -INFINITY
-    s.held_is_kept = False
-    for _round in range(max(<int>MIN_DISCARDED, s.pilot // PILOT_DRAWS_PER_DISCARDED) // LANES):
-        independence_round(t, s, constraint, positivity, rng, NULL)
-    return s.held_weight > -INFINITY
+    s.position = lane(uniform(rng), 0)
+    return True

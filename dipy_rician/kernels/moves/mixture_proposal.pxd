@@ -6,16 +6,16 @@ point. Near the noise floor, some points are drawn on the plateau instead.
 
 from dipy_rician.kernels.density.target cimport Point, Target
 from dipy_rician.kernels.mixture.approximation cimport (
-    Approximations, draw_labels, is_isotropic, of_label, set_share,
+    Approximations, draw_labels, of_label, set_share,
 )
 from dipy_rician.kernels.mixture.plateau cimport (
     Plateau, draw_on_plateau, fit_plateau, log_plateau_density,
 )
 from dipy_rician.kernels.mixture.prior cimport select_components
 from dipy_rician.kernels.moves.bend cimport skew_sigma, unskew_sigma
-from dipy_rician.kernels.moves.proposal cimport Proposal, draw_offsets, log_mixture, log_normaliser
+from dipy_rician.kernels.moves.proposal cimport Proposal, draw_offsets, log_mixture
 from dipy_rician.kernels.numerics.lanes cimport (
-    CHOICES, absolute, clip, copy_where, exponential, indicator, lane, lane_sum, less, logarithm,
+    CHOICES, absolute, copy_where, exponential, indicator, lane, lane_sum, less, logarithm,
     maximum, new_lanes, pick, splat, to_indices, vfloat, vmask,
 )
 from dipy_rician.kernels.numerics.linalg cimport diagonal, triangle
@@ -23,8 +23,6 @@ from dipy_rician.kernels.numerics.rng cimport Generator, uniform
 
 
 cdef extern from *:
-    # Beyond this much widening, the prior and no longer the signal sets the spread.
-    const float MOST_FADING "1.5f"
     # The plateau is proposed unless its evidence is lower by this many nats than the Gaussians'.
     const float NEGLIGIBLE_PLATEAU "7.0f"
     # Its share of each label's draws at first, and the bounds within which pilot runs refit that.
@@ -70,32 +68,19 @@ cdef inline void reset_mixture_proposal(
         m.plateau_shares[k] = FIRST_PLATEAU_SHARE
 
 
-cdef inline vfloat fading_at(
-    const Target* t, const Approximations* a, vmask which, const vfloat* from_centre
-) noexcept nogil:
-    """The log of the factor by which the anisotropy widens. It reads only the isotropic entries."""
-    cdef vfloat total = splat(0)
-    cdef int j
-    for j in range(t.partners[1] + 1):
-        if is_isotropic(t, j):
-            total += of_label(a, a.at.fading + j, which) * from_centre[j]
-    return clip(total, -MOST_FADING, MOST_FADING)
-
-
 cdef inline vfloat widen(
-    const Target* t, const Approximations* a, vmask which, bint isotropic, vfloat by, vfloat* v
+    const Target* t, const Approximations* a, vmask which, vfloat by, vfloat* v
 ) noexcept nogil:
-    """vⱼ ← exp(γⱼ by) vⱼ  for the entries of θ of one kind. Returns the log of the Jacobian.
+    """vⱼ ← exp(γⱼ by) vⱼ  for the entries of θ. Returns the log of the Jacobian.
 
     An entry widens only as far as the data, of share γⱼ, determine it.
     """
     cdef vfloat total = splat(0), power
     cdef int j
     for j in range(t.p):
-        if is_isotropic(t, j) == isotropic:
-            power = of_label(a, a.at.data_shares + j, which) * by
-            v[j] *= exponential(power)
-            total += power
+        power = of_label(a, a.at.data_shares + j, which) * by
+        v[j] *= exponential(power)
+        total += power
     return total
 
 
@@ -104,8 +89,8 @@ cdef inline vfloat to_point(
 ) noexcept nogil:
     """From offsets u to a point. Returns the log of the Jacobian.
 
-    Take L u for the label's factor L, and bend it as bend.pxd does: log σ is skewed, θ widens with
-    σ, and its anisotropic entries widen also as the signal fades. Then add the label's centre.
+    Take L u for the label's factor L, and bend it as bend.pxd does: log σ is skewed, and θ widens
+    with σ. Then add the label's centre.
     """
     cdef vfloat log_jacobian = of_label(a, a.at.log_determinant, which), shift = splat(0), total
     cdef const float* factor = a.voxel + a.at.factor * CHOICES
@@ -120,8 +105,7 @@ cdef inline vfloat to_point(
         shift = skew_sigma(x[p], &total)
         log_jacobian += logarithm(total)
     x[p] = shift
-    log_jacobian += widen(t, a, which, True, shift, x)
-    log_jacobian += widen(t, a, which, False, shift + fading_at(t, a, which, x), x)
+    log_jacobian += widen(t, a, which, shift, x)
     for j in range(p + 1):
         x[j] += of_label(a, a.at.centre + j, which)
     return log_jacobian
@@ -140,8 +124,7 @@ cdef inline vfloat to_offsets(
         offsets[t.p] = unskew_sigma(shift)
         skew_sigma(offsets[t.p], &slope)
         log_jacobian -= logarithm(slope)
-    log_jacobian += widen(t, a, which, False, -shift - fading_at(t, a, which, offsets), offsets)
-    log_jacobian += widen(t, a, which, True, -shift, offsets)
+    log_jacobian += widen(t, a, which, -shift, offsets)
     for i in range(t.size):
         for j in range(i):
             offsets[i] -= of_label(a, a.at.factor + triangle(i) + j, which) * offsets[j]
@@ -173,7 +156,7 @@ cdef inline vfloat propose_in_mixture(
     draw_on_plateau(t, &m.plateau, rng, m.scratch)
     copy_where(less(uniform(rng), share), m.scratch, x, t.size)
     gaussian = to_offsets(t, a, which, x, offsets)
-    gaussian += log_mixture(standard, offsets) + log_normaliser(standard)
+    gaussian += log_mixture(standard, offsets)
     cdef vfloat plateau = log_plateau_density(t, &m.plateau, x), top = maximum(gaussian, plateau)
     gaussian = (1.0 - share) * exponential(gaussian - top)
     cdef vfloat both = gaussian + share * exponential(plateau - top)

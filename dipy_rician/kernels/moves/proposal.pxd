@@ -23,12 +23,12 @@ cdef enum:
 
 cdef extern from *:
     # Twins' shares of the draws, at first and once a pilot run has found the proposal poor. They
-    # bound the weights in the tails, at the cost of proposals that are mostly rejected.
-    const float FIRST_WIDE_SHARE "0.05f"
-    const float LATER_WIDE_SHARE "0.15f"
+    # bound the weights in the tails, at the cost of proposals that count for little.
+    const float FIRST_WIDE_SHARE "0.2f"
+    const float LATER_WIDE_SHARE "0.3f"
     # A twin is wider by this over √size. A Gaussian's draws lie in a shell whose relative
     # thickness falls as 1/√size, so the two shells overlap alike at any size.
-    const double WIDENING "1.3"
+    const double WIDENING "1.1"
     # `split` puts new components this many standard deviations down and up the mean diffusivity,
     # with these shares. They are only where EM starts.
     const float LOWER_SHIFT "1.0f"
@@ -43,11 +43,12 @@ cdef extern from *:
 cdef struct Proposal:
     int size
     int used                # 1 or COMPONENTS
+    bint standard           # still one Gaussian of mean 0 and unit covariance
     Gaussian parts[COMPONENTS]
     float shares[COMPONENTS]
     float wide_share
     float widening
-    # Logs of each component's share and normalising constant, and of the odds against a twin.
+    # Logs of each twin's share and normalising constant, and of the odds against it.
     float log_heights[COMPONENTS]
     float log_odds
     vfloat responsibilities[COMPONENTS]
@@ -58,7 +59,7 @@ cdef inline Proposal new_proposal(list owner, int size):
     cdef Proposal q
     cdef int k
     q.size = size
-    q.used = 1
+    q.used, q.standard = 1, False
     for k in range(COMPONENTS):
         q.parts[k] = new_gaussian(owner, size)
     q.widening = 1 + WIDENING / sqrt(size)
@@ -71,7 +72,8 @@ cdef inline void set_tails(Proposal* q, float wide_share) noexcept nogil:
     q.wide_share = wide_share
     q.log_odds = log((1 - wide_share) / wide_share) + q.size * log(q.widening)
     for k in range(q.used):
-        q.log_heights[k] = log(q.shares[k]) - lane(log_determinant(q.parts[k].factor, q.size), 0)
+        q.log_heights[k] = log(q.shares[k] * wide_share) - q.size * log(q.widening)
+        q.log_heights[k] -= lane(log_determinant(q.parts[k].factor, q.size), 0)
 
 
 cdef inline void set_laplace(Proposal* q, const vfloat* information) noexcept nogil:
@@ -95,7 +97,7 @@ cdef inline void split(Proposal* q) noexcept nogil:
         step = dot(whole.factor + triangle(j), mean_diffusivity, min(j + 1, 2)) / spread
         q.parts[1].mean[j] = whole.mean[j] - LOWER_SHIFT * step
         q.parts[2].mean[j] = whole.mean[j] + UPPER_SHIFT * step
-    q.used = COMPONENTS
+    q.used, q.standard = COMPONENTS, False
     q.shares[0], q.shares[1], q.shares[2] = MIDDLE_SHARE, LOWER_SHARE, UPPER_SHARE
     set_tails(q, q.wide_share)
 
@@ -107,7 +109,7 @@ cdef inline vfloat log_component(const Proposal* q, int k, vfloat squares) noexc
 
 
 cdef inline vfloat log_mixture(Proposal* q, const vfloat* offsets) noexcept nogil:
-    """The log density, up to a constant. Also sets each component's share of it.
+    """The log density, but for the powers of 2π. Also sets each component's share of it.
 
         q = Σₖ shareₖ ((1 − wide_share) N(mₖ, Cₖ) + wide_share N(mₖ, widening² Cₖ))
     """
@@ -125,22 +127,19 @@ cdef inline vfloat log_mixture(Proposal* q, const vfloat* offsets) noexcept nogi
     return top + logarithm(total)
 
 
-cdef inline float log_normaliser(const Proposal* q) noexcept nogil:
-    """What `log_mixture` lacks of the log density, but for the powers of 2π."""
-    return log(q.wide_share) - q.size * log(q.widening)
-
-
 cdef inline vfloat draw_offsets(Proposal* q, Generator* rng, vfloat* out) noexcept nogil:
-    """Returns the log density of the draw, up to a constant."""
+    """Returns the log density of the draw, as `log_mixture` does."""
     cdef vfloat scale = choose(less(uniform(rng), splat(q.wide_share)), splat(q.widening), splat(1))
     cdef vfloat pick = uniform(rng) if q.used > 1 else splat(0), value
     cdef vmask chosen = every_lane(True)
+    cdef const vfloat* factor
     cdef int j, k
     normals(rng, q.noise, q.size)
     for k in range(q.used):
+        factor = q.parts[k].factor
         for j in range(q.size):
-            value = scale * dot(q.parts[k].factor + triangle(j), q.noise, j + 1)
-            out[j] = choose(chosen, q.parts[k].mean[j] + value, out[j])
+            value = q.noise[j] if q.standard else dot(factor + triangle(j), q.noise, j + 1)
+            out[j] = choose(chosen, q.parts[k].mean[j] + scale * value, out[j])
         pick -= q.shares[k]
         chosen = less(splat(0), pick)
     if q.used > 1:
@@ -158,6 +157,7 @@ cdef inline void refit_proposal(
     """
     cdef float total = 0, own
     cdef int i, k
+    q.standard = False
     q.responsibilities[0] = splat(1)
     for i in range(rounds):
         if q.used > 1:

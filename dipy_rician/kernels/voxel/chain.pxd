@@ -24,8 +24,8 @@ from dipy_rician.kernels.moves.hamiltonian cimport (
     reset_hamiltonian, tune_hamiltonian, warm_up_hamiltonian,
 )
 from dipy_rician.kernels.moves.independence cimport (
-    LONGEST_PILOT, Independence, independence_round, new_independence, reset_independence,
-    warm_up_independence,
+    LONGEST_PILOT, Independence, independence_round, is_only_move, new_independence,
+    reset_independence, warm_up_independence,
 )
 from dipy_rician.kernels.moves.laplace_step cimport (
     Laplace, near_singular, new_laplace, tune_relaxation,
@@ -225,7 +225,7 @@ cdef inline void warm_up_lanes(Chain* c, vmask constrained, int times_as_long) n
 
 
 cdef inline void advance(Chain* c, int positivity) noexcept nogil:
-    """LANES more draws.
+    """LANES more proposals.
 
     Reads and writes: as `augmented_sweep`, for that move. Clobbers: the rest.
     """
@@ -279,7 +279,7 @@ cdef inline Outcome run_chain(Chain* c, int positivity) noexcept nogil:
     """
     cdef vmask constrained = every_lane(positivity == REJECT)
     cdef Outcome outcome
-    cdef bint last
+    cdef int limit
     c.independence.mixture.components = &c.components if c.is_mixture else NULL
     reset_independence(
         &c.target, &c.independence, c.mode, c.identity if c.is_mixture else c.information
@@ -288,9 +288,11 @@ cdef inline Outcome run_chain(Chain* c, int positivity) noexcept nogil:
         &c.target, &c.independence, &c.constraint, positivity, &c.rng
     ):
         c.move = INDEPENDENCE
-        last = c.independence.pilot > LONGEST_PILOT
-        outcome = collect(c, positivity, MAX_DRAWS_PER_ESS_AT_LAST if last else MAX_DRAWS_PER_ESS)
-        if outcome != TOO_SLOW:
+        limit = MAX_DRAWS_PER_ESS
+        if c.independence.pilot > LONGEST_PILOT:
+            limit = NO_LIMIT if is_only_move(&c.independence) else MAX_DRAWS_PER_ESS_AT_LAST
+        outcome = collect(c, positivity, limit)
+        if outcome == FINISHED or (outcome == TOO_FEW_POSITIVE and positivity == FILTER):
             return outcome
 
     scatter_chains(c, constrained)

@@ -26,7 +26,10 @@ def sample_voxels(
     problem, settings, const float[:, ::1] signal, const float[:, ::1] log_sigma,
     const int64_t[::1] keys, const int[::1] stop,
 ):
-    """Sample each row of `signal` until it converges, or until `stop[0]` is set."""
+    """Sample each row of `signal` until it converges, or until `stop[0]` is set.
+
+    `log_sigma` holds its known values, or else the centres of its prior.
+    """
     cdef list owner = []
     cdef Chain chain = new_chain(owner, problem, settings, <const bint*>&stop[0])
     cdef Target group = new_target(owner, problem)
@@ -52,11 +55,13 @@ def sample_voxels(
                 load_rows(signal, voxel, data)
                 load_data(&group, data)
                 load_rows(log_sigma, voxel, &start.mode.x[p])
+                group.noise_centre = start.mode.x[p]
                 find_mode(&group, &start)
                 approximate_group(&group, &chain.components, start.mode.x)
             take_voxel(&chain.components, which)
             broadcast(data, which, own_data, group.m)
             load_data(&chain.target, own_data)
+            broadcast(&group.noise_centre, which, &chain.target.noise_centre, 1)
             broadcast(start.mode.x, which, chain.mode, p + 1)
             broadcast(start.information, which, chain.information, triangle(p + 1))
             seed_generator(&chain.rng, seed, keys[voxel])

@@ -153,6 +153,7 @@ cdef inline void find_mode(const Target* target, Start* start) noexcept nogil:
     # The volume term moves the mode away from the mean, and the mean is the better start.
     t.volume_size = 0
     t.coupled = False
+    t.inverse_noise_scale = 0
     t.precision = start.precision
     t.mean = start.mean
     t.mean[0] = logarithm(largest)
