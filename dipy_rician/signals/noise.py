@@ -83,6 +83,19 @@ def noise_model(coils: float) -> Noise:
     )
 
 
+def _laguerre(x: np.ndarray, coils: float) -> np.ndarray:
+    """₁F₁(−½; L; −x). Above 50 coils SciPy's is infinite near x = L: sum Kummer's series there."""
+    values = np.array(hyp1f1(-0.5, coils, -x))
+    if (failed := np.isinf(values)).any():
+        x = x[failed]
+        total = term = np.exp(-x)
+        for k in range(int(2 * x.max()) + 40):
+            term = term * x / (k + 1) * (coils + 0.5 + k) / (coils + k)
+            total = total + term
+        values[failed] = total
+    return values
+
+
 def magnitude_moments(snr: np.ndarray, n_coils: float) -> tuple[np.ndarray, np.ndarray]:
     r"""The mean and standard deviation of a magnitude, in units of σ, at r = S/σ.
 
@@ -92,7 +105,7 @@ def magnitude_moments(snr: np.ndarray, n_coils: float) -> tuple[np.ndarray, np.n
     # Far above the floor the exact variance would be lost to rounding, and the limit holds.
     high = snr > 100 * np.sqrt(n_coils)
     low = np.where(high, 0, snr)
-    mean = np.sqrt(2) * poch(n_coils, 0.5) * hyp1f1(-0.5, n_coils, -(low**2) / 2)
+    mean = np.sqrt(2) * poch(n_coils, 0.5) * _laguerre(low**2 / 2, n_coils)
     deviation = np.sqrt(low**2 + 2 * n_coils - mean**2)
     limit = np.hypot(snr, np.sqrt(2 * n_coils - 1))
     return np.where(high, limit, mean), np.where(high, 1, deviation)

@@ -11,7 +11,7 @@ from dipy_rician.signals.noise import magnitude_moments
 
 @pytest.mark.parametrize("n_coils", [1, 2.5, 32, 128])
 def test_moments_of_the_magnitude(n_coils):
-    snr = np.array([1e-3, 1, 5, 40, 99, 150, 1000, 2000])
+    snr = np.array([1e-3, 1, 5, 12, 40, 99, 150, 1000, 2000])
     mean, deviation = magnitude_moments(snr, n_coils)
     for i, law in enumerate(stats.ncx2(2 * n_coils, each**2) for each in snr):
         y = np.linspace(1e-9, 16, 4001) + max(np.sqrt(law.mean()) - 8, 0)
