@@ -29,10 +29,12 @@ def load_fit(path: str | os.PathLike) -> BayesFit:
     ------
     ValueError
         If the file is no saved fit, is truncated or damaged, or is of a newer format.
+    OSError
+        If the file is missing, as is the target of a link, or the disk fails to read it.
     """
     name, gtab, options, estimates, rows = read_fit(path)
-    # A robust method was warned of when the model was first made.
-    fit_method = options.pop("fit_method")
-    model = MODELS[name](gtab, **options)
-    model.fit_method = fit_method
+    # These were warned of when the model was first made.
+    unchecked = {key: options.pop(key) for key in ("fit_method", "prior")}
+    model = MODELS[name](gtab, prior="weak", **options)
+    vars(model).update(unchecked)
     return model._fit_type(model, estimates, rows)

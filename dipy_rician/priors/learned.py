@@ -13,6 +13,7 @@ from dipy_rician.priors.mixture import Mixture
 from dipy_rician.signals.catalogue import signal_model
 from dipy_rician.signals.signal_model import SignalModel
 from dipy_rician.support.atomic import atomic_path
+from dipy_rician.support.placeholders import require_content
 
 FORMAT = "dipy_rician prior"
 FORMAT_VERSION = 1
@@ -136,6 +137,7 @@ def load_prior(path: str | os.PathLike) -> LearnedPrior:
     ValueError
         If the file is no saved prior, is damaged, or is of a newer format.
     """
+    require_content(Path(path))
     with Path(path).open("rb") as file:
         content = file.read(LARGEST_FILE)
     try:

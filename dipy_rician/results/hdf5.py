@@ -1,10 +1,13 @@
 """The HDF5 file of a saved fit. Its layout is set out in doc/saving.md."""
 
+import contextlib
 import dataclasses
+import errno
 import importlib.metadata
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import h5py
@@ -18,6 +21,7 @@ from dipy_rician.priors.spatial import SpatialPrior
 from dipy_rician.results.estimates import UNFITTED, Estimates, compact
 from dipy_rician.signals.catalogue import SIGNAL_MODELS
 from dipy_rician.support.atomic import atomic_path
+from dipy_rician.support.placeholders import require_content
 
 FORMAT = "dipy_rician fit"
 FORMAT_VERSION = 2
@@ -34,6 +38,21 @@ class Saved(NamedTuple):
     options: dict[str, Any]  # the model's keyword arguments
     estimates: Estimates
     rows: np.ndarray
+
+
+@contextlib.contextmanager
+def _open(path: str | os.PathLike, mode: str) -> Iterator[h5py.File]:
+    """Through a file of Python's, on which HDF5 takes no lock for a network disk to refuse.
+
+    None is needed, since a file gets its name only once it is whole. ``locking=False`` would yield
+    to the environment, and clash with a handle that the user holds on the same file.
+    """
+    with (
+        open(path, {"r": "rb", "w": "w+b"}[mode]) as raw,
+        # Cached chunks are written by a destructor, where a full disk crashes the interpreter.
+        h5py.File(raw, mode, rdcc_nbytes=0) as file,
+    ):
+        yield file
 
 
 def _write_group(group: h5py.Group, values: Mapping[str, Any]) -> None:
@@ -73,7 +92,7 @@ def write_fit(path: str | os.PathLike, saved: Saved) -> None:
         "prior": {} if estimates.prior is None else as_plain(estimates.prior),
         **{name: getattr(estimates, name) for name in GROUPS},
     }
-    with atomic_path(path) as temporary, h5py.File(temporary, "w") as file:
+    with atomic_path(path) as temporary, _open(temporary, "w") as file:
         file.attrs["format"] = FORMAT
         file.attrs["format_version"] = FORMAT_VERSION
         file.attrs["signal_model"] = saved.signal_name
@@ -113,6 +132,7 @@ def _read_contents(file: h5py.File) -> Saved:
 
 
 def read_fit(path: str | os.PathLike) -> Saved:
+    require_content(Path(path))
     # A missing or unreadable file raises its usual error here.
     with open(path, "rb") as raw:
         start = raw.read(len(HDF5_SIGNATURE))
@@ -120,12 +140,15 @@ def read_fit(path: str | os.PathLike) -> Saved:
     if not HDF5_SIGNATURE.startswith(start):
         raise ValueError(foreign)
     try:
-        with h5py.File(path, "r") as file:
+        with _open(path, "r") as file:
             ours = str(file.attrs.get("format")) == FORMAT
             version = int(file.attrs["format_version"]) if ours else None
             if version is not None and version <= FORMAT_VERSION:
                 return _read_contents(file)
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError) as error:
+        # An error of the disk says nothing of the file. A damaged address gives EINVAL.
+        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+            raise OSError(error.errno, error.strerror, os.fspath(path)) from error
         raise ValueError(
             f"{path} is truncated or damaged. Copy it anew, or fit again. ({error})"
         ) from error

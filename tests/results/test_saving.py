@@ -1,6 +1,9 @@
 """Saved fits come back bit for bit, and bad files say what is wrong with them."""
 
+import errno
 import inspect
+import io
+import warnings
 
 import h5py
 import numpy as np
@@ -9,7 +12,7 @@ from dipy.core.gradients import gradient_table
 from dipy.reconst import dti
 from fits import SHAPE, assert_same_fit, masked_fit, quiet_fit, white_matter
 
-from dipy_rician import RicianBayesFit, RicianBayesModel, SpatialPrior, load_fit
+from dipy_rician import RicianBayesFit, RicianBayesModel, SpatialPrior, load_fit, load_prior
 from dipy_rician.inputs.options import OPTION_NAMES
 from dipy_rician.results import hdf5
 
@@ -144,11 +147,14 @@ def test_other_files(path):
 def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
     masked_fit().save(path)
 
-    def full_disk(*args):
-        raise OSError("No space left on device")
+    class SmallDisk(io.FileIO):
+        def write(self, content):
+            if self.tell() + len(content) > 50_000:
+                raise OSError(errno.ENOSPC, "No space left on device")
+            return super().write(content)
 
-    monkeypatch.setattr(hdf5, "_write_group", full_disk)
-    with pytest.raises(OSError, match="No space"):
+    with monkeypatch.context() as patched, pytest.raises(OSError, match="No space"):
+        patched.setattr(hdf5, "open", SmallDisk, raising=False)
         masked_fit(order=4).save(path)
     assert list(path.parent.iterdir()) == [path]
     assert_same_fit(load_fit(path), masked_fit())
@@ -157,3 +163,60 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
 def test_saving_into_a_missing_folder(tmp_path):
     with pytest.raises(FileNotFoundError, match="folder"):
         masked_fit().save(tmp_path / "missing" / "fit.h5")
+
+
+def test_a_lock_that_is_refused(path):
+    fcntl = pytest.importorskip("fcntl")
+    masked_fit().save(path)
+    with path.open("rb") as held:
+        fcntl.flock(held, fcntl.LOCK_EX)
+        assert_same_fit(load_fit(path), masked_fit())
+
+
+def test_saving_takes_no_lock(path, monkeypatch):
+    fcntl, write_group = pytest.importorskip("fcntl"), hdf5._write_group
+
+    def lock_and_write(group, values):
+        (temporary,) = path.parent.iterdir()
+        with temporary.open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)  # raises if HDF5 holds one
+        write_group(group, values)
+
+    monkeypatch.setattr(hdf5, "_write_group", lock_and_write)
+    assert_same_fit(round_trip(masked_fit(), path), masked_fit())
+
+
+def test_an_error_of_the_disk_is_not_called_damage(path, monkeypatch):
+    masked_fit().save(path)
+
+    class FailingFile(io.FileIO):
+        def readinto(self, buffer):
+            if self.tell() > 2000:
+                raise OSError(errno.EIO, "Input/output error")
+            return super().readinto(buffer)
+
+    monkeypatch.setattr(hdf5, "open", FailingFile, raising=False)
+    with pytest.raises(OSError, match=f"Input/output error.*{path.name}"):
+        load_fit(path)
+
+
+@pytest.mark.parametrize("load", [load_fit, load_prior])
+def test_a_name_whose_content_is_elsewhere(path, load):
+    path.symlink_to("unmounted")
+    with pytest.raises(FileNotFoundError, match="link to unmounted, which is missing"):
+        load(path)
+    path.unlink()
+    path.write_text("version https://git-lfs.github.com/spec/v1")
+    with pytest.raises(FileNotFoundError, match="only a pointer"):
+        load(path)
+
+
+def test_a_prior_from_other_b_values_is_warned_of_by_fits_and_not_by_loading(path):
+    prior = quiet_fit(*white_matter((3,), "high_b"), prior="learned").prior
+    gtab, data = white_matter((2,))
+    with pytest.warns(UserWarning, match="learned from b-values"):
+        fit = quiet_fit(gtab, data, prior=prior)
+    with warnings.catch_warnings(action="error"):
+        model = round_trip(fit, path).model
+    with pytest.warns(UserWarning, match="learned from b-values"):
+        assert_same_fit(model.fit(data), fit)

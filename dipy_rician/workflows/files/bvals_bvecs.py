@@ -17,8 +17,8 @@ from dipy_rician.inputs.b_values import NOMINAL_ZERO, b_unit, check_bvals, weigh
 from dipy_rician.inputs.frames import image_axes
 from dipy_rician.inputs.gradients import check_directions, refuse_raised_b0
 from dipy_rician.signals.directions import finite_vectors, unit_vectors, weightings
+from dipy_rician.support.placeholders import require_content
 from dipy_rician.support.wording import list_volumes
-from dipy_rician.workflows.files.placeholders import require_content
 
 NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE | re.ASCII)
 MISSING = re.compile(r"[-+]?nan|#?n/?a", re.IGNORECASE)

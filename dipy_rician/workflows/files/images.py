@@ -14,7 +14,7 @@ from nibabel.affines import apply_affine, voxel_sizes
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError, SpatialImage
 
-from dipy_rician.workflows.files.placeholders import require_content
+from dipy_rician.support.placeholders import require_content
 
 # Headers round to float32, so copies of one grid differ by a little.
 SAME_GRID = 0.02  # voxels
