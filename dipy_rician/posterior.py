@@ -11,6 +11,7 @@ from dipy_rician.results.estimates import Estimates, point_estimates
 from dipy_rician.results.summaries import (
     CHUNK_DRAWS,
     QUANTILE_METHOD,
+    average,
     central_interval,
     check_probability,
     require_draws,
@@ -112,7 +113,7 @@ class Posterior:
             return self._moment(name, 0)
         if callable(name):
             return self._running_moments(name)[0]
-        return self._reduce(name, lambda values, axis: [values.mean(axis)])[0]
+        return self._reduce(name, lambda values, axis: [average(values, axis)])[0]
 
     def std(self, name: Quantity) -> np.ndarray:
         """Find the posterior standard deviation of a quantity.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dipy_rician.results.estimates import OUTSIDE, UNFITTED, Estimates
-from dipy_rician.results.summaries import CHUNK_DRAWS, standard_deviation
+from dipy_rician.results.summaries import CHUNK_DRAWS, average, standard_deviation
 from dipy_rician.sampling.batch import Batch
 from dipy_rician.sampling.field.schedule import FieldExtras
 from dipy_rician.sampling.pipeline import Job
@@ -117,5 +117,5 @@ class Collector:
             maps = self._signal.maps(batch.drawn_parameters(part, slice(None)))
             for name, moments in self.estimates.moments.items():
                 values = getattr(maps, name)
-                moments[rows[part], 0] = values.mean(axis=1)
+                moments[rows[part], 0] = average(values, 1)
                 moments[rows[part], 1] = standard_deviation(values, 1)

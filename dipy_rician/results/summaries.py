@@ -10,10 +10,20 @@ CHUNK_DRAWS = 20_000
 QUANTILE_METHOD: Final = "weibull"
 
 
-def standard_deviation(values: np.ndarray, axis: int) -> np.ndarray:
-    """Scaled first, because the square of a signal in an odd unit can overflow."""
+def _size(values: np.ndarray, axis: int) -> np.ndarray:
+    """To divide by first, because the sum or the square of values in an odd unit can overflow."""
     size = np.abs(values).max(axis, keepdims=True).astype(float)
     size[size == 0] = 1
+    return size
+
+
+def average(values: np.ndarray, axis: int) -> np.ndarray:
+    size = _size(values, axis)
+    return (values / size).mean(axis) * size.squeeze(axis)
+
+
+def standard_deviation(values: np.ndarray, axis: int) -> np.ndarray:
+    size = _size(values, axis)
     return (values / size).std(axis, ddof=min(1, values.shape[axis] - 1)) * size.squeeze(axis)
 
 
