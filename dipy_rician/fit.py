@@ -116,6 +116,14 @@ class BayesFit(TensorMaps):
         return self._estimates.prior
 
     @property
+    def diffusivity_scale(self) -> float:
+        """The diffusivity that the prior was scaled to, in the inverse unit of the b-values.
+
+        It is the model's `diffusivity_scale`, a `LearnedPrior`'s own, or else found from the data.
+        """
+        return float(self._estimates.facts["diffusivity_scale"])
+
+    @property
     def dic(self) -> np.ndarray:
         r"""The deviance information criterion; lower is better, and the sum is the total.
 

@@ -157,7 +157,7 @@ class RicianBayesModel(BayesModel[RicianBayesFit]):
     diffusivity_scale : float, optional
         The diffusivity that the weak prior is centred on, and that learning starts from. By
         default 10⁻³ mm²/s, unless the data are far from that, as those of fixed tissue are. A
-        `LearnedPrior` brings its own.
+        `LearnedPrior` brings its own. ``fit.diffusivity_scale`` shows the one that was used.
     sampler : {"auto", "augmented", "marginal"}, optional
         Both sample the same posterior. "augmented" is the paper's, with one more step for σ.
         "auto" is "marginal", which has been the faster in every case measured.

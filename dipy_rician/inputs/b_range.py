@@ -14,12 +14,12 @@ def _rounded(b: float) -> str:
     return f"{float(f'{b:.4g}'):g}"  # 18000, and not 1.8e+04
 
 
-def warn_of_high_shells(scan: Scan, protocol: Protocol) -> None:
+def warn_of_high_shells(scan: Scan, protocol: Protocol, n_coils: float) -> None:
     """The limit follows the tissue's own decay, so fixed tissue may go far higher."""
     signal, fastest = protocol.signal, FASTEST_TISSUE * LIVING_TISSUE / protocol.unit
     if protocol.bvals.max() * fastest <= signal.largest_attenuation:
         return
-    if (typical := typical_diffusivity(scan, protocol)) is None:
+    if (typical := typical_diffusivity(scan, protocol, n_coils)) is None:
         return
     limit = signal.largest_attenuation / min(typical, fastest)
     shells = [protocol.bvals[members].mean() for members in protocol.shell_members]

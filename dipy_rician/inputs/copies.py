@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dipy_rician.inputs.gradients import Protocol
-from dipy_rician.signals import basis
+from dipy_rician.inputs.scatter import shell_harmonics
 
 # If this many voxels from all over the mask agree, nearly all do.
 VOXELS_COMPARED = 512
@@ -22,33 +22,33 @@ FALSE_ALARMS = 1e-6  # a scan
 # Simulations have a few values of S0, and scans a continuum.
 FEWEST_LEVELS = 6
 FEWEST_IN_A_SHELL = 10
+# Voxels that are brighter or fainter than the median by more than this factor are not compared.
+WIDEST_RANGE = 1e4
 
 
 def _proportional(values: np.ndarray) -> np.ndarray:
     """Booleans (volumes, earlier volumes), from the voxels in which both are present."""
     present = np.isfinite(values)
     filled = np.where(present, values, 0)
+    filled /= np.abs(filled).max(axis=1, keepdims=True)  # or one bright voxel speaks for all
     squares = (filled**2).T @ present
     norms = squares * squares.T
     return np.tril((norms > 0) & ((filled.T @ filled) ** 2 >= (1 - SAME) * norms), -1)
 
 
-def _smooth_models(protocol: Protocol, kept: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _smooth_models(
+    protocol: Protocol, kept: np.ndarray, pairs: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Volumes, and a design that would fit their log signal closely if there were no noise."""
     design = protocol.design(1 / protocol.bvals.max())
     yield kept, design[kept]
-    # Crossing fibres need higher orders. Products of the quadratic harmonics span them.
-    quadratic = protocol.harmonics[:, : basis.n_coefficients(2)]
-    for members in protocol.shell_members:
+    # A shell of equal volumes is smooth, noise and all. An isotropic simulation has no others.
+    shells = protocol.shell_members
+    uniform = np.array([pairs[np.ix_(each, each)].any(axis=1)[1:].all() for each in shells])
+    for members in shells if uniform.all() else shells[~uniform]:
         volumes = members & kept & (protocol.bvals > 0)
-        if (n := volumes.sum()) < FEWEST_IN_A_SHELL:
-            continue
-        columns = quadratic[volumes]
-        for order in (4, 6, 8):
-            if basis.n_coefficients(order) <= n - 2:
-                products = (columns[:, :, None] * quadratic[volumes, None]).reshape(n, -1)
-                columns = np.linalg.svd(products, False)[0][:, : basis.n_coefficients(order)]
-        yield volumes, columns
+        if (n := volumes.sum()) >= FEWEST_IN_A_SHELL:
+            yield volumes, shell_harmonics(protocol, volumes, n - 2)  # for crossing fibres
 
 
 def _noise_level(values: np.ndarray, protocol: Protocol, pairs: np.ndarray) -> float:
@@ -60,7 +60,7 @@ def _noise_level(values: np.ndarray, protocol: Protocol, pairs: np.ndarray) -> f
     kept[later[np.isclose(design[later], design[earlier]).all(axis=1)]] = False
     peaks = np.nanmax(values, axis=1)
     relative = []
-    for volumes, columns in _smooth_models(protocol, kept):
+    for volumes, columns in _smooth_models(protocol, kept, pairs):
         volumes_seen = (values[:, volumes] > 0).mean(axis=0) > 0.5
         signal, columns = values[:, volumes][:, volumes_seen], columns[volumes_seen]
         whole = (signal > 0).all(axis=1)
@@ -80,7 +80,9 @@ def find_copies(values: np.ndarray, protocol: Protocol) -> np.ndarray:
     values = values[(values > 0).any(axis=1)]
     if len(values) < 2:
         return originals
-    values /= np.nanmax(np.abs(values))
+    peaks = np.nanmax(np.abs(values), axis=1)
+    unit = np.quantile(peaks, 0.5, method="higher")
+    values = values[np.abs(np.log(peaks) - np.log(unit)) < np.log(WIDEST_RANGE)] / unit
     if not (pairs := _proportional(values)).any():
         return originals
     noise = _noise_level(values, protocol, pairs)

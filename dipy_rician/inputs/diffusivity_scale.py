@@ -1,57 +1,115 @@
-"""The diffusivity that the kernels count in, and that priors are centred on."""
+"""The diffusivity that the kernels count in, and that priors are centred on.
+
+Background and the noise floor do not decay with b, so both would pass for slow tissue.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
-from dipy.segment.threshold import otsu
 
 from dipy_rician.inputs.gradients import Protocol
 from dipy_rician.inputs.scan import Scan
+from dipy_rician.inputs.scatter import Smoothed, sigma_from_scatter, smoothed, without_floor
 
 LIVING_TISSUE = 1e-3  # mm²/s
-FEWEST_BRIGHT = 16
+USUAL_MD = 0.8  # in units of the scale
+FEWEST_VOXELS, MOST_VOXELS = 16, 1000
+# Tissue loses this share of its magnitude, and this many standard errors, by the highest shell.
+LEAST_DECAY, SIGNIFICANT = 0.05, 2.0
+# Diffusivity is read off where half of the signal is gone, and not before this much is.
+LEAST_LOSS = 0.15
+# Allowed for in the floor's power: this many standard errors, and this share for other faults.
+FLOOR_ERRORS, FLOOR_DOUBT = 3.0, 0.05
+# Nobody chooses a first shell whose b·MD is far above this.
+DEEPEST_FIRST_SHELL = 3.0
 
 
-def _median(values: np.ndarray) -> np.ndarray:
-    return np.sort(values, axis=0)[len(values) // 2]
+class _Tissue(NamedTuple):
+    """Rows are voxels, each in units of its largest measurement."""
+
+    magnitudes: np.ndarray  # expected, in every volume
+    sigma: np.ndarray
+    spare: np.ndarray  # the degrees of freedom behind an estimate of σ
 
 
-def _brightest(level: np.ndarray) -> np.ndarray:
-    """A quarter of the voxels, or fewer if the rest of that quarter would be background."""
-    rising = level.argsort()
-    if len(level) <= FEWEST_BRIGHT:
-        return rising
-    relative = np.minimum(level / level[rising[-FEWEST_BRIGHT]], 1)
-    upper = int(np.count_nonzero(relative > otsu(relative)))
-    return rising[-max(FEWEST_BRIGHT, min(upper, len(level) // 4)) :]
+def _find_tissue(scan: Scan, protocol: Protocol, members: np.ndarray, n_coils: float) -> _Tissue:
+    """Drop the fainter half of the voxels until most of the rest decay. It may find none.
+
+    Of those that decay, the quarter with the most signal over all volumes leaves out fluid.
+    """
+    candidates = np.argsort(scan.maxima, kind="stable")
+    while True:
+        rows = np.sort(candidates[:: -(-len(candidates) // MOST_VOXELS)])
+        units = scan.maxima[rows]
+        smooth = smoothed(scan.signal(rows, units).astype(float), protocol)
+        first, last = (smooth.magnitudes[:, members[end]].mean(axis=1) for end in (0, -1))
+        error = np.sqrt(smooth.variance * (1 / members[[0, -1]].sum(axis=1)).sum())
+        decays = first - last > np.maximum(LEAST_DECAY * first, SIGNIFICANT * error)
+        if decays.mean() >= 0.5 or len(candidates) <= FEWEST_VOXELS:
+            break
+        candidates = candidates[len(candidates) // 2 :]
+    rising = np.argsort(units * smooth.magnitudes.mean(axis=1))
+    bright = rising[decays[rising]][-max(FEWEST_VOXELS, decays.sum() // 4) :]
+    smooth = Smoothed(*(values[bright] for values in smooth))
+    if scan.sigma is None:
+        return _Tissue(smooth.magnitudes, sigma_from_scatter(smooth, n_coils), smooth.spare)
+    sigma = np.exp(scan.log_sigma(rows[bright], units[bright])[:, 0].astype(float))
+    return _Tissue(smooth.magnitudes, sigma, smooth.spare)
 
 
-def typical_diffusivity(scan: Scan, protocol: Protocol) -> float | None:
-    """From the decay of the brighter voxels, until half is gone. None if they hardly decay."""
+def _above_floor(
+    tissue: _Tissue, members: np.ndarray, n_coils: float, sigma_known: bool
+) -> np.ndarray:
+    """Which shells hold a signal that the floor could not account for."""
+    power = tissue.magnitudes**2 @ members.T / members.sum(axis=1)
+    floor = (2 * n_coils - 0.5) * tissue.sigma[:, None] ** 2
+    excess = 1 - np.median(floor / np.maximum(power, floor), axis=0)
+    if sigma_known:
+        error = 1 / np.sqrt(n_coils * len(power) * members.sum(axis=1))
+        return excess > FLOOR_DOUBT + FLOOR_ERRORS * error
+    # Near the floor, the ratio of scatter to magnitude tells only the square of the excess.
+    error = np.sqrt(2 / max(tissue.spare.sum(), 1))
+    return excess**2 > min(FLOOR_DOUBT + FLOOR_ERRORS * error, 0.7)
+
+
+def _share_left(signals: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """The median voxel's mean over each shell, as a share of that over the first."""
+    means = signals @ members.T / members.sum(axis=1)
+    return np.median(means / np.maximum(means[:, :1], 1e-12), axis=0).clip(1e-12)
+
+
+def typical_diffusivity(scan: Scan, protocol: Protocol, n_coils: float) -> float | None:
+    """From the decay of the tissue, until half is gone. None if nothing decays."""
     if not len(scan.voxels):
         return None
-    rows = slice(None, None, -(-len(scan.voxels) // 2000))
-    signal = scan.signal(rows, scan.maxima[rows])
-    present = ~np.isnan(signal)
-    signal[~present] = 0
-    level = scan.maxima[rows] * signal.sum(axis=1) / present.sum(axis=1)
-    bright = _brightest(level)
-    member = protocol.shell_members.T.astype(float)
-    b = protocol.bvals @ member / member.sum(axis=0)
-    means = signal[bright] @ member / np.maximum(present[bright] @ member, 1)
-    means = means[means[:, 0] > 0]
-    if not len(means):
+    members = protocol.shell_members & ~scan.copies
+    members = members[members.any(axis=1)]
+    tissue = _find_tissue(scan, protocol, members, n_coils)
+    if not len(tissue.sigma):
         return None
-    left = _median(means / means[:, :1])
-    shell = np.argmax(left < 0.5) if left.min() < 0.5 else len(left) - 1
-    return float(-np.log(left[shell]) / (b[shell] - b[0])) if 0 < left[shell] < 0.85 else None
+    b = members @ protocol.bvals / members.sum(axis=1)
+    b -= b[0]
+    left = _share_left(without_floor(tissue.magnitudes, tissue.sigma, n_coils), members)
+    visible = _above_floor(tissue, members, n_coils, scan.sigma is not None)
+    hidden = int(np.argmin(np.r_[True, visible[1:], False]))  # the first shell that is
+    shell = int(np.argmax(np.r_[left[: hidden - 1] < 0.5, True]))
+    if shell and left[shell] < 1 - LEAST_LOSS:
+        return float(-np.log(left[shell]) / b[shell])
+    if hidden == len(b):
+        return None
+    # The floor only says how fast the tissue is at least, so it counts as living if it can be.
+    slowest = -np.log(_share_left(tissue.magnitudes, members)[hidden]) / b[hidden]
+    living = USUAL_MD * LIVING_TISSUE / protocol.unit
+    return float(max(slowest, min(living, DEEPEST_FIRST_SHELL / b[hidden])))
 
 
-def diffusivity_scale(scan: Scan, protocol: Protocol) -> float:
+def diffusivity_scale(scan: Scan, protocol: Protocol, n_coils: float) -> float:
     """That of living tissue in the table's unit, unless the data are far from it.
 
     It then moves by a power of 2. The coarse steps keep one voxel from affecting another.
     """
     scale = LIVING_TISSUE / protocol.unit
-    typical = typical_diffusivity(scan, protocol)
+    typical = typical_diffusivity(scan, protocol, n_coils)
     if typical is None or 0.35 < typical / scale < 5:
         return scale
-    return float(scale * 2.0 ** np.round(np.log2(typical / (0.8 * scale))))
+    return float(scale * 2.0 ** np.round(np.log2(typical / (USUAL_MD * scale))))

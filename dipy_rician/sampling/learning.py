@@ -94,7 +94,7 @@ def sample_scan(
     """For a study. Only what the options say of the noise and of the scale counts."""
     options = replace(options, prior="learned", regularization=None, sigma=options.known_sigma)
     scan = survey(data, mask, options.known_sigma, protocol)
-    scale = options.diffusivity_scale or diffusivity_scale(scan, protocol)
+    scale = options.diffusivity_scale or diffusivity_scale(scan, protocol, options.n_coils)
     return sample_tissue(options, protocol, scan, scale)
 
 

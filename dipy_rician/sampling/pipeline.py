@@ -48,14 +48,14 @@ def plan_job(options: Options, protocol: Protocol, data: ArrayLike, mask: ArrayL
     if isinstance(options.prior, LearnedPrior):
         scale = options.prior._scale / protocol.unit
     else:
-        scale = options.diffusivity_scale or diffusivity_scale(scan, protocol)
+        scale = options.diffusivity_scale or diffusivity_scale(scan, protocol, options.n_coils)
     problem = pose_problem(options, protocol, scale)
     job = Job(options, protocol, scan, scale, problem, choose_settings(options))
     kernels.load(job.settings.instruction_set)
     require_memory(_bytes_needed(job), len(scan.voxels), options.n_samples)
     if scan.n_negative:
         warn_of_negatives(scan)
-    warn_of_high_shells(scan, protocol)
+    warn_of_high_shells(scan, protocol, options.n_coils)
     return job
 
 

@@ -33,7 +33,7 @@ OPTIONS = st.fixed_dictionaries(
     {"target_ess": st.sampled_from([1, 20]), "max_sweeps": st.sampled_from([1, 200])},
     optional={
         "order": st.sampled_from([2, 4]),
-        "sigma": st.floats(0, 1e300, exclude_min=True),  # so that a sum of its draws is a float
+        "sigma": st.floats(0, exclude_min=True, allow_infinity=False),
         "n_coils": st.floats(1, 128),
         "positive": st.sampled_from([True, "filter", False]),
         "prior": st.sampled_from(["weak", "flat", "learned"]),
@@ -127,12 +127,7 @@ def test_any_data_for_kurtosis(data, options):
 @given(arrays.arrays(DTYPES, (2, 43)) | damaged(BENT), OPTIONS)
 def test_any_data_that_may_bend(data, options):
     data = np.r_[data, scan(TWO_SHELLS, 24)[0]]
-    try:
-        fit = RicianBayesModel(TWO_SHELLS, **options | {"max_sweeps": 20}).fit(data)
-    except ValueError as error:
-        assert "copied volumes" in str(error)
-    else:
-        assert_finite(fit)
+    assert_finite(RicianBayesModel(TWO_SHELLS, **options | {"max_sweeps": 20}).fit(data))
 
 
 @settings(seeded, max_examples=60)
@@ -180,3 +175,11 @@ def test_any_background(voxels, with_noise):
     with contextlib.suppress(ValueError):
         noise = estimate_noise(GTAB, data)
         assert 0 <= noise.sigma < np.inf and 1 <= noise.n_coils <= 128
+
+
+@pytest.mark.parametrize("n_samples", [0, 7])
+def test_the_largest_sigma(n_samples):
+    sigma = np.finfo(float).max
+    fit = RicianBayesModel(GTAB, sigma=sigma, n_samples=n_samples, max_sweeps=200).fit(DATA)
+    np.testing.assert_allclose(fit.posterior.mean("sigma"), sigma)
+    assert_finite(fit)

@@ -114,3 +114,21 @@ def test_blank_and_saturated_volumes_are_no_copies():
     data = white_matter(gtab).clip(max=800)
     data[:, -2:] = 0
     assert dropped(gtab, data) == []
+
+
+@pytest.mark.parametrize("value", [1e6, 1e10, 1e200])
+@pytest.mark.parametrize("volumes", [np.s_[:], np.s_[3:9]])
+def test_an_absurd_voxel_neither_makes_nor_hides_a_copy(value, volumes):
+    data = white_matter(TWO_SHELLS, 500)
+    data[7, volumes] = value
+    assert dropped(TWO_SHELLS, data) == []
+    data[:, 20] = data[:, 19]
+    assert dropped(TWO_SHELLS, data) == [20]
+
+
+@pytest.mark.parametrize("sources", [[16] * 27, [3] * 20 + [23] * 20, [23] * 20])
+def test_whole_shells_of_copies(sources):
+    gtab = living.shells(3, (1000, 20), (2000, 20))
+    volumes = np.r_[: 43 - len(sources), sources]
+    copies = np.flatnonzero(volumes != np.arange(43)).tolist()
+    assert dropped(gtab, white_matter(gtab)[:, volumes]) == copies

@@ -41,7 +41,7 @@ def test_format_1_of_a_field():
     """Fibres along y where x < 2, beside grey matter, at SNR 30."""
     fit = load_fit(DATA / "format_1_edge.h5")
     voxel = fit[1, 1, 0]
-    assert fit.shape == (4, 3, 2)
+    assert fit.shape == (4, 3, 2) and fit.diffusivity_scale == 1e-3
     assert fit.model.regularization == SpatialPrior("edge", voxel_size=(2, 2, 3))
     assert abs(voxel.evecs[1, 0]) > 0.99
     assert voxel.fa == pytest.approx(0.78814398)

@@ -23,5 +23,6 @@ def test_every_key_of_format_1_keeps_its_type(tmp_path):
     assert not types_in(released) - types_in(record)
     assert record["format"] == released["format"]
     assert released["flag_bits"].items() <= record["flag_bits"].items()
+    assert record["diffusivity_scale"] == 1e-3
     assert record["prior"] == {"source": "weak"}
     assert record["verdict"] == {"level": "ok", "findings": []}

@@ -38,6 +38,7 @@ def record(result: FittedSubject) -> str:
         "signal_model": fit._signal.name,
         "options": result.options_used,
         "prior": _prior(result),
+        "diffusivity_scale": fit.diffusivity_scale,
         "seconds": round(result.seconds, 2),
         "voxels": result.evidence.counts,
         "flag_bits": FLAGS,
