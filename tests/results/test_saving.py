@@ -144,18 +144,16 @@ def test_other_files(path):
         load_fit(path)
 
 
-def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
+def test_a_save_beyond_the_quota_leaves_the_old_file(path):
+    resource, larger = pytest.importorskip("resource"), masked_fit(order=4)
     masked_fit().save(path)
-
-    class SmallDisk(io.FileIO):
-        def write(self, content):
-            if self.tell() + len(content) > 50_000:
-                raise OSError(errno.ENOSPC, "No space left on device")
-            return super().write(content)
-
-    with monkeypatch.context() as patched, pytest.raises(OSError, match="No space"):
-        patched.setattr(hdf5, "open", SmallDisk, raising=False)
-        masked_fit(order=4).save(path)
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, usual[1]))
+    try:
+        with pytest.raises(OSError, match="too large"):
+            larger.save(path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
     assert list(path.parent.iterdir()) == [path]
     assert_same_fit(load_fit(path), masked_fit())
 
