@@ -1,8 +1,9 @@
 """The result of a fit."""
 
-import functools
 import os
+import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -12,15 +13,15 @@ from dipy_rician.checks.evidence import Evidence
 from dipy_rician.diagnostics import Diagnostics
 from dipy_rician.inputs import gradients
 from dipy_rician.inputs.options import Options
+from dipy_rician.inputs.sigma_by_volume import varies_by_volume
 from dipy_rician.posterior import Posterior
 from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.results.arviz import inference_data
 from dipy_rician.results.estimates import OUTSIDE, Estimates, compact
 from dipy_rician.results.hdf5 import Saved, write_fit
 from dipy_rician.sampling.field.schedule import LOG_DENSITIES
+from dipy_rician.signals.editable_maps import EditableMaps
 from dipy_rician.signals.signal_model import SignalModel
-from dipy_rician.signals.tensor_maps import TensorMaps
-from dipy_rician.support.arrays import spread
 
 
 class Model(Protocol):
@@ -41,7 +42,7 @@ class Model(Protocol):
     def _arguments(self) -> dict[str, Any]: ...
 
 
-class BayesFit(TensorMaps):
+class BayesFit(EditableMaps):
     """What the fits of all signal models share. Slices of a fit share its estimates."""
 
     _arviz_names: tuple[str, ...] = ("fa", "md", "S0_hat", "sigma", "coefficients")
@@ -49,11 +50,7 @@ class BayesFit(TensorMaps):
     def __init__(self, model: Model, estimates: Estimates, rows: np.ndarray) -> None:
         self.model = model
         self._estimates = estimates
-        self._rows = np.asarray(rows)
-
-    @property
-    def _signal(self) -> SignalModel:
-        return self.model._signal
+        super().__init__(model._signal, estimates.parameters, np.asarray(rows))
 
     @property
     def _entry_names(self) -> dict[str, tuple[str, ...]]:
@@ -64,31 +61,25 @@ class BayesFit(TensorMaps):
 
     def _evidence(self, data: np.ndarray) -> Evidence:
         model = self.model
-        return Evidence(model._options, model._protocol, self._estimates, self._rows, data)
+        options = model._options
+        if varies_by_volume(options.sigma, data.shape):
+            options = replace(options, sigma=None)  # as it was fitted
+        return Evidence(options, model._protocol, self._estimates, self._rows, data)
 
     def __getitem__(self, index: Any) -> Self:
-        return self._with(self._estimates, self._rows[index])
+        part = self._with(self._estimates, self._rows[index])
+        part._take_edits(self, index)
+        return part
 
     def __reduce__(self) -> tuple:
-        return type(self), (self.model, *compact(self._estimates, self._rows))
+        return (
+            type(self),
+            (self.model, *compact(self._estimates, self._rows)),
+            self._edits() or None,
+        )
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self._signal.label}, shape {self.shape}>"
-
-    @functools.cached_property
-    def _inside(self) -> np.ndarray:  # type: ignore[override]
-        return np.asarray(self._rows >= 0)
-
-    @property
-    def _parameters(self) -> np.ndarray:  # type: ignore[override]
-        return self._of_voxels(self._estimates.parameters)
-
-    def _of_voxels(self, values: np.ndarray) -> np.ndarray:
-        """The rows of `values` that belong to this fit's fitted voxels."""
-        return values[self._rows[self._inside]]
-
-    def _map(self, values: np.ndarray) -> np.ndarray:
-        return spread(self._of_voxels(values), self._inside)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -103,6 +94,13 @@ class BayesFit(TensorMaps):
     @property
     def posterior(self) -> Posterior:
         """Draws, standard deviations and credible intervals of any map."""
+        if edits := self._edits():
+            warnings.warn(
+                f"This fit was edited in {' and '.join(edits)}, but its posterior is still that of "
+                f"the data. To edit the draws too, give a function that edits each, as in "
+                f"posterior.std(function).",
+                stacklevel=2,
+            )
         return Posterior(self)
 
     @property
@@ -185,8 +183,8 @@ class BayesFit(TensorMaps):
             The file, which is replaced if it exists. `load_fit` reads it.
         """
         model = self.model
-        saved = Saved(self._signal.name, model.gtab, model._arguments, self._estimates, self._rows)
-        write_fit(path, saved)
+        contents = self._estimates, self._rows, self._edits()
+        write_fit(path, Saved(self._signal.name, model.gtab, model._arguments, *contents))
 
     def to_arviz(self, names: str | Iterable[str] | None = None) -> Any:
         """Hand the kept draws to ArviZ, as one chain. Slice first: it holds them all at once.

@@ -1,5 +1,6 @@
 """The kurtosis model that a user holds, and its fit."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -7,10 +8,11 @@ from typing import Any
 import numpy as np
 from dipy.core.gradients import GradientTable
 from dipy.reconst import dki
+from dipy.reconst.weights_method import weights_method_wls_m_est
 from numpy.typing import ArrayLike
 
 from dipy_rician.fit import BayesFit
-from dipy_rician.inputs.dipy_keywords import warn_of_outliers
+from dipy_rician.inputs.dipy_keywords import warn_of_ignored
 from dipy_rician.model import BayesModel
 from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.signals.kurtosis import KurtosisSignal
@@ -52,7 +54,7 @@ class RicianKurtosisFit(BayesFit, KurtosisParameters, dki.DiffusionKurtosisFit):
         return {**super()._entry_names, "kt": KT_NAMES}
 
     def predict(
-        self, gtab: GradientTable, *, S0: ArrayLike | None = 1.0, step: int | None = None
+        self, gtab: GradientTable, S0: ArrayLike | None = 1.0, step: int | None = None
     ) -> np.ndarray:
         """Predict the noise-free signal.
 
@@ -96,8 +98,8 @@ class RicianKurtosisModel(BayesModel[RicianKurtosisFit]):
     n_samples, random_seed, num_threads, verbose : optional
         Likewise.
     fit_method, return_S0_hat, min_signal, step, *args, **kwargs : optional
-        Accepted so that calls of ``DiffusionKurtosisModel`` run unchanged. They have no effect. A
-        robust `fit_method` or a `weights_method` warns that no outliers are rejected.
+        Accepted so that calls of ``DiffusionKurtosisModel`` run unchanged. As in
+        `RicianBayesModel`, they do not change the fit, some warn, and some fill ``extra``.
 
     References
     ----------
@@ -158,7 +160,7 @@ class RicianKurtosisModel(BayesModel[RicianKurtosisFit]):
         return 1e-6 / -self.design_matrix.min()
 
     def multi_fit(
-        self, data: ArrayLike, *, mask: ArrayLike | None = None, **kwargs: Any
+        self, data: ArrayLike, mask: ArrayLike | None = None, **kwargs: Any
     ) -> tuple[RicianKurtosisFit, dict[str, Any]]:
         """Fit, as DIPY's method of this name is called.
 
@@ -167,14 +169,14 @@ class RicianKurtosisModel(BayesModel[RicianKurtosisFit]):
         data, mask : array_like
             As in `fit`.
         **kwargs
-            Unused.
+            As the model's.
 
         Returns
         -------
         fit : RicianKurtosisFit
         extra : dict
         """
-        return self.fit(data, mask), self.extra
+        return self._fit_with(kwargs, data, mask)
 
     def iterative_fit(
         self, data_thres: ArrayLike, *, mask: ArrayLike | None = None, **kwargs: Any
@@ -186,17 +188,27 @@ class RicianKurtosisModel(BayesModel[RicianKurtosisFit]):
         data_thres, mask : array_like
             As in `fit`.
         **kwargs
-            Unused.
+            As the model's.
 
         Returns
         -------
         fit : RicianKurtosisFit
         extra : dict
         """
-        warn_of_outliers("Reweighting", stacklevel=3)
-        return self.multi_fit(data_thres, mask=mask)
+        keywords = {"weights_method": weights_method_wls_m_est} | kwargs
+        return self._fit_with(keywords, data_thres, mask)
 
-    def predict(self, dki_params: np.ndarray, *, S0: ArrayLike = 1.0) -> np.ndarray:
+    def _fit_with(
+        self, keywords: dict[str, Any], data: ArrayLike, mask: ArrayLike | None
+    ) -> tuple[RicianKurtosisFit, dict[str, Any]]:
+        warn_of_ignored("WLS", (), keywords, stacklevel=3)
+        model = copy.copy(self)
+        model.kwargs = self.kwargs | keywords
+        fit = model.fit(data, mask)
+        fit.model = self
+        return fit, model.extra
+
+    def predict(self, dki_params: np.ndarray, S0: ArrayLike = 1.0) -> np.ndarray:
         """Predict the signal, as ``DiffusionKurtosisModel.predict`` does.
 
         Parameters

@@ -32,9 +32,11 @@ def load_fit(path: str | os.PathLike) -> BayesFit:
     OSError
         If the file is missing, as is the target of a link, or the disk fails to read it.
     """
-    name, gtab, options, estimates, rows = read_fit(path)
+    name, gtab, options, estimates, rows, edits = read_fit(path)
     # These were warned of when the model was first made.
     unchecked = {key: options.pop(key) for key in ("fit_method", "prior")}
     model = MODELS[name](gtab, prior="weak", **options)
     vars(model).update(unchecked)
-    return model._fit_type(model, estimates, rows)
+    fit = model._fit_type(model, estimates, rows)
+    fit.__setstate__(edits)
+    return fit

@@ -16,7 +16,7 @@ from dipy_rician.checks.convergence import convergence_message
 from dipy_rician.checks.finding import FindingWarning
 from dipy_rician.diagnostics import ConvergenceWarning
 from dipy_rician.fit import BayesFit, RicianBayesFit
-from dipy_rician.inputs.dipy_keywords import check_keywords
+from dipy_rician.inputs.dipy_keywords import check_keywords, extra_keys, warn_of_ignored
 from dipy_rician.inputs.gradients import read_protocol, require_spare_volumes
 from dipy_rician.inputs.options import (
     OPTION_NAMES,
@@ -24,9 +24,12 @@ from dipy_rician.inputs.options import (
     check_prior,
     read_options,
 )
+from dipy_rician.inputs.scan import describe_empty
+from dipy_rician.inputs.sigma_by_volume import with_sigma_by_voxel
 from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.priors.spatial import SpatialPrior, check_for_order
 from dipy_rician.results.collector import Collector
+from dipy_rician.results.dipy_extra import dipy_extra
 from dipy_rician.sampling.engines import ENGINES
 from dipy_rician.sampling.pipeline import plan_job, run_job, with_its_prior
 from dipy_rician.signals import basis
@@ -52,6 +55,8 @@ class BayesModel(ReconstModel, Generic[FitType]):
         self.args, self.kwargs = given["args"], given["kwargs"]
         self.extra: dict[str, Any] = {}
         check_keywords(type(self).__name__, options.fit_method, self.kwargs)
+        keywords = self.kwargs | {"step": options.step}
+        warn_of_ignored(options.fit_method, self.args, keywords, stacklevel=3)
         self.order = signal.terms[0].order
         if options.spatial is not None:
             check_for_order(options.spatial, self.order)
@@ -108,18 +113,25 @@ class BayesModel(ReconstModel, Generic[FitType]):
         ConvergenceWarning
             Once, if any voxel did not converge or could not be fitted.
         UserWarning
-            If tensors are fitted to data that need kurtosis, or kurtosis to too high a b-value.
+            If tensors are fitted to data that need kurtosis, or kurtosis to too high a b-value;
+            and if the mask is empty, which gives maps of 0.
         """
         engine, options = choice("engine", engine, ENGINES), self._options
         if options.prior is not self._checked_prior:
             check_prior(options.prior, self._protocol)
+        data = np.asanyarray(data)
+        options = with_sigma_by_voxel(options, self._protocol, data.shape)
         job = with_its_prior(plan_job(options, self._protocol, data, mask))
+        if not job.scan.mask.any():
+            warnings.warn(f"{describe_empty(job.scan.mask)} Every map is 0.", stacklevel=2)
         collector = Collector(job)
         if extras := run_job(job, collector.add, engine, checkpoint):
             collector.add_field(extras)
         estimates, rows = collector.estimates, collector.row_map()
         if message := convergence_message(options, self._signal, estimates, rows):
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        keys = extra_keys(self.fit_method, self.kwargs)
+        self.extra = dipy_extra(keys, self._protocol, job.scan, estimates.parameters, rows)
         fit = self._fit_type(self, estimates, rows)
         for finding in bend_findings(fit._evidence(job.scan.data)):
             warnings.warn(finding.message, FindingWarning, stacklevel=2)
@@ -143,7 +155,8 @@ class RicianBayesModel(BayesModel[RicianBayesFit]):
         smooths within regions but not across their borders.
     sigma : None, float, array_like or "pooled", optional
         The noise's standard deviation in each real channel. None estimates one a voxel, and
-        "pooled" one that is smooth in space. A number or a map is taken as known.
+        "pooled" one that is smooth in space. A number or a map is taken as known. One for each
+        volume, as from DIPY's ``estimate_sigma``, is taken as None, with a warning.
     n_coils : float, optional
         Above 1 the noise is non-central chi, as from a sum of squares. It need not be whole.
     positive : {True, "filter", False}, optional
@@ -181,8 +194,16 @@ class RicianBayesModel(BayesModel[RicianBayesFit]):
         Show a progress bar. By default it shows on a terminal or in a notebook, once a fit
         is slow.
     fit_method, return_S0_hat, min_signal, step, *args, **kwargs : optional
-        Accepted so that calls of ``TensorModel`` run unchanged. They have no effect. A robust
-        `fit_method` warns that no outliers are rejected, and `weights` that it is ignored.
+        Accepted so that calls of ``TensorModel`` run unchanged. They do not change the fit, and
+        those that promise something else, such as a robust `fit_method` or `weights`, warn.
+
+    Attributes
+    ----------
+    extra : dict
+        Of the last fit, with the data's shape: ``"leverages"`` if `return_leverages` is set, and
+        for a robust `fit_method` ``"robust"``, which marks the measurements that were used.
+    args, kwargs
+        The arguments that only DIPY's model has a use for.
 
     References
     ----------
@@ -229,7 +250,7 @@ class RicianBayesModel(BayesModel[RicianBayesFit]):
         """The design matrix of order 2, as in ``TensorModel``."""
         return dti.design_matrix(self.gtab)
 
-    def predict(self, dti_params: np.ndarray, *, S0: ArrayLike = 1.0) -> np.ndarray:
+    def predict(self, dti_params: np.ndarray, S0: ArrayLike = 1.0) -> np.ndarray:
         """Predict the signal of second-order tensors, as ``TensorModel.predict`` does.
 
         Parameters

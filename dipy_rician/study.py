@@ -3,10 +3,12 @@
 import warnings
 from collections.abc import Iterable
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from dipy_rician.checks.convergence import UNLEARNED
 from dipy_rician.diagnostics import ConvergenceWarning
+from dipy_rician.inputs.sigma_by_volume import with_sigma_by_voxel
 from dipy_rician.model import BayesModel
 from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.sampling.engines import count_threads
@@ -24,7 +26,8 @@ def _sample(scan: object, number: int) -> Sample:
         )
     model, data, mask = scan
     try:
-        sample = sample_scan(model._options, model._protocol, data, mask)
+        options = with_sigma_by_voxel(model._options, model._protocol, np.shape(data))
+        sample = sample_scan(options, model._protocol, data, mask)
     except ValueError as error:
         raise ValueError(f"Scan {number} (counting from 0): {error}") from error
     if not len(sample.signal):

@@ -10,6 +10,7 @@ from dipy.reconst import dki, dti
 
 FIT_METHODS: dict[str, Callable] = dki.common_fit_methods | dti.common_fit_methods
 ROBUST_METHODS = ("RESTORE", "RWLS", "RNLLS", "IRLS")
+LEAVING_OUT = "To leave a measurement out, set it to NaN."
 KEYWORDS = {"convexity_level"} | {
     name
     for method in (*dki.common_fit_methods.values(), *dti.common_fit_methods.values())
@@ -27,28 +28,49 @@ def read_fit_method(value: Any) -> str | Callable:
     return value
 
 
-def check_keywords(model: str, fit_method: str | Callable, keywords: dict[str, Any]) -> None:
-    """Refuse what DIPY does not know either, and warn of what promises more than we do."""
-    # DIPY hands a function of the user's own whatever keywords it is given.
-    own = inspect.signature(fit_method).parameters if callable(fit_method) else {}
-    if unknown := set(keywords) - KEYWORDS - set(own):
-        raise TypeError(f"{model}() got an unexpected keyword argument {min(unknown)!r}")
+def _robust_request(fit_method: str | Callable, keywords: dict[str, Any]) -> str:
+    """The argument that asks for outliers to be rejected; empty if none does."""
     name = getattr(fit_method, "__name__", "") if callable(fit_method) else str(fit_method)
     if name.upper() in ROBUST_METHODS or name.startswith(("restore", "robust", "iterative")):
-        warn_of_outliers(f"fit_method={name!r}", stacklevel=5)
-    elif keywords.get("weights_method") is not None:
-        warn_of_outliers("weights_method", stacklevel=5)
+        return f"fit_method={name!r}"
+    return "" if keywords.get("weights_method") is None else "weights_method"
+
+
+def check_keywords(model: str, fit_method: str | Callable, keywords: dict[str, Any]) -> None:
+    """Refuse what DIPY does not know either."""
+    # DIPY hands a function of the user's own whatever keywords it is given.
+    own = inspect.signature(fit_method).parameters if callable(fit_method) else {}
+    if any(each.kind is each.VAR_KEYWORD for each in own.values()):
+        return
+    if unknown := set(keywords) - KEYWORDS - set(own):
+        raise TypeError(f"{model}() got an unexpected keyword argument {min(unknown)!r}")
+
+
+def warn_of_ignored(
+    fit_method: str | Callable, args: tuple, keywords: dict[str, Any], stacklevel: int
+) -> None:
+    """Of the arguments that promise something other than what we do."""
+    reasons = {}
+    if asked := _robust_request(fit_method, keywords):
+        reasons[asked] = f"no outliers are rejected. {LEAVING_OUT}"
+    elif callable(fit_method) and fit_method not in FIT_METHODS.values():
+        reasons["A function as fit_method"] = "it is never called, since the fit is by sampling."
     if np.ndim(keywords.get("weights", True)):
-        warnings.warn(
-            "weights has no effect here: the noise law weighs the measurements. To leave one out, "
-            "set it to NaN.",
-            stacklevel=4,
-        )
+        reasons["weights"] = f"the noise law weighs the measurements. {LEAVING_OUT}"
+    if keywords.get("fail_is_nan"):
+        reasons["fail_is_nan"] = "a voxel that fails holds 0; see fit.diagnostics.unfitted."
+    if keywords.get("step") is not None and str(fit_method).upper() in ("NLS", "NLLS"):
+        reasons["step"] = "nor has it in DIPY's NLLS. Leave it out."
+    if args:
+        reasons["A positional argument after gtab"] = "give options by name, such as sigma=20."
+    for asked, reason in reasons.items():
+        warnings.warn(f"{asked} has no effect here: {reason}", stacklevel=stacklevel + 1)
 
 
-def warn_of_outliers(asked: str, stacklevel: int) -> None:
-    warnings.warn(
-        f"{asked} has no effect here: no outliers are rejected. To leave a measurement out, set "
-        f"it to NaN.",
-        stacklevel=stacklevel,
-    )
+def extra_keys(fit_method: str | Callable, keywords: dict[str, Any]) -> list[str]:
+    """What DIPY's model would put in `extra`."""
+    wanted = {
+        "robust": _robust_request(fit_method, keywords),
+        "leverages": keywords.get("return_leverages"),
+    }
+    return [key for key, asked in wanted.items() if asked]

@@ -44,17 +44,23 @@ def on_grid(name: str, values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
     return values
 
 
-def check_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
+def read_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
     if mask is None:
         return np.ones(shape, bool)
     mask = on_grid("mask", mask, shape)
     if mask.dtype.kind not in "fiub":
         raise ValueError(f"The mask must hold numbers or booleans, but its type is {mask.dtype}.")
-    inside = np.asarray((mask != 0) & ~np.isnan(mask))
-    if not inside.any():
-        raise ValueError(
-            f"The mask is empty: it selects 0 of {inside.size} voxels. Check it, or give none."
-        )
+    return np.asarray((mask != 0) & ~np.isnan(mask))
+
+
+def describe_empty(mask: np.ndarray) -> str:
+    return f"The mask is empty: it selects 0 of {mask.size} voxels. Check it, or give none."
+
+
+def check_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
+    """As `read_mask`, for callers that have no use for an empty one."""
+    if not (inside := read_mask(mask, shape)).any():
+        raise ValueError(describe_empty(inside))
     return inside
 
 
@@ -64,7 +70,7 @@ def check_sigma(sigma: float | np.ndarray, mask: np.ndarray) -> np.ndarray:
         return np.broadcast_to(float(sigma), mask.shape)
     sigma = on_grid("sigma map", sigma, mask.shape)
     inside = sigma[mask]
-    if (inside < 0).any() or not (np.isfinite(inside) & (inside > 0)).any():
+    if (inside < 0).any() or (inside.size and not (np.isfinite(inside) & (inside > 0)).any()):
         raise ValueError(
             f"sigma must be positive, but the map is not in {np.sum(~(inside > 0))} of the "
             f"{inside.size} voxels to fit. Give the standard deviation of the noise."
@@ -170,7 +176,7 @@ def survey(
     """Find the voxels with some signal, a usable σ, and enough measurements of their own."""
     volumes = np.arange(len(protocol.bvals))
     data = check_data(data, len(volumes))
-    inside = check_mask(mask, data.shape[:-1])
+    inside = read_mask(mask, data.shape[:-1])
     sigma_map = None if sigma is None else check_sigma(sigma, inside)
     scan = _usable_voxels(data, inside, sigma_map, protocol, np.zeros(len(volumes), bool))
     if (n := len(scan.voxels)) < 2:

@@ -38,6 +38,7 @@ class Saved(NamedTuple):
     options: dict[str, Any]  # the model's keyword arguments
     estimates: Estimates
     rows: np.ndarray
+    edits: dict[str, np.ndarray]  # the fit's arrays that were written to
 
 
 @contextlib.contextmanager
@@ -90,6 +91,7 @@ def write_fit(path: str | os.PathLike, saved: Saved) -> None:
         "options": _plain_options(saved.options),
         "voxels": {"rows": rows, "parameters": estimates.parameters, "draws": estimates.draws},
         "prior": {} if estimates.prior is None else as_plain(estimates.prior),
+        "edits": saved.edits,
         **{name: getattr(estimates, name) for name in GROUPS},
     }
     with atomic_path(path) as temporary, _open(temporary, "w") as file:
@@ -128,7 +130,8 @@ def _read_contents(file: h5py.File) -> Saved:
     name = file.attrs["signal_model"] if file.attrs["format_version"] > 1 else "tensor"
     if name not in SIGNAL_MODELS:
         raise ValueError(f"there is no signal model {name!r}")
-    return Saved(name, _gradient_table(_read_group(file["gtab"])), options, estimates, rows)
+    edits = _read_group(file["edits"]) if "edits" in file else {}
+    return Saved(name, _gradient_table(_read_group(file["gtab"])), options, estimates, rows, edits)
 
 
 def read_fit(path: str | os.PathLike) -> Saved:

@@ -43,6 +43,11 @@ class KurtosisParameters(TensorMaps):
         kt = ratio(entries, tensor[:, :3].mean(axis=1, keepdims=True) ** 2)
         return spread(np.c_[tensor, kt], self._inside)
 
+    def _harmonics_of(self, model_params: np.ndarray) -> np.ndarray:
+        variance = model_params[:, 12:] * model_params[:, :3].mean(axis=1, keepdims=True) ** 2
+        harmonics = variance @ basis.tensor_to_sh_matrix(4)[KT_ORDER]
+        return np.c_[super()._harmonics_of(model_params), harmonics]
+
     def _log_decay(self, bvals: np.ndarray, directions: np.ndarray) -> np.ndarray:
         variance = spread(self._variance_sh, self._inside) @ basis.harmonics(4, directions).T
         return super()._log_decay(bvals, directions) + bvals**2 / 6 * variance

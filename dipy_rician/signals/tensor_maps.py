@@ -37,6 +37,15 @@ class TensorMaps(dti.TensorFit):
     def _order(self) -> int:
         return basis.order_of(self._sh)
 
+    def _as_edited(self) -> "TensorMaps":
+        """The maps of what `model_params` holds now. Only a fit's can have been written to."""
+        return self
+
+    def _harmonics_of(self, model_params: np.ndarray) -> np.ndarray:
+        """For rows of `model_params`, the parameters after S0 that they determine."""
+        evals, evecs = model_params[:, None, :3], model_params[:, 3:12].reshape(-1, 3, 3)
+        return basis.tensor_to_sh(dti.lower_triangular(evals * evecs @ evecs.mT))
+
     def _diffusivity(self, directions: np.ndarray) -> np.ndarray:
         return self.diffusivity_sh @ basis.harmonics(self._order, directions).T
 
@@ -67,17 +76,18 @@ class TensorMaps(dti.TensorFit):
     @functools.cached_property
     def diffusivity_sh(self) -> np.ndarray:
         """Spherical harmonic coefficients of the diffusivity, in DIPY's default basis."""
-        return spread(self._sh, self._inside)
+        maps = self._as_edited()
+        return spread(maps._sh, maps._inside)
 
     @functools.cached_property
     def coefficients(self) -> np.ndarray:
         """The tensor's distinct entries, named by ``model.coefficient_names``."""
-        return basis.sh_to_tensor(self.diffusivity_sh)
+        return basis.sh_to_tensor(self._as_edited().diffusivity_sh)
 
     @property
     def matrix_form(self) -> np.ndarray:
         """The tensor as a symmetric matrix: 6×6 at order 4. See `basis.tensor_to_matrix`."""
-        return basis.tensor_to_matrix(self.coefficients)
+        return basis.tensor_to_matrix(self._as_edited().coefficients)
 
     @property
     def matrix_evals(self) -> np.ndarray:
@@ -116,7 +126,8 @@ class TensorMaps(dti.TensorFit):
     @functools.cached_property
     def shm_coeff(self) -> np.ndarray:
         """The constant-solid-angle ODF in harmonics of order 8, as DIPY's trackers take it."""
-        return spread(odf_harmonics(self._sh), self._inside)
+        maps = self._as_edited()
+        return spread(odf_harmonics(maps._sh), maps._inside)
 
     def adc(self, sphere: Sphere) -> np.ndarray:
         """Evaluate the diffusivity function, at the model's full order.
@@ -130,7 +141,7 @@ class TensorMaps(dti.TensorFit):
         -------
         ndarray (..., vertices)
         """
-        return self._diffusivity(sphere.vertices)
+        return self._as_edited()._diffusivity(sphere.vertices)
 
     def odf(self, sphere: Sphere) -> np.ndarray:
         """Evaluate the constant-solid-angle orientation distribution function.
@@ -145,13 +156,14 @@ class TensorMaps(dti.TensorFit):
         ndarray (..., vertices)
             ``TensorFit.odf`` at order 2, and the series `shm_coeff` above.
         """
+        maps = self._as_edited()
         if self._order > 2:
-            return self.shm_coeff @ basis.harmonics(ODF_ORDER, sphere.vertices).T
-        values = tensor_odf(self.evals[self._inside], self.evecs[self._inside], sphere.vertices)
-        return spread(values, self._inside)
+            return maps.shm_coeff @ basis.harmonics(ODF_ORDER, sphere.vertices).T
+        values = tensor_odf(maps.evals[maps._inside], maps.evecs[maps._inside], sphere.vertices)
+        return spread(values, maps._inside)
 
     def predict(
-        self, gtab: GradientTable, *, S0: ArrayLike | None = None, step: int | None = None
+        self, gtab: GradientTable, S0: ArrayLike | None = None, step: int | None = None
     ) -> np.ndarray:
         """Predict the noise-free signal, at the model's full order.
 
@@ -168,7 +180,8 @@ class TensorMaps(dti.TensorFit):
         -------
         ndarray (..., volumes)
         """
-        signal = self._log_decay(weightings(gtab.bvals, gtab.bvecs), unit_vectors(gtab.bvecs))
+        bvals, directions = weightings(gtab.bvals, gtab.bvecs), unit_vectors(gtab.bvecs)
+        signal = self._as_edited()._log_decay(bvals, directions)
         np.exp(signal, out=signal)
         signal *= np.asarray(self.model_S0 if S0 is None else S0)[..., None]
         return signal
@@ -207,12 +220,13 @@ class TensorMaps(dti.TensorFit):
         npeaks = checked.whole_number("npeaks", npeaks, 1)
         threshold = checked.number("relative_peak_threshold", relative_peak_threshold, 0, 1)
         separation = checked.number("min_separation_angle", min_separation_angle, 0, 90)
-        inside = self._inside
+        maps = self._as_edited()
+        inside = maps._inside
         if self._order == 2:
-            found = tensor_peaks(self.evals[inside], self.evecs[inside], sphere, npeaks)
+            found = tensor_peaks(maps.evals[inside], maps.evecs[inside], sphere, npeaks)
         else:
-            found = harmonic_peaks(self.shm_coeff[inside], sphere, npeaks, threshold, separation)
-        pam = peaks_and_metrics(found, self.shm_coeff, inside, sphere)
+            found = harmonic_peaks(maps.shm_coeff[inside], sphere, npeaks, threshold, separation)
+        pam = peaks_and_metrics(found, maps.shm_coeff, inside, sphere)
         if affine is not None:  # an attribute of None would override save_pam's own argument
             pam.affine = checked.affine_matrix(affine)
         return pam

@@ -71,7 +71,6 @@ def test_kinds_of_mask(mask):
     ("data", "mask", "message"),
     [
         (DATA, MASK.T, r"mask has shape \(2, 3\).* shape \(3, 2\)"),
-        (DATA, MASK * 0, "empty: it selects 0 of 6"),
         (DATA, MASK.astype(str), "numbers or booleans"),
         (DATA[..., :-1], None, r"has 65 volumes.* have 64"),
         (np.ones((8, 8, 4)), None, r"has 65 volumes.*\(8, 8, 4\)"),
