@@ -105,7 +105,7 @@ def test_methods_equal_dipys(fitted, twin):
     [
         {"fit_method": "OLS", "return_leverages": True, "return_S0_hat": True, "min_signal": 1},
         {"fit_method": "CWLS", "cvxpy_solver": "CLARABEL", "convexity_level": 4},
-        {"fit_method": "nlls", "jac": False, "fail_is_nan": True},
+        {"fit_method": "nlls", "jac": False, "fail_is_nan": False},
         {"fit_method": dki.ls_fit_dki},
     ],
     ids=["OLS", "CWLS", "NLLS", "a function"],

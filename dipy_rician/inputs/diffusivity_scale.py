@@ -12,7 +12,7 @@ from dipy_rician.inputs.scan import Scan
 from dipy_rician.inputs.scatter import Smoothed, sigma_from_scatter, smoothed, without_floor
 
 LIVING_TISSUE = 1e-3  # mm²/s
-USUAL_MD = 0.8  # in units of the scale
+SLOWEST, USUAL_MD, FASTEST = 0.35, 0.8, 5.0  # of tissue that a scale suits, in units of it
 FEWEST_VOXELS, MOST_VOXELS = 16, 1000
 # Tissue loses this share of its magnitude, and this many standard errors, by the highest shell.
 LEAST_DECAY, SIGNIFICANT = 0.05, 2.0
@@ -103,13 +103,26 @@ def typical_diffusivity(scan: Scan, protocol: Protocol, n_coils: float) -> float
     return float(max(slowest, min(living, DEEPEST_FIRST_SHELL / b[hidden])))
 
 
+def _plainly_living(scan: Scan, protocol: Protocol) -> bool:
+    """A quick answer for callers that fit one voxel at a time. The floor only slows a decay."""
+    if len(scan.voxels) != 1:
+        return False
+    members = protocol.shell_members / protocol.shell_members.sum(axis=1, keepdims=True)
+    b, means = members @ protocol.bvals, members @ scan.signal(slice(None), scan.maxima)[0]
+    decay = (b[1:] - b[0]) * LIVING_TISSUE / protocol.unit
+    slowest, fastest = (means[0] * np.exp(-bound * decay) for bound in (SLOWEST, FASTEST / 2))
+    return bool(((fastest < means[1:]) & (means[1:] < slowest)).all())
+
+
 def diffusivity_scale(scan: Scan, protocol: Protocol, n_coils: float) -> float:
     """That of living tissue in the table's unit, unless the data are far from it.
 
     It then moves by a power of 2. The coarse steps keep one voxel from affecting another.
     """
     scale = LIVING_TISSUE / protocol.unit
+    if _plainly_living(scan, protocol):
+        return scale
     typical = typical_diffusivity(scan, protocol, n_coils)
-    if typical is None or 0.35 < typical / scale < 5:
+    if typical is None or SLOWEST < typical / scale < FASTEST:
         return scale
     return float(scale * 2.0 ** np.round(np.log2(typical / (USUAL_MD * scale))))

@@ -11,9 +11,10 @@ from dipy.reconst import dki, dti
 FIT_METHODS: dict[str, Callable] = dki.common_fit_methods | dti.common_fit_methods
 ROBUST_METHODS = ("RESTORE", "RWLS", "RNLLS", "IRLS")
 LEAVING_OUT = "To leave a measurement out, set it to NaN."
+FUNCTIONS = (*dki.common_fit_methods.values(), *dti.common_fit_methods.values())
 KEYWORDS = {"convexity_level"} | {
     name
-    for method in (*dki.common_fit_methods.values(), *dti.common_fit_methods.values())
+    for method in FUNCTIONS
     for name, parameter in inspect.signature(method).parameters.items()
     if parameter.kind is parameter.KEYWORD_ONLY
 }
@@ -53,7 +54,7 @@ def warn_of_ignored(
     reasons = {}
     if asked := _robust_request(fit_method, keywords):
         reasons[asked] = f"no outliers are rejected. {LEAVING_OUT}"
-    elif callable(fit_method) and fit_method not in FIT_METHODS.values():
+    elif callable(fit_method) and fit_method not in FUNCTIONS:
         reasons["A function as fit_method"] = "it is never called, since the fit is by sampling."
     if np.ndim(keywords.get("weights", True)):
         reasons["weights"] = f"the noise law weighs the measurements. {LEAVING_OUT}"

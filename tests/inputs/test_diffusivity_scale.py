@@ -69,6 +69,12 @@ def test_gaps_do_not_pass_for_noise(slowing, expected):
     assert scale_of(HIGH_B, data, n_coils=16) == expected
 
 
+@pytest.mark.parametrize(("slowing", "expected"), [(1, 1e-3), (4, 2.5e-4)])
+def test_one_voxel(slowing, expected):
+    data = phantom.add_noise(phantom.signal(HIGH_B, TENSORS["white"][0] / slowing), 40, 0)
+    assert scale_of(HIGH_B, data) == expected
+
+
 def test_fixed_tissue_in_a_bright_bath():
     tissue, bath = (phantom.signal(HIGH_B, TENSORS["grey"] * speed) for speed in (0.25, 2.5))
     assert scale_of(HIGH_B, phantom.add_noise(np.r_[tissue, 3 * bath, 3 * bath], 20, 0)) == 2.5e-4
