@@ -5,10 +5,12 @@ from libc.math cimport exp, log
 from dipy_rician.kernels.density.positivity cimport REJECT, read_positivity
 from dipy_rician.kernels.density.target cimport Target
 from dipy_rician.kernels.mixture.prior cimport Mixture, new_table, select_components
-from dipy_rician.kernels.mixture.variational cimport Variational, improve, new_variational
+from dipy_rician.kernels.mixture.variational cimport (
+    Variational, improve, is_moderate, new_variational,
+)
 from dipy_rician.kernels.numerics.gaussian cimport Gaussian
 from dipy_rician.kernels.numerics.lanes cimport (
-    CHOICES, choose, clear, clip, copy, every_lane, indicator, lane, less, new_lanes, pick,
+    CHOICES, choose, clear, clip, copy, indicator, lane, less, new_lanes, pick,
     reciprocal, splat, to_indices, vfloat, vmask,
 )
 from dipy_rician.kernels.numerics.linalg cimport (
@@ -71,14 +73,6 @@ cdef inline Approximations new_approximations(
     for k in range(CHOICES):
         a.shares[k] = a.log_shares[k] = 0
     return a
-
-
-cdef inline vmask is_moderate(const vfloat* values, int n) noexcept nogil:
-    cdef vmask fine = every_lane(True)
-    cdef int j
-    for j in range(n):
-        fine &= less(splat(-1e30), values[j]) & less(values[j], splat(1e30))
-    return fine
 
 
 cdef inline void keep_component(Target* t, Approximations* a, int k, vfloat height) noexcept nogil:

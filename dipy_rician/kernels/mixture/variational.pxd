@@ -18,8 +18,8 @@ from dipy_rician.kernels.density.rice cimport (
 )
 from dipy_rician.kernels.density.target cimport Point, Target, new_point
 from dipy_rician.kernels.numerics.lanes cimport (
-    absolute, clear, clip, copy, exponential, indicator, less, logarithm, maximum, minimum,
-    new_lanes, reciprocal, splat, square_root, vfloat,
+    absolute, clear, clip, copy, every_lane, exponential, indicator, less, logarithm, maximum,
+    minimum, new_lanes, reciprocal, splat, square_root, vfloat, vmask,
 )
 from dipy_rician.kernels.numerics.linalg cimport (
     Matrix, cholesky, diagonal, dot, invert, log_determinant, multiply, new_factor, new_matrix,
@@ -74,6 +74,14 @@ cdef inline Variational new_variational(list owner, const Target* t, object prob
     q.on_signal = new_lanes(owner, t.m)
     q.on_both = new_lanes(owner, t.m)
     return q
+
+
+cdef inline vmask is_moderate(const vfloat* values, int n) noexcept nogil:
+    cdef vmask fine = every_lane(True)
+    cdef int j
+    for j in range(n):
+        fine &= less(splat(-1e30), values[j]) & less(values[j], splat(1e30))
+    return fine
 
 
 cdef inline void average_over_nodes(Target* t, Variational* q) noexcept nogil:

@@ -13,7 +13,9 @@ from dipy_rician.kernels.convergence.trace cimport Trace, record_copies
 from dipy_rician.kernels.density.positivity cimport FILTER, REJECT, Constraint, all_positive
 from dipy_rician.kernels.density.posterior cimport evaluate, log_posterior
 from dipy_rician.kernels.density.target cimport Point, Target, new_point
+from dipy_rician.kernels.mixture.variational cimport Variational, new_variational
 from dipy_rician.kernels.moves.bend cimport Bend, apply_bend, new_bend, set_bend
+from dipy_rician.kernels.moves.ladder cimport mean_weighting, needs_ladder, set_ladder, shear
 from dipy_rician.kernels.moves.mixture_proposal cimport (
     MixtureProposal, Origin, new_mixture_proposal, propose_in_mixture, refit_shares,
     reset_mixture_proposal,
@@ -23,8 +25,8 @@ from dipy_rician.kernels.moves.proposal cimport (
     split,
 )
 from dipy_rician.kernels.numerics.lanes cimport (
-    LANES, allocate, best_lane, choose, exponential, indicator, lane, lane_sum, less, maximum,
-    minimum, new_lanes, set_lane, splat, vfloat, vmask,
+    LANES, allocate, best_lane, choose, copy, exponential, indicator, lane, lane_sum, less,
+    maximum, minimum, new_lanes, set_lane, splat, vfloat, vmask,
 )
 from dipy_rician.kernels.numerics.rng cimport Generator, uniform
 
@@ -32,6 +34,7 @@ from dipy_rician.kernels.numerics.rng cimport Generator, uniform
 cdef enum:
     # Lengths of pilot runs, in draws. Each is twice as long as the one before.
     FIRST_PILOT = 64
+    LADDER_PILOT = 256
     SPLIT_AFTER = 256
     LONGEST_PILOT = 2048
     # Of each refit of a split proposal. A single Gaussian needs one.
@@ -43,6 +46,8 @@ cdef extern from *:
     const double GOOD_SHARE "0.9"
     # Under a mixture the first proposal is fitted already, and a short run's refit spoils it.
     const double GOOD_MIXTURE_SHARE "0.55"
+    # A ladder is wide on purpose, and no refit gets much further.
+    const double GOOD_LADDER_SHARE "0.3"
     # After the longest run, a proposal with less than this is given up for Hamiltonian moves.
     const double LEAST_SHARE "0.05"
     # Above 1, so that a refit still counts for a little when the share is 1.
@@ -53,9 +58,12 @@ cdef extern from *:
 
 cdef struct Independence:
     Proposal proposal
-    # Offsets become points through the bend, or under a mixture prior through its components.
+    # Offsets become points through the bend, a mixture prior's components, or a ladder's shear.
     Bend bend
     MixtureProposal mixture
+    bint on_ladder
+    Variational rungs
+    float weighting
     int pilot               # the length of the next pilot run
     Point trial
     vfloat* offsets         # of each round of a pilot run
@@ -65,11 +73,13 @@ cdef struct Independence:
     double position         # how far the line reaches beyond the last step, in strides
 
 
-cdef inline Independence new_independence(list owner, const Target* t):
+cdef inline Independence new_independence(list owner, const Target* t, object problem):
     cdef Independence s
     s.proposal = new_proposal(owner, t.size)
     s.bend = new_bend(owner, t.p)
     s.mixture = new_mixture_proposal(owner, t)
+    s.rungs = new_variational(owner, t, problem, False)
+    s.weighting = mean_weighting(t)
     s.trial = new_point(owner, t.p)
     s.offsets = <vfloat*>allocate(owner, LONGEST_PILOT * t.size * sizeof(float))
     s.origins = <Origin*>allocate(owner, LONGEST_PILOT // LANES * sizeof(Origin))
@@ -85,13 +95,17 @@ cdef inline void reset_independence(
 
     Clobbers: all.
     """
+    s.pilot, s.on_ladder = FIRST_PILOT, False
     if s.mixture.components:
         reset_mixture_proposal(t, &s.mixture, mode, &s.trial)
     else:
         set_bend(t, &s.bend, mode, information)
-    s.pilot = FIRST_PILOT
-    set_laplace(&s.proposal, information)
-    s.proposal.standard = s.mixture.components != NULL
+        s.on_ladder = needs_ladder(t, mode, &s.trial) and set_ladder(t, &s.rungs, mode, &s.proposal)
+    if s.on_ladder:
+        s.pilot = LADDER_PILOT
+    else:
+        set_laplace(&s.proposal, information)
+        s.proposal.standard = s.mixture.components != NULL
 
 
 cdef inline vfloat weigh_proposals(
@@ -108,6 +122,11 @@ cdef inline vfloat weigh_proposals(
         log_proposal = propose_in_mixture(
             t, &s.mixture, &s.proposal, rng, offsets, s.trial.x, &s.origins[round_number]
         )
+    elif s.on_ladder:
+        log_proposal = draw_offsets(&s.proposal, rng, offsets)
+        s.trial.x[t.p] = s.bend.mode[t.p]
+        copy(offsets, s.trial.x, t.size)
+        shear(t, s.weighting, s.trial.x)
     else:
         log_proposal = draw_offsets(&s.proposal, rng, offsets)
         log_proposal -= apply_bend(t, &s.bend, offsets, s.trial.x)
@@ -143,14 +162,14 @@ cdef inline int independence_round(
     return hit
 
 
-cdef inline bint is_only_move(const Independence* s) noexcept nogil:
-    """Local moves cross between a plateau and its edge more slowly than the worst proposal."""
-    return s.mixture.components and s.mixture.has_plateau
+cdef inline bint is_at_floor(const Independence* s) noexcept nogil:
+    return s.mixture.has_plateau if s.mixture.components else s.on_ladder
 
 
 cdef inline bint is_good(const Independence* s, float share) noexcept nogil:
     """Is this share of effective draws enough to spare the next pilot run?"""
     cdef double good = GOOD_MIXTURE_SHARE if s.mixture.components else GOOD_SHARE
+    good = GOOD_LADDER_SHARE if s.on_ladder else good
     return share >= good * cbrt(<double>FIRST_PILOT / s.pilot)
 
 
@@ -205,7 +224,7 @@ cdef inline bint warm_up_independence(
         if s.pilot > SPLIT_AFTER and s.proposal.used == 1:
             split(&s.proposal)
         share = pilot_run(t, s, constraint, positivity, rng)
-        if s.pilot > LONGEST_PILOT and share > (0 if is_only_move(s) else LEAST_SHARE):
+        if s.pilot > LONGEST_PILOT and share > (0 if is_at_floor(s) else LEAST_SHARE):
             break
         if share == 0:
             return False

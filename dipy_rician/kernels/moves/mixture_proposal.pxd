@@ -4,6 +4,8 @@ Offsets come from proposal.pxd, in standard deviations, and the label's Gaussian
 point. Near the noise floor, some points are drawn on the plateau instead.
 """
 
+from libc.math cimport exp
+
 from dipy_rician.kernels.density.target cimport Point, Target
 from dipy_rician.kernels.mixture.approximation cimport (
     Approximations, draw_labels, of_label, set_share,
@@ -25,7 +27,11 @@ from dipy_rician.kernels.numerics.rng cimport Generator, uniform
 cdef extern from *:
     # The plateau is proposed unless its evidence is lower by this many nats than the Gaussians'.
     const float NEGLIGIBLE_PLATEAU "7.0f"
-    # Its share of each label's draws at first, and the bounds within which pilot runs refit that.
+    # A component that lies wholly on the plateau is far from the mode, and its Gaussian does not
+    # get there. So this share of the labels is drawn evenly, or less beyond this many nats.
+    const double EVEN_SHARE "0.4"
+    const double EVEN_WITHIN "3.0"
+    # The plateau's share of each label's draws at first, and the bounds on refits of that.
     const float FIRST_PLATEAU_SHARE "0.25f"
     const double LEAST_PLATEAU_SHARE "0.1"
     const double MOST_PLATEAU_SHARE "0.9"
@@ -61,9 +67,12 @@ cdef inline void reset_mixture_proposal(
     cdef int k
     scratch.x[t.p] = mode[t.p]
     m.plateau = fit_plateau(t, scratch)
-    m.has_plateau = (
-        lane(m.plateau.log_evidence, 0) > m.components.log_evidence - NEGLIGIBLE_PLATEAU
-    )
+    cdef Approximations* a = m.components
+    cdef double lag = a.log_evidence - lane(m.plateau.log_evidence, 0)
+    cdef double even = EVEN_SHARE * exp(min(EVEN_WITHIN - lag, 0.0))
+    m.has_plateau = lag < NEGLIGIBLE_PLATEAU
+    for k in range(a.prior.n if m.has_plateau else 0):
+        set_share(a, k, (1 - even) * a.shares[k] + even / a.prior.n)
     for k in range(CHOICES):
         m.plateau_shares[k] = FIRST_PLATEAU_SHARE
 

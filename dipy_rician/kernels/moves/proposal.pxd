@@ -1,8 +1,9 @@
 """The independence sampler's proposal: a mixture of Gaussians.
 
 It starts as the Laplace approximation alone. Pilot runs refit it by importance sampling, and
-split it if the posterior is too skewed for one Gaussian. Each component has a wider twin for
-the tails. The mixture is of offsets from the mode; bend.pxd turns those into points.
+split it if the posterior is too skewed for one Gaussian; near the noise floor it starts from
+ladder.pxd instead. Each component has a wider twin for the tails. The mixture is of offsets from
+the mode; bend.pxd turns those into points.
 """
 
 from libc.math cimport log, sqrt
@@ -19,7 +20,8 @@ from dipy_rician.kernels.numerics.rng cimport Generator, normals, uniform
 
 
 cdef enum:
-    COMPONENTS = 3
+    COMPONENTS = 8          # at most, as in a ladder
+    SPLIT_INTO = 3
 
 cdef extern from *:
     # Twins' shares of the draws, at first and once a pilot run has found the proposal poor. They
@@ -42,7 +44,7 @@ cdef extern from *:
 
 cdef struct Proposal:
     int size
-    int used                # 1 or COMPONENTS
+    int used                # 1, SPLIT_INTO or COMPONENTS
     bint standard           # still one Gaussian of mean 0 and unit covariance
     Gaussian parts[COMPONENTS]
     float shares[COMPONENTS]
@@ -90,14 +92,14 @@ cdef inline void split(Proposal* q) noexcept nogil:
     cdef vfloat* mean_diffusivity = whole.factor + triangle(1)
     cdef vfloat spread = square_root(dot(mean_diffusivity, mean_diffusivity, 2)), step
     cdef int j, k
-    for k in range(1, COMPONENTS):
+    for k in range(1, SPLIT_INTO):
         copy(whole.factor, q.parts[k].factor, triangle(q.size) + q.size)
         forget_draws(&q.parts[k])
     for j in range(q.size):
         step = dot(whole.factor + triangle(j), mean_diffusivity, min(j + 1, 2)) / spread
         q.parts[1].mean[j] = whole.mean[j] - LOWER_SHIFT * step
         q.parts[2].mean[j] = whole.mean[j] + UPPER_SHIFT * step
-    q.used, q.standard = COMPONENTS, False
+    q.used, q.standard = SPLIT_INTO, False
     q.shares[0], q.shares[1], q.shares[2] = MIDDLE_SHARE, LOWER_SHARE, UPPER_SHARE
     set_tails(q, q.wide_share)
 

@@ -24,7 +24,7 @@ from dipy_rician.kernels.moves.hamiltonian cimport (
     reset_hamiltonian, tune_hamiltonian, warm_up_hamiltonian,
 )
 from dipy_rician.kernels.moves.independence cimport (
-    LONGEST_PILOT, Independence, independence_round, is_only_move, new_independence,
+    LONGEST_PILOT, Independence, independence_round, is_at_floor, new_independence,
     reset_independence, warm_up_independence,
 )
 from dipy_rician.kernels.moves.laplace_step cimport (
@@ -49,6 +49,8 @@ cdef enum:
     # The limit for the last independent proposal. What follows it, Hamiltonian moves, takes up to
     # MAX_LEAPS gradients a draw.
     MAX_DRAWS_PER_ESS_AT_LAST = 40
+    # At the noise floor, local moves are so slow that even a poor proposal is better.
+    MAX_DRAWS_PER_ESS_AT_FLOOR = 200
     NO_LIMIT = 0
 
     # The length of warm-up trades time against the chance of having to warm up again.
@@ -120,7 +122,7 @@ cdef inline Chain new_chain(list owner, object problem, object settings, const b
     c.singular_below = settings.singular_below
     c.stop = stop
     c.trace = new_trace(owner, c.target.p, c.rule.max_sweeps)
-    c.independence = new_independence(owner, &c.target)
+    c.independence = new_independence(owner, &c.target, problem)
     c.hamiltonian = new_hamiltonian(owner, &c.target)
     c.counts = new_counts(owner, &c.target)
     c.laplace = new_laplace(owner, c.target.p)
@@ -290,7 +292,9 @@ cdef inline Outcome run_chain(Chain* c, int positivity) noexcept nogil:
         c.move = INDEPENDENCE
         limit = MAX_DRAWS_PER_ESS
         if c.independence.pilot > LONGEST_PILOT:
-            limit = NO_LIMIT if is_only_move(&c.independence) else MAX_DRAWS_PER_ESS_AT_LAST
+            limit = MAX_DRAWS_PER_ESS_AT_LAST
+            if is_at_floor(&c.independence):
+                limit = MAX_DRAWS_PER_ESS_AT_FLOOR
         outcome = collect(c, positivity, limit)
         if outcome == FINISHED or (outcome == TOO_FEW_POSITIVE and positivity == FILTER):
             return outcome

@@ -1,0 +1,143 @@
+"""The proposal for a voxel whose weighted signal is near the noise floor, at a high b-value.
+
+Its data fix the signals' total power, but hardly tell whether that is signal or noise, or which
+directions it lies along. So the posterior is a cone, in which the mean diffusivity rises with the
+anisotropy. A short pilot run from the mode can miss a fifth of it, and not know.
+
+`shear` straightens the cone. What is left is covered by a ladder of Gaussians, with less signal
+and more anisotropy on each rung.
+"""
+
+from dipy_rician.kernels.density.rice cimport predict, rice_likelihood
+from dipy_rician.kernels.density.target cimport Point, Target
+from dipy_rician.kernels.mixture.plateau cimport fit_plateau
+from dipy_rician.kernels.mixture.variational cimport Variational, improve, is_moderate
+from dipy_rician.kernels.moves.proposal cimport COMPONENTS, FIRST_WIDE_SHARE, Proposal, set_tails
+from dipy_rician.kernels.numerics.gaussian cimport forget_draws
+from dipy_rician.kernels.numerics.lanes cimport (
+    LANES, broadcast, clear, copy, every_lane, exponential, lane, lane_holds, logarithm, minimum,
+    reciprocal, set_lane, splat, vfloat, vmask,
+)
+from dipy_rician.kernels.numerics.linalg cimport cholesky, diagonal, entry, multiply, triangle
+
+
+cdef enum:
+    LADDER_STEPS = 6
+
+cdef extern from *:
+    # The mode's lead in log likelihood over a voxel with no weighted signal at all. Where it is
+    # larger, or the mean b·(diffusivity scale) is smaller, the bend does as well and costs less.
+    const float NEAR_FLOOR "8.0f"
+    const float HIGH_WEIGHTING "1.4f"
+    # Rungs lie this far in b·MD beyond a signal that explains all the measured power, and then
+    # further by a factor each: from S/σ of about 3 to 0.6.
+    const float FIRST_RUNG "0.1f"
+    const float RUNG_FACTOR "1.38f"
+    # Their standard deviation over that distance, so that they overlap.
+    const float RUNG_WIDTH "0.4f"
+
+
+cdef inline float mean_weighting(const Target* t) noexcept nogil:
+    """Of b times the diffusivity scale, over the weighted volumes."""
+    cdef float total = 0
+    cdef int i, count = 0
+    for i in range(t.m):
+        total -= entry(&t.design, i, 1)
+        count += entry(&t.design, i, 1) != 0
+    return total / count
+
+
+cdef inline bint needs_ladder(Target* t, const vfloat* mode, Point* scratch) noexcept nogil:
+    """Only for tensors under the weak prior. Under the flat one the cone has no end.
+
+    Clobbers: all.
+    """
+    if not t.volume_size or t.partners[1] != 1 or mean_weighting(t) < HIGH_WEIGHTING:
+        return False
+    copy(mode, scratch.x, t.p + 1)
+    predict(t, mode)
+    rice_likelihood(t, scratch, False)
+    cdef vfloat at_mode = scratch.log_likelihood
+    fit_plateau(t, scratch)
+    return lane(at_mode - scratch.log_likelihood, 0) < NEAR_FLOOR
+
+
+cdef inline void shear(Target* t, float weighting, vfloat* x) noexcept nogil:
+    """Raise the mean diffusivity so that the anisotropy adds no power. The Jacobian is 1.
+
+    Clobbers: t.column, t.work.
+    """
+    cdef vfloat power = splat(0)
+    cdef int i, count = 0
+    copy(x, t.column, t.p)
+    t.column[0] = t.column[1] = splat(0)
+    multiply(&t.design, t.column, t.work)
+    for i in range(t.m):
+        if entry(&t.design, i, 1):
+            power += exponential(2.0 * t.work[i])
+            count += 1
+    x[1] += logarithm(power / splat(count)) / splat(2 * weighting)
+
+
+cdef inline vfloat foot_of_ladder(const Target* t, const vfloat* mode) noexcept nogil:
+    """The b·MD from which rungs are counted."""
+    cdef vfloat power = t.min_squares, count = splat(0)
+    cdef int i
+    for i in range(t.m):
+        if entry(&t.design, i, 1):
+            power += t.y[i] * t.y[i]
+            count += t.present[i]
+    cdef float weighting = mean_weighting(t)
+    return minimum(mode[0] - 0.5 * logarithm(power / count), weighting * mode[1] - FIRST_RUNG)
+
+
+cdef inline void fit_rungs(Target* t, Variational* q, const vfloat* mode, int first) noexcept nogil:
+    """Fit `q` with the mean diffusivity held near a rung in each lane, from the `first` on.
+
+    Clobbers: all.
+    """
+    cdef vfloat distance = splat(0), mean = t.mean[1], precision = t.precision[1]
+    cdef float weighting = mean_weighting(t)
+    cdef int i, _step
+    for i in range(LANES):
+        set_lane(&distance, i, FIRST_RUNG * RUNG_FACTOR ** min(first + i, COMPONENTS - 1))
+    distance /= splat(weighting)
+    copy(mode, q.centre.x, t.p + 1)
+    q.centre.x[1] = t.mean[1] = foot_of_ladder(t, mode) / splat(weighting) + distance
+    t.precision[1] = reciprocal(RUNG_WIDTH * RUNG_WIDTH * distance * distance)
+    clear(q.spreads, t.m)
+    for _step in range(LADDER_STEPS):
+        improve(t, q)
+    t.mean[1], t.precision[1] = mean, precision
+    # The fit finds one direction for the signal, and any other would do. Once sheared, the
+    # anisotropy has little to do with the rest.
+    for i in range(2, t.p):
+        q.covariance[diagonal(i)] += reciprocal(reciprocal(distance * distance) + t.precision[i])
+        clear(q.covariance + triangle(i), 2)
+        q.covariance[triangle(t.p) + i] = splat(0)
+
+
+cdef inline bint set_ladder(
+    Target* t, Variational* q, const vfloat* mode, Proposal* proposal
+) noexcept nogil:
+    """Make a component of each rung. Its draws are points, once sheared. False if a fit failed.
+
+    Clobbers: all, and the proposal.
+    """
+    cdef vmask fine = every_lane(False)
+    cdef int k, which
+    for k in range(COMPONENTS):
+        which = k % LANES
+        if which == 0:
+            fit_rungs(t, q, mode, k)
+            fine = cholesky(q.covariance, t.size)
+            fine &= is_moderate(q.covariance, triangle(t.size)) & is_moderate(q.centre.x, t.size)
+        if not lane_holds(fine, which):
+            return False
+        broadcast(q.centre.x, which, proposal.parts[k].mean, t.size)
+        broadcast(q.covariance, which, proposal.parts[k].factor, triangle(t.size) + t.size)
+        forget_draws(&proposal.parts[k])
+        proposal.shares[k] = 1.0 / <int>COMPONENTS
+    proposal.used, proposal.standard = COMPONENTS, False
+    set_tails(proposal, FIRST_WIDE_SHARE)
+    return True
