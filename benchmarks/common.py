@@ -9,6 +9,7 @@ import nibabel as nib
 import numpy as np
 import phantom
 from dipy.core.gradients import gradient_table
+from dipy.denoise.localpca import mppca
 from dipy.reconst.dti import TensorModel
 
 from dipy_rician import RicianBayesModel
@@ -30,13 +31,32 @@ def timed(model, data, mask=None):
     return Timed(fit, time.perf_counter() - wall, time.process_time() - cpu)
 
 
-def ours(gtab, data, mask=None, **options):
+def ours(gtab, data, mask=None, kind=RicianBayesModel, **options):
     options = {"num_threads": THREADS, "verbose": False, **options}
-    return timed(RicianBayesModel(gtab, **options), data, mask)
+    return timed(kind(gtab, **options), data, mask)
 
 
 def peer(gtab, data, method, mask=None):
     return timed(TensorModel(gtab, fit_method=method), data, mask)
+
+
+def denoised(data):
+    """By MP-PCA. The slices of a scan that has only two are not neighbours."""
+    with warnings.catch_warnings(action="ignore"):
+        return mppca(data, patch_radius=2 if data.shape[2] > 4 else np.array([2, 2, 0]))
+
+
+def value(fit, name):
+    found = getattr(fit, name)
+    return found() if callable(found) else found
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+def volumes(gtab, data, chosen):
+    return gradient_table(gtab.bvals[chosen], bvecs=gtab.bvecs[chosen]), data[..., chosen]
 
 
 def tissue(name, shape, seed=0):
@@ -77,6 +97,19 @@ def load_scan(folder, name):
     gtab = gradient_table(np.loadtxt(path / "dwi.bval"), bvecs=np.loadtxt(path / "dwi.bvec").T)
     data = nib.load(path / "dwi.nii.gz").get_fdata(dtype=np.float32)
     return gtab, data, nib.load(path / "mask.nii.gz").get_fdata() > 0
+
+
+def split(gtab):
+    """Two sets of volumes, both well conditioned. They share a b=0 only if there is just one."""
+    weighted, b0 = np.flatnonzero(~gtab.b0s_mask), np.flatnonzero(gtab.b0s_mask)
+    rows = np.einsum("mi,mj->mij", gtab.bvecs, gtab.bvecs)[:, *np.triu_indices(3)]
+    rng, shells, candidates = np.random.default_rng(0), gtab.bvals.round(-2), []
+    for _ in range(500):
+        order = rng.permutation(weighted)
+        order = order[np.argsort(shells[order], kind="stable")]
+        candidates.append((order[::2], order[1::2]))
+    first, second = min(candidates, key=lambda parts: max(np.linalg.cond(rows[p]) for p in parts))
+    return np.r_[b0[::2], first], np.r_[b0[1::2] if len(b0) > 1 else b0, second]
 
 
 def table(title, *columns):

@@ -2,9 +2,20 @@
 
 import numpy as np
 import phantom
-from common import converged, covers, load_scan, mean_diffusivity, ours, peer, row, simulate, table
-from dipy.core.gradients import gradient_table
-from dipy.denoise.localpca import mppca
+from common import (
+    converged,
+    covers,
+    denoised,
+    load_scan,
+    mean_diffusivity,
+    ours,
+    peer,
+    row,
+    simulate,
+    split,
+    table,
+    volumes,
+)
 from dipy.reconst.dti import fractional_anisotropy
 from scipy import ndimage
 
@@ -24,7 +35,7 @@ def smooth_phantom(shape=(32, 32, 8)):
 
 
 def denoised_wls(gtab, data, mask=None):
-    return peer(gtab, mppca(data, patch_radius=2), "WLS", mask).fit
+    return peer(gtab, denoised(data), "WLS", mask).fit
 
 
 def if_unsettled(fit):
@@ -117,9 +128,7 @@ def held_out(folder):
         gtab, data, mask = scan
         middle = slice(mask.shape[2] // 2 - 3, mask.shape[2] // 2 + 3)
         data, mask = data[:, :, middle], mask[:, :, middle]
-        halves = [
-            (gradient_table(gtab.bvals[v], bvecs=gtab.bvecs[v]), data[..., v]) for v in split(gtab)
-        ]
+        halves = [volumes(gtab, data, half) for half in split(gtab)]
         other = peer(*halves[1], "WLS", mask).fit
         fits = [peer(*halves[0], "WLS", mask).fit, ours(*halves[0], mask, target_ess=100).fit]
         fits += [
@@ -138,16 +147,6 @@ def held_out(folder):
             for fit, error in zip(fits[1:], errors[1:], strict=True)
         ]
         row(name, *cells)
-
-
-def split(gtab):
-    """Two sets of volumes, both well conditioned. They share a b=0 only if there is just one."""
-    weighted, b0 = np.flatnonzero(~gtab.b0s_mask), np.flatnonzero(gtab.b0s_mask)
-    rows = np.einsum("mi,mj->mij", gtab.bvecs, gtab.bvecs)[:, *np.triu_indices(3)]
-    rng = np.random.default_rng(0)
-    candidates = [np.array_split(rng.permutation(weighted), 2) for _ in range(500)]
-    first, second = min(candidates, key=lambda parts: max(np.linalg.cond(rows[p]) for p in parts))
-    return np.r_[b0[::2], first], np.r_[b0[1::2] if len(b0) > 1 else b0, second]
 
 
 def blocks(folder):

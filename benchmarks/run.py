@@ -4,6 +4,9 @@ import argparse
 
 import accuracy
 import fields
+import kurtosis
+import learned
+import picture
 import regions
 import scaling
 import speed
@@ -13,7 +16,9 @@ SECTIONS = {
     for section in (
         *(accuracy.tensors, accuracy.orders, accuracy.noise, accuracy.real, regions.regions),
         *(fields.denoising, fields.coverage, fields.held_out, fields.blocks),
-        *(speed.voxelwise, speed.paper_size, scaling.scaling),
+        *(learned.learned_accuracy, learned.unlike, learned.price, learned.learned_halves),
+        *(kurtosis.kurtosis_accuracy, kurtosis.kurtosis_real, picture.picture),
+        *(speed.learned_speed, speed.voxelwise, speed.paper_size, scaling.scaling),
     )
 }
 

@@ -8,12 +8,15 @@ import time
 from pathlib import Path
 from unittest import mock
 
+import living
 import nibabel as nib
 import numpy as np
 import phantom
-from common import THREADS, converged, load_scan, ours, peer, row, simulate, table, tissue
+from common import THREADS, converged, load_scan, ours, peer, row, simulate, table, timed, tissue
+from dipy.reconst.dki import DiffusionKurtosisModel
+from kurtosis import TWO_SHELLS
 
-from dipy_rician import kernels
+from dipy_rician import RicianKurtosisModel, kernels
 from dipy_rician.sampling.problem import pose_problem
 
 # DIPY's NLLS and our fits of independent voxels take the same time for every voxel, so the
@@ -122,3 +125,41 @@ def paper_size(folder):
     scan = simulate("wide", phantom.brain((68, 69, 4)).tensors, 15, repeats=3)
     for order in (2, 4):
         case(f"order {order}", *scan, regularization="gaussian", order=order)
+
+
+def learned_speed(folder):
+    table(
+        f"With a learned prior on {THREADS} threads, learning included: medians of three runs",
+        "case",
+        "seconds",
+        "peer",
+        "its seconds",
+        "ratio",
+    )
+
+    def compare(label, run, peer_label, run_peer):
+        pairs = np.array([[run().wall, run_peer().wall] for _ in range(3)])
+        seconds, ratio = np.median(pairs, axis=0), np.median(pairs[:, 0] / pairs[:, 1])
+        row(label, f"{seconds[0]:.1f}", peer_label, f"{seconds[1]:.1f}", f"**{ratio:.2f}**")
+
+    data = living.noisy(living.voxels(TWO_SHELLS, 20_000, 0).signal, 20, 1)
+    compare(
+        "kurtosis, 20,000 living voxels, SNR 20",
+        lambda: ours(TWO_SHELLS, data, kind=RicianKurtosisModel),
+        "DIPY's WLS",
+        lambda: timed(DiffusionKurtosisModel(TWO_SHELLS), data),
+    )
+    if scan := load_scan(folder, "twoshell_b2000"):
+        compare(
+            "kurtosis, twoshell_b2000",
+            lambda: ours(*scan, kind=RicianKurtosisModel),
+            "DIPY's WLS",
+            lambda: timed(DiffusionKurtosisModel(scan[0]), *scan[1:]),
+        )
+    if scan := load_scan(folder, "siemens_b2000"):
+        compare(
+            "tensors, siemens_b2000",
+            lambda: ours(*scan, prior="learned"),
+            "our default",
+            lambda: ours(*scan),
+        )
