@@ -2,6 +2,8 @@
 
 import importlib.metadata
 
+from dipy_rician.checks.finding import Finding
+from dipy_rician.checks.verdict import Verdict
 from dipy_rician.comparison import (
     ModelComparison,
     OrderComparison,
@@ -29,6 +31,7 @@ __version__ = importlib.metadata.version("dipy_rician")
 
 __all__ = [
     "ConvergenceWarning",
+    "Finding",
     "LearnedPrior",
     "ModelComparison",
     "NoiseEstimate",
@@ -38,6 +41,7 @@ __all__ = [
     "RicianKurtosisFit",
     "RicianKurtosisModel",
     "SpatialPrior",
+    "Verdict",
     "coefficient_names",
     "compare_models",
     "compare_orders",

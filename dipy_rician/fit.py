@@ -8,11 +8,15 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 from dipy.core.gradients import GradientTable
+from numpy.typing import ArrayLike
 
 from dipy_rician.checks.evidence import Evidence
+from dipy_rician.checks.verdict import Verdict, judge
 from dipy_rician.diagnostics import Diagnostics
 from dipy_rician.inputs import gradients
+from dipy_rician.inputs.frames import check_affine
 from dipy_rician.inputs.options import Options
+from dipy_rician.inputs.scan import check_data
 from dipy_rician.inputs.sigma_by_volume import varies_by_volume
 from dipy_rician.posterior import Posterior
 from dipy_rician.priors.learned import LearnedPrior
@@ -173,6 +177,43 @@ class BayesFit(EditableMaps):
         if name not in self._estimates.maps:
             raise AttributeError(f'Only a fit with regularization="edge" has {name}.')
         return self._map(self._estimates.maps[name])
+
+    def check(self, data: ArrayLike, affine: ArrayLike | None = None) -> Verdict:
+        """Tell whether to trust this fit, from its diagnostics and from the data.
+
+        It looks for spoilt slices, a table that does not match the volumes, changes in gain,
+        clipped intensities, flipped or swapped gradient axes, misfit and flagged voxels.
+
+        Parameters
+        ----------
+        data : array_like (..., volumes)
+            The data that were fitted. For a slice of a fit, the same slice of them.
+        affine : array_like (4, 4), optional
+            The image's affine. It gives the voxels' shape, and tells whether a flipped x axis
+            is FSL's convention.
+
+        Returns
+        -------
+        Verdict
+            Its ``level`` is "ok", "caution" or "unreliable", and its ``findings`` say why.
+
+        Raises
+        ------
+        ValueError
+            If the data have another shape than those that were fitted.
+
+        Examples
+        --------
+        >>> print(fit.check(data, affine))  # doctest: +SKIP
+        """
+        data, shape = np.asanyarray(data), (*self.shape, len(self.model.gtab.bvals))
+        if data.shape != shape:
+            raise ValueError(
+                f"The data have shape {data.shape}, but this fit is of data of shape {shape}. "
+                f"Give the data that were fitted, and slice them as the fit was sliced."
+            )
+        evidence = self._evidence(check_data(data, shape[-1]) if data.size else data)
+        return judge(replace(evidence, affine=None if affine is None else check_affine(affine)))
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit, its draws and its model to one HDF5 file, whole or not at all.

@@ -14,7 +14,7 @@ ORDERS = {
     "": "support kernels signals priors inputs sampling results checks diagnostics posterior fit "
     "model kurtosis study comparison load tracking viz workflows",
     "workflows": "messages prior_choice request pairing subjects fitted_subject report files "
-    "one_subject cohort base_flow flag_help flow kurtosis_flow cli",
+    "one_subject cancellation verdict_table cohort base_flow flag_help flow kurtosis_flow cli",
 }
 
 

@@ -54,10 +54,11 @@ def bend_findings(evidence: Evidence) -> list[Finding]:
     share = typical * md * protocol.bvals.max() / 6
     if typical * np.sqrt(weights.sum()) < SIGNIFICANT or share < LARGE:
         return []
+    reader = evidence.reader
     message = (
         "The log signal bends with b, as it does in tissue with kurtosis. Tensors cannot follow "
         "that, so their diffusivities come out too low, and their intervals do not allow for it. "
-        "Use RicianKurtosisModel (the command dipy_fit_rician_dki), or keep only the low shell. "
-        "Too small an n_coils makes the signal seem to bend too."
+        f"Use {reader.either('RicianKurtosisModel', 'dipy_fit_rician_dki')}, or keep only the low "
+        f"shell. Too small an {reader.option('n_coils')} makes the signal seem to bend too."
     )
     return [Finding("misfit", "caution", message)]

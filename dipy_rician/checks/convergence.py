@@ -6,16 +6,17 @@ import numpy as np
 
 from dipy_rician.checks.evidence import Evidence
 from dipy_rician.checks.finding import Finding
+from dipy_rician.checks.reader import Reader
 from dipy_rician.inputs.options import Options
 from dipy_rician.results.estimates import OUTSIDE, UNFITTED, Estimates
 from dipy_rician.sampling.settings import MAX_RHAT
 from dipy_rician.signals.signal_model import SignalModel
 
 
-def _drifting(traces: str) -> str:
+def _drifting(traces: str, reader: Reader = Reader.LIBRARY) -> str:
     return (
         "The field had not settled when burn-in ran out and may still be drifting, so no voxel "
-        f"counts as converged; see {traces}, and raise max_sweeps."
+        f"counts as converged; see {traces}, and raise {reader.option('max_sweeps')}."
     )
 
 
@@ -25,12 +26,12 @@ UNLEARNED = (
 )
 
 
-def convergence_message(
+def flagged_message(
     options: Options,
     signal: SignalModel,
     estimates: Estimates,
     rows: np.ndarray,
-    place: Callable[[str], str] = "fit.diagnostics.{}".format,
+    place: Callable[[str], str],
 ) -> str:
     """Empty if all is well. `place` tells where the reader finds a diagnostic, by its name."""
     total, unfitted = np.count_nonzero(rows != OUTSIDE), np.count_nonzero(rows == UNFITTED)
@@ -55,16 +56,27 @@ def convergence_message(
         )
     if flagged:
         sentences.insert(0, f"{flagged} of {total} voxels are flagged.")
+    return " ".join(sentences)
+
+
+def convergence_message(
+    options: Options, signal: SignalModel, estimates: Estimates, rows: np.ndarray
+) -> str:
+    """The library's warning; empty if all is well."""
+    place = "fit.diagnostics.{}".format
+    sentences = [flagged_message(options, signal, estimates, rows, place)]
     if not estimates.facts.get("settled", True):
         sentences.append(_drifting(place("log_posterior")))
     if options.prior == "learned" and estimates.prior and not estimates.prior.converged:
         sentences.append(UNLEARNED)
-    return " ".join(sentences)
+    return " ".join(filter(None, sentences))
 
 
 def drift_findings(evidence: Evidence) -> list[Finding]:
     settled = evidence.estimates.facts.get("settled", True)
-    return [] if settled else [Finding("drift", "caution", _drifting("its traces"))]
+    return (
+        [] if settled else [Finding("drift", "caution", _drifting("its traces", evidence.reader))]
+    )
 
 
 def prior_findings(evidence: Evidence) -> list[Finding]:

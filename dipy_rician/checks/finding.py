@@ -7,9 +7,24 @@ LEVELS: tuple[Level, ...] = ("ok", "caution", "unreliable")
 
 
 class Finding(NamedTuple):
+    """One thing that a check found.
+
+    Attributes
+    ----------
+    kind : str
+        A name for programs to test, such as ``"dropout"`` or ``"gradient_axes"``.
+    level : {"caution", "unreliable"}
+        How much it matters.
+    message : str
+        The cause, the place and the remedy, for people. Its wording may change.
+    """
+
     kind: str
     level: Level
-    message: str  # the cause, the place and the remedy
+    message: str
+
+    def __str__(self) -> str:
+        return f"{self.kind} ({self.level}): {self.message}"
 
 
 class FindingWarning(UserWarning):

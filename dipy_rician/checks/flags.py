@@ -16,11 +16,15 @@ LIMITS = {
 
 def flag_findings(evidence: Evidence) -> list[Finding]:
     options, signal = evidence.options, evidence.protocol.signal
-    slow = ["Raise --max_sweeps", "tighten the mask"]
-    slow += [f"use --prior {signal.default_prior}"] * (options.prior == "flat")
-    slow += ["lower --order"] * (signal.terms[0].order > 2)
-    pooling = "" if options.has_mixture_prior or signal.why_no_fields else ", or --sigma pooled,"
-    noisy = "" if options.sigma is not None else f" A known --sigma{pooling} helps."
+    option, either = evidence.reader.option, evidence.reader.either
+    if not evidence.counts["mask"]:
+        return [Finding("unfitted", "unreliable", "No voxel is in the mask. Check the mask.")]
+    slow = [f"Raise {option('max_sweeps')}", "tighten the mask"]
+    slow += [f"use {option('prior', signal.default_prior)}"] * (options.prior == "flat")
+    slow += [f"lower {option('order')}"] * (signal.terms[0].order > 2)
+    can_pool = not (options.has_mixture_prior or signal.why_no_fields)
+    pooling = f", or {option('sigma', 'pooled')}," * can_pool
+    noisy = "" if options.sigma is not None else f" A known {option('sigma')}{pooling} helps."
     negative = "diffusivity in some direction" + ", or mean kurtosis" * bool(
         signal.constraint.bounded
     )
@@ -31,10 +35,10 @@ def flag_findings(evidence: Evidence) -> list[Finding]:
         f"them out of statistics.{noisy}",
         "unfitted": "had too little signal or too few measurements to fit, and hold zeros. "
         "Tighten the mask.",
-        "nonpositive": f"have a negative {negative}. Use --positive true.",
+        "nonpositive": f"have a negative {negative}. Use {option('positive', True)}.",
         "constrained": "have data that call for a negative kurtosis, which no tissue has, so "
         "their kurtosis is too low. The usual cause is ringing in the b=0 volumes: remove it "
-        "before the fit, with dipy_gibbs_ringing or dipy.denoise.gibbs.gibbs_removal.",
+        f"before the fit, with {either('dipy.denoise.gibbs.gibbs_removal', 'dipy_gibbs_ringing')}.",
     }
     shares = {name: evidence.counts[name] / evidence.counts["mask"] for name in texts}
     return [

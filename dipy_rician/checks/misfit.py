@@ -5,20 +5,40 @@ from dipy_rician.checks.finding import Finding, level_of
 
 MISFIT = (0.05, 0.25)  # of a shell's expected signal
 LARGE_RESIDUALS = (1.5, 3.0)  # standard deviations
-ONE_EXPONENTIAL = 2500.0  # s/mm²
+# The highest b, in s/mm², at which living tissue follows a tensor, and kurtosis.
+ONE_EXPONENTIAL, TWO_TERMS = 2500.0, 3500.0
+BEND = "That follows from the bend in the log signal, and has the same remedy."
 
 
-def misfit_findings(evidence: Evidence) -> list[Finding]:
-    shells, protocol = evidence.residuals.shells, evidence.protocol
-    worst = max(shells, key=lambda shell: abs(shell.misfit))
-    widest = max(shell.residual_rms for shell in shells)
-    remedy = "Check --n_coils, --sigma and the b-values."
+def _shell_remedy(evidence: Evidence, bends: bool) -> str:
+    protocol, option = evidence.protocol, evidence.reader.option
     highest = protocol.bvals.max()
     if highest > ONE_EXPONENTIAL * protocol.unit and protocol.signal.powers.max() == 1:
-        remedy = (
+        return (
             f"Tissue does not decay as one exponential all the way to b = {highest:g}, and the "
-            "fit reads the slow tail as noise. Leave out the high shells, or check --n_coils."
+            "fit reads the slow tail as noise. Leave out the high shells, or check "
+            f"{option('n_coils')}."
         )
+    if highest > TWO_TERMS * protocol.unit:
+        return (
+            f"Kurtosis does not describe tissue all the way to b = {highest:g}. Leave out the "
+            f"shells above about {TWO_TERMS * protocol.unit:g}, or check {option('n_coils')}."
+        )
+    return BEND if bends else f"Check {option('n_coils')}, {option('sigma')} and the b-values."
+
+
+def misfit_findings(evidence: Evidence, *, bends: bool, spoilt: bool) -> list[Finding]:
+    """Other checks may have found the cause: that the signal `bends`, or that data are `spoilt`."""
+    shells = evidence.residuals.shells
+    worst = max(shells, key=lambda shell: abs(shell.misfit))
+    widest = max(shell.residual_rms for shell in shells)
+    remedy = _shell_remedy(evidence, bends)
+    scatter_remedy = f"Check {evidence.reader.option('sigma')}, and look for motion."
+    if spoilt:
+        scatter_remedy = "Mend the faults in the data that the other findings name."
+        remedy = remedy if bends else scatter_remedy
+    elif bends and evidence.options.known_sigma is None:
+        scatter_remedy = BEND
     return [
         Finding(
             "misfit",
@@ -30,6 +50,6 @@ def misfit_findings(evidence: Evidence) -> list[Finding]:
             "misfit",
             level_of(widest, LARGE_RESIDUALS),
             f"Residuals are up to {widest:.1f} times the size that the noise explains, so the "
-            f"uncertainty is understated. Check --sigma, and look for motion.",
+            f"uncertainty is understated. {scatter_remedy}",
         ),
     ]

@@ -1,24 +1,21 @@
 """All findings on a fit, and the worst of them."""
 
+import textwrap
 from collections.abc import Iterable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from dipy_rician.checks.bend import bend_findings
+from dipy_rician.checks.clipping import clipping_findings
 from dipy_rician.checks.convergence import drift_findings, prior_findings
-from dipy_rician.checks.dropout import dropout_findings
+from dipy_rician.checks.dropout import Spoilt, dropout_findings, find_spoilt
 from dipy_rician.checks.evidence import Evidence
 from dipy_rician.checks.finding import LEVELS, Finding, Level
 from dipy_rician.checks.flags import flag_findings
+from dipy_rician.checks.gain import Change, gain_changes, gain_findings, log_gains
+from dipy_rician.checks.gradient_axes import gradient_axes_findings
 from dipy_rician.checks.misfit import misfit_findings
+from dipy_rician.checks.table import table_findings
 
-CHECKS = (
-    flag_findings,
-    misfit_findings,
-    bend_findings,
-    dropout_findings,
-    drift_findings,
-    prior_findings,
-)
 HEADLINES = {
     "ok": "The fit converged, and no check found a problem.",
     "caution": "The fit is usable, with the cautions below.",
@@ -26,16 +23,66 @@ HEADLINES = {
 }
 
 
-class Verdict(NamedTuple):
-    findings: list[Finding]  # the worst first
+@dataclass(frozen=True, repr=False)
+class Verdict:
+    """Whether to trust a fit, as ``fit.check`` tells. Print it to read it.
+
+    Attributes
+    ----------
+    findings : list of Finding
+        All that the checks found, the worst first.
+    """
+
+    findings: list[Finding]
 
     @property
     def level(self) -> Level:
+        """``"ok"`` without findings; else the worst one's ``"caution"`` or ``"unreliable"``."""
         return self.findings[0].level if self.findings else "ok"
+
+    def __repr__(self) -> str:
+        items = (
+            textwrap.fill(f"- {each}", 88, subsequent_indent="  ", break_on_hyphens=False)
+            for each in self.findings
+        )
+        return "\n".join([f"Verdict: {self.level}. {HEADLINES[self.level]}", *items])
+
+
+def gain_and_spoilt(evidence: Evidence) -> tuple[list[Change], Spoilt]:
+    """Changes in gain, and the slices and volumes that are out of line once those are undone."""
+    n_volumes, changes = len(evidence.protocol.bvals), gain_changes(evidence)
+    spoilt = find_spoilt(evidence, log_gains(changes, n_volumes))
+    if spoilt.axis is not None:  # such slices can feign a change in gain, or hide one
+        before, changes = changes, gain_changes(evidence, spoilt)
+        if before or changes:
+            spoilt = find_spoilt(evidence, log_gains(changes, n_volumes))
+    return changes, spoilt
+
+
+def _is_grave(findings: list[Finding]) -> bool:
+    return any(finding.level == "unreliable" for finding in findings)
+
+
+def _about_the_data(evidence: Evidence) -> list[Finding]:
+    """One fault sets off several checks, so each allows for what those before it found."""
+    changes, spoilt = gain_and_spoilt(evidence)
+    log_gain = log_gains(changes, len(evidence.protocol.bvals))
+    table = table_findings(evidence, log_gain, spoilt)
+    table_matches = not _is_grave(table)
+    clipping = clipping_findings(evidence, log_gain, spoilt, table_matches=table_matches)
+    if _is_grave(clipping):
+        return clipping
+    if not table_matches:
+        return [*table, *clipping]
+    faults = [*clipping, *gain_findings(changes), *dropout_findings(evidence, spoilt), *table]
+    bend = bend_findings(evidence)
+    misfit = misfit_findings(evidence, bends=bool(bend), spoilt=bool(faults))
+    return [*faults, *bend, *misfit, *gradient_axes_findings(evidence)]
 
 
 def judge(evidence: Evidence, known: Iterable[Finding] = ()) -> Verdict:
     """`known` are findings from elsewhere, such as on the input files."""
-    found = [*(finding for check in CHECKS for finding in check(evidence)), *known]
-    found = [finding for finding in found if finding.level != "ok"]
+    found = _about_the_data(evidence) if (evidence.rows >= 0).any() else []
+    found += [*flag_findings(evidence), *drift_findings(evidence), *prior_findings(evidence)]
+    found = [finding for finding in (*found, *known) if finding.level != "ok"]
     return Verdict(sorted(found, key=lambda finding: -LEVELS.index(finding.level)))

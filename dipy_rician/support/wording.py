@@ -3,12 +3,16 @@
 import numpy as np
 
 
+def list_numbers(noun: str, flags: np.ndarray) -> str:
+    """As "volumes 2, 5", for the indices of the flags that are set."""
+    numbers = np.flatnonzero(flags)
+    more = f" and {len(numbers) - 10} more" if len(numbers) > 10 else ""
+    return f"{noun}{'s' * (len(numbers) != 1)} {', '.join(map(str, numbers[:10]))}{more}"
+
+
 def list_volumes(flags: np.ndarray) -> str:
     """Name the flagged volumes for a message."""
-    volumes = np.flatnonzero(flags)
-    more = f" and {len(volumes) - 10} more" if len(volumes) > 10 else ""
-    noun = "volume" if len(volumes) == 1 else "volumes"
-    return f"{noun} {', '.join(map(str, volumes[:10]))}{more} (counting from 0)"
+    return f"{list_numbers('volume', flags)} (counting from 0)"
 
 
 def percent(share: float) -> str:

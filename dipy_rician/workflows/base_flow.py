@@ -12,6 +12,7 @@ from dipy_rician.workflows.cohort import run_cohort
 from dipy_rician.workflows.files.outputs import output_names
 from dipy_rician.workflows.request import read_request
 from dipy_rician.workflows.subjects import Subject, find_subjects
+from dipy_rician.workflows.verdict_table import table_path
 
 
 def _sparing(prior_file: Path | None, subject: Subject) -> Subject:
@@ -48,4 +49,14 @@ class RicianFlow(Workflow):
         self.flat_outputs = [path for subject in subjects for path in subject.outputs.values()]
         self.last_generated_outputs = {f"out_{k}": path for k, path in subjects[0].outputs.items()}
         subjects = [_sparing(request.prior.file, subject) for subject in subjects]
-        run_cohort(subjects, request, self._force_overwrite, arguments["scheduler"])
+        table = table_path(
+            subjects, arguments["out_dir"], self._output_strategy, arguments["out_verdicts"]
+        )
+        run_cohort(
+            subjects,
+            request,
+            force=self._force_overwrite,
+            strict=bool(arguments["strict"]),
+            scheduler=arguments["scheduler"],
+            table=table,
+        )

@@ -10,12 +10,13 @@ from typing import NoReturn
 from dipy.workflows.base import IntrospectiveArgumentParser
 
 from dipy_rician.workflows.base_flow import RicianFlow
+from dipy_rician.workflows.cohort import StrictError
 from dipy_rician.workflows.flow import ReconstRicianFlow
 from dipy_rician.workflows.kurtosis_flow import ReconstRicianDkiFlow
 from dipy_rician.workflows.messages import describe, logger
 
 LEVELS = ("CRITICAL", "ERROR", "WARNING", "INFO", "DEBUG", "NOTSET")
-FAILED, MISUSED, INTERRUPTED = 1, 2, 130
+FAILED, MISUSED, DOUBTED, INTERRUPTED = 1, 2, 3, 130
 
 
 class _Parser(IntrospectiveArgumentParser):
@@ -107,7 +108,7 @@ def _run(command: str, flow_type: type[RicianFlow], argv: Sequence[str] | None) 
         except Exception as error:
             logger.debug("The error was raised here:", exc_info=True)
             logger.error(describe(error))
-            return FAILED
+            return DOUBTED if isinstance(error, StrictError) else FAILED
     return 0
 
 
@@ -122,8 +123,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     Returns
     -------
     int
-        The exit code: 0 if every subject was fitted and written, 1 if not, and 130 after
-        Ctrl-C. Arguments that cannot be parsed raise ``SystemExit(2)``.
+        The exit code: 0 if every subject was fitted and written, 1 if not, 3 if ``--strict``
+        meets a verdict that is not ok, and 130 after Ctrl-C. Arguments that cannot be parsed
+        raise ``SystemExit(2)``.
     """
     return _run("dipy_fit_rician", ReconstRicianFlow, argv)
 

@@ -4,17 +4,25 @@ import contextlib
 import functools
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
-from dipy_rician.checks.convergence import UNLEARNED
+from dipy_rician.checks.verdict import Verdict
 from dipy_rician.sampling.engines import import_distributed
 from dipy_rician.study import learn_prior
+from dipy_rician.workflows.cancellation import stop_when_cancelled
+from dipy_rician.workflows.files.record_json import recorded_verdict
 from dipy_rician.workflows.messages import describe, logger, warnings_to
-from dipy_rician.workflows.one_subject import check_inputs, fit_subject, read_scan
+from dipy_rician.workflows.one_subject import Outcome, check_inputs, fit_subject, read_scan
 from dipy_rician.workflows.request import Request
 from dipy_rician.workflows.subjects import Subject, check_outputs
+from dipy_rician.workflows.verdict_table import tell_verdicts
 
 CONNECT_SECONDS = 15.0
+
+
+class StrictError(RuntimeError):
+    """All was fitted and written, but ``--strict`` asks for verdicts that are ok."""
 
 
 class Tally:
@@ -23,12 +31,20 @@ class Tally:
     def __init__(self, total: int) -> None:
         self.total = total
         self.failed: list[Subject] = []
+        self.verdicts: dict[Path, Verdict | None] = {}  # by each subject's record
 
     def remaining(self, subjects: list[Subject]) -> list[Subject]:
         return [subject for subject in subjects if subject not in self.failed]
 
     def log(self, level: str, subject: Subject, message: str) -> None:
         getattr(logger, level)(f"{subject.name}: {message}" if self.total > 1 else message)
+
+    def finish(self, subject: Subject, outcome: Outcome) -> None:
+        self.verdicts[subject.outputs["record"]] = outcome.verdict
+        self.log("info", subject, outcome.summary)
+
+    def verdict(self, subject: Subject) -> Verdict | None:
+        return self.verdicts.get(subject.outputs["record"])
 
     @contextlib.contextmanager
     def attempt(self, subject: Subject) -> Iterator[None]:
@@ -62,8 +78,6 @@ def _with_cohort_prior(subjects: list[Subject], request: Request, tally: Tally) 
         if tally.total == 1 or tally.remaining(subjects):
             raise
         return request
-    if not prior.converged:
-        logger.warning(UNLEARNED)
     return replace(request, prior=request.prior._replace(for_model=prior, n_subjects=len(read)))
 
 
@@ -72,15 +86,18 @@ def _run_here(subjects: list[Subject], request: Request, tally: Tally) -> None:
         logger.info(f"Fitting {subject.name}" + f" ({i} of {len(subjects)})" * (len(subjects) > 1))
         with tally.attempt(subject):
             warn = functools.partial(tally.log, "warning", subject)
-            tally.log("info", subject, fit_subject(subject, request, warn))
+            tally.finish(subject, fit_subject(subject, request, warn))
 
 
-def _on_worker(subject: Subject, request: Request, share: int) -> tuple[str, list[str]]:
+def _on_worker(subject: Subject, request: Request, share: int) -> tuple[Outcome, list[str]]:
     """A worker runs a task on each of its threads, so a subject takes only its `share`."""
-    threads = min(share, import_distributed().get_worker().state.nthreads)
+    worker = import_distributed().get_worker()
+    threads = min(share, worker.state.nthreads)
     model = {**request.model, "num_threads": request.model["num_threads"] or threads}
     seen: list[str] = []
-    return fit_subject(subject, replace(request, model=model, engine="threads"), seen.append), seen
+    with stop_when_cancelled(worker):
+        outcome = fit_subject(subject, replace(request, model=model, engine="threads"), seen.append)
+    return outcome, seen
 
 
 def _run_on_workers(client: Any, subjects: list[Subject], request: Request, tally: Tally) -> None:
@@ -93,10 +110,10 @@ def _run_on_workers(client: Any, subjects: list[Subject], request: Request, tall
     for future in import_distributed().as_completed(futures, loop=client.loop):
         subject = futures[future]
         with tally.attempt(subject):
-            summary, seen = future.result()
+            outcome, seen = future.result()
             for message in seen:
                 tally.log("warning", subject, message)
-            tally.log("info", subject, summary)
+            tally.finish(subject, outcome)
 
 
 def _connect(address: str) -> Any:
@@ -120,8 +137,29 @@ def _run_on_cluster(client: Any, subjects: list[Subject], request: Request, tall
             _run_on_workers(client, subjects, request, tally)
 
 
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:5]) + f" and {len(names) - 5} more" * (len(names) > 5)
+
+
+def _conclude(subjects: list[Subject], tally: Tally, strict: bool) -> None:
+    if failed := [subject.name for subject in tally.failed]:
+        raise RuntimeError(f"{len(failed)} of {len(subjects)} subjects failed: {_some(failed)}.")
+    doubted = [s.name for s in subjects if (verdict := tally.verdict(s)) and verdict.findings]
+    if strict and doubted:
+        raise StrictError(
+            f"With --strict every verdict must be ok, and that of {_some(doubted)} is not. All "
+            f"outputs were written; see the findings above."
+        )
+
+
 def run_cohort(
-    subjects: list[Subject], request: Request, force: bool, scheduler: str | None
+    subjects: list[Subject],
+    request: Request,
+    *,
+    force: bool,
+    strict: bool,
+    scheduler: str | None,
+    table: Path,
 ) -> None:
     """Check every subject before fitting any, so that mistakes show in the first seconds."""
     tally, sound = Tally(len(subjects)), []
@@ -129,6 +167,9 @@ def run_cohort(
         with tally.attempt(subject):
             check_inputs(subject, request)
             sound.append(subject)
+            if not force:  # a subject of an earlier run keeps its row in the table
+                record = subject.outputs["record"]
+                tally.verdicts[record] = recorded_verdict(record)
             check_outputs(subject, force)
     request = replace(request, prior=request.prior.among(len(subjects)))
     if tally.remaining(subjects):
@@ -142,8 +183,6 @@ def run_cohort(
                 _run_on_cluster(client, ready, request, tally)
             else:
                 _run_here(ready, request, tally)
-    if failed := [subject.name for subject in tally.failed]:
-        more = f" and {len(failed) - 5} more" if len(failed) > 5 else ""
-        raise RuntimeError(
-            f"{len(failed)} of {len(subjects)} subjects failed: {', '.join(failed[:5])}{more}."
-        )
+        if len(subjects) > 1:
+            tell_verdicts([(subject, tally.verdict(subject)) for subject in subjects], table)
+    _conclude(subjects, tally, strict)

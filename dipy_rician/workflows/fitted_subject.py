@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from dipy.direction.peaks import PeaksAndMetrics
 
-from dipy_rician.checks.evidence import Evidence
+from dipy_rician.checks.evidence import DirectionSource, Evidence
 from dipy_rician.checks.finding import Finding
+from dipy_rician.checks.reader import Reader
 from dipy_rician.checks.verdict import Verdict, judge
 from dipy_rician.fit import BayesFit
 from dipy_rician.inputs.frames import left_handed
@@ -42,13 +43,13 @@ class FittedSubject:
     seconds: float
     warnings: list[str]  # all that was logged
     cautions: list[Finding]  # those of them that no check of the fit would find
-    voxel_frame: bool = False  # the fit's directions are known to follow the image's axes
+    directions: DirectionSource
     written: list[str] = field(default_factory=list)
 
     @property
     def fsl_affine(self) -> np.ndarray:
         """The affine under which the fit's directions follow FSL's convention."""
-        return left_handed(self.affine) if self.voxel_frame else self.affine
+        return self.affine if self.directions == "as given" else left_handed(self.affine)
 
     @functools.cached_property
     def uncertainty(self) -> dict[str, np.ndarray]:
@@ -120,7 +121,12 @@ class FittedSubject:
 
     @functools.cached_property
     def evidence(self) -> Evidence:
-        return self.fit._evidence(self.data)
+        return dataclasses.replace(
+            self.fit._evidence(self.data),
+            affine=self.affine,
+            reader=Reader.COMMAND,
+            directions=self.directions,
+        )
 
     @functools.cached_property
     def verdict(self) -> Verdict:
@@ -136,7 +142,15 @@ class FittedSubject:
         if (spatial := model._options.spatial) is not None:
             details = dataclasses.asdict(spatial)
             used |= {"regularization": details.pop("kind"), **details}
-        own = ("b0_threshold", "bvecs_tol", "npeaks", "nifti_tensor", "interval", "engine")
+        own = (
+            "b0_threshold",
+            "bvecs_tol",
+            "bvec_frame",
+            "npeaks",
+            "nifti_tensor",
+            "interval",
+            "engine",
+        )
         return used | {name: getattr(request, name) for name in own}
 
 

@@ -26,6 +26,14 @@ b0_threshold : float, optional
     Volumes up to this b-value need no direction.
 bvecs_tol : float, optional
     How far the length of a direction may be from 1. Its square multiplies the b-value.
+bvec_frame : string, optional
+    voxel takes the directions along the image's axes, as DIPY does. fsl negates x where the
+    affine's determinant is positive, as FSL and dcm2niix mean it. A four-column table is
+    always in the scanner's frame.
+strict : bool, optional
+    Exit with code 3 unless every verdict is ok. All outputs are still written.
+out_verdicts : string, optional
+    For several subjects, the table of their verdicts, in out_dir.
 extract_pam_values : bool, optional
     Also write the peaks as separate files.
 out_dir : string or Path, optional
@@ -118,7 +126,7 @@ out_fit : string, optional
 out_report : string, optional
     The report.
 out_record : string, optional
-    Versions, options and seed.
+    Versions, options, seed and the verdict.
 out_prior : string, optional
     The prior that was used, unless it is weak or flat. --prior takes this file.
 """
@@ -128,7 +136,8 @@ Raises
 ValueError, OSError
     If an option or an input is wrong, or outputs exist, before any sampling.
 RuntimeError
-    At the end, if an output could not be written or some of several subjects failed.
+    At the end, if an output could not be written or some of several subjects failed; with
+    `strict`, also if a verdict is not ok.
 """
 
 

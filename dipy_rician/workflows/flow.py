@@ -55,6 +55,7 @@ class ReconstRicianFlow(RicianFlow):
         out_dir: str | os.PathLike = "",
         *,
         order: int = 2,
+        bvec_frame: str = "voxel",
         n_coils: float = 1,
         positive: bool | str = True,
         prior: str | os.PathLike | LearnedPrior = "weak",
@@ -76,6 +77,7 @@ class ReconstRicianFlow(RicianFlow):
         interval: float | None = None,
         mrtrix: bool = False,
         save_fit: bool = False,
+        strict: bool = False,
         num_threads: int | None = None,
         verbose: bool = False,
         checkpoint: str | os.PathLike | None = None,
@@ -121,6 +123,7 @@ class ReconstRicianFlow(RicianFlow):
         out_prior: str = "prior.json",
         out_report: str = "report.html",
         out_record: str = "record.json",
+        out_verdicts: str = "verdicts.tsv",
     ) -> None:
         """Fit diffusion tensors under the exact Rice noise model, with their uncertainty.
 

@@ -63,6 +63,7 @@ class ReconstRicianDkiFlow(RicianFlow):
         out_sphere: str = "sphere.txt",
         *,
         bvecs_tol: float = 0.01,
+        bvec_frame: str = "voxel",
         n_coils: float = 1,
         positive: bool | str = True,
         prior: str | os.PathLike | LearnedPrior = "learned",
@@ -75,6 +76,7 @@ class ReconstRicianDkiFlow(RicianFlow):
         interval: float | None = None,
         mrtrix: bool = False,
         save_fit: bool = False,
+        strict: bool = False,
         num_threads: int | None = None,
         verbose: bool = False,
         checkpoint: str | os.PathLike | None = None,
@@ -102,6 +104,7 @@ class ReconstRicianDkiFlow(RicianFlow):
         out_prior: str = "prior.json",
         out_report: str = "report.html",
         out_record: str = "record.json",
+        out_verdicts: str = "verdicts.tsv",
     ) -> None:
         """Fit diffusion kurtosis under the exact Rice noise model, with its uncertainty.
 

@@ -2,13 +2,15 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from nibabel.affines import voxel_sizes
 
-from dipy_rician.checks.convergence import convergence_message
+from dipy_rician.checks.convergence import flagged_message
+from dipy_rician.checks.evidence import DirectionSource
 from dipy_rician.checks.finding import Finding, FindingWarning
+from dipy_rician.checks.verdict import Verdict
 from dipy_rician.diagnostics import ConvergenceWarning
 from dipy_rician.fit import BayesFit
 from dipy_rician.inputs.scan import check_mask, check_sigma, survey
@@ -24,6 +26,22 @@ from dipy_rician.workflows.subjects import Subject
 NO_SIGNAL = "No voxel of the mask has signal to fit. Check that the mask covers the image."
 
 
+class Outcome(NamedTuple):
+    summary: str  # one line
+    verdict: Verdict
+
+
+def _follows_fsl(request: Request, affine: np.ndarray) -> bool:
+    """Under a negative determinant, FSL's frame is the voxels' own."""
+    return request.bvec_frame == "fsl" and np.linalg.det(affine[:3, :3]) > 0
+
+
+def _direction_source(subject: Subject, request: Request, affine: np.ndarray) -> DirectionSource:
+    if is_mrtrix_table(subject.inputs["bvecs"]):
+        return "from scanner"
+    return "from fsl" if _follows_fsl(request, affine) else "as given"
+
+
 def _prepare(subject: Subject, request: Request) -> tuple[BayesModel, Any, np.ndarray]:
     """The model, the image and the mask. Of the image, only the header is read."""
     paths = subject.inputs
@@ -35,6 +53,7 @@ def _prepare(subject: Subject, request: Request) -> tuple[BayesModel, Any, np.nd
         request.b0_threshold,
         request.bvecs_tol,
         series.affine,
+        negate_x=_follows_fsl(request, series.affine),
     )
     mask = images.read_on_grid(paths["mask"], "mask", series) if "mask" in paths else None
     mask = check_mask(mask, series.shape[:3])
@@ -69,11 +88,11 @@ def _convergence_message(fit: BayesFit, subject: Subject) -> str:
         in_file = "flags" in subject.outputs and diagnostic in ("converged", "unfitted")
         return subject.outputs["flags"].name if in_file else "the report"
 
-    return convergence_message(fit.model._options, fit._signal, fit._estimates, fit._rows, place)
+    return flagged_message(fit.model._options, fit._signal, fit._estimates, fit._rows, place)
 
 
-def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object]) -> str:
-    """Fit, write, and say in a line how it went."""
+def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object]) -> Outcome:
+    """Fit and write. `warn` gets each warning and finding once, but for those of the cohort."""
     cautions = list(request.prior.cautions)
     logged = [caution.message for caution in cautions]
 
@@ -82,9 +101,9 @@ def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object
         warn(message)
 
     def note(warning: UserWarning) -> None:
-        if not isinstance(warning, ConvergenceWarning):
-            log(one_line(warning))
+        # These come again below, in the words of the command.
         if not isinstance(warning, ConvergenceWarning | FindingWarning):
+            log(one_line(warning))
             cautions.append(Finding("input", "caution", one_line(warning)))
 
     with warnings_to(note):
@@ -104,14 +123,18 @@ def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object
             seconds,
             logged,
             cautions,
-            voxel_frame=is_mrtrix_table(subject.inputs["bvecs"]),
+            _direction_source(subject, request, series.affine),
         )
         if not result.fitted.any():
             raise ValueError(NO_SIGNAL)
+        for finding in result.verdict.findings:
+            if finding not in cautions:
+                log(str(finding))
         write_outputs(result)
     counts = result.evidence.counts
-    return (
+    summary = (
         f"{counts['converged']:,} of {counts['mask']:,} voxels converged in {seconds:.1f} s "
-        f"({counts['noise_limited']:,} noise-limited). Wrote {len(result.written)} files; "
-        f"start with {subject.outputs['report']}"
+        f"({counts['noise_limited']:,} noise-limited). Verdict: {result.verdict.level}. "
+        f"Wrote {len(result.written)} files; start with {subject.outputs['report']}"
     )
+    return Outcome(summary, result.verdict)

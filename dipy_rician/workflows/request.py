@@ -21,6 +21,7 @@ from dipy_rician.workflows.prior_choice import PriorChoice, read_prior
 
 MODEL_OPTIONS = ("order", *OPTION_NAMES)
 SPATIAL_OPTIONS = tuple(field.name for field in dataclasses.fields(SpatialPrior))[1:]
+BVEC_FRAMES = ("voxel", "fsl")
 TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -34,6 +35,7 @@ class Request:
     sigma_files: str | None
     b0_threshold: float
     bvecs_tol: float
+    bvec_frame: str
     npeaks: int | None
     nifti_tensor: bool
     interval: float | None
@@ -126,6 +128,7 @@ def read_request(model_type: Callable[..., BayesModel], arguments: dict[str, Any
         sigma_files=sigma_files,
         b0_threshold=checked.number("b0_threshold", arguments["b0_threshold"], 0, np.inf),
         bvecs_tol=checked.number("bvecs_tol", arguments["bvecs_tol"], 0, np.inf),
+        bvec_frame=checked.choice("bvec_frame", arguments["bvec_frame"], BVEC_FRAMES),
         npeaks=checked.optional(checked.whole_number, "npeaks", arguments["npeaks"], 1),
         nifti_tensor=bool(arguments.get("nifti_tensor")),
         interval=interval,

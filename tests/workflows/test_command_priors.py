@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from subjects import NAMES, TWO_SHELLS, load, read_record, run, save, write_tissue
 
-from dipy_rician import RicianBayesModel, RicianKurtosisModel, learn_prior, load_prior
+from dipy_rician import RicianBayesModel, RicianKurtosisModel, Verdict, learn_prior, load_prior
 from dipy_rician.model import BayesModel
 from dipy_rician.sampling import learning
 from dipy_rician.viz import prior_views
@@ -123,7 +123,7 @@ def test_a_cohort_is_learned_from_one_scan_at_a_time(monkeypatch):
         return values
 
     monkeypatch.setattr(images, "read_values", watched)
-    monkeypatch.setattr(cohort, "fit_subject", lambda *arguments: "")
+    monkeypatch.setattr(cohort, "fit_subject", lambda *arguments: cohort.Outcome("", Verdict([])))
     assert run(PATTERNS, "out", *COHORT) == 0
     assert held == [0, 0, 0]
 

@@ -267,10 +267,12 @@ def read_gradients(
     b0_threshold: float,
     bvecs_tol: float,
     affine: np.ndarray | None = None,
+    negate_x: bool = False,
 ) -> GradientTable:
     """The table of an image with `n_volumes`, checked before DIPY can alter it unseen.
 
     MRtrix's directions are turned from the scanner's axes to those of the image's `affine`.
+    Those of a ``bvec`` file are kept, or with `negate_x` taken out of FSL's convention.
     """
     require_content(bval_path)
     require_content(bvec_path)
@@ -285,6 +287,7 @@ def read_gradients(
         bvecs = finite_vectors(bvecs) @ image_axes(np.eye(4) if affine is None else affine)
     else:
         bvals, bvecs = read_bvals(bval_path, n_volumes), read_bvecs(bvec_path, n_volumes)
+        bvecs = bvecs * [-1, 1, 1] if negate_x else bvecs
     check_bvals(bvals)
     check_directions(bvals, bvecs, b0_threshold)
     bvals, bvecs = _with_unit_directions(bvals, finite_vectors(bvecs), b0_threshold, bvecs_tol)

@@ -1,11 +1,14 @@
 """The JSON record: what it takes to repeat a run, and how the run went."""
 
 import json
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dipy_rician import kernels
+from dipy_rician.checks.finding import Finding
+from dipy_rician.checks.verdict import Verdict
 from dipy_rician.workflows.fitted_subject import FLAGS, FittedSubject, versions
 from dipy_rician.workflows.prior_choice import fingerprint
 
@@ -52,3 +55,12 @@ def record(result: FittedSubject) -> str:
         "outputs": {key: subject.outputs[key].name for key in result.written},
     }
     return json.dumps(content, indent=2, default=str) + "\n"
+
+
+def recorded_verdict(path: Path) -> Verdict | None:
+    """That of an earlier run, if its record is there and has one."""
+    try:
+        findings = json.loads(path.read_text("utf-8"))["verdict"]["findings"]
+        return Verdict([Finding(*(each[key] for key in Finding._fields)) for each in findings])
+    except (OSError, ValueError, KeyError, TypeError):
+        return None

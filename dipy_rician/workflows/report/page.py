@@ -6,8 +6,7 @@ from html import escape
 
 import numpy as np
 
-from dipy_rician.checks.dropout import odd_volumes
-from dipy_rician.checks.verdict import HEADLINES
+from dipy_rician.checks.verdict import HEADLINES, gain_and_spoilt
 from dipy_rician.inputs.b_values import b_unit
 from dipy_rician.inputs.frames import to_scanner
 from dipy_rician.priors.learned import LearnedPrior
@@ -101,7 +100,7 @@ def _verdict(result: FittedSubject) -> str:
     )
     advice = "".join(f"<li>{escape(finding.message)}</li>" for finding in found)
     advice = re.sub(
-        r"(?<= )--\w+( (pooled|weak|learned|cohort|true))?", r"<code>\g<0></code>", advice
+        r"(?<= )--\w+( (pooled|weak|learned|cohort|true|fsl))?", r"<code>\g<0></code>", advice
     )
     otherwise = "<p>Nothing needs changing. Leave flagged voxels out of statistics.</p>"
     return (
@@ -226,7 +225,8 @@ def _model_check(result: FittedSubject) -> str:
     decay.dots(b, signals[:, 0], ORANGE)
     legend = _key(ORANGE, "measured") + _key(BLUE, "expected") + _key(FAINT, "without noise")
 
-    volumes, odd = np.arange(len(bvals)), odd_volumes(result.evidence)
+    _, spoilt = gain_and_spoilt(result.evidence)
+    volumes, odd = np.arange(len(bvals)), spoilt.slices.any(axis=0) | (spoilt.volumes != 0)
     drift = Chart(volumes, np.r_[-1, 1, check.by_volume], "volume, from 0", "mean residual")
     drift.dots(volumes[~odd], check.by_volume[~odd], BLUE)
     drift.dots(volumes[odd], check.by_volume[odd], ORANGE)

@@ -1,0 +1,27 @@
+"""Smooth functions of the direction: what tissue can do to the volumes of one shell."""
+
+import numpy as np
+from scipy.linalg import orth
+
+from dipy_rician.inputs.gradients import Protocol
+from dipy_rician.signals import basis
+
+
+def smooth_columns(protocol: Protocol, volumes: np.ndarray, order: int) -> np.ndarray:
+    """Orthonormal columns that span the even harmonics up to `order`, with a row a volume."""
+    bvals = protocol.bvals[volumes]
+    columns = np.ones((len(bvals), 1))
+    if not bvals.any():
+        return orth(columns)
+    quadratic = protocol.harmonics[volumes, : basis.n_coefficients(2)]
+    for _ in range(order // 2):
+        columns = orth((columns[:, :, None] * quadratic[:, None]).reshape(len(bvals), -1), 1e-6)
+    if np.ptp(bvals) > 0.03 * bvals.max():
+        columns = np.c_[columns, bvals / bvals.max()]
+    return orth(columns, 1e-6)
+
+
+def highest_order(n_volumes: int, spare: float, most: int) -> int:
+    """The highest order up to `most` that leaves `spare` volumes over; else 0."""
+    orders = range(2, most + 1, 2)
+    return max((k for k in orders if basis.n_coefficients(k) + spare <= n_volumes), default=0)

@@ -1,0 +1,112 @@
+"""`fit.check`, on any fit."""
+
+import numpy as np
+import phantom
+import pytest
+from faults import accusations, fibres, rough_fit, table
+from fits import quiet_fit
+from living import voxels
+
+from dipy_rician import Finding, Verdict, load_fit
+
+pytestmark = pytest.mark.filterwarnings("error")
+GTAB = table()
+TABLES = {
+    "short": phantom.protocol("short"),
+    "high b": phantom.protocol("high_b"),
+    "two shells": table(3, (1000, 20), (2000, 20)),
+    "six directions": table(3, (1000, 6)),
+}
+TISSUES = {
+    "brain": lambda gtab: phantom.signal(gtab, phantom.brain((8, 8, 2)).tensors),
+    "living": lambda gtab: voxels(gtab, 128, 0).signal.reshape(8, 8, 2, -1),
+    "one bundle": lambda gtab: phantom.signal(gtab, phantom.cylinders(np.array([0.0, 0, 1]))),
+    "crossing": lambda gtab: phantom.signal(gtab, phantom.cylinders(np.eye(3)[:2])).mean(axis=0),
+}
+
+
+@pytest.fixture(scope="module")
+def spoilt():
+    data, mask = fibres(GTAB), np.ones((6, 6, 6), bool)
+    data[:, :, 2, 7] *= 0.2
+    data[..., 20] *= 0.5
+    mask[0] = False
+    return quiet_fit(GTAB, data, mask, target_ess=50, n_samples=0), data
+
+
+@pytest.mark.parametrize("protocol", TABLES)
+@pytest.mark.parametrize("tissue", TISSUES)
+@pytest.mark.parametrize("snr", [8, 100])
+def test_sound_data_are_not_accused(protocol, tissue, snr):
+    gtab = TABLES[protocol]
+    clean = np.broadcast_to(TISSUES[tissue](gtab), (8, 8, 2, len(gtab.bvals)))
+    data = phantom.add_noise(clean, snr, 0).round()
+    assert not accusations(rough_fit(gtab, data).check(data))
+
+
+def test_a_sound_fit_is_ok():
+    data = fibres(GTAB, (4, 4, 3))
+    verdict = quiet_fit(GTAB, data, target_ess=60).check(data)
+    assert isinstance(verdict, Verdict) and (verdict.level, verdict.findings) == ("ok", [])
+    assert str(verdict).startswith("Verdict: ok.")
+
+
+def test_it_prints_each_finding(spoilt):
+    verdict = spoilt[0].check(spoilt[1])
+    assert verdict.level == "caution" and all(isinstance(f, Finding) for f in verdict.findings)
+    printed = " ".join(str(verdict).split())
+    assert [f"- dropout (caution): {f.message}" in printed for f in accusations(verdict)] == [1, 1]
+
+
+def test_a_loaded_fit_has_the_same_verdict(spoilt, tmp_path):
+    fit, data = spoilt
+    fit.save(tmp_path / "fit.h5")
+    assert load_fit(tmp_path / "fit.h5").check(data) == fit.check(data)
+
+
+@pytest.mark.parametrize(
+    ("index", "places"),
+    [
+        (np.s_[:, :, 1:], ["volume 20", "axis 2 are spoilt, as by motion: slice 1 in volume 7"]),
+        (np.s_[:, :, 3:], ["volume 20"]),
+        (np.s_[:, :, 4], ["volume 20"]),
+        (np.indices((6, 6, 6))[2] > 2, ["volume 20"]),
+        (np.s_[3, 3, 3], []),
+    ],
+    ids=["shifted", "cropped", "2-D", "1-D", "one voxel"],
+)
+def test_a_slice_of_a_fit_is_judged_by_its_own_voxels(spoilt, index, places):
+    fit, data = spoilt
+    for finding, place in zip(accusations(fit[index].check(data[index])), places, strict=True):
+        assert place in finding.message
+
+
+@pytest.mark.parametrize("index", [0, np.s_[:0]], ids=["outside the mask", "empty"])
+def test_a_fit_without_voxels_is_unreliable(spoilt, index):
+    assert spoilt[0][index].check(spoilt[1][index]).level == "unreliable"
+
+
+def test_other_data_and_a_wrong_affine_are_refused(spoilt):
+    fit, data = spoilt
+    for other in (data[1:], data[..., 1:], data.reshape(-1, 34)):
+        with pytest.raises(ValueError, match=r"this fit is of data of shape \(6, 6, 6, 34\)"):
+            fit.check(other)
+    with pytest.raises(ValueError, match="4 × 4"):
+        fit.check(data, np.zeros((4, 4)))
+
+
+def test_remedies_are_in_the_words_of_the_library():
+    data = fibres(GTAB, (3, 3, 2))
+    printed = str(quiet_fit(GTAB, data, sigma=5.0, target_ess=5000, max_sweeps=100).check(data))
+    assert "max_sweeps" in printed and "Check sigma" in printed and "--" not in printed
+
+
+def test_misfit_that_the_bend_explains_does_not_blame_the_noise_options():
+    gtab = table(6, (1000, 20), (2000, 40))
+    data = phantom.add_noise(voxels(gtab, 200, 0).signal, 20, 0)
+    data *= np.where(gtab.bvals == 1000, 0.9, 1)
+    bend, *others = (
+        f.message for f in rough_fit(gtab, data).check(data).findings if f.kind == "misfit"
+    )
+    assert "bends with b" in bend and others
+    assert all("follows from the bend" in each and "n_coils" not in each for each in others)

@@ -1,0 +1,58 @@
+"""Small scans to spoil, and what `fit.check` says of them."""
+
+import warnings
+
+import living
+import numpy as np
+import phantom
+from dipy.core.gradients import gradient_table
+from fits import random_axes
+
+from dipy_rician import RicianBayesModel
+
+ROUGH = {"target_ess": 20, "max_sweeps": 100, "n_samples": 0, "num_threads": 1}
+OF_THE_DATA = ("dropout", "gain", "clipping", "gradient_axes")
+
+
+def table(n_b0=4, *shells):
+    """With each shell's directions in random order, as scanners have them."""
+    gtab = living.shells(n_b0, *(shells or [(1000, 30)]))
+    order = np.argsort(gtab.bvals + np.random.default_rng(0).random(len(gtab.bvals)))
+    return gradient_table(gtab.bvals[order], bvecs=gtab.bvecs[order])
+
+
+def fibres(gtab, shape=(6, 6, 6)):
+    """Each voxel has its own direction."""
+    tensors = phantom.cylinders(random_axes(shape), 1.5e-3, 0.45e-3)
+    return phantom.add_noise(phantom.signal(gtab, tensors), 30, 1)
+
+
+def ring(gtab, shape=(12, 12, 10)):
+    """A ring of fibres in grey matter, tilted so that every flip and swap breaks it."""
+    places = np.moveaxis(np.indices(shape), 0, -1) - (np.array(shape) - 1) / 2
+    normal = np.array([0.5, 0.7, 1]) / np.linalg.norm([0.5, 0.7, 1])
+    height, tangents = places @ normal, np.cross(normal, places)
+    inside = np.hypot(np.linalg.norm(tangents, axis=-1) - 4.8, height) < 1.7
+    tensors = np.where(inside[..., None, None], phantom.cylinders(tangents), 0.8e-3 * np.eye(3))
+    return phantom.add_noise(phantom.signal(gtab, tensors), 30, 1)
+
+
+def rough_fit(gtab, data, mask=None, model=RicianBayesModel, **options):
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return model(gtab, **ROUGH, **options).fit(data, mask)
+
+
+def accusations(verdict):
+    """The findings that blame the data or the table, and not the model or the sampler."""
+    return [
+        finding
+        for finding in verdict.findings
+        if finding.kind in OF_THE_DATA or "table does not match" in finding.message
+    ]
+
+
+def only_finding(kind, gtab, data, affine=None, **options):
+    """A fault must not set off the checks of other faults."""
+    (finding,) = accusations(rough_fit(gtab, data, **options).check(data, affine))
+    assert finding.kind == kind
+    return finding
