@@ -21,7 +21,7 @@ TURNS = np.array(
         for flipped in (None, 0, 1, 2)
     ]
 )
-FLIPPED_X = 1
+FLIPPED_X, N_UNSWAPPED = 1, 4
 STEPS = np.array([step for step in itertools.product((-1, 0, 1), repeat=3) if any(step)])
 # The size of the harmonics of degree 2, relative to that of degree 0, at an FA of 0.25 and of 1.
 ANISOTROPY = (0.13, 0.9)
@@ -79,7 +79,9 @@ def _lead(scores: np.ndarray, first: int, second: int) -> float:
 def better_turns(scores: np.ndarray) -> list[int]:
     """The indices in `TURNS` that the image clearly prefers to 0 and cannot tell apart."""
     totals = scores.sum(axis=1)
-    best = int(totals.argmax())
+    best, unswapped = int(totals.argmax()), int(totals[:N_UNSWAPPED].argmax())
+    if _lead(scores, best, unswapped) < SIGNIFICANT:  # swaps are many, and rarely the fault
+        best = unswapped
     if _lead(scores, best, 0) < SIGNIFICANT or totals[0] > (1 - LEAD) * totals[best]:
         return []
     close = np.flatnonzero(totals > (1 - LEAD / 2) * totals[best])

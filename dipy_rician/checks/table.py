@@ -18,10 +18,9 @@ ABOVE_NOISE = 1.5
 FAINTEST = 0.04  # of the patterns together, relative to the signal
 FEW_VOXELS = 100  # in fewer, noise that neighbours share makes patterns as strong as itself
 # Of `_roughness`: the mean over a shell, and one volume's, also relative to the shell's median.
-ROUGH_SHELL, ROUGH_VOLUME, STANDS_OUT = 0.5, 0.5, 5.0
+ROUGH_SHELL, ROUGH_VOLUME, STANDS_OUT = 0.67, 0.5, 5.0
 CROSSINGS = 0.25  # the most that they leave at the best order
 FAR_APART = 200.0  # s/mm²
-MANY_VOXELS = 5000
 INFLATED = 1.5  # σ, over the scatter of the b=0 volumes
 BRIGHTER, NO_DECAY = 1.1, 0.95  # of the signal at the b-value below
 REMEDY = (
@@ -87,8 +86,7 @@ def _rough_volumes(
     measured = tissue.measured[:MOST_VOXELS] / np.exp(log_gain)
     sound = np.isfinite(measured) & ~spoilt.marks(tissue.places[:, :MOST_VOXELS])
     # Motion can make a small region rough, but it then scatters the b=0 volumes too.
-    limit = ROUGH_SHELL * np.sqrt(evidence.leeway(len(tissue.sigma), MANY_VOXELS))
-    limit = CROSSINGS if _sigma_over_scatter(evidence) > INFLATED else limit
+    limit = CROSSINGS if _sigma_over_scatter(evidence) > INFLATED else ROUGH_SHELL
     shells, alone = [], np.zeros(len(log_gain), bool)
     for volumes in protocol.shell_members & (protocol.bvals > 0) & (sound.mean(axis=0) > 0.8):
         values = measured[sound[:, volumes].all(axis=1)][:, volumes]
