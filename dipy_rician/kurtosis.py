@@ -90,7 +90,7 @@ class RicianKurtosisModel(BayesModel[RicianKurtosisFit]):
         True keeps D positive definite and the mean of the kurtosis tensor, ``mkt``, above 0.
         ``fit.diagnostics.constrained`` marks the voxels whose data press against that.
     prior : {"learned", "weak", "flat"} or LearnedPrior, optional
-        Below an SNR of about 50, "weak" and "flat" give too low a kurtosis.
+        "weak" and "flat" are for comparison: in noisy data they give too low a kurtosis.
     regularization : None
         Anything else is refused, as is ``sigma="pooled"``: neither works with a learned prior.
     n_coils, diffusivity_scale, sampler, block_radius, target_ess, max_sweeps : optional

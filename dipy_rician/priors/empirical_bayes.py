@@ -2,7 +2,8 @@
 
 The fixed point is that of EM for the marginal likelihood, with a weak hyperprior round the built-in
 mixture. Plain EM crawls where a voxel's data say little, so these steps divide its own by the share
-of the information that the data hold, as MacKay's (1992) do.
+of the information that the data hold, as MacKay's (1992) do. The mass that the constraint takes
+from a component is not allowed for, which keeps components from learning negative kurtosis.
 """
 
 import numpy as np
@@ -13,7 +14,7 @@ from dipy_rician.priors.built_in import BROAD_WEIGHT, NARROWEST, built_in_mixtur
 from dipy_rician.priors.mixture import Mixture
 from dipy_rician.signals.signal_model import SignalModel
 
-# Each built-in component counts as this many voxels that are known exactly.
+# Each built-in component counts as this many harmonics of each degree that are known exactly.
 PSEUDO_VOXELS = 2.0
 # Steps are at most about the inverse of this times EM's. Under the noise floor the data's share
 # of the information is underrated, and full steps would swing to and fro.

@@ -18,6 +18,8 @@ from dipy_rician.signals.signal_model import SignalModel
 
 # Least squares on log signals is sound below b = 5000 s/mm² in living tissue.
 START_BELOW = 5.0
+# Up to b = 200 s/mm², or a quarter of the largest, a volume stays bright and serves as b=0.
+BRIGHT_UP_TO = 0.2
 
 
 class Positivity(IntEnum):
@@ -60,6 +62,12 @@ class Problem:
     @property
     def constraint(self) -> Constraint:
         return self.signal.constraint
+
+    @property
+    def weighted(self) -> np.ndarray:
+        """1 for each volume whose signal diffusion can take under the noise floor, else 0."""
+        weightings = -self.design[:, 1]
+        return (weightings > min(BRIGHT_UP_TO, weightings.max() / 4)).astype(np.intp)
 
     @functools.cached_property
     def products(self) -> np.ndarray:

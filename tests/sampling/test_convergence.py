@@ -167,3 +167,8 @@ def test_progress_bar(capsys):
     assert "100%" in capsys.readouterr().err
     RicianBayesModel(gtab).fit(data)
     assert capsys.readouterr().err == ""
+
+
+def test_chains_too_short_to_judge_claim_no_more_than_a_draw_each():
+    fit = quiet_fit(*white_matter((4,)), sampler="augmented", max_sweeps=1, n_samples=1)
+    assert (fit.diagnostics.ess == fit.diagnostics.sweeps / 8).all()

@@ -4,10 +4,11 @@ import numpy as np
 import phantom
 import pytest
 import reference
+from dipy.core.gradients import gradient_table
 from mixture_reference import assert_same_quantiles
 from scipy import stats
 
-from dipy_rician import RicianBayesModel, coefficient_names
+from dipy_rician import RicianBayesModel, coefficient_names, learn_prior
 
 pytestmark = pytest.mark.filterwarnings("ignore::dipy_rician.ConvergenceWarning")
 
@@ -38,3 +39,15 @@ def test_seeds_differ_as_much_as_the_ess_implies(prior):
     implied = np.mean([fit.posterior.std("md") ** 2 / fit.diagnostics.ess for fit in fits], axis=0)
     ratios, freedom = np.var([fit.md for fit in fits], axis=0, ddof=1) / implied, n * (seeds - 1)
     assert ratios.mean() < stats.chi2.ppf(0.9999, freedom) / freedom
+
+
+def test_a_b0_that_is_stored_as_15_finds_the_same_plateau():
+    exact = reference.small_table((3000,), 30, 3)
+    bvecs = np.where(exact.b0s_mask[:, None], [1, 0, 0], exact.bvecs)
+    nominal = gradient_table(np.maximum(exact.bvals, 15), bvecs=bvecs)
+    data = isotropic(exact, 1.2e-3, 48, 20)
+    prior = learn_prior([(RicianBayesModel(exact), data[0], None)])
+    a, b = (RicianBayesModel(gtab, prior=prior).fit(data) for gtab in (exact, nominal))
+    shifts = (b.md - a.md) / a.posterior.std("md")
+    assert abs(shifts.mean()) < 4 * np.sqrt(2 / 400 / len(data))
+    assert b.diagnostics.noise_limited.all()

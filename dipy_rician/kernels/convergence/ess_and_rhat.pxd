@@ -76,6 +76,9 @@ cdef inline Mixing mixing(
         result.ess = result.rhat = NAN
         return result
     result.rhat = sqrt(pooled / within)
+    if n <= 4:  # too short to show any autocorrelation
+        result.ess = chains
+        return result
 
     # Geyer's (1992) initial monotone sequence of autocorrelations, summed in pairs.
     cdef double even = 1, total_pairs = 0

@@ -40,6 +40,7 @@ cdef struct Target:
     Matrix design           # Z
     Matrix transpose        # Zᵀ
     Matrix products         # column i is zᵢzᵢᵀ, packed
+    int* weighted           # false for the volumes at or near b=0
     Noise noise
 
     # The Gaussian part of the prior. A field multiplies its links' factors into it, and under a
@@ -120,6 +121,7 @@ cdef inline Target new_target(list owner, object problem):
     t.design = new_matrix(owner, problem.design)
     t.transpose = new_matrix(owner, problem.design.T)
     t.products = new_matrix(owner, problem.products)
+    t.weighted = new_indices(owner, problem.weighted)
     t.noise = read_noise(problem.noise)
 
     t.precision = new_constants(owner, problem.prior.precision)

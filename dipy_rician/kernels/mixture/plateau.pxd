@@ -19,7 +19,8 @@ cdef extern from *:
 
 
 cdef struct Plateau:
-    vfloat log_s0
+    vfloat log_s0           # as the bright volumes show it
+    vfloat dimming          # their mean b: log S0 is higher by this times the mean diffusivity
     vfloat s0_precision
     vfloat log_sigma
     vfloat sigma_precision
@@ -32,15 +33,16 @@ cdef inline Plateau fit_plateau(Target* t, Point* point) noexcept nogil:
     Clobbers: all, and the point.
     """
     cdef vfloat bright = splat(1e-10), bright_squares = splat(0), dark_squares = t.min_squares
-    cdef vfloat total = splat(0)
+    cdef vfloat total = splat(0), weighting = splat(0)
     cdef float channels = 2 * t.noise.coils
     cdef int i
     for i in range(t.m):
-        if entry(&t.design, i, 1):
+        if t.weighted[i]:
             dark_squares += t.y[i] * t.y[i]
         else:
             bright += t.present[i]
             total += t.y[i]
+            weighting -= entry(&t.design, i, 1) * t.present[i]
             bright_squares += t.y[i] * t.y[i]
     cdef vfloat mean = total / bright
     cdef vfloat freedom = channels * (t.count - bright) + maximum(bright - 1.0, splat(0))
@@ -53,11 +55,12 @@ cdef inline Plateau fit_plateau(Target* t, Point* point) noexcept nogil:
         mean * mean - channels * variance + variance, 0.5 * variance
     )
     cdef Plateau plateau
+    plateau.dimming = weighting / bright
     plateau.log_s0, plateau.log_sigma = 0.5 * logarithm(s0_squared), point.x[t.p]
     plateau.s0_precision = LOOSENING * maximum(bright * s0_squared / variance, splat(1))
     plateau.sigma_precision = LOOSENING * (2.0 * freedom) if t.size > t.p else splat(1)
     for i in range(t.m):
-        t.signal[i] = splat(0) if entry(&t.design, i, 1) else t.present[i] * square_root(s0_squared)
+        t.signal[i] = splat(0) if t.weighted[i] else t.present[i] * square_root(s0_squared)
     rice_likelihood(t, point, False)
     plateau.log_evidence = point.log_likelihood - 0.5 * logarithm(
         plateau.s0_precision * plateau.sigma_precision
@@ -91,6 +94,7 @@ cdef inline void draw_on_plateau(
     for j in range(t.size):
         precision = conditional(t, plateau, x, j, &mean)
         x[j] = mean + x[j] * reciprocal(square_root(precision))
+    x[0] += plateau.dimming * x[1]
 
 
 cdef inline vfloat log_plateau_density(
@@ -101,5 +105,7 @@ cdef inline vfloat log_plateau_density(
     cdef int j
     for j in range(t.size):
         precision = conditional(t, plateau, x, j, &mean)
+        if j == 0:
+            mean += plateau.dimming * x[1]
         total += logarithm(precision) - precision * (x[j] - mean) * (x[j] - mean)
     return 0.5 * total

@@ -4,7 +4,7 @@ Lay the proposals end to end along a line, each as long as its weight w = π/q, 
 line in equal strides. A point on such a line falls on a proposal in proportion to q w = π, so the
 steps are a Markov chain whose stationary law is the posterior, whatever the stride (Sahu and
 Zhigljavsky, 2003). Metropolis-Hastings repeats a proposal as often on average, but by a random
-number of rejections, which costs it a third of its effective draws.
+number of rejections, and so needs more proposals for the same precision.
 """
 
 from libc.math cimport INFINITY, cbrt, log

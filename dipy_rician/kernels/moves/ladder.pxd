@@ -12,7 +12,7 @@ from dipy_rician.kernels.density.rice cimport predict, rice_likelihood
 from dipy_rician.kernels.density.target cimport Point, Target
 from dipy_rician.kernels.mixture.plateau cimport fit_plateau
 from dipy_rician.kernels.mixture.variational cimport Variational, improve, is_moderate
-from dipy_rician.kernels.moves.proposal cimport COMPONENTS, FIRST_WIDE_SHARE, Proposal, set_tails
+from dipy_rician.kernels.moves.proposal cimport COMPONENTS, LATER_WIDE_SHARE, Proposal, set_tails
 from dipy_rician.kernels.numerics.gaussian cimport forget_draws
 from dipy_rician.kernels.numerics.lanes cimport (
     LANES, broadcast, clear, copy, every_lane, exponential, lane, lane_holds, logarithm, minimum,
@@ -42,8 +42,8 @@ cdef inline float mean_weighting(const Target* t) noexcept nogil:
     cdef float total = 0
     cdef int i, count = 0
     for i in range(t.m):
-        total -= entry(&t.design, i, 1)
-        count += entry(&t.design, i, 1) != 0
+        total -= t.weighted[i] * entry(&t.design, i, 1)
+        count += t.weighted[i]
     return total / count
 
 
@@ -73,7 +73,7 @@ cdef inline void shear(Target* t, float weighting, vfloat* x) noexcept nogil:
     t.column[0] = t.column[1] = splat(0)
     multiply(&t.design, t.column, t.work)
     for i in range(t.m):
-        if entry(&t.design, i, 1):
+        if t.weighted[i]:
             power += exponential(2.0 * t.work[i])
             count += 1
     x[1] += logarithm(power / splat(count)) / splat(2 * weighting)
@@ -84,7 +84,7 @@ cdef inline vfloat foot_of_ladder(const Target* t, const vfloat* mode) noexcept 
     cdef vfloat power = t.min_squares, count = splat(0)
     cdef int i
     for i in range(t.m):
-        if entry(&t.design, i, 1):
+        if t.weighted[i]:
             power += t.y[i] * t.y[i]
             count += t.present[i]
     cdef float weighting = mean_weighting(t)
@@ -139,5 +139,5 @@ cdef inline bint set_ladder(
         forget_draws(&proposal.parts[k])
         proposal.shares[k] = 1.0 / <int>COMPONENTS
     proposal.used, proposal.standard = COMPONENTS, False
-    set_tails(proposal, FIRST_WIDE_SHARE)
+    set_tails(proposal, LATER_WIDE_SHARE)
     return True

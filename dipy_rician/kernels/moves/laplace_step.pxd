@@ -4,8 +4,8 @@ One step of Fisher scoring from the current θ gives the proposal's centre and p
 the proposed θ gives those of the way back (Gasbarra, Liu and Railavo, section 3.4).
 
 A move covers the share `relaxation` of the way to the centre, and adds the noise that leaves the
-approximation invariant. 1 is the paper's step, less is a local move for a skewed voxel, and more
-is over-relaxation.
+approximation invariant. 1 is a fresh draw from it, less is a local move for a skewed voxel, and
+more is over-relaxation.
 """
 
 from dipy_rician.kernels.density.poisson cimport poisson_posterior

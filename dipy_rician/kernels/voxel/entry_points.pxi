@@ -101,7 +101,6 @@ def assess(problem, const float[:, ::1] signal, const float[:, ::1] points):
     cdef Point point = new_point(owner, t.p)
     cdef Start start = new_start(owner, problem)
     cdef vfloat* data = new_lanes(owner, t.m)
-    cdef const unsigned char[::1] weighted = problem.design[:, 1:].any(axis=1).view(np.uint8)
     cdef float floor = problem.noise.floor
     cdef int n = signal.shape[0], voxel, which, i
     cdef int bounded = constraint.bounded
@@ -123,7 +122,7 @@ def assess(problem, const float[:, ::1] signal, const float[:, ::1] points):
                 inverse = inverse_sigma(&t, &point)
                 above = splat(0)
                 for i in range(t.m):
-                    if weighted[i]:
+                    if t.weighted[i]:
                         above += indicator(less(splat(floor), t.signal[i] * inverse))
                 if bounded:
                     start.mode.x[t.p] = point.x[t.p]
