@@ -1,5 +1,8 @@
 """Bias and calibration of voxelwise fits, beside DIPY's WLS and NLLS."""
 
+import itertools
+
+import living
 import numpy as np
 import phantom
 from common import (
@@ -151,3 +154,21 @@ def real(folder):
                 converged(fit),
                 f"{fit.diagnostics.noise_limited.mean():.1%}",
             )
+
+
+def seeds(folder):
+    table(
+        "The variance of MD between five seeds, over what the ESS implies: high_b, SNR 15",
+        *("tissue", "prior", "mean", "median", "converged"),
+    )
+    gtab = phantom.protocol("high_b")
+    cases = {
+        name: simulate("high_b", tissue(name, 400), 15)[1] for name in ("white", "grey", "fluid")
+    }
+    cases["living"] = living.noisy(living.voxels(gtab, 1000, 0).signal, 15, 1)
+    for (name, data), prior in itertools.product(cases.items(), ("weak", "learned")):
+        # A rare far draw counts much in the standard deviation, so many are kept.
+        fits = [ours(gtab, data, prior=prior, random_seed=s, n_samples=400).fit for s in range(5)]
+        implied = np.mean([fit.posterior.std("md") ** 2 / fit.diagnostics.ess for fit in fits], 0)
+        ratios = np.var([fit.md for fit in fits], axis=0, ddof=1) / implied
+        row(name, prior, f"{ratios.mean():.2f}", f"{np.median(ratios):.2f}", converged(fits[0]))

@@ -14,7 +14,14 @@ import speed
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(accuracy.tensors, accuracy.orders, accuracy.noise, accuracy.real, regions.regions),
+        *(
+            accuracy.tensors,
+            accuracy.orders,
+            accuracy.noise,
+            accuracy.real,
+            accuracy.seeds,
+            regions.regions,
+        ),
         *(fields.denoising, fields.coverage, fields.held_out, fields.blocks),
         *(learned.learned_accuracy, learned.unlike, learned.price, learned.learned_halves),
         *(kurtosis.kurtosis_accuracy, kurtosis.kurtosis_real, picture.picture),

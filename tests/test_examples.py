@@ -36,6 +36,14 @@ def test_crossing_fibres(run, tmp_path, capsys):
     assert_has_colour(tmp_path / "new" / "crossing_fibres.png")
 
 
+def test_kurtosis(run, tmp_path, capsys):
+    with pytest.warns(UserWarning, match="RicianKurtosisModel"):
+        results = run("kurtosis.py")
+    assert results["errors"][1] < results["errors"][0] / 2 and results["held"] > 0.85
+    assert "prefers kurtosis" in capsys.readouterr().out
+    assert_has_colour(tmp_path / "new" / "kurtosis.png")
+
+
 def test_posterior_tractography(run, tmp_path):
     results = run("posterior_tractography.py")
     assert len(results["whole"]) > len(results["streamlines"]) / 2
