@@ -12,8 +12,8 @@ py = import('python').find_installation(pure: false)
 
 # kernels/ installs its own files.
 excluded = ['kernels', '__pycache__']
-foreach folder : ['support', 'signals', 'priors', 'inputs', 'sampling', 'sampling/field', 'results',
-  'checks', 'tracking', 'viz', 'workflows', 'workflows/files', 'workflows/report']
+foreach folder : ['support', 'signals', 'priors', 'inputs', 'sampling', 'sampling/field', 'outliers',
+  'results', 'checks', 'tracking', 'viz', 'workflows', 'workflows/files', 'workflows/report']
   excluded += folder / '__pycache__'
 endforeach
 install_subdir(

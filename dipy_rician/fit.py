@@ -14,6 +14,7 @@ from dipy_rician.checks.evidence import Evidence
 from dipy_rician.checks.verdict import Verdict, judge
 from dipy_rician.diagnostics import Diagnostics
 from dipy_rician.inputs import gradients
+from dipy_rician.inputs.exclusions import unpack
 from dipy_rician.inputs.frames import check_affine
 from dipy_rician.inputs.options import Options
 from dipy_rician.inputs.scan import check_data
@@ -116,6 +117,18 @@ class BayesFit(EditableMaps):
     def prior(self) -> LearnedPrior | None:
         """The learned prior that the fit was made under, else None. A model takes it as `prior`."""
         return self._estimates.prior
+
+    @property
+    def outliers(self) -> np.ndarray:
+        """Booleans of the data's shape, true for the measurements that were excluded or rejected.
+
+        They are false wherever no voxel was fitted. The fit stores one bit for each, and makes
+        this array anew on every call.
+        """
+        n_volumes = len(self.model.gtab.bvals)
+        if "outliers" not in self._estimates.maps:
+            return np.zeros((*self.shape, n_volumes), bool)
+        return unpack(self._map(self._estimates.maps["outliers"]), n_volumes)
 
     @property
     def diffusivity_scale(self) -> float:

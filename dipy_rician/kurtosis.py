@@ -12,7 +12,7 @@ from dipy.reconst.weights_method import weights_method_wls_m_est
 from numpy.typing import ArrayLike
 
 from dipy_rician.fit import BayesFit
-from dipy_rician.inputs.dipy_keywords import warn_of_ignored
+from dipy_rician.inputs.dipy_keywords import asks_for_rejection, warn_of_ignored
 from dipy_rician.model import BayesModel
 from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.signals.kurtosis import KurtosisSignal
@@ -93,13 +93,13 @@ class RicianKurtosisModel(BayesModel[RicianKurtosisFit]):
         "weak" and "flat" are for comparison: in noisy data they give too low a kurtosis.
     regularization : None
         Anything else is refused, as is ``sigma="pooled"``: neither works with a learned prior.
-    n_coils, diffusivity_scale, sampler, block_radius, target_ess, max_sweeps : optional
+    n_coils, outliers, diffusivity_scale, sampler, block_radius, target_ess, max_sweeps : optional
         As in `RicianBayesModel`.
     n_samples, random_seed, num_threads, verbose : optional
         Likewise.
     fit_method, return_S0_hat, min_signal, step, *args, **kwargs : optional
         Accepted so that calls of ``DiffusionKurtosisModel`` run unchanged. As in
-        `RicianBayesModel`, they do not change the fit, some warn, and some fill ``extra``.
+        `RicianBayesModel`, a robust method rejects outliers, some warn, and some fill ``extra``.
 
     References
     ----------
@@ -125,6 +125,7 @@ class RicianKurtosisModel(BayesModel[RicianKurtosisFit]):
         n_coils: float = 1,
         positive: bool | str = True,
         prior: str | LearnedPrior = "learned",
+        outliers: str | None = None,
         diffusivity_scale: float | None = None,
         sampler: str = "auto",
         block_radius: int | None = None,
@@ -181,7 +182,7 @@ class RicianKurtosisModel(BayesModel[RicianKurtosisFit]):
     def iterative_fit(
         self, data_thres: ArrayLike, *, mask: ArrayLike | None = None, **kwargs: Any
     ) -> tuple[RicianKurtosisFit, dict[str, Any]]:
-        """As `multi_fit`, with a warning that no outliers are rejected.
+        """As `multi_fit`, but outliers are rejected.
 
         Parameters
         ----------
@@ -204,6 +205,8 @@ class RicianKurtosisModel(BayesModel[RicianKurtosisFit]):
         warn_of_ignored("WLS", (), keywords, stacklevel=3)
         model = copy.copy(self)
         model.kwargs = self.kwargs | keywords
+        if asks_for_rejection(self.fit_method, keywords):
+            model.outliers = "reject"
         fit = model.fit(data, mask)
         fit.model = self
         return fit, model.extra

@@ -16,7 +16,12 @@ from dipy_rician.checks.convergence import convergence_message
 from dipy_rician.checks.finding import FindingWarning
 from dipy_rician.diagnostics import ConvergenceWarning
 from dipy_rician.fit import BayesFit, RicianBayesFit
-from dipy_rician.inputs.dipy_keywords import check_keywords, extra_keys, warn_of_ignored
+from dipy_rician.inputs.dipy_keywords import (
+    asks_for_rejection,
+    check_keywords,
+    extra_keys,
+    warn_of_ignored,
+)
 from dipy_rician.inputs.gradients import read_protocol, require_spare_volumes
 from dipy_rician.inputs.options import (
     OPTION_NAMES,
@@ -26,6 +31,7 @@ from dipy_rician.inputs.options import (
 )
 from dipy_rician.inputs.scan import describe_empty
 from dipy_rician.inputs.sigma_by_volume import with_sigma_by_voxel
+from dipy_rician.outliers import without_outliers
 from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.priors.spatial import SpatialPrior, check_for_order
 from dipy_rician.results.collector import Collector
@@ -45,6 +51,7 @@ class BayesModel(ReconstModel, Generic[FitType]):
 
     _fit_type: type[FitType]
     fit_method: str | Callable
+    outliers: str | None
 
     def __init__(self, gtab: GradientTable, signal: SignalModel, given: dict[str, Any]) -> None:
         super().__init__(gtab)
@@ -57,6 +64,8 @@ class BayesModel(ReconstModel, Generic[FitType]):
         check_keywords(type(self).__name__, options.fit_method, self.kwargs)
         keywords = self.kwargs | {"step": options.step}
         warn_of_ignored(options.fit_method, self.args, keywords, stacklevel=3)
+        if asks_for_rejection(options.fit_method, self.kwargs):
+            self.outliers = "reject"
         self.order = signal.terms[0].order
         if options.spatial is not None:
             check_for_order(options.spatial, self.order)
@@ -85,6 +94,7 @@ class BayesModel(ReconstModel, Generic[FitType]):
         data: ArrayLike,
         mask: ArrayLike | None = None,
         *,
+        exclude: ArrayLike | None = None,
         checkpoint: str | os.PathLike | None = None,
         engine: str = "threads",
     ) -> FitType:
@@ -97,6 +107,9 @@ class BayesModel(ReconstModel, Generic[FitType]):
             ones, and negative values count as 0. It is neither changed nor copied whole.
         mask : array_like, optional
             The voxels to fit, of shape ``data.shape[:-1]``.
+        exclude : array_like of bool, optional
+            Measurements that are known to be bad, and count as missing. It broadcasts to the data,
+            so (volumes,) marks whole volumes, and (slices, volumes) slices along the last axis.
         checkpoint : path, optional
             A file to record progress in. If the run is killed, the same call resumes from it
             and gives the same bits. It is kept afterwards.
@@ -121,7 +134,8 @@ class BayesModel(ReconstModel, Generic[FitType]):
             check_prior(options.prior, self._protocol)
         data = np.asanyarray(data)
         options = with_sigma_by_voxel(options, self._protocol, data.shape)
-        job = with_its_prior(plan_job(options, self._protocol, data, mask))
+        job = plan_job(options, self._protocol, data, mask, exclude)
+        job = with_its_prior(without_outliers(job))
         if not job.scan.mask.any():
             warnings.warn(f"{describe_empty(job.scan.mask)} Every map is 0.", stacklevel=2)
         collector = Collector(job)
@@ -130,7 +144,7 @@ class BayesModel(ReconstModel, Generic[FitType]):
         estimates, rows = collector.estimates, collector.row_map()
         if message := convergence_message(options, self._signal, estimates, rows):
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        keys = extra_keys(self.fit_method, self.kwargs)
+        keys = extra_keys(options.outliers is not None, self.kwargs)
         self.extra = dipy_extra(keys, self._protocol, job.scan, estimates.parameters, rows)
         fit = self._fit_type(self, estimates, rows)
         for finding in bend_findings(fit._evidence(job.scan.data)):
@@ -167,6 +181,9 @@ class RicianBayesModel(BayesModel[RicianBayesFit]):
         draws noisy ones towards the kinds of tissue that the scan has. In a study, give all
         subjects one `LearnedPrior`. "flat" is the paper's, and chains run off under it where the
         signal is under the noise floor.
+    outliers : {None, "reject"}, optional
+        "reject" finds bad measurements, such as slices that motion has darkened, and fits without
+        them. ``fit.outliers`` marks them.
     diffusivity_scale : float, optional
         The diffusivity that the weak prior is centred on, and that learning starts from. By
         default 10⁻³ mm²/s, unless the data are far from that, as those of fixed tissue are. A
@@ -194,14 +211,15 @@ class RicianBayesModel(BayesModel[RicianBayesFit]):
         Show a progress bar. By default it shows on a terminal or in a notebook, once a fit
         is slow.
     fit_method, return_S0_hat, min_signal, step, *args, **kwargs : optional
-        Accepted so that calls of ``TensorModel`` run unchanged. They do not change the fit, and
-        those that promise something else, such as a robust `fit_method` or `weights`, warn.
+        Accepted so that calls of ``TensorModel`` run unchanged. A robust `fit_method`, such as
+        "RESTORE", sets ``outliers="reject"``. The rest do not change the fit, and those that
+        promise something else, such as `weights`, warn.
 
     Attributes
     ----------
     extra : dict
         Of the last fit, with the data's shape: ``"leverages"`` if `return_leverages` is set, and
-        for a robust `fit_method` ``"robust"``, which marks the measurements that were used.
+        if outliers are rejected ``"robust"``, which marks the measurements that were used.
     args, kwargs
         The arguments that only DIPY's model has a use for.
 
@@ -228,6 +246,7 @@ class RicianBayesModel(BayesModel[RicianBayesFit]):
         n_coils: float = 1,
         positive: bool | str = True,
         prior: str | LearnedPrior = "weak",
+        outliers: str | None = None,
         diffusivity_scale: float | None = None,
         sampler: str = "auto",
         block_radius: int | None = None,

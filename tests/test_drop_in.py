@@ -191,10 +191,10 @@ def test_the_arguments_of_tensormodel_change_nothing(arguments):
 
 
 @pytest.mark.parametrize("method", ["RESTORE", "restore", "RWLS", "RNLLS", dti.restore_fit_tensor])
-def test_a_robust_method_warns(method):
-    with pytest.warns(UserWarning, match="no outliers are rejected") as record:
-        RicianBayesModel(phantom.protocol("short"), fit_method=method, sigma=20.0)
-    assert record[0].filename == __file__
+def test_a_robust_method_turns_rejection_on(method):
+    gtab = phantom.protocol("short")
+    assert RicianBayesModel(gtab, fit_method=method, sigma=20.0).outliers == "reject"
+    assert RicianBayesModel(gtab, fit_method="NLLS").outliers is None
 
 
 @pytest.mark.parametrize(

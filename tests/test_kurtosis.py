@@ -126,10 +126,8 @@ def test_dipys_keywords_change_nothing(fit, keywords, tmp_path):
         {"weights_method": weights_method_wls_m_est, "fit_type": "WLS", "num_iter": 4},
     ],
 )
-def test_a_robust_method_warns_that_outliers_stay(keywords):
-    with pytest.warns(UserWarning, match="has no effect") as caught:
-        RicianKurtosisModel(GTAB, **keywords)
-    assert [each.filename for each in caught] == [__file__]
+def test_a_robust_method_turns_rejection_on(keywords):
+    assert RicianKurtosisModel(GTAB, **keywords).outliers == "reject"
 
 
 def test_dipys_other_ways_to_fit(fit):

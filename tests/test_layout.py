@@ -11,8 +11,8 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "dipy_rician"
 # For each folder: its parts, each of which may import only those before it.
 ORDERS = {
-    "": "support kernels signals priors inputs sampling results checks diagnostics posterior fit "
-    "model kurtosis study comparison load tracking viz workflows",
+    "": "support kernels signals priors inputs sampling outliers results checks diagnostics "
+    "posterior fit model kurtosis study comparison load tracking viz workflows",
     "workflows": "messages prior_choice request pairing subjects fitted_subject report files "
     "one_subject cancellation verdict_table cohort base_flow flag_help flow kurtosis_flow cli",
 }

@@ -6,7 +6,6 @@ from dipy_rician.checks.dropout import Spoilt
 from dipy_rician.checks.evidence import Evidence
 from dipy_rician.checks.finding import Finding, level_of
 from dipy_rician.inputs.gradients import Protocol
-from dipy_rician.inputs.scan import read_voxels
 from dipy_rician.support.wording import list_volumes, percent
 
 LIMITS = (0.001, 0.2)  # shares of the voxels
@@ -88,7 +87,7 @@ def clipping_findings(
     voxels = evidence.draw(evidence.rows >= 0, MOST_VALUES // len(evidence.protocol.bvals))
     if len(voxels) < FEWEST:
         return []
-    values = read_voxels(evidence.data, shape, voxels)
+    values = evidence.measurements(voxels)
     values[np.isinf(values) | spoilt.marks(np.array(np.unravel_index(voxels, shape)))] = np.nan
     if not (values > 0).any():
         return []

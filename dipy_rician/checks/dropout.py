@@ -161,14 +161,22 @@ def _amount(log_factors: np.ndarray) -> str:
     return f"{' to '.join(span)} of what the other volumes imply"
 
 
-def _about_volumes(spoilt: Spoilt, protocol: Protocol) -> str:
+def _remedy(evidence: Evidence) -> str:
+    by_hand = evidence.reader.either("exclude=", "--outlier_map")
+    if evidence.options.outliers:
+        return f"Rejection has missed this, or too little would remain: mark it with {by_hand}."
+    reject = evidence.reader.either('outliers="reject"', "--outliers reject")
+    return f"Fit again with {reject}, or mark what is spoilt with {by_hand}."
+
+
+def _about_volumes(spoilt: Spoilt, evidence: Evidence) -> str:
     odd = spoilt.volumes != 0
     message = (
         f"The signal is out of line with its shell in {list_volumes(odd)}, at "
-        f"{_amount(spoilt.volumes[odd])}. Look for motion or signal loss there, and remove what "
-        f"is spoilt from the image and the table."
+        f"{_amount(spoilt.volumes[odd])}. Look for motion or signal loss there. "
+        f"{_remedy(evidence)}"
     )
-    if ((spoilt.volumes < 0) & (protocol.bvals == 0)).any():
+    if ((spoilt.volumes < 0) & (evidence.protocol.bvals == 0)).any():
         message += " A dark b=0 volume may be a weighted or trace image that is listed as b=0."
     return message
 
@@ -179,11 +187,10 @@ def _about_slices(spoilt: Spoilt, evidence: Evidence) -> str:
     named = np.sort(hit[np.argsort(-np.abs(spoilt.slices[hit]).sum(axis=1))[:SLICES_NAMED]])
     places = [f"slice {i} in {list_numbers('volume', odd[i])}" for i in named]
     places += [f"and {len(hit) - len(named)} more slices"] * (len(hit) > len(named))
-    remedy = evidence.reader.either("in the data", "in a copy of the image")
     return (
         f"Slices along axis {spoilt.axis} are spoilt, as by motion: {'; '.join(places)} (all "
         f"counting from 0). Their signal is {_amount(spoilt.slices[odd])}, which biases the maps "
-        f"there. Set them to NaN {remedy}, or repair them with eddy --repol, and fit again."
+        f"there. {_remedy(evidence)}"
     )
 
 
@@ -191,7 +198,7 @@ def dropout_findings(evidence: Evidence, spoilt: Spoilt) -> list[Finding]:
     found = []
     if spoilt.volumes.any():
         level = level_of(np.mean(spoilt.volumes != 0), LIMITS)
-        found.append(Finding("dropout", level, _about_volumes(spoilt, evidence.protocol)))
+        found.append(Finding("dropout", level, _about_volumes(spoilt, evidence)))
     if spoilt.axis is not None:
         voxels = evidence.by_slice[spoilt.axis].voxels
         level = level_of(np.average((spoilt.slices != 0).mean(axis=1), weights=voxels), LIMITS)

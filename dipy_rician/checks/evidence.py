@@ -28,7 +28,7 @@ class Tissue(NamedTuple):
     """Voxels in random order, with signals in units of their median S0."""
 
     places: np.ndarray  # (axes, voxels)
-    measured: np.ndarray  # (voxels, volumes); NaN where missing or copied
+    measured: np.ndarray  # (voxels, volumes); NaN where missing, copied or left out
     expected: np.ndarray  # the magnitude, noise floor included
     sigma: np.ndarray
 
@@ -67,10 +67,14 @@ class Evidence:
         """Flat indices of some of the marked voxels, in a random but repeatable order."""
         return np.random.default_rng(0).permutation(np.flatnonzero(candidates))[:most]
 
+    def measurements(self, voxels: np.ndarray) -> np.ndarray:
+        """Of some fitted voxels, with NaN for those that the fit left out."""
+        measured = read_voxels(self.data, self.rows.shape, voxels)
+        return self.estimates.blank_left_out(self.rows.ravel()[voxels], measured)
+
     def _read(self, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         parameters = self.estimates.parameters[self.rows.ravel()[voxels]]
-        measured = read_voxels(self.data, self.rows.shape, voxels)
-        return parameters, without_copies(measured, self.protocol)
+        return parameters, without_copies(self.measurements(voxels), self.protocol)
 
     @functools.cached_property
     def sample(self) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,6 @@ from dipy.reconst import dki, dti
 
 FIT_METHODS: dict[str, Callable] = dki.common_fit_methods | dti.common_fit_methods
 ROBUST_METHODS = ("RESTORE", "RWLS", "RNLLS", "IRLS")
-LEAVING_OUT = "To leave a measurement out, set it to NaN."
 FUNCTIONS = (*dki.common_fit_methods.values(), *dti.common_fit_methods.values())
 KEYWORDS = {"convexity_level"} | {
     name
@@ -29,12 +28,13 @@ def read_fit_method(value: Any) -> str | Callable:
     return value
 
 
-def _robust_request(fit_method: str | Callable, keywords: dict[str, Any]) -> str:
-    """The argument that asks for outliers to be rejected; empty if none does."""
+def _is_robust(fit_method: str | Callable) -> bool:
     name = getattr(fit_method, "__name__", "") if callable(fit_method) else str(fit_method)
-    if name.upper() in ROBUST_METHODS or name.startswith(("restore", "robust", "iterative")):
-        return f"fit_method={name!r}"
-    return "" if keywords.get("weights_method") is None else "weights_method"
+    return name.upper() in ROBUST_METHODS or name.startswith(("restore", "robust", "iterative"))
+
+
+def asks_for_rejection(fit_method: str | Callable, keywords: dict[str, Any]) -> bool:
+    return _is_robust(fit_method) or keywords.get("weights_method") is not None
 
 
 def check_keywords(model: str, fit_method: str | Callable, keywords: dict[str, Any]) -> None:
@@ -52,12 +52,12 @@ def warn_of_ignored(
 ) -> None:
     """Of the arguments that promise something other than what we do."""
     reasons = {}
-    if asked := _robust_request(fit_method, keywords):
-        reasons[asked] = f"no outliers are rejected. {LEAVING_OUT}"
-    elif callable(fit_method) and fit_method not in FUNCTIONS:
+    if callable(fit_method) and fit_method not in FUNCTIONS and not _is_robust(fit_method):
         reasons["A function as fit_method"] = "it is never called, since the fit is by sampling."
     if np.ndim(keywords.get("weights", True)):
-        reasons["weights"] = f"the noise law weighs the measurements. {LEAVING_OUT}"
+        reasons["weights"] = (
+            "the noise law weighs the measurements. To leave some out, give fit() exclude."
+        )
     if keywords.get("fail_is_nan"):
         reasons["fail_is_nan"] = "a voxel that fails holds 0; see fit.diagnostics.unfitted."
     if keywords.get("step") is not None and str(fit_method).upper() in ("NLS", "NLLS"):
@@ -68,10 +68,7 @@ def warn_of_ignored(
         warnings.warn(f"{asked} has no effect here: {reason}", stacklevel=stacklevel + 1)
 
 
-def extra_keys(fit_method: str | Callable, keywords: dict[str, Any]) -> list[str]:
+def extra_keys(rejects: bool, keywords: dict[str, Any]) -> list[str]:
     """What DIPY's model would put in `extra`."""
-    wanted = {
-        "robust": _robust_request(fit_method, keywords),
-        "leverages": keywords.get("return_leverages"),
-    }
+    wanted = {"robust": rejects, "leverages": keywords.get("return_leverages")}
     return [key for key, asked in wanted.items() if asked]

@@ -32,6 +32,7 @@ class Options:
     n_coils: float
     positive: bool | str
     prior: str | LearnedPrior
+    outliers: str | None
     diffusivity_scale: float | None
     sampler: str
     block_radius: int | None
@@ -41,7 +42,7 @@ class Options:
     random_seed: int
     num_threads: int | None
     verbose: bool | None
-    # DIPY's, which change no result.
+    # DIPY's. A robust method sets `outliers`, and the rest change no result.
     fit_method: str | Callable
     return_S0_hat: bool
     min_signal: float | None
@@ -88,6 +89,7 @@ def read_options(given: dict[str, Any], signal: SignalModel) -> Options:
         n_coils=read(number, "n_coils", 1, MAX_COILS),
         positive=read(choice, "positive", (True, "filter", False)),
         prior=_prior(given["prior"]),
+        outliers=read(choice, "outliers", (None, "reject")),
         diffusivity_scale=read_if_given(number, "diffusivity_scale", 1e-30, 1e30),
         sampler=read(choice, "sampler", ("auto", "augmented", "marginal")),
         block_radius=read_if_given(whole_number, "block_radius", 0, LARGEST_BLOCK_RADIUS),

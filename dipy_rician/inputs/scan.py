@@ -1,17 +1,20 @@
 """The image: checked, surveyed once, and then read a chunk of voxels at a time."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dipy_rician.inputs.copies import VOXELS_COMPARED, describe_copies, find_copies
+from dipy_rician.inputs.exclusions import check_exclude, pack, unpack
 from dipy_rician.inputs.gradients import Protocol, identifiable, require_spare_volumes
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks
 
 # Above this share of negative values, the data cannot be magnitudes.
 MANY_NEGATIVE = 0.01
+# A voxel's largest measurement must lie between these, for its ratios to fit a float.
+FAINTEST, BRIGHTEST = 1e-280, 1e280
 
 
 def check_data(data: ArrayLike, n_volumes: int) -> np.ndarray:
@@ -97,14 +100,34 @@ class Scan:
     n_negative: int
     n_values: int
     copies: np.ndarray  # marks the volumes that repeat an earlier one, and count as missing
+    left_out: np.ndarray | None = None  # packed marks of what was excluded or rejected
+
+    def _values(self, rows: slice | np.ndarray) -> np.ndarray:
+        values = read_voxels(self.data, self.mask.shape, self.voxels[rows])
+        values[np.isinf(values) | self.copies] = np.nan
+        if self.left_out is not None:
+            values[unpack(self.left_out[rows], len(self.copies))] = np.nan
+        return np.maximum(values, 0)
 
     def signal(self, rows: slice | np.ndarray, units: np.ndarray | float) -> np.ndarray:
         """float32 measurements in `units`, with NaN for missing ones and 0 for negative ones."""
-        values = read_voxels(self.data, self.mask.shape, self.voxels[rows])
-        values[np.isinf(values) | self.copies] = np.nan
-        values = np.maximum(values, 0) / np.reshape(units, (-1, 1))
+        values = self._values(rows) / np.reshape(units, (-1, 1))
         values[values < 1e-15] = 0  # their products would be subnormal, which is slow
         return np.ascontiguousarray(values, np.float32)
+
+    def only(self, kept: np.ndarray) -> "Scan":
+        """With the marked rows alone."""
+        left_out = None if self.left_out is None else self.left_out[kept]
+        return replace(self, voxels=self.voxels[kept], maxima=self.maxima[kept], left_out=left_out)
+
+    def without(self, packed: np.ndarray) -> "Scan":
+        """Leave out more measurements. Those that remain must identify their voxel."""
+        left_out = packed if self.left_out is None else packed | self.left_out
+        scan = replace(self, left_out=left_out, maxima=self.maxima.copy())
+        changed = np.flatnonzero(packed.any(axis=1))
+        for part in chunks(len(changed), CHUNK_VALUES // len(self.copies)):
+            scan.maxima[changed[part]] = np.fmax.reduce(scan._values(changed[part]), axis=1)
+        return scan.only(scan.maxima > FAINTEST)
 
     def known_sigma(self, rows: slice | np.ndarray) -> np.ndarray:
         assert self.sigma is not None
@@ -123,20 +146,26 @@ def _usable_voxels(
     data: np.ndarray,
     inside: np.ndarray,
     sigma_map: np.ndarray | None,
+    exclude: np.ndarray | None,
     protocol: Protocol,
     copies: np.ndarray,
 ) -> Scan:
     m, p = len(protocol.bvals), protocol.harmonics.shape[1] + 1
     voxels = np.flatnonzero(inside)
     maxima = np.zeros(len(voxels))
+    left_out = None if exclude is None else np.zeros((len(voxels), -(-m // 8)), np.uint8)
     n_negative = 0
     for rows in chunks(len(voxels), CHUNK_VALUES // m):
         values = read_voxels(data, inside.shape, voxels[rows])
         present = np.isfinite(values) & ~copies
+        if exclude is not None and left_out is not None:
+            excluded = read_voxels(exclude, inside.shape, voxels[rows]) != 0
+            left_out[rows] = pack(excluded)
+            present &= ~excluded
         values[~present] = 0
         n_negative += int(np.count_nonzero(values < 0))
         largest = values.max(axis=1)
-        usable = (largest > 1e-280) & (largest < 1e280)
+        usable = (largest > FAINTEST) & (largest < BRIGHTEST)
         if sigma_map is None:
             usable &= present.sum(axis=1) > p
         else:
@@ -145,11 +174,9 @@ def _usable_voxels(
         if (gaps := usable & ~present.all(axis=1)).any():
             usable[gaps] = identifiable(protocol, present[gaps])
         maxima[rows] = np.where(usable, largest, 0)
-    usable = maxima > 0
     n_values = len(voxels) * int(np.count_nonzero(~copies))
-    return Scan(
-        data, inside, sigma_map, voxels[usable], maxima[usable], n_negative, n_values, copies
-    )
+    scan = Scan(data, inside, sigma_map, voxels, maxima, n_negative, n_values, copies, left_out)
+    return scan.only(maxima > 0)
 
 
 def _check_without_copies(originals: np.ndarray, protocol: Protocol, sigma_known: bool) -> None:
@@ -172,22 +199,27 @@ def survey(
     mask: ArrayLike | None,
     sigma: float | np.ndarray | None,
     protocol: Protocol,
+    exclude: ArrayLike | None = None,
 ) -> Scan:
     """Find the voxels with some signal, a usable σ, and enough measurements of their own."""
     volumes = np.arange(len(protocol.bvals))
     data = check_data(data, len(volumes))
     inside = read_mask(mask, data.shape[:-1])
     sigma_map = None if sigma is None else check_sigma(sigma, inside)
-    scan = _usable_voxels(data, inside, sigma_map, protocol, np.zeros(len(volumes), bool))
+    marks = None if exclude is None else check_exclude(exclude, data.shape)
+    scan = _usable_voxels(data, inside, sigma_map, marks, protocol, np.zeros(len(volumes), bool))
     if (n := len(scan.voxels)) < 2:
         return scan
     # At random, since a stride could keep to one slice.
     compared = np.random.default_rng(0).choice(scan.voxels, min(n, VOXELS_COMPARED), replace=False)
-    originals = find_copies(read_voxels(data, inside.shape, compared), protocol)
+    values = read_voxels(data, inside.shape, compared)
+    if marks is not None:
+        values[read_voxels(marks, inside.shape, compared) != 0] = np.nan
+    originals = find_copies(values, protocol)
     if not (copies := originals != volumes).any():
         return scan
     _check_without_copies(originals, protocol, sigma_known=sigma is not None)
-    return _usable_voxels(data, inside, sigma_map, protocol, copies)
+    return _usable_voxels(data, inside, sigma_map, marks, protocol, copies)
 
 
 def warn_of_negatives(scan: Scan) -> None:

@@ -46,6 +46,8 @@ class Collector:
             },
             prior=job.prior,
         )
+        if scan.left_out is not None:
+            self.estimates.maps["outliers"] = scan.left_out
         if problem.noise_level:
             self.estimates.facts["noise_level"] = problem.noise_level._asdict()
         if not keep_draws:

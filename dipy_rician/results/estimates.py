@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dipy_rician.inputs.exclusions import unpack
 from dipy_rician.priors.learned import LearnedPrior
 
 # In a fit's map of rows, for the voxels that have none.
@@ -23,7 +24,7 @@ class Estimates:
     draws : (voxels, draws, n + 2) float32
         Of the same, but S0 and σ are relative to their means, so that any unit fits float32.
     maps : dict of (voxels, ...) arrays
-        Diagnostics and DIC, by name.
+        Diagnostics and DIC, by name; and `outliers`, packed, if any could be left out.
     moments : dict of (voxels, 2, ...) arrays
         Means and standard deviations by name, for a fit that keeps no draws.
     traces : dict of (sweeps, ...) arrays
@@ -51,6 +52,12 @@ class Estimates:
             maps={name: values[rows] for name, values in self.maps.items()},
             moments={name: values[rows] for name, values in self.moments.items()},
         )
+
+    def blank_left_out(self, rows: np.ndarray, measured: np.ndarray) -> np.ndarray:
+        """Those rows' measurements, with NaN for what was excluded or rejected."""
+        if "outliers" not in self.maps:
+            return measured
+        return np.where(unpack(self.maps["outliers"][rows], measured.shape[-1]), np.nan, measured)
 
     def drawn_parameters(self, rows: np.ndarray | slice, which: slice) -> np.ndarray:
         """Draws in the form of `parameters`, as (rows, draws, n + 2)."""

@@ -78,7 +78,7 @@ def _plain_options(given: dict[str, Any]) -> dict[str, Any]:
     if isinstance(given["prior"], LearnedPrior):
         options["prior"] = as_plain(given["prior"])
     if callable(given["fit_method"]):
-        # It has no effect on a fit, so a function that DIPY has no name for is left out.
+        # `outliers` holds its only effect, so a function that DIPY has no name for is left out.
         names = {function: name for name, function in FIT_METHODS.items()}
         options["fit_method"] = names.get(given["fit_method"], "WLS")
     return options
@@ -113,6 +113,7 @@ def _gradient_table(values: dict[str, Any]) -> GradientTable:
 
 def _read_contents(file: h5py.File) -> Saved:
     options, voxels = _read_group(file["options"]), _read_group(file["voxels"])
+    options.setdefault("outliers", None)
     if isinstance(options["regularization"], dict):
         options["regularization"] = SpatialPrior(**options["regularization"])
     if isinstance(options["prior"], dict):

@@ -7,14 +7,12 @@ from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
 from dipy_rician import kernels
-from dipy_rician.inputs.diffusivity_scale import diffusivity_scale
 from dipy_rician.inputs.gradients import Protocol
 from dipy_rician.inputs.options import Options
-from dipy_rician.inputs.scan import Scan, survey
+from dipy_rician.inputs.scan import Scan
 from dipy_rician.kernels.records import ComponentFits
 from dipy_rician.priors.built_in import built_in_mixture
 from dipy_rician.priors.empirical_bayes import improved_mixture
@@ -86,16 +84,6 @@ def sample_tissue(
     small = replace(options, sigma=1.0 if problem.sigma_known else None)
     rows = rows[:size]
     return Sample(small, protocol, scale * protocol.unit, *read(rows), np.log(scan.maxima[rows]))
-
-
-def sample_scan(
-    options: Options, protocol: Protocol, data: ArrayLike, mask: ArrayLike | None
-) -> Sample:
-    """For a study. Only what the options say of the noise and of the scale counts."""
-    options = replace(options, prior="learned", regularization=None, sigma=options.known_sigma)
-    scan = survey(data, mask, options.known_sigma, protocol)
-    scale = options.diffusivity_scale or diffusivity_scale(scan, protocol, options.n_coils)
-    return sample_tissue(options, protocol, scan, scale)
 
 
 class _Voxels:

@@ -40,17 +40,27 @@ class Job:
     prior: LearnedPrior | None = None
 
 
-def plan_job(options: Options, protocol: Protocol, data: ArrayLike, mask: ArrayLike | None) -> Job:
-    """Survey the data, and refuse what cannot be done."""
-    scan = survey(data, mask, options.known_sigma, protocol)
-    if options.is_field:
-        scan = check_scan(scan, options.spatial)
+def pose_job(options: Options, protocol: Protocol, scan: Scan) -> Job:
     if isinstance(options.prior, LearnedPrior):
         scale = options.prior._scale / protocol.unit
     else:
         scale = options.diffusivity_scale or diffusivity_scale(scan, protocol, options.n_coils)
     problem = pose_problem(options, protocol, scale)
-    job = Job(options, protocol, scan, scale, problem, choose_settings(options))
+    return Job(options, protocol, scan, scale, problem, choose_settings(options))
+
+
+def plan_job(
+    options: Options,
+    protocol: Protocol,
+    data: ArrayLike,
+    mask: ArrayLike | None,
+    exclude: ArrayLike | None = None,
+) -> Job:
+    """Survey the data, and refuse what cannot be done."""
+    scan = survey(data, mask, options.known_sigma, protocol, exclude)
+    if options.is_field:
+        scan = check_scan(scan, options.spatial)
+    job = pose_job(options, protocol, scan)
     kernels.load(job.settings.instruction_set)
     require_memory(_bytes_needed(job), len(scan.voxels), options.n_samples)
     if scan.n_negative:

@@ -63,8 +63,10 @@ class SharedNoise:
     def _residuals(self, voxels: np.ndarray) -> np.ndarray:
         """In standard deviations of the magnitude, and 0 for a missing measurement."""
         fit, model = self._fit, self._fit.model
-        parameters = fit._estimates.parameters[fit._rows.flat[voxels]]
-        sigma, measured = parameters[:, -1:], read_voxels(self._data, fit.shape, voxels)
+        rows = fit._rows.flat[voxels]
+        parameters = fit._estimates.parameters[rows]
+        measured = fit._estimates.blank_left_out(rows, read_voxels(self._data, fit.shape, voxels))
+        sigma = parameters[:, -1:]
         snr = model._protocol.predict(parameters) / sigma
         mean, deviation = magnitude_moments(snr, model._options.n_coils)
         return np.where(np.isfinite(measured), (measured.clip(0) / sigma - mean) / deviation, 0)

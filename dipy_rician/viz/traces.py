@@ -47,7 +47,7 @@ def _log_likelihood_of_draws(fit: BayesFit, data: ArrayLike) -> np.ndarray:
             f"data must be this voxel's {volumes} measurements, such as data[40, 50, 20], but its "
             f"shape is {measured.shape}."
         )
-    measured = measured.ravel()
+    (measured,) = fit._estimates.blank_left_out(fit._rows.ravel(), measured.reshape(1, -1))
     present = np.isfinite(measured)
     (draws,) = fit._estimates.drawn_parameters(fit._rows.ravel(), slice(None))
     signal, sigma = protocol.predict(draws)[:, present], draws[:, -1:]

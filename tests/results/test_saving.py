@@ -82,10 +82,9 @@ def test_options_round_trip(path, options):
 
 
 @pytest.mark.parametrize("method", ["RWLS", dti.robust_fit_tensor_wls])
-def test_loading_does_not_warn_again_of_a_robust_method(path, method):
-    with pytest.warns(UserWarning, match="no outliers"):
-        fit = with_model(masked_fit(), fit_method=method)
-    assert round_trip(fit, path).model.fit_method == "RWLS"
+def test_a_robust_method_round_trips(path, method):
+    model = round_trip(with_model(masked_fit(), fit_method=method), path).model
+    assert (model.fit_method, model.outliers) == ("RWLS", "reject")
 
 
 def test_the_gradient_table_round_trips(path):

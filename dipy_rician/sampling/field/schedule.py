@@ -1,7 +1,7 @@
 """A field fit from burn-in to its last sweep. Pooling σ makes a field too."""
 
 import time
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,7 +83,7 @@ def check_scan(scan: Scan, spatial: SpatialPrior | None) -> Scan:
     if not len(scan.voxels):
         return scan
     usable = np.abs(np.log(scan.maxima) - np.log(_signal_unit(scan))) < np.log(WIDEST_RANGE)
-    return replace(scan, voxels=scan.voxels[usable], maxima=scan.maxima[usable])
+    return scan.only(usable)
 
 
 def _signal_unit(scan: Scan) -> float:

@@ -1,0 +1,36 @@
+"""Measurements that are left out, as the user gives them and as a fit stores them."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+def check_exclude(exclude: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    """A view of the data's shape, nonzero where a measurement is to be left out."""
+    marks = np.asarray(exclude)
+    # A list of volumes to drop, or of weights, must not pass for marks.
+    if marks.dtype != bool and not (marks.dtype.kind in "fiu" and _zeros_and_ones(marks)):
+        raise ValueError(
+            "exclude must hold booleans, true for the measurements to leave out, but it has other "
+            "values than 0 and 1. For whole volumes, give np.isin(range(n_volumes), volumes)."
+        )
+    try:
+        return np.broadcast_to(marks, shape)
+    except ValueError:
+        raise ValueError(
+            f"exclude has shape {marks.shape}, which does not broadcast to the data's {shape}. "
+            f"Give the data's shape, or its last axes: {shape[-1:]} for whole volumes"
+            + (f", {shape[-2:]} for slices." if len(shape) > 2 else ".")
+        ) from None
+
+
+def _zeros_and_ones(values: np.ndarray) -> bool:
+    return np.count_nonzero(values) == np.count_nonzero(values == 1)
+
+
+def pack(marks: np.ndarray) -> np.ndarray:
+    """Booleans (..., volumes), eight to a byte."""
+    return np.packbits(marks, axis=-1)
+
+
+def unpack(packed: np.ndarray, n_volumes: int) -> np.ndarray:
+    return np.unpackbits(packed, axis=-1, count=n_volumes).view(bool)
