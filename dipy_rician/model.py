@@ -95,6 +95,7 @@ class BayesModel(ReconstModel, Generic[FitType]):
         mask: ArrayLike | None = None,
         *,
         exclude: ArrayLike | None = None,
+        grad_dev: ArrayLike | None = None,
         checkpoint: str | os.PathLike | None = None,
         engine: str = "threads",
     ) -> FitType:
@@ -110,6 +111,10 @@ class BayesModel(ReconstModel, Generic[FitType]):
         exclude : array_like of bool, optional
             Measurements that are known to be bad, and count as missing. It broadcasts to the data,
             so (volumes,) marks whole volumes, and (slices, volumes) slices along the last axis.
+        grad_dev : array_like (..., 9), optional
+            How each voxel's gradients deviate from the table's, as in FSL and the Human Connectome
+            Project: with ``L = grad_dev[voxel].reshape(3, 3).T`` and u = (I + L)g, the direction is
+            u/|u| and the b-value b|u|². I + L may be given instead. Not above order 2.
         checkpoint : path, optional
             A file to record progress in. If the run is killed, the same call resumes from it
             and gives the same bits. It is kept afterwards.
@@ -134,7 +139,7 @@ class BayesModel(ReconstModel, Generic[FitType]):
             check_prior(options.prior, self._protocol)
         data = np.asanyarray(data)
         options = with_sigma_by_voxel(options, self._protocol, data.shape)
-        job = plan_job(options, self._protocol, data, mask, exclude)
+        job = plan_job(options, self._protocol, data, mask, exclude, grad_dev)
         job = with_its_prior(without_outliers(job))
         if not job.scan.mask.any():
             warnings.warn(f"{describe_empty(job.scan.mask)} Every map is 0.", stacklevel=2)
@@ -145,7 +150,7 @@ class BayesModel(ReconstModel, Generic[FitType]):
         if message := convergence_message(options, self._signal, estimates, rows):
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         keys = extra_keys(options.outliers is not None, self.kwargs)
-        self.extra = dipy_extra(keys, self._protocol, job.scan, estimates.parameters, rows)
+        self.extra = dipy_extra(keys, self._protocol, job.scan, estimates, rows)
         fit = self._fit_type(self, estimates, rows)
         for finding in bend_findings(fit._evidence(job.scan.data)):
             warnings.warn(finding.message, FindingWarning, stacklevel=2)

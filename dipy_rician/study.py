@@ -21,7 +21,7 @@ from dipy_rician.sampling.pipeline import pose_job
 # Of all scans together, but each keeps a few, however many there are.
 STUDY_VOXELS, FEWEST_A_SCAN = 16_384, 32
 # The keywords of `fit` that describe a scan.
-KNOWN = {"exclude"}
+KNOWN = {"exclude", "grad_dev"}
 
 
 def _is_scan(scan: object) -> bool:

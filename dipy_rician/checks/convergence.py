@@ -52,7 +52,7 @@ def flagged_message(
     if unfitted:
         sentences.append(
             f"{unfitted} could not be fitted, for want of signal, of measurements or of a usable "
-            f"sigma, and hold zeros; see {place('unfitted')}, and mask them out."
+            f"sigma or grad_dev, and hold zeros; see {place('unfitted')}, and mask them out."
         )
     if flagged:
         sentences.insert(0, f"{flagged} of {total} voxels are flagged.")

@@ -73,12 +73,12 @@ class Evidence:
         return self.estimates.blank_left_out(self.rows.ravel()[voxels], measured)
 
     def _read(self, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        parameters = self.estimates.parameters[self.rows.ravel()[voxels]]
+        parameters = self.estimates.apparent(self.protocol.signal, self.rows.ravel()[voxels])
         return parameters, without_copies(self.measurements(voxels), self.protocol)
 
     @functools.cached_property
     def sample(self) -> tuple[np.ndarray, np.ndarray]:
-        """Parameters and measurements of some fitted voxels."""
+        """Apparent parameters and measurements of some fitted voxels."""
         return self._read(self.draw(self.rows >= 0, MOST_VOXELS))
 
     @functools.cached_property

@@ -33,8 +33,8 @@ def flag_findings(evidence: Evidence) -> list[Finding]:
         "noise_limited": "are noise-limited: their weighted signal is lost in the noise, so the "
         "prior decides their diffusivity. That is usual in fluid and outside the head. Leave "
         f"them out of statistics.{noisy}",
-        "unfitted": "had too little signal or too few measurements to fit, and hold zeros. "
-        "Tighten the mask.",
+        "unfitted": "had too little signal, too few measurements, or no usable sigma or grad_dev, "
+        "and hold zeros. Tighten the mask.",
         "nonpositive": f"have a negative {negative}. Use {option('positive', True)}.",
         "constrained": "have data that call for a negative kurtosis, which no tissue has, so "
         "their kurtosis is too low. The usual cause is ringing in the b=0 volumes: remove it "

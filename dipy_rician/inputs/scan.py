@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from dipy_rician.inputs.copies import VOXELS_COMPARED, describe_copies, find_copies
 from dipy_rician.inputs.exclusions import check_exclude, pack, unpack
+from dipy_rician.inputs.grad_dev import check_grad_dev, read_deviations
 from dipy_rician.inputs.gradients import Protocol, identifiable, require_spare_volumes
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks
 
@@ -15,6 +16,7 @@ from dipy_rician.support.arrays import CHUNK_VALUES, chunks
 MANY_NEGATIVE = 0.01
 # A voxel's largest measurement must lie between these, for its ratios to fit a float.
 FAINTEST, BRIGHTEST = 1e-280, 1e280
+BY_ROW = ("voxels", "maxima", "left_out", "deviations")
 
 
 def check_data(data: ArrayLike, n_volumes: int) -> np.ndarray:
@@ -101,6 +103,7 @@ class Scan:
     n_values: int
     copies: np.ndarray  # marks the volumes that repeat an earlier one, and count as missing
     left_out: np.ndarray | None = None  # packed marks of what was excluded or rejected
+    deviations: np.ndarray | None = None  # the gradients of a row are (I + this)·g
 
     def _values(self, rows: slice | np.ndarray) -> np.ndarray:
         values = read_voxels(self.data, self.mask.shape, self.voxels[rows])
@@ -117,8 +120,11 @@ class Scan:
 
     def only(self, kept: np.ndarray) -> "Scan":
         """With the marked rows alone."""
-        left_out = None if self.left_out is None else self.left_out[kept]
-        return replace(self, voxels=self.voxels[kept], maxima=self.maxima[kept], left_out=left_out)
+        by_row = {name: getattr(self, name) for name in BY_ROW}
+        return replace(self, **{k: rows[kept] for k, rows in by_row.items() if rows is not None})
+
+    def deviations_of(self, rows: slice | np.ndarray) -> np.ndarray | None:
+        return None if self.deviations is None else self.deviations[rows]
 
     def without(self, packed: np.ndarray) -> "Scan":
         """Leave out more measurements. Those that remain must identify their voxel."""
@@ -179,6 +185,16 @@ def _usable_voxels(
     return scan.only(maxima > 0)
 
 
+def _originals(scan: Scan, exclude: np.ndarray | None, protocol: Protocol) -> np.ndarray:
+    # At random, since a stride could keep to one slice.
+    n, shape = min(len(scan.voxels), VOXELS_COMPARED), scan.mask.shape
+    compared = np.random.default_rng(0).choice(scan.voxels, n, replace=False)
+    values = read_voxels(scan.data, shape, compared)
+    if exclude is not None:
+        values[read_voxels(exclude, shape, compared) != 0] = np.nan
+    return find_copies(values, protocol)
+
+
 def _check_without_copies(originals: np.ndarray, protocol: Protocol, sigma_known: bool) -> None:
     kept, found = originals == np.arange(len(originals)), describe_copies(originals, protocol)
     if not identifiable(protocol, kept[None])[0]:
@@ -200,26 +216,24 @@ def survey(
     sigma: float | np.ndarray | None,
     protocol: Protocol,
     exclude: ArrayLike | None = None,
+    grad_dev: ArrayLike | None = None,
 ) -> Scan:
-    """Find the voxels with some signal, a usable σ, and enough measurements of their own."""
+    """Find the voxels with some signal, a usable σ and gradients, and enough measurements."""
     volumes = np.arange(len(protocol.bvals))
     data = check_data(data, len(volumes))
     inside = read_mask(mask, data.shape[:-1])
     sigma_map = None if sigma is None else check_sigma(sigma, inside)
     marks = None if exclude is None else check_exclude(exclude, data.shape)
+    nine = None if grad_dev is None else check_grad_dev(grad_dev, inside.shape, protocol.signal)
     scan = _usable_voxels(data, inside, sigma_map, marks, protocol, np.zeros(len(volumes), bool))
-    if (n := len(scan.voxels)) < 2:
+    originals = volumes if len(scan.voxels) < 2 else _originals(scan, marks, protocol)
+    if (copies := originals != volumes).any():
+        _check_without_copies(originals, protocol, sigma_known=sigma is not None)
+        scan = _usable_voxels(data, inside, sigma_map, marks, protocol, copies)
+    if nine is None:
         return scan
-    # At random, since a stride could keep to one slice.
-    compared = np.random.default_rng(0).choice(scan.voxels, min(n, VOXELS_COMPARED), replace=False)
-    values = read_voxels(data, inside.shape, compared)
-    if marks is not None:
-        values[read_voxels(marks, inside.shape, compared) != 0] = np.nan
-    originals = find_copies(values, protocol)
-    if not (copies := originals != volumes).any():
-        return scan
-    _check_without_copies(originals, protocol, sigma_known=sigma is not None)
-    return _usable_voxels(data, inside, sigma_map, marks, protocol, copies)
+    deviations = read_deviations(read_voxels(nine, inside.shape, scan.voxels))
+    return replace(scan, deviations=deviations).only(~np.isnan(deviations[:, 0, 0]))
 
 
 def warn_of_negatives(scan: Scan) -> None:

@@ -20,11 +20,21 @@ def sample_voxels(
     log_sigma: np.ndarray,
     keys: np.ndarray,
     stop: np.ndarray,
+    warps: np.ndarray | None = None,
 ) -> Samples: ...
-def assess(problem: Problem, signal: np.ndarray, points: np.ndarray) -> Assessment: ...
-def find_modes(problem: Problem, signal: np.ndarray, log_sigma: np.ndarray) -> np.ndarray: ...
+def assess(
+    problem: Problem, signal: np.ndarray, points: np.ndarray, warps: np.ndarray | None = None
+) -> Assessment: ...
+def find_modes(
+    problem: Problem, signal: np.ndarray, log_sigma: np.ndarray, warps: np.ndarray | None = None
+) -> np.ndarray: ...
 def fit_components(
-    problem: Problem, signal: np.ndarray, centres: np.ndarray, spreads: np.ndarray, steps: int
+    problem: Problem,
+    signal: np.ndarray,
+    centres: np.ndarray,
+    spreads: np.ndarray,
+    steps: int,
+    warps: np.ndarray | None = None,
 ) -> ComponentFits: ...
 
 class FieldWorker:

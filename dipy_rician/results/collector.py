@@ -48,6 +48,8 @@ class Collector:
         )
         if scan.left_out is not None:
             self.estimates.maps["outliers"] = scan.left_out
+        if scan.deviations is not None:
+            self.estimates.maps["gradient_deviations"] = scan.deviations
         if problem.noise_level:
             self.estimates.facts["noise_level"] = problem.noise_level._asdict()
         if not keep_draws:

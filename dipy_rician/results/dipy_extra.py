@@ -6,6 +6,7 @@ import numpy as np
 
 from dipy_rician.inputs.gradients import Protocol
 from dipy_rician.inputs.scan import Scan
+from dipy_rician.results.estimates import Estimates
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks
 
 
@@ -19,7 +20,7 @@ def _leverages(protocol: Protocol, parameters: np.ndarray, used: np.ndarray) -> 
 
 
 def dipy_extra(
-    keys: Collection[str], protocol: Protocol, scan: Scan, parameters: np.ndarray, rows: np.ndarray
+    keys: Collection[str], protocol: Protocol, scan: Scan, estimates: Estimates, rows: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Of "robust", which marks the measurements that were used, and "leverages"."""
     if not keys:
@@ -27,10 +28,11 @@ def dipy_extra(
     m = len(protocol.bvals)
     extra = {key: np.zeros((rows.size, m), bool if key == "robust" else float) for key in keys}
     fitted = rows[rows >= 0]
-    for part in chunks(len(fitted), CHUNK_VALUES // (m * parameters.shape[1])):
+    for part in chunks(len(fitted), CHUNK_VALUES // (m * estimates.parameters.shape[1])):
         some = fitted[part]
         used = ~np.isnan(scan.signal(some, scan.maxima[some]))
+        parameters = estimates.apparent(protocol.signal, some)
         for key, values in extra.items():
-            found = used if key == "robust" else _leverages(protocol, parameters[some], used)
+            found = used if key == "robust" else _leverages(protocol, parameters, used)
             values[scan.voxels[some]] = found
     return {key: values.reshape(*rows.shape, m) for key, values in extra.items()}

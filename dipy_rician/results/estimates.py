@@ -7,6 +7,7 @@ import numpy as np
 
 from dipy_rician.inputs.exclusions import unpack
 from dipy_rician.priors.learned import LearnedPrior
+from dipy_rician.signals.signal_model import SignalModel
 
 # In a fit's map of rows, for the voxels that have none.
 OUTSIDE = -1
@@ -24,7 +25,8 @@ class Estimates:
     draws : (voxels, draws, n + 2) float32
         Of the same, but S0 and σ are relative to their means, so that any unit fits float32.
     maps : dict of (voxels, ...) arrays
-        Diagnostics and DIC, by name; and `outliers`, packed, if any could be left out.
+        Diagnostics and DIC, by name. Also `outliers`, packed, and `gradient_deviations`, if the
+        scan had them.
     moments : dict of (voxels, 2, ...) arrays
         Means and standard deviations by name, for a fit that keeps no draws.
     traces : dict of (sweeps, ...) arrays
@@ -58,6 +60,19 @@ class Estimates:
         if "outliers" not in self.maps:
             return measured
         return np.where(unpack(self.maps["outliers"][rows], measured.shape[-1]), np.nan, measured)
+
+    def apparent(
+        self, signal: SignalModel, rows: np.ndarray, parameters: np.ndarray | None = None
+    ) -> np.ndarray:
+        """What predicts from the gradient table the signal that a voxel's own gradients gave.
+
+        `parameters` are by default the rows' own. For a single row they may be its draws.
+        """
+        parameters = self.parameters[rows] if parameters is None else parameters
+        if "gradient_deviations" not in self.maps:
+            return parameters
+        warps = signal.warps(self.maps["gradient_deviations"][rows])
+        return np.c_[(warps @ parameters[:, :-1, None])[..., 0], parameters[:, -1]]
 
     def drawn_parameters(self, rows: np.ndarray | slice, which: slice) -> np.ndarray:
         """Draws in the form of `parameters`, as (rows, draws, n + 2)."""

@@ -30,10 +30,16 @@ class Batch(NamedTuple):
     n_measurements: np.ndarray
 
 
-def make_batch(problem: Problem, settings: Settings, signal: np.ndarray, samples: Samples) -> Batch:
+def make_batch(
+    problem: Problem,
+    settings: Settings,
+    signal: np.ndarray,
+    warps: np.ndarray | None,
+    samples: Samples,
+) -> Batch:
     """Add the checks at the posterior mean."""
     points = np.ascontiguousarray(samples.means, np.float32)
-    at_mean = kernels.load(settings.instruction_set).assess(problem, signal, points)
+    at_mean = kernels.load(settings.instruction_set).assess(problem, signal, points, warps)
     return Batch(
         means=samples.means,
         draws=samples.draws,

@@ -52,12 +52,17 @@ class Sample:
     signal: np.ndarray
     log_sigma: np.ndarray
     log_units: np.ndarray
+    deviations: np.ndarray | None
 
     def first(self, n: int) -> "Sample":
         if len(self.signal) <= n:
             return self
-        names = ("signal", "log_sigma", "log_units")
-        return replace(self, **{name: getattr(self, name)[:n].copy() for name in names})
+        by_row = {
+            name: getattr(self, name) for name in ("signal", "log_sigma", "log_units", "deviations")
+        }
+        return replace(
+            self, **{k: rows[:n].copy() for k, rows in by_row.items() if rows is not None}
+        )
 
     def problem(self, scale: float) -> Problem:
         return pose_problem(self.options, self.protocol, scale / self.protocol.unit)
@@ -75,7 +80,8 @@ def sample_tissue(
         return scan.signal(rows, scan.maxima[rows]), scan.log_sigma(rows, scan.maxima[rows])
 
     for part in chunks(len(order), SAMPLE_VOXELS // 4):
-        modes = samplers.find_modes(problem, *read(order[part]))
+        warps = problem.warps(scan.deviations_of(order[part]))
+        modes = samplers.find_modes(problem, *read(order[part]), warps)
         bright = modes[:, 0] - modes[:, -1] > np.log(LEAST_S0 * problem.noise.floor)
         rows = np.r_[rows, order[part][bright & (modes[:, 1] > LEAST_MD)]]
         if len(rows) >= size:
@@ -83,7 +89,8 @@ def sample_tissue(
     # A σ map would keep a whole image alive, and its values are in the sample.
     small = replace(options, sigma=1.0 if problem.sigma_known else None)
     rows = rows[:size]
-    return Sample(small, protocol, scale * protocol.unit, *read(rows), np.log(scan.maxima[rows]))
+    voxels = *read(rows), np.log(scan.maxima[rows]), scan.deviations_of(rows)
+    return Sample(small, protocol, scale * protocol.unit, *voxels)
 
 
 class _Voxels:
@@ -92,16 +99,19 @@ class _Voxels:
     def __init__(self, samplers: ModuleType, problem: Problem, sample: Sample, rows: slice) -> None:
         self.problem, self._samplers = problem, samplers
         self._signal, self._log_sigma = sample.signal[rows], sample.log_sigma[rows]
+        self._warps = problem.warps(None if sample.deviations is None else sample.deviations[rows])
         self._state: tuple[np.ndarray, np.ndarray] | None = None
 
     def fit(self, problem: Problem) -> ComponentFits:
         assert problem.mixture is not None
         steps = 1 if self._state else FIRST_STEPS
         if self._state is None:
-            modes = self._samplers.find_modes(problem, self._signal, self._log_sigma)
+            modes = self._samplers.find_modes(problem, self._signal, self._log_sigma, self._warps)
             centres = np.tile(modes, (len(problem.mixture.mean), 1, 1))
             self._state = centres, np.zeros((len(centres), *self._signal.shape), np.float32)
-        return self._samplers.fit_components(problem, self._signal, *self._state, steps)
+        return self._samplers.fit_components(
+            problem, self._signal, *self._state, steps, self._warps
+        )
 
 
 def _tasks(sample: Sample, scale: float) -> list[_Voxels]:

@@ -55,9 +55,10 @@ def plan_job(
     data: ArrayLike,
     mask: ArrayLike | None,
     exclude: ArrayLike | None = None,
+    grad_dev: ArrayLike | None = None,
 ) -> Job:
     """Survey the data, and refuse what cannot be done."""
-    scan = survey(data, mask, options.known_sigma, protocol, exclude)
+    scan = survey(data, mask, options.known_sigma, protocol, exclude, grad_dev)
     if options.is_field:
         scan = check_scan(scan, options.spatial)
     job = pose_job(options, protocol, scan)
@@ -111,7 +112,9 @@ def _open_checkpoint(
                 [scan.mask.shape, scan.voxels, scan.maxima, digest(signals)]
             ),
             "options": digest([job.protocol.signal, choices, sigma, options.spatial, sampling]),
-            "b-values or directions": digest([job.protocol.bvals, job.protocol.harmonics]),
+            "b-values or directions": digest(
+                [job.protocol.bvals, job.protocol.harmonics, scan.deviations]
+            ),
             f"processor instructions (see {kernels.VARIABLE})": settings.instruction_set,
             "versions of dipy_rician": importlib.metadata.version("dipy_rician"),
         },

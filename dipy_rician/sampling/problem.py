@@ -54,6 +54,13 @@ class Problem:
         vars(posed).update(products=self.products, start_weights=self.start_weights)  # the caches
         return posed
 
+    def warps(self, deviations: np.ndarray | None) -> np.ndarray | None:
+        """The signal model's, one to a row, as the kernels take them."""
+        if deviations is None:
+            return None
+        warps = self.signal.warps(deviations).astype(np.float32)
+        return warps.reshape(-1, self.design.shape[1] ** 2)
+
     @property
     def partners(self) -> np.ndarray:
         """As the signal model's, but for x."""

@@ -39,12 +39,14 @@ def sample_chunk(
     settings: Settings,
     signal: np.ndarray,
     log_sigma: np.ndarray,
+    deviations: np.ndarray | None,
     keys: np.ndarray,
     stop: np.ndarray,
 ) -> Batch:
     samplers = kernels.load(settings.instruction_set)
-    samples = samplers.sample_voxels(problem, settings, signal, log_sigma, keys, stop)
-    return make_batch(problem, settings, signal, samples)
+    warps = problem.warps(deviations)
+    samples = samplers.sample_voxels(problem, settings, signal, log_sigma, keys, stop, warps)
+    return make_batch(problem, settings, signal, warps, samples)
 
 
 def sample_voxelwise(
@@ -65,7 +67,8 @@ def sample_voxelwise(
         signal, log_sigma = scan.signal(rows, units), scan.log_sigma(rows, units)
         if problem.noise_level:
             log_sigma[:, 0] = problem.noise_level.centre - np.log(units)
-        return rows, (problem, settings, signal, log_sigma, scan.voxels[rows].astype(np.int64))
+        keys = scan.voxels[rows].astype(np.int64)
+        return rows, (problem, settings, signal, log_sigma, scan.deviations_of(rows), keys)
 
     size = chunk_size(len(left), problem, settings, run)
     tasks = (task(left[part]) for part in chunks(len(left), size))

@@ -150,6 +150,31 @@ class SignalModel(abc.ABC):
         columns = factors * weightings[:, None] ** self.powers * harmonics
         return np.c_[np.ones(len(weightings)), columns]
 
+    @property
+    def has_warps(self) -> bool:
+        """Is the log signal a polynomial in √b times the direction?"""
+        return all(term.order == 2 * term.power for term in self.terms)
+
+    def warps(self, deviations: np.ndarray) -> np.ndarray:
+        r"""For each matrix L, the M with which gradients (I + L)g have the design Z M.
+
+        The actual b-value and direction are :math:`b|u|^2` and :math:`u/|u|`, for
+        :math:`u = (I + L)g`. A term of order 2k is then :math:`b^k f(u)`, and :math:`f(u)` is
+        another polynomial of that order in g. M holds its harmonics, by exact quadrature.
+        """
+        n, start = len(deviations), 1
+        warps = np.zeros((n, len(self.degrees) + 1, len(self.degrees) + 1))
+        warps[:, 0, 0] = 1
+        for term in self.terms:
+            nominal, weights = basis.quadrature(2 * term.order)
+            actual = nominal + nominal @ deviations.mT
+            projection = basis.harmonics(term.order, nominal).T * weights
+            values = basis.harmonics(term.order, actual.reshape(-1, 3))
+            part = slice(start, start + len(projection))
+            warps[:, part, part] = projection @ values.reshape(n, *projection.shape[::-1])
+            start = part.stop
+        return warps
+
     def has_enough_b_values(self, bvals: np.ndarray) -> bool:
         """A polynomial in b needs one more than its highest power."""
         return count_b_values(bvals) > self.powers.max()

@@ -64,7 +64,7 @@ class SharedNoise:
         """In standard deviations of the magnitude, and 0 for a missing measurement."""
         fit, model = self._fit, self._fit.model
         rows = fit._rows.flat[voxels]
-        parameters = fit._estimates.parameters[rows]
+        parameters = fit._estimates.apparent(model._signal, rows)
         measured = fit._estimates.blank_left_out(rows, read_voxels(self._data, fit.shape, voxels))
         sigma = parameters[:, -1:]
         snr = model._protocol.predict(parameters) / sigma

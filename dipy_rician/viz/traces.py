@@ -50,6 +50,7 @@ def _log_likelihood_of_draws(fit: BayesFit, data: ArrayLike) -> np.ndarray:
     (measured,) = fit._estimates.blank_left_out(fit._rows.ravel(), measured.reshape(1, -1))
     present = np.isfinite(measured)
     (draws,) = fit._estimates.drawn_parameters(fit._rows.ravel(), slice(None))
+    draws = fit._estimates.apparent(protocol.signal, fit._rows.ravel(), draws)
     signal, sigma = protocol.predict(draws)[:, present], draws[:, -1:]
     coils = fit.model._options.n_coils
     return log_likelihood(measured[present].clip(0), signal, sigma, coils).sum(axis=1)

@@ -4,10 +4,10 @@ With Nᵢ ~ Poisson(μᵢ), μᵢ = Sᵢ²/2σ², and Yᵢ² ~ Gamma(Nᵢ + L, 1
 non-central chi law for L coils (Gasbarra, Liu and Railavo, section 2.2).
 """
 
+from dipy_rician.kernels.density.design cimport sum_products
 from dipy_rician.kernels.density.prior cimport local_prior
 from dipy_rician.kernels.density.target cimport Point, Target, inverse_sigma
 from dipy_rician.kernels.numerics.lanes cimport maximum, poisson_deviance, splat, vfloat
-from dipy_rician.kernels.numerics.linalg cimport multiply
 
 
 cdef inline void poisson_posterior(
@@ -30,7 +30,7 @@ cdef inline void poisson_posterior(
         t.slopes[i] = 2.0 * (counts[i] - mean)
         t.work[i] = 4.0 * mean
     point.log_likelihood = -total
-    multiply(&t.products, t.work, information)
+    sum_products(t, t.work, information)
     point.score[t.p] = splat(0)
     local_prior(t, point, True)
     t.passes += 1

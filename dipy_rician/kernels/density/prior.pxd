@@ -1,5 +1,6 @@
 """The prior of one voxel: a Gaussian, a volume term, a law for σ and a soft floor under it."""
 
+from dipy_rician.kernels.density.design cimport sum_rows
 from dipy_rician.kernels.density.target cimport Point, Target, inverse_sigma
 from dipy_rician.kernels.numerics.lanes cimport logarithm, reciprocal, splat, vfloat
 from dipy_rician.kernels.numerics.linalg cimport (
@@ -97,7 +98,7 @@ cdef inline void local_prior(Target* t, Point* point, bint with_score) noexcept 
     point.score[t.p] += floor + noise_precision(t, point.x[t.p]) * (t.noise_centre - point.x[t.p])
     if t.volume_size:
         add_volume_score(t, point)
-    multiply(&t.transpose, t.slopes, t.column)
+    sum_rows(t, t.slopes, t.column)
     for j in range(t.p):
         point.score[j] = t.column[j]
 

@@ -1,12 +1,13 @@
 """The likelihood with N summed out: Rice, or non-central chi for L coils."""
 
+from dipy_rician.kernels.density.design cimport log_signal, sum_products, sum_rows
 from dipy_rician.kernels.density.target cimport (
     BESSEL_TERMS, SLOPE_TERMS, Noise, Point, Target, inverse_sigma,
 )
 from dipy_rician.kernels.numerics.lanes cimport (
     LogSum, add_log, empty_log_sum, exponential, log_sum, reciprocal, splat, vfloat,
 )
-from dipy_rician.kernels.numerics.linalg cimport diagonal, multiply, triangle
+from dipy_rician.kernels.numerics.linalg cimport diagonal, triangle
 
 
 cdef inline void predict(Target* t, const vfloat* theta) noexcept nogil:
@@ -19,7 +20,7 @@ cdef inline void predict(Target* t, const vfloat* theta) noexcept nogil:
     cdef const vfloat* present = t.present
     cdef vfloat value
     cdef int i
-    multiply(&t.design, theta, expected)
+    log_signal(t, theta, expected)
     for i in range(t.m):
         value = exponential(expected[i])
         expected[i] = value
@@ -125,8 +126,8 @@ cdef inline void pack_information(Target* t, vfloat on_sigma, vfloat* out) noexc
     Reads: t.work, t.slopes. Clobbers: t.column.
     """
     cdef int j
-    multiply(&t.products, t.work, out)
-    multiply(&t.transpose, t.slopes, t.column)
+    sum_products(t, t.work, out)
+    sum_rows(t, t.slopes, t.column)
     for j in range(t.p):
         out[triangle(t.p) + j] = t.column[j]
     out[diagonal(t.p)] = on_sigma

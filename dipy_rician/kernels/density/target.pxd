@@ -68,6 +68,8 @@ cdef struct Target:
     # The data. A missing measurement has y = 0 and present = 0.
     vfloat* y
     vfloat* present
+    vfloat* warp            # p × p, by rows, or NULL; see design.pxd
+    vfloat* warp_scratch    # of that file alone
     vfloat count
     vfloat min_squares      # least residual sum of squares; keeps σ off 0 for noise-free data
     long passes             # evaluations of the likelihood so far, in vectors
@@ -143,6 +145,7 @@ cdef inline Target new_target(list owner, object problem):
 
     t.y = new_lanes(owner, t.m)
     t.present = new_lanes(owner, t.m)
+    t.warp = t.warp_scratch = NULL
     t.count = t.min_squares = splat(0)
     t.expected = new_lanes(owner, t.m)
     t.signal = new_lanes(owner, t.m)

@@ -6,12 +6,11 @@ from dipy_rician.kernels.density.poisson cimport poisson_posterior
 from dipy_rician.kernels.density.positivity cimport allowed
 from dipy_rician.kernels.density.posterior cimport evaluate
 from dipy_rician.kernels.density.rice cimport predict
-from dipy_rician.kernels.density.target cimport load_data
 from dipy_rician.kernels.field.laplace_block_update cimport (
     Block, close_block, decide_block, open_block, propose_block,
 )
 from dipy_rician.kernels.field.state cimport (
-    Points, Table, as_points, as_table, generator_of, load_point, of_group, store_point,
+    Points, Table, as_points, as_table, generator_of, load_group, load_point, of_group, store_point,
 )
 from dipy_rician.kernels.field.sweep cimport (
     Sweeper, begin, finish, information_at_sigma, new_sweeper, refresh, single_site_step, visit,
@@ -63,7 +62,7 @@ cdef class FieldWorker:
                 if self.stop[0]:
                     break
                 seed_generator(generator_of(&s.field, group), self.seed, group)
-                load_data(&s.target, of_group(s.field.data, group))
+                load_group(&s.field, group, &s.target)
                 self.start.mode.x[p] = of_group(s.field.points.x, group)[p]
                 find_mode(&s.target, &self.start)
                 copy(self.start.mode.x, of_group(s.field.points.x, group), p + 1)
@@ -129,7 +128,7 @@ cdef class FieldWorker:
             for group in range(first, end):
                 if self.stop[0]:
                     break
-                load_data(&s.target, of_group(s.field.data, group))
+                load_group(&s.field, group, &s.target)
                 load_point(&self.trials, group, &s.point)
                 if s.use_augmented:
                     self.load_counts(group)

@@ -6,7 +6,7 @@ Voxels are sorted by their colour on a chequerboard, and a group of LANES of one
 updated at once. A slot is `group * LANES + lane`.
 """
 
-from dipy_rician.kernels.density.target cimport Point, new_constants
+from dipy_rician.kernels.density.target cimport Point, Target, load_data, new_constants
 from dipy_rician.kernels.numerics.lanes cimport LANES, copy, new_lanes, vfloat
 from dipy_rician.kernels.numerics.rng cimport Generator
 
@@ -48,6 +48,7 @@ cdef struct Sums:
 
 cdef struct Field:
     Table data
+    Table warps             # if the target has room for one
     Points points
     Reference reference
     Table information       # of the Rice likelihood at `reference`; see `fit_sigma_line`
@@ -126,6 +127,8 @@ cdef inline Field new_field(list owner, object problem, object state):
     cdef const int[:, :, ::1] neighbours = state.neighbours
     cdef const float[::1] coupling = state.coupling
     f.data = as_table(state.data)
+    if state.warps is not None:
+        f.warps = as_table(state.warps)
     f.points = as_points(state.points)
     f.reference.x = as_table(state.reference["x"])
     f.reference.log_likelihood = as_table(state.reference["log_likelihood"])
@@ -149,6 +152,12 @@ cdef inline Field new_field(list owner, object problem, object state):
     f.local_mean = new_constants(owner, problem.prior.mean)
     f.around = new_lanes(owner, LINKS * coupling.shape[0])
     return f
+
+
+cdef inline void load_group(const Field* f, int group, Target* t) noexcept nogil:
+    load_data(t, of_group(f.data, group))
+    if t.warp:
+        copy(of_group(f.warps, group), t.warp, f.warps.rows)
 
 
 cdef inline Generator* generator_of(const Field* f, int group) noexcept nogil:

@@ -4,19 +4,18 @@ A sweep is `begin`, an update of θ, and `finish`. The update is `single_site_st
 block update of laplace_block_update.pxd.
 """
 
+from dipy_rician.kernels.density.design cimport allow_warps
 from dipy_rician.kernels.density.positivity cimport (
     UNCONSTRAINED, Constraint, allowed, make_positive, new_constraint, read_positivity,
 )
 from dipy_rician.kernels.density.posterior cimport evaluate, log_posterior_ratio
 from dipy_rician.kernels.density.rice cimport predict, rice_information
-from dipy_rician.kernels.density.target cimport (
-    Point, Target, load_data, move_where, new_point, new_target,
-)
+from dipy_rician.kernels.density.target cimport Point, Target, move_where, new_point, new_target
 from dipy_rician.kernels.field.spatial_prior cimport (
     add_up, condition_on_neighbours, draw_edge_weights, gather_neighbours, link_energy,
 )
 from dipy_rician.kernels.field.state cimport (
-    LINKS, Field, generator_of, load_point, new_field, of_group, store_point,
+    LINKS, Field, generator_of, load_group, load_point, new_field, of_group, store_point,
 )
 from dipy_rician.kernels.moves.augmented cimport (
     Counts, draw_counts, gibbs_sigma_step, new_counts, poisson_laplace_step,
@@ -67,6 +66,7 @@ cdef inline Sweeper new_sweeper(list owner, object problem, object settings, obj
     cdef Sweeper s
     s.field = new_field(owner, problem, state)
     s.target = new_target(owner, problem)
+    allow_warps(owner, &s.target, state.warps)
     s.constraint = new_constraint(owner, problem.constraint)
     s.counts = new_counts(owner, &s.target)
     s.laplace = new_laplace(owner, s.target.p)
@@ -88,7 +88,7 @@ cdef inline void visit(Sweeper* s, int group) noexcept nogil:
 
     Writes: f.around.
     """
-    load_data(&s.target, of_group(s.field.data, group))
+    load_group(&s.field, group, &s.target)
     load_point(&s.field.points, group, &s.point)
     gather_neighbours(&s.field, group, s.target.p)
     s.laplace.s0_fixed = less(splat(0), of_group(s.field.voxel.s0_fixed, group)[0])

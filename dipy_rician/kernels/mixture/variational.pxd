@@ -9,6 +9,7 @@ q shapes proposals, and stands for the posterior while a prior is learned. No dr
 good it is.
 """
 
+from dipy_rician.kernels.density.design cimport warp_covariance
 from dipy_rician.kernels.density.posterior cimport full_score
 from dipy_rician.kernels.density.prior cimport (
     add_prior_precision, gaussian_log_prior, local_prior, noise_precision,
@@ -196,7 +197,11 @@ cdef inline void update_spreads(Target* t, Variational* q) noexcept nogil:
             entry = q.covariance[triangle(i) + j]
             if t.size > t.p:
                 entry -= with_sigma[i] * with_sigma[j] * inverse
-            q.factor[triangle(i) + j] = entry if i == j else 2.0 * entry
+            q.factor[triangle(i) + j] = entry
+    warp_covariance(t, q.factor)
+    for i in range(t.p):
+        for j in range(i):
+            q.factor[triangle(i) + j] *= 2.0
     multiply(&q.forms, q.factor, t.work)
     for i in range(t.m):
         spread = minimum(square_root(maximum(t.work[i], splat(0))), splat(MAX_SPREAD))

@@ -8,6 +8,7 @@ anisotropy. A short pilot run from the mode can miss a fifth of it, and not know
 and more anisotropy on each rung.
 """
 
+from dipy_rician.kernels.density.design cimport log_signal
 from dipy_rician.kernels.density.rice cimport predict, rice_likelihood
 from dipy_rician.kernels.density.target cimport Point, Target
 from dipy_rician.kernels.mixture.plateau cimport fit_plateau
@@ -18,7 +19,7 @@ from dipy_rician.kernels.numerics.lanes cimport (
     LANES, broadcast, clear, copy, every_lane, exponential, lane, lane_holds, logarithm, minimum,
     reciprocal, set_lane, splat, vfloat, vmask,
 )
-from dipy_rician.kernels.numerics.linalg cimport cholesky, diagonal, entry, multiply, triangle
+from dipy_rician.kernels.numerics.linalg cimport cholesky, diagonal, entry, triangle
 
 
 cdef enum:
@@ -71,7 +72,7 @@ cdef inline void shear(Target* t, float weighting, vfloat* x) noexcept nogil:
     cdef int i, count = 0
     copy(x, t.column, t.p)
     t.column[0] = t.column[1] = splat(0)
-    multiply(&t.design, t.column, t.work)
+    log_signal(t, t.column, t.work)
     for i in range(t.m):
         if t.weighted[i]:
             power += exponential(2.0 * t.work[i])

@@ -3,6 +3,7 @@
 Each lane is a voxel, and none affects another's result.
 """
 
+from dipy_rician.kernels.density.design cimport sum_products, sum_rows
 from dipy_rician.kernels.density.posterior cimport evaluate, full_score, log_posterior_ratio
 from dipy_rician.kernels.density.rice cimport predict, rice_information
 from dipy_rician.kernels.density.target cimport Point, Target, move_where, new_constants, new_point
@@ -11,7 +12,7 @@ from dipy_rician.kernels.numerics.lanes cimport (
     new_lanes, reciprocal, splat, square_root, vfloat, vmask,
 )
 from dipy_rician.kernels.numerics.linalg cimport (
-    cholesky, diagonal, dot, multiply, new_factor, solve, triangle,
+    cholesky, diagonal, dot, new_factor, solve, triangle,
 )
 
 
@@ -72,8 +73,8 @@ cdef inline void weighted_least_squares(Target* t, Start* start, vfloat largest)
         relative = maximum(t.y[i] / largest, splat(1e-8))
         t.work[i] = start.weights[i] * relative * relative
         t.slopes[i] = t.work[i] * logarithm(relative)
-    multiply(&t.products, t.work, start.factor)
-    multiply(&t.transpose, t.slopes, start.step)
+    sum_products(t, t.work, start.factor)
+    sum_rows(t, t.slopes, start.step)
     for j in range(1, t.p):
         start.factor[diagonal(j)] += t.precision[j] * RIDGE
         start.step[j] += t.precision[j] * t.mean[j] * RIDGE

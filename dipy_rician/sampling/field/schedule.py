@@ -187,7 +187,7 @@ def _run_to_end(fit: FieldRun, run: Run) -> None:
         bar.total = bar.n
 
 
-def _deliver(fit: FieldRun, sink: Sink, unit: float) -> None:
+def _deliver(fit: FieldRun, scan: Scan, sink: Sink, unit: float) -> None:
     state, lattice, settings = fit.chain.state, fit.chain.lattice, fit.settings
     tries = state.tries[lattice.slots] if settings.block_radius else fit.sweeps
     acceptance = lattice.per_voxel(state.totals["moved"]) / np.maximum(tries, 1)
@@ -207,7 +207,8 @@ def _deliver(fit: FieldRun, sink: Sink, unit: float) -> None:
             move=np.full(n, Move.AUGMENTED if settings.augmented else Move.LAPLACE, np.uint8),
             divergences=np.zeros(n, np.intc),
         )
-        batch = make_batch(fit.problem, settings, signal, samples)
+        warps = fit.problem.warps(scan.deviations_of(rows))
+        batch = make_batch(fit.problem, settings, signal, warps, samples)
         sink(np.arange(rows.start, rows.stop), unit, batch)
 
 
@@ -231,7 +232,7 @@ def sample_field(
         chain = FieldChain(state, lattice, hyperprior, problem, settings, pool, stop, run.n_threads)
         fit = FieldRun(chain, problem, settings)
         _run_to_end(fit, run)
-    _deliver(fit, sink, unit)
+    _deliver(fit, scan, sink, unit)
     trace = chain.stacked_trace()
     return FieldExtras(
         maps=field_summary.edge_maps(state, lattice) if hyperprior.edge_exponent else {},

@@ -80,12 +80,17 @@ class FieldState:
 
         self.first_black, self.edge_exponent = lattice.first_black, edge_exponent
         self.data = table(m)
+        self.warps = None if scan.deviations is None else table(p * p)
         self.points = _point_records(lattice, p)
         measurements = 0
         for part in chunks(groups, CHUNK_VALUES // (m * lanes)):
             rows = lattice.rows[part.start * lanes : part.stop * lanes]
             signal = scan.signal(rows, unit)
             self.data[part] = lattice.to_lanes(signal)
+            if self.warps is not None:
+                self.warps[part] = lattice.to_lanes(
+                    np.asarray(problem.warps(scan.deviations_of(rows)))
+                )
             live = lattice.slots[rows] == np.arange(part.start * lanes, part.stop * lanes)
             measurements += int(np.count_nonzero(~np.isnan(signal[live])))
             self.points["x"][part, p:] = lattice.to_lanes(scan.log_sigma(rows, unit))
