@@ -10,14 +10,15 @@ import numpy as np
 from dipy_rician.results.estimates import Estimates, point_estimates
 from dipy_rician.results.summaries import (
     CHUNK_DRAWS,
-    QUANTILE_METHOD,
     average,
     central_interval,
     check_probability,
+    quantiles,
     require_draws,
     standard_deviation,
 )
 from dipy_rician.signals.signal_model import SignalModel
+from dipy_rician.signals.tensor_draws import QUICK_NAMES, TensorDraws
 from dipy_rician.support.arrays import chunks, spread
 
 Quantity = str | Callable[[Any], Any]
@@ -34,6 +35,11 @@ class Fit(Protocol):
     def _signal(self) -> SignalModel: ...
 
     def _with(self, estimates: Estimates, rows: np.ndarray) -> Any: ...
+
+
+def cone_of(draws: TensorDraws, prob: float) -> np.ndarray:
+    """In degrees."""
+    return np.degrees(quantiles(draws.squared_sine, [prob], 1, lambda s: np.arcsin(np.sqrt(s)))[0])
 
 
 class Posterior:
@@ -170,14 +176,7 @@ class Posterior:
         """
         check_probability(prob)
         require_draws(self.n_samples)
-
-        def half_angle(rows: np.ndarray) -> list[np.ndarray]:
-            axis, drawn = self._own_evecs(rows)[..., 0], self._maps_of_draws(rows).evecs[..., 0]
-            sine = np.linalg.norm(np.cross(axis, drawn), axis=-1)
-            angles = np.degrees(np.arctan2(sine, np.abs(np.vecdot(axis, drawn))))
-            return [np.quantile(angles, prob, axis=1, method=QUANTILE_METHOD)]
-
-        return self._by_chunks(half_angle)[0]
+        return self._by_chunks(lambda rows: [cone_of(self._tensor_draws(rows), prob)])[0]
 
     def _moment(self, name: Quantity, which: int) -> np.ndarray:
         if name not in self._estimates.moments:
@@ -217,6 +216,8 @@ class Posterior:
             )
 
         def of_rows(rows: np.ndarray) -> list[np.ndarray]:
+            if name in QUICK_NAMES:
+                return summarise(getattr(self._tensor_draws(rows), name), 1)
             fit = self._maps_of_draws(rows)
             if match_signs and name in SIGNED_NAMES:
                 opposed = (fit.evecs * self._own_evecs(rows)).sum(axis=-2) < 0
@@ -228,6 +229,10 @@ class Posterior:
 
     def _maps_of_draws(self, rows: np.ndarray) -> Any:
         return self._signal.maps(self._estimates.drawn_parameters(rows, slice(None)))
+
+    def _tensor_draws(self, rows: np.ndarray) -> TensorDraws:
+        """With angles to the main directions of the posterior-mean tensors."""
+        return TensorDraws(self._estimates.draws[rows][..., 1:], self._own_evecs(rows)[:, 0, :, 0])
 
     def _own_evecs(self, rows: np.ndarray) -> np.ndarray:
         """Those of the posterior-mean tensors, with an axis to broadcast against draws."""

@@ -6,7 +6,7 @@ from dipy.data import default_sphere
 from fits import SHAPE, angle_between, masked_fit, quiet_fit, random_axes, white_matter
 
 from dipy_rician import posterior as posterior_module
-from dipy_rician.results.summaries import central_interval
+from dipy_rician.results.summaries import central_interval, quantiles
 from dipy_rician.signals.tensor import TensorSignal
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -77,6 +77,14 @@ def test_an_interval_of_few_draws_holds_its_probability():
     draws = np.random.default_rng(0).random((20_000, 30))
     low, high = central_interval(draws, 0.9, 1)
     assert np.mean(high - low) == pytest.approx(0.9, abs=4 * np.std(high - low) / np.sqrt(20_000))
+
+
+@pytest.mark.parametrize("n", [1, 2, 9, 100])
+def test_quantiles_are_numpys(n):
+    values, probs = np.random.default_rng(n).random((4, n, 3)), [0.001, 0.05, 0.5, 0.9, 0.999]
+    values[1, 0, 1] = np.nan
+    expected = np.quantile(np.exp(values), probs, 1, method="weibull")
+    np.testing.assert_allclose(quantiles(values, probs, 1, np.exp), expected, rtol=1e-14)
 
 
 def test_summaries_of_eigenvectors_are_blind_to_their_sign():

@@ -104,3 +104,102 @@ def eigensystems(const double[:, ::1] tensors):
         for i in range(tensors.shape[0]):
             decompose(&tensors[i, 0], &out[i, 0])
     return np.asarray(out)
+
+
+cdef enum:
+    BLOCK = 32  # draws, so that the stages' arrays stay in the nearest cache
+    XX = 0
+    XY = 1
+    YY = 2
+    XZ = 3
+    YZ = 4
+    ZZ = 5
+
+cdef double TINY = 1e-300  # makes 0 / 0 into 0 without a branch
+
+
+cdef inline double largest_root(double determinant) noexcept nogil:
+    """Of x³ − 3x = determinant, to 10⁻¹², in plain arithmetic.
+
+    With t² = 2 + determinant and x = 1 + tw it is w²(3 + tw) = 1, whose root stays simple where
+    two eigenvalues meet. Newton's method starts from the parabola through t = 0, 1 and 2.
+    """
+    cdef double t = sqrt(fabs(2 + determinant))
+    cdef double w = 0.57735 + t * (0.00659 * t - 0.05185)
+    w -= (w * w * (3 + t * w) - 1) / (3 * w * (2 + t * w))
+    w -= (w * w * (3 + t * w) - 1) / (3 * w * (2 + t * w))
+    return 1 + t * w
+
+
+cdef inline void scalars_of_block(
+    const double* tensors, const double* axis, double* out, Py_ssize_t stride, int count
+) noexcept nogil:
+    """Short loops without branches, which the compiler turns into vector code."""
+    cdef double m[6][BLOCK]  # without its trace, and over `size`
+    cdef double mean[BLOCK]
+    cdef double size[BLOCK]
+    cdef double root[BLOCK]
+    cdef double x = axis[0], y = axis[1], z = axis[2]
+    cdef double xx, xy, yy, xz, yz, zz, inverse, across, total
+    cdef int i
+    for i in range(count):
+        xx, yy, zz = tensors[XX * stride + i], tensors[YY * stride + i], tensors[ZZ * stride + i]
+        xy, xz, yz = tensors[XY * stride + i], tensors[XZ * stride + i], tensors[YZ * stride + i]
+        mean[i] = (xx + yy + zz) * (1.0 / 3)
+        xx, yy, zz = xx - mean[i], yy - mean[i], zz - mean[i]
+        total = xx * xx + yy * yy + zz * zz + 2 * (xy * xy + xz * xz + yz * yz)
+        size[i] = sqrt(total * (1.0 / 6))
+        inverse = 1 / (size[i] + TINY)
+        m[XX][i], m[YY][i], m[ZZ][i] = xx * inverse, yy * inverse, zz * inverse
+        m[XY][i], m[XZ][i], m[YZ][i] = xy * inverse, xz * inverse, yz * inverse
+    for i in range(count):
+        xx, xy, yy, xz, yz, zz = m[XX][i], m[XY][i], m[YY][i], m[XZ][i], m[YZ][i], m[ZZ][i]
+        root[i] = xx * (yy * zz - yz * yz) + xy * (2 * xz * yz - xy * zz) - yy * xz * xz
+    for i in range(count):
+        root[i] = largest_root(root[i])
+    for i in range(count):
+        out[i] = size[i] * sqrt(3 / (2 * size[i] * size[i] + mean[i] * mean[i] + TINY))
+    for i in range(count):
+        out[stride + i] = mean[i]
+        out[2 * stride + i] = mean[i] + size[i] * root[i]
+        out[3 * stride + i] = mean[i] - size[i] * root[i] / 2
+    # The adjugate of m − root·I is a positive multiple of vvᵀ, for the main direction v.
+    for i in range(count):
+        xx, yy, zz = m[XX][i] - root[i], m[YY][i] - root[i], m[ZZ][i] - root[i]
+        xy, xz, yz = m[XY][i], m[XZ][i], m[YZ][i]
+        xx, xy, yy, xz, yz, zz = (
+            yy * zz - yz * yz,
+            xz * yz - xy * zz,
+            xx * zz - xz * xz,
+            xy * yz - xz * yy,
+            xy * xz - yz * xx,
+            xx * yy - xy * xy,
+        )
+        total = xx + yy + zz
+        across = total - x * (x * xx + 2 * (y * xy + z * xz)) - y * (y * yy + 2 * z * yz)
+        across -= z * z * zz
+        out[4 * stride + i] = fabs(across) / (fabs(across) + fabs(total - across) + TINY)
+
+
+def scalar_maps(const double[:, :, ::1] tensors, const double[:, ::1] axes):
+    """FA, MD, AD, RD, and the squared sine of the main direction's angle to each voxel's axis.
+
+    From lower triangles as (voxels, 6, draws), to (voxels, 5, draws). It needs no eigenvector, and
+    takes a fraction of the time of `eigensystems`.
+    """
+    cdef Py_ssize_t voxels = tensors.shape[0], draws = tensors.shape[2], voxel, block, first
+    if tensors.shape[1] != 6 or axes.shape[0] != voxels or axes.shape[1] != 3:
+        raise ValueError("Each voxel needs 6 rows of draws and an axis.")
+    cdef double[:, :, ::1] out = np.empty((voxels, 5, draws))
+    with nogil:
+        for voxel in range(voxels):
+            for block in range((draws + BLOCK - 1) // BLOCK):
+                first = block * BLOCK
+                scalars_of_block(
+                    &tensors[voxel, 0, first],
+                    &axes[voxel, 0],
+                    &out[voxel, 0, first],
+                    draws,
+                    min(BLOCK, draws - first),
+                )
+    return np.asarray(out)

@@ -1,13 +1,10 @@
 """Summaries of draws."""
 
-from typing import Final
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 CHUNK_DRAWS = 20_000
-# The k-th of n draws has on average k/(n + 1) of the posterior below it. NumPy's default method
-# would make a 90% interval from 100 draws hold 88%.
-QUANTILE_METHOD: Final = "weibull"
 
 
 def _size(values: np.ndarray, axis: int) -> np.ndarray:
@@ -40,6 +37,23 @@ def check_probability(prob: float) -> None:
         raise ValueError(f"prob must lie between 0 and 1, such as 0.9, but it is {prob}.")
 
 
+def quantiles(
+    values: np.ndarray, probs: Sequence[float], axis: int, rising: Callable = np.asarray
+) -> np.ndarray:
+    """Of `rising(values)`, along a new first axis. That function sees only the few that count.
+
+    The k-th of n draws has on average k/(n + 1) of the posterior below it, which is NumPy's method
+    "weibull". Its default would make a 90% interval from 100 draws hold 88%.
+    """
+    # For so few values, sorting is quicker than the selection of np.quantile.
+    ordered = np.moveaxis(np.sort(values, axis), axis, 0)
+    last = len(ordered) - 1
+    places = (np.multiply(probs, last + 2) - 1).clip(0, last)
+    below, above = (rising(ordered[end(places).astype(int)]) for end in (np.floor, np.ceil))
+    between = below + (above - below) * (places % 1).reshape(-1, *[1] * (values.ndim - 1))
+    return np.where(np.isnan(ordered[last]), np.nan, between)
+
+
 def central_interval(values: np.ndarray, prob: float, axis: int) -> np.ndarray:
     values = values.astype(float, copy=False)  # a function may return booleans
-    return np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis, method=QUANTILE_METHOD)
+    return quantiles(values, [(1 - prob) / 2, (1 + prob) / 2], axis)

@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+from dipy.core.onetime import auto_attr
 
 from dipy_rician.signals import basis
 from dipy_rician.signals.tensor_maps import TensorMaps, ratio
@@ -39,9 +40,11 @@ class KurtosisParameters(TensorMaps):
     def model_params(self) -> np.ndarray:
         """Eigenvalues, eigenvectors and the 15 entries of W, as in ``DiffusionKurtosisFit``."""
         tensor = self._eigensystems()
+        return spread(np.c_[tensor, self._kurtosis_tensors(tensor[:, :3].mean(1))], self._inside)
+
+    def _kurtosis_tensors(self, md: np.ndarray) -> np.ndarray:
         entries = self._variance_sh @ basis.sh_to_tensor_matrix(4)[:, KT_ORDER]
-        kt = ratio(entries, tensor[:, :3].mean(axis=1, keepdims=True) ** 2)
-        return spread(np.c_[tensor, kt], self._inside)
+        return ratio(entries, md[:, None] ** 2)
 
     def _harmonics_of(self, model_params: np.ndarray) -> np.ndarray:
         variance = model_params[:, 12:] * model_params[:, :3].mean(axis=1, keepdims=True) ** 2
@@ -56,11 +59,12 @@ class KurtosisParameters(TensorMaps):
 class KurtosisMaps(KurtosisParameters):
     """DIPY's kurtosis maps with its default bounds, quickly enough for every draw."""
 
-    @property
+    # Before Python 3.12, cached_property would let only one thread at a time into each of these.
+    @auto_attr
     def kt(self) -> np.ndarray:
-        return self.model_params[..., 12:]
+        return spread(self._kurtosis_tensors(self._sh[:, 0] / np.sqrt(4 * np.pi)), self._inside)
 
-    @functools.cached_property
+    @auto_attr
     def _eigenframe(self) -> tuple[np.ndarray, np.ndarray]:
         """λᵢ / MD, and Wᵢᵢⱼⱼ in D's eigenframe, with the tensors along the last axis.
 

@@ -16,19 +16,13 @@ from dipy_rician.checks.reader import Reader
 from dipy_rician.checks.verdict import Verdict, judge
 from dipy_rician.fit import BayesFit
 from dipy_rician.inputs.frames import left_handed
-from dipy_rician.results.summaries import CHUNK_DRAWS, central_interval, standard_deviation
 from dipy_rician.sampling.engines import count_threads, thread_pool
-from dipy_rician.support.arrays import chunks
 from dipy_rician.workflows.request import Request
 from dipy_rician.workflows.subjects import Subject
+from dipy_rician.workflows.uncertainty import KURTOSES, uncertainty_maps
 
 # The bits of the map of flags.
 FLAGS = {"not_converged": 1, "noise_limited": 2, "nonpositive": 4, "unfitted": 8, "constrained": 16}
-KURTOSES = ("mk", "ak", "rk")
-SCALARS = ("fa", "md", "ad", "rd", *KURTOSES)
-# The outputs that are tensors, and their names in a fit.
-TENSORS = {"tensor": "quadratic_form", "dt_tensor": "quadratic_form", "dk_tensor": "kt"}
-CONE_PROBABILITY = 0.9
 PEAKS_ABOVE_ORDER_2 = 3
 PACKAGES = ("dipy_rician", "dipy", "numpy", "scipy", "nibabel")
 
@@ -45,66 +39,52 @@ class FittedSubject:
     cautions: list[Finding]  # those of them that no check of the fit would find
     directions: DirectionSource
     written: list[str] = field(default_factory=list)
+    uncertainty: dict[str, np.ndarray] = field(default_factory=dict)  # of `voxels`
 
     @property
     def fsl_affine(self) -> np.ndarray:
         """The affine under which the fit's directions follow FSL's convention."""
         return self.affine if self.directions == "as given" else left_handed(self.affine)
 
+    @property
+    def n_threads(self) -> int:
+        return count_threads(self.fit.model._options.num_threads)
+
+    def summarise(self) -> None:
+        """Make on all threads what the writers share, so that no two of them make it at once."""
+        voxels = self.voxels
+        with thread_pool(self.n_threads) as (pool, _):
+            tasks = [pool.submit(getattr, self, name) for name in ("verdict", "peaks")]
+            self.uncertainty = uncertainty_maps(voxels, self.request.interval, pool)
+            for task in tasks:
+                task.result()
+
     @functools.cached_property
-    def uncertainty(self) -> dict[str, np.ndarray]:
-        """Maps such as ``fa_std``, and ``fa_low`` and ``fa_high`` if an interval was asked for.
+    def voxels(self) -> BayesFit:
+        """The fitted voxels in a row. Most of an image is empty, so maps are made of these."""
+        return self.fit[self.fitted]
 
-        They share one pass over the draws: a pass for each would take longer than the fit.
-        """
-        fit, prob = self.fit, self.request.interval
-        names = {name: name for name in SCALARS if name in fit._signal.draw_names}
-        names |= {
-            key: name for key, name in TENSORS.items() if f"{key}_std" in self.subject.outputs
-        }
-        if not fit.posterior.n_samples:
-            return {f"{key}_std": fit.posterior.std(name) for key, name in names.items()}
-
-        def summarise(voxels: np.ndarray) -> dict[str, np.ndarray]:
-            drawn, found = fit.posterior._maps_of_draws(fit._rows[*voxels.T]), {}
-            for key, name in names.items():
-                draws = getattr(drawn, name)
-                found[f"{key}_std"] = standard_deviation(draws, 1)
-                if prob and key in SCALARS:
-                    found[f"{key}_low"], found[f"{key}_high"] = central_interval(draws, prob, 1)
-            return found
-
-        maps: dict[str, np.ndarray] = {}
-        fitted = np.argwhere(self.fitted)
-        parts = [
-            fitted[part] for part in chunks(len(fitted), CHUNK_DRAWS // fit.posterior.n_samples)
-        ]
-        with thread_pool(count_threads(fit.model._options.num_threads)) as (pool, _):
-            for voxels, found in zip(parts, pool.map(summarise, parts), strict=True):
-                for key, values in found.items():
-                    if key not in maps:
-                        maps[key] = np.zeros(fit.shape + values.shape[1:], np.float32)
-                    maps[key][*voxels.T] = values
-        return maps
+    def on_grid(self, values: np.ndarray, dtype: type = float, outside: int = 0) -> np.ndarray:
+        """An image in NIfTI's order of storage, from a row for each of `voxels`."""
+        image: np.ndarray = np.full(self.fit.shape + values.shape[1:], outside, dtype, order="F")
+        image[self.fitted] = values
+        return image
 
     @functools.cached_property
     def kurtoses(self) -> dict[str, np.ndarray]:
-        """Empty for tensors. DIPY's methods are slow, and do not keep their results."""
-        return {name: getattr(self.fit, name)() for name in KURTOSES if hasattr(self.fit, name)}
+        """Of `voxels`; empty for tensors. DIPY's methods do not keep their results."""
+        return {name: getattr(self.voxels, name)() for name in KURTOSES if hasattr(self.fit, name)}
 
     @functools.cached_property
     def fa(self) -> np.ndarray:
-        """A tensor that is not positive can have an FA above 1."""
-        return np.clip(self.fit.fa, 0, 1)
-
-    @functools.cached_property
-    def cone(self) -> np.ndarray:
-        return self.fit.posterior.cone(prob=CONE_PROBABILITY)
+        """Of `voxels`. A tensor that is not positive can have an FA above 1."""
+        return np.clip(self.voxels.fa, 0, 1)
 
     @functools.cached_property
     def peaks(self) -> PeaksAndMetrics:
+        """Of `voxels`."""
         default = 1 if self.fit.model.order == 2 else PEAKS_ABOVE_ORDER_2
-        return self.fit.peaks(npeaks=self.request.npeaks or default, affine=self.affine)
+        return self.voxels.peaks(npeaks=self.request.npeaks or default, affine=self.affine)
 
     @functools.cached_property
     def fitted(self) -> np.ndarray:

@@ -127,6 +127,7 @@ def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object
         )
         if not result.fitted.any():
             raise ValueError(NO_SIGNAL)
+        result.summarise()
         for finding in result.verdict.findings:
             if finding not in cautions:
                 log(str(finding))

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from dipy.core.geometry import cart2sphere
+from dipy.reconst import dti
 from dipy.reconst.dti import from_lower_triangular
 from dipy.reconst.shm import real_sh_descoteaux
 from fits import full_tensor, random_axes, sphere_quadrature, tensor_function
@@ -17,7 +18,7 @@ from dipy_rician import (
     tensor_to_matrix,
     tensor_to_sh,
 )
-from dipy_rician.kernels.eigen import eigensystems
+from dipy_rician.kernels.eigen import eigensystems, scalar_maps
 from dipy_rician.signals import basis
 
 pytestmark = pytest.mark.filterwarnings("ignore:The legacy descoteaux07")
@@ -126,6 +127,27 @@ def test_eigensystems_agree_with_lapack(scale):
     assert (np.diff(evals) <= 0).all()
     np.testing.assert_allclose(evecs.mT @ evecs - np.eye(3), 0, atol=1e-13)
     np.testing.assert_allclose(tensors @ evecs, evecs * evals[:, None], atol=1e-13, rtol=0)
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e-3, 1e30])
+def test_the_quick_maps_agree_with_lapack(scale):
+    rng = np.random.default_rng(0)
+    turns = Rotation.random(45, 0).as_matrix()
+    evals = np.r_[spectra(), -np.sort(rng.normal(size=(200, 3)))]
+    tensors = np.einsum("rij,sj,rkj->srik", turns, evals, turns)
+    axes = random_axes((len(evals),))
+    triangles = np.ascontiguousarray(scale * dti.lower_triangular(tensors).mT)
+    fa, *diffusivities, squared_sine = scalar_maps(triangles, axes).transpose(1, 2, 0)
+    expected = [evals.mean(axis=1), evals[:, 0], evals[:, 1:].mean(axis=1)]
+    # Where the two largest eigenvalues meet, the root of a cubic has half of the digits.
+    apart = evals[:, 0] - evals[:, 1] > 1e-3
+    errors = np.abs(np.array(diffusivities) / scale - np.array(expected)[:, None])
+    assert errors.max() < 1e-7 and errors[..., apart].max() < 1e-11
+    np.testing.assert_allclose(fa - dti.fractional_anisotropy(evals), 0, atol=1e-13)
+    cosines = turns[:, :, 0] @ axes.T
+    np.testing.assert_allclose(squared_sine[:, apart], 1 - cosines[:, apart] ** 2, atol=1e-9)
+    assert ((squared_sine >= 0) & (squared_sine <= 1)).all()
+    assert not scalar_maps(np.zeros((1, 6, 1)), axes[:1])[:, :4].any()
 
 
 def test_a_zero_tensor_has_a_zero_eigensystem():

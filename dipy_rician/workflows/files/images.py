@@ -18,6 +18,7 @@ from dipy_rician.support.placeholders import require_content
 
 # Headers round to float32, so copies of one grid differ by a little.
 SAME_GRID = 0.02  # voxels
+GZIP_FORMAT = 16 + zlib.MAX_WBITS
 
 
 @contextlib.contextmanager
@@ -67,6 +68,17 @@ def read_values(image: Any) -> np.ndarray:
     """In the file's own type unless it is scaled, and memory-mapped where that is possible."""
     with _reading(image.get_filename()):
         return np.asanyarray(image.dataobj)
+
+
+def write_image(image: nib.Nifti1Image, path: Path) -> None:
+    """Maps are runs of zeros between numbers that never repeat, so gzip looks only for runs."""
+    if path.suffix.lower() != ".gz":
+        image.to_filename(path)
+        return
+    packer = zlib.compressobj(1, wbits=GZIP_FORMAT, memLevel=9, strategy=zlib.Z_RLE)
+    with path.open("wb") as file:
+        file.write(packer.compress(image.to_bytes()))
+        file.write(packer.flush())
 
 
 def read_on_grid(path: Path, name: str, series: Any) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Which files a run writes, and what goes into each."""
 
+import itertools
 import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -7,41 +8,53 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from dipy.io.peaks import save_pam
 from dipy.io.utils import nifti1_symmat
-from dipy.reconst.dti import color_fa, lower_triangular
+from dipy.reconst.dti import color_fa
 
+from dipy_rician.sampling.engines import thread_pool
+from dipy_rician.signals.peaks import NO_PEAK
 from dipy_rician.support.atomic import atomic_path
 from dipy_rician.workflows.files import mrtrix
+from dipy_rician.workflows.files.images import write_image
+from dipy_rician.workflows.files.pam import write_pam
 from dipy_rician.workflows.files.record_json import record
-from dipy_rician.workflows.fitted_subject import KURTOSES, SCALARS, TENSORS, FittedSubject
+from dipy_rician.workflows.fitted_subject import FittedSubject
 from dipy_rician.workflows.messages import describe, logger
 from dipy_rician.workflows.report.page import report
 from dipy_rician.workflows.request import Request
+from dipy_rician.workflows.uncertainty import KURTOSES, SCALARS
 
 Writer = Callable[[FittedSubject, Path], object]
+Values = Callable[[FittedSubject], np.ndarray]
+TENSORS = ("tensor", "dt_tensor", "dk_tensor")
+FSL_ORDER = [0, 1, 3, 2, 4, 5]  # of a lower triangle
 STDS = tuple(f"{name}_std" for name in (*TENSORS, *SCALARS))
 BOUNDS = tuple(f"{name}_{bound}" for name in SCALARS for bound in ("low", "high"))
 NIFTI_SUFFIX = re.compile(r"\.nii(\.gz|\.bz2)?$", re.IGNORECASE)
 
 
-def _image(values: Callable[[FittedSubject], np.ndarray], dtype: type = np.float32) -> Writer:
-    def write(result: FittedSubject, path: Path) -> None:
-        nib.Nifti1Image(values(result).astype(dtype), result.affine).to_filename(path)
+def _image(values: Values, dtype: type = np.float32, outside: int = 0) -> Writer:
+    """Of a row for each fitted voxel."""
+    return _whole_image(lambda result: result.on_grid(values(result), dtype, outside))
 
-    return write
+
+def _whole_image(values: Values) -> Writer:
+    return lambda result, path: write_image(nib.Nifti1Image(values(result), result.affine), path)
 
 
 def _attribute(name: str) -> Writer:
-    return _image(lambda result: getattr(result.fit, name))
+    return _image(lambda result: getattr(result.voxels, name))
 
 
-def _tensor(values: Callable[[FittedSubject], np.ndarray]) -> Writer:
-    fsl_layout = _image(lambda result: values(result)[..., *np.triu_indices(3)])
+def _tensor(triangles: Values, dtype: type) -> Writer:
+    """Of lower triangles. FSL's layout is float32, as in DIPY's command, and NIfTI's `dtype`."""
+    fsl_layout = _image(lambda result: triangles(result)[:, FSL_ORDER])
 
     def write(result: FittedSubject, path: Path) -> None:
         if result.request.nifti_tensor:
-            nifti1_symmat(lower_triangular(values(result)), result.affine).to_filename(path)
+            write_image(
+                nifti1_symmat(result.on_grid(triangles(result), dtype), result.affine), path
+            )
         else:
             fsl_layout(result, path)
 
@@ -66,44 +79,46 @@ def _prior(result: FittedSubject, path: Path) -> None:
     result.fit.prior.save(path)
 
 
-# In the order of writing: the quick and the essential first, and the record last.
+# In the order of starting: the essential first, then the slow.
 WRITERS: dict[str, Writer] = {
-    **dict.fromkeys(("tensor", "dt_tensor"), _tensor(lambda r: r.fit.quadratic_form)),
+    **dict.fromkeys(("tensor", "dt_tensor"), _tensor(lambda r: r.voxels.lower_triangular(), float)),
     "dk_tensor": _attribute("kt"),
     "prior": _prior,
     "fa": _image(lambda r: r.fa),
     **{name: _attribute(name) for name in ("md", "ad", "rd", "ga", "mode", "sigma", "dic")},
     **{name: _kurtosis(name) for name in KURTOSES},
-    "rgb": _image(lambda r: 255 * color_fa(r.fa, r.fit.evecs), np.uint8),
+    "pam": lambda r, path: write_pam(path, r.peaks, r.fitted),
+    "rgb": _image(lambda r: 255 * color_fa(r.fa, r.voxels.evecs), np.uint8),
     "evec": _attribute("evecs"),
     "eval": _attribute("evals"),
     "s0": _attribute("S0_hat"),
-    "ess": _image(lambda r: r.fit.diagnostics.ess),
-    "flags": _image(lambda r: r.flags, np.uint8),
+    "ess": _image(lambda r: r.voxels.diagnostics.ess),
+    "flags": _whole_image(lambda r: r.flags),
     "boundaries": _attribute("boundaries"),
     "coefficients": _attribute("coefficients"),
     "diffusivity_sh": _attribute("diffusivity_sh"),
     "fit": lambda r, path: r.fit.save(path),
-    "tensor_std": _tensor(lambda r: r.uncertainty["tensor_std"]),
-    "dt_tensor_std": _tensor(lambda r: r.uncertainty["dt_tensor_std"]),
-    "dk_tensor_std": _uncertainty("dk_tensor_std"),
-    **{key: _uncertainty(key) for key in (*(f"{name}_std" for name in SCALARS), *BOUNDS)},
-    "cone": _image(lambda r: r.cone),
-    "shm": _attribute("shm_coeff"),
-    "mrtrix_tensor": _image(lambda r: mrtrix.mrtrix_tensors(r.fit.quadratic_form, r.fsl_affine)),
-    "mrtrix_dkt": _image(
-        lambda r: mrtrix.mrtrix_kurtosis(r.fit.model_params[..., 12:], r.fsl_affine)
+    **dict.fromkeys(
+        ("tensor_std", "dt_tensor_std"), _tensor(lambda r: r.uncertainty["tensor_std"], np.float32)
     ),
-    "mrtrix_shm": _image(lambda r: mrtrix.mrtrix_harmonics(r.fit.shm_coeff, r.fsl_affine)),
-    "pam": lambda r, path: save_pam(path, r.peaks),
-    "peaks_dir": _image(lambda r: r.peaks.peak_dirs.reshape(*r.fit.shape, -1)),
+    "dk_tensor_std": _uncertainty("kt_std"),
+    **{key: _uncertainty(key) for key in (*(f"{name}_std" for name in SCALARS), *BOUNDS, "cone")},
+    "shm": _attribute("shm_coeff"),
+    "mrtrix_tensor": _image(lambda r: mrtrix.mrtrix_tensors(r.voxels.quadratic_form, r.fsl_affine)),
+    "mrtrix_dkt": _image(
+        lambda r: mrtrix.mrtrix_kurtosis(r.voxels.model_params[:, 12:], r.fsl_affine)
+    ),
+    "mrtrix_shm": _image(lambda r: mrtrix.mrtrix_harmonics(r.voxels.shm_coeff, r.fsl_affine)),
+    "peaks_dir": _image(lambda r: r.peaks.peak_dirs.reshape(*r.voxels.shape, -1)),
     "peaks_values": _image(lambda r: r.peaks.peak_values),
-    "peaks_indices": _image(lambda r: r.peaks.peak_indices, np.int32),
+    "peaks_indices": _image(lambda r: r.peaks.peak_indices, np.int32, NO_PEAK),
     "sphere": lambda r, path: np.savetxt(path, r.peaks.sphere.vertices),
     "qa": _image(lambda r: r.peaks.qa),
     "report": _text(report),
     "record": _text(record),
 }
+# These tell which of the others were written, so each waits for all before it.
+LAST = ("report", "record")
 # Of these a command has those that it has an --out_ flag for.
 DEFAULT_METRICS = (
     *(*TENSORS, *SCALARS, "ga", "mode", "rgb", "evec", "eval", "s0"),
@@ -174,14 +189,25 @@ def output_names(arguments: dict[str, Any], request: Request) -> dict[str, str]:
 
 def write_outputs(result: FittedSubject) -> None:
     """Each file whole or not at all. One that fails does not cost the others."""
-    failures: dict[Path, Exception] = {}
-    for key, path in result.subject.outputs.items():
+    outputs = result.subject.outputs
+
+    def attempt(key: str) -> Exception | None:
         try:
-            with atomic_path(path) as temporary:
+            with atomic_path(outputs[key]) as temporary:
                 WRITERS[key](result, temporary)
-            result.written.append(key)
         except Exception as error:
-            failures[path] = error
+            return error
+        return None
+
+    failures: dict[Path, Exception] = {}
+    independent = [key for key in outputs if key not in LAST]
+    with thread_pool(result.n_threads) as (pool, _):
+        errors = itertools.chain(pool.map(attempt, independent), map(attempt, LAST))
+        for key, error in zip([*independent, *LAST], errors, strict=True):
+            if error is None:
+                result.written.append(key)
+            else:
+                failures[outputs[key]] = error
     if failures:
         (path, cause), *others = failures.items()
         more = f" and {len(others)} more" if others else ""

@@ -12,7 +12,7 @@ from dipy_rician.inputs.frames import to_scanner
 from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.support.wording import percent
 from dipy_rician.viz import prior_views
-from dipy_rician.workflows.fitted_subject import CONE_PROBABILITY, FLAGS, FittedSubject, versions
+from dipy_rician.workflows.fitted_subject import FLAGS, FittedSubject, versions
 from dipy_rician.workflows.prior_choice import fingerprint
 from dipy_rician.workflows.report.pictures import (
     BLUE,
@@ -26,6 +26,7 @@ from dipy_rician.workflows.report.pictures import (
     contour_segments,
     rgb,
 )
+from dipy_rician.workflows.uncertainty import CONE_PROBABILITY
 
 STYLE = """
 body { font: 16px/1.45 system-ui, sans-serif; color: #1c1c1c; background: #fff;
@@ -113,7 +114,7 @@ def _verdict(result: FittedSubject) -> str:
 
 def _flag_map(result: FittedSubject, slices: Slices) -> str:
     pixels, flags = (
-        colourise(slices.cut(result.fa), 1, ("#303030", "#b0b0b0")),
+        colourise(slices.cut(result.on_grid(result.fa)), 1, ("#303030", "#b0b0b0")),
         slices.cut(result.flags),
     )
     legend = ""
@@ -126,17 +127,19 @@ def _flag_map(result: FittedSubject, slices: Slices) -> str:
 
 
 def _maps(result: FittedSubject) -> str:
-    fit = result.fit
-    slices = Slices(fit.mask, result.affine)
+    fit, slices = result.voxels, Slices(result.fit.mask, result.affine)
+
+    def cut(values: np.ndarray) -> np.ndarray:
+        return slices.cut(result.on_grid(values))
 
     def scalar(title: str, values: np.ndarray, scale: Sequence[str], top: float = 0) -> str:
-        top = top or float(f"{np.quantile(values[result.fitted], 0.98):.2g}") or 1
+        top = top or float(f"{np.quantile(values, 0.98):.2g}") or 1
         bar = f'<span class="key bar" style="background:linear-gradient(90deg,{",".join(scale)})">'
-        pixels = colourise(slices.cut(values), top, scale)
+        pixels = colourise(cut(values), top, scale)
         return _figure(slices, title, f"0{bar}</span>{top:g}", pixels)
 
-    directions = np.abs(slices.cut(fit.evecs[..., 0]) @ to_scanner(result.fsl_affine).T)
-    colours = 255 * directions * slices.cut(result.fa)[..., None]
+    directions = np.abs(cut(fit.evecs[..., 0]) @ to_scanner(result.fsl_affine).T)
+    colours = 255 * directions * cut(result.fa)[..., None]
     axes = _key("#f00", "left–right") + _key("#0c0", "front–back") + _key("#00f", "up–down")
     to_usual = 1e3 * b_unit(fit.model.gtab.bvals)
     figures = [
@@ -152,11 +155,11 @@ def _maps(result: FittedSubject) -> str:
     ]
     if result.kurtoses:
         figures.append(scalar("Standard deviation of MK", result.uncertainty["mk_std"], HEAT))
-    if fit.posterior.n_samples:
+    if "cone" in result.uncertainty:
         title = (
             f"Cone that holds the main direction with {CONE_PROBABILITY:.0%} probability, degrees"
         )
-        figures.append(scalar(title, result.cone, HEAT, 90))
+        figures.append(scalar(title, result.uncertainty["cone"], HEAT, 90))
     figures.append(scalar("Noise level σ, in the image's unit", fit.sigma, HEAT))
     if "boundaries" in result.subject.outputs:
         figures.append(scalar("Borders that smoothing did not cross", fit.boundaries, GREY, 1))
