@@ -4,6 +4,7 @@ import argparse
 
 import accuracy
 import fields
+import gradients
 import kurtosis
 import learned
 import picture
@@ -21,6 +22,7 @@ SECTIONS = {
             accuracy.real,
             accuracy.seeds,
             regions.regions,
+            gradients.gradients,
         ),
         *(fields.denoising, fields.coverage, fields.held_out, fields.blocks),
         *(learned.learned_accuracy, learned.unlike, learned.price, learned.learned_halves),

@@ -114,10 +114,10 @@ def test_what_would_change_the_meaning_warns(model, args, keywords, named):
 def test_robust_marks_the_measurements_that_were_used(model):
     data = DATA.copy()
     data[1, 1, 0, 7] = np.nan
-    with pytest.warns(UserWarning, match="no outliers are rejected"):
-        extra = model(fit_method="RWLS", num_iter=6).fit(data, MASK).model.extra
-    assert list(extra) == ["robust"]
-    np.testing.assert_array_equal(extra["robust"], np.isfinite(data) & MASK[..., None])
+    fit = model(fit_method="RWLS", num_iter=6).fit(data, MASK)
+    assert list(fit.model.extra) == ["robust"]
+    used = np.isfinite(data) & MASK[..., None] & ~fit.outliers
+    np.testing.assert_array_equal(fit.model.extra["robust"], used)
 
 
 @pytest.mark.parametrize(
@@ -137,6 +137,6 @@ def test_extra_from_the_other_ways_to_fit_kurtosis():
     fit, extra = model.multi_fit(DATA, return_leverages=True)
     assert fit.model is model and not model.kwargs
     np.testing.assert_allclose(extra["leverages"].sum(axis=-1), 22)
-    with pytest.warns(UserWarning, match="no outliers are rejected") as caught:
-        assert model.iterative_fit(DATA)[1]["robust"].all()
-    assert [each.filename for each in caught] == [__file__]
+    fit, extra = model.iterative_fit(DATA)
+    np.testing.assert_array_equal(extra["robust"], ~fit.outliers)
+    assert model.outliers is None

@@ -8,9 +8,9 @@ import numpy as np
 import phantom
 import pytest
 import reference
-from dipy.core.gradients import gradient_table
 from dipy.reconst.dki import DiffusionKurtosisModel
 from fits import assert_same_fit, random_axes
+from gradients import own_table
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -32,12 +32,6 @@ QUICK = {"target_ess": 20, "n_samples": 8, "max_sweeps": 48}
 
 def deviations(shape, seed=0, largest=0.1):
     return np.random.default_rng(seed).uniform(-largest, largest, (*shape, 9))
-
-
-def own_table(gtab, nine):
-    u = gtab.bvecs @ (np.eye(3) + nine.reshape(3, 3).T).T
-    lengths = np.linalg.norm(u, axis=1)
-    return gradient_table(gtab.bvals * lengths**2, bvecs=u / np.maximum(lengths, 1e-9)[:, None])
 
 
 def fibres(gtab, grad_dev, snr, axes=None):
