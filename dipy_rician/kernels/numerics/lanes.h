@@ -17,6 +17,11 @@
 #define LANES 4
 #endif
 
+#if defined(__aarch64__) && defined(__AARCH64EL__)
+#define NEON
+#include <arm_neon.h>
+#endif
+
 /* Alignment 4, so that any float32 array can be read as lanes. */
 typedef float vfloat __attribute__((vector_size(4 * LANES), aligned(4)));
 typedef int32_t vmask __attribute__((vector_size(4 * LANES), aligned(4)));
@@ -37,7 +42,8 @@ static inline vfloat choose(vmask mask, vfloat yes, vfloat no) {
     return (vfloat)((mask & (vmask)yes) | (~mask & (vmask)no));
 }
 
-/* `maximum` and `minimum` return b where either argument is NaN. */
+/* `maximum` and `minimum` return b where either argument is NaN. Neither of NEON's pairs of
+   instructions does, so there they compare and select. */
 #ifdef INTRINSIC
 #include <immintrin.h>
 #define maximum(a, b) ((vfloat)INTRINSIC(max)(a, b))
@@ -47,8 +53,19 @@ static inline vfloat choose(vmask mask, vfloat yes, vfloat no) {
 static inline vfloat maximum(vfloat a, vfloat b) { return choose(less(b, a), a, b); }
 static inline vfloat minimum(vfloat a, vfloat b) { return choose(less(a, b), a, b); }
 static inline vfloat square_root(vfloat v) {
+#ifdef NEON
+    return (vfloat)vsqrtq_f32((float32x4_t)v);
+#else
     for (int i = 0; i < LANES; i++) v[i] = __builtin_sqrtf(v[i]);
     return v;
+#endif
+}
+#endif
+
+#ifdef NEON
+/* NEON looks up bytes: index i stands for bytes 4i to 4i + 3. */
+static inline uint8x16_t bytes_of_lanes(vmask indices) {
+    return (uint8x16_t)((vbits)indices * 0x04040404u + 0x03020100u);
 }
 #endif
 
@@ -62,6 +79,10 @@ static inline vfloat pick(const float *numbers, vmask indices) {
     return _mm512_permutexvar_ps((__m512i)indices, loaded);
 #elif defined(__AVX2__)
     return _mm256_permutevar8x32_ps(_mm256_loadu_ps(numbers), (__m256i)indices);
+#elif defined(NEON)
+    uint8x16x2_t table = {{vld1q_u8((const uint8_t *)numbers),
+                           vld1q_u8((const uint8_t *)(numbers + 4))}};
+    return (vfloat)vqtbl2q_u8(table, bytes_of_lanes(indices));
 #else
     return (vfloat){numbers[indices[0]], numbers[indices[1]],
                     numbers[indices[2]], numbers[indices[3]]};
@@ -74,8 +95,21 @@ static inline vfloat permute(vfloat v, const int32_t *indices) {
     return _mm512_permutexvar_ps(_mm512_loadu_si512(indices), v);
 #elif defined(__AVX2__)
     return _mm256_permutevar8x32_ps(v, _mm256_loadu_si256((const __m256i *)indices));
+#elif defined(NEON)
+    return (vfloat)vqtbl1q_u8((uint8x16_t)v, bytes_of_lanes((vmask)vld1q_s32(indices)));
 #else
     return (vfloat){v[indices[0]], v[indices[1]], v[indices[2]], v[indices[3]]};
+#endif
+}
+
+static inline double lane_sum(vfloat v) {
+#ifdef NEON
+    float32x4_t all = (float32x4_t)v;
+    return vaddvq_f64(vaddq_f64(vcvt_f64_f32(vget_low_f32(all)), vcvt_high_f64_f32(all)));
+#else
+    double total = 0;
+    for (int i = 0; i < LANES; i++) total += v[i];
+    return total;
 #endif
 }
 
@@ -84,6 +118,8 @@ static inline int any_lane(vmask mask) {
     return _mm512_movepi32_mask((__m512i)mask) != 0;
 #elif defined(INTRINSIC)
     return INTRINSIC(movemask)((vfloat)mask) != 0;
+#elif defined(NEON)
+    return vmaxvq_u32((uint32x4_t)mask) != 0;
 #else
     return (mask[0] | mask[1] | mask[2] | mask[3]) != 0;
 #endif

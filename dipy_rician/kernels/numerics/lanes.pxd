@@ -26,6 +26,7 @@ cdef extern from "numerics/lanes.h" nogil:
     void set_lane(vfloat* v, int i, float x)
     bint lane_holds(vmask mask, int i)
     bint any_lane(vmask mask)
+    double lane_sum(vfloat v)
     vmask less(vfloat a, vfloat b)
     vfloat choose(vmask mask, vfloat yes, vfloat no)
     vfloat maximum(vfloat a, vfloat b)
@@ -78,14 +79,6 @@ cdef inline void broadcast(const vfloat* source, int which, vfloat* out, int n) 
 
 cdef inline void clear(vfloat* out, int n) noexcept nogil:
     memset(out, 0, n * sizeof(vfloat))
-
-
-cdef inline double lane_sum(vfloat v) noexcept nogil:
-    cdef double total = 0
-    cdef int i
-    for i in range(LANES):
-        total += lane(v, i)
-    return total
 
 
 cdef inline int best_lane(vfloat v) noexcept nogil:
