@@ -2,6 +2,8 @@
 
 import multiprocessing
 import re
+import resource
+import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -10,8 +12,10 @@ from common import ours, peer, row, simulate, table, tissue
 
 
 def peak_bytes():
-    """Linux only. `ru_maxrss` would not do: a child inherits its parent's."""
-    return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+    if sys.platform == "linux":  # where a child inherits its parent's `ru_maxrss`
+        return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def measure(slices, options):

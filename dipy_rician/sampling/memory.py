@@ -9,6 +9,7 @@ from dipy_rician.support import cgroups
 
 # Below this a fit always goes ahead, and one voxel at a time does not pay for the look-up.
 TRIVIAL = 2**27
+MEMINFO = Path("/proc/meminfo")
 
 
 def _worker_bytes() -> float:
@@ -25,16 +26,22 @@ def _worker_bytes() -> float:
     return max(share * limit - worker.monitor.get_process_memory(), 0)
 
 
-def _system_bytes() -> float:
-    """What the system could give without swapping."""
+def _installed_bytes() -> float:
+    """Infinite on a system that does not say."""
     try:
-        lines = Path("/proc/meminfo").read_text().splitlines()
-        free = next(int(line.split()[1]) * 1024 for line in lines if "MemAvailable" in line)
+        pages = os.sysconf("SC_PHYS_PAGES")
+        return pages * os.sysconf("SC_PAGE_SIZE") if pages > 0 else math.inf
+    except (OSError, ValueError):
+        return math.inf
+
+
+def _system_bytes() -> float:
+    """What Linux could give without swapping; elsewhere, all that the machine has."""
+    try:
+        lines = MEMINFO.read_text().splitlines()
+        return next(int(line.split()[1]) * 1024 for line in lines if "MemAvailable" in line)
     except (OSError, StopIteration):
-        if not hasattr(os, "sysconf"):  # Windows, where an allocation that is too large fails
-            return math.inf
-        free = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return free
+        return _installed_bytes()
 
 
 def available_bytes() -> float:

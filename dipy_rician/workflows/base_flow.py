@@ -8,6 +8,7 @@ from typing import Any
 from dipy.workflows.workflow import Workflow
 
 from dipy_rician.model import BayesModel
+from dipy_rician.support.paths import place_of
 from dipy_rician.workflows.cohort import run_cohort
 from dipy_rician.workflows.files.outputs import output_names
 from dipy_rician.workflows.request import read_request
@@ -17,7 +18,7 @@ from dipy_rician.workflows.verdict_table import table_path
 
 def _sparing(prior_file: Path | None, subject: Subject) -> Subject:
     """A prior that is read from where it would be written is in place already."""
-    if prior_file is None or subject.outputs["prior"].resolve() != prior_file.resolve():
+    if prior_file is None or place_of(subject.outputs["prior"]) != place_of(prior_file):
         return subject
     return replace(
         subject, outputs={k: path for k, path in subject.outputs.items() if k != "prior"}

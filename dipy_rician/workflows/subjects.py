@@ -8,6 +8,7 @@ from pathlib import Path
 
 from dipy.workflows.multi_io import connect_output_paths
 
+from dipy_rician.support.paths import place_of
 from dipy_rician.workflows.pairing import Pattern, pair_files
 
 STRATEGIES = ("absolute", "append", "prepend")
@@ -33,11 +34,11 @@ class Subject:
 
 
 def _check_distinct(subjects: list[Subject]) -> None:
-    inputs = {path.resolve() for subject in subjects for path in subject.inputs.values()}
-    owners: dict[Path, Subject] = {}
+    inputs = {place_of(path) for subject in subjects for path in subject.inputs.values()}
+    owners: dict[str, Subject] = {}
     for subject in subjects:
         for path in filter(None, (*subject.outputs.values(), subject.checkpoint)):
-            place = path.resolve()
+            place = place_of(path)
             if place in inputs:
                 raise ValueError(f"The output {path} is also an input. Give another --out_dir.")
             if owners.get(place) is subject:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from dipy_rician.checks.verdict import Verdict
 from dipy_rician.support.atomic import atomic_path
+from dipy_rician.support.paths import place_of
 from dipy_rician.workflows.messages import describe, logger
 from dipy_rician.workflows.subjects import Subject
 
@@ -21,7 +22,7 @@ def table_path(
     folders = [os.path.abspath(subject.inputs["dwi"].parent) for subject in subjects]
     path = Path(os.path.commonpath(folders) if strategy == "append" else "", out_dir, name)
     taken = (each for s in subjects for each in (*s.inputs.values(), *s.outputs.values()))
-    if path.resolve() in map(Path.resolve, taken):
+    if place_of(path) in map(place_of, taken):
         raise ValueError(f"{path} is also a subject's file. Give another --out_verdicts.")
     return path
 

@@ -4,13 +4,16 @@ import errno
 import fcntl
 import os
 import stat
+import sys
 import zipfile
 
 import numpy as np
 import pytest
 from fits import assert_same_fit, white_matter
+from numpy._core._multiarray_umath import __cpu_features__
 
 from dipy_rician import RicianBayesModel
+from dipy_rician.kernels import processor
 from dipy_rician.sampling import engines, memory
 from dipy_rician.sampling.checkpoint import Checkpoint
 from dipy_rician.support import cgroups
@@ -37,6 +40,14 @@ def machine(tmp_path, monkeypatch):
     monkeypatch.setattr(engines, "_quota", cgroups.cpu_quota)
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     return make
+
+
+def test_the_instruction_sets_are_those_that_numpy_finds():
+    needs = {"avx2": "AVX2 FMA3", "portable": ""}
+    if sys.platform != "darwin":
+        needs["avx512"] = "AVX512F AVX512DQ AVX512VL"
+    for name, features in needs.items():
+        assert (name in processor.supported()) == all(map(__cpu_features__.get, features.split()))
 
 
 @pytest.mark.parametrize(
