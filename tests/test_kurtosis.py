@@ -133,8 +133,10 @@ def test_a_robust_method_turns_rejection_on(keywords):
 def test_dipys_other_ways_to_fit(fit):
     data, mask = image()
     assert_same_fit(fit.model.multi_fit(data, mask=mask, weights=True)[0], fit)
-    with pytest.warns(UserWarning, match="has no effect"):
-        assert_same_fit(fit.model.iterative_fit(data, mask=mask, num_iter=4)[0], fit)
+    data[..., 20] *= 5
+    robust, extra = fit.model.iterative_fit(data, mask=mask, num_iter=4)
+    assert robust.outliers[mask][:, 20].mean() > 0.9
+    assert not extra["robust"][robust.outliers].any()
 
 
 @pytest.mark.parametrize(

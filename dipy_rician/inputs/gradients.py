@@ -15,7 +15,11 @@ from dipy_rician.inputs.b_values import (
 )
 from dipy_rician.signals.directions import finite_vectors, unit_vectors, weightings
 from dipy_rician.signals.signal_model import SignalModel
+from dipy_rician.support.arrays import CHUNK_VALUES, chunks
 from dipy_rician.support.wording import list_volumes
+
+# Of the design's information, as a share of the largest, for it to count as of full rank.
+LEAST_EIGENVALUE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,17 +119,37 @@ def require_spare_volumes(n_volumes: int, signal: SignalModel) -> None:
         )
 
 
+def _plainly_full_rank(rows: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """A quick test that most voxels with a few gaps pass, and none of low rank.
+
+    Gaps take at most a share λ of the information along any direction, where λ is the largest
+    eigenvalue of their block of the hat matrix. Its largest row sum bounds λ.
+    """
+    left, singular, _ = np.linalg.svd(rows, full_matrices=False)
+    gaps = (~present).astype(np.float32)
+    bound = (gaps * (gaps @ np.abs(left @ left.T).astype(np.float32))).max(axis=1)
+    return (0.999 - bound) * singular[-1] ** 2 > LEAST_EIGENVALUE * singular[0] ** 2
+
+
+def _full_rank(rows: np.ndarray, present: np.ndarray) -> np.ndarray:
+    m, p = rows.shape
+    packed = np.ascontiguousarray(np.packbits(present, axis=1))
+    keys = packed.view(f"V{packed.shape[1]}")[:, 0]
+    _, first, pattern = np.unique(keys, return_index=True, return_inverse=True)
+    products = (rows[:, :, None] * rows[:, None]).reshape(m, -1)
+    verdicts = np.zeros(len(first), bool)
+    for part in chunks(len(first), CHUNK_VALUES // p**2):
+        values = np.linalg.eigvalsh((present[first[part]] @ products).reshape(-1, p, p))
+        verdicts[part] = values[:, 0] > LEAST_EIGENVALUE * values[:, -1]
+    return verdicts[pattern]
+
+
 def identifiable(protocol: Protocol, present: np.ndarray) -> np.ndarray:
     """Do the volumes marked in each row of `present` determine θ?"""
     rows = protocol.design(1 / np.median(protocol.bvals[protocol.bvals > 0]))
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-    packed, first, pattern = np.unique(
-        np.packbits(present, axis=1), axis=0, return_index=True, return_inverse=True
-    )
-    verdicts = np.zeros(len(packed), bool)
-    for i, kept in enumerate(present[first]):
-        if kept.sum() >= rows.shape[1]:
-            values = np.linalg.eigvalsh(rows[kept].T @ rows[kept])
-            full_rank = values[0] > 1e-8 * values[-1]
-            verdicts[i] = full_rank and protocol.signal.has_enough_b_values(protocol.bvals[kept])
-    return verdicts[pattern.ravel()]
+    verdicts = np.count_nonzero(present, axis=1) >= rows.shape[1]
+    verdicts &= protocol.signal.has_enough_b_values(protocol.bvals, present)
+    if (doubtful := verdicts & ~_plainly_full_rank(rows, present)).any():
+        verdicts[doubtful] = _full_rank(rows, present[doubtful])
+    return verdicts

@@ -64,3 +64,10 @@ class ComponentFits(NamedTuple):
     covariances: np.ndarray  # of each coefficient with its partner
     log_sigma: np.ndarray
     log_sigma_variance: np.ndarray
+
+
+class Judgement(NamedTuple):
+    """Of each measurement, by the others of its voxel."""
+
+    odds: np.ndarray  # that it is an outlier; 0 if it is missing
+    ratio: np.ndarray  # to what the others imply

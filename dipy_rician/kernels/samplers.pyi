@@ -4,7 +4,8 @@ from typing import Literal
 
 import numpy as np
 
-from dipy_rician.kernels.records import Assessment, ComponentFits, Samples
+from dipy_rician.kernels.records import Assessment, ComponentFits, Judgement, Samples
+from dipy_rician.outliers.reference import Reference
 from dipy_rician.sampling.field.lattice import Blocks
 from dipy_rician.sampling.field.state import FieldState
 from dipy_rician.sampling.problem import Problem
@@ -36,6 +37,9 @@ def fit_components(
     steps: int,
     warps: np.ndarray | None = None,
 ) -> ComponentFits: ...
+def judge_measurements(
+    reference: Reference, signal: np.ndarray, suspicion: np.ndarray, sigma: np.ndarray
+) -> Judgement: ...
 
 class FieldWorker:
     def __init__(

@@ -9,4 +9,5 @@ N_LANES = LANES
 include "voxel/entry_points.pxi"
 include "mixture/entry_points.pxi"
 include "field/entry_points.pxi"
+include "outliers/entry_points.pxi"
 include "probes.pxi"

@@ -1,12 +1,13 @@
 """Finding bad measurements, so that the samplers treat them as missing."""
 
-import warnings
+from dataclasses import replace
 
+from dipy_rician.outliers.search import find_outliers
 from dipy_rician.sampling.pipeline import Job
 
 
 def without_outliers(job: Job) -> Job:
     """The job itself, unless its options ask for rejection."""
-    if job.options.outliers is not None:
-        warnings.warn("As yet no outliers are rejected. Give them as exclude.", stacklevel=3)
-    return job
+    if job.options.outliers is None:
+        return job
+    return replace(job, scan=job.scan.without(find_outliers(job)))

@@ -175,6 +175,10 @@ class SignalModel(abc.ABC):
             start = part.stop
         return warps
 
-    def has_enough_b_values(self, bvals: np.ndarray) -> bool:
-        """A polynomial in b needs one more than its highest power."""
-        return count_b_values(bvals) > self.powers.max()
+    def has_enough_b_values(self, bvals: np.ndarray, present: np.ndarray | bool = True) -> Any:
+        """A polynomial in b needs one more than its highest power. For each row of `present`."""
+        left = np.ones(len(bvals), bool) & present
+        for _ in range(self.powers.max()):
+            highest = (left * bvals).max(axis=-1, keepdims=True)
+            left &= (bvals <= DISTINCT_B * highest) & (highest > 0)
+        return left.any(axis=-1)

@@ -248,10 +248,13 @@ def test_mrtrix_harmonics_are_the_same_function_on_oblique_axes():
 
 def test_the_log(files, tmp_path, capsys):
     log = tmp_path / "log.txt"
-    assert run(files, tmp_path, "--log_file", log, "--fit_method", "RESTORE") == 0
+    data = scan()[1].copy()
+    data[(*np.argwhere(INSIDE)[0], -1)] = -1
+    save(files[0], data)
+    assert run(files, tmp_path, "--log_file", log) == 0
     printed = capsys.readouterr()
     assert "75 of 75 voxels converged" in printed.out
-    assert printed.err.count("no outliers are rejected") == 1
+    assert printed.err.count("were counted as 0") == 1
     assert all(line in log.read_text() for line in (printed.out + printed.err).splitlines())
     assert run(files, tmp_path, "--force", "--log_level", "error") == 0
     assert capsys.readouterr() == ("", "")

@@ -1,0 +1,1 @@
+"""How likely each measurement is to be an outlier. doc/outliers.md has the formulas."""

@@ -1,0 +1,25 @@
+# The entry point for finding outliers.
+
+from dipy_rician.kernels.density.target cimport load_rows, store_rows
+from dipy_rician.kernels.numerics.lanes cimport LANES
+from dipy_rician.kernels.outliers.robust_fit cimport RobustFit, fit_robustly, new_robust_fit
+
+
+def judge_measurements(
+    reference, const float[:, ::1] signal, const float[:, ::1] suspicion, const float[:, ::1] sigma
+):
+    """The `Judgement` of each row of `signal`. `sigma` is a column, with 0 for unknown."""
+    cdef list owner = []
+    cdef RobustFit f = new_robust_fit(owner, reference)
+    cdef float[:, ::1] odds, ratio
+    odds, ratio = np.empty((2, signal.shape[0], f.m), np.float32)
+    cdef int group
+    with nogil:
+        for group in range((signal.shape[0] + LANES - 1) // LANES):
+            load_rows(signal, group * LANES, f.y)
+            load_rows(suspicion, group * LANES, f.suspicion)
+            load_rows(sigma, group * LANES, &f.known_sigma)
+            fit_robustly(&f)
+            store_rows(f.odds, group * LANES, odds)
+            store_rows(f.ratio, group * LANES, ratio)
+    return records.Judgement(np.asarray(odds), np.asarray(ratio))

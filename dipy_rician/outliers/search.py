@@ -1,0 +1,134 @@
+"""From slices down to voxels: each place is judged in the light of the one that holds it."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dipy_rician.inputs.exclusions import pack
+from dipy_rician.outliers.judge import Judge
+from dipy_rician.outliers.patches import (
+    FEWEST_VOXELS,
+    Tiling,
+    add_up,
+    pooled_signal,
+    possible_tilings,
+    summands,
+)
+from dipy_rician.outliers.restraint import affordable
+from dipy_rician.sampling.engines import count_threads, thread_pool
+from dipy_rician.sampling.pipeline import Job
+from dipy_rician.support.arrays import CHUNK_VALUES, chunks
+
+# Small enough to stay in the cache, and to keep all threads busy on a small scan.
+TASK_VALUES = CHUNK_VALUES // 4
+# In a pooled signal, no voxel weighs more than the one at this quantile of brightness.
+HEAVIEST = 0.75
+
+
+class Tiles(NamedTuple):
+    """What the tiles along one axis show."""
+
+    tiling: Tiling
+    of_row: np.ndarray  # the tile of each row of the scan
+    streaks: np.ndarray  # (tiles, volumes)
+    explained: float  # the squared departures of the bad ones, summed over their voxels
+
+
+class _Search:
+    def __init__(self, job: Job, in_parallel: Callable) -> None:
+        self.job, self.scan, self.in_parallel = job, job.scan, in_parallel
+        self.judge = Judge(job)
+        self.n_volumes = len(job.protocol.bvals)
+        self.task_size = max(TASK_VALUES // self.n_volumes, 1)
+        heaviest = np.quantile(self.scan.maxima, HEAVIEST)
+        self.weights = (np.minimum(self.scan.maxima, heaviest) / heaviest).astype(np.float32)
+
+    def signal(self, rows: slice | np.ndarray) -> np.ndarray:
+        return self.scan.signal(rows, self.scan.maxima[rows])
+
+    def sum_tiles(self, of_row: list[np.ndarray]) -> list[np.ndarray]:
+        """For all the tilings in one reading of the data."""
+
+        def of_chunk(rows: slice) -> list[tuple[np.ndarray, np.ndarray]]:
+            terms = summands(self.signal(rows), self.weights[rows])
+            found = (np.unique(tiles[rows], return_inverse=True) for tiles in of_row)
+            return [(tiles, add_up(places, len(tiles), terms)) for tiles, places in found]
+
+        totals = [np.zeros((tiles.max() + 1, 2 * self.n_volumes), np.float32) for tiles in of_row]
+        for parts in self.in_parallel(of_chunk, chunks(len(self.weights), self.task_size)):
+            for total, (tiles, sums) in zip(totals, parts, strict=True):
+                total[tiles] += sums
+        return totals
+
+    def judge_places(
+        self, sums: np.ndarray, counts: np.ndarray, around: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        def of_chunk(part: slice) -> tuple[np.ndarray, float]:
+            large = counts[part] >= FEWEST_VOXELS
+            streaks, departure = self.judge.places(pooled_signal(sums[part]), around[part], large)
+            return streaks, counts[part] @ (departure**2).sum(axis=1)
+
+        parts = self.in_parallel(of_chunk, chunks(len(sums), self.task_size))
+        streaks, explained = zip(*parts, strict=True)
+        return np.concatenate(streaks), sum(explained)
+
+    def judge_tiles(self, tiling: Tiling, of_row: np.ndarray, sums: np.ndarray) -> Tiles:
+        counts, n_slices = np.bincount(of_row), tiling.shape[tiling.axis]
+        slices = np.zeros(len(sums), int)
+        slices[of_row] = tiling.locate(self.scan.voxels)[0]
+        unsuspected = np.zeros((n_slices, self.n_volumes), np.int8)
+        by_slice = add_up(slices, n_slices, sums), add_up(slices, n_slices, counts)
+        around = self.judge_places(*by_slice, unsuspected)[0][slices]
+        return Tiles(tiling, of_row, *self.judge_places(sums, counts, around))
+
+    def acquired_tiles(self) -> Tiles | None:
+        """Along another axis a bad slice is diluted, so the true one explains the most."""
+        if not (tilings := possible_tilings(self.scan.mask.shape)):
+            return None
+        numbers = (tiling.locate(self.scan.voxels)[1] for tiling in tilings)
+        of_row = [np.unique(tiles, return_inverse=True)[1] for tiles in numbers]
+        found = map(self.judge_tiles, tilings, of_row, self.sum_tiles(of_row))
+        return max(found, key=lambda tiles: tiles.explained)
+
+    def tasks(self, tiles: Tiles | None) -> Iterator[np.ndarray]:
+        """Rows of the scan, with no tile divided."""
+        units = np.arange(len(self.weights)) if tiles is None else tiles.of_row
+        order = np.argsort(units, kind="stable")
+        starts = np.unique(np.searchsorted(units[order], units[order[:: self.task_size]]))
+        return map(np.sort, np.split(order, starts[1:]))
+
+    def streaks_of_voxels(self, tiles: Tiles, rows: np.ndarray, signal: np.ndarray) -> np.ndarray:
+        _, first, patches, counts = np.unique(
+            tiles.tiling.locate(self.scan.voxels[rows])[2],
+            return_index=True,
+            return_inverse=True,
+            return_counts=True,
+        )
+        pooled = pooled_signal(add_up(patches, len(counts), summands(signal, self.weights[rows])))
+        around = tiles.streaks[tiles.of_row[rows[first]]]
+        return self.judge.places(pooled, around, counts >= FEWEST_VOXELS)[0][patches]
+
+    def reject(self, tiles: Tiles | None, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        signal, sigma_known = self.signal(rows), self.scan.sigma is not None
+        if tiles is None:
+            streaks = np.zeros(signal.shape, np.int8)
+        else:
+            streaks = self.streaks_of_voxels(tiles, rows, signal)
+        sigma = sigma_known * np.exp(self.scan.log_sigma(rows, self.scan.maxima[rows]))
+        odds = self.judge.voxels(signal, streaks, sigma).odds
+        return rows, pack(affordable(odds, ~np.isnan(signal), self.job.protocol, sigma_known))
+
+
+def find_outliers(job: Job) -> np.ndarray:
+    """Packed marks of the measurements to reject, with a row for each of the scan's."""
+    packed = np.zeros((len(job.scan.voxels), -(-len(job.protocol.bvals) // 8)), np.uint8)
+    if not len(packed):
+        return packed
+    with thread_pool(count_threads(job.options.num_threads)) as (pool, _):
+        search = _Search(job, pool.map)
+        tiles = search.acquired_tiles()
+        for rows, marks in pool.map(functools.partial(search.reject, tiles), search.tasks(tiles)):
+            packed[rows] = marks
+    return packed
