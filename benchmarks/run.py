@@ -11,6 +11,7 @@ import picture
 import regions
 import scaling
 import speed
+import waiting
 
 SECTIONS = {
     section.__name__: section
@@ -27,7 +28,7 @@ SECTIONS = {
         *(fields.denoising, fields.coverage, fields.held_out, fields.blocks),
         *(learned.learned_accuracy, learned.unlike, learned.price, learned.learned_halves),
         *(kurtosis.kurtosis_accuracy, kurtosis.kurtosis_real, picture.picture),
-        *(speed.learned_speed, speed.voxelwise, speed.paper_size, scaling.scaling),
+        *(waiting.waiting, speed.voxelwise, speed.paper_size, scaling.scaling),
     )
 }
 

@@ -1,4 +1,4 @@
-"""Wall time, as a ratio to DIPY's order-2 fits of the same data in the same run."""
+"""Where the samplers' time goes, beside DIPY's NLLS fit of the same data in the same run."""
 
 import os
 import shutil
@@ -8,15 +8,12 @@ import time
 from pathlib import Path
 from unittest import mock
 
-import living
 import nibabel as nib
 import numpy as np
 import phantom
-from common import THREADS, converged, load_scan, ours, peer, row, simulate, table, timed, tissue
-from dipy.reconst.dki import DiffusionKurtosisModel
-from kurtosis import TWO_SHELLS
+from common import THREADS, converged, load_scan, ours, peer, row, simulate, table, tissue
 
-from dipy_rician import RicianKurtosisModel, kernels
+from dipy_rician import kernels
 from dipy_rician.sampling.problem import pose_problem
 
 # DIPY's NLLS and our fits of independent voxels take the same time for every voxel, so the
@@ -24,9 +21,9 @@ from dipy_rician.sampling.problem import pose_problem
 PEER_VOXELS = 5000
 
 
-def seconds_per_voxel(gtab, voxels, method):
-    subset = voxels[:: -(-len(voxels) // PEER_VOXELS)] if method == "NLLS" else voxels
-    return peer(gtab, subset, method).wall / len(subset)
+def nlls_seconds_per_voxel(gtab, voxels):
+    subset = voxels[:: -(-len(voxels) // PEER_VOXELS)]
+    return peer(gtab, subset, "NLLS").wall / len(subset)
 
 
 def bare_loop_seconds(fit, voxel):
@@ -51,14 +48,13 @@ def thread_gain(gtab, data, mask, options):
 def case(label, gtab, data, mask=None, **options):
     fit, wall, cpu = ours(gtab, data, mask, **options)
     voxels = data[fit.mask]
-    nlls, wls = (len(voxels) * seconds_per_voxel(gtab, voxels, m) for m in ("NLLS", "WLS"))
+    nlls = len(voxels) * nlls_seconds_per_voxel(gtab, voxels)
     ess, passes = fit.diagnostics.ess.sum(), fit._estimates.maps["passes"].sum()
     row(
         label,
         f"{len(voxels):,}",
         f"{wall:.1f} ({cpu:.0f})",
         f"**{wall / nlls:.2f}**",
-        f"{wall / wls:.1f}",
         converged(fit),
         f"{ess / wall:,.0f}",
         f"{passes / ess:.1f}",
@@ -74,7 +70,6 @@ def head(title):
         "voxels",
         "seconds (CPU)",
         "× NLLS",
-        "× WLS",
         "converged",
         "effective draws a second",
         "passes an effective draw",
@@ -92,7 +87,7 @@ def voxelwise(folder):
         case("default, siemens_b2000", *scan)
     case("augmented, clinical, SNR 20", gtab, clinical[:2000], sampler="augmented")
     multishell, data = simulate("multishell", tissue("white", 5000), 20)
-    for order, n in ((4, 5000), (6, 400), (8, 200)):
+    for order, n in ((4, 5000), (6, 1000)):
         case(f"order {order}, multishell, SNR 20", multishell, data[:n], order=order)
     for name in kernels.available()[1:]:
         with mock.patch.dict(os.environ, {kernels.VARIABLE: name}):
@@ -116,7 +111,7 @@ def mrtrix(gtab, data):
         start = time.perf_counter()
         subprocess.run(command.split(), cwd=folder, check=True)
         wall = time.perf_counter() - start
-    ratio = wall / len(data) / seconds_per_voxel(gtab, data, "NLLS")
+    ratio = wall / len(data) / nlls_seconds_per_voxel(gtab, data)
     print(f"\nMRtrix's dwi2tensor on the clinical voxels, files included: {ratio:.3f} × NLLS.")
 
 
@@ -125,41 +120,3 @@ def paper_size(folder):
     scan = simulate("wide", phantom.brain((68, 69, 4)).tensors, 15, repeats=3)
     for order in (2, 4):
         case(f"order {order}", *scan, regularization="gaussian", order=order)
-
-
-def learned_speed(folder):
-    table(
-        f"With a learned prior on {THREADS} threads, learning included: medians of three runs",
-        "case",
-        "seconds",
-        "peer",
-        "its seconds",
-        "ratio",
-    )
-
-    def compare(label, run, peer_label, run_peer):
-        pairs = np.array([[run().wall, run_peer().wall] for _ in range(3)])
-        seconds, ratio = np.median(pairs, axis=0), np.median(pairs[:, 0] / pairs[:, 1])
-        row(label, f"{seconds[0]:.1f}", peer_label, f"{seconds[1]:.1f}", f"**{ratio:.2f}**")
-
-    data = living.noisy(living.voxels(TWO_SHELLS, 20_000, 0).signal, 20, 1)
-    compare(
-        "kurtosis, 20,000 living voxels, SNR 20",
-        lambda: ours(TWO_SHELLS, data, kind=RicianKurtosisModel),
-        "DIPY's WLS",
-        lambda: timed(DiffusionKurtosisModel(TWO_SHELLS), data),
-    )
-    if scan := load_scan(folder, "twoshell_b2000"):
-        compare(
-            "kurtosis, twoshell_b2000",
-            lambda: ours(*scan, kind=RicianKurtosisModel),
-            "DIPY's WLS",
-            lambda: timed(DiffusionKurtosisModel(scan[0]), *scan[1:]),
-        )
-    if scan := load_scan(folder, "siemens_b2000"):
-        compare(
-            "tensors, siemens_b2000",
-            lambda: ours(*scan, prior="learned"),
-            "our default",
-            lambda: ours(*scan),
-        )
