@@ -13,9 +13,9 @@ PACKAGE = ROOT / "dipy_rician"
 ORDERS = {
     "": "support kernels signals priors inputs sampling outliers results checks diagnostics "
     "posterior fit model kurtosis study comparison load tracking viz workflows",
-    "workflows": "messages prior_choice request pairing subjects uncertainty fitted_subject "
-    "report files one_subject cancellation verdict_table cohort base_flow flag_help flow "
-    "kurtosis_flow cli",
+    "workflows": "messages prior_choice pairing request subjects uncertainty left_out "
+    "fitted_subject report files one_subject cancellation verdict_table cohort base_flow "
+    "flag_help flow kurtosis_flow cli",
 }
 
 

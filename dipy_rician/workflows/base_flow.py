@@ -11,6 +11,7 @@ from dipy_rician.model import BayesModel
 from dipy_rician.support.paths import place_of
 from dipy_rician.workflows.cohort import run_cohort
 from dipy_rician.workflows.files.outputs import output_names
+from dipy_rician.workflows.messages import logger
 from dipy_rician.workflows.request import read_request
 from dipy_rician.workflows.subjects import Subject, find_subjects
 from dipy_rician.workflows.verdict_table import table_path
@@ -25,6 +26,15 @@ def _sparing(prior_file: Path | None, subject: Subject) -> Subject:
     )
 
 
+def _warn_of_a_shared_map(subjects: list[Subject]) -> None:
+    first, *others = (subject.inputs.get("outlier_map") for subject in subjects)
+    if first and first in others:
+        logger.warning(
+            f"Several subjects share the outlier map {first}. If each has its own, give "
+            f"--outlier_map a pattern in quotes."
+        )
+
+
 class RicianFlow(Workflow):
     """A subclass declares its command's flags, as the arguments of ``run``, and passes them on."""
 
@@ -35,7 +45,7 @@ class RicianFlow(Workflow):
             "bvals": arguments["bvalues_files"],
             "bvecs": arguments["bvectors_files"],
             "mask": arguments["mask_files"],
-            "sigma": request.sigma_files,
+            **request.extra_files,
         }
         if missing := [key for key in ("dwi", "bvals", "bvecs") if not patterns[key]]:
             raise ValueError(f"Give the path of the {missing[0]} file. Only the mask may be none.")
@@ -47,6 +57,7 @@ class RicianFlow(Workflow):
             self._mix_names,
             arguments["checkpoint"],
         )
+        _warn_of_a_shared_map(subjects)
         self.flat_outputs = [path for subject in subjects for path in subject.outputs.values()]
         self.last_generated_outputs = {f"out_{k}": path for k, path in subjects[0].outputs.items()}
         subjects = [_sparing(request.prior.file, subject) for subject in subjects]

@@ -16,7 +16,9 @@ from dipy_rician.checks.reader import Reader
 from dipy_rician.checks.verdict import Verdict, judge
 from dipy_rician.fit import BayesFit
 from dipy_rician.inputs.frames import left_handed
+from dipy_rician.kernels.eigen import eigensystems
 from dipy_rician.sampling.engines import count_threads, thread_pool
+from dipy_rician.workflows.left_out import LeftOut, count_left_out
 from dipy_rician.workflows.request import Request
 from dipy_rician.workflows.subjects import Subject
 from dipy_rician.workflows.uncertainty import KURTOSES, uncertainty_maps
@@ -38,6 +40,8 @@ class FittedSubject:
     warnings: list[str]  # all that was logged
     cautions: list[Finding]  # those of them that no check of the fit would find
     directions: DirectionSource
+    exclude: np.ndarray | None  # from the outlier map
+    slice_axis: int | None  # from the header
     written: list[str] = field(default_factory=list)
     uncertainty: dict[str, np.ndarray] = field(default_factory=dict)  # of `voxels`
 
@@ -54,7 +58,8 @@ class FittedSubject:
         """Make on all threads what the writers share, so that no two of them make it at once."""
         voxels = self.voxels
         with thread_pool(self.n_threads) as (pool, _):
-            tasks = [pool.submit(getattr, self, name) for name in ("verdict", "peaks")]
+            shared = ["verdict", "peaks", *["left_out"] * self.request.leaves_out]
+            tasks = [pool.submit(getattr, self, name) for name in shared]
             self.uncertainty = uncertainty_maps(voxels, self.request.interval, pool)
             for task in tasks:
                 task.result()
@@ -100,6 +105,20 @@ class FittedSubject:
         return flags
 
     @functools.cached_property
+    def left_out(self) -> LeftOut:
+        return count_left_out(self.voxels.outliers, self.fitted, self.exclude, self.slice_axis)
+
+    @functools.cached_property
+    def gradient_deviations(self) -> dict[str, float]:
+        """Over `voxels`, of the most by which any gradient is off, relative to its length."""
+        matrices = self.fit._estimates.maps["gradient_deviations"][self.voxels._rows].astype(float)
+        sizes = np.sqrt(eigensystems((matrices.mT @ matrices).reshape(-1, 9))[:, 0])
+        return {
+            "median": round(float(np.median(sizes)), 5),
+            "largest": round(float(sizes.max()), 5),
+        }
+
+    @functools.cached_property
     def evidence(self) -> Evidence:
         return dataclasses.replace(
             self.fit._evidence(self.data),
@@ -117,8 +136,7 @@ class FittedSubject:
         """By the names of their flags."""
         model, request = self.fit.model, self.request
         used = model._arguments | {"prior": str(request.prior.file or request.prior.source)}
-        if "sigma" in self.subject.inputs:
-            used["sigma"] = str(self.subject.inputs["sigma"])
+        used |= {name: str(self.subject.inputs[name]) for name in request.extra_files}
         if (spatial := model._options.spatial) is not None:
             details = dataclasses.asdict(spatial)
             used |= {"regularization": details.pop("kind"), **details}

@@ -21,7 +21,16 @@ bvectors_files : string or Path
 mask_files : string or Path
     The voxels to fit, likewise; none fits them all.
 fit_method : string, optional
-    Has no effect. A robust method warns that no outliers are rejected.
+    A robust one, such as RESTORE, stands for --outliers reject. The others have no effect.
+outliers : string, optional
+    reject finds bad measurements, such as slices that motion has darkened, and fits without
+    them.
+outlier_map : string or Path, optional
+    Measurements to leave out: eddy's .eddy_outlier_map, or a 4-D NIfTI image with 1 for each.
+    For several subjects, a pattern in quotes.
+grad_dev : string or Path, optional
+    Each voxel's gradient deviations, as FSL's NIfTI image of 9 volumes, in the frame of the
+    bvec file. For several subjects, a pattern in quotes.
 b0_threshold : float, optional
     Volumes up to this b-value need no direction.
 bvecs_tol : float, optional
@@ -117,6 +126,10 @@ out_flags : string, optional
     16 (the data call for a negative kurtosis).
 out_dic : string, optional
     The deviance information criterion.
+out_outlier_counts : string, optional
+    How many of each voxel's measurements were left out, with outliers or outlier_map.
+out_outlier_table : string, optional
+    Likewise the share of each slice that was left out of each volume.
 out_mrtrix_tensor : string, optional
     The tensors for MRtrix.
 out_mrtrix_shm : string, optional

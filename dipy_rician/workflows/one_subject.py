@@ -17,6 +17,7 @@ from dipy_rician.inputs.scan import check_mask, check_sigma, survey
 from dipy_rician.model import BayesModel
 from dipy_rician.workflows.files import images
 from dipy_rician.workflows.files.bvals_bvecs import is_mrtrix_table, read_gradients
+from dipy_rician.workflows.files.outlier_map import check_outlier_map, read_outlier_map
 from dipy_rician.workflows.files.outputs import write_outputs
 from dipy_rician.workflows.fitted_subject import FittedSubject
 from dipy_rician.workflows.messages import one_line, warnings_to
@@ -24,11 +25,17 @@ from dipy_rician.workflows.request import Request
 from dipy_rician.workflows.subjects import Subject
 
 NO_SIGNAL = "No voxel of the mask has signal to fit. Check that the mask covers the image."
+GRAD_DEV = "map of gradient deviations"
 
 
 class Outcome(NamedTuple):
     summary: str  # one line
     verdict: Verdict
+
+
+def _nothing_to_fit(subject: Subject) -> ValueError:
+    spare = " Or the outlier map leaves too few measurements." * ("outlier_map" in subject.inputs)
+    return ValueError(NO_SIGNAL + spare)
 
 
 def _follows_fsl(request: Request, affine: np.ndarray) -> bool:
@@ -65,20 +72,60 @@ def _prepare(subject: Subject, request: Request) -> tuple[BayesModel, Any, np.nd
     return request.make_model(gtab, sizes, sigma), series, mask
 
 
+def _read_grad_dev(subject: Subject, request: Request, series: Any) -> np.ndarray:
+    """In the frame of the table that is fitted. The file's is that of the ``bvec`` file."""
+    values = images.read_on_grid(subject.inputs["grad_dev"], GRAD_DEV, series, 9)
+    if not _follows_fsl(request, series.affine):
+        return values
+    # Directions Fg go with the matrix F L F, and I + L becomes I + F L F alike.
+    flip = np.array([-1, 1, 1], np.int8)
+    return values * np.outer(flip, flip).ravel()
+
+
+def _check_known(subject: Subject, series: Any) -> None:
+    paths = subject.inputs
+    if "outlier_map" in paths:
+        check_outlier_map(paths["outlier_map"], series)
+    if "grad_dev" in paths:
+        if is_mrtrix_table(paths["bvecs"]):
+            raise ValueError(
+                f"--grad_dev acts on the directions of a bvec file, but {paths['bvecs']} is a "
+                f"four-column table in the scanner's frame, and nothing tells which frame "
+                f"{paths['grad_dev']} is in. Give the bval and bvec files that it was made for; "
+                f"mrinfo -export_grad_fsl writes FSL's."
+            )
+        images.open_on_grid(paths["grad_dev"], GRAD_DEV, series, 9)
+
+
+def _read_known(
+    subject: Subject, request: Request, series: Any, mask: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The keywords of `fit` that say more about a scan."""
+    known = {}
+    if "outlier_map" in subject.inputs:
+        known["exclude"] = read_outlier_map(subject.inputs["outlier_map"], series, mask)
+    if "grad_dev" in subject.inputs:
+        known["grad_dev"] = _read_grad_dev(subject, request, series)
+    return known
+
+
 def check_inputs(subject: Subject, request: Request) -> None:
     """Find what can be found quickly. Warnings wait for the fit."""
     with warnings_to(lambda message: None):
-        _prepare(subject, request)
+        _, series, _ = _prepare(subject, request)
+        _check_known(subject, series)
 
 
-def read_scan(subject: Subject, request: Request) -> tuple[BayesModel, np.ndarray, np.ndarray]:
-    """The model, the data and the mask, as `learn_prior` takes them."""
+def read_scan(
+    subject: Subject, request: Request
+) -> tuple[BayesModel, np.ndarray, np.ndarray, dict]:
+    """The model, the data, the mask and what else is known, as `learn_prior` takes them."""
     model, series, mask = _prepare(subject, request)
-    data = images.read_values(series)
+    data, known = images.read_values(series), _read_known(subject, request, series, mask)
     # What is wrong with the values must fail this subject here, and not all in `learn_prior`.
-    if not len(survey(data, mask, model._options.known_sigma, model._protocol).voxels):
-        raise ValueError(NO_SIGNAL)
-    return model, data, mask
+    if not len(survey(data, mask, model._options.known_sigma, model._protocol, **known).voxels):
+        raise _nothing_to_fit(subject)
+    return model, data, mask, known
 
 
 def _convergence_message(fit: BayesFit, subject: Subject) -> str:
@@ -108,9 +155,9 @@ def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object
 
     with warnings_to(note):
         model, series, mask = _prepare(subject, request)
-        data = images.read_values(series)
+        data, known = images.read_values(series), _read_known(subject, request, series, mask)
         start = time.perf_counter()
-        fit = model.fit(data, mask, checkpoint=subject.checkpoint, engine=request.engine)
+        fit = model.fit(data, mask, checkpoint=subject.checkpoint, engine=request.engine, **known)
         seconds = time.perf_counter() - start
         if message := _convergence_message(fit, subject):
             log(message)
@@ -124,18 +171,24 @@ def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object
             logged,
             cautions,
             _direction_source(subject, request, series.affine),
+            known.get("exclude"),
+            images.slice_axis(series),
         )
         if not result.fitted.any():
-            raise ValueError(NO_SIGNAL)
+            raise _nothing_to_fit(subject)
         result.summarise()
         for finding in result.verdict.findings:
             if finding not in cautions:
                 log(str(finding))
         write_outputs(result)
-    counts = result.evidence.counts
+    counts, left_out = result.evidence.counts, ""
+    if request.leaves_out:
+        left_out = "Left out {left_out:,} of {measurements:,} measurements. ".format_map(
+            result.left_out.facts
+        )
     summary = (
         f"{counts['converged']:,} of {counts['mask']:,} voxels converged in {seconds:.1f} s "
-        f"({counts['noise_limited']:,} noise-limited). Verdict: {result.verdict.level}. "
+        f"({counts['noise_limited']:,} noise-limited). {left_out}Verdict: {result.verdict.level}. "
         f"Wrote {len(result.written)} files; start with {subject.outputs['report']}"
     )
     return Outcome(summary, result.verdict)

@@ -12,7 +12,10 @@ Pattern = str | os.PathLike | list
 # Adjacent wildcards count as one, so that "sub-??" pairs with "sub-*".
 WILDCARDS = re.compile(r"((?:[*?]|\[!?+\]?+[^\]]*\])+)")
 WORD_OR_NUMBER = re.compile(r"\d+|[^\W\d_]+")
-KINDS = {"dwi", "dti", "data", "mask", "bval", "bvals", "bvec", "bvecs", "sigma", "noise"}
+KINDS = {
+    *("dwi", "dti", "data", "mask", "bval", "bvals", "bvec", "bvecs", "sigma", "noise"),
+    *("eddy", "outlier", "outliers", "map", "grad", "dev"),
+}
 
 
 class Capture(NamedTuple):

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 
+from dipy_rician.inputs.dipy_keywords import asks_for_rejection
+from dipy_rician.inputs.grad_dev import check_grad_dev
 from dipy_rician.inputs.options import OPTION_NAMES
 from dipy_rician.model import BayesModel
 from dipy_rician.priors.learned import LearnedPrior
@@ -17,6 +19,7 @@ from dipy_rician.sampling.engines import ENGINES, import_distributed
 from dipy_rician.signals import basis
 from dipy_rician.support import arguments as checked
 from dipy_rician.workflows.messages import warnings_to
+from dipy_rician.workflows.pairing import Pattern
 from dipy_rician.workflows.prior_choice import PriorChoice, read_prior
 
 MODEL_OPTIONS = ("order", *OPTION_NAMES)
@@ -32,7 +35,7 @@ class Request:
     model_type: Callable[..., BayesModel]
     model: dict[str, Any]  # its arguments, but for the prior
     prior: PriorChoice
-    sigma_files: str | None
+    extra_files: dict[str, Pattern]  # those of sigma, outlier_map and grad_dev that were given
     b0_threshold: float
     bvecs_tol: float
     bvec_frame: str
@@ -44,6 +47,12 @@ class Request:
     @property
     def is_field(self) -> bool:
         return self.model["regularization"] is not None or self.model["sigma"] == "pooled"
+
+    @property
+    def leaves_out(self) -> bool:
+        """Could any measurement be left out?"""
+        robust = asks_for_rejection(self.model["fit_method"], {})
+        return robust or self.model["outliers"] is not None or "outlier_map" in self.extra_files
 
     def make_model(
         self, gtab: GradientTable, voxel_size: Sequence[float], sigma_map: np.ndarray | None
@@ -76,6 +85,19 @@ def _sigma(value: Any) -> tuple[float | str | None, str | None]:
         return None, str(value)
 
 
+def _extra_files(arguments: dict[str, Any], sigma_files: str | None) -> dict[str, Pattern]:
+    files = {
+        "sigma": sigma_files,
+        **{name: arguments[name] for name in ("outlier_map", "grad_dev")},
+    }
+    given = {name: pattern for name, pattern in files.items() if pattern is not None}
+    for name, pattern in given.items():
+        # An unset variable of the shell gives an empty name, which would match the whole folder.
+        if not isinstance(pattern, Pattern) or not pattern:
+            raise ValueError(f"--{name} takes the path of a file, or a pattern in quotes.")
+    return given
+
+
 def _spatial_prior(arguments: dict[str, Any]) -> SpatialPrior | None:
     details = {name: arguments[name] for name in SPATIAL_OPTIONS if arguments.get(name) is not None}
     if arguments.get("regularization") is None:
@@ -102,6 +124,8 @@ def _check_model_options(request: Request) -> None:
         request = dataclasses.replace(request, prior=request.prior._replace(for_model="learned"))
     with warnings_to(lambda message: None):
         signal = request.make_model(gtab, (1, 1, 1), None)._signal
+    if "grad_dev" in request.extra_files:
+        check_grad_dev(np.zeros(9), (), signal)
     if isinstance(given, LearnedPrior) and given._signal != signal:
         raise ValueError(
             f"{request.prior.file or 'The prior'} was learned for {given._signal.label}, and "
@@ -125,7 +149,7 @@ def read_request(model_type: Callable[..., BayesModel], arguments: dict[str, Any
         model_type=model_type,
         model=model,
         prior=prior,
-        sigma_files=sigma_files,
+        extra_files=_extra_files(arguments, sigma_files),
         b0_threshold=checked.number("b0_threshold", arguments["b0_threshold"], 0, np.inf),
         bvecs_tol=checked.number("bvecs_tol", arguments["bvecs_tol"], 0, np.inf),
         bvec_frame=checked.choice("bvec_frame", arguments["bvec_frame"], BVEC_FRAMES),

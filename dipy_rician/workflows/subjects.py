@@ -12,11 +12,13 @@ from dipy_rician.support.paths import place_of
 from dipy_rician.workflows.pairing import Pattern, pair_files
 
 STRATEGIES = ("absolute", "append", "prepend")
+# Those that DIPY's commands have too, and that --mix_names puts into the outputs' names.
+NAMING_INPUTS = ("dwi", "bvals", "bvecs", "mask")
 
 
 @dataclass(frozen=True)
 class Subject:
-    inputs: dict[str, Path]  # dwi, bvals and bvecs; mask and sigma if given
+    inputs: dict[str, Path]  # dwi, bvals and bvecs; mask, sigma, outlier_map and grad_dev if given
     outputs: dict[str, Path]
     checkpoint: Path | None = None
 
@@ -76,7 +78,7 @@ def find_subjects(
         raise ValueError(f"--out_strat must be one of {', '.join(STRATEGIES)}, not {strategy!r}.")
     files = pair_files(patterns)
     _, outputs = connect_output_paths(
-        [paths for key, paths in files.items() if key != "sigma"],
+        [paths for key, paths in files.items() if key in NAMING_INPUTS],
         out_dir,
         list(names.values()),
         output_strategy=strategy,

@@ -1,14 +1,8 @@
-"""Files of b-values and directions, as scanners, spreadsheets and people write them.
+"""Files of b-values and directions, as scanners, spreadsheets and people write them."""
 
-Lines of text are skipped, which is safe because the count must then match the image's.
-"""
-
-import codecs
 import re
-import unicodedata
 import warnings
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
@@ -19,115 +13,17 @@ from dipy_rician.inputs.gradients import check_directions, refuse_raised_b0
 from dipy_rician.signals.directions import finite_vectors, unit_vectors, weightings
 from dipy_rician.support.placeholders import require_content
 from dipy_rician.support.wording import list_volumes
+from dipy_rician.workflows.files.text_tables import Row, read_npy, read_rows, read_table
 
-NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE | re.ASCII)
-MISSING = re.compile(r"[-+]?nan|#?n/?a", re.IGNORECASE)
-# What stands where a number failed: neither a label nor a comment.
-FAILED = re.compile(r"[-+]?inf(inity)?|#[A-Z/0]+[!?]", re.IGNORECASE)
-COMMENT = re.compile(r"(#(?!N/A|[A-Z/0]+[!?])|//|^\s*%).*")
 # "1,000" and "1.000" are each a thousand in some countries, and one in the others.
 GROUPED = re.compile(r"[1-9]\d?[.,]\d{3}")
 B_HEADING = re.compile(r"b[-_]?(val(ue)?s?)?")
-DASHES = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2212", "-"))
-INVISIBLE = str.maketrans(dict.fromkeys("\x00\x1a\u200b\u200e\u200f\u2060\ufeff"))
-QUOTES = str.maketrans(dict.fromkeys("\u201c\u201d", '"') | dict.fromkeys("'[]", " "))
 UNITS = {1e-3: ("ms/µm²", "µm²/ms"), 1e6: ("s/m²", "m²/s")}
-LARGEST_FILE = 2**24
+ORDER_OF_FILES = (
+    "Give the image, the b-values, the directions and the mask in that order, with the tables as "
+    "plain text."
+)
 LONGEST_DIRECTION = 2.0  # the corner of a cube, at √3, is the longest in use
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-
-def _decode(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return raw.decode("utf-32", "replace")
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16", "replace")
-    if raw.rstrip(b"\0").count(0) > len(raw) / 4:
-        little = raw[1::2].count(0) > raw[::2].count(0)
-        return raw.decode("utf-16-le" if little else "utf-16-be", "replace")
-    try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", "replace")  # code pages agree on digits
-
-
-def _split(line: str) -> list[str]:
-    """Cells that may still hold commas. Between quoted cells, a comma can only separate."""
-    if '"' in line:
-        parts = line.split('"')
-        line = " ".join(part if i % 2 else part.replace(",", " ") for i, part in enumerate(parts))
-    return line.replace(";", " ").replace("|", " ").split()
-
-
-def _is_number(cell: str) -> bool:
-    return bool(NUMBER.fullmatch(cell) or MISSING.fullmatch(cell))
-
-
-def _stands_for_number(cell: str) -> bool:
-    return bool(
-        re.match(r"\(?[-+]?\.?\d", cell) or MISSING.fullmatch(cell) or FAILED.fullmatch(cell)
-    )
-
-
-def _without_label(cells: list[str]) -> list[str]:
-    labelled = len(cells) > 6 and not _stands_for_number(cells[0])
-    return cells[1:] if labelled and all(map(_is_number, cells[1:])) else cells
-
-
-def _is_text(cells: list[str]) -> bool:
-    """Mostly words, or half words and led by one, as "Subject 1" is."""
-    pieces = [piece for cell in cells for piece in cell.split(",") if piece]
-    numbers = [_is_number(piece) or bool(FAILED.fullmatch(piece)) for piece in pieces]
-    return 2 * sum(numbers) + numbers[0] <= len(numbers)
-
-
-def _commas_are_decimal(rows: list[Row]) -> bool:
-    cells = [cell for row in rows for cell in row.cells]
-    if not all(NUMBER.fullmatch(cell) and cell[-1] != "," for cell in cells if "," in cell):
-        return False
-    # "0,0", "1,1000", "2,1000" is a column of volume numbers and a column of values.
-    leads = [cell.partition(",")[0] for cell in cells if "," in cell]
-    return not any(leads == [str(i + start) for i in range(len(cells))] for start in (0, 1))
-
-
-def _read_rows(path: Path) -> tuple[list[Row], list[str]]:
-    """The rows of numbers, and the cells of the line above them."""
-    if path.stat().st_size > LARGEST_FILE:
-        raise ValueError(f"{path} is too large for a gradient table. Check the order of the files.")
-    text = unicodedata.normalize("NFKC", _decode(path.read_bytes()))
-    lines = text.translate(DASHES | INVISIBLE | QUOTES).splitlines()
-    rows = [Row(i, _split(COMMENT.sub("", line))) for i, line in enumerate(lines, 1)]
-    rows = [row for row in rows if "".join(row.cells).strip(",")]
-    numeric = [i for i, row in enumerate(rows) if not _is_text(row.cells)]
-    if not numeric:
-        raise ValueError(
-            f"{path} holds no table of numbers. Give the image, the b-values, the directions and "
-            f"the mask in that order, with the tables as plain text."
-        )
-    heading = " ".join(rows[numeric[0] - 1].cells) if numeric[0] else ""
-    rows = rows[numeric[0] : numeric[-1] + 1]
-    if not _commas_are_decimal(rows):
-        rows = [Row(i, " ".join(cells).replace(",", " ").split()) for i, cells in rows]
-    rows = [Row(i, _without_label(cells)) for i, cells in rows]
-    for line, cells in rows:
-        if wrong := [cell for cell in cells if not _is_number(cell)]:
-            raise ValueError(f"{path}, line {line}: {wrong[0][:30]!r} is not a number. Correct it.")
-    return rows, heading.replace(",", " ").lower().split()
-
-
-def _values(cells: list[str]) -> list[float]:
-    return [np.nan if MISSING.fullmatch(cell) else float(cell.replace(",", ".")) for cell in cells]
-
-
-def _read_npy(path: Path) -> np.ndarray:
-    try:
-        return np.squeeze(np.load(path)).astype(float)
-    except (ValueError, EOFError, TypeError) as error:
-        raise ValueError(f"{path} is not a NumPy array of numbers. Save it again.") from error
 
 
 def _refuse_grouping(path: Path, rows: list[Row]) -> None:
@@ -148,11 +44,11 @@ def _refuse_grouping(path: Path, rows: list[Row]) -> None:
 def read_bvals(path: Path, n_volumes: int) -> np.ndarray:
     """One b-value a volume, from a row, a column, or a row wrapped over several lines."""
     if path.suffix == ".npy":
-        bvals = _read_npy(path).ravel()
+        bvals = read_npy(path).ravel()
     else:
-        rows, _ = _read_rows(path)
+        rows, _ = read_rows(path, ORDER_OF_FILES)
         _refuse_grouping(path, rows)
-        bvals = np.array([value for row in rows for value in _values(row.cells)])
+        bvals = np.array([value for row in rows for value in row.values])
     if len(bvals) != n_volumes:
         remedy = "Give the table of this image, with one plain number for each volume."
         if len(bvals) == 3 * n_volumes:
@@ -165,34 +61,24 @@ def read_bvals(path: Path, n_volumes: int) -> np.ndarray:
     return bvals
 
 
-def _rectangle(path: Path) -> np.ndarray:
-    rows, heading = _read_rows(path)
-    for row in rows:
-        if len(row.cells) != len(rows[0].cells):
-            raise ValueError(
-                f"{path}: line {rows[0].line} has {len(rows[0].cells)} numbers, but line "
-                f"{row.line} has {len(row.cells)}. Give every line the same count."
-            )
-    table = np.array([_values(row.cells) for row in rows])
+def _read_directions(path: Path) -> np.ndarray:
+    """With its columns in the order x, y, z and b, if a heading names them."""
+    table, heading = read_table(path, ORDER_OF_FILES)
     axes = ["b" if B_HEADING.fullmatch(name) else name[-1] for name in heading]
     wanted = "xyzb"[: table.shape[1]]
     named = table.shape[1] in (3, 4) and sorted(axes) == sorted(wanted)
     return table[:, [axes.index(axis) for axis in wanted]] if named else table
 
 
-def _read_table(path: Path) -> np.ndarray:
-    return np.atleast_2d(_read_npy(path)) if path.suffix == ".npy" else _rectangle(path)
-
-
 def is_mrtrix_table(path: Path) -> bool:
     """Of a file of directions: has it MRtrix's rows of x, y, z and b?"""
-    table = _read_table(path)
+    table = _read_directions(path)
     return table.ndim == 2 and table.shape[1] == 4 and len(table) > 4
 
 
 def _read_mrtrix(bval_path: Path, path: Path, n_volumes: int) -> tuple[np.ndarray, np.ndarray]:
     """The b-values, and the directions in scanner space."""
-    table = _read_table(path)
+    table = _read_directions(path)
     bvecs, bvals = table[:, :3], table[:, 3]
     counts_rows = (np.diff(bvals) == 1).all()
     if np.abs(finite_vectors(bvecs)).max() > LONGEST_DIRECTION or (bvals < 0).any() or counts_rows:
@@ -208,7 +94,8 @@ def _read_mrtrix(bval_path: Path, path: Path, n_volumes: int) -> tuple[np.ndarra
     check_bvals(bvals)
     if bval_path.samefile(path):
         if path.suffix != ".npy":
-            _refuse_grouping(path, [Row(line, cells[3:]) for line, cells in _read_rows(path)[0]])
+            rows, _ = read_rows(path, ORDER_OF_FILES)
+            _refuse_grouping(path, [Row(line, cells[3:]) for line, cells in rows])
     else:
         # MRtrix rescales b by the direction's length, which is only rounded, and may zero a low b.
         given, slack = read_bvals(bval_path, n_volumes), NOMINAL_ZERO * b_unit(bvals)
@@ -222,7 +109,7 @@ def _read_mrtrix(bval_path: Path, path: Path, n_volumes: int) -> tuple[np.ndarra
 
 def read_bvecs(path: Path, n_volumes: int) -> np.ndarray:
     """One row a volume, from three rows or three columns."""
-    table = _read_table(path)
+    table = _read_directions(path)
     if table.ndim != 2 or 3 not in table.shape:
         raise ValueError(
             f"{path} holds {' by '.join(map(str, table.shape))} numbers, but directions come in "

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import re
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -16,21 +17,22 @@ from nibabel.spatialimages import HeaderDataError, SpatialImage
 
 from dipy_rician.support.placeholders import require_content
 
+ORDER_OF_FILES = "Give the image, the b-values, the directions and the mask in that order."
 # Headers round to float32, so copies of one grid differ by a little.
 SAME_GRID = 0.02  # voxels
+NIFTI_SUFFIX = re.compile(r"\.nii(\.gz|\.bz2)?$", re.IGNORECASE)
 GZIP_FORMAT = 16 + zlib.MAX_WBITS
 
 
 @contextlib.contextmanager
-def _reading(path: Path) -> Iterator[None]:
+def _reading(path: Path, remedy: str = ORDER_OF_FILES) -> Iterator[None]:
     try:
         yield
     except (PermissionError, FileNotFoundError):
         raise
     except (ImageFileError, HeaderDataError) as error:
         raise ValueError(
-            f"{path} is not a NIfTI image, or its header is damaged. Give the image, the "
-            f"b-values, the directions and the mask in that order."
+            f"{path} is not a NIfTI image, or its header is damaged. {remedy}"
         ) from error
     except (OSError, EOFError, zlib.error) as error:
         if isinstance(error, OSError) and error.errno:  # the system's fault, and not the file's
@@ -38,10 +40,10 @@ def _reading(path: Path) -> Iterator[None]:
         raise ValueError(f"{path} is truncated or damaged. Copy or convert it again.") from error
 
 
-def open_image(path: Path) -> Any:
+def open_image(path: Path, remedy: str = ORDER_OF_FILES) -> Any:
     """The header alone is read."""
     require_content(path)
-    with _reading(path):
+    with _reading(path, remedy):
         image = nib.load(path)
         if not isinstance(image, SpatialImage):
             raise ImageFileError
@@ -52,6 +54,11 @@ def open_image(path: Path) -> Any:
     if not np.isfinite(image.affine).all() or np.linalg.det(image.affine[:3, :3]) == 0:
         raise ValueError(f"The affine of {path} is singular or not finite. Repair its header.")
     return image
+
+
+def slice_axis(image: Any) -> int | None:
+    """The axis along which the header says that the slices were acquired."""
+    return image.header.get_dim_info()[2] if isinstance(image.header, nib.Nifti1Header) else None
 
 
 def open_series(path: Path) -> Any:
@@ -81,16 +88,23 @@ def write_image(image: nib.Nifti1Image, path: Path) -> None:
         file.write(packer.flush())
 
 
-def read_on_grid(path: Path, name: str, series: Any) -> np.ndarray:
-    """A mask or a map that should lie on the grid of `series`."""
-    image, shape = open_image(path), series.shape[:3]
-    # A single slice may have been saved as a 2-D image.
-    found = (*image.shape, 1, 1, 1)
-    if found[:3] != shape or set(found[3:]) != {1}:
-        raise ValueError(
-            f"The {name} {path} has shape {image.shape}, but the image's voxels have shape "
-            f"{shape}. Give a {name} on the image's grid."
-        )
+def open_on_grid(path: Path, name: str, series: Any, n_volumes: int = 1) -> Any:
+    """A mask or a map that should have the shape of the voxels of `series`."""
+    remedy = ORDER_OF_FILES if name == "mask" else f"Give the {name} as a .nii or .nii.gz file."
+    image, shape = open_image(path, remedy), series.shape[:3]
+    # A single slice may have been saved as a 2-D image, and vectors along a fifth axis.
+    found, volumes = (*image.shape, 1, 1, 1)[:3], [n for n in image.shape[3:] if n != 1] or [1]
+    if found != shape or volumes != [n_volumes]:
+        needed = f"the image's voxels have shape {shape}. Give a {name} on the image's grid."
+        if n_volumes > 1:
+            needed = f"it needs {(*shape, n_volumes)}: {n_volumes} volumes on the image's grid."
+        raise ValueError(f"The {name} {path} has shape {image.shape}, but {needed}")
+    return image
+
+
+def read_on_grid(path: Path, name: str, series: Any, n_volumes: int = 1) -> np.ndarray:
+    """Its values, with a warning if it lies elsewhere in space."""
+    image, shape = open_on_grid(path, name, series, n_volumes), series.shape[:3]
     corners = list(itertools.product(*((0, n - 1) for n in shape)))
     offsets = apply_affine(image.affine, corners) - apply_affine(series.affine, corners)
     distance = np.linalg.norm(offsets, axis=1).max()
@@ -101,4 +115,4 @@ def read_on_grid(path: Path, name: str, series: Any) -> np.ndarray:
             f"or orientation, resample it first.",
             stacklevel=2,
         )
-    return np.array(read_values(image)).reshape(shape)
+    return np.array(read_values(image)).reshape(shape if n_volumes == 1 else (*shape, n_volumes))

@@ -1,7 +1,6 @@
 """Which files a run writes, and what goes into each."""
 
 import itertools
-import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -15,10 +14,11 @@ from dipy_rician.sampling.engines import thread_pool
 from dipy_rician.signals.peaks import NO_PEAK
 from dipy_rician.support.atomic import atomic_path
 from dipy_rician.workflows.files import mrtrix
-from dipy_rician.workflows.files.images import write_image
+from dipy_rician.workflows.files.images import NIFTI_SUFFIX, write_image
 from dipy_rician.workflows.files.pam import write_pam
 from dipy_rician.workflows.files.record_json import record
 from dipy_rician.workflows.fitted_subject import FittedSubject
+from dipy_rician.workflows.left_out import as_tsv
 from dipy_rician.workflows.messages import describe, logger
 from dipy_rician.workflows.report.page import report
 from dipy_rician.workflows.request import Request
@@ -30,7 +30,6 @@ TENSORS = ("tensor", "dt_tensor", "dk_tensor")
 FSL_ORDER = [0, 1, 3, 2, 4, 5]  # of a lower triangle
 STDS = tuple(f"{name}_std" for name in (*TENSORS, *SCALARS))
 BOUNDS = tuple(f"{name}_{bound}" for name in SCALARS for bound in ("low", "high"))
-NIFTI_SUFFIX = re.compile(r"\.nii(\.gz|\.bz2)?$", re.IGNORECASE)
 
 
 def _image(values: Values, dtype: type = np.float32, outside: int = 0) -> Writer:
@@ -94,6 +93,8 @@ WRITERS: dict[str, Writer] = {
     "s0": _attribute("S0_hat"),
     "ess": _image(lambda r: r.voxels.diagnostics.ess),
     "flags": _whole_image(lambda r: r.flags),
+    "outlier_counts": _image(lambda r: r.left_out.by_voxel, np.int16),
+    "outlier_table": _text(lambda r: as_tsv(r.left_out)),
     "boundaries": _attribute("boundaries"),
     "coefficients": _attribute("coefficients"),
     "diffusivity_sh": _attribute("diffusivity_sh"),
@@ -131,7 +132,7 @@ ON_REQUEST = {
     "mrtrix": ("mrtrix_tensor", "mrtrix_dkt", "mrtrix_shm"),
     "save_fit": ("fit",),
 }
-NOT_IMAGES = ("fit", "prior", "pam", "sphere", "report", "record")
+NOT_IMAGES = ("fit", "prior", "pam", "sphere", "outlier_table", "report", "record")
 
 
 def _offered(keys: Iterable[str], arguments: dict[str, Any]) -> list[str]:
@@ -179,6 +180,8 @@ def output_names(arguments: dict[str, Any], request: Request) -> dict[str, str]:
     for flag, own in ON_REQUEST.items():
         if arguments[flag]:
             keys.update(_offered(own, arguments))
+    if request.leaves_out:
+        keys.update(("outlier_counts", "outlier_table"))
     if request.prior.is_learned:
         keys.add("prior")
     if request.model["n_samples"] == 0 and (skipped := sorted(keys & {"cone", *BOUNDS})):

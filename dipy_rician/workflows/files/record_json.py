@@ -29,6 +29,15 @@ def _prior(result: FittedSubject) -> dict[str, Any]:
     }
 
 
+def _as_acquired(result: FittedSubject) -> dict[str, Any]:
+    facts: dict[str, Any] = {}
+    if result.request.leaves_out:
+        facts["outliers"] = result.left_out.facts
+    if "grad_dev" in result.subject.inputs:
+        facts["grad_dev"] = result.gradient_deviations
+    return facts
+
+
 def record(result: FittedSubject) -> str:
     subject, fit = result.subject, result.fit
     means = {name: trace.mean(axis=0) for name, trace in fit.hyperparameters.items()}
@@ -45,6 +54,7 @@ def record(result: FittedSubject) -> str:
         "seconds": round(result.seconds, 2),
         "voxels": result.evidence.counts,
         "flag_bits": FLAGS,
+        **_as_acquired(result),
         "dic": float(fit.dic.sum()),
         "hyperparameters": {name: np.asarray(mean).tolist() for name, mean in means.items()},
         "verdict": {

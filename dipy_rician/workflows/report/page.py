@@ -25,6 +25,7 @@ from dipy_rician.workflows.report.pictures import (
     colourise,
     contour_segments,
     rgb,
+    table_picture,
 )
 from dipy_rician.workflows.uncertainty import CONE_PROBABILITY
 
@@ -49,6 +50,7 @@ figcaption { font-size: .9rem }
 .key { display: inline-block; width: .8em; height: .8em; margin: 0 .3em 0 .8em }
 .bar { width: 8em; margin: 0 .4em; border: 1px solid #999 }
 .charts { display: grid; grid-template-columns: repeat(auto-fill, minmax(20rem, 1fr)); gap: 1rem }
+.cells image { image-rendering: pixelated }
 svg text { font-size: 13px; text-anchor: middle; fill: #333 }
 svg text.y { text-anchor: end }
 table { border-collapse: collapse; font-size: .9rem }
@@ -70,6 +72,7 @@ KURTOSIS_TITLES = {
     "ak": "Axial kurtosis (AK)",
     "rk": "Radial kurtosis (RK)",
 }
+NO_VOXELS = "#c8c8c8"
 MOST_POINTS, MOST_SPECKS = 600, 3000
 
 
@@ -77,9 +80,18 @@ def _key(colour: str, text: str) -> str:
     return f'<span class="key" style="background:{colour}"></span>{text}'
 
 
-def _figure(slices: Slices, title: str, legend: str, pixels: np.ndarray) -> str:
+def _colour_bar(scale: Sequence[str], top: str) -> str:
+    style = f"background:linear-gradient(90deg,{','.join(scale)})"
+    return f'0<span class="key bar" style="{style}"></span>{top}'
+
+
+def _captioned(title: str, legend: str, picture: str) -> str:
     caption = f"<figcaption><b>{title}</b><span>{legend}</span></figcaption>"
-    return f'<figure class="map">{caption}{slices.html(pixels, title)}</figure>'
+    return f'<figure class="map">{caption}{picture}</figure>'
+
+
+def _figure(slices: Slices, title: str, legend: str, pixels: np.ndarray) -> str:
+    return _captioned(title, legend, slices.html(pixels, title))
 
 
 def _table(rows: Iterable[Sequence[object]], heads: Sequence[str] = ()) -> str:
@@ -101,7 +113,9 @@ def _verdict(result: FittedSubject) -> str:
     )
     advice = "".join(f"<li>{escape(finding.message)}</li>" for finding in found)
     advice = re.sub(
-        r"(?<= )--\w+( (pooled|weak|learned|cohort|true|fsl))?", r"<code>\g<0></code>", advice
+        r"(?<= )--\w+( (pooled|weak|learned|cohort|true|fsl|reject))?",
+        r"<code>\g<0></code>",
+        advice,
     )
     otherwise = "<p>Nothing needs changing. Leave flagged voxels out of statistics.</p>"
     return (
@@ -134,9 +148,8 @@ def _maps(result: FittedSubject) -> str:
 
     def scalar(title: str, values: np.ndarray, scale: Sequence[str], top: float = 0) -> str:
         top = top or float(f"{np.quantile(values, 0.98):.2g}") or 1
-        bar = f'<span class="key bar" style="background:linear-gradient(90deg,{",".join(scale)})">'
         pixels = colourise(cut(values), top, scale)
-        return _figure(slices, title, f"0{bar}</span>{top:g}", pixels)
+        return _figure(slices, title, _colour_bar(scale, f"{top:g}"), pixels)
 
     directions = np.abs(cut(fit.evecs[..., 0]) @ to_scanner(result.fsl_affine).T)
     colours = 255 * directions * cut(result.fa)[..., None]
@@ -165,6 +178,31 @@ def _maps(result: FittedSubject) -> str:
         figures.append(scalar("Borders that smoothing did not cross", fit.boundaries, GREY, 1))
     note = f"{slices.description} Values past the end of a scale take its last colour."
     return f'<h2>Maps</h2><p class="note">{note}</p>{"".join(figures)}'
+
+
+def _left_out(result: FittedSubject) -> str:
+    if not result.request.leaves_out:
+        return ""
+    found = result.left_out
+    facts, sources = found.facts, []
+    if result.exclude is not None:
+        sources.append(f"{facts['excluded']:,} marked by the outlier map")
+    if result.fit.model._options.outliers:
+        sources.append(f"{facts['rejected']:,} rejected")
+    note = (
+        f"Of the fitted voxels' {facts['measurements']:,} measurements, "
+        f"{percent(facts['left_out'] / facts['measurements'])} were left out: "
+        f"{' and '.join(sources)}. Motion usually spoils whole slices: the bright cells below."
+    )
+    cells = colourise(found.shares, 1, HEAT)
+    cells[found.voxels == 0] = rgb([NO_VOXELS])
+    legend = _colour_bar(HEAT, "100%") + _key(NO_VOXELS, "no voxel fitted") * (0 in found.voxels)
+    picture = table_picture(cells, "volume, from 0", f"slice along axis {found.axis}")
+    table = _captioned("Share of each slice that was left out", legend, picture)
+    slices, most = Slices(result.fit.mask, result.affine), max(found.by_voxel.max(), 1)
+    pixels = colourise(slices.cut(result.on_grid(found.by_voxel)), most, HEAT)
+    counts = _figure(slices, "Number left out in each voxel", _colour_bar(HEAT, str(most)), pixels)
+    return f'<h2>Measurements left out</h2><p class="note">{note}</p>{table}{counts}'
 
 
 def _prior_origin(result: FittedSubject, prior: LearnedPrior) -> str:
@@ -270,6 +308,13 @@ def _traces(result: FittedSubject) -> str:
     )
 
 
+def _gradients(result: FittedSubject) -> list[tuple[str, str]]:
+    if "grad_dev" not in result.subject.inputs:
+        return []
+    text = "off by up to {median:.1%} in the median voxel, and {largest:.1%} in the worst"
+    return [("gradients", text.format_map(result.gradient_deviations))]
+
+
 def _run(result: FittedSubject) -> str:
     used = result.options_used
     unused = ("fit_method", "return_S0_hat", "min_signal", "step", "verbose")
@@ -278,6 +323,7 @@ def _run(result: FittedSubject) -> str:
         *result.subject.inputs.items(),
         ("shape", " × ".join(map(str, result.data.shape))),
         ("options", ", ".join(options)),
+        *_gradients(result),
         ("fit", f"{result.seconds:.1f} s"),
         ("versions", ", ".join(f"{name} {version}" for name, version in versions().items())),
         *(("warning", text) for text in result.warnings),
@@ -288,7 +334,7 @@ def _run(result: FittedSubject) -> str:
 def report(result: FittedSubject) -> str:
     name, title = escape(result.subject.name), f"Rician {result.fit._signal.name} fit"
     sections = "\n".join(
-        part(result) for part in (_verdict, _maps, _prior, _model_check, _traces, _run)
+        part(result) for part in (_verdict, _maps, _left_out, _prior, _model_check, _traces, _run)
     )
     return f"""<!DOCTYPE html>
 <html lang="en">

@@ -15,6 +15,7 @@ HEAT = ("#10103c", "#6a1f8c", "#c8406a", "#f8902c", "#fcf4a0")
 BLUE, ORANGE, FAINT = "#1f6fb4", "#c85a00", "#777777"
 MOST_SLICES = 5
 WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM = 460, 230, 80, 20, 12, 44
+TABLE_WIDTH, TABLE_HEIGHTS, TALLEST_CELL = 800, (130, 300), 16
 
 
 def rgb(colours: Sequence[str]) -> np.ndarray:
@@ -88,6 +89,36 @@ class Slices:
             for i, picture in enumerate(pixels * self._inside[..., None], 1)
         )
         return f'<div class="slices">{images}</div>'
+
+
+def table_picture(pixels: np.ndarray, across: str, up: str) -> str:
+    """An SVG of coloured cells (rows, columns, 3), with row 0 at the bottom and numbered axes."""
+    rows, columns, _ = pixels.shape
+    width, height = TABLE_WIDTH - LEFT - RIGHT, np.clip(TALLEST_CELL * rows, *TABLE_HEIGHTS)
+    base = TOP + height
+    parts = [
+        f'<image x="{LEFT}" y="{TOP}" width="{width}" height="{height}" '
+        f'preserveAspectRatio="none" href="{png_uri(pixels[::-1])}"/>',
+        f'<text x="{LEFT + width / 2}" y="{base + BOTTOM - 6}">{across}</text>',
+        f'<text transform="translate(30 {TOP + height / 2}) rotate(-90)">{up}</text>',
+    ]
+    for i in _some_indices(columns):
+        x = LEFT + width * (i + 0.5) / columns
+        parts.append(f'<path d="M{x:.1f} {base}v4" stroke="#333"/>')
+        parts.append(f'<text x="{x:.1f}" y="{base + 18}">{i}</text>')
+    for i in _some_indices(rows):
+        y = base - height * (i + 0.5) / rows
+        parts.append(f'<path d="M{LEFT} {y:.1f}h-4" stroke="#333"/>')
+        parts.append(f'<text class="y" x="{LEFT - 8}" y="{y + 4:.1f}">{i}</text>')
+    return (
+        f'<svg class="cells" role="img" aria-label="{up} against {across}" '
+        f'viewBox="0 0 {TABLE_WIDTH} {base + BOTTOM}">{"".join(parts)}</svg>'
+    )
+
+
+def _some_indices(n: int) -> range:
+    """Round ones, to label an axis with."""
+    return range(0, n, max(1, round(np.diff(_ticks(0, n / 2))[0])))
 
 
 def _ticks(low: float, high: float) -> np.ndarray:
