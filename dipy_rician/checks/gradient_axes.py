@@ -11,6 +11,7 @@ import numpy as np
 from dipy_rician.checks.evidence import Evidence
 from dipy_rician.checks.finding import Finding
 from dipy_rician.signals import basis
+from dipy_rician.support.arrays import product
 
 # Row i picks the table's component for the image's axis i. As g and −g are one direction, at
 # most one sign need change. The identity comes first, and flips before swaps.
@@ -26,7 +27,6 @@ STEPS = np.array([step for step in itertools.product((-1, 0, 1), repeat=3) if an
 # The size of the harmonics of degree 2, relative to that of degree 0, at an FA of 0.25 and of 1.
 ANISOTROPY = (0.13, 0.9)
 FEWEST_VOXELS, MOST_VOXELS = 50, 8000
-SHARPNESS = 8  # the power of the cosine by which a voxel points at a neighbour
 BLOCK = 2  # voxels a side, within which errors are taken to be shared
 SIGNIFICANT, TIED = 4.5, 2.0  # standard errors
 # The best must beat the table as it is by this share of its own score.
@@ -49,6 +49,11 @@ def _resemblances(shapes: np.ndarray, rows: np.ndarray, places: np.ndarray) -> n
     return alike * present
 
 
+def _pointing(fibres: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    """The eighth power of their cosines. Squares are much quicker than a power."""
+    return np.square(np.square(np.square(product(fibres, lines.T))))
+
+
 def turn_scores(evidence: Evidence) -> np.ndarray:
     """How well fibres go on under each of `TURNS`, as (turns, blocks of voxels)."""
     rows, harmonics = evidence.rows, evidence.estimates.parameters[:, 1:7]
@@ -66,7 +71,7 @@ def turn_scores(evidence: Evidence) -> np.ndarray:
     lines = STEPS * np.linalg.norm(affine[:3, :3], axis=0)
     lines /= np.linalg.norm(lines, axis=1, keepdims=True)
     blocks = np.unique(np.ravel_multi_index(places // BLOCK, rows.shape), return_inverse=True)[1]
-    scores = (np.vecdot(np.abs(fibres @ (lines @ turn).T) ** SHARPNESS, alike) for turn in TURNS)
+    scores = (np.vecdot(_pointing(fibres, lines @ turn), alike) for turn in TURNS)
     return np.array([np.bincount(blocks, score) for score in scores])
 
 

@@ -7,7 +7,7 @@ from dipy.core.onetime import auto_attr
 
 from dipy_rician.signals import basis
 from dipy_rician.signals.tensor_maps import TensorMaps, ratio
-from dipy_rician.support.arrays import spread
+from dipy_rician.support.arrays import product, spread
 
 # The entries of the kurtosis tensor, in DIPY's order.
 KT_NAMES = (
@@ -43,7 +43,7 @@ class KurtosisParameters(TensorMaps):
         return spread(np.c_[tensor, self._kurtosis_tensors(tensor[:, :3].mean(1))], self._inside)
 
     def _kurtosis_tensors(self, md: np.ndarray) -> np.ndarray:
-        entries = self._variance_sh @ basis.sh_to_tensor_matrix(4)[:, KT_ORDER]
+        entries = product(self._variance_sh, basis.sh_to_tensor_matrix(4)[:, KT_ORDER])
         return ratio(entries, md[:, None] ** 2)
 
     def _harmonics_of(self, model_params: np.ndarray) -> np.ndarray:
@@ -76,7 +76,7 @@ class KurtosisMaps(KurtosisParameters):
         md = evals.mean(axis=0)
         # V(u) is a quadratic form in (x², y², z², √2 xy, √2 xz, √2 yz).
         to_matrix = basis.tensor_to_matrix(basis.sh_to_tensor_matrix(4)).reshape(15, 36)
-        matrix = (to_matrix.T @ self._variance_sh.T).reshape(6, 6, -1)
+        matrix = product(self._variance_sh, to_matrix, "F").T.reshape(6, 6, -1)
         squares = evecs[[0, 1, 2, 0, 0, 1]] * evecs[[0, 1, 2, 1, 2, 2]]
         squares[3:] *= np.sqrt(2)
         pairs = np.einsum("ain,ajn->ijn", squares, np.einsum("abn,bjn->ajn", matrix, squares))

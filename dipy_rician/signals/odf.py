@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import eval_legendre
 
 from dipy_rician.signals import basis
-from dipy_rician.support.arrays import chunks
+from dipy_rician.support.arrays import chunks, product
 
 ODF_ORDER = 8
 
@@ -19,7 +19,7 @@ def _tables(order: int) -> tuple[np.ndarray, np.ndarray]:
     # The Laplacian and the Funk-Radon transform both act on a degree as a factor.
     factor = -degree * (degree + 1) * eval_legendre(degree, 0) / (8 * np.pi)
     analysis = weights[:, None] * basis.harmonics(ODF_ORDER, directions) * factor
-    return basis.harmonics(order, directions).T, analysis
+    return basis.harmonics(order, directions).T.copy(), analysis
 
 
 def odf_harmonics(diffusivity_sh: np.ndarray) -> np.ndarray:
@@ -27,11 +27,11 @@ def odf_harmonics(diffusivity_sh: np.ndarray) -> np.ndarray:
     synthesis, analysis = _tables(basis.order_of(diffusivity_sh))
     out = np.empty((len(diffusivity_sh), analysis.shape[1]))
     for rows in chunks(len(out), 128):
-        values = diffusivity_sh[rows] @ synthesis
+        values = product(diffusivity_sh[rows], synthesis)
         # An unconstrained fit can dip below 0, where the logarithm needs a floor.
         floor = np.maximum(1e-3 * values.max(axis=1, keepdims=True), 1e-300)
         np.log(np.maximum(values, floor, out=values), out=values)
-        out[rows] = values @ analysis
+        out[rows] = product(values, analysis)
     out[:, 0] = 1 / np.sqrt(4 * np.pi)
     return out
 

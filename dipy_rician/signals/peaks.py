@@ -8,7 +8,7 @@ from dipy.direction import PeaksAndMetrics
 
 from dipy_rician.signals import basis
 from dipy_rician.signals.odf import ODF_ORDER
-from dipy_rician.support.arrays import CHUNK_VALUES, chunks, spread
+from dipy_rician.support.arrays import CHUNK_VALUES, chunks, product, spread
 
 NO_PEAK = -1
 
@@ -38,8 +38,8 @@ def tensor_peaks(evals: np.ndarray, evecs: np.ndarray, sphere: Sphere, npeaks: i
     peaks.directions[found, 0] = evecs[found, :, 0]
     peaks.values[found, 0] = height
     peaks.floor[found] = height * relative.min(axis=1) ** 1.5
-    for part in chunks(len(found), CHUNK_VALUES // len(sphere.vertices)):
-        cosines = evecs[found[part], :, 0] @ sphere.vertices.T
+    for part in chunks(len(found), CHUNK_VALUES // 8 // len(sphere.vertices)):
+        cosines = product(evecs[found[part], :, 0], sphere.vertices.T)
         peaks.indices[found[part], 0] = np.abs(cosines).argmax(axis=1)
     return peaks
 
@@ -70,10 +70,10 @@ def harmonic_peaks(
     """What DIPY's ``peak_directions`` finds, but for many voxels at once."""
     peaks = _no_peaks(len(odf_sh), npeaks)
     vertices, neighbours = sphere.vertices, _neighbours(sphere)
-    synthesis = basis.harmonics(ODF_ORDER, vertices)
+    synthesis = basis.harmonics(ODF_ORDER, vertices).T.copy()
     too_near = min(np.cos(np.radians(separation)), 1 - 1e-9)
     for part in chunks(len(odf_sh), CHUNK_VALUES // 8 // len(vertices)):
-        odfs = synthesis @ odf_sh[part].T
+        odfs = product(odf_sh[part], synthesis, "F").T
         peaks.floor[part] = odfs.min(axis=0)
         indices, voxels = np.nonzero(_local_maxima(odfs, neighbours, threshold))
         left = np.argsort(-odfs[indices, voxels], kind="stable")

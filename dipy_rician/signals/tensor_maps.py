@@ -16,7 +16,7 @@ from dipy_rician.signals.directions import unit_vectors, weightings
 from dipy_rician.signals.odf import ODF_ORDER, odf_harmonics, tensor_odf
 from dipy_rician.signals.peaks import harmonic_peaks, peaks_and_metrics, tensor_peaks
 from dipy_rician.support import arguments as checked
-from dipy_rician.support.arrays import spread
+from dipy_rician.support.arrays import product, spread
 
 
 class TensorMaps(dti.TensorFit):
@@ -56,7 +56,7 @@ class TensorMaps(dti.TensorFit):
 
     def _eigensystems(self) -> np.ndarray:
         to_matrix = basis.tensor_to_matrix(basis.sh_to_tensor_matrix(2)).reshape(6, 9)
-        return eigensystems(self._sh[:, :6] @ to_matrix)
+        return eigensystems(product(self._sh[:, :6], to_matrix))
 
     @functools.cached_property
     def model_params(self) -> np.ndarray:

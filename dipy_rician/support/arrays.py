@@ -1,15 +1,32 @@
 """Working through large arrays a piece at a time, and turning rows of voxels into maps."""
 
 from collections.abc import Iterator
+from typing import Literal
 
 import numpy as np
 
 CHUNK_VALUES = 2**19
+# The most multiplications in a product of matrices that OpenBLAS keeps on the calling thread.
+SMALL_PRODUCT = 2**18
 
 
 def chunks(n: int, size: int) -> Iterator[slice]:
     size = max(size, 1)
     return (slice(start, min(start + size, n)) for start in range(0, n, size))
+
+
+def product(rows: np.ndarray, matrix: np.ndarray, order: Literal["C", "F"] = "C") -> np.ndarray:
+    """`rows @ matrix`, in pieces too small to wake the threads of BLAS.
+
+    Those know nothing of `num_threads`, and spin on the cores that our own threads need.
+    """
+    (inner, columns), matrix = matrix.shape, np.ascontiguousarray(matrix)
+    size = max(SMALL_PRODUCT // matrix.size, 1)
+    out = np.empty((len(rows), columns), np.result_type(rows, matrix), order)
+    whole = len(rows) - len(rows) % size
+    np.matmul(rows[:whole].reshape(-1, size, inner), matrix, out[:whole].reshape(-1, size, columns))
+    np.matmul(rows[whole:], matrix, out[whole:])
+    return out
 
 
 def spread(values: np.ndarray, inside: np.ndarray) -> np.ndarray:

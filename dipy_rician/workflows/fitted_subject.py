@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from dipy.direction.peaks import PeaksAndMetrics
+from numpy.typing import DTypeLike
 
 from dipy_rician.checks.evidence import DirectionSource, Evidence
 from dipy_rician.checks.finding import Finding
@@ -58,7 +59,7 @@ class FittedSubject:
         """Make on all threads what the writers share, so that no two of them make it at once."""
         voxels = self.voxels
         with thread_pool(self.n_threads) as (pool, _):
-            shared = ["verdict", "peaks", *["left_out"] * self.request.leaves_out]
+            shared = ["verdict", "peaks", "kurtoses", *["left_out"] * self.request.leaves_out]
             tasks = [pool.submit(getattr, self, name) for name in shared]
             self.uncertainty = uncertainty_maps(voxels, self.request.interval, pool)
             for task in tasks:
@@ -69,7 +70,7 @@ class FittedSubject:
         """The fitted voxels in a row. Most of an image is empty, so maps are made of these."""
         return self.fit[self.fitted]
 
-    def on_grid(self, values: np.ndarray, dtype: type = float, outside: int = 0) -> np.ndarray:
+    def on_grid(self, values: np.ndarray, dtype: DTypeLike = float, outside: int = 0) -> np.ndarray:
         """An image in NIfTI's order of storage, from a row for each of `voxels`."""
         image: np.ndarray = np.full(self.fit.shape + values.shape[1:], outside, dtype, order="F")
         image[self.fitted] = values

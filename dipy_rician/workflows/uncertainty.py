@@ -48,4 +48,6 @@ def uncertainty_maps(fit: BayesFit, prob: float | None, pool: Executor) -> dict[
         return found
 
     parts = list(pool.map(summarise, chunks(fit.shape[0], CHUNK_DRAWS // posterior.n_samples)))
-    return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+    return {
+        key: np.concatenate([part[key] for part in parts], dtype=np.float32) for key in parts[0]
+    }

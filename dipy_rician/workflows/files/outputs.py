@@ -45,15 +45,14 @@ def _attribute(name: str) -> Writer:
     return _image(lambda result: getattr(result.voxels, name))
 
 
-def _tensor(triangles: Values, dtype: type) -> Writer:
-    """Of lower triangles. FSL's layout is float32, as in DIPY's command, and NIfTI's `dtype`."""
+def _tensor(triangles: Values) -> Writer:
+    """Of lower triangles. As in DIPY's command, only FSL's layout is rounded to float32."""
     fsl_layout = _image(lambda result: triangles(result)[:, FSL_ORDER])
 
     def write(result: FittedSubject, path: Path) -> None:
         if result.request.nifti_tensor:
-            write_image(
-                nifti1_symmat(result.on_grid(triangles(result), dtype), result.affine), path
-            )
+            rows = triangles(result)
+            write_image(nifti1_symmat(result.on_grid(rows, rows.dtype), result.affine), path)
         else:
             fsl_layout(result, path)
 
@@ -80,7 +79,7 @@ def _prior(result: FittedSubject, path: Path) -> None:
 
 # In the order of starting: the essential first, then the slow.
 WRITERS: dict[str, Writer] = {
-    **dict.fromkeys(("tensor", "dt_tensor"), _tensor(lambda r: r.voxels.lower_triangular(), float)),
+    **dict.fromkeys(("tensor", "dt_tensor"), _tensor(lambda r: r.voxels.lower_triangular())),
     "dk_tensor": _attribute("kt"),
     "prior": _prior,
     "fa": _image(lambda r: r.fa),
@@ -100,7 +99,7 @@ WRITERS: dict[str, Writer] = {
     "diffusivity_sh": _attribute("diffusivity_sh"),
     "fit": lambda r, path: r.fit.save(path),
     **dict.fromkeys(
-        ("tensor_std", "dt_tensor_std"), _tensor(lambda r: r.uncertainty["tensor_std"], np.float32)
+        ("tensor_std", "dt_tensor_std"), _tensor(lambda r: r.uncertainty["tensor_std"])
     ),
     "dk_tensor_std": _uncertainty("kt_std"),
     **{key: _uncertainty(key) for key in (*(f"{name}_std" for name in SCALARS), *BOUNDS, "cone")},

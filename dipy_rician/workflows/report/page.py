@@ -192,7 +192,7 @@ def _left_out(result: FittedSubject) -> str:
     note = (
         f"Of the fitted voxels' {facts['measurements']:,} measurements, "
         f"{percent(facts['left_out'] / facts['measurements'])} were left out: "
-        f"{' and '.join(sources)}. Motion usually spoils whole slices: the bright cells below."
+        f"{' and '.join(sources)}. A slice that motion has spoilt shows as a bright cell."
     )
     cells = colourise(found.shares, 1, HEAT)
     cells[found.voxels == 0] = rgb([NO_VOXELS])
