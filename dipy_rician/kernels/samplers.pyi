@@ -38,7 +38,11 @@ def fit_components(
     warps: np.ndarray | None = None,
 ) -> ComponentFits: ...
 def judge_measurements(
-    reference: Reference, signal: np.ndarray, suspicion: np.ndarray, sigma: np.ndarray
+    reference: Reference,
+    signal: np.ndarray,
+    suspicion: np.ndarray,
+    trust: np.ndarray,
+    sigma: np.ndarray,
 ) -> Judgement: ...
 
 class FieldWorker:

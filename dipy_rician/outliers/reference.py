@@ -23,7 +23,7 @@ ANISOTROPY_LENGTH = 2.0
 UNREST = 0.035
 # Before its own measurements are seen, a voxel counts as having had this many dark and this many
 # bright outliers in this many measurements.
-RATES = (0.3, 0.03, 12.0)
+RATES = (0.1, 0.02, 2.0)
 
 
 class Detail(NamedTuple):
@@ -31,9 +31,10 @@ class Detail(NamedTuple):
 
     least_variance: float  # summed over the volumes
     most: int
+    rounds: int  # of fitting and judging
 
 
-OF_A_VOXEL, OF_A_PATCH = Detail(0.01, 32), Detail(0.002, 48)
+OF_A_VOXEL, OF_A_PLACE = Detail(0.05, 24, 5), Detail(0.005, 40, 7)
 
 
 class Reference(NamedTuple):
@@ -45,10 +46,17 @@ class Reference(NamedTuple):
     products: np.ndarray  # row i is zᵢzᵢᵀ, packed by rows
     forms: np.ndarray  # the same, with the entries off the diagonal doubled
     noise: Noise
+    rounds: int
     rates: tuple[float, float, float] = RATES
 
 
-def _covariance(protocol: Protocol, scale: float) -> np.ndarray:
+def anisotropy_sd(weighting: np.ndarray, degree: int) -> np.ndarray:
+    rise, level = ANISOTROPY[degree]
+    unbounded = rise * weighting ** (degree // 2)
+    return unbounded / (1 + unbounded / level)
+
+
+def _covariance(protocol: Protocol, scale: float, anisotropy: float) -> np.ndarray:
     """Of the log signal between volumes. No rotation of the table changes it."""
     weighting = protocol.bvals * scale
     depth = np.log1p(weighting)
@@ -59,17 +67,19 @@ def _covariance(protocol: Protocol, scale: float) -> np.ndarray:
     second = protocol.harmonics[:, 1:6]
     cosines = np.sqrt(np.clip((2 * (second @ second.T) / 5 + 1) / 3, 0, 1))
     directed = np.vecdot(second, second) > 1
-    for degree, (rise, level) in ANISOTROPY.items():
-        unbounded = rise * weighting ** (degree // 2)
-        sd = directed * unbounded / (1 + unbounded / level)
-        between_shells = np.exp(-apart / ANISOTROPY_LENGTH**2)
+    between_shells = np.exp(-apart / ANISOTROPY_LENGTH**2)
+    for degree in ANISOTROPY:
+        sd = anisotropy * directed * anisotropy_sd(weighting, degree)
         total += np.outer(sd, sd) * between_shells * eval_legendre(degree, cosines)
     return total
 
 
-@functools.lru_cache(maxsize=4)  # for callers that fit one voxel at a time
-def smooth_reference(protocol: Protocol, scale: float, n_coils: float, detail: Detail) -> Reference:
-    variances, components = np.linalg.eigh(_covariance(protocol, scale))
+@functools.lru_cache(maxsize=8)  # for callers that fit one voxel at a time
+def smooth_reference(
+    protocol: Protocol, scale: float, n_coils: float, detail: Detail, anisotropy: float
+) -> Reference:
+    """`anisotropy` is a share of white matter's."""
+    variances, components = np.linalg.eigh(_covariance(protocol, scale, anisotropy))
     fitted = variances > detail.least_variance
     fitted[: -detail.most] = False
     design = np.ascontiguousarray(components[:, fitted])
@@ -82,4 +92,5 @@ def smooth_reference(protocol: Protocol, scale: float, n_coils: float, detail: D
         products=products,
         forms=products * np.where(rows == columns, 1, 2),
         noise=noise_model(n_coils),
+        rounds=detail.rounds,
     )

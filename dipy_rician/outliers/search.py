@@ -16,13 +16,13 @@ from dipy_rician.outliers.patches import (
     possible_tilings,
     summands,
 )
-from dipy_rician.outliers.restraint import affordable
+from dipy_rician.outliers.restraint import Restraint
 from dipy_rician.sampling.engines import count_threads, thread_pool
 from dipy_rician.sampling.pipeline import Job
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks
 
-# Small enough to stay in the cache, and to keep all threads busy on a small scan.
-TASK_VALUES = CHUNK_VALUES // 4
+# A task stays in the cache, and a small scan has several, whatever the number of threads.
+TASK_VALUES, FEWEST_TASKS, SMALLEST_TASK = CHUNK_VALUES // 2, 4, 1000
 # In a pooled signal, no voxel weighs more than the one at this quantile of brightness.
 HEAVIEST = 0.75
 
@@ -38,10 +38,12 @@ class Tiles(NamedTuple):
 
 class _Search:
     def __init__(self, job: Job, in_parallel: Callable) -> None:
-        self.job, self.scan, self.in_parallel = job, job.scan, in_parallel
+        self.scan, self.in_parallel = job.scan, in_parallel
         self.judge = Judge(job)
+        self.restraint = Restraint(job.protocol, self.scan.sigma is not None)
         self.n_volumes = len(job.protocol.bvals)
-        self.task_size = max(TASK_VALUES // self.n_volumes, 1)
+        share = max(-(-len(self.scan.voxels) // FEWEST_TASKS), SMALLEST_TASK)
+        self.task_size = max(min(TASK_VALUES // self.n_volumes, share), 1)
         heaviest = np.quantile(self.scan.maxima, HEAVIEST)
         self.weights = (np.minimum(self.scan.maxima, heaviest) / heaviest).astype(np.float32)
 
@@ -118,7 +120,7 @@ class _Search:
             streaks = self.streaks_of_voxels(tiles, rows, signal)
         sigma = sigma_known * np.exp(self.scan.log_sigma(rows, self.scan.maxima[rows]))
         odds = self.judge.voxels(signal, streaks, sigma).odds
-        return rows, pack(affordable(odds, ~np.isnan(signal), self.job.protocol, sigma_known))
+        return rows, pack(self.restraint.affordable(odds, ~np.isnan(signal)))
 
 
 def find_outliers(job: Job) -> np.ndarray:

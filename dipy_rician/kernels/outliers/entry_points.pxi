@@ -6,7 +6,8 @@ from dipy_rician.kernels.outliers.robust_fit cimport RobustFit, fit_robustly, ne
 
 
 def judge_measurements(
-    reference, const float[:, ::1] signal, const float[:, ::1] suspicion, const float[:, ::1] sigma
+    reference, const float[:, ::1] signal, const float[:, ::1] suspicion,
+    const float[:, ::1] trust, const float[:, ::1] sigma,
 ):
     """The `Judgement` of each row of `signal`. `sigma` is a column, with 0 for unknown."""
     cdef list owner = []
@@ -18,6 +19,7 @@ def judge_measurements(
         for group in range((signal.shape[0] + LANES - 1) // LANES):
             load_rows(signal, group * LANES, f.y)
             load_rows(suspicion, group * LANES, f.suspicion)
+            load_rows(trust, group * LANES, f.trust)
             load_rows(sigma, group * LANES, &f.known_sigma)
             fit_robustly(&f)
             store_rows(f.odds, group * LANES, odds)

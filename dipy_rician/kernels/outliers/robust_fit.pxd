@@ -5,8 +5,8 @@ Each lane is a voxel, and none affects another's result.
 
 from dipy_rician.kernels.density.target cimport Noise, new_constants, read_noise
 from dipy_rician.kernels.numerics.lanes cimport (
-    absolute, any_lane, choose, clip, every_lane, exponential, indicator, less, logarithm, maximum,
-    minimum, new_lanes, reciprocal, splat, square_root, vfloat, vmask,
+    absolute, allocate, choose, clip, exponential, indicator, less, logarithm, maximum, minimum,
+    new_lanes, reciprocal, splat, square_root, vfloat, vmask,
 )
 from dipy_rician.kernels.numerics.linalg cimport (
     Matrix, cholesky, diagonal, invert, multiply, new_factor, new_matrix, solve,
@@ -15,17 +15,19 @@ from dipy_rician.kernels.outliers.laws cimport BayesFactors, Forecast, chi_varia
 
 
 cdef enum:
-    FEWEST_ROUNDS = 3
-    MOST_ROUNDS = 20
+    # Outliers that the fit follows inflate σ and hide each other. So in its first rounds it
+    # expects many dark ones, and believes only a share of its own σ².
+    WARY_ROUNDS = 3
 
 cdef extern from *:
-    # A voxel is done when no measurement's chance of being sound is this far from its weight.
-    const float SETTLED "0.1f"
-    # The share of that way that a weight goes. At 1, two that disagree would leave and return.
-    const float DAMPING "0.8f"
-    # The rates start high, since outliers that the first fit follows would hide each other.
-    const float FIRST_DARK_RATE "0.3f"
+    const float WARY_DARK_RATE "0.3f"
+    const float WARY_VARIANCE "0.3f"
     const float FIRST_BRIGHT_RATE "0.05f"
+    const float HIGHEST_RATE "0.35f"
+    # The share of the way to its chance of being sound that a measurement's trust goes in a round.
+    const float DAMPING "0.9f"
+    # With less `freedom`, a bright measurement may only have a dark twin, as in a pair of b=0.
+    const float TWIN_FREEDOM "0.6f"
     # The σ of the first fit, and the least, in units of the voxel's geometric mean.
     const float FIRST_SIGMA "0.15f"
     const float LEAST_SIGMA "1e-3f"
@@ -38,6 +40,7 @@ cdef extern from *:
 cdef struct RobustFit:
     int m
     int p
+    int rounds
     Matrix design
     Matrix transpose
     Matrix products         # column i is zᵢzᵢᵀ, packed
@@ -54,6 +57,7 @@ cdef struct RobustFit:
     vfloat* y
     vfloat* suspicion       # the chance of an outlier that neighbours imply; negative if dark
     vfloat known_sigma      # or 0
+    vfloat* trust           # the chance of being sound: a first guess, and then the estimate
 
     # Found.
     vfloat* odds            # of being an outlier
@@ -61,13 +65,14 @@ cdef struct RobustFit:
 
     vfloat* present
     vfloat* log_y
-    vfloat* trust           # the chance that a measurement is sound
     vfloat* log_fit
     vfloat* response        # what the linearised model regresses
     vfloat* weights
     vfloat* uncertainty     # the variance of `log_fit`
     vfloat* squares         # each measurement's part in the estimate of σ², above the line
     vfloat* shares          # and below it
+    Forecast* forecasts
+    BayesFactors* factors
     vfloat variance         # σ²
     vfloat dark_rate
     vfloat bright_rate
@@ -85,6 +90,7 @@ cdef inline RobustFit new_robust_fit(list owner, object reference):
     f.forms = new_matrix(owner, reference.forms)
     f.precision = new_constants(owner, reference.precision)
     f.misfit = new_constants(owner, reference.misfit)
+    f.rounds = reference.rounds
     f.noise = read_noise(reference.noise)
     f.log_constant = reference.noise.log_constant
     f.dark_count, f.bright_count, f.prior_count = reference.rates
@@ -94,6 +100,8 @@ cdef inline RobustFit new_robust_fit(list owner, object reference):
     f.log_fit, f.uncertainty = new_lanes(owner, f.m), new_lanes(owner, f.m)
     f.response, f.weights = new_lanes(owner, f.m), new_lanes(owner, f.m)
     f.squares, f.shares = new_lanes(owner, f.m), new_lanes(owner, f.m)
+    f.forecasts = <Forecast*>allocate(owner, f.m * sizeof(Forecast))
+    f.factors = <BayesFactors*>allocate(owner, f.m * sizeof(BayesFactors))
     f.theta = new_lanes(owner, f.p)
     f.factor, f.covariance = new_factor(owner, f.p), new_factor(owner, f.p)
     f.known_sigma = f.variance = f.dark_rate = f.bright_rate = splat(0)
@@ -124,7 +132,7 @@ cdef inline void begin(RobustFit* f) noexcept nogil:
         f.present[i] = indicator(present)
         f.y[i] = choose(present, f.y[i], splat(0))
         f.log_y[i] = logarithm(maximum(f.y[i], splat(1e-15)))
-        f.trust[i] = indicator(less(splat(0), f.y[i])) * (1.0 - absolute(f.suspicion[i]))
+        f.trust[i] *= indicator(less(splat(0), f.y[i])) * (1.0 - absolute(f.suspicion[i]))
         level += f.trust[i] * f.log_y[i]
         count += f.trust[i]
     level /= count
@@ -138,7 +146,7 @@ cdef inline void begin(RobustFit* f) noexcept nogil:
         f.weights[i] = f.trust[i] * root * root
     regress(f)
     f.variance = splat(FIRST_SIGMA * FIRST_SIGMA)
-    f.dark_rate, f.bright_rate = splat(FIRST_DARK_RATE), splat(FIRST_BRIGHT_RATE)
+    f.bright_rate = splat(FIRST_BRIGHT_RATE)
 
 
 cdef inline void refit(RobustFit* f) noexcept nogil:
@@ -196,8 +204,10 @@ cdef inline vfloat estimate_variance(vfloat squares, vfloat shares, vfloat least
     return minimum(maximum(squares / maximum(shares, splat(1e-12)), least), splat(1e8))
 
 
-cdef inline Forecast forecast_without(const RobustFit* f, const Scatter* all, int i) noexcept nogil:
-    """Take measurement i out of the fit and out of σ."""
+cdef inline Forecast forecast_without(
+    const RobustFit* f, const Scatter* total, int i, float believed
+) noexcept nogil:
+    """Take measurement i out of the fit and out of σ², of which a share is `believed`."""
     cdef Forecast forecast
     cdef vfloat free = freedom(f, i), inflation = reciprocal(free)
     cdef vfloat log_mean = clip(
@@ -205,9 +215,11 @@ cdef inline Forecast forecast_without(const RobustFit* f, const Scatter* all, in
     )
     # The first is exact but for the prior, and the second keeps it positive.
     cdef vfloat squares = maximum(
-        all.squares - f.squares[i] * inflation, 0.25 * (all.squares - f.squares[i])
+        total.squares - f.squares[i] * inflation, 0.25 * (total.squares - f.squares[i])
     )
-    cdef vfloat variance = estimate_variance(squares, all.shares - f.shares[i], all.least)
+    cdef vfloat variance = estimate_variance(
+        believed * squares, total.shares - f.shares[i], total.least
+    )
     forecast.mean = exponential(log_mean)
     cdef vfloat square = forecast.mean * forecast.mean
     forecast.power = square / variance
@@ -219,58 +231,55 @@ cdef inline Forecast forecast_without(const RobustFit* f, const Scatter* all, in
     )
     forecast.sd = square_root(own + slope * slope * f.uncertainty[i] * inflation)
     # Satterthwaite's: only the part that is noise was estimated.
-    cdef vfloat dof = maximum(all.dof - f.trust[i] * free, splat(0.1))
+    cdef vfloat dof = maximum(total.dof - f.trust[i] * free, splat(0.1))
     forecast.dof = minimum(dof * (own / noise) * (own / noise), splat(1000))
     return forecast
 
 
-cdef inline vfloat judge(RobustFit* f, vmask open) noexcept nogil:
-    """Update the trust, σ and the rates, and the results of the `open` lanes.
-
-    Returns how far any trust was from the chance of being sound.
-    """
+cdef inline void judge(RobustFit* f, int rounds_done) noexcept nogil:
+    """Set `odds` and `ratio`, and update the trust, σ and the rates."""
     cdef Scatter scatter = sum_scatter(f)
-    cdef Forecast forecast
+    cdef float believed = 1
+    if rounds_done < WARY_ROUNDS:
+        believed, f.dark_rate = WARY_VARIANCE, splat(WARY_DARK_RATE)
     cdef BayesFactors factors
     cdef vfloat n_dark = splat(f.dark_count), n_bright = splat(f.bright_count)
-    cdef vfloat n = splat(f.prior_count), change = splat(0)
+    cdef vfloat n = splat(f.prior_count)
     cdef vfloat alone, unit, dark, bright, sound, step
     cdef int i
+    # In short loops, the processor can work on several measurements at once.
     for i in range(f.m):
-        forecast = forecast_without(f, &scatter, i)
-        factors = weigh(&f.noise, f.log_constant, f.y[i], &forecast)
+        f.forecasts[i] = forecast_without(f, &scatter, i, believed)
+    for i in range(f.m):
+        f.factors[i] = weigh(&f.noise, f.log_constant, f.y[i], &f.forecasts[i])
+    for i in range(f.m):
+        factors = f.factors[i]
         alone = 1.0 - absolute(f.suspicion[i])
         unit = f.present[i] / (alone * (1.0 - f.dark_rate - f.bright_rate))
         dark = unit * factors.dark * (maximum(-f.suspicion[i], splat(0)) + alone * f.dark_rate)
         bright = unit * factors.bright * (maximum(f.suspicion[i], splat(0)) + alone * f.bright_rate)
         sound = f.present[i] / (1.0 + dark + bright)
-        step = sound - f.trust[i]
-        change = maximum(absolute(step), change)
-        f.trust[i] += DAMPING * step
-        f.odds[i] = choose(open, dark + bright, f.odds[i])
-        f.ratio[i] = choose(open, f.y[i] / forecast.mean, f.ratio[i])
+        step = DAMPING * (sound - f.trust[i])
+        if rounds_done == 0:  # twins would leave together and return together
+            step *= indicator(less(splat(TWIN_FREEDOM), freedom(f, i)) | less(bright, dark))
+        f.trust[i] += step
+        f.odds[i] = dark + bright
+        f.ratio[i] = f.y[i] / f.forecasts[i].mean
         # What the neighbours account for says nothing of the voxel's own rates.
         alone = indicator(less(splat(0.75), alone)) * f.present[i]
-        n_dark += alone * dark * sound
-        n_bright += alone * bright * sound
+        # Squared, or near the noise floor, where every chance is the rate, the rate would stay.
+        n_dark += alone * (dark * sound) * (dark * sound)
+        n_bright += alone * (bright * sound) * (bright * sound)
         n += alone
     f.variance = estimate_variance(scatter.squares, scatter.shares, scatter.least)
-    f.dark_rate = minimum(n_dark / n, splat(0.5))
-    f.bright_rate = minimum(n_bright / n, splat(0.25))
-    return change
+    f.dark_rate = minimum(n_dark / n, splat(HIGHEST_RATE))
+    f.bright_rate = minimum(n_bright / n, splat(HIGHEST_RATE))
 
 
 cdef inline void fit_robustly(RobustFit* f) noexcept nogil:
-    """From `y`, `suspicion` and `known_sigma` to `odds` and `ratio`."""
-    cdef vmask open = every_lane(True)
-    cdef vfloat change, rate
+    """From what is given to what is found."""
     cdef int done
     begin(f)
-    for done in range(1, MOST_ROUNDS + 1):
-        rate = f.dark_rate
+    for done in range(f.rounds):
         refit(f)
-        change = judge(f, open)
-        if done >= FEWEST_ROUNDS:
-            open &= less(splat(SETTLED), change) | less(1.5 * f.dark_rate, rate)
-        if not any_lane(open):
-            return
+        judge(f, done)
