@@ -135,6 +135,8 @@ def _mismatch(
     causes = [f"no {kind} file belongs to {alone[0]}"] if alone else []
     if spare:
         causes.append(f"no {lead} file belongs to {spare[0]}")
+    if len(spare) == len(matches) == 1 < len(leads):  # one name alone does not tell whose it is
+        causes = [f"{spare[0]} is the only {kind} file"]
     if len(leads) == len(matches):
         ours, theirs = next(
             (each.path, match.path)

@@ -49,6 +49,7 @@ def test_each_gets_its_own_or_none_is_fitted(dwi, dwi_pattern, mask, mask_patter
     [
         ("d1 d2 d3 m1 m3 m4", "d*", "m*", "no mask file belongs to d2, and no dwi file .* m4"),
         ("a/d b/d b/m", "*/d", "*/m", "no mask file belongs to a/d.* without wildcards"),
+        ("s1_d s2_d x1_m", "*_d", "*_m", "subjects: x1_m is the only mask file"),
         ("ann/d bob/m", "*/d", "*/m", "ann/d would be fitted with bob/m"),
         ("ann_d bob_d ann_m cy_m", "*_d", "*_m", "bob_d would be fitted with cy_m"),
         ("ctl1_d ctl2_d pat1_m pat2_m", "*_d", "*_m", "ctl1_d would be fitted with pat1_m"),
