@@ -23,18 +23,21 @@ runtime = custom_target('cython_shared.c',
 py.extension_module('cython_shared', runtime, override_options: ['optimization=1'],
   subdir: 'dipy_rician/kernels', install: true)
 
+# All must come from the same Cython as that. Meson's own rule takes whichever is first in PATH.
+translated = {}
+foreach name : ['processor', 'eigen', 'samplers']
+  translated += {name: custom_target(name + '.c',
+    input: name + '.pyx', output: name + '.c', depfile: name + '.c.dep',
+    command: [cython, cython_args, '--depfile', '-I', meson.project_source_root(),
+      '@INPUT@', '-o', '@OUTPUT@'])}
+endforeach
+
 foreach name : ['processor', 'eigen']
-  py.extension_module(name, name + '.pyx',
-    cython_args: cython_args, c_args: c_args, dependencies: libm,
+  py.extension_module(name, translated[name], c_args: c_args, dependencies: libm,
     subdir: 'dipy_rician/kernels', install: true)
 endforeach
 
-# One source, translated once and compiled for each instruction set; __init__.py picks at run time.
-samplers = custom_target('samplers.c',
-  input: 'samplers.pyx', output: 'samplers.c', depfile: 'samplers.c.dep',
-  command: [cython, cython_args, '--depfile', '-I', meson.project_source_root(),
-    '@INPUT@', '-o', '@OUTPUT@'])
-
+# The samplers are compiled once for each instruction set; __init__.py picks at run time.
 flags = {'portable': []}
 if host_machine.cpu_family() == 'x86_64'
   flags += {'avx2': ['-mavx2', '-mfma']}
@@ -49,7 +52,7 @@ foreach name, isa_args : flags
     module = 'samplers_' + name
     # Python looks for a function that is named after the file.
     entry_point = '-DPyInit_samplers=PyInit_' + module
-    py.extension_module(module, samplers,
+    py.extension_module(module, translated['samplers'],
       c_args: c_args + isa_args + entry_point, dependencies: libm,
       subdir: 'dipy_rician/kernels', install: true)
   endif
