@@ -2,13 +2,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := build/lowest
+ARM := build/aarch64
 # pip calls meson and ninja, and cython-lint calls pycodestyle, by name.
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 INSTALL := $(BIN)/pip install --quiet --no-build-isolation
 SOURCES := pyproject.toml meson.build meson.options \
 	$(shell find dipy_rician -type f -not -path '*/__pycache__/*')
 
-.PHONY: demo test test-lowest test-lowest-quick lint docs bench sanitize clean
+.PHONY: demo test test-lowest test-lowest-quick test-clang test-aarch64 test-aarch64-clang \
+	lint docs bench sanitize clean clang-tools aarch64-tools
 
 demo: .venv/viz
 	$(BIN)/python examples/demo.py
@@ -21,6 +23,29 @@ test-lowest-quick: TESTS := tests/sampling/test_machines.py tests/results tests/
 	tests/workflows/test_command_cohorts.py
 test-lowest test-lowest-quick: $(LOWEST)/installed
 	PATH="$(CURDIR)/$(LOWEST)/bin:$$PATH" pytest --numprocesses 2 --dist loadfile $(TESTS)
+
+# For other compilers and processors: the kernels, and each kind of move against the reference.
+KERNEL_TESTS := tests/kernels \
+	"tests/sampling/test_against_reference.py::test_voxels[weak-marginal]" \
+	"tests/sampling/test_against_reference.py::test_voxels[weak-augmented]" \
+	tests/sampling/test_against_reference.py::test_fallback_moves \
+	"tests/sampling/test_against_reference.py::test_fields[edge-0-marginal]" \
+	"tests/sampling/test_mixture_against_reference.py::test_independent_proposals[plain]"
+test-clang test-aarch64 test-aarch64-clang: TESTS := $(KERNEL_TESTS)
+
+test-clang: clang-tools .venv/requirements
+	CC=clang $(call build_into,build/clang)
+	PYTHONPATH=build/clang/package $(BIN)/pytest $(TESTS)
+
+# On Debian, under QEMU.
+test-aarch64: COMPILER := gcc
+test-aarch64-clang: COMPILER := clang
+test-aarch64-clang: clang-tools
+test-aarch64 test-aarch64-clang: aarch64-tools $(ARM)/requirements
+	$(call build_into,$(ARM)/$(COMPILER),\
+		$(foreach name,common $(COMPILER),-Csetup-args=--cross-file="$(CURDIR)/.ci/aarch64/$(name).ini"))
+	$(BIN)/python .ci/aarch64/check_neon.py $(ARM)/$(COMPILER)/package/dipy_rician/kernels/samplers_*.so
+	PYTHONPATH=$(ARM)/$(COMPILER)/package:$(ARM)/site $(ARM)/python -P -m pytest $(TESTS)
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -35,7 +60,7 @@ docs: .venv/dev
 bench: .venv/viz
 	$(BIN)/python benchmarks/run.py $(if $(DATA),--data $(DATA)) $(ONLY)
 
-# Needs GCC's libasan. Python leaks by design, so leaks are not reported.
+# Needs Linux, and GCC's libasan. Python leaks by design, so leaks are not reported.
 sanitize: .venv/test
 	rm -rf build/sanitized
 	$(INSTALL) --no-deps --target build/sanitized . -Cbuild-dir=build/asan \
@@ -60,8 +85,10 @@ clean:
 .venv/test: STAMPS := viz test
 .venv/dev: STAMPS := viz test dev
 .venv/viz .venv/test .venv/dev: $(SOURCES) | .venv/tools
-	@echo "Installing into .venv. The kernels take about two minutes to compile, once."
-	$(INSTALL) -Cbuild-dir=build/release ".[$(@F)]"
+	@echo "Installing into .venv. The kernels take a minute or two to compile, once."
+	$(INSTALL) --no-compile -Cbuild-dir=build/release ".[$(@F)]"
+	@# pip would make bytecode on one core, and for the dependencies' own tests too.
+	@$(BIN)/python -W ignore -m compileall -qq -j 0 -x /tests/ .venv/lib || true
 	cd .venv && touch $(STAMPS)
 
 $(LOWEST)/constraints.txt: pyproject.toml .ci/lowest_versions.py | .venv/tools
@@ -76,4 +103,38 @@ $(LOWEST)/installed: $(SOURCES) $(LOWEST)/constraints.txt
 		--wheel-dir $(LOWEST)/wheel .
 	$(BIN)/pip --python $(LOWEST) install --quiet --no-compile \
 		--constraint $(LOWEST)/constraints.txt "$$(echo $(LOWEST)/wheel/*.whl)[test]"
+	touch $@
+
+# $(call need,program,its Debian packages)
+need = @command -v $(1) > /dev/null || { echo "$(1) is missing. On Debian: apt install $(2)"; exit 1; }
+# $(call build_into,folder,options of pip) leaves the package in folder/package.
+build_into = $(INSTALL) --no-deps --upgrade --target $(1)/package -Cbuild-dir=$(1)/meson $(2) .
+
+clang-tools:
+	$(call need,clang,clang)
+
+ARM_PACKAGES := gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user
+aarch64-tools:
+	@command -v apt-get > /dev/null || { echo "This needs Debian. On ARM itself, run make test."; exit 1; }
+	$(call need,aarch64-linux-gnu-gcc,$(ARM_PACKAGES))
+	$(call need,qemu-aarch64,$(ARM_PACKAGES))
+
+# The file keeps its date unless its content changes.
+build/requirements.txt: pyproject.toml .ci/kernel_requirements.py | .venv/tools
+	mkdir -p build
+	$(BIN)/python .ci/kernel_requirements.py > $@.new
+	cmp -s $@.new $@ || cp $@.new $@
+
+.venv/requirements: build/requirements.txt
+	$(BIN)/pip install --quiet --requirement $<
+	touch $@
+
+$(ARM)/python: .ci/aarch64/unpack_python | aarch64-tools
+	$< $(ARM)
+
+$(ARM)/requirements: build/requirements.txt $(ARM)/python
+	rm -rf $(ARM)/site
+	$(BIN)/pip install --quiet --requirement $< --target $(ARM)/site --only-binary :all: \
+		--platform manylinux_2_28_aarch64 --platform manylinux2014_aarch64 \
+		--python-version "$$($(ARM)/python -c 'import platform; print(platform.python_version())')"
 	touch $@
