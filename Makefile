@@ -24,14 +24,16 @@ test-lowest-quick: TESTS := tests/sampling/test_machines.py tests/results tests/
 test-lowest test-lowest-quick: $(LOWEST)/installed
 	PATH="$(CURDIR)/$(LOWEST)/bin:$$PATH" pytest --numprocesses 2 --dist loadfile $(TESTS)
 
-# For other compilers and processors: the kernels, and each kind of move against the reference.
+# For other compilers and processors: the kernels, and a voxel's moves against the reference.
 KERNEL_TESTS := tests/kernels \
 	"tests/sampling/test_against_reference.py::test_voxels[weak-marginal]" \
 	"tests/sampling/test_against_reference.py::test_voxels[weak-augmented]" \
 	tests/sampling/test_against_reference.py::test_fallback_moves \
-	"tests/sampling/test_against_reference.py::test_fields[edge-0-marginal]" \
 	"tests/sampling/test_mixture_against_reference.py::test_independent_proposals[plain]"
-test-clang test-aarch64 test-aarch64-clang: TESTS := $(KERNEL_TESTS)
+test-aarch64 test-aarch64-clang: TESTS := $(KERNEL_TESTS)
+# A field's comparison is too slow to emulate.
+test-clang: TESTS := $(KERNEL_TESTS) \
+	"tests/sampling/test_against_reference.py::test_fields[edge-0-marginal]"
 
 test-clang: clang-tools .venv/requirements
 	CC=clang $(call build_into,build/clang)
