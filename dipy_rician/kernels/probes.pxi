@@ -20,6 +20,8 @@ def probe_function(str name, const float[::1] x, noise=None):
     """"exp", "log", or "bessel": G of rice.pxd."""
     cdef float[::1] out = np.zeros(x.shape[0], np.float32)
     cdef vfloat four[4]
+    cdef vfloat ones[4]
+    cdef vfloat unused[5]
     cdef Noise tables
     cdef int i
     if name == "bessel":
@@ -31,7 +33,9 @@ def probe_function(str name, const float[::1] x, noise=None):
         elif name == "log":
             out[i] = lane(logarithm(four[0]), i % LANES)
         else:
-            out[i] = lane(sum_log_bessel(&tables, four, 4), i % LANES) / 4
+            ones[0] = ones[1] = ones[2] = ones[3] = splat(1)
+            four[0] = sum_log_bessel(&tables, four, ones, splat(1), 4, unused, unused + 4)
+            out[i] = lane(four[0], i % LANES) / 4
     return np.asarray(out)
 
 

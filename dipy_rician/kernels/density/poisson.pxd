@@ -20,7 +20,7 @@ cdef inline void poisson_posterior(
 
     The sums are written in terms of N − μ, so that float32 is enough at any SNR.
 
-    Reads: t.signal, t.expected. Clobbers: t.slopes, t.work, t.column, t.volume_factor.
+    Reads: t.signal, t.expected. Clobbers: t.slopes, t.work, t.column, t.volume_matrix.
     """
     cdef vfloat inverse = inverse_sigma(t, point), total = splat(0), mean
     cdef int i

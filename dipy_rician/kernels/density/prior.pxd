@@ -1,10 +1,14 @@
 """The prior of one voxel: a Gaussian, a volume term, a law for σ and a soft floor under it."""
 
 from dipy_rician.kernels.density.design cimport sum_rows
-from dipy_rician.kernels.density.target cimport Point, Target, inverse_sigma
-from dipy_rician.kernels.numerics.lanes cimport logarithm, reciprocal, splat, vfloat
+from dipy_rician.kernels.density.target cimport (
+    VOLUME_ENTRIES, VOLUME_SIZE, Point, Target, inverse_sigma,
+)
+from dipy_rician.kernels.numerics.lanes cimport (
+    LogSum, add_log, copy, empty_log_sum, log_sum, logarithm, reciprocal, splat, vfloat,
+)
 from dipy_rician.kernels.numerics.linalg cimport (
-    cholesky, diagonal, invert, log_determinant, multiply, triangle,
+    cholesky, diagonal, eliminate, invert, least_pivot, multiply, triangle,
 )
 
 
@@ -30,6 +34,21 @@ cdef inline vfloat squared_snr(vfloat signal, vfloat inverse) noexcept nogil:
     return (signal * inverse) * (signal * inverse) + <float>1e-12
 
 
+cdef inline vfloat log_volume_determinant(const vfloat* matrix) noexcept nogil:
+    """Without square roots, and spelled out so that the compiler leaves no loop."""
+    cdef vfloat rest[VOLUME_ENTRIES]
+    cdef LogSum total = empty_log_sum()
+    copy(matrix, rest, VOLUME_ENTRIES)
+    add_log(&total, eliminate(rest, 0, VOLUME_SIZE, least_pivot(matrix[diagonal(0)])))
+    add_log(&total, eliminate(rest, 1, VOLUME_SIZE, least_pivot(matrix[diagonal(1)])))
+    add_log(&total, eliminate(rest, 2, VOLUME_SIZE, least_pivot(matrix[diagonal(2)])))
+    add_log(&total, eliminate(rest, 3, VOLUME_SIZE, least_pivot(matrix[diagonal(3)])))
+    add_log(&total, eliminate(rest, 4, VOLUME_SIZE, least_pivot(matrix[diagonal(4)])))
+    add_log(&total, eliminate(rest, 5, VOLUME_SIZE, least_pivot(matrix[diagonal(5)])))
+    add_log(&total, eliminate(rest, 6, VOLUME_SIZE, least_pivot(matrix[diagonal(6)])))
+    return log_sum(&total)
+
+
 cdef inline vfloat log_volume(Target* t, const Point* point) noexcept nogil:
     """The weak prior's volume term, in the manner of Jeffreys (1946):
 
@@ -37,21 +56,20 @@ cdef inline vfloat log_volume(Target* t, const Point* point) noexcept nogil:
 
     on the first k columns of Z. It falls where the signal is lost in the noise.
 
-    Reads: t.expected. Writes: t.volume_factor. Clobbers: t.work.
+    Reads: t.expected. Writes: t.volume_matrix. Clobbers: t.work.
     """
     cdef vfloat inverse = inverse_sigma(t, point), square
     cdef const vfloat* signal = t.expected
     cdef vfloat* work = t.work
     cdef float floor_power = t.volume_floor_power
-    cdef int i, k = t.volume_size
+    cdef int i
     for i in range(t.volume_products.columns):
         square = squared_snr(signal[t.volume_rows[i]], inverse)
         work[i] = t.volume_counts[i] * square * square / (square + floor_power)
-    multiply(&t.volume_products, work, t.volume_factor)
-    for i in range(k):
-        t.volume_factor[diagonal(i)] += t.volume_ridge[i]
-    cholesky(t.volume_factor, k)
-    return log_determinant(t.volume_factor, k) + <float>k * point.x[t.p]
+    multiply(&t.volume_products, work, t.volume_matrix)
+    for i in range(VOLUME_SIZE):
+        t.volume_matrix[diagonal(i)] += t.volume_ridge[i]
+    return 0.5 * log_volume_determinant(t.volume_matrix) + <float>VOLUME_SIZE * point.x[t.p]
 
 
 cdef inline void add_volume_score(Target* t, Point* point) noexcept nogil:
@@ -59,11 +77,13 @@ cdef inline void add_volume_score(Target* t, Point* point) noexcept nogil:
 
     With A its matrix, that by log Sᵢ is  ½ zᵢᵀA⁻¹zᵢ · dwᵢ / d log rᵢ.
 
-    Reads: t.expected, t.volume_factor, t.slopes. Writes: t.slopes. Clobbers: t.work, t.column.
+    Reads: t.expected, t.volume_matrix, t.slopes. Writes: t.slopes. Clobbers: t.work, t.column,
+    t.volume_matrix.
     """
     cdef vfloat inverse = inverse_sigma(t, point), total = splat(0), square, share, slope
     cdef int i, j, k = t.volume_size
-    invert(t.volume_factor, t.volume_inverse, t.column, k)
+    cholesky(t.volume_matrix, k)
+    invert(t.volume_matrix, t.volume_inverse, t.column, k)
     for i in range(k):
         for j in range(i):
             t.volume_inverse[triangle(i) + j] *= 2.0
@@ -82,7 +102,7 @@ cdef inline void local_prior(Target* t, Point* point, bint with_score) noexcept 
 
     `with_score` completes the score that a likelihood has begun: that of θ is Zᵀ slopes.
 
-    Reads: t.expected; t.slopes, if `with_score`. Clobbers: t.work, t.volume_factor; t.slopes and
+    Reads: t.expected; t.slopes, if `with_score`. Clobbers: t.work, t.volume_matrix; t.slopes and
     t.column, if `with_score`.
     """
     cdef vfloat inverse = inverse_sigma(t, point)

@@ -5,7 +5,7 @@ from dipy_rician.kernels.density.target cimport (
     BESSEL_TERMS, SLOPE_TERMS, Noise, Point, Target, inverse_sigma,
 )
 from dipy_rician.kernels.numerics.lanes cimport (
-    LogSum, add_log, empty_log_sum, exponential, log_sum, reciprocal, splat, vfloat,
+    LogSum, add_log, empty_log_sum, exponential, log_sum, splat, vfloat,
 )
 from dipy_rician.kernels.numerics.linalg cimport diagonal, triangle
 
@@ -30,31 +30,53 @@ cdef inline void predict(Target* t, const vfloat* theta) noexcept nogil:
 cdef inline void four_polynomials(
     const float* coefficients, int terms, const vfloat* w, vfloat* out
 ) noexcept nogil:
-    """Horner's rule at four arguments, so that no step waits for the one before."""
+    """Horner's rule at four arguments, for an odd number of terms.
+
+    Even and odd powers are summed apart, so that no step waits for the one before.
+    """
+    cdef vfloat square[4]
+    cdef vfloat even[4]
+    cdef vfloat odd[4]
     cdef int i, k
     for i in range(4):
-        out[i] = splat(coefficients[terms - 1])
-    for k in range(terms - 2, -1, -1):
+        square[i] = w[i] * w[i]
+        even[i] = square[i] * coefficients[terms - 1] + coefficients[terms - 3]
+        odd[i] = splat(coefficients[terms - 2])
+    for k in range(terms - 5, -1, -2):
         for i in range(4):
-            out[i] = out[i] * w[i] + coefficients[k]
+            odd[i] = odd[i] * square[i] + coefficients[k + 1]
+        for i in range(4):
+            even[i] = even[i] * square[i] + coefficients[k]
+    for i in range(4):
+        out[i] = even[i] + w[i] * odd[i]
 
 
-cdef inline vfloat sum_log_bessel(const Noise* noise, vfloat* x, int n) noexcept nogil:
-    """Σ G(xᵢ), for n a multiple of 4. Leaves in `x` the polynomials' arguments w.
+cdef inline vfloat sum_log_bessel(
+    const Noise* noise, const vfloat* y, const vfloat* signal, vfloat precision, int n,
+    vfloat* w, vfloat* squares,
+) noexcept nogil:
+    """Σ G(xᵢ) for xᵢ = precision yᵢ Sᵢ, and n a multiple of 4. Also sets `w`, and Σ (yᵢ − Sᵢ)².
 
-    With d = 1 + x/bessel_scale and w = 2/d − 1, G is a polynomial in w minus (L − ½) log d.
+    With d = 1 + x/bessel_scale and w = 2/d − 1, G is a polynomial in w minus (L − ½) log d. It is
+    all one loop, so that the rest runs while the multipliers are busy with the polynomials.
     """
     cdef LogSum logs = empty_log_sum()
-    cdef vfloat total = splat(0), d
+    cdef vfloat total = splat(0), scale = precision * noise.inverse_bessel_scale
+    cdef vfloat misfit = splat(0)
+    cdef vfloat d[4]
+    cdef vfloat arguments[4]
     cdef vfloat values[4]
-    cdef int i
-    for i in range(n):
-        d = 1.0 + x[i] * noise.inverse_bessel_scale
-        add_log(&logs, d)
-        x[i] = 2.0 * reciprocal(d) - 1.0
+    cdef int i, k
     for i in range(0, n, 4):
-        four_polynomials(noise.bessel, BESSEL_TERMS, x + i, values)
+        for k in range(4):
+            misfit += (y[i + k] - signal[i + k]) * (y[i + k] - signal[i + k])
+            d[k] = 1.0 + y[i + k] * scale * signal[i + k]
+            w[i + k] = arguments[k] = splat(2) / d[k] - 1.0
+        add_log(&logs, d[0] * d[1])
+        add_log(&logs, d[2] * d[3])
+        four_polynomials(noise.bessel, BESSEL_TERMS, arguments, values)
         total += (values[0] + values[1]) + (values[2] + values[3])
+    squares[0] = misfit
     return total - (noise.coils - <float>0.5) * log_sum(&logs)
 
 
@@ -70,21 +92,16 @@ cdef inline void rice_likelihood(Target* t, Point* point, bint with_score) noexc
     """
     cdef vfloat inverse = inverse_sigma(t, point)
     cdef vfloat precision = inverse * inverse
-    cdef vfloat squares = splat(0), slope_sum = splat(0), residual
+    cdef vfloat squares, slope_sum = splat(0)
     cdef vfloat slopes[4]
     cdef const vfloat* y = t.y
     cdef const vfloat* signal = t.signal
     cdef vfloat* work = t.work
     cdef int i, k
-    for i in range(t.padded):
-        residual = y[i] - signal[i]
-        squares += residual * residual
-        work[i] = y[i] * precision * signal[i]
+    cdef vfloat bessel = sum_log_bessel(&t.noise, y, signal, precision, t.padded, work, &squares)
     squares *= precision
     cdef vfloat degrees = 2.0 * t.count * t.noise.coils
-    point.log_likelihood = (
-        sum_log_bessel(&t.noise, work, t.padded) - 0.5 * squares - degrees * point.x[t.p]
-    )
+    point.log_likelihood = bessel - 0.5 * squares - degrees * point.x[t.p]
     t.passes += 1
     if not with_score:
         return

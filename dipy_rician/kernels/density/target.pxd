@@ -23,6 +23,9 @@ cdef enum:
     # Terms of the polynomials of signals/noise.py. `read_noise` fails on any other number.
     BESSEL_TERMS = 17
     SLOPE_TERMS = 11
+    # The columns of Z in the volume term: log S0, and the diffusivity up to degree 2.
+    VOLUME_SIZE = 7
+    VOLUME_ENTRIES = 28     # of its packed matrix
 
 
 cdef struct Noise:
@@ -54,7 +57,7 @@ cdef struct Target:
     # Student's t on log σ. It is absent if the inverse of its scale is 0.
     vfloat noise_centre
     float inverse_noise_scale
-    # The volume term of the prior, see prior.pxd. It is absent if `volume_size` is 0.
+    # The volume term of the prior, see prior.pxd. `volume_size` is VOLUME_SIZE, or 0 without it.
     int volume_size
     float volume_floor_power
     vfloat* volume_ridge
@@ -80,7 +83,7 @@ cdef struct Target:
     vfloat* slopes          # derivatives by log signal, one per measurement
     vfloat* work            # scratch, one per measurement
     vfloat* column          # scratch, p + 1
-    vfloat* volume_factor   # Cholesky factor of the volume term's matrix
+    vfloat* volume_matrix   # of the volume term, packed
 
 
 cdef struct Point:
@@ -151,7 +154,7 @@ cdef inline Target new_target(list owner, object problem):
     t.signal = new_lanes(owner, t.m)
     t.slopes = new_lanes(owner, t.m)
     t.work = new_lanes(owner, t.m)
-    t.volume_factor = new_factor(owner, t.volume_size)
+    t.volume_matrix = new_factor(owner, t.volume_size)
     t.volume_inverse = new_factor(owner, t.volume_size)
     t.column = new_lanes(owner, t.p + 1)
     t.passes = 0

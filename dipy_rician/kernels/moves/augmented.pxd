@@ -50,7 +50,7 @@ cdef inline vmask accept_by_prior(
 ) noexcept nogil:
     """Accept with probability prior(trial) / prior(point) a draw from the flat prior's law.
 
-    Reads: t.expected, the trial's. Clobbers: t.work, t.volume_factor.
+    Reads: t.expected, the trial's. Clobbers: t.work, t.volume_matrix.
     """
     local_prior(t, trial, False)
     cdef vfloat prior_ratio = (
@@ -66,7 +66,7 @@ cdef inline void gibbs_sigma_step(
 ) noexcept nogil:
     """σ² given N and θ is inverse Gamma, of shape Σᵢ (2Nᵢ + L) and rate ½ Σᵢ (yᵢ² + Sᵢ²).
 
-    Reads: t.signal, t.expected. Clobbers: t.work, t.volume_factor.
+    Reads: t.signal, t.expected. Clobbers: t.work, t.volume_matrix.
     """
     cdef vfloat rate = splat(0), shape = 2.0 * counts.total + t.noise.coils * t.count
     cdef int i

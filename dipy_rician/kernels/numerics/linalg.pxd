@@ -19,39 +19,60 @@ cdef struct Matrix:
     int columns
 
 
-cdef inline Matrix new_matrix(list owner, const double[:, :] values):
-    cdef Matrix matrix
-    cdef int i, j
-    matrix.rows = values.shape[0]
-    matrix.columns = values.shape[1]
-    cdef size_t size = (matrix.rows + 7) // 8 * 8 * matrix.columns * sizeof(float)
-    matrix.bands = <float*>memset(allocate(owner, size), 0, size)
-    for i in range(matrix.rows):
-        for j in range(matrix.columns):
-            matrix.bands[(i // 8 * matrix.columns + j) * 8 + i % 8] = values[i, j]
-    return matrix
+cdef inline Matrix zero_matrix(list owner, int rows, int columns):
+    cdef size_t size = (rows + 7) // 8 * 8 * columns * sizeof(float)
+    return Matrix(<float*>memset(allocate(owner, size), 0, size), rows, columns)
+
+
+cdef inline void set_entry(Matrix* matrix, int i, int j, float value) noexcept nogil:
+    matrix.bands[(i // 8 * matrix.columns + j) * 8 + i % 8] = value
 
 
 cdef inline float entry(const Matrix* matrix, int i, int j) noexcept nogil:
     return matrix.bands[(i // 8 * matrix.columns + j) * 8 + i % 8]
 
 
-cdef inline void multiply(const Matrix* matrix, const vfloat* x, vfloat* out) noexcept nogil:
-    """out = matrix · x. Eight independent sums keep the multipliers busy."""
-    cdef const float* value = matrix.bands
+cdef inline Matrix new_matrix(list owner, const double[:, :] values):
+    cdef Matrix matrix = zero_matrix(owner, values.shape[0], values.shape[1])
+    cdef int i, j
+    for i in range(matrix.rows):
+        for j in range(matrix.columns):
+            set_entry(&matrix, i, j, values[i, j])
+    return matrix
+
+
+cdef inline void multiply_band(
+    const float* value, int columns, const vfloat* x, vfloat* out
+) noexcept nogil:
+    """Eight independent sums keep the multipliers busy."""
     cdef vfloat sums[8]
     cdef vfloat factor
-    cdef int band, i, j
-    for band in range((matrix.rows + 7) // 8):
+    cdef int i, j
+    for i in range(8):
+        sums[i] = splat(0)
+    for j in range(columns):
+        factor = x[j]
         for i in range(8):
-            sums[i] = splat(0)
-        for j in range(matrix.columns):
-            factor = x[j]
-            for i in range(8):
-                sums[i] += value[i] * factor
-            value += 8
-        for i in range(8):
-            out[8 * band + i] = sums[i]
+            sums[i] += value[i] * factor
+        value += 8
+    for i in range(8):
+        out[i] = sums[i]
+
+
+cdef inline void multiply(const Matrix* matrix, const vfloat* x, vfloat* out) noexcept nogil:
+    """out = matrix · x"""
+    cdef const float* bands = matrix.bands
+    cdef int i, columns = matrix.columns
+    for i in range(0, matrix.rows, 8):
+        multiply_band(bands + i * columns, columns, x, out + i)
+
+
+cdef inline void multiply_lower(const Matrix* matrix, const vfloat* x, vfloat* out) noexcept nogil:
+    """As `multiply`, for a matrix that is 0 above its diagonal."""
+    cdef const float* bands = matrix.bands
+    cdef int i, columns = matrix.columns
+    for i in range(0, matrix.rows, 8):
+        multiply_band(bands + i * columns, min(i + 8, columns), x, out + i)
 
 
 cdef inline int triangle(int n) noexcept nogil:
@@ -79,6 +100,11 @@ cdef inline vfloat dot(const vfloat* a, const vfloat* b, int n) noexcept nogil:
     return total
 
 
+cdef inline vfloat least_pivot(vfloat diagonal_entry) noexcept nogil:
+    """What is left of a diagonal entry below this is rounding error."""
+    return maximum(diagonal_entry * <float>1e-6, splat(1e-30))
+
+
 cdef inline vmask cholesky(vfloat* matrix, int n) noexcept nogil:
     """Factor in place. Returns the lanes that are positive definite.
 
@@ -93,7 +119,7 @@ cdef inline vmask cholesky(vfloat* matrix, int n) noexcept nogil:
     for j in range(n):
         pivot_row = matrix + triangle(j)
         pivot = pivot_row[j] - dot(pivot_row, pivot_row, j)
-        least = maximum(pivot_row[j] * <float>1e-6, splat(1e-30))
+        least = least_pivot(pivot_row[j])
         definite &= less(least, pivot)
         pivot_row[j] = square_root(maximum(pivot, least))
         inverse[j] = reciprocal(pivot_row[j])
@@ -101,6 +127,17 @@ cdef inline vmask cholesky(vfloat* matrix, int n) noexcept nogil:
             row = matrix + triangle(i)
             row[j] = (row[j] - dot(row, pivot_row, j)) * inverse[j]
     return definite
+
+
+cdef inline vfloat eliminate(vfloat* matrix, int j, int n, vfloat least) noexcept nogil:
+    """A step of Gaussian elimination on a symmetric matrix. Returns pivot j, or else `least`."""
+    cdef vfloat pivot = maximum(matrix[diagonal(j)], least), inverse = reciprocal(pivot), ratio
+    cdef int i, k
+    for i in range(j + 1, n):
+        ratio = matrix[triangle(i) + j] * inverse
+        for k in range(j + 1, i + 1):
+            matrix[triangle(i) + k] -= ratio * matrix[triangle(k) + j]
+    return pivot
 
 
 cdef inline vfloat log_determinant(const vfloat* factor, int n) noexcept nogil:
