@@ -17,17 +17,24 @@ class KurtosisTables(NamedTuple):
     rule: np.ndarray
 
 
+class SphereTables(NamedTuple):
+    """As kernels/density/sphere_sign.pxd describes them."""
+
+    to_polynomial: np.ndarray
+    face_terms: np.ndarray
+
+
 class Constraint(NamedTuple):
     """Linear maps from the diffusivity's harmonics, with which the kernels test its sign.
 
-    `to_gram` gives the packed matrix form, and `to_faces` the polynomial on three faces of a cube.
+    `to_gram` gives the packed matrix form, and `sphere` the polynomial on three faces of a cube.
     With `kurtosis`, its mean must be above 0 too, and so must the entry `bounded` of θ.
     """
 
     order: int
     gram_size: int
     to_gram: np.ndarray
-    to_faces: np.ndarray
+    sphere: SphereTables
     bounded: int = 0
     kurtosis: KurtosisTables | None = None
 
@@ -40,11 +47,10 @@ def positive_diffusivity(order: int) -> Constraint:
     polynomial = entries * basis.multiplicities(order)
     powers = basis.exponents(order)
     faces = [
-        polynomial[:, np.lexsort((-powers[:, (axis + 2) % 3], -powers[:, (axis + 1) % 3]))]
-        for axis in range(3)
+        np.lexsort((-powers[:, (axis + 2) % 3], -powers[:, (axis + 1) % 3])) for axis in range(3)
     ]
-    size = gram.shape[-1]
-    return Constraint(order, size, gram[:, *np.tril_indices(size)].T, np.hstack(faces).T)
+    size, sphere = gram.shape[-1], SphereTables(polynomial.T, np.concatenate(faces))
+    return Constraint(order, size, gram[:, *np.tril_indices(size)].T, sphere)
 
 
 @functools.cache

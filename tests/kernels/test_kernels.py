@@ -5,7 +5,7 @@ import phantom
 import pytest
 import reference
 from dipy.core.sphere import fibonacci_sphere
-from fits import quiet_fit
+from fits import quiet_fit, random_axes
 from scipy import integrate, optimize, special, stats
 
 from dipy_rician import RicianBayesModel, kernels
@@ -207,6 +207,19 @@ def test_positivity_finds_the_minimum_over_the_sphere(samplers, order):
     for lift in (0.5, 0.9999, 1.0002, 2):
         points = np.c_[np.zeros(24), -lift * depths, shapes[:, 1:], np.zeros(24)].astype(np.float32)
         positive = samplers.assess(problem, np.ones((24, 64), np.float32), points).positive
+        assert (positive == (lift > 1)).all()
+
+
+@pytest.mark.parametrize("order", [4, 6, 8])
+def test_positivity_finds_the_narrowest_dip_wherever_it_lies(samplers, order):
+    """c − P(u · axis), for Legendre's polynomial P, comes near the bound on the curvature."""
+    n = 2000
+    dips = basis.harmonics(order, random_axes((n,))) * (basis.degrees(order) == order)
+    dips *= -np.sqrt(4 * np.pi) / (2 * order + 1)
+    problem = problem_of(phantom.protocol("high_b"), order=order)
+    for lift in (0.8, 0.95, 0.99, 0.9999, 1.0002):
+        points = np.c_[np.zeros(n), np.full(n, lift), dips[:, 1:], np.zeros(n)].astype(np.float32)
+        positive = samplers.assess(problem, np.ones((n, 64), np.float32), points).positive
         assert (positive == (lift > 1)).all()
 
 

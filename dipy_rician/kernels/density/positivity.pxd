@@ -1,29 +1,29 @@
 """Is the diffusivity function positive on the whole sphere?
 
 It is if its Gram matrix (3×3 at order 2, the paper's 6×6 at order 4) is positive definite. That
-is cheap to test, and at order 2 also necessary. Otherwise the sign of the smallest Z-eigenvalue
-decides (Gasbarra, Liu and Railavo, section 3.2). It is found by branch and bound on three faces
-of a cube, which bounds the function between the points at which it is evaluated.
+is cheap to test, and at order 2 also necessary. Otherwise, and at higher orders, the sign of the
+smallest Z-eigenvalue decides (Gasbarra, Liu and Railavo, section 3.2): see sphere_sign.pxd.
 
 For kurtosis, the means of V and of the kurtosis must be above 0 as well.
 """
 
-from libc.math cimport sqrt
-
 from dipy_rician.kernels.density.kurtosis_sign cimport (
     KurtosisSign, has_positive_kurtosis, new_kurtosis_sign,
 )
+from dipy_rician.kernels.density.sphere_sign cimport (
+    SphereSign, has_positive_minimum, new_sphere_sign,
+)
 from dipy_rician.kernels.numerics.lanes cimport (
-    LANES, allocate, any_lane, choose, copy, every_lane, lane, lane_holds, less, maximum, new_lanes,
-    reciprocal, set_lane, splat, square_root, vfloat, vmask,
+    any_lane, choose, copy, every_lane, less, maximum, new_lanes, splat, vfloat, vmask,
 )
 from dipy_rician.kernels.numerics.linalg cimport (
-    Matrix, cholesky, dot, multiply, new_factor, new_matrix,
+    Matrix, cholesky, diagonal, eliminate, least_pivot, multiply, new_factor, new_matrix,
 )
 
 
 cdef enum:
-    MAX_DEPTH = 6  # a cell is then 0.03° wide
+    # Above this order the Gram matrix is seldom definite, and costs as much as the search.
+    HIGHEST_GRAM_ORDER = 4
 
 cdef enum Positivity:
     UNCONSTRAINED
@@ -38,13 +38,9 @@ cdef struct Constraint:
     KurtosisSign kurtosis
     int gram_size
     Matrix to_gram
-    Matrix to_faces         # the polynomial in (s, t) on each face, highest powers first
+    SphereSign sphere
     vfloat* coefficients
     vfloat* gram
-    vfloat* faces
-    float* face
-    vfloat* across          # centres of the 4×4 children of the cell [−1, 1]²
-    vfloat* down
 
 
 cdef inline Positivity read_positivity(object problem):
@@ -55,7 +51,6 @@ cdef inline Positivity read_positivity(object problem):
 
 cdef inline Constraint new_constraint(list owner, object tables):
     cdef Constraint constraint
-    cdef int i
     constraint.order = tables.order
     constraint.n = tables.to_gram.shape[1]
     constraint.bounded = tables.bounded
@@ -63,103 +58,40 @@ cdef inline Constraint new_constraint(list owner, object tables):
         constraint.kurtosis = new_kurtosis_sign(owner, tables.kurtosis)
     constraint.gram_size = tables.gram_size
     constraint.to_gram = new_matrix(owner, tables.to_gram)
-    constraint.to_faces = new_matrix(owner, tables.to_faces)
+    if tables.order > 2:
+        constraint.sphere = new_sphere_sign(owner, tables.order, tables.sphere)
     constraint.coefficients = new_lanes(owner, constraint.n)
     constraint.gram = new_factor(owner, constraint.gram_size)
-    constraint.faces = new_lanes(owner, 3 * constraint.n)
-    constraint.face = <float*>allocate(owner, constraint.n * sizeof(float))
-    constraint.across = new_lanes(owner, 16 // LANES)
-    constraint.down = new_lanes(owner, 16 // LANES)
-    for i in range(16):
-        set_lane(&constraint.across[i // LANES], i % LANES, 0.5 * (i % 4) - 0.75)
-        set_lane(&constraint.down[i // LANES], i % LANES, 0.5 * (i // 4) - 0.75)
     return constraint
 
 
-cdef inline vfloat on_face(const Constraint* constraint, vfloat s, vfloat t) noexcept nogil:
-    """The function in the direction (1, s, t)."""
-    cdef const float* coefficient = constraint.face
-    cdef vfloat total = splat(0), inner, shrink = reciprocal(1.0 + s * s + t * t)
-    cdef int i, _j
-    for i in range(constraint.order + 1):
-        inner = splat(0)
-        for _j in range(i + 1):
-            inner = inner * t + coefficient[0]
-            coefficient += 1
-        total = total * s + inner
-    for _j in range(constraint.order // 2):
-        total *= shrink
-    return total
-
-
-cdef inline bint cell_is_clear(
-    const Constraint* constraint, float s, float t, float half_width, float curvature, int depth
-) noexcept nogil:
-    """False if the function's minimum over the sphere may be in this cell and negative.
-
-    The slope is zero at the minimum, so a point at an angle δ from it is higher by at most
-    curvature · δ²/2. A child whose centre is higher than that cannot hold it.
-    """
-    cdef float child = half_width / 4
-    cdef vfloat across, down, values
-    cdef vmask undecided
-    cdef int part, i
-    for part in range(16 // LANES):
-        across = s + half_width * constraint.across[part]
-        down = t + half_width * constraint.down[part]
-        values = on_face(constraint, across, down)
-        undecided = ~less(splat(curvature * child * child), values)
-        if not any_lane(undecided):
-            continue
-        if depth == MAX_DEPTH or any_lane(~less(splat(0), values)):
-            return False
-        for i in range(LANES):
-            if lane_holds(undecided, i) and not cell_is_clear(
-                constraint, lane(across, i), lane(down, i), child, curvature, depth + 1
-            ):
-                return False
-    return True
-
-
-cdef inline vfloat curvature_bound(const Constraint* constraint) noexcept nogil:
-    """Bernstein's inequality: degree l bends by at most l² times its largest value."""
-    cdef const vfloat* part = constraint.coefficients + 1
-    cdef vfloat total = splat(0)
-    cdef int degree, width
-    for degree in range(2, constraint.order + 1, 2):
-        width = 2 * degree + 1
-        total += <float>(degree * degree * sqrt(width)) * square_root(dot(part, part, width))
-        part += width
-    return total
+cdef inline vmask has_definite_gram(Constraint* constraint) noexcept nogil:
+    cdef vfloat* gram = constraint.gram
+    multiply(&constraint.to_gram, constraint.coefficients, gram)
+    if constraint.order > 2:
+        return cholesky(gram, constraint.gram_size)
+    # The same test without square roots or loops, because every proposal takes it.
+    cdef vfloat first = least_pivot(gram[diagonal(0)]), second = least_pivot(gram[diagonal(1)])
+    cdef vfloat third = least_pivot(gram[diagonal(2)])
+    cdef vmask definite = less(first, eliminate(gram, 0, 3, first))
+    definite &= less(second, eliminate(gram, 1, 3, second))
+    return definite & less(third, gram[diagonal(2)])
 
 
 cdef inline vmask positive(Constraint* constraint, const vfloat* theta, vmask asked) noexcept nogil:
     """Those of the `asked` lanes that meet the constraint."""
-    cdef int which, face, j
+    cdef vmask sure = every_lane(False)
     copy(theta + 1, constraint.coefficients, constraint.n)
     constraint.coefficients[0] *= <float>(1 - 1e-5)  # a margin for float32 rounding
-    multiply(&constraint.to_gram, constraint.coefficients, constraint.gram)
-    cdef vmask sure = cholesky(constraint.gram, constraint.gram_size)
+    if constraint.order <= HIGHEST_GRAM_ORDER:
+        sure = has_definite_gram(constraint)
     cdef vmask undecided = asked & ~sure & less(splat(0), constraint.coefficients[0])
     if constraint.bounded:
         asked &= sure & less(splat(0), theta[constraint.bounded])
         return has_positive_kurtosis(&constraint.kurtosis, theta + 1, asked)
-    if constraint.order == 2 or not any_lane(undecided):
-        return asked & sure
-
-    multiply(&constraint.to_faces, constraint.coefficients, constraint.faces)
-    cdef vfloat curvature = curvature_bound(constraint), verdict = splat(0)
-    for which in range(LANES):
-        if not lane_holds(undecided, which):
-            continue
-        for face in range(3):
-            for j in range(constraint.n):
-                constraint.face[j] = lane(constraint.faces[face * constraint.n + j], which)
-            if not cell_is_clear(constraint, 0, 0, 1, lane(curvature, which), 1):
-                break
-        else:
-            set_lane(&verdict, which, 1)
-    return asked & (sure | less(splat(0), verdict))
+    if constraint.order > 2 and any_lane(undecided):
+        sure |= has_positive_minimum(&constraint.sphere, constraint.coefficients, undecided)
+    return asked & sure
 
 
 cdef inline void make_positive(Constraint* constraint, vfloat* theta, vmask asked) noexcept nogil:
