@@ -11,10 +11,10 @@ from dipy_rician.kernels.density.posterior cimport (
     evaluate, full_score, log_posterior, log_posterior_ratio,
 )
 from dipy_rician.kernels.density.target cimport Point, Target, copy_point, move_where, new_point
-from dipy_rician.kernels.numerics.gaussian cimport Gaussian, observe, refit
+from dipy_rician.kernels.numerics.gaussian cimport BATCH, Gaussian, observe, refit
 from dipy_rician.kernels.numerics.lanes cimport (
-    LANES, best_lane, broadcast, choose, copy, copy_where, exponential, indicator, lane, lane_sum,
-    less, minimum, new_lanes, splat, vfloat, vmask,
+    LANES, best_lane, broadcast, choose, clear, copy, copy_where, exponential, indicator, lane,
+    lane_sum, less, minimum, new_lanes, splat, vfloat, vmask,
 )
 from dipy_rician.kernels.numerics.linalg cimport dot, times_lower, times_upper
 from dipy_rician.kernels.numerics.rng cimport Generator, accepts, normals, uniform
@@ -54,6 +54,7 @@ cdef struct Hamiltonian:
     Point trial
     vfloat* momentum
     vfloat* work
+    vfloat* recent          # the points of warm-up that the metric has yet to observe
 
 
 cdef struct Transition:
@@ -69,6 +70,7 @@ cdef inline Hamiltonian new_hamiltonian(list owner, const Target* t):
     h.trial = new_point(owner, t.p)
     h.momentum = new_lanes(owner, t.size)
     h.work = new_lanes(owner, t.size)
+    h.recent = new_lanes(owner, BATCH * t.size)
     return h
 
 
@@ -176,14 +178,19 @@ cdef inline void warm_up_hamiltonian(
     cdef int old_fit_draws = 8 + t.size * t.size / 3
     cdef float draws
     cdef int _window, move
+    cdef vfloat weights[BATCH]
+    clear(weights, BATCH)
     for _window in range(WINDOWS):
         recall_stragglers(t, point, h.work)
         for move in range(window):
             if stop[0]:
                 return
             tune_hamiltonian(h, hamiltonian_step(t, h, constraint, constrained, rng, point))
-            if 4 * move >= window:  # the first quarter lets the chains settle
-                observe(h.metric, point.x, splat(1))
+            copy(point.x, h.recent + move % BATCH * t.size, t.size)
+            weights[move % BATCH] = splat(4 * move >= window)  # the first quarter is for settling
+            if move % BATCH == BATCH - 1 or move == window - 1:
+                observe(h.metric, h.recent, weights)
+                clear(weights, BATCH)
         draws = lane_sum(h.metric.weight)
         refit(h.metric, 1, draws / (draws + old_fit_draws))
         window += window // 2

@@ -9,13 +9,15 @@ the mode; bend.pxd turns those into points.
 from libc.math cimport log, sqrt
 
 from dipy_rician.kernels.numerics.gaussian cimport (
-    Gaussian, forget_draws, new_gaussian, observe, refit, set_gaussian, squared_distance,
+    BATCH, Gaussian, forget_draws, new_gaussian, observe, refit, set_gaussian,
 )
 from dipy_rician.kernels.numerics.lanes cimport (
-    choose, clear, copy, every_lane, exponential, lane, lane_sum, less, logarithm, maximum,
-    new_lanes, splat, square_root, vfloat, vmask,
+    LANES, choose, clear, copy, every_lane, exponential, lane, lane_sum, less, logarithm, maximum,
+    new_lanes, reciprocal, set_lane, splat, square_root, vfloat, vmask,
 )
-from dipy_rician.kernels.numerics.linalg cimport dot, log_determinant, triangle
+from dipy_rician.kernels.numerics.linalg cimport (
+    Matrix, dot, log_determinant, multiply_lower, set_entry, solve_lower, triangle, zero_matrix,
+)
 from dipy_rician.kernels.numerics.rng cimport Generator, normals, uniform
 
 
@@ -47,14 +49,18 @@ cdef struct Proposal:
     int used                # 1, SPLIT_INTO or COMPONENTS
     bint standard           # still one Gaussian of mean 0 and unit covariance
     Gaussian parts[COMPONENTS]
+    Matrix factors[COMPONENTS]  # of the parts, and their inverses, in the form that is quickest
+    Matrix inverses[COMPONENTS]
     float shares[COMPONENTS]
     float wide_share
     float widening
     # Logs of each twin's share and normalising constant, and of the odds against it.
     float log_heights[COMPONENTS]
     float log_odds
-    vfloat responsibilities[COMPONENTS]
+    vfloat densities[COMPONENTS]  # each component's in the last `log_mixture`, over a common scale
+    vfloat all_densities
     vfloat* noise
+    vfloat* product
 
 
 cdef inline Proposal new_proposal(list owner, int size):
@@ -64,16 +70,37 @@ cdef inline Proposal new_proposal(list owner, int size):
     q.used, q.standard = 1, False
     for k in range(COMPONENTS):
         q.parts[k] = new_gaussian(owner, size)
+        q.factors[k] = zero_matrix(owner, size, size)
+        q.inverses[k] = zero_matrix(owner, size, size)
     q.widening = 1 + WIDENING / sqrt(size)
     q.noise = new_lanes(owner, size)
+    q.product = new_lanes(owner, size)
     return q
 
 
+cdef inline void tabulate(Proposal* q, int k) noexcept nogil:
+    """Copy and invert the factor of part k. A lane solves for a column of the inverse."""
+    cdef const vfloat* factor = q.parts[k].factor
+    cdef int block, first, i, j
+    for block in range((q.size + LANES - 1) // LANES):
+        first = block * LANES
+        clear(q.noise, q.size)
+        for j in range(first, min(first + LANES, q.size)):
+            set_lane(&q.noise[j], j - first, 1)
+        solve_lower(factor, q.noise, q.size)
+        for j in range(first, min(first + LANES, q.size)):
+            for i in range(j, q.size):
+                set_entry(&q.factors[k], i, j, lane(factor[triangle(i) + j], 0))
+                set_entry(&q.inverses[k], i, j, lane(q.noise[i], j - first))
+
+
 cdef inline void set_tails(Proposal* q, float wide_share) noexcept nogil:
+    """Give the twins this share. Every change of the parts or their shares ends with this."""
     cdef int k
     q.wide_share = wide_share
     q.log_odds = log((1 - wide_share) / wide_share) + q.size * log(q.widening)
     for k in range(q.used):
+        tabulate(q, k)
         q.log_heights[k] = log(q.shares[k] * wide_share) - q.size * log(q.widening)
         q.log_heights[k] -= lane(log_determinant(q.parts[k].factor, q.size), 0)
 
@@ -104,49 +131,63 @@ cdef inline void split(Proposal* q) noexcept nogil:
     set_tails(q, q.wide_share)
 
 
-cdef inline vfloat log_component(const Proposal* q, int k, vfloat squares) noexcept nogil:
-    """Of component k with its twin, at this squared distance from its mean."""
-    cdef vfloat wide = <float>(-0.5 / (q.widening * q.widening)) * squares
-    return q.log_heights[k] + wide + logarithm(1.0 + exponential(q.log_odds - 0.5 * squares - wide))
+cdef inline vfloat log_density(Proposal* q, const vfloat* squares) noexcept nogil:
+    """At these squared distances from the components' means, but for the powers of 2π:
 
-
-cdef inline vfloat log_mixture(Proposal* q, const vfloat* offsets) noexcept nogil:
-    """The log density, but for the powers of 2π. Also sets each component's share of it.
-
-        q = Σₖ shareₖ ((1 − wide_share) N(mₖ, Cₖ) + wide_share N(mₖ, widening² Cₖ))
+        q = Σₖ shareₖ ((1 − wide_share) N(mₖ, Cₖ) + wide_share N(mₖ, widening² Cₖ)).
     """
-    cdef vfloat* parts = q.responsibilities
-    cdef vfloat top = splat(-1e30), total = splat(0)
+    cdef float wide = -0.5 / (q.widening * q.widening)
+    cdef vfloat top = splat(-1e30), total = splat(0), height
     cdef int k
     for k in range(q.used):
-        parts[k] = log_component(q, k, squared_distance(&q.parts[k], offsets))
-        top = maximum(top, parts[k])
+        top = maximum(top, q.log_heights[k] + wide * squares[k])
     for k in range(q.used):
-        parts[k] = exponential(parts[k] - top)
-        total += parts[k]
-    for k in range(q.used):
-        parts[k] /= total
+        height = q.log_heights[k] - top
+        q.densities[k] = (
+            exponential(height + wide * squares[k])
+            + exponential(height + q.log_odds - 0.5 * squares[k])
+        )
+        total += q.densities[k]
+    q.all_densities = total
     return top + logarithm(total)
 
 
-cdef inline vfloat draw_offsets(Proposal* q, Generator* rng, vfloat* out) noexcept nogil:
-    """Returns the log density of the draw, as `log_mixture` does."""
-    cdef vfloat scale = choose(less(uniform(rng), splat(q.wide_share)), splat(q.widening), splat(1))
-    cdef vfloat pick = uniform(rng) if q.used > 1 else splat(0), value
-    cdef vmask chosen = every_lane(True)
-    cdef const vfloat* factor
-    cdef int j, k
-    normals(rng, q.noise, q.size)
+cdef inline vfloat log_mixture(Proposal* q, const vfloat* offsets) noexcept nogil:
+    """The `log_density` of any offsets."""
+    cdef vfloat squares[COMPONENTS]
+    cdef vfloat* centred = q.noise
+    cdef const vfloat* mean
+    cdef int j, k, size = q.size
     for k in range(q.used):
-        factor = q.parts[k].factor
-        for j in range(q.size):
-            value = q.noise[j] if q.standard else dot(factor + triangle(j), q.noise, j + 1)
-            out[j] = choose(chosen, q.parts[k].mean[j] + scale * value, out[j])
+        mean = q.parts[k].mean
+        for j in range(size):
+            centred[j] = offsets[j] - mean[j]
+        multiply_lower(&q.inverses[k], centred, q.product)
+        squares[k] = dot(q.product, q.product, size)
+    return log_density(q, squares)
+
+
+cdef inline vfloat draw_offsets(Proposal* q, Generator* rng, vfloat* out) noexcept nogil:
+    """Returns the `log_density` of the draw."""
+    cdef vfloat scale = choose(less(uniform(rng), splat(q.wide_share)), splat(q.widening), splat(1))
+    cdef vfloat pick = uniform(rng) if q.used > 1 else splat(0), squares
+    cdef vmask chosen = every_lane(True)
+    cdef vfloat* product = q.noise if q.standard else q.product
+    cdef const vfloat* mean
+    cdef int j, k, size = q.size
+    normals(rng, q.noise, size)
+    for k in range(q.used):
+        mean = q.parts[k].mean
+        if not q.standard:
+            multiply_lower(&q.factors[k], q.noise, product)
+        for j in range(size):
+            out[j] = choose(chosen, mean[j] + scale * product[j], out[j])
         pick -= q.shares[k]
         chosen = less(splat(0), pick)
     if q.used > 1:
         return log_mixture(q, out)
-    return log_component(q, 0, scale * scale * dot(q.noise, q.noise, q.size))
+    squares = scale * scale * dot(q.noise, q.noise, size)
+    return log_density(q, &squares)
 
 
 cdef inline void refit_proposal(
@@ -155,17 +196,25 @@ cdef inline void refit_proposal(
 ) noexcept nogil:
     """A step of EM on weighted draws, which are worth `effective` equal ones.
 
-    The present fit counts as `old_fit_draws` for a mean, and `size` times that for a covariance.
+    `rounds` is a multiple of BATCH. The present fit counts as `old_fit_draws` for a mean, and
+    `size` times that for a covariance.
     """
     cdef float total = 0, own
-    cdef int i, k
+    cdef vfloat parts[COMPONENTS][BATCH]
+    cdef vfloat scale
+    cdef int batch, i, b, k
     q.standard = False
-    q.responsibilities[0] = splat(1)
-    for i in range(rounds):
-        if q.used > 1:
-            log_mixture(q, offsets + i * q.size)
+    for batch in range(rounds // BATCH):
+        i = batch * BATCH
+        for b in range(BATCH):
+            parts[0][b] = weights[i + b]
+            if q.used > 1:
+                log_mixture(q, offsets + (i + b) * q.size)
+                scale = weights[i + b] * reciprocal(q.all_densities)
+                for k in range(q.used):
+                    parts[k][b] = scale * q.densities[k]
         for k in range(q.used):
-            observe(&q.parts[k], offsets + i * q.size, weights[i] * q.responsibilities[k])
+            observe(&q.parts[k], offsets + i * q.size, parts[k])
     for k in range(q.used):
         total += lane_sum(q.parts[k].weight)
     for k in range(q.used):

@@ -8,7 +8,7 @@ from dipy_rician.kernels.mixture.approximation cimport (
     Approximations, draw_labels, enter_components, gaussian_of_labels,
 )
 from dipy_rician.kernels.mixture.prior cimport select_components
-from dipy_rician.kernels.numerics.gaussian cimport Gaussian, squared_distance
+from dipy_rician.kernels.numerics.gaussian cimport Gaussian, standardise
 from dipy_rician.kernels.numerics.lanes cimport choose, copy, less, logarithm, splat, vfloat, vmask
 from dipy_rician.kernels.numerics.linalg cimport times_lower
 from dipy_rician.kernels.numerics.rng cimport Generator, accepts, uniform
@@ -50,12 +50,12 @@ cdef inline void relabel(
     cdef vfloat before = log_posterior(t, point)
     cdef int j
     gaussian_of_labels(a, labels, own)
-    squared_distance(own, point.x)  # leaves L⁻¹ (x − c) in own.offset
-    gaussian_of_labels(a, proposed, own)
-    times_lower(own.factor, own.offset, t.size)
     copy(point.x, trial.x, t.p + 1)
+    standardise(own, trial.x)
+    gaussian_of_labels(a, proposed, own)
+    times_lower(own.factor, trial.x, t.size)
     for j in range(t.size):
-        trial.x[j] = own.mean[j] + own.offset[j]
+        trial.x[j] += own.mean[j]
     label_hastings += enter_components(t, a, proposed)
     evaluate(t, trial, True)
     cdef vmask taken = accepts(rng, (log_posterior(t, trial) - before) + label_hastings)

@@ -10,6 +10,10 @@ from dipy_rician.kernels.numerics.linalg cimport (
 from dipy_rician.kernels.numerics.rng cimport Generator, normals
 
 
+cdef enum:
+    BATCH = 4
+
+
 cdef struct Gaussian:
     int n
     vfloat* mean
@@ -17,7 +21,7 @@ cdef struct Gaussian:
     vfloat weight           # the weighted moments of the draws seen, about `mean`
     vfloat* first
     vfloat* second
-    vfloat* offset
+    vfloat* offsets         # scratch
 
 
 cdef inline Gaussian new_gaussian(list owner, int n):
@@ -28,7 +32,7 @@ cdef inline Gaussian new_gaussian(list owner, int n):
     g.weight = splat(0)
     g.first = new_lanes(owner, n)
     g.second = new_factor(owner, n)
-    g.offset = new_lanes(owner, n)
+    g.offsets = new_lanes(owner, BATCH * n)
     return g
 
 
@@ -44,7 +48,7 @@ cdef inline void set_gaussian(
     copy(mean, g.mean, g.n)
     copy(precision, g.second, triangle(g.n))
     cholesky(g.second, g.n)
-    invert(g.second, g.factor, g.offset, g.n)
+    invert(g.second, g.factor, g.offsets, g.n)
     cholesky(g.factor, g.n)
     forget_draws(g)
 
@@ -57,24 +61,36 @@ cdef inline void draw_gaussian(const Gaussian* g, Generator* rng, vfloat* out) n
         out[j] += g.mean[j]
 
 
-cdef inline vfloat squared_distance(Gaussian* g, const vfloat* x) noexcept nogil:
+cdef inline void standardise(const Gaussian* g, vfloat* x) noexcept nogil:
+    """x ← L⁻¹ (x − mean)"""
     cdef int j
     for j in range(g.n):
-        g.offset[j] = x[j] - g.mean[j]
-    solve_lower(g.factor, g.offset, g.n)
-    return dot(g.offset, g.offset, g.n)
+        x[j] -= g.mean[j]
+    solve_lower(g.factor, x, g.n)
 
 
-cdef inline void observe(Gaussian* g, const vfloat* x, vfloat weight) noexcept nogil:
-    cdef vfloat weighted
-    cdef int i, j
-    g.weight += weight
-    for i in range(g.n):
-        g.offset[i] = x[i] - g.mean[i]
-        weighted = weight * g.offset[i]
-        g.first[i] += weighted
+cdef inline void observe(Gaussian* g, const vfloat* x, const vfloat* weights) noexcept nogil:
+    """Add BATCH points that lie one after another, so that each moment is stored only once."""
+    cdef vfloat weighted[BATCH]
+    cdef vfloat* offsets = g.offsets
+    cdef vfloat* second = g.second
+    cdef vfloat total
+    cdef int i, j, b, n = g.n
+    for b in range(BATCH):
+        g.weight += weights[b]
+    for i in range(n):
+        total = g.first[i]
+        for b in range(BATCH):
+            offsets[BATCH * i + b] = x[b * n + i] - g.mean[i]
+            weighted[b] = weights[b] * offsets[BATCH * i + b]
+            total += weighted[b]
+        g.first[i] = total
         for j in range(i + 1):
-            g.second[triangle(i) + j] += weighted * g.offset[j]
+            total = second[j]
+            for b in range(BATCH):
+                total += weighted[b] * offsets[BATCH * j + b]
+            second[j] = total
+        second += i + 1
 
 
 cdef inline void refit(Gaussian* g, float mean_share, float covariance_share) noexcept nogil:
