@@ -17,6 +17,18 @@ cdef struct Mixing:
     double rhat
 
 
+cdef struct Moments:
+    vfloat weight
+    vfloat first
+    vfloat second
+
+
+cdef struct Spread:
+    double weight
+    double mean
+    double variance
+
+
 cdef inline vfloat centre_half(
     const vfloat* draws, vfloat* out, int vectors, int chains, float origin
 ) noexcept nogil:
@@ -97,34 +109,50 @@ cdef inline Mixing mixing(
     return result
 
 
-cdef inline Mixing mixing_of_runs(
-    const float* draws, const float* run_lengths, int total
-) noexcept nogil:
-    """As `mixing`, for one chain that consists of independent runs of equal draws.
+cdef inline Moments no_moments() noexcept nogil:
+    return Moments(splat(0), splat(0), splat(0))
 
-    With dₜ a draw less the mean, and nₜ the length of its run, the sum of the draws has the
-    variance Σ nₜ dₜ², so  ESS = total Σ dₜ² / Σ nₜ dₜ².  A very long run pulls the mean to itself
-    and would hide, so the ESS is at most total² / Σ nₜ, which holds for an average function.
+
+cdef inline void add_moments(Moments* sums, vfloat value, vfloat weight) noexcept nogil:
+    sums.weight += weight
+    sums.first += weight * value
+    sums.second += weight * value * value
+
+
+cdef inline Spread spread_of(const Moments* sums) noexcept nogil:
+    cdef double weight = lane_sum(sums.weight), mean = lane_sum(sums.first) / weight
+    return Spread(weight, mean, lane_sum(sums.second) / weight - mean * mean)
+
+
+cdef inline double about(Spread spread, double centre) noexcept nogil:
+    """The mean squared distance from `centre`."""
+    return spread.variance + (spread.mean - centre) ** 2
+
+
+cdef inline Mixing mixing_of_runs(
+    const float* values, const float* lengths, int runs, float origin
+) noexcept nogil:
+    """As `mixing`, for one chain of independent runs of equal draws. `origin` is any draw.
+
+    With dᵢ a run's value less the mean, and nᵢ its length, the sum of the draws has the variance
+    Σ nᵢ² dᵢ², so  ESS = Σ nᵢ · Σ nᵢ dᵢ² / Σ nᵢ² dᵢ².  A very long run pulls the mean to itself and
+    would hide, so the ESS is at most (Σ nᵢ)² / Σ nᵢ², which holds for an average function.
     """
-    cdef int i, half, vectors = total // (2 * LANES), n = total // 2
-    cdef const vfloat* values = <const vfloat*>draws
-    cdef const vfloat* lengths = <const vfloat*>run_lengths
-    cdef vfloat squares = splat(0), weighted = splat(0), all_lengths = splat(0), offset
-    cdef double means[2]
-    for half in range(2):
-        offset = splat(0)
-        for i in range(half * vectors, (half + 1) * vectors):
-            offset += values[i] - draws[0]
-        means[half] = lane_sum(offset) / n
-    cdef float mean = (means[0] + means[1]) / 2
-    for i in range(2 * vectors):
-        offset = (values[i] - draws[0]) - mean
-        squares += offset * offset
-        weighted += lengths[i] * offset * offset
-        all_lengths += lengths[i]
-    cdef double overall = lane_sum(squares) / total, between = (means[0] - means[1]) ** 2 / 2
-    cdef double variance = overall - between / 2
-    if not (variance > 0 and n > 1):
+    cdef Moments first = no_moments(), second = no_moments(), squared = no_moments()
+    cdef const vfloat* x = <const vfloat*>values
+    cdef const vfloat* n = <const vfloat*>lengths
+    cdef int i, vectors = runs // LANES
+    for i in range(vectors // 2):
+        add_moments(&first, x[i] - origin, n[i])
+        add_moments(&squared, x[i] - origin, n[i] * n[i])
+    for i in range(vectors // 2, vectors):
+        add_moments(&second, x[i] - origin, n[i])
+        add_moments(&squared, x[i] - origin, n[i] * n[i])
+    cdef Spread a = spread_of(&first), b = spread_of(&second), c = spread_of(&squared)
+    cdef double within = (a.variance + b.variance) / 2, between = (a.mean - b.mean) ** 2 / 2
+    if not within > 0:
         return Mixing(NAN, NAN)
-    cdef double length = max(lane_sum(weighted) / overall, lane_sum(all_lengths)) / total
-    return Mixing(total / length, sqrt((variance + between) / (variance * n / (n - 1))))
+    cdef double draws = a.weight + b.weight, mean = (a.weight * a.mean + b.weight * b.mean) / draws
+    cdef double variance = (a.weight * about(a, mean) + b.weight * about(b, mean)) / draws
+    cdef double ess = draws * draws / c.weight / max(about(c, mean) / variance, 1.0)
+    return Mixing(ess, sqrt(1 + between / within))

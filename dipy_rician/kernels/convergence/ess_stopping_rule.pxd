@@ -7,7 +7,7 @@ predicts that the target is met. Fields have their own rule, in sampling/field/s
 from libc.math cimport NAN
 
 from dipy_rician.kernels.convergence.ess_and_rhat cimport Mixing
-from dipy_rician.kernels.convergence.trace cimport Trace, room, usable_draws, worst_mixing
+from dipy_rician.kernels.convergence.trace cimport Trace, usable_draws, worst_mixing
 from dipy_rician.kernels.numerics.lanes cimport LANES
 
 
@@ -20,11 +20,12 @@ cdef enum:
 
 cdef extern from *:
     # Margins on the sweeps that the target should take: too few cost another review, and too
-    # many are wasted. The first allows for rejections, and later ones for the error of the ESS.
-    const double FIRST_MARGIN "1.3"
+    # many are wasted. The first is what the best proposals need. Later ones allow for the error
+    # of the ESS.
+    const double FIRST_MARGIN "1.11"
     const double LATER_MARGIN "1.03"
     # Bounds on a run's growth between reviews, so that they are neither many nor misled far.
-    const double MIN_GROWTH "1.1"
+    const double MIN_GROWTH "1.05"
     const double MAX_GROWTH "3.0"
 
 cdef enum Outcome:
@@ -67,7 +68,7 @@ cdef inline Review review_draws(
     const StoppingRule* rule, Trace* trace, int parameters, int sweeps, double max_draws_per_ess
 ) noexcept nogil:
     """Decide on a run of `sweeps`. With `max_draws_per_ess` at 0, no run is too slow."""
-    cdef int draws = usable_draws(trace)
+    cdef double draws = usable_draws(trace)
     if draws < max(MIN_KEPT_ROUNDS * LANES, sweeps // MAX_SWEEPS_PER_KEPT):
         return Review(TOO_FEW_POSITIVE, NAN, NAN, 0)
     cdef Mixing worst = worst_mixing(trace, parameters)
@@ -76,8 +77,6 @@ cdef inline Review review_draws(
         return Review(FINISHED, worst.ess, worst.rhat, 0)
     if max_draws_per_ess and not worst.ess * max_draws_per_ess > draws:
         return Review(TOO_SLOW, worst.ess, worst.rhat, 0)
-    if trace.chains == 1 and not room(trace):
-        return Review(FINISHED, worst.ess, worst.rhat, 0)
     cdef double growth = LATER_MARGIN * rule.target_ess / worst.ess if worst.ess > 0 else MAX_GROWTH
     growth = min(max(growth, MIN_GROWTH), MAX_GROWTH)
     return Review(UNFINISHED, worst.ess, worst.rhat, sweeps * growth)

@@ -1,11 +1,14 @@
-"""The draws of one voxel, kept until it has converged, and their summaries."""
+"""The draws of one voxel, kept until it has converged, and their summaries.
+
+The independence sampler's draws are runs of equal values. Each is kept once, with its length.
+"""
 
 from libc.math cimport INFINITY, isnan, log1p
 
 from dipy_rician.kernels.convergence.ess_and_rhat cimport Mixing, mixing, mixing_of_runs
 from dipy_rician.kernels.density.target cimport Point
 from dipy_rician.kernels.numerics.lanes cimport (
-    LANES, allocate, exponential, lane, lane_holds, lane_sum, permute, splat, vfloat, vmask,
+    LANES, allocate, choose, exponential, lane, lane_holds, lane_sum, less, splat, vfloat, vmask,
 )
 
 
@@ -13,10 +16,10 @@ cdef struct Trace:
     int p
     size_t capacity         # of a row, in draws
     int chains              # 1 for independent proposals, or else one a lane
-    int filled[LANES]       # draws of each chain; they differ when draws are filtered
+    int filled[LANES]       # entries of each chain; they differ when draws are filtered
     float* x                # a row for each entry of θ, and one for log σ
     float* log_likelihood
-    float* run_lengths      # of a single chain: for each draw, how many copies of it there are
+    float* lengths          # how many draws each entry counts as: 1, but in a single chain
     vfloat* scratch
 
 
@@ -26,7 +29,7 @@ cdef inline Trace new_trace(list owner, int p, size_t draws):
     trace.capacity = (draws // LANES + 5) * LANES
     trace.x = <float*>allocate(owner, (p + 1) * trace.capacity * sizeof(float))
     trace.log_likelihood = <float*>allocate(owner, trace.capacity * sizeof(float))
-    trace.run_lengths = <float*>allocate(owner, trace.capacity * sizeof(float))
+    trace.lengths = <float*>allocate(owner, trace.capacity * sizeof(float))
     trace.scratch = <vfloat*>allocate(owner, (trace.capacity + 2 * LANES) * sizeof(float))
     restart_trace(&trace, 1)
     return trace
@@ -52,99 +55,100 @@ cdef inline void record_chains(Trace* trace, const Point* point, vmask keep) noe
             for j in range(trace.p + 1):
                 row(trace, j)[at] = lane(point.x[j], c)
             trace.log_likelihood[at] = lane(point.log_likelihood, c)
+            trace.lengths[at] = 1
             trace.filled[c] += 1
 
 
-cdef inline int room(const Trace* trace) noexcept nogil:
-    """How many more draws a single chain can record. Whole vectors are written."""
-    return trace.capacity - LANES - trace.filled[0]
-
-
-cdef inline void record_draws(
-    Trace* trace, const Point* point, vfloat copies, const int* lanes, int n
-) noexcept nogil:
-    """Add to a single chain the first `n` of the LANES `lanes`."""
+cdef inline void record_runs(Trace* trace, const Point* point, vfloat lengths) noexcept nogil:
+    """Add each lane to a single chain. One of length 0 may hold anything, and is kept as 0."""
+    cdef vmask counts = less(splat(0), lengths)
     cdef int j, at = trace.filled[0]
     for j in range(trace.p + 1):
-        (<vfloat*>(row(trace, j) + at))[0] = permute(point.x[j], lanes)
-    (<vfloat*>(trace.log_likelihood + at))[0] = permute(point.log_likelihood, lanes)
-    (<vfloat*>(trace.run_lengths + at))[0] = permute(copies, lanes)
-    trace.filled[0] += n
+        (<vfloat*>(row(trace, j) + at))[0] = choose(counts, point.x[j], splat(0))
+    (<vfloat*>(trace.log_likelihood + at))[0] = choose(counts, point.log_likelihood, splat(0))
+    (<vfloat*>(trace.lengths + at))[0] = lengths
+    trace.filled[0] += LANES
 
 
-cdef inline void record_copies(Trace* trace, const Point* point, vfloat copies) noexcept nogil:
-    """Add to a single chain so many copies of each lane, as far as there is room."""
-    cdef int lanes[2 * LANES]
-    cdef int c, i, left, taken, n = 0
-    for i in range(2 * LANES):
-        lanes[i] = 0
-    for c in range(LANES):
-        left = min(<int>lane(copies, c), room(trace) - n)
-        while True:
-            for i in range(LANES):  # more than are needed, which takes one instruction
-                lanes[n + i] = c
-            taken = min(left, LANES - n)
-            n, left = n + taken, left - taken
-            if n < LANES:
-                break
-            record_draws(trace, point, copies, lanes, n)
-            n = 0
-    record_draws(trace, point, copies, lanes, n)
-
-
-cdef inline int usable_draws(const Trace* trace) noexcept nogil:
-    """As many as give all chains one length, and both halves whole vectors."""
+cdef inline int usable_entries(const Trace* trace) noexcept nogil:
+    """All of a single chain's. Of several, as many as give all their halves one length."""
     cdef int c, shortest = trace.filled[0]
+    if trace.chains == 1:
+        return shortest
     for c in range(1, trace.chains):
         shortest = min(shortest, trace.filled[c])
-    return shortest * trace.chains // (2 * LANES) * (2 * LANES)
+    return shortest // 2 * 2 * LANES
+
+
+cdef inline double usable_draws(const Trace* trace) noexcept nogil:
+    cdef vfloat total = splat(0)
+    cdef int i
+    for i in range(usable_entries(trace) // LANES):
+        total += (<const vfloat*>trace.lengths)[i]
+    return lane_sum(total)
+
+
+cdef inline int first_draw(const Trace* trace) noexcept nogil:
+    """The entry that holds it. Sums are taken from there, so that float32 loses less."""
+    cdef int i = 0, last = usable_entries(trace) - 1
+    cdef float reach = 0.5
+    while i < last and trace.lengths[i] < reach:
+        reach -= trace.lengths[i]
+        i += 1
+    return i
 
 
 cdef inline Mixing worst_mixing(Trace* trace, int parameters) noexcept nogil:
     """The least ESS and the largest R-hat among the first `parameters` entries of x."""
     cdef Mixing worst = Mixing(INFINITY, 0), one
-    cdef int j
+    cdef int j, n = usable_entries(trace), first = first_draw(trace)
     for j in range(parameters):
         if trace.chains == 1:
-            one = mixing_of_runs(row(trace, j), trace.run_lengths, usable_draws(trace))
+            one = mixing_of_runs(row(trace, j), trace.lengths, n, row(trace, j)[first])
         else:
-            one = mixing(row(trace, j), usable_draws(trace), trace.chains, trace.scratch)
+            one = mixing(row(trace, j), n, trace.chains, trace.scratch)
         if isnan(one.rhat):
             return one
         worst = Mixing(min(worst.ess, one.ess), max(worst.rhat, one.rhat))
     return worst
 
 
-cdef inline double mean_of(const Trace* trace, const float* draws) noexcept nogil:
-    cdef vfloat total = splat(0)
-    cdef int i, n = usable_draws(trace)
-    for i in range(n // LANES):
-        total += (<const vfloat*>draws)[i] - draws[0]
-    return draws[0] + lane_sum(total) / n
-
-
-cdef inline double log_mean_exp(const Trace* trace, const float* draws) noexcept nogil:
-    cdef vfloat total = splat(0)
-    cdef int i, n = usable_draws(trace)
-    for i in range(n // LANES):
-        total += exponential((<const vfloat*>draws)[i] - draws[0]) - 1.0
-    return draws[0] + log1p(lane_sum(total) / n)
+cdef inline double mean_of(
+    const Trace* trace, const float* values, bint as_logarithms
+) noexcept nogil:
+    """`as_logarithms` gives the log of the mean of their exponentials."""
+    cdef float origin = values[first_draw(trace)]
+    cdef vfloat total = splat(0), draws = splat(0), offset, length
+    cdef int i
+    for i in range(usable_entries(trace) // LANES):
+        offset, length = (<const vfloat*>values)[i] - origin, (<const vfloat*>trace.lengths)[i]
+        total += length * (exponential(offset) - 1.0 if as_logarithms else offset)
+        draws += length
+    cdef double mean = lane_sum(total) / lane_sum(draws)
+    return origin + (log1p(mean) if as_logarithms else mean)
 
 
 cdef inline void posterior_means(const Trace* trace, double* out) noexcept nogil:
     """Of x, but with the logs of the means of S0 and σ."""
     cdef int j
-    for j in range(1, trace.p):
-        out[j] = mean_of(trace, row(trace, j))
-    out[0] = log_mean_exp(trace, row(trace, 0))
-    out[trace.p] = log_mean_exp(trace, row(trace, trace.p))
+    for j in range(trace.p + 1):
+        out[j] = mean_of(trace, row(trace, j), j == 0 or j == trace.p)
 
 
-cdef inline void thin(const Trace* trace, float[:, ::1] out) noexcept nogil:
-    """Evenly spaced draws, one chain after another."""
-    cdef long total = usable_draws(trace), length = total // trace.chains, i, place
-    cdef int j
+cdef inline void thin(const Trace* trace, float start, float[:, ::1] out) noexcept nogil:
+    """Evenly spaced draws, one chain after another. `start` is in spacings, from 0 to 1."""
+    cdef int entries = usable_entries(trace), length = entries // trace.chains, at = 0, place, i, j
+    cdef double total = 0, reached = trace.lengths[0], step
+    for i in range(entries):
+        total += trace.lengths[i]
     for i in range(out.shape[0]):
-        place = (2 * i + 1) * total // (2 * out.shape[0])
+        step = (i + <double>start) / out.shape[0] * total
+        if trace.chains > 1:
+            place = <int>step
+            at = place % length * trace.chains + place // length
+        else:
+            while reached <= step and at < entries - 1:
+                at += 1
+                reached += trace.lengths[at]
         for j in range(trace.p + 1):
-            out[i, j] = row(trace, j)[place % length * trace.chains + place // length]
+            out[i, j] = row(trace, j)[at]

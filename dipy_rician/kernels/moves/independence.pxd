@@ -5,11 +5,14 @@ line in equal strides. A point on such a line falls on a proposal in proportion 
 steps are a Markov chain whose stationary law is the posterior, whatever the stride (Sahu and
 Zhigljavsky, 2003). Metropolis-Hastings repeats a proposal as often on average, but by a random
 number of rejections, and so needs more proposals for the same precision.
+
+The trace keeps the line itself. Means and the ESS are those of ever shorter strides, which round
+no length, and the kept draws are steps of the stride that gives as many as are wanted.
 """
 
 from libc.math cimport INFINITY, cbrt, log
 
-from dipy_rician.kernels.convergence.trace cimport Trace, record_copies
+from dipy_rician.kernels.convergence.trace cimport Trace, record_runs
 from dipy_rician.kernels.density.positivity cimport FILTER, REJECT, Constraint, all_positive
 from dipy_rician.kernels.density.posterior cimport evaluate, log_posterior
 from dipy_rician.kernels.density.target cimport Point, Target, new_point
@@ -26,9 +29,9 @@ from dipy_rician.kernels.moves.proposal cimport (
 )
 from dipy_rician.kernels.numerics.lanes cimport (
     LANES, allocate, best_lane, choose, copy, exponential, indicator, lane, lane_sum, less,
-    maximum, minimum, new_lanes, set_lane, splat, vfloat, vmask,
+    maximum, minimum, new_lanes, splat, vfloat, vmask,
 )
-from dipy_rician.kernels.numerics.rng cimport Generator, uniform
+from dipy_rician.kernels.numerics.rng cimport Generator
 
 
 cdef enum:
@@ -37,23 +40,32 @@ cdef enum:
     LADDER_PILOT = 256
     SPLIT_AFTER = 256
     LONGEST_PILOT = 2048
+    # The first one ends after this many draws, without a refit, if they are nearly all effective.
+    GLANCE = 16
     # Of each refit of a split proposal. A single Gaussian needs one.
-    EM_STEPS = 3
+    EM_STEPS = 2
 
 cdef extern from *:
     # The share of effective draws that ends the pilot runs is this times ∛(FIRST_PILOT / the
     # next run's length): a longer run is worth its cost only for a poorer proposal.
     const double GOOD_SHARE "0.9"
+    const double SHARE_AT_A_GLANCE "0.8"
     # Under a mixture the first proposal is fitted already, and a short run's refit spoils it.
     const double GOOD_MIXTURE_SHARE "0.55"
     # A ladder is wide on purpose, and no refit gets much further.
     const double GOOD_LADDER_SHARE "0.3"
     # After the longest run, a proposal with less than this is given up for Hamiltonian moves.
     const double LEAST_SHARE "0.05"
+    # In a refit the present fit counts as this many draws, and this many more for each parameter
+    # at a share of about one half. With fewer, a refit of many parameters follows noise.
+    const double OLD_FIT_DRAWS "2.0"
+    const double OLD_FIT_DRAWS_EACH "2.5"
     # Above 1, so that a refit still counts for a little when the share is 1.
     const double SHARE_CEILING "1.05"
-    # More copies than any trace holds, and few enough for an int.
-    const float MOST_COPIES "1e9f"
+    # In strides. A longer run is beyond repair anyway, and a shorter one counts as 0: it would
+    # never give a draw, and its values may be wild.
+    const float LONGEST_RUN "1e9f"
+    const float LEAST_LOG_LENGTH "(-25.0f)"
 
 
 cdef struct Independence:
@@ -70,7 +82,6 @@ cdef struct Independence:
     Origin* origins
     vfloat* weights
     float log_stride        # the last pilot run's mean weight, so that a proposal gives one draw
-    double position         # how far the line reaches beyond the last step, in strides
 
 
 cdef inline Independence new_independence(list owner, const Target* t, object problem):
@@ -84,7 +95,7 @@ cdef inline Independence new_independence(list owner, const Target* t, object pr
     s.offsets = <vfloat*>allocate(owner, LONGEST_PILOT * t.size * sizeof(float))
     s.origins = <Origin*>allocate(owner, LONGEST_PILOT // LANES * sizeof(Origin))
     s.weights = new_lanes(owner, LONGEST_PILOT // LANES)
-    s.log_stride = s.position = 0
+    s.log_stride = 0
     return s
 
 
@@ -126,7 +137,7 @@ cdef inline vfloat weigh_proposals(
         log_proposal = draw_offsets(&s.proposal, rng, offsets)
         s.trial.x[t.p] = s.bend.mode[t.p]
         copy(offsets, s.trial.x, t.size)
-        shear(t, s.weighting, s.trial.x)
+        s.trial.x[1] += shear(t, s.weighting, s.trial.x)
     else:
         log_proposal = draw_offsets(&s.proposal, rng, offsets)
         log_proposal -= apply_bend(t, &s.bend, offsets, s.trial.x)
@@ -138,27 +149,20 @@ cdef inline vfloat weigh_proposals(
     return choose(possible, log_weight, splat(-INFINITY))
 
 
-cdef inline int independence_round(
+cdef inline double independence_round(
     Target* t, Independence* s, Constraint* constraint, int positivity, Generator* rng, Trace* trace
 ) noexcept nogil:
-    """Record the steps that fall on LANES more proposals. Returns how many of those were hit.
+    """Record LANES more proposals. Returns how many of them whole strides would hit, on average.
 
     Clobbers: all.
     """
-    cdef vfloat log_weight = weigh_proposals(t, s, constraint, positivity, rng, 0)
-    cdef vfloat lengths = minimum(exponential(log_weight - s.log_stride), splat(MOST_COPIES))
-    cdef vfloat copies = splat(0)
-    cdef int i, steps, hit = 0
-    lengths *= indicator(less(splat(-INFINITY), log_weight))
-    for i in range(LANES):
-        s.position += lane(lengths, i)
-        steps = <int>s.position
-        s.position -= steps
-        set_lane(&copies, i, steps)
-        hit += steps > 0
+    cdef vfloat log_length = weigh_proposals(t, s, constraint, positivity, rng, 0) - s.log_stride
+    cdef vfloat lengths = minimum(exponential(log_length), splat(LONGEST_RUN))
+    lengths *= indicator(less(splat(LEAST_LOG_LENGTH), log_length))
+    cdef double hit = lane_sum(minimum(lengths, splat(1)))
     if positivity == FILTER:
-        copies *= indicator(all_positive(constraint, s.trial.x))
-    record_copies(trace, &s.trial, copies)
+        lengths *= indicator(all_positive(constraint, s.trial.x))
+    record_runs(trace, &s.trial, lengths)
     return hit
 
 
@@ -173,36 +177,57 @@ cdef inline bint is_good(const Independence* s, float share) noexcept nogil:
     return share >= good * cbrt(<double>FIRST_PILOT / s.pilot)
 
 
-cdef inline float pilot_run(
-    Target* t, Independence* s, Constraint* constraint, int positivity, Generator* rng
-) noexcept nogil:
-    """Set the stride, and refit the proposal. Returns the share of effective draws.
+cdef inline float measure_pilot(Independence* s, int rounds) noexcept nogil:
+    """Set the stride from the log weights of so many rounds. Returns the share of effective draws.
 
     Of n draws with weights w, that share is (Σ w)² / (n Σ w²).
-
-    Clobbers: all.
     """
-    cdef vfloat highest = splat(-INFINITY), total = splat(0), squares = splat(0)
-    cdef int i, _step, rounds = s.pilot // LANES
+    cdef vfloat highest = splat(-INFINITY), total = splat(0), squares = splat(0), weight
+    cdef int i
     for i in range(rounds):
-        s.weights[i] = weigh_proposals(t, s, constraint, positivity, rng, i)
         highest = maximum(highest, s.weights[i])
     cdef float top = lane(highest, best_lane(highest))
     if top == -INFINITY:
         return 0
     for i in range(rounds):
-        s.weights[i] = exponential(s.weights[i] - top)
-        total += s.weights[i]
-        squares += s.weights[i] * s.weights[i]
-    cdef float effective = lane_sum(total) ** 2 / lane_sum(squares), share = effective / s.pilot
-    s.log_stride = top + log(lane_sum(total) / s.pilot)
+        weight = exponential(s.weights[i] - top)
+        total += weight
+        squares += weight * weight
+    cdef double mean = lane_sum(total) / (rounds * LANES)
+    s.log_stride = top + log(mean)
+    return mean * lane_sum(total) / lane_sum(squares)
+
+
+cdef inline float pilot_run(
+    Target* t, Independence* s, Constraint* constraint, int positivity, Generator* rng
+) noexcept nogil:
+    """Set the stride, and refit the proposal if that is worth it. Returns as `measure_pilot`.
+
+    Clobbers: all.
+    """
+    cdef int i, _step, rounds = s.pilot // LANES
+    cdef bint is_first = s.pilot == FIRST_PILOT
+    cdef float share
     s.pilot *= 2
+    for i in range(rounds):
+        s.weights[i] = weigh_proposals(t, s, constraint, positivity, rng, i)
+        if is_first and (i + 1) * LANES == GLANCE:
+            share = measure_pilot(s, i + 1)
+            if share > SHARE_AT_A_GLANCE:
+                return share
+    share = measure_pilot(s, rounds)
+    if share == 0:
+        return 0
+    for i in range(rounds):
+        s.weights[i] = exponential(s.weights[i] - s.log_stride)
+    cdef float effective = share * rounds * LANES
     if s.mixture.components:
         effective *= refit_shares(&s.mixture, s.origins, s.weights, rounds, effective)
         if is_good(s, share):
             return share
     # The better the proposal is, the more a refit's own noise would spoil it.
-    cdef float old_fit_draws = 1 + t.size * share / (SHARE_CEILING - share)
+    cdef float odds = share / (SHARE_CEILING - share)
+    cdef float old_fit_draws = OLD_FIT_DRAWS + OLD_FIT_DRAWS_EACH * t.size * odds
     for _step in range(1 if s.proposal.used == 1 else EM_STEPS):
         refit_proposal(&s.proposal, s.offsets, s.weights, rounds, effective, old_fit_draws)
     return share
@@ -211,7 +236,7 @@ cdef inline float pilot_run(
 cdef inline bint warm_up_independence(
     Target* t, Independence* s, Constraint* constraint, int positivity, Generator* rng
 ) noexcept nogil:
-    """Improve the proposal, and start the chain. False if no good proposal was found.
+    """Improve the proposal, and set the stride. False if no good proposal was found.
 
     Clobbers: all.
     """
@@ -228,5 +253,4 @@ cdef inline bint warm_up_independence(
             break
         if share == 0:
             return False
-    s.position = lane(uniform(rng), 0)
     return True

@@ -23,7 +23,7 @@ from dipy_rician.kernels.numerics.linalg cimport cholesky, diagonal, entry, tria
 
 
 cdef enum:
-    LADDER_STEPS = 6
+    LADDER_STEPS = 3
 
 cdef extern from *:
     # The mode's lead in log likelihood over a voxel with no weighted signal at all. Where it is
@@ -36,6 +36,9 @@ cdef extern from *:
     const float RUNG_FACTOR "1.38f"
     # Their standard deviation over that distance, so that they overlap.
     const float RUNG_WIDTH "0.4f"
+    # The measured power is uncertain too. This over the number of measurements is about twice the
+    # variance that it gives to b·MD.
+    const float POWER_VARIANCE "0.5f"
 
 
 cdef inline float mean_weighting(const Target* t) noexcept nogil:
@@ -63,8 +66,10 @@ cdef inline bint needs_ladder(Target* t, const vfloat* mode, Point* scratch) noe
     return lane(at_mode - scratch.log_likelihood, 0) < NEAR_FLOOR
 
 
-cdef inline void shear(Target* t, float weighting, vfloat* x) noexcept nogil:
-    """Raise the mean diffusivity so that the anisotropy adds no power. The Jacobian is 1.
+cdef inline vfloat shear(Target* t, float weighting, const vfloat* x) noexcept nogil:
+    """The rise in mean diffusivity with which the anisotropy adds no power.
+
+    It does not depend on the mean diffusivity, so adding it has the Jacobian 1.
 
     Clobbers: t.column, t.work.
     """
@@ -77,7 +82,7 @@ cdef inline void shear(Target* t, float weighting, vfloat* x) noexcept nogil:
         if t.weighted[i]:
             power += exponential(2.0 * t.work[i])
             count += 1
-    x[1] += logarithm(power / splat(count)) / splat(2 * weighting)
+    return logarithm(power / splat(count)) / splat(2 * weighting)
 
 
 cdef inline vfloat foot_of_ladder(const Target* t, const vfloat* mode) noexcept nogil:
@@ -105,11 +110,16 @@ cdef inline void fit_rungs(Target* t, Variational* q, const vfloat* mode, int fi
     distance /= splat(weighting)
     copy(mode, q.centre.x, t.p + 1)
     q.centre.x[1] = t.mean[1] = foot_of_ladder(t, mode) / splat(weighting) + distance
-    t.precision[1] = reciprocal(RUNG_WIDTH * RUNG_WIDTH * distance * distance)
+    # The foot is uncertain through the power, and through S0.
+    cdef vfloat of_foot = splat(POWER_VARIANCE) / t.count + exponential(2.0 * (mode[t.p] - mode[0]))
+    t.precision[1] = reciprocal(
+        RUNG_WIDTH * RUNG_WIDTH * distance * distance + of_foot / splat(weighting * weighting)
+    )
     clear(q.spreads, t.m)
     for _step in range(LADDER_STEPS):
         improve(t, q)
     t.mean[1], t.precision[1] = mean, precision
+    q.centre.x[1] -= shear(t, weighting, q.centre.x)
     # The fit finds one direction for the signal, and any other would do. Once sheared, the
     # anisotropy has little to do with the rest.
     for i in range(2, t.p):

@@ -14,7 +14,7 @@ from dipy_rician.kernels.numerics.lanes cimport (
     LANES, broadcast, indicator, lane, lane_holds, less, new_lanes, splat, vfloat, vmask,
 )
 from dipy_rician.kernels.numerics.linalg cimport triangle
-from dipy_rician.kernels.numerics.rng cimport seed_generator
+from dipy_rician.kernels.numerics.rng cimport seed_generator, uniform
 from dipy_rician.kernels.voxel.chain cimport (
     AUGMENTED, HAMILTONIAN, INDEPENDENCE, Chain, new_chain, sample_voxel,
 )
@@ -76,8 +76,8 @@ def sample_voxels(
             if chain.stop[0]:
                 break
             posterior_means(&chain.trace, &means[voxel, 0])
-            thin(&chain.trace, draws[voxel])
-            mean_log_likelihood[voxel] = mean_of(&chain.trace, chain.trace.log_likelihood)
+            thin(&chain.trace, lane(uniform(&chain.rng), 0), draws[voxel])
+            mean_log_likelihood[voxel] = mean_of(&chain.trace, chain.trace.log_likelihood, False)
             ess[voxel] = chain.review.ess
             rhat[voxel] = chain.review.rhat
             acceptance[voxel] = chain.accepted / chain.sweeps
