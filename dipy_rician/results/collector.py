@@ -73,11 +73,12 @@ class Collector:
                 values[failed] = 0
             batch = blanked
         parameters = batch.means * self._units
-        draws = batch.draws * self._units.astype(np.float32)
+        # Tiled, because NumPy is slow along a last axis as short as x.
+        draws = batch.draws * np.tile(self._units.astype(np.float32), (batch.draws.shape[1], 1))
         for end in (0, -1):
             mean = batch.means[:, end].clip(-LARGEST_LOG, LARGEST_LOG)
             parameters[:, end] = np.exp(mean) * units
-            relative = batch.draws[..., end] - mean[:, None]
+            relative = batch.draws[..., end] - mean[:, None].astype(np.float32)
             draws[..., end] = np.exp(relative.clip(-LARGEST_LOG, LARGEST_LOG))
         if self._problem.sigma_known:
             parameters[:, -1], draws[..., -1] = self._scan.known_sigma(rows), 1
