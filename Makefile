@@ -28,7 +28,7 @@ test-lowest test-lowest-quick: $(LOWEST)/installed
 KERNEL_TESTS := tests/kernels \
 	"tests/sampling/test_against_reference.py::test_voxels[weak-marginal]" \
 	"tests/sampling/test_against_reference.py::test_voxels[weak-augmented]" \
-	tests/sampling/test_against_reference.py::test_fallback_moves \
+	"tests/sampling/test_against_reference.py::test_fallback_moves[variant0]" \
 	"tests/sampling/test_mixture_against_reference.py::test_independent_proposals[plain]"
 test-aarch64 test-aarch64-clang: TESTS := $(KERNEL_TESTS)
 # A field's comparison is too slow to emulate.
