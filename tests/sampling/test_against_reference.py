@@ -11,6 +11,7 @@ from fits import quiet_fit
 
 from dipy_rician import RicianBayesModel, SpatialPrior, coefficient_names
 from dipy_rician.diagnostics import Move
+from dipy_rician.sampling.field import schedule
 from dipy_rician.sampling.field.chain import FieldChain
 
 LONG = {"target_ess": 4000, "n_samples": 6000}
@@ -151,6 +152,16 @@ def field_draws(gtab, data, sampler, radius, options):
 def test_fields(kind, radius, sampler):
     gtab, data, options, expected = field_case(kind)
     reference.assert_same_posterior(field_draws(gtab, data, sampler, radius, options), expected)
+
+
+@pytest.mark.parametrize("kind", ["edge", "pooled"])
+def test_fields_whose_voxels_are_updated_unequally(kind, monkeypatch):
+    gtab, data, options, expected = field_case(kind)
+    repeats = np.random.default_rng(0).choice([1, 1, 1, 2, 4], 6 * 32)
+    asked = []
+    monkeypatch.setattr(schedule, "choose_repeats", lambda *args: asked.append(args) or repeats)
+    reference.assert_same_posterior(field_draws(gtab, data, "marginal", 0, options), expected)
+    assert len(asked) == 1
 
 
 def fix_s0_of_some_voxels(change_settings, monkeypatch):

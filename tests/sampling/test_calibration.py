@@ -118,6 +118,9 @@ MUTATIONS = {
     "kinetic": ("moves/hamiltonian.pxd", "point) - ", "kinetic_change"),
     "laplace": ("moves/laplace_step.pxd", "point) + ", "hastings"),
     "sigma": ("moves/sigma_step.pxd", "point) + ", "sigma_hastings"),
+    "cube root": ("moves/sigma_step.pxd", "back) + ", "sigma_jacobian"),
+    "cone": ("field/cone_step.pxd", "point) + ", "cone_hastings"),
+    "cone's S0": ("field/cone_step.pxd", "cone_hastings += ", "propose_s0("),
     "block": ("field/laplace_block_update.pxd", "trials) + ", "block_hastings"),
     "joint": ("moves/laplace_step.pxd", "squares += ", "noise * noise"),
     "links of S0": ("moves/augmented.pxd", "point.log_prior) + ", "gaussian_log_ratio("),
@@ -205,7 +208,7 @@ def test_the_reference_needs_the_hastings_term_of_sigma(without):
 
 @pytest.mark.parametrize(
     ("term", "radius", "changes"),
-    [("laplace", 0, {}), ("block", 1, {}), ("joint", 0, {"joint_above": 0})],
+    [("laplace", 0, {}), ("cube root", 0, {}), ("block", 1, {}), ("joint", 0, {"joint_above": 0})],
 )
 def test_the_field_reference_needs_each_hastings_term(
     without, term, radius, changes, change_settings
@@ -215,6 +218,13 @@ def test_the_field_reference_needs_each_hastings_term(
     with without(term, "means differ"):
         draws = field_draws(gtab, data, "marginal", radius, options)
         reference.assert_same_posterior(draws, expected)
+
+
+@pytest.mark.parametrize("term", ["cone", "cone's S0"])
+def test_pooled_sigma_needs_the_hastings_terms_of_the_cone(without, term):
+    gtab, data, options, expected = field_case("pooled")
+    with without(term, "differ"):
+        reference.assert_same_posterior(field_draws(gtab, data, "marginal", 0, options), expected)
 
 
 def test_the_gamma_draw_of_s0_needs_the_ratio_of_its_prior(without, change_settings, monkeypatch):

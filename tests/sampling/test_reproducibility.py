@@ -33,6 +33,14 @@ FIELDS = [
 ]
 
 
+@pytest.fixture
+def short_pilot(monkeypatch):
+    """So that a short run too gives its slow voxels extra updates."""
+    monkeypatch.setattr(schedule, "PILOT_BATCHES", 8)
+    monkeypatch.setattr(schedule, "PILOTS_IN_A_RUN", 1)
+    monkeypatch.setattr(schedule, "is_settled", lambda trace, negligible: True)
+
+
 def assert_same_bits(a, b):
     a, b = a._estimates, b._estimates
     np.testing.assert_array_equal(a.parameters, b.parameters)
@@ -55,10 +63,11 @@ def test_threads_and_chunks(options, monkeypatch):
 
 
 @pytest.mark.parametrize("options", FIELDS, ids=str)
-def test_threads_in_a_field(options, monkeypatch):
+def test_threads_in_a_field(options, monkeypatch, short_pilot):
     expected = quiet_fit(GTAB, DATA, num_threads=1, **options, **SHORT)
-    monkeypatch.setattr(field_chain, "WORTH_A_THREAD", 0)
-    for n in (2, 5):
+    monkeypatch.setattr(field_chain, "WORTH_A_THREAD", 1)
+    for n, long_sweep in ((2, 0), (5, np.inf)):
+        monkeypatch.setattr(field_chain, "LONG_SWEEP", long_sweep)
         assert_same_bits(quiet_fit(GTAB, DATA, num_threads=n, **options, **SHORT), expected)
 
 
@@ -75,9 +84,10 @@ def test_a_torn_checkpoint_resumes(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("options", FIELDS, ids=str)
-def test_a_field_resumes_from_any_sweep(options, tmp_path, monkeypatch):
+def test_a_field_resumes_from_any_sweep(options, tmp_path, monkeypatch, short_pilot):
     model = RicianBayesModel(GTAB, **options, **SHORT)
     expected = model.fit(DATA)
+    assert (np.ptp(expected._estimates.maps["passes"]) > 0) == ("block_radius" not in options)
     advance, sweeps = schedule.FieldRun.advance, []
 
     def advance_or_die(run):

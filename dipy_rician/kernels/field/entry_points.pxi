@@ -1,4 +1,4 @@
-# The entry point for fields. Each method works on groups or blocks `first` to `end`.
+# The entry point for fields. Each method but `sweep` works on groups or blocks `first` to `end`.
 
 from libc.math cimport INFINITY
 
@@ -13,9 +13,10 @@ from dipy_rician.kernels.field.state cimport (
     Points, Table, as_points, as_table, generator_of, load_group, load_point, of_group, store_point,
 )
 from dipy_rician.kernels.field.sweep cimport (
-    Sweeper, begin, finish, information_at_sigma, new_sweeper, refresh, single_site_step, visit,
-    weigh_neighbours,
+    Sweeper, begin, finish, information_at_sigma, is_untied, new_sweeper, record, refresh,
+    single_site_step, visit, weigh_neighbours,
 )
+from dipy_rician.kernels.field.tasks cimport Progress, Task, claim_task, report_done
 from dipy_rician.kernels.moves.augmented cimport Counts, gamma_s0_step
 from dipy_rician.kernels.numerics.lanes cimport any_lane, choose, copy, every_lane, splat, vmask
 from dipy_rician.kernels.numerics.rng cimport Generator, seed_generator
@@ -51,7 +52,7 @@ cdef class FieldWorker:
         """How often a sweep evaluates each voxel's likelihood."""
         cdef Sweeper* s = &self.s
         sigma_step = s.target.size > s.target.p and not s.joint
-        return (3 if s.use_augmented else 1) + sigma_step + (not s.field.coupling[1])
+        return (3 if s.use_augmented else 1) + sigma_step + 2 * is_untied(s)
 
     def find_modes(self, int first, int end):
         """Put each voxel at its own mode. A known log σ must be in its point already."""
@@ -76,17 +77,24 @@ cdef class FieldWorker:
                     break
                 refresh(&self.s, group)
 
-    def sweep(self, int first, int end, int batch, bint tuning):
-        """Update single voxels of one colour."""
+    def sweep(self, const int[:, ::1] tasks, int[::1] counters, int batch, bint tuning):
+        """Update single voxels. Threads share the two `counters`, which start at 0."""
+        cdef Progress* progress = <Progress*>&counters[0]
+        cdef const Task* task
         cdef int group
         with nogil:
-            for group in range(first, end):
-                if self.stop[0]:
+            while True:
+                task = claim_task(progress, <const Task*>&tasks[0, 0], tasks.shape[0], self.stop)
+                if not task:
                     break
-                visit(&self.s, group)
-                begin(&self.s, group)
-                single_site_step(&self.s, group, tuning)
-                finish(&self.s, group, batch, tuning)
+                for group in range(task.first, task.end):
+                    visit(&self.s, group)
+                    begin(&self.s, group)
+                    single_site_step(&self.s, group, tuning)
+                    finish(&self.s, group, tuning)
+                    if task.recording:
+                        record(&self.s, group, batch)
+                report_done(progress)
 
     cdef void keep_information(self, Table table, int group) noexcept nogil:
         copy(self.s.laplace.information, of_group(table, group), table.rows)
@@ -188,4 +196,5 @@ cdef class FieldWorker:
                         &s.target, &s.counts, generator_of(&s.field, group), s.laplace.s0_fixed,
                         &s.point, &s.laplace.trial,
                     )
-                finish(s, group, batch, False)
+                finish(s, group, False)
+                record(s, group, batch)

@@ -7,9 +7,9 @@ Gaussian prior, and (1 + c ΔᵀΩΔ)⁻ᵃ in the edge prior. Ω is the diagona
 from dipy_rician.kernels.density.target cimport Point, Target
 from dipy_rician.kernels.field.state cimport LINKS, Field, generator_of, of_group, of_slot
 from dipy_rician.kernels.numerics.lanes cimport (
-    LANES, choose, lane_sum, less, logarithm, reciprocal, splat, vfloat,
+    LANES, choose, lane_sum, less, logarithm, reciprocal, set_lane, splat, vfloat,
 )
-from dipy_rician.kernels.numerics.rng cimport gamma
+from dipy_rician.kernels.numerics.rng cimport gammas
 
 
 cdef inline void gather_neighbours(Field* f, int group, int p) noexcept nogil:
@@ -18,15 +18,16 @@ cdef inline void gather_neighbours(Field* f, int group, int p) noexcept nogil:
     Writes: f.around.
     """
     cdef const int* slots = f.neighbours + <size_t>group * LINKS * LANES
-    cdef const float* source
-    cdef float* out
+    cdef const float* sources[LANES]
+    cdef vfloat values = splat(0)
     cdef int link, i, j
     for link in range(LINKS):
-        out = <float*>(f.around + link * (p + 1))
         for i in range(LANES):
-            source = of_slot(f.points.x, slots[link * LANES + i])
-            for j in range(p + 1):
-                out[j * LANES + i] = source[j * LANES]
+            sources[i] = of_slot(f.points.x, slots[link * LANES + i])
+        for j in range(p + 1):
+            for i in range(LANES):
+                set_lane(&values, i, sources[i][j * LANES])
+            f.around[link * (p + 1) + j] = values
 
 
 cdef inline vfloat link_energy(
@@ -52,12 +53,12 @@ cdef inline void draw_edge_weights(Field* f, int group, int p, const vfloat* x) 
 
     Reads: f.around.
     """
-    cdef vfloat weight
+    cdef vfloat* weights = of_group(f.weights, group)
+    cdef const vfloat* conductance = of_group(f.conductance, group)
     cdef int link
+    gammas(generator_of(f, group), splat(f.edge_exponent), weights, LINKS)
     for link in range(LINKS):
-        weight = gamma(generator_of(f, group), splat(f.edge_exponent))
-        weight /= 1.0 + link_energy(f, group, link, p, x)
-        of_group(f.weights, group)[link] = 2.0 * weight * of_group(f.conductance, group)[link]
+        weights[link] *= 2.0 * conductance[link] / (1.0 + link_energy(f, group, link, p, x))
 
 
 cdef inline void condition_on_neighbours(Field* f, int group, Target* t) noexcept nogil:

@@ -31,7 +31,8 @@ cdef struct Reference:
 
 
 cdef struct Voxels:
-    Table live, log_maximum, relaxation, sigma_relaxation, apex, stretch, s0_fixed, moved
+    Table live, log_maximum, relaxation, sigma_relaxation, apex, stretch, fading_rate, s0_fixed
+    Table moved
 
 
 cdef struct Totals:
@@ -102,6 +103,7 @@ cdef inline Voxels as_voxels(object records):
         sigma_relaxation=as_table(records["sigma_relaxation"]),
         apex=as_table(records["apex"]),
         stretch=as_table(records["stretch"]),
+        fading_rate=as_table(records["fading_rate"]),
         s0_fixed=as_table(records["s0_fixed"]),
         moved=as_table(records["moved"]),
     )

@@ -1,7 +1,7 @@
 """One sweep over a group of a field's voxels, given their neighbours, for both samplers.
 
-A sweep is `begin`, an update of θ, and `finish`. The update is `single_site_step` here, or the
-block update of laplace_block_update.pxd.
+A sweep is `begin`, an update of θ, `finish` and `record`. The update is `single_site_step` here,
+or the block update of laplace_block_update.pxd.
 """
 
 from dipy_rician.kernels.density.design cimport allow_warps
@@ -11,6 +11,7 @@ from dipy_rician.kernels.density.positivity cimport (
 from dipy_rician.kernels.density.posterior cimport evaluate, log_posterior_ratio
 from dipy_rician.kernels.density.rice cimport predict, rice_information
 from dipy_rician.kernels.density.target cimport Point, Target, move_where, new_point, new_target
+from dipy_rician.kernels.field.cone_step cimport cone_step, fading_rate
 from dipy_rician.kernels.field.spatial_prior cimport (
     add_up, condition_on_neighbours, draw_edge_weights, gather_neighbours, link_energy,
 )
@@ -43,6 +44,10 @@ cdef extern from *:
     const float MAX_STRETCH "0.6f"
     # Keeps over-relaxation below 1.89. At 2 a move would have no noise.
     const float MAX_NEIGHBOUR_SHARE "0.998f"
+    # The least over-relaxation of θ and of σ. Each holds the other back, as do the edge weights,
+    # even where no neighbour does. Longer steps gain no more than they lose by rejections.
+    const float OVERSHOOT "1.1f"
+    const float SIGMA_OVERSHOOT "1.4f"
     # Up to this share of steps is shortened, by this factor. More frees a stuck voxel sooner, and
     # wastes more steps of the others.
     const float SHORT_STEP_CHANCE "0.3f"
@@ -81,6 +86,11 @@ cdef inline Sweeper new_sweeper(list owner, object problem, object settings, obj
     # A free field is almost never positive everywhere, so filtering it would leave no draws.
     s.constrained = every_lane(read_positivity(problem) != UNCONSTRAINED)
     return s
+
+
+cdef inline bint is_untied(const Sweeper* s) noexcept nogil:
+    """Only σ is pooled. With no neighbours' tensors to hold it, a voxel has a funnel and a cone."""
+    return not (s.field.coupling[1] or s.joint)
 
 
 cdef inline void visit(Sweeper* s, int group) noexcept nogil:
@@ -155,6 +165,7 @@ cdef inline void refresh(Sweeper* s, int group) noexcept nogil:
     of_group(s.field.voxel.stretch, group)[0] = minimum(
         STRETCH_DEVIATIONS * opening / square_root(curvature), splat(MAX_STRETCH)
     )
+    of_group(s.field.voxel.fading_rate, group)[0] = fading_rate(t, reference, s.laplace.move)
     if s.use_augmented:
         choose_s0_step(s, group)
     if not s.joint:
@@ -267,6 +278,23 @@ cdef inline void funnel_step(Sweeper* s, int group, Generator* rng) noexcept nog
     move_where(allowed(&s.constraint, trial.x, taken, s.constrained), trial, &s.point, t.p)
 
 
+cdef inline void redraw_in_cone(Sweeper* s, int group, Generator* rng) noexcept nogil:
+    """The step of cone_step.pxd.
+
+    Clobbers: all.
+    """
+    cdef Target* t = &s.target
+    cdef Point* trial = &s.laplace.trial
+    cdef vfloat rate = of_group(s.field.voxel.fading_rate, group)[0]
+    s.laplace.s0_fixed = every_lane(False)
+    information_at_sigma(s, group)
+    factor_precision(t, &s.laplace, s.laplace.information)
+    cdef vmask taken = cone_step(
+        t, &s.laplace, of_group(s.field.reference.x, group), rate, rng, &s.point
+    )
+    move_where(allowed(&s.constraint, trial.x, taken, s.constrained), trial, &s.point, t.p)
+
+
 cdef inline void single_site_step(Sweeper* s, int group, bint tuning) noexcept nogil:
     """After `begin`: update each voxel's θ given its neighbours.
 
@@ -274,8 +302,9 @@ cdef inline void single_site_step(Sweeper* s, int group, bint tuning) noexcept n
     """
     cdef vfloat* tuned = of_group(s.field.voxel.relaxation, group)
     cdef Generator* rng = generator_of(&s.field, group)
-    cdef vfloat relaxation = jitter(rng, tuned[0]) * over_relaxation(s, group, 1, s.target.p)
+    cdef vfloat relaxation = maximum(over_relaxation(s, group, 1, s.target.p), splat(OVERSHOOT))
     cdef vmask taken
+    relaxation *= jitter(rng, tuned[0])
     if s.use_augmented:
         taken = poisson_laplace_step(
             &s.target, &s.laplace, &s.counts, &s.constraint, s.constrained, rng, relaxation,
@@ -291,7 +320,7 @@ cdef inline void single_site_step(Sweeper* s, int group, bint tuning) noexcept n
 cdef inline void record(Sweeper* s, int group, int batch) noexcept nogil:
     """Add the point to the running sums. They are taken about the reference, for float32's sake.
 
-    Reads: f.around.
+    Reads: f.around, f.local_mean.
     """
     cdef Field* f = &s.field
     cdef const vfloat* x = s.point.x
@@ -301,6 +330,7 @@ cdef inline void record(Sweeper* s, int group, int batch) noexcept nogil:
     cdef vfloat* edge_weights = of_group(f.totals.edge_weights, group)
     cdef vfloat step
     cdef int axis, j, p = s.target.p
+    add_up(f, group, p, &s.point)
     for j in range(p + 1):
         step = x[j] - reference[j]
         sums[j] += step
@@ -316,10 +346,10 @@ cdef inline void record(Sweeper* s, int group, int batch) noexcept nogil:
             edge_weights[axis] += reciprocal(1.0 + link_energy(f, group, 2 * axis, p, x))
 
 
-cdef inline void finish(Sweeper* s, int group, int batch, bint tuning) noexcept nogil:
-    """The steps that have N summed out, and then the running sums.
+cdef inline void finish(Sweeper* s, int group, bint tuning) noexcept nogil:
+    """The steps that have N summed out. Then store the point.
 
-    Reads: f.around, f.local_mean. Clobbers: all.
+    Clobbers: all.
     """
     cdef Target* t = &s.target
     cdef Point* trial = &s.laplace.trial
@@ -330,17 +360,17 @@ cdef inline void finish(Sweeper* s, int group, int batch, bint tuning) noexcept 
     cdef vmask taken
     if s.use_augmented:
         evaluate(t, &s.point, True)
-    if not s.field.coupling[1]:  # with no neighbours' tensors to hold it, a voxel has a funnel
+    if is_untied(s):
         funnel_step(s, group, rng)
+        redraw_in_cone(s, group, rng)
     if t.size > t.p and not s.joint:
         line.slope = of_group(s.field.information, group) + triangle(t.p)
         line.information = line.slope[t.p]
-        relaxation = jitter(rng, tuned[0]) * over_relaxation(s, group, t.p, t.size)
+        relaxation = maximum(over_relaxation(s, group, t.p, t.size), splat(SIGMA_OVERSHOOT))
+        relaxation *= jitter(rng, tuned[0])
         taken = collapsed_sigma_step(t, &line, rng, relaxation, &s.point, trial)
         taken = allowed(&s.constraint, trial.x, taken, s.constrained)
         move_where(taken, trial, &s.point, t.p)
         if tuning:
             tuned[0] = tune_relaxation(tuned[0], taken)
     store_point(&s.field.points, group, &s.point)
-    add_up(&s.field, group, t.p, &s.point)
-    record(s, group, batch)

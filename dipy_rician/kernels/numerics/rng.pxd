@@ -7,7 +7,7 @@ from libc.stdint cimport uint32_t, uint64_t
 
 from dipy_rician.kernels.numerics.lanes cimport (
     LANES, absolute, any_lane, bits_of, choose, every_lane, from_bits, less, logarithm, maximum,
-    minimum, reciprocal, splat, square_root, to_float, vbits, vfloat, vmask,
+    minimum, splat, square_root, to_float, vbits, vfloat, vmask,
 )
 
 
@@ -78,21 +78,39 @@ cdef inline vfloat normal(Generator* rng) noexcept nogil:
     return value
 
 
-cdef inline vfloat gamma(Generator* rng, vfloat shape) noexcept nogil:
-    """Gamma(shape, 1) for shape ≥ 1, by Marsaglia and Tsang's rejection method."""
+cdef inline vfloat gamma_or_zero(Generator* rng, vfloat shape, vfloat deviate) noexcept nogil:
+    """One try of Marsaglia and Tsang's rejection method, from a normal deviate. 0 if it fails."""
     cdef vfloat d = minimum(maximum(shape, splat(1)), splat(1e30)) - <float>(1.0 / 3)
-    cdef vfloat scale = reciprocal(square_root(9.0 * d))
-    cdef vfloat result = d, e, root, near, far
-    cdef vmask waiting = every_lane(True), taken
-    while any_lane(waiting):
-        e = scale * normal(rng)
-        root = maximum(1.0 + e, splat(1e-10))
-        # The log ratio is 3d times what log(1 + e) has beyond its cubic, which cancels near 0.
-        far = logarithm(root) - e * (1.0 - e * (0.5 - e * <float>(1.0 / 3)))
-        near = <float>0.2 - e * (<float>(1.0 / 6) - e * (<float>(1.0 / 7) - e * 0.125))
-        near = e * e * e * e * (e * near - 0.25)
-        taken = accepts(rng, 3.0 * d * choose(less(absolute(e), splat(0.1)), near, far))
-        taken &= waiting & less(splat(-1), e)
-        result = choose(taken, d * root * root * root, result)
-        waiting &= ~taken
-    return result
+    cdef vfloat e = deviate / square_root(9.0 * d)
+    cdef vfloat root = maximum(1.0 + e, splat(1e-10))
+    # The log ratio is 3d times what log(1 + e) has beyond its cubic, which cancels near 0.
+    cdef vfloat far = logarithm(root) - e * (1.0 - e * (0.5 - e * <float>(1.0 / 3)))
+    cdef vfloat near = <float>0.2 - e * (<float>(1.0 / 6) - e * (<float>(1.0 / 7) - e * 0.125))
+    near = e * e * e * e * (e * near - 0.25)
+    cdef vmask taken = accepts(rng, 3.0 * d * choose(less(absolute(e), splat(0.1)), near, far))
+    return choose(taken & less(splat(-1), e), d * root * root * root, splat(0))
+
+
+cdef inline void gammas(Generator* rng, vfloat shape, vfloat* out, int n) noexcept nogil:
+    """Gamma(shape, 1) for shape ≥ 1. Few tries fail, so the n draws share their further ones."""
+    cdef vmask failed = every_lane(False), earlier, empty
+    cdef vfloat spare
+    cdef int i
+    normals(rng, out, n)
+    for i in range(n):
+        out[i] = gamma_or_zero(rng, shape, out[i])
+        failed |= ~less(splat(0), out[i])
+    while any_lane(failed):
+        spare = gamma_or_zero(rng, shape, normal(rng))
+        failed = earlier = every_lane(False)
+        for i in range(n):
+            empty = ~less(splat(0), out[i])
+            out[i] = choose(empty & ~earlier, spare, out[i])
+            earlier |= empty
+            failed |= ~less(splat(0), out[i])
+
+
+cdef inline vfloat gamma(Generator* rng, vfloat shape) noexcept nogil:
+    cdef vfloat value
+    gammas(rng, shape, &value, 1)
+    return value

@@ -9,12 +9,15 @@ import numpy as np
 from dipy_rician import kernels
 from dipy_rician.sampling.field.hyperparameters import Hyperprior
 from dipy_rician.sampling.field.lattice import Lattice
+from dipy_rician.sampling.field.repeats import plan_sweep
 from dipy_rician.sampling.field.state import FieldState
 from dipy_rician.sampling.problem import Problem
 from dipy_rician.sampling.settings import Settings
 
 # Below this many measurements, handing work to a thread costs more than doing it.
 WORTH_A_THREAD = 30_000
+# Above this many, a sweep takes so long that the main thread must stay out of it, to hear Ctrl-C.
+LONG_SWEEP = 5_000_000
 
 
 class Sweep(NamedTuple):
@@ -48,7 +51,7 @@ class FieldChain:
         self._small = state.data.size < WORTH_A_THREAD and settings.block_radius < 3
         worker = kernels.load(settings.instruction_set).FieldWorker
         self._workers = [worker(problem, settings, state, stop) for _ in range(n_threads)]
-        self._colours = (0, lattice.first_black), (lattice.first_black, lattice.groups)
+        self._tasks = plan_sweep(lattice)
         self.precisions = hyperprior.initial
         state.coupling[:-1] = hyperprior.coupling(self.precisions)
         self.trace: list[Sweep] = []
@@ -56,10 +59,16 @@ class FieldChain:
     def stacked_trace(self) -> Sweep:
         return Sweep(*map(np.array, zip(*self.trace, strict=True)))
 
-    @property
-    def passes(self) -> int:
+    def passes(self, burn_in: int) -> np.ndarray:
         """Evaluations of each voxel's likelihood so far."""
-        return self._workers[0].passes_per_sweep * len(self.trace)
+        repeats = self.lattice.group_repeats()[self.lattice.slots // self.lattice.lanes]
+        updates = burn_in + repeats * float(len(self.trace) - burn_in)
+        return self._workers[0].passes_per_sweep * updates
+
+    def repeat(self, repeats: np.ndarray) -> None:
+        """From now on, update each voxel so many times in a sweep."""
+        self.state.sort_by(repeats, self.lattice)
+        self._tasks = plan_sweep(self.lattice)
 
     def _run(self, method: str, first: int, end: int, *arguments: object) -> None:
         if self._small:
@@ -80,7 +89,7 @@ class FieldChain:
 
     def refresh(self) -> None:
         """Fit the proposals to `state.reference`."""
-        for colour in self._colours:
+        for colour in self.lattice.colours:
             self._run("refresh", *colour)
 
     def sweep(self, batch: int, burning_in: bool) -> None:
@@ -94,22 +103,34 @@ class FieldChain:
         if self._settings.block_radius and not burning_in:
             self._sweep_blocks(batch, rng)
         else:
-            for colour in self._colours:
-                self._run("sweep", *colour, batch, burning_in)
+            self._sweep_voxels(batch, burning_in)
         sums = self.state.sums.total()
         log_likelihood = sums.log_likelihood + self.state.likelihood_constant
         log_prior = sums.log_prior + self.hyperprior.log_normaliser(self.precisions)
         self.precisions = self.hyperprior.draw(self.precisions, sums, rng)
         self.trace.append(Sweep(log_likelihood, log_prior, self.precisions))
 
+    def _sweep_voxels(self, batch: int, tuning: bool) -> None:
+        """A short sweep waits for no thread to wake: this one starts, and the others join in."""
+        arguments = self._tasks, np.zeros(2, np.intc), batch, tuning
+        size = self.state.data.size
+        short = size <= LONG_SWEEP
+        helpers = self._workers[1 : 1 + size // WORTH_A_THREAD] if short else self._workers
+        futures = [self._pool.submit(worker.sweep, *arguments) for worker in helpers]
+        if short:
+            self._workers[0].sweep(*arguments)
+            futures = [future for future in futures if not future.cancel()]
+        for future in futures:
+            future.result()
+
     def _sweep_blocks(self, batch: int, rng: np.random.Generator) -> None:
         blocks = self.lattice.blocks(self._settings.block_radius, rng)
         self.state.tries[blocks.slots] += 1
         forward = np.zeros(len(blocks.starts) - 1)
-        for colour in self._colours:
+        for colour in self.lattice.colours:
             self._run("begin_blocks", *colour)
         self._run("update_blocks", 0, len(forward), blocks, forward, len(self.trace), False)
         self._run("evaluate_trials", 0, self.lattice.groups)
         self._run("update_blocks", 0, len(forward), blocks, forward, len(self.trace), True)
-        for colour in self._colours:
+        for colour in self.lattice.colours:
             self._run("finish_blocks", *colour, batch)

@@ -23,7 +23,8 @@ class Lattice:
     """Voxels in slots: first those of one colour of the chequerboard, then the others.
 
     Each colour fills whole groups of `lanes`, with spare slots that repeat a voxel and have no
-    links. Link 2a leads forwards along axis a, and link 2a + 1 backwards.
+    links. Within a colour, voxels with more `repeats` come first. Link 2a leads forwards along
+    axis a, and link 2a + 1 backwards.
     """
 
     def __init__(
@@ -39,12 +40,14 @@ class Lattice:
         black = self.coordinates.sum(axis=1) % 2 == 1
         self.first_black = -(-int(np.sum(~black)) // lanes)
         self.groups = self.first_black - (-int(np.sum(black)) // lanes)
+        self.colours = (0, self.first_black), (self.first_black, self.groups)
         # Of each row of the scan, and the other way round.
         self.slots = np.where(
             black, self.first_black * lanes + np.cumsum(black), np.cumsum(~black)
         ).astype(np.int32) - np.int32(1)
         self.rows = np.zeros(self.groups * lanes, int)
         self.rows[self.slots] = np.arange(len(voxels))
+        self.repeats = np.ones(len(voxels), np.int32)  # each row's updates in a sweep
 
         grid = np.full(np.add(shape, 2), -1, np.int32)
         grid[*(self.coordinates + 1).T] = self.slots
@@ -59,8 +62,24 @@ class Lattice:
         self.rank = len(voxels) - ndimage.label(grid >= 0)[1]
 
         lengths = np.repeat(np.resize(1.0 if voxel_size is None else voxel_size, 3), 2)
-        shortest = lengths[linked.any(axis=0)].min(initial=np.inf) if self.n_links else 1
+        shortest = lengths[linked.any(axis=0)].min() if self.n_links else 1
         self.conductance = linked * ((shortest / lengths) ** 2).astype(np.float32)
+
+    def sort_by(self, repeats: np.ndarray) -> np.ndarray:
+        """Set `repeats`, and move the voxels to suit. Returns the former slot of each slot."""
+        black = self.slots >= self.first_black * self.lanes
+        order, occupied = np.lexsort((-repeats, black)), np.sort(self.slots)
+        former = np.arange(len(self.rows))
+        former[occupied] = self.slots[order]
+        self.slots[order] = occupied
+        self.rows, self.conductance = self.rows[former], self.conductance[former]
+        self.neighbours = np.argsort(former).astype(np.int32)[self.neighbours[former]]
+        self.repeats = repeats
+        return former
+
+    def group_repeats(self) -> np.ndarray:
+        """A group is updated as often as its first voxel asks, which is the most."""
+        return self.repeats[self.rows[:: self.lanes]]
 
     def to_lanes(self, values: np.ndarray) -> np.ndarray:
         """From (slots, k) to the kernels' (groups, k, lanes)."""

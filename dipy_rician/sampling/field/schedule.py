@@ -17,6 +17,7 @@ from dipy_rician.sampling.field.chain import FieldChain, Sweep
 from dipy_rician.sampling.field.convergence import is_settled
 from dipy_rician.sampling.field.hyperparameters import Hyperprior
 from dipy_rician.sampling.field.lattice import Lattice
+from dipy_rician.sampling.field.repeats import choose_repeats
 from dipy_rician.sampling.field.state import BATCHES, SAVED, FieldState
 from dipy_rician.sampling.problem import Problem
 from dipy_rician.sampling.run import Run
@@ -34,6 +35,10 @@ FIRST_REVIEW = 8
 # The test for drift compares two quarters of the trace, and each needs some length.
 SHORTEST_BURN_IN = 60
 NEGLIGIBLE_DRIFT = 0.02  # in a log precision, and in the log posterior of one voxel
+# A settled field ends its burn-in with a pilot run that finds the slow voxels. The pilot is left
+# out if sampling may be over in a few times its length.
+PILOT_BATCHES, PILOT_BATCH_LENGTH = 32, 4
+PILOTS_IN_A_RUN = 4
 # Once this share has converged, the other voxels get half as many sweeps again.
 MOST_VOXELS = 0.95
 # The first review of sampling comes after this many sweeps for each effective draw wanted, and
@@ -104,12 +109,23 @@ class FieldRun:
         return len(self.chain.trace) - self.schedule.burn_in
 
     def advance(self) -> None:
-        schedule, state = self.schedule, self.chain.state
-        if not schedule.burn_in:
+        if self.schedule.burn_in:
+            self._sample()
+        elif self.schedule.settled:
+            self._pilot()
+        else:
             self.chain.sweep(0, burning_in=True)
-            if self.sweeps >= schedule.next_check:
+            if self.sweeps >= self.schedule.next_check:
                 self._review_burn_in()
-            return
+
+    def _pilot(self) -> None:
+        done = self.sweeps - self.schedule.last_check
+        self.chain.sweep(done // PILOT_BATCH_LENGTH, burning_in=True)
+        if done + 1 == PILOT_BATCHES * PILOT_BATCH_LENGTH:
+            self._review_pilot()
+
+    def _sample(self) -> None:
+        schedule, state = self.schedule, self.chain.state
         if self.sweeps == BATCHES * schedule.batch_length:
             state.merge_batches()
             schedule.batch_length *= 2
@@ -132,10 +148,32 @@ class FieldRun:
         ]
         schedule.settled = n >= SHORTEST_BURN_IN and is_settled(watched, NEGLIGIBLE_DRIFT)
         schedule.last_check, schedule.next_check = n, n + max(n // 2, FIRST_REVIEW)
+        if schedule.settled and self._wants_pilot():
+            return
         if schedule.settled or 2 * n >= schedule.deadline:
-            schedule.burn_in = n
-            expected = FIRST_SWEEPS_PER_ESS * self.settings.target_ess
-            schedule.next_check = int(max(expected, self.settings.n_samples))
+            self._end_burn_in()
+
+    def _first_review(self) -> int:
+        return int(max(FIRST_SWEEPS_PER_ESS * self.settings.target_ess, self.settings.n_samples))
+
+    def _wants_pilot(self) -> bool:
+        shortest_run = min(self._first_review(), self.schedule.deadline)
+        long_enough = shortest_run >= PILOTS_IN_A_RUN * PILOT_BATCHES * PILOT_BATCH_LENGTH
+        return long_enough and not self.settings.block_radius
+
+    def _review_pilot(self) -> None:
+        chain = self.chain
+        times = field_summary.mean_correlation_times(
+            chain.state, chain.lattice, PILOT_BATCHES, PILOT_BATCH_LENGTH, self.unknowns
+        )
+        chain.state.recentre(PILOT_BATCHES * PILOT_BATCH_LENGTH, PILOT_BATCHES)
+        chain.repeat(choose_repeats(times, chain.lattice))
+        chain.refresh()
+        self._end_burn_in()
+
+    def _end_burn_in(self) -> None:
+        self.schedule.burn_in = len(self.chain.trace)
+        self.schedule.next_check = self._first_review()
 
     def mixing(self) -> field_summary.Mixing:
         chain, length = self.chain, self.schedule.batch_length
@@ -155,9 +193,11 @@ class FieldRun:
     def snapshot(self) -> dict[str, np.ndarray]:
         arrays = {name: getattr(self.chain.state, name) for name in SAVED}
         schedule = {name: np.array(value) for name, value in asdict(self.schedule).items()}
+        arrays["repeats"] = self.chain.lattice.repeats
         return {**arrays, **schedule, **self.chain.stacked_trace()._asdict()}
 
     def restore(self, record: dict[str, np.ndarray]) -> None:
+        self.chain.repeat(record["repeats"])
         for name in SAVED:
             getattr(self.chain.state, name)[...] = record[name]
         self.schedule = Schedule(**{name: record[name].item() for name in asdict(self.schedule)})
@@ -191,7 +231,7 @@ def _deliver(fit: FieldRun, scan: Scan, sink: Sink, unit: float) -> None:
     state, lattice, settings = fit.chain.state, fit.chain.lattice, fit.settings
     tries = state.tries[lattice.slots] if settings.block_radius else fit.sweeps
     acceptance = lattice.per_voxel(state.totals["moved"]) / np.maximum(tries, 1)
-    mixing = fit.mixing()
+    mixing, passes = fit.mixing(), fit.chain.passes(fit.schedule.burn_in)
     for rows in chunks(len(acceptance), 2**17 // (settings.n_samples + BATCHES)):
         signal = np.ascontiguousarray(lattice.from_lanes(state.data, rows))
         n = len(signal)
@@ -203,7 +243,7 @@ def _deliver(fit: FieldRun, scan: Scan, sink: Sink, unit: float) -> None:
             rhat=mixing.rhat[rows],
             acceptance=acceptance[rows],
             sweeps=np.full(n, float(fit.sweeps)),
-            passes=np.full(n, float(fit.chain.passes)),
+            passes=passes[rows],
             move=np.full(n, Move.AUGMENTED if settings.augmented else Move.LAPLACE, np.uint8),
             divergences=np.zeros(n, np.intc),
         )

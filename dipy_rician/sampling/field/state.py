@@ -117,6 +117,7 @@ class FieldState:
             sigma_relaxation=(),
             apex=(),  # the mean diffusivity at which the funnel closes
             stretch=(),  # the size of the funnel step
+            fading_rate=(),  # of the weighted signal, for the cone step
             s0_fixed=(),  # whether the Laplace step leaves S0 to a Gamma draw
             moved=(),  # whether θ did, in the last sweep
         )
@@ -143,10 +144,21 @@ class FieldState:
             self.forward_information = table(p * (p + 1) // 2)
             self.reverse_information = table(p * (p + 1) // 2)
 
-    def recentre(self, sweeps: int) -> None:
+    def recentre(self, sweeps: int, n_batches: int = 1) -> None:
         """In burn-in: move the reference to the mean of the last sweeps, and forget them."""
-        self.reference["x"] += self.batches[0] / sweeps
-        self.batches[0] = self.totals[:] = 0
+        self.reference["x"] += self.batches[:n_batches].sum(axis=0) / sweeps
+        self.batches[:n_batches] = self.totals[:] = 0
+
+    def sort_by(self, repeats: np.ndarray, lattice: Lattice) -> None:
+        """Move each voxel as `Lattice.sort_by` does. The running sums must be empty."""
+        group, lane = np.divmod(lattice.sort_by(repeats).reshape(-1, lattice.lanes), lattice.lanes)
+        arrays = self.data, self.warps, self.points, self.reference, self.information, self.voxel
+        for array in (array for array in arrays if array is not None):
+            table = array.view(np.float32).reshape(lattice.groups, -1, lattice.lanes)
+            for row in table.swapaxes(0, 1):  # one at a time, to spare memory
+                row[...] = row[group, lane]
+        self.neighbours[...] = lattice.to_lanes(lattice.neighbours)
+        self.conductance[...] = self.weights[...] = lattice.to_lanes(lattice.conductance)
 
     def merge_batches(self) -> None:
         for i in range(BATCHES // 2):

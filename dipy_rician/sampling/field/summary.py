@@ -31,6 +31,18 @@ def worst_mixing(
     return Mixing(lattice.per_voxel(worst.ess), lattice.per_voxel(worst.rhat))
 
 
+def mean_correlation_times(
+    state: FieldState, lattice: Lattice, n_batches: int, length: int, unknowns: int
+) -> np.ndarray:
+    """In sweeps, over each voxel's parameters. In a short run that is steadier than the worst."""
+    sweeps, times = n_batches * length, np.zeros((lattice.groups, lattice.lanes))
+    for part in chunks(lattice.groups, 64):
+        squares = state.totals["squares"][part, :unknowns]
+        ess, _ = batch_mixing(state.batches[:n_batches, part, :unknowns], length, squares)
+        times[part] = np.mean(sweeps / np.fmax(ess, 1), axis=1)
+    return lattice.per_voxel(times)
+
+
 def posterior_means(state: FieldState, lattice: Lattice, rows: slice, sweeps: int) -> np.ndarray:
     """Of x, but with the logs of the means of S0 and σ."""
     offsets = lattice.from_lanes(state.batches, rows).sum(axis=1, dtype=float) / sweeps
