@@ -3,9 +3,9 @@
 import numpy as np
 import phantom
 import pytest
-from fits import quiet_fit
+from fits import quiet_fit, white_matter
 
-from dipy_rician import SpatialPrior
+from dipy_rician import RicianBayesModel, SpatialPrior
 from dipy_rician.sampling.field import schedule
 from dipy_rician.sampling.field.lattice import Lattice
 from dipy_rician.sampling.field.repeats import MOST_REPEATS, choose_repeats, plan_sweep
@@ -73,6 +73,18 @@ def test_fluid_at_the_floor_gets_more_updates_and_mixes_faster(monkeypatch):
     monkeypatch.setattr(schedule, "choose_repeats", lambda times, _: np.ones(len(times), int))
     evenly = quiet_fit(gtab, data, **options)
     assert np.median(fit.diagnostics.ess[fluid] / evenly.diagnostics.ess[fluid]) > 2
+
+
+def test_a_voxel_takes_its_own_gradients_to_its_new_slot(monkeypatch):
+    gtab, data = white_matter((6, 5, 2), "short", 100)
+    rng = np.random.default_rng(0)
+    grad_dev = rng.uniform(-0.1, 0.1, (6, 5, 2, 9))
+    model = RicianBayesModel(gtab, regularization=SpatialPrior("gaussian", eta=1, lam=0, rho=0))
+    monkeypatch.setattr(schedule, "choose_repeats", lambda *args: rng.choice([1, 2], 60))
+    moved = model.fit(data, grad_dev=grad_dev)
+    monkeypatch.setattr(schedule, "choose_repeats", lambda *args: np.ones(60, int))
+    # The deviations change MD by about 7%.
+    np.testing.assert_allclose(moved.md, model.fit(data, grad_dev=grad_dev).md, rtol=0.005)
 
 
 def test_pooled_sigma_converges_near_the_floor():
