@@ -24,13 +24,14 @@ from dipy_rician.kernels.moves.mixture_proposal cimport (
     reset_mixture_proposal,
 )
 from dipy_rician.kernels.moves.proposal cimport (
-    LATER_WIDE_SHARE, Proposal, draw_offsets, new_proposal, refit_proposal, set_laplace, set_tails,
-    split,
+    LATER_WIDE_SHARE, SPLIT_INTO, Proposal, draw_offsets, new_proposal, refit_proposal, set_laplace,
+    set_tails, split,
 )
 from dipy_rician.kernels.numerics.lanes cimport (
     LANES, allocate, best_lane, choose, copy, exponential, indicator, lane, lane_sum, less,
     maximum, minimum, new_lanes, splat, vfloat, vmask,
 )
+from dipy_rician.kernels.numerics.linalg cimport triangle
 from dipy_rician.kernels.numerics.rng cimport Generator
 
 
@@ -246,7 +247,8 @@ cdef inline bint warm_up_independence(
             return False
         if s.pilot > FIRST_PILOT:
             set_tails(&s.proposal, LATER_WIDE_SHARE)
-        if s.pilot > SPLIT_AFTER and s.proposal.used == 1:
+        # A pilot run needs a draw for each entry of the covariances that it is to fit.
+        if s.pilot > max(<int>SPLIT_AFTER, SPLIT_INTO * triangle(t.size)) and s.proposal.used == 1:
             split(&s.proposal)
         share = pilot_run(t, s, constraint, positivity, rng)
         if s.pilot > LONGEST_PILOT and share > (0 if is_at_floor(s) else LEAST_SHARE):
