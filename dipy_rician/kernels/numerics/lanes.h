@@ -89,19 +89,6 @@ static inline vfloat pick(const float *numbers, vmask indices) {
 #endif
 }
 
-/* Each lane takes the lane of v that its index names. */
-static inline vfloat permute(vfloat v, const int32_t *indices) {
-#if defined(__AVX512F__)
-    return _mm512_permutexvar_ps(_mm512_loadu_si512(indices), v);
-#elif defined(__AVX2__)
-    return _mm256_permutevar8x32_ps(v, _mm256_loadu_si256((const __m256i *)indices));
-#elif defined(NEON)
-    return (vfloat)vqtbl1q_u8((uint8x16_t)v, bytes_of_lanes((vmask)vld1q_s32(indices)));
-#else
-    return (vfloat){v[indices[0]], v[indices[1]], v[indices[2]], v[indices[3]]};
-#endif
-}
-
 static inline double lane_sum(vfloat v) {
 #ifdef NEON
     float32x4_t all = (float32x4_t)v;

@@ -38,7 +38,6 @@ cdef extern from "numerics/lanes.h" nogil:
     vfloat to_float(vbits v)
     vmask to_indices(vfloat v)
     vfloat pick(const float* numbers, vmask indices)
-    vfloat permute(vfloat v, const int* indices)
 
 
 cdef inline void release(object capsule) noexcept:
