@@ -6,7 +6,7 @@ import numpy as np
 
 from dipy_rician import kernels
 from dipy_rician.kernels.records import Judgement
-from dipy_rician.outliers.dark_b0 import mark_dark_b0
+from dipy_rician.outliers.b0 import mark_dark_b0, spare_bright_b0
 from dipy_rician.outliers.reference import (
     OF_A_PLACE,
     OF_A_VOXEL,
@@ -58,6 +58,7 @@ class Judge:
         sigma: np.ndarray,
     ) -> Judgement:
         judgement = self._kernel(reference, signal, SUSPICION.take(streaks), trust, sigma)
+        spare_bright_b0(signal, judgement, self._protocol)
         mark_dark_b0(signal, judgement, self._protocol)
         return judgement
 
@@ -71,6 +72,15 @@ class Judge:
             least = middle * np.exp(-FAR_BELOW * np.maximum(spread, LEAST_SPREAD))
             trust[:, shell] = np.where(signal[:, shell] < least[:, None], LITTLE_TRUST, 1)
         return np.take(ANISOTROPIES, np.searchsorted(ANISOTROPIES[:-1], needed)), trust
+
+    def levelled(self, signal: np.ndarray, large: np.ndarray) -> np.ndarray:
+        """Slices, without the anisotropy that the `large` ones share, as in the spinal cord."""
+        signal = signal.copy()
+        for shell, _ in self._usual_spreads:
+            middle = _upper_half(signal[:, shell])[0]
+            shapes = (signal[:, shell] / np.fmax(middle, 1e-20)[:, None])[large]
+            signal[:, shell] /= np.maximum(_upper_half(shapes.T)[0], 1e-3)
+        return signal
 
     def voxels(self, signal: np.ndarray, streaks: np.ndarray, sigma: np.ndarray) -> Judgement:
         """`sigma` is a column, with 0 for unknown."""

@@ -1,5 +1,7 @@
 """Rejection stops short of leaving a voxel that cannot be fitted."""
 
+import functools
+
 import numpy as np
 
 from dipy_rician.inputs.gradients import Protocol, identifiable
@@ -8,30 +10,34 @@ from dipy_rician.inputs.gradients import Protocol, identifiable
 SPARE_FOR_SIGMA = 2
 
 
-class Restraint:
-    def __init__(self, protocol: Protocol, sigma_known: bool) -> None:
-        self._protocol = protocol
-        self._fewest = protocol.harmonics.shape[1] + 1 + (0 if sigma_known else SPARE_FOR_SIGMA)
-        # Such as a lone b=0 beside one shell. Knowing it spares most voxels the search.
-        self._dispensable = self._enough(~np.eye(len(protocol.bvals), dtype=bool))
+def _enough(kept: np.ndarray, protocol: Protocol, sigma_known: bool) -> np.ndarray:
+    fewest = protocol.harmonics.shape[1] + 1 + (0 if sigma_known else SPARE_FOR_SIGMA)
+    verdicts = np.count_nonzero(kept, axis=1) >= fewest
+    if verdicts.any():
+        verdicts[verdicts] = identifiable(protocol, kept[verdicts])
+    return verdicts
 
-    def _enough(self, kept: np.ndarray) -> np.ndarray:
-        verdicts = np.count_nonzero(kept, axis=1) >= self._fewest
-        verdicts[verdicts] = identifiable(self._protocol, kept[verdicts])
-        return verdicts
 
-    def affordable(self, odds: np.ndarray, present: np.ndarray) -> np.ndarray:
-        """Mark the likely outliers that each voxel can do without, the likeliest first."""
-        odds = np.where(self._dispensable, odds, 0)
-        marks = odds > 1
-        rows = np.flatnonzero(marks.any(axis=1))
-        rows = rows[~self._enough(present[rows] & ~marks[rows])]
-        wanted = np.count_nonzero(marks[rows], axis=1)
-        marks[rows] = False
-        for rank, volumes in enumerate(np.argsort(-odds[rows], axis=1, kind="stable").T):
-            if not (left := wanted > rank).any():
-                break
-            tried, volumes = rows[left], volumes[left]
-            marks[tried, volumes] = True
-            marks[tried, volumes] = self._enough(present[tried] & ~marks[tried])
-        return marks
+@functools.lru_cache(maxsize=4)
+def _dispensable(protocol: Protocol, sigma_known: bool) -> np.ndarray:
+    """All volumes but such as a lone b=0 beside one shell. It spares most voxels the search."""
+    return _enough(~np.eye(len(protocol.bvals), dtype=bool), protocol, sigma_known)
+
+
+def affordable(
+    odds: np.ndarray, present: np.ndarray, protocol: Protocol, sigma_known: bool
+) -> np.ndarray:
+    """Mark the likely outliers that each voxel can do without, the likeliest first."""
+    odds = np.where(_dispensable(protocol, sigma_known), odds, 0)
+    marks = odds > 1
+    rows = np.flatnonzero(marks.any(axis=1))
+    rows = rows[~_enough(present[rows] & ~marks[rows], protocol, sigma_known)]
+    wanted = np.count_nonzero(marks[rows], axis=1)
+    marks[rows] = False
+    for rank, volumes in enumerate(np.argsort(-odds[rows], axis=1, kind="stable").T):
+        if not (left := wanted > rank).any():
+            break
+        tried, volumes = rows[left], volumes[left]
+        marks[tried, volumes] = True
+        marks[tried, volumes] = _enough(present[tried] & ~marks[tried], protocol, sigma_known)
+    return marks

@@ -16,7 +16,7 @@ from dipy_rician.outliers.patches import (
     possible_tilings,
     summands,
 )
-from dipy_rician.outliers.restraint import Restraint
+from dipy_rician.outliers.restraint import affordable
 from dipy_rician.sampling.engines import count_threads, thread_pool
 from dipy_rician.sampling.pipeline import Job
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks
@@ -25,6 +25,7 @@ from dipy_rician.support.arrays import CHUNK_VALUES, chunks
 TASK_VALUES, FEWEST_TASKS, SMALLEST_TASK = CHUNK_VALUES // 2, 4, 1000
 # In a pooled signal, no voxel weighs more than the one at this quantile of brightness.
 HEAVIEST = 0.75
+FEWEST_SLICES = 5  # that show what a volume usually holds
 
 
 class Tiles(NamedTuple):
@@ -38,9 +39,8 @@ class Tiles(NamedTuple):
 
 class _Search:
     def __init__(self, job: Job, in_parallel: Callable) -> None:
-        self.scan, self.in_parallel = job.scan, in_parallel
+        self.protocol, self.scan, self.in_parallel = job.protocol, job.scan, in_parallel
         self.judge = Judge(job)
-        self.restraint = Restraint(job.protocol, self.scan.sigma is not None)
         self.n_volumes = len(job.protocol.bvals)
         share = max(-(-len(self.scan.voxels) // FEWEST_TASKS), SMALLEST_TASK)
         self.task_size = max(min(TASK_VALUES // self.n_volumes, share), 1)
@@ -65,25 +65,32 @@ class _Search:
         return totals
 
     def judge_places(
-        self, sums: np.ndarray, counts: np.ndarray, around: np.ndarray
+        self, signal: np.ndarray, counts: np.ndarray, around: np.ndarray
     ) -> tuple[np.ndarray, float]:
         def of_chunk(part: slice) -> tuple[np.ndarray, float]:
             large = counts[part] >= FEWEST_VOXELS
-            streaks, departure = self.judge.places(pooled_signal(sums[part]), around[part], large)
+            streaks, departure = self.judge.places(signal[part], around[part], large)
             return streaks, counts[part] @ (departure**2).sum(axis=1)
 
-        parts = self.in_parallel(of_chunk, chunks(len(sums), self.task_size))
+        parts = self.in_parallel(of_chunk, chunks(len(signal), self.task_size))
         streaks, explained = zip(*parts, strict=True)
         return np.concatenate(streaks), sum(explained)
 
+    def judge_slices(self, signal: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """Each by its other volumes, and then in the light of the other slices too."""
+        unsuspected = np.zeros(signal.shape, np.int8)
+        streaks = self.judge_places(signal, counts, unsuspected)[0]
+        if np.count_nonzero(large := counts >= FEWEST_VOXELS) >= FEWEST_SLICES:
+            levelled = self.judge.levelled(signal, large)
+            streaks[self.judge_places(levelled, counts, unsuspected)[0] < 0] = -1
+        return streaks
+
     def judge_tiles(self, tiling: Tiling, of_row: np.ndarray, sums: np.ndarray) -> Tiles:
-        counts, n_slices = np.bincount(of_row), tiling.shape[tiling.axis]
-        slices = np.zeros(len(sums), int)
+        counts, slices = np.bincount(of_row), np.zeros(len(sums), int)
         slices[of_row] = tiling.locate(self.scan.voxels)[0]
-        unsuspected = np.zeros((n_slices, self.n_volumes), np.int8)
-        by_slice = add_up(slices, n_slices, sums), add_up(slices, n_slices, counts)
-        around = self.judge_places(*by_slice, unsuspected)[0][slices]
-        return Tiles(tiling, of_row, *self.judge_places(sums, counts, around))
+        by_slice = functools.partial(add_up, slices, tiling.shape[tiling.axis])
+        around = self.judge_slices(pooled_signal(by_slice(sums)), by_slice(counts))[slices]
+        return Tiles(tiling, of_row, *self.judge_places(pooled_signal(sums), counts, around))
 
     def acquired_tiles(self) -> Tiles | None:
         """Along another axis a bad slice is diluted, so the true one explains the most."""
@@ -120,7 +127,7 @@ class _Search:
             streaks = self.streaks_of_voxels(tiles, rows, signal)
         sigma = sigma_known * np.exp(self.scan.log_sigma(rows, self.scan.maxima[rows]))
         odds = self.judge.voxels(signal, streaks, sigma).odds
-        return rows, pack(self.restraint.affordable(odds, ~np.isnan(signal)))
+        return rows, pack(affordable(odds, ~np.isnan(signal), self.protocol, sigma_known))
 
 
 def find_outliers(job: Job) -> np.ndarray:
@@ -129,8 +136,9 @@ def find_outliers(job: Job) -> np.ndarray:
     if not len(packed):
         return packed
     with thread_pool(count_threads(job.options.num_threads)) as (pool, _):
-        search = _Search(job, pool.map)
+        search = _Search(job, pool.map if len(packed) > SMALLEST_TASK else map)
         tiles = search.acquired_tiles()
-        for rows, marks in pool.map(functools.partial(search.reject, tiles), search.tasks(tiles)):
+        reject = functools.partial(search.reject, tiles)
+        for rows, marks in search.in_parallel(reject, search.tasks(tiles)):
             packed[rows] = marks
     return packed

@@ -3,6 +3,8 @@
 Each lane is a voxel, and none affects another's result.
 """
 
+from libc.math cimport INFINITY
+
 from dipy_rician.kernels.density.target cimport Noise, new_constants, read_noise
 from dipy_rician.kernels.numerics.lanes cimport (
     absolute, allocate, choose, clip, exponential, indicator, less, logarithm, maximum, minimum,
@@ -16,13 +18,13 @@ from dipy_rician.kernels.outliers.laws cimport BayesFactors, Forecast, chi_varia
 
 cdef enum:
     # Outliers that the fit follows inflate σ and hide each other. So in its first rounds it
-    # expects many dark ones, and believes only a share of its own σ².
+    # expects many of them, and believes only a share of its own σ².
     WARY_ROUNDS = 3
 
 cdef extern from *:
     const float WARY_DARK_RATE "0.3f"
     const float WARY_VARIANCE "0.3f"
-    const float FIRST_BRIGHT_RATE "0.05f"
+    const float WARY_BRIGHT_RATE "0.1f"
     const float HIGHEST_RATE "0.35f"
     # The share of the way to its chance of being sound that a measurement's trust goes in a round.
     const float DAMPING "0.9f"
@@ -31,6 +33,8 @@ cdef extern from *:
     # The σ of the first fit, and the least, in units of the voxel's geometric mean.
     const float FIRST_SIGMA "0.15f"
     const float LEAST_SIGMA "1e-3f"
+    # Beyond this log of a ratio to that mean, a measurement counts for less in the first fit.
+    const float LOG_BRIGHT "1.0f"
     # A known σ counts for this many measurements. Misfit can still raise the scatter above it.
     const float KNOWN_DOF "8.0f"
     # No measurement pulls on the fit as more than this excess over it, in units of the fit.
@@ -122,9 +126,18 @@ cdef inline void regress(RobustFit* f) noexcept nogil:
     multiply(&f.design, f.theta, f.log_fit)
 
 
+cdef inline vfloat mean_log(const RobustFit* f, vfloat ceiling) noexcept nogil:
+    cdef vfloat total = splat(0), count = splat(1e-6)
+    cdef int i
+    for i in range(f.m):
+        total += f.trust[i] * minimum(f.log_y[i], ceiling)
+        count += f.trust[i]
+    return total / count
+
+
 cdef inline void begin(RobustFit* f) noexcept nogil:
-    """Scale the data, and regress their logs with weights that keep dropout from counting."""
-    cdef vfloat level = splat(0), count = splat(1e-6), scale, root
+    """Scale the data, and regress their logs with little weight on the very dark and bright."""
+    cdef vfloat level, scale, root
     cdef vmask present
     cdef int i
     for i in range(f.m):
@@ -133,9 +146,7 @@ cdef inline void begin(RobustFit* f) noexcept nogil:
         f.y[i] = choose(present, f.y[i], splat(0))
         f.log_y[i] = logarithm(maximum(f.y[i], splat(1e-15)))
         f.trust[i] *= indicator(less(splat(0), f.y[i])) * (1.0 - absolute(f.suspicion[i]))
-        level += f.trust[i] * f.log_y[i]
-        count += f.trust[i]
-    level /= count
+    level = mean_log(f, mean_log(f, splat(INFINITY)) + LOG_BRIGHT)
     scale = exponential(-level)
     f.known_sigma = minimum(f.known_sigma * scale, splat(1e3))
     for i in range(f.m):
@@ -144,9 +155,9 @@ cdef inline void begin(RobustFit* f) noexcept nogil:
         f.response[i] = clip(f.log_y[i], -8, 8)
         root = minimum(f.y[i], splat(LARGEST_PULL)) / splat(FIRST_SIGMA)
         f.weights[i] = f.trust[i] * root * root
+        f.weights[i] *= exponential(minimum(LOG_BRIGHT - f.log_y[i], splat(0)))
     regress(f)
     f.variance = splat(FIRST_SIGMA * FIRST_SIGMA)
-    f.bright_rate = splat(FIRST_BRIGHT_RATE)
 
 
 cdef inline void refit(RobustFit* f) noexcept nogil:
@@ -241,7 +252,8 @@ cdef inline void judge(RobustFit* f, int rounds_done) noexcept nogil:
     cdef Scatter scatter = sum_scatter(f)
     cdef float believed = 1
     if rounds_done < WARY_ROUNDS:
-        believed, f.dark_rate = WARY_VARIANCE, splat(WARY_DARK_RATE)
+        believed = WARY_VARIANCE
+        f.dark_rate, f.bright_rate = splat(WARY_DARK_RATE), splat(WARY_BRIGHT_RATE)
     cdef BayesFactors factors
     cdef vfloat n_dark = splat(f.dark_count), n_bright = splat(f.bright_count)
     cdef vfloat n = splat(f.prior_count)

@@ -1,0 +1,66 @@
+"""What the b=0 volumes need beyond the reference, which lets S0 lie anywhere."""
+
+import numpy as np
+
+from dipy_rician.inputs.gradients import Protocol
+from dipy_rician.kernels.records import Judgement
+
+FEW_B0 = 3  # of more, one will be sound
+FEWEST_DIRECTIONS = 6  # for a shell's mean not to depend on the fibres' direction
+LONGEST_REACH = 2.5  # of the extrapolation, in distances between the two shells
+# A dark b=0 lies under this share of the bound, by this many standard deviations.
+MARGIN, DEVIATIONS = 0.85, 3.0
+ODDS = 100.0
+MAJORITY = 2  # sound b=0 values for each bad one, without which none counts as too bright
+
+
+def _shells_that_bound(protocol: Protocol) -> tuple[np.ndarray, np.ndarray, float] | None:
+    members = protocol.shell_members
+    if members[0].sum() > FEW_B0:
+        return None
+    b = members @ protocol.bvals / members.sum(axis=1)
+    full = [i for i in range(1, len(b)) if members[i].sum() >= FEWEST_DIRECTIONS]
+    for second in full[1:]:
+        if (reach := (b[full[0]] - b[0]) / (b[second] - b[full[0]])) <= LONGEST_REACH:
+            return members[full[0]], members[second], reach
+    return None
+
+
+def _moments(values: np.ndarray, sound: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Columns: the mean, the sd, and the mean's relative error. NaN if too few are sound."""
+    count = np.count_nonzero(sound, axis=1, keepdims=True)
+    count = np.where(count >= FEWEST_DIRECTIONS - 1, count, np.nan)
+    mean = np.where(sound, values, 0).sum(axis=1, keepdims=True) / count
+    sd = np.sqrt((np.where(sound, values - mean, 0) ** 2).sum(axis=1, keepdims=True) / (count - 1))
+    return mean, sd, sd / (mean * np.sqrt(count))
+
+
+def mark_dark_b0(signal: np.ndarray, judgement: Judgement, protocol: Protocol) -> None:
+    """Change the `judgement` of a b=0 value that is too dark for the next two shells.
+
+    Free water can raise S0 without limit, but no tissue lowers it below their extrapolation: the
+    log of a sum of exponentials is convex in b.
+    """
+    if (shells := _shells_that_bound(protocol)) is None:
+        return
+    first, second, reach = shells
+    lowest, sound = protocol.shells == 0, (judgement.odds <= 1) & (signal > 0)
+    # Anisotropy counts as scatter here, which errs towards keeping.
+    near, sd, near_error = _moments(signal[:, first], sound[:, first])
+    far, _, far_error = _moments(signal[:, second], sound[:, second])
+    bound = near * (near / far) ** reach
+    doubt = np.hypot(sd, bound * np.hypot((1 + reach) * near_error, reach * far_error))
+    rows, columns = np.nonzero(signal[:, lowest] + DEVIATIONS * doubt < MARGIN * bound)
+    dark = rows, np.flatnonzero(lowest)[columns]
+    judgement.odds[dark] = np.maximum(judgement.odds[dark], ODDS)
+    judgement.ratio[dark] = signal[dark] / bound[rows, 0]
+
+
+def spare_bright_b0(signal: np.ndarray, judgement: Judgement, protocol: Protocol) -> None:
+    """At the brain's edge the b=0 values can fall into camps, and the dark one is no better."""
+    lowest = protocol.shells == 0
+    odds = judgement.odds[:, lowest]
+    n_bad = np.count_nonzero(odds > 1, axis=1, keepdims=True)
+    n_sound = np.count_nonzero(~np.isnan(signal[:, lowest]), axis=1, keepdims=True) - n_bad
+    spared = (n_sound < MAJORITY * n_bad) & (judgement.ratio[:, lowest] > 1)
+    judgement.odds[:, lowest] = np.where(spared, 0, odds)
