@@ -7,6 +7,7 @@ import fields
 import gradients
 import kurtosis
 import learned
+import outliers
 import picture
 import regions
 import scaling
@@ -28,6 +29,8 @@ SECTIONS = {
         *(fields.denoising, fields.coverage, fields.held_out, fields.blocks),
         *(learned.learned_accuracy, learned.unlike, learned.price, learned.learned_halves),
         *(kurtosis.kurtosis_accuracy, kurtosis.kurtosis_real, picture.picture),
+        *(outliers.outlier_tensors, outliers.outlier_kurtosis),
+        *(outliers.outlier_real, outliers.outlier_time),
         *(waiting.waiting, speed.voxelwise, speed.paper_size, scaling.scaling),
     )
 }
