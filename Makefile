@@ -25,7 +25,7 @@ test-lowest test-lowest-quick: $(LOWEST)/installed
 	PATH="$(CURDIR)/$(LOWEST)/bin:$$PATH" pytest --numprocesses 2 --dist loadfile $(TESTS)
 
 # For other compilers and processors: the kernels, and a voxel's moves against the reference.
-KERNEL_TESTS := tests/kernels \
+KERNEL_TESTS := tests/kernels tests/outliers/test_finding.py::test_single_voxels \
 	"tests/sampling/test_against_reference.py::test_voxels[weak-marginal]" \
 	"tests/sampling/test_against_reference.py::test_voxels[weak-augmented]" \
 	"tests/sampling/test_against_reference.py::test_fallback_moves[variant0]" \

@@ -5,7 +5,7 @@ import numpy as np
 import phantom
 import pytest
 from fits import quiet_fit, white_matter
-from scipy import signal
+from scipy import signal, stats
 
 from dipy_rician import ConvergenceWarning, RicianBayesModel, load_fit
 from dipy_rician.diagnostics import Move
@@ -81,11 +81,23 @@ def test_two_seeds_differ_as_the_ess_implies(protocol, snr, options):
     if "regularization" in options:
         data = phantom.add_noise(phantom.signal(gtab, phantom.brain((12, 12, 2)).tensors), snr, 0)
     a, b = (quiet_fit(gtab, data, random_seed=seed, **options) for seed in (1, 2))
-    for name in ("md", "sigma", "S0_hat"):
+    smooths_s0 = options.get("regularization") == "edge"  # which the next test is for
+    for name in ("md", "sigma", "S0_hat")[: 2 if smooths_s0 else 3]:
         variance = sum(fit.posterior.std(name) ** 2 / fit.diagnostics.ess for fit in (a, b))
         squares = (getattr(a, name) - getattr(b, name)) ** 2 / variance
         # The ESS is of the worst parameter, so the mean is 1 at most, with an sd of √(2/n).
         assert 0.05 < squares.mean() < 1 + 3 * np.sqrt(2 / squares.size)
+
+
+def test_the_ess_of_a_smoothed_s0_allows_for_the_drift_of_the_whole_field():
+    """A uniform S0 is smoothed into one number, so it takes seeds, not voxels, to see its error."""
+    gtab = phantom.protocol("short")
+    data = phantom.add_noise(phantom.signal(gtab, phantom.brain((12, 12, 2)).tensors), 10, 0)
+    options = {"regularization": "edge", "max_sweeps": 2000}
+    fits = [quiet_fit(gtab, data, random_seed=seed, **options) for seed in range(1, 11)]
+    implied = np.mean([fit.posterior.std("S0_hat") ** 2 / fit.diagnostics.ess for fit in fits], 0)
+    ratio = np.mean(np.var([fit.S0_hat for fit in fits], axis=0, ddof=1) / implied)
+    assert 0.05 < ratio < stats.chi2.ppf(0.998, len(fits) - 1) / (len(fits) - 1)
 
 
 @pytest.mark.parametrize("sampler", ["marginal", "augmented"])
