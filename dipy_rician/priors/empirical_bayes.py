@@ -51,7 +51,9 @@ def _explained(
     posterior = np.where(
         np.eye(len(block), dtype=bool), variances[..., None], between[:, None, None]
     )
-    return shares.sum(axis=1)[:, None, None] * covariance - posterior / block.shape[1]
+    explained = shares.sum(axis=1)[:, None, None] * covariance - posterior / block.shape[1]
+    # Data only narrow a Gaussian, but float32 can say otherwise of an absurd voxel.
+    return _at_least(explained + covariance, covariance) - covariance
 
 
 def improved_mixture(mixture: Mixture, signal: SignalModel, fits: ComponentFits) -> Mixture:
