@@ -90,7 +90,7 @@ def _bytes_needed(job: Job) -> float:
     kept = 4 * size * job.options.n_samples or 16 * (2 * size + 24)
     total = n * (kept + 8 * size + 100) + 8 * job.scan.mask.size
     if job.options.is_field:
-        return total + working_bytes(n, job.problem, job.settings)
+        return total + working_bytes(job.scan, job.problem, job.settings)
     traces = min(count_threads(job.options.num_threads), n)
     return total + traces * 4 * (size + 2) * job.settings.max_sweeps
 

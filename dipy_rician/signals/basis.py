@@ -111,8 +111,12 @@ def sh_to_tensor_matrix(order: int) -> np.ndarray:
 
 
 def harmonics(order: int, directions: ArrayLike) -> np.ndarray:
-    """The basis at unit vectors (n, 3), as (n, coefficients). Polynomials are the quick way."""
-    return _monomials(order, np.asarray(directions, float)) @ sh_to_tensor_matrix(order).T
+    """The basis at unit vectors (..., 3), as (..., coefficients). Polynomials are the quick way."""
+    vectors = np.asarray(directions, float)
+    monomials = _monomials(order, vectors.reshape(-1, 3))
+    return (
+        monomials.reshape(*vectors.shape[:-1], n_coefficients(order)) @ sh_to_tensor_matrix(order).T
+    )
 
 
 def coefficient_names(order: int) -> tuple[str, ...]:

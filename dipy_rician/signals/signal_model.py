@@ -169,9 +169,8 @@ class SignalModel(abc.ABC):
             nominal, weights = basis.quadrature(2 * term.order)
             actual = nominal + nominal @ deviations.mT
             projection = basis.harmonics(term.order, nominal).T * weights
-            values = basis.harmonics(term.order, actual.reshape(-1, 3))
             part = slice(start, start + len(projection))
-            warps[:, part, part] = projection @ values.reshape(n, *projection.shape[::-1])
+            warps[:, part, part] = projection @ basis.harmonics(term.order, actual)
             start = part.stop
         return warps
 

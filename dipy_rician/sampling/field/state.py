@@ -22,11 +22,14 @@ SAVED = (
 )
 
 
-def working_bytes(n_voxels: int, problem: Problem, settings: Settings) -> float:
+def working_bytes(scan: Scan, problem: Problem, settings: Settings) -> float:
     m, p = problem.design.shape
     packed = (p + 1) * (p + 2) // 2
     rows = m + packed + (BATCHES + settings.n_samples + 4) * (p + 2) + 60
-    return 4.0 * n_voxels * (rows + (m + 2 * packed + 2 * p if settings.block_radius else 0))
+    rows += 0 if scan.deviations is None else p * p
+    return (
+        4.0 * len(scan.voxels) * (rows + (m + 2 * packed + 2 * p if settings.block_radius else 0))
+    )
 
 
 def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
@@ -152,13 +155,13 @@ class FieldState:
     def sort_by(self, repeats: np.ndarray, lattice: Lattice) -> None:
         """Move each voxel as `Lattice.sort_by` does. The running sums must be empty."""
         group, lane = np.divmod(lattice.sort_by(repeats).reshape(-1, lattice.lanes), lattice.lanes)
-        arrays = self.data, self.warps, self.points, self.reference, self.information, self.voxel
-        for array in (array for array in arrays if array is not None):
+        arrays = self.data, self.weights, self.points, self.reference, self.information, self.voxel
+        for array in arrays if self.warps is None else (*arrays, self.warps):
             table = array.view(np.float32).reshape(lattice.groups, -1, lattice.lanes)
             for row in table.swapaxes(0, 1):  # one at a time, to spare memory
                 row[...] = row[group, lane]
         self.neighbours[...] = lattice.to_lanes(lattice.neighbours)
-        self.conductance[...] = self.weights[...] = lattice.to_lanes(lattice.conductance)
+        self.conductance[...] = lattice.to_lanes(lattice.conductance)
 
     def merge_batches(self) -> None:
         for i in range(BATCHES // 2):
