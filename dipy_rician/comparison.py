@@ -1,5 +1,6 @@
 """Choosing the order or the signal model, voxel by voxel, by the deviance information criterion."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ class OrderComparison(NamedTuple):
     Attributes
     ----------
     preferred : ndarray of int
-        The order with the lowest DIC in each voxel; 0 where some fit has no result.
+        The order with the lowest DIC in each voxel; 0 where the fits cannot be compared.
     differences : dict of int to ndarray
         For each order, its DIC minus the lowest. Differences under about 2 mean little.
     totals : dict of int to float
@@ -32,7 +33,7 @@ class ModelComparison(NamedTuple):
     Attributes
     ----------
     preferred : ndarray of str
-        The model with the lowest DIC in each voxel; empty where some fit has no result.
+        The model with the lowest DIC in each voxel; empty where the fits cannot be compared.
     differences : dict of str to ndarray
         For each model, its DIC minus the lowest. Differences under about 2 mean little.
     totals : dict of str to float
@@ -55,6 +56,14 @@ def _compare(fits: Sequence[BayesFit], names: list, nothing: object) -> tuple:
         if not same_table or fit.model._options.n_coils != first.model._options.n_coils:
             raise ValueError("DIC compares only fits with the same gradient table and n_coils.")
     compared = np.all([fit.mask & ~fit.diagnostics.unfitted for fit in fits], axis=0)
+    alike = np.all([(fit.outliers == first.outliers).all(axis=-1) for fit in fits[1:]], axis=0)
+    if unlike := np.count_nonzero(compared & ~alike):
+        warnings.warn(
+            f"In {unlike} voxels the fits left out different measurements, so they are not "
+            f"compared there. Give each fit the same exclude, such as one fit's outliers.",
+            stacklevel=3,
+        )
+    compared = compared & alike
     dic = np.array([fit.dic * compared for fit in fits])
     return (
         np.array([nothing, *names])[(1 + dic.argmin(axis=0)) * compared],

@@ -10,7 +10,7 @@ from fits import assert_same_fit, white_matter
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dipy_rician import RicianBayesModel, RicianKurtosisModel, learn_prior, load_fit
+from dipy_rician import RicianBayesModel, RicianKurtosisModel, compare_orders, learn_prior, load_fit
 from dipy_rician.inputs.scan import survey
 from dipy_rician.tracking import region_mean
 
@@ -119,3 +119,13 @@ def test_a_study_learns_without_what_is_excluded():
     assert told == learn_prior([(model, np.where(exclude, np.nan, data), None)])
     with pytest.raises(TypeError, match="fourth entry"):
         learn_prior([(model, data, None, {"mask": None})])
+
+
+def test_voxels_that_left_out_different_measurements_are_not_compared():
+    exclude = np.zeros(DATA.shape, bool)
+    exclude[1, 2, :, 30] = True
+    low = RicianBayesModel(GTAB, **QUICK).fit(DATA)
+    high = RicianBayesModel(GTAB, order=4, **QUICK).fit(DATA, exclude=exclude)
+    with pytest.warns(UserWarning, match="In 2 voxels the fits left out different"):
+        preferred = compare_orders([low, high]).preferred
+    np.testing.assert_array_equal(preferred == 0, exclude.any(axis=-1))
