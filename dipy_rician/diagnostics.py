@@ -72,7 +72,7 @@ class Diagnostics:
 
     @property
     def unfitted(self) -> np.ndarray:
-        """Voxels of the mask with no signal, too few measurements, or no usable known σ."""
+        """Voxels of the mask with no signal, too few measurements, or no usable σ or grad_dev."""
         return np.asarray(self._rows == UNFITTED)
 
     @property

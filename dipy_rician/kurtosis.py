@@ -87,7 +87,7 @@ class RicianKurtosisModel(BayesModel[RicianKurtosisFit]):
     sigma : None, float or array_like, optional
         The noise's standard deviation in each real channel. None estimates one a voxel.
     positive : {True, "filter", False}, optional
-        True keeps D positive definite and the mean of the kurtosis tensor, ``mkt``, above 0.
+        True keeps D positive definite and both ``mk`` and ``mkt`` above 0.
         ``fit.diagnostics.constrained`` marks the voxels whose data press against that.
     prior : {"learned", "weak", "flat"} or LearnedPrior, optional
         "weak" and "flat" are for comparison: in noisy data they give too low a kurtosis.

@@ -114,7 +114,7 @@ class BayesModel(ReconstModel, Generic[FitType]):
         grad_dev : array_like (..., 9), optional
             How each voxel's gradients deviate from the table's, as in FSL and the Human Connectome
             Project: with ``L = grad_dev[voxel].reshape(3, 3).T`` and u = (I + L)g, the direction is
-            u/|u| and the b-value b|u|². I + L may be given instead. Not above order 2.
+            ``u/|u|`` and the b-value ``b|u|²``. I + L may be given instead. Not above order 2.
         checkpoint : path, optional
             A file to record progress in. If the run is killed, the same call resumes from it
             and gives the same bits. It is kept afterwards.
