@@ -113,10 +113,23 @@ def coverage(folder):
         )
 
 
+def against_other_half(fitted, kept, mask):
+    other = peer(*kept, "WLS", mask).fit
+    fits = [peer(*fitted, "WLS", mask).fit, ours(*fitted, mask, target_ess=100).fit]
+    fits += [ours(*fitted, mask, regularization=k, **QUICK).fit for k in ("gaussian", "edge")]
+    fits.append(denoised_wls(*fitted, mask))
+    used = mask & (other.md < 1.5e-3) & (kept[1].min(axis=-1) > 0) & (fitted[1].min(axis=-1) > 0)
+    errors = [np.linalg.norm((fit.quadratic_form - other.quadratic_form)[used]) for fit in fits]
+    return [
+        f"{error / errors[0]:.2f}{if_unsettled(fit)}"
+        for fit, error in zip(fits[1:], errors[1:], strict=True)
+    ]
+
+
 def held_out(folder):
     table(
         "Half of a scan's directions against WLS on the other half: tensor RMSE over WLS's",
-        "scan",
+        "scan, half",
         "voxelwise",
         "gaussian",
         "edge",
@@ -129,24 +142,8 @@ def held_out(folder):
         middle = slice(mask.shape[2] // 2 - 3, mask.shape[2] // 2 + 3)
         data, mask = data[:, :, middle], mask[:, :, middle]
         halves = [volumes(gtab, data, half) for half in split(gtab)]
-        other = peer(*halves[1], "WLS", mask).fit
-        fits = [peer(*halves[0], "WLS", mask).fit, ours(*halves[0], mask, target_ess=100).fit]
-        fits += [
-            ours(*halves[0], mask, regularization=k, **QUICK).fit for k in ("gaussian", "edge")
-        ]
-        fits.append(denoised_wls(*halves[0], mask))
-        used = (
-            mask
-            & (other.md < 1.5e-3)
-            & (halves[1][1].min(axis=-1) > 0)
-            & (halves[0][1].min(axis=-1) > 0)
-        )
-        errors = [np.linalg.norm((fit.quadratic_form - other.quadratic_form)[used]) for fit in fits]
-        cells = [
-            f"{error / errors[0]:.2f}{if_unsettled(fit)}"
-            for fit, error in zip(fits[1:], errors[1:], strict=True)
-        ]
-        row(name, *cells)
+        for which, (fitted, kept) in enumerate((halves, halves[::-1]), 1):
+            row(f"{name}, {which}", *against_other_half(fitted, kept, mask))
 
 
 def blocks(folder):

@@ -1,6 +1,7 @@
 """Fits with `grad_dev`, against fits of single voxels that are given their own table."""
 
 import warnings
+from unittest import mock
 
 import living
 import numpy as np
@@ -10,6 +11,7 @@ from dipy.core.gradients import gradient_table
 from kurtosis import TWO_SHELLS
 
 from dipy_rician import RicianBayesModel, RicianKurtosisModel
+from dipy_rician.priors import weak
 
 VOXELS, LARGEST = 300, 0.1
 
@@ -61,4 +63,8 @@ def gradients(folder):
         ):
             label = f"tensors, {prior}, {protocol}, SNR {snr}"
             compare(label, phantom.protocol(protocol), snr, RicianBayesModel, prior, ["md", "fa"])
+        # A voxel's own table falls into other shells, for which the prior picks other directions.
+        with mock.patch.object(weak, "VOLUME_DIRECTIONS", 60):
+            label = "tensors, weak without its shortcut, high_b, SNR 15"
+            compare(label, phantom.protocol("high_b"), 15, RicianBayesModel, "weak", ["md", "fa"])
         compare("kurtosis, SNR 20", TWO_SHELLS, 20, RicianKurtosisModel, "learned", ["md", "mkt"])

@@ -16,8 +16,7 @@ from common import THREADS, converged, load_scan, ours, peer, row, simulate, tab
 from dipy_rician import kernels
 from dipy_rician.sampling.problem import pose_problem
 
-# DIPY's NLLS and our fits of independent voxels take the same time for every voxel, so the
-# slow ones are timed on a regular subset and scaled up.
+# DIPY's NLLS takes about the same time for every voxel, so it is timed on a subset and scaled up.
 PEER_VOXELS = 5000
 
 
@@ -38,9 +37,6 @@ def bare_loop_seconds(fit, voxel):
 def thread_gain(gtab, data, mask, options):
     if "regularization" in options:
         options = {**options, "max_sweeps": 24, "n_samples": 8}
-    else:
-        data = data if mask is None else data[mask]
-        data, mask = data[:: 4 + len(data) // 10_000], None
     one, two = (ours(gtab, data, mask, **options, num_threads=n).wall for n in (1, THREADS))
     return one / two
 
