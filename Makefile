@@ -20,7 +20,7 @@ test: .venv/test
 
 # At the lowest versions that pyproject.toml declares. The quick part is where they have differed.
 test-lowest-quick: TESTS := tests/sampling/test_machines.py tests/results tests/inputs/test_protocols.py \
-	tests/workflows/test_command_cohorts.py
+	tests/workflows/test_command_cohorts.py tests/test_viz.py
 test-lowest test-lowest-quick: $(LOWEST)/installed
 	PATH="$(CURDIR)/$(LOWEST)/bin:$$PATH" pytest --numprocesses 2 --dist loadfile $(TESTS)
 

@@ -78,13 +78,15 @@ def plot_histograms(
         for name in names
     ]
     figure, panels = grid(figure, len(names), 2, 4.5, 3)
+    from matplotlib.colors import to_rgba
+
     for panel, name, layer in zip(panels, names, layers, strict=True):
         ends = [np.quantile(values, [TAIL, 1 - TAIL]) for values in layer.values()]
         span = STYLES[name].limits or (np.min(ends), np.max(ends))
         edges = np.histogram_bin_edges([], bins, span)
         for i, (label, values) in enumerate(layer.items()):
             counts, _ = np.histogram(values.clip(edges[0], edges[-1]), edges)
-            colours = {"facecolor": (f"C{i}", 0.25), "edgecolor": f"C{i}", "linewidth": 1.2}
+            colours = {"facecolor": to_rgba(f"C{i}", 0.25), "edgecolor": f"C{i}", "linewidth": 1.2}
             panel.stairs(counts, edges, fill=True, label=label, **colours)
         panel.set(xlabel=STYLES[name].title, ylabel="voxels", xmargin=0)
         panel.locator_params(nbins=5)
