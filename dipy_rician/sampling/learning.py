@@ -37,6 +37,8 @@ NEGLIGIBLE_GAIN, ROUNDS_AVERAGED = 2e-3, 3
 MOST_ROUNDS = 100
 # Steps from a voxel's mode to its Gaussians. Afterwards one a round keeps up with the prior.
 FIRST_STEPS = 4
+# Data only narrow a prior. A variance this many times its widest is float32's failure.
+BREAKDOWN = 10.0
 TASK_VOXELS = 256
 # Enough to know a scan's usual log σ to about 0.02.
 NOISE_VOXELS = 512
@@ -137,6 +139,8 @@ def _fit_all(tasks: list[_Voxels], mixture: Mixture, pool: Executor) -> Componen
         + fits.log_sigma
         + fits.log_sigma_variance
     )
+    widest = max(covariance.max() for covariance in mixture.covariances)
+    broken |= fits.variances.max(axis=-1) > BREAKDOWN * widest
     for values in fits:
         values[broken] = 0
     fits.log_evidence[broken] = -1e30

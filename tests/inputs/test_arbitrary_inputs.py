@@ -123,6 +123,15 @@ def test_any_data_for_kurtosis(data, options):
     assert_finite(RicianKurtosisModel(TWO_SHELLS, **options).fit(data))
 
 
+@pytest.mark.parametrize("seed", [12, 14, 37, 98, 310])
+def test_learning_outlives_voxels_whose_fit_breaks_down(seed):
+    rng = np.random.default_rng(seed)
+    data = (rng.random((8, 43)) < 0.3) * 10 ** rng.uniform(-2, 1, (8, 43))
+    data[rng.random(data.shape) < 0.03] = 1e20
+    model = RicianKurtosisModel(TWO_SHELLS, sigma=1.0, n_coils=120, target_ess=20, max_sweeps=1)
+    assert_finite(model.fit(data))
+
+
 @settings(seeded, max_examples=40)
 @given(arrays.arrays(DTYPES, (2, 43)) | damaged(BENT), OPTIONS)
 def test_any_data_that_may_bend(data, options):
