@@ -11,7 +11,7 @@ from dipy_rician.checks.verdict import Verdict
 from dipy_rician.sampling.engines import import_distributed
 from dipy_rician.study import learn_prior
 from dipy_rician.workflows.cancellation import stop_when_cancelled
-from dipy_rician.workflows.files.record_json import recorded_verdict
+from dipy_rician.workflows.files.record_json import recorded_prior, recorded_verdict
 from dipy_rician.workflows.messages import describe, logger, warnings_to
 from dipy_rician.workflows.one_subject import Outcome, check_inputs, fit_subject, read_scan
 from dipy_rician.workflows.request import Request
@@ -173,12 +173,14 @@ def run_cohort(
             check_outputs(subject, force)
     request = replace(request, prior=request.prior.among(len(subjects)))
     if tally.remaining(subjects):
-        for caution in request.prior.cautions:
-            logger.warning(caution.message)
         with _connect(scheduler) if scheduler else contextlib.nullcontext() as client:
             if request.prior.source == "cohort":
                 # Also from those whose outputs exist, or a resumed run would learn another prior.
                 request = _with_cohort_prior(sound, request, tally)
+            earlier = [recorded_prior(subject.outputs["record"]) for subject in tally.failed]
+            request = replace(request, prior=request.prior.beside(earlier))
+            for caution in request.prior.cautions:
+                logger.warning(caution.message)
             if (ready := tally.remaining(subjects)) and client:
                 _run_on_cluster(client, ready, request, tally)
             else:

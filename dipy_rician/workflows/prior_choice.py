@@ -24,6 +24,23 @@ class PriorChoice(NamedTuple):
     def is_learned(self) -> bool:
         return self.source not in ("weak", "flat")
 
+    @property
+    def identity(self) -> str:
+        return self.for_model if isinstance(self.for_model, str) else fingerprint(self.for_model)
+
+    def beside(self, earlier: list[str | None]) -> "PriorChoice":
+        """With a caution, if subjects that keep their outputs were fitted under other priors."""
+        others = sum(each not in (None, self.identity) for each in earlier)
+        if self.source == "learned" or not others:
+            return self
+        message = (
+            f"The outputs that exist for {others} of the subjects were fitted under another prior "
+            f"than this run's, and that can pass for a difference between subjects. Fit the new "
+            f"ones again with the --prior of the others (their prior.json, if they have one), or "
+            f"all of them with --force."
+        )
+        return self._replace(cautions=(Finding("prior", "caution", message),))
+
     def among(self, n_subjects: int) -> "PriorChoice":
         """With a caution, if so many subjects would not share it."""
         if self.source != "learned" or n_subjects == 1:

@@ -138,6 +138,24 @@ def test_a_cohort_that_is_run_again_keeps_its_prior_and_its_checkpoints(cluster,
     assert load_prior("sub-2/out/prior.json") == load_prior("on_workers/prior.json")
     assert load_prior("on_workers/prior.json") == prior_of(0, 1, 2)
     np.testing.assert_array_equal(load("sub-2/out/fa.nii.gz"), load("on_workers/fa.nii.gz"))
+    assert "prior" not in kinds_of_finding("sub-2/out")
+
+
+@pytest.mark.parametrize(
+    ("first", "then", "differs"),
+    [
+        ("cohort", "cohort", True),
+        ("weak", "cohort", True),
+        ("cohort", "weak", True),
+        ("cohort", "sub-0/out/prior.json", False),
+        ("weak", "weak", False),
+    ],
+)
+def test_a_subject_that_is_added_under_another_prior_is_cautioned(first, then, differs, capsys):
+    assert run([f"sub-[01]/{name}" for name in NAMES], "out", *BESIDE, "--prior", first) == 0
+    assert run(PATTERNS, "out", *BESIDE, "--prior", then) == 1
+    assert capsys.readouterr().err.count("under another prior") == differs
+    assert ("prior" in kinds_of_finding("sub-2/out")) == differs
 
 
 def test_a_cohort_whose_learning_did_not_converge_says_so(monkeypatch, capsys):

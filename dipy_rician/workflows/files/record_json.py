@@ -67,6 +67,15 @@ def record(result: FittedSubject) -> str:
     return json.dumps(content, indent=2, default=str) + "\n"
 
 
+def recorded_prior(path: Path) -> str | None:
+    """That of an earlier run, as `PriorChoice.identity` names it, if its record tells."""
+    try:
+        prior = json.loads(path.read_text("utf-8"))["prior"]
+        return prior["fingerprint"] if "fingerprint" in prior else prior["source"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
 def recorded_verdict(path: Path) -> Verdict | None:
     """That of an earlier run, if its record is there and has one."""
     try:
