@@ -12,16 +12,16 @@ BEND = "That follows from the bend in the log signal, and has the same remedy."
 
 def _shell_remedy(evidence: Evidence, bends: bool) -> str:
     protocol, option = evidence.protocol, evidence.reader.option
-    highest = protocol.bvals.max()
+    highest = max(shell.b for shell in evidence.residuals.shells)
     if highest > ONE_EXPONENTIAL * protocol.unit and protocol.signal.powers.max() == 1:
         return (
-            f"Tissue does not decay as one exponential all the way to b = {highest:g}, and the "
+            f"Tissue does not decay as one exponential all the way to b = {highest:.5g}, and the "
             "fit reads the slow tail as noise. Leave out the high shells, or check "
             f"{option('n_coils')}."
         )
     if highest > TWO_TERMS * protocol.unit:
         return (
-            f"Kurtosis does not describe tissue all the way to b = {highest:g}. Leave out the "
+            f"Kurtosis does not describe tissue all the way to b = {highest:.5g}. Leave out the "
             f"shells above about {TWO_TERMS * protocol.unit:g}, or check {option('n_coils')}."
         )
     return BEND if bends else f"Check {option('n_coils')}, {option('sigma')} and the b-values."

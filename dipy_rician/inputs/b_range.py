@@ -2,28 +2,46 @@
 
 import warnings
 
+import numpy as np
+
 from dipy_rician.inputs.diffusivity_scale import LIVING_TISSUE, typical_diffusivity
 from dipy_rician.inputs.gradients import Protocol
 from dipy_rician.inputs.scan import Scan
 
-# No tissue is faster than this share of LIVING_TISSUE. Fluid is, but sets no limit on b.
-FASTEST_TISSUE = 0.9
+# Shares of LIVING_TISSUE. Tissue that decays faster than the first is alive, and counts as having
+# the second for its MD: kurtosis slows its decay, but does not extend the model's range.
+SLOWEST_LIVING, LIVING_MD = 0.5, 0.9
 
 
 def _rounded(b: float) -> str:
     return f"{float(f'{b:.4g}'):g}"  # 18000, and not 1.8e+04
 
 
+def _limit(scan: Scan, protocol: Protocol, n_coils: float, shell_b: np.ndarray) -> float:
+    """It follows the tissue's own decay, so fixed tissue may go far higher than living tissue.
+
+    High shells make tissue look slow, so it is judged again without those that lie beyond.
+    """
+    attenuation, unit = protocol.signal.largest_attenuation, LIVING_TISSUE / protocol.unit
+    living, limit = attenuation / (LIVING_MD * unit), np.inf
+    if shell_b.max() <= living:
+        return living
+    volumes = scan.used_volumes
+    while (typical := typical_diffusivity(scan, protocol, n_coils, volumes)) is not None:
+        if typical > SLOWEST_LIVING * unit:
+            return living
+        limit = min(limit, attenuation / typical)
+        if not (beyond := volumes & (shell_b > limit)).any():
+            break
+        volumes = volumes & ~beyond
+    return limit
+
+
 def warn_of_high_shells(scan: Scan, protocol: Protocol, n_coils: float) -> None:
-    """The limit follows the tissue's own decay, so fixed tissue may go far higher."""
-    signal, fastest = protocol.signal, FASTEST_TISSUE * LIVING_TISSUE / protocol.unit
-    if protocol.bvals.max() * fastest <= signal.largest_attenuation:
-        return
-    if (typical := typical_diffusivity(scan, protocol, n_coils)) is None:
-        return
-    limit = signal.largest_attenuation / min(typical, fastest)
-    shells = [protocol.bvals[members].mean() for members in protocol.shell_members]
-    if beyond := [_rounded(b) for b in shells if b > limit]:
+    signal, members = protocol.signal, protocol.shell_members
+    shell_b = (members @ protocol.bvals / members.sum(axis=1)) @ members  # of each volume
+    limit = _limit(scan, protocol, n_coils, shell_b)
+    if beyond := [_rounded(b) for b in np.unique(shell_b[scan.used_volumes]) if b > limit]:
         listed = ", ".join(beyond) if len(beyond) < 6 else f"{beyond[0]} to {beyond[-1]}"
         warnings.warn(
             f"The model of {signal.label} holds up to b·MD of about "

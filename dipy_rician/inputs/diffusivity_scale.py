@@ -37,24 +37,25 @@ def _find_tissue(scan: Scan, protocol: Protocol, members: np.ndarray, n_coils: f
 
     Of those that decay, the quarter with the most signal over all volumes leaves out fluid.
     """
-    candidates = np.argsort(scan.maxima, kind="stable")
+    candidates, used = np.argsort(scan.maxima, kind="stable"), members.any(axis=0)
     while True:
         rows = np.sort(candidates[:: -(-len(candidates) // MOST_VOXELS)])
         units = scan.maxima[rows]
-        smooth = smoothed(scan.signal(rows, units).astype(float), protocol)
+        smooth = smoothed(np.where(used, scan.signal(rows, units).astype(float), np.nan), protocol)
         first, last = (smooth.magnitudes[:, members[end]].mean(axis=1) for end in (0, -1))
         error = np.sqrt(smooth.variance * (1 / members[[0, -1]].sum(axis=1)).sum())
         decays = first - last > np.maximum(LEAST_DECAY * first, SIGNIFICANT * error)
         if decays.mean() >= 0.5 or len(candidates) <= FEWEST_VOXELS:
             break
         candidates = candidates[len(candidates) // 2 :]
-    rising = np.argsort(units * smooth.magnitudes.mean(axis=1))
+    seen = smooth._replace(magnitudes=smooth.magnitudes[:, used])
+    rising = np.argsort(units * seen.magnitudes.mean(axis=1))
     bright = rising[decays[rising]][-max(FEWEST_VOXELS, decays.sum() // 4) :]
-    smooth = Smoothed(*(values[bright] for values in smooth))
     if scan.sigma is None:
-        return _Tissue(smooth.magnitudes, sigma_from_scatter(smooth, n_coils), smooth.spare)
-    sigma = np.exp(scan.log_sigma(rows[bright], units[bright])[:, 0].astype(float))
-    return _Tissue(smooth.magnitudes, sigma, smooth.spare)
+        sigma = sigma_from_scatter(Smoothed(*(values[bright] for values in seen)), n_coils)
+    else:
+        sigma = np.exp(scan.log_sigma(rows[bright], units[bright])[:, 0].astype(float))
+    return _Tissue(smooth.magnitudes[bright], sigma, smooth.spare[bright])
 
 
 def _above_floor(
@@ -78,12 +79,14 @@ def _share_left(signals: np.ndarray, members: np.ndarray) -> np.ndarray:
     return np.median(means / np.maximum(means[:, :1], 1e-12), axis=0).clip(1e-12)
 
 
-def typical_diffusivity(scan: Scan, protocol: Protocol, n_coils: float) -> float | None:
-    """From the decay of the tissue, until half is gone. None if nothing decays."""
-    if not len(scan.voxels):
-        return None
-    members = protocol.shell_members & ~scan.copies
+def typical_diffusivity(
+    scan: Scan, protocol: Protocol, n_coils: float, volumes: np.ndarray
+) -> float | None:
+    """From the tissue's decay in these `volumes`, until half is gone. None if nothing decays."""
+    members = protocol.shell_members & volumes
     members = members[members.any(axis=1)]
+    if not len(scan.voxels) or len(members) < 2:
+        return None
     tissue = _find_tissue(scan, protocol, members, n_coils)
     if not len(tissue.sigma):
         return None
@@ -122,7 +125,7 @@ def diffusivity_scale(scan: Scan, protocol: Protocol, n_coils: float) -> float:
     scale = LIVING_TISSUE / protocol.unit
     if _plainly_living(scan, protocol):
         return scale
-    typical = typical_diffusivity(scan, protocol, n_coils)
+    typical = typical_diffusivity(scan, protocol, n_coils, scan.used_volumes)
     if typical is None or SLOWEST < typical / scale < FASTEST:
         return scale
     return float(scale * 2.0 ** np.round(np.log2(typical / (USUAL_MD * scale))))

@@ -10,6 +10,7 @@ from dipy_rician.inputs.copies import VOXELS_COMPARED, describe_copies, find_cop
 from dipy_rician.inputs.exclusions import check_exclude, pack, unpack
 from dipy_rician.inputs.grad_dev import check_grad_dev, read_deviations
 from dipy_rician.inputs.gradients import Protocol, identifiable, require_spare_volumes
+from dipy_rician.support import arguments as checked
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks
 
 # Above this share of negative values, the data cannot be magnitudes.
@@ -21,7 +22,7 @@ BY_ROW = ("voxels", "maxima", "left_out", "deviations")
 
 def check_data(data: ArrayLike, n_volumes: int) -> np.ndarray:
     """`data` as an array, without a copy."""
-    data = np.asanyarray(data)
+    data = checked.array("data", data)
     if data.dtype.kind == "c":
         raise ValueError("The data are complex, but the model is of magnitudes. Fit np.abs(data).")
     if data.dtype.kind not in "fiub":
@@ -38,7 +39,7 @@ def check_data(data: ArrayLike, n_volumes: int) -> np.ndarray:
 
 
 def on_grid(name: str, values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
-    values = np.asarray(values)
+    values = np.asarray(checked.array(f"The {name}", values))
     if values.shape == (*shape, 1):
         values = values[..., 0]
     if values.shape != shape:
@@ -104,6 +105,14 @@ class Scan:
     copies: np.ndarray  # marks the volumes that repeat an earlier one, and count as missing
     left_out: np.ndarray | None = None  # packed marks of what was excluded or rejected
     deviations: np.ndarray | None = None  # the gradients of a row are (I + this)·g
+
+    @property
+    def used_volumes(self) -> np.ndarray:
+        """Marks those that are neither copies nor left out of every voxel."""
+        if self.left_out is None:
+            return ~self.copies
+        everywhere = np.bitwise_and.reduce(self.left_out, keepdims=True)
+        return ~(self.copies | unpack(everywhere, len(self.copies))[0])
 
     def _values(self, rows: slice | np.ndarray) -> np.ndarray:
         values = read_voxels(self.data, self.mask.shape, self.voxels[rows])

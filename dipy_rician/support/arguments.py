@@ -31,6 +31,19 @@ def optional(check: Callable, name: str, value: Any, *limits: float) -> Any:
     return None if value is None else check(name, value, *limits)
 
 
+def array(name: str, value: Any) -> np.ndarray:
+    """Without a copy, and still masked or mapped to a file if it was."""
+    if hasattr(value, "get_fdata"):
+        raise ValueError(f"{name} must be an array, not a nibabel image. Give its get_fdata().")
+    try:
+        return np.asanyarray(value)
+    except ValueError as error:
+        raise ValueError(
+            f"{name} must be an array, but this {type(value).__name__} does not make one. If it "
+            f"comes from load_nifti, give its first item alone."
+        ) from error
+
+
 def _span(least: float, most: float) -> str:
     return f"from {least:g} " + (f"to {most:g}" if np.isfinite(most) else "on")
 

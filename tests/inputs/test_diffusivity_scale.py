@@ -105,3 +105,13 @@ def test_the_fit_shows_a_scale_that_was_given_or_that_a_prior_brought():
     first = fit_quietly(RicianKurtosisModel(TWO_SHELLS, diffusivity_scale=7e-4, **HASTY), data)
     second = fit_quietly(RicianKurtosisModel(TWO_SHELLS, prior=first.prior, **HASTY), data)
     assert first.diffusivity_scale == second.diffusivity_scale == 7e-4
+
+
+@pytest.mark.parametrize("excluded", [np.s_[42:], np.s_[2:22], np.s_[2::2]])
+def test_excluded_volumes_count_as_if_they_were_not_there(excluded):
+    gtab = living.shells(2, (3000, 20), (6000, 20), (9000, 20))
+    data = phantom.add_noise(phantom.signal(gtab, TENSORS["grey"] / 4), 30, 0)
+    exclude = np.zeros(len(gtab.bvals), bool)
+    exclude[excluded] = True
+    model = RicianBayesModel(gtab)
+    assert plan_job(model._options, model._protocol, data, None, exclude).scale == 2.5e-4

@@ -1,5 +1,8 @@
 """Gradient tables that are too poor for kurtosis, or that go too high."""
 
+import re
+import warnings
+
 import living
 import numpy as np
 import pytest
@@ -7,6 +10,7 @@ from dipy.core.gradients import gradient_table
 from tissue import QUICK, fit_quietly, scan
 
 from dipy_rician import RicianKurtosisModel
+from dipy_rician.sampling.pipeline import plan_job
 
 pytestmark = pytest.mark.filterwarnings("error")
 WIDE = living.shells(2, *((b, 10) for b in (750, 1500, 3000, 4500, 6000)))
@@ -59,3 +63,41 @@ def test_shells_beyond_the_expansion_are_named(factor, shells):
 @pytest.mark.parametrize("factor", [1, 4], ids=["living", "fixed"])
 def test_without_them_nothing_is_said(factor):
     assert 0.6 < np.median(fit(WIDE.bvals * factor, WIDE.bvals <= 3000).mk()) < 1.1
+
+
+def shells_to_drop(gtab, data, **keywords):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model = RicianKurtosisModel(gtab)
+        plan_job(model._options, model._protocol, data, None, **keywords)
+    advice = " ".join(str(each.message).partition("drop the volumes")[2] for each in caught)
+    return [float(b) for b in re.findall(r"\d+", advice)]
+
+
+def white_matter(gtab, seed):
+    data, labels = scan(gtab, 600, snr=40, seed=seed)
+    return data[labels == living.WHITE]
+
+
+@pytest.mark.parametrize("speed", [1, 0.85])
+def test_living_tissue_has_one_limit_however_slow_its_tail(speed):
+    gtab = living.shells(2, *((b, 15) for b in (750, 1500, 3000, 3750, 4500, 6000)))
+    slower = gradient_table(gtab.bvals * speed, bvecs=gtab.bvecs)
+    assert shells_to_drop(gtab, white_matter(slower, 1)) == [3750, 4500, 6000]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_warning_names_every_shell_that_must_go_in_fixed_tissue(seed):
+    gtab = living.shells(
+        2, *((b, 8) for b in (3000, 6000, *np.geomspace(10_000, 30_000, 9).round()))
+    )
+    data = scan(gradient_table(gtab.bvals / 4, bvecs=gtab.bvecs), 600, snr=40, seed=seed)[0]
+    kept = gtab.bvals < shells_to_drop(gtab, data)[0] - 100
+    assert gtab.bvals[kept].max() >= 10_000
+    fewer = gradient_table(gtab.bvals[kept], bvecs=gtab.bvecs[kept])
+    assert shells_to_drop(fewer, data[:, kept]) == []
+
+
+@pytest.mark.parametrize(("highest", "named"), [(3000, []), (4500, [4500])])
+def test_shells_that_are_excluded_need_not_be_dropped(highest, named):
+    data = scan(WIDE, 40, snr=40)[0]
+    assert shells_to_drop(WIDE, data, exclude=WIDE.bvals > highest) == named
