@@ -27,6 +27,7 @@ from dipy_rician.results.hdf5 import Saved, write_fit
 from dipy_rician.sampling.field.schedule import LOG_DENSITIES
 from dipy_rician.signals.editable_maps import EditableMaps
 from dipy_rician.signals.signal_model import SignalModel
+from dipy_rician.support import arguments as checked
 
 
 class Model(Protocol):
@@ -219,7 +220,7 @@ class BayesFit(EditableMaps):
         --------
         >>> print(fit.check(data, affine))  # doctest: +SKIP
         """
-        data, shape = np.asanyarray(data), (*self.shape, len(self.model.gtab.bvals))
+        data, shape = checked.array("data", data), (*self.shape, len(self.model.gtab.bvals))
         if data.shape != shape:
             raise ValueError(
                 f"The data have shape {data.shape}, but this fit is of data of shape {shape}. "

@@ -41,7 +41,7 @@ from dipy_rician.sampling.pipeline import plan_job, run_job, with_its_prior
 from dipy_rician.signals import basis
 from dipy_rician.signals.signal_model import SignalModel
 from dipy_rician.signals.tensor import TensorSignal
-from dipy_rician.support.arguments import choice
+from dipy_rician.support.arguments import array, choice
 
 FitType = TypeVar("FitType", bound=BayesFit)
 
@@ -137,7 +137,7 @@ class BayesModel(ReconstModel, Generic[FitType]):
         engine, options = choice("engine", engine, ENGINES), self._options
         if options.prior is not self._checked_prior:
             check_prior(options.prior, self._protocol)
-        data = np.asanyarray(data)
+        data = array("data", data)
         options = with_sigma_by_voxel(options, self._protocol, data.shape)
         job = plan_job(options, self._protocol, data, mask, exclude, grad_dev)
         job = with_its_prior(without_outliers(job))

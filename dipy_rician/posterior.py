@@ -42,6 +42,13 @@ def cone_of(draws: TensorDraws, prob: float) -> np.ndarray:
     return np.degrees(quantiles(draws.squared_sine, [prob], 1, lambda s: np.arcsin(np.sqrt(s)))[0])
 
 
+def _check_quantity(name: object) -> None:
+    if not (isinstance(name, str) or callable(name)):
+        raise ValueError(
+            f'Give a name, such as "fa", or a function of a fit, not {type(name).__name__}.'
+        )
+
+
 class Posterior:
     """What ``fit.posterior`` holds: the kept draws, and summaries of them.
 
@@ -179,6 +186,7 @@ class Posterior:
         return self._by_chunks(lambda rows: [cone_of(self._tensor_draws(rows), prob)])[0]
 
     def _moment(self, name: Quantity, which: int) -> np.ndarray:
+        _check_quantity(name)
         if name not in self._estimates.moments:
             raise ValueError(
                 f"With n_samples=0 the fit keeps the mean and standard deviation of "
@@ -209,6 +217,7 @@ class Posterior:
             values = [np.asarray(name(self.sample(i))) for i in range(self.n_samples)]
             axis = len(shape) if values[0].shape[: len(shape)] == shape else 0
             return list(summarise(np.stack(values, axis), axis))
+        _check_quantity(name)
         if name not in self._signal.draw_names:
             raise ValueError(
                 f"There are no draws of {name!r}. Give a function of a fit, such as "

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.special import gammaincinv
 
 from dipy_rician.inputs.b_values import check_bvals
+from dipy_rician.inputs.gradients import check_table
 from dipy_rician.inputs.scan import check_data, check_mask, read_voxels
 from dipy_rician.signals.directions import weightings
 from dipy_rician.signals.noise import MAX_COILS
@@ -147,6 +148,7 @@ def estimate_noise(
     >>> noise = estimate_noise(gtab, data, mask=mask)  # doctest: +SKIP
     >>> model = RicianBayesModel(gtab, n_coils=noise.n_coils)  # doctest: +SKIP
     """
+    check_table(gtab)
     low, high = _split_volumes(weightings(gtab.bvals, gtab.bvecs))
     data = check_data(data, len(low))
     shape = data.shape[:-1]

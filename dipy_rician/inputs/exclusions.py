@@ -3,10 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dipy_rician.support import arguments as checked
+
 
 def check_exclude(exclude: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
     """A view of the data's shape, nonzero where a measurement is to be left out."""
-    marks = np.asarray(exclude)
+    marks = np.asarray(checked.array("exclude", exclude))
     # A list of volumes to drop, or of weights, must not pass for marks.
     if marks.dtype != bool and not (marks.dtype.kind in "fiu" and _zeros_and_ones(marks)):
         raise ValueError(

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dipy_rician.signals.signal_model import SignalModel
+from dipy_rician.support import arguments as checked
 
 # In the Frobenius norm of L. Coils deviate by a quarter at the most, and from 1 on I + L may be
 # singular.
@@ -18,7 +19,7 @@ def check_grad_dev(grad_dev: ArrayLike, shape: tuple[int, ...], signal: SignalMo
             f"polynomial in the gradient, so no change of coefficients stands for other gradients. "
             f"Use order 2 or kurtosis, or leave out grad_dev."
         )
-    values = np.asanyarray(grad_dev)
+    values = checked.array("grad_dev", grad_dev)
     if values.shape != (*shape, 9) or values.dtype.kind not in "fiu":
         raise ValueError(
             f"grad_dev has shape {values.shape} and type {values.dtype}, but these data need real "

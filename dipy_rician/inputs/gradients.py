@@ -85,12 +85,16 @@ def _check_linear_encoding(gtab: GradientTable) -> None:
             )
 
 
-def read_protocol(gtab: GradientTable, signal: SignalModel) -> Protocol:
+def check_table(gtab: GradientTable) -> None:
     if not (hasattr(gtab, "bvals") and hasattr(gtab, "bvecs")):
         raise TypeError(
             f"gtab must be a GradientTable, not {type(gtab).__name__}. Make one with "
             f"dipy.core.gradients.gradient_table."
         )
+
+
+def read_protocol(gtab: GradientTable, signal: SignalModel) -> Protocol:
+    check_table(gtab)
     bvals = np.array(gtab.bvals, float)
     check_bvals(bvals)
     _check_linear_encoding(gtab)

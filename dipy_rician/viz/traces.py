@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from dipy_rician.fit import BayesFit
 from dipy_rician.results.summaries import central_interval, require_draws
 from dipy_rician.signals.noise import log_likelihood
+from dipy_rician.support import arguments as checked
 from dipy_rician.viz.panels import grid
 from dipy_rician.viz.quantities import STYLES, with_mk
 
@@ -40,7 +41,7 @@ def _field_traces(fit: BayesFit) -> dict[str, np.ndarray]:
 
 def _log_likelihood_of_draws(fit: BayesFit, data: ArrayLike) -> np.ndarray:
     """Of one voxel, whose measurements are read as the fit read them."""
-    protocol, measured = fit.model._protocol, np.asarray(data, float)
+    protocol, measured = fit.model._protocol, np.asarray(checked.array("data", data), float)
     volumes = len(protocol.bvals)
     if measured.shape[-1:] != (volumes,) or measured.size != volumes:
         raise ValueError(
