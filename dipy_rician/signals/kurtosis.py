@@ -43,7 +43,8 @@ class KurtosisSignal(SignalModel):
     fewest_above_floor = 21
     largest_attenuation = 3.0
     why_no_fields = (
-        "kurtosis needs the learned prior, which cannot be sampled with voxels tied to each other"
+        "voxels cannot be tied to each other under a learned prior, and the other priors put "
+        "kurtosis too low"
     )
 
     @property

@@ -126,9 +126,10 @@ class ReconstRicianDkiFlow(RicianFlow):
             dk_tensor, fa, md, ad, rd, mk, ak, rk, ga, mode, rgb, evec, eval, s0, sigma, cone,
             ess, flags, dic.
         npeaks : int, optional
-            Places for peaks in a voxel, up to 3. The first holds the main eigenvector.
+            Places for peaks in a voxel. More than 3 count as 3. The first holds the main
+            eigenvector.
         positive : string, optional
-            true keeps the diffusivity and the mean of the kurtosis tensor positive; filter
+            true keeps the diffusivity, MK and the mean of the kurtosis tensor positive; filter
             samples freely and keeps such draws; false has no constraint.
         prior : string or Path, optional
             learned is learned from each scan, and cohort once from all of them. Or the
