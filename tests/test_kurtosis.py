@@ -142,8 +142,8 @@ def test_dipys_other_ways_to_fit(fit):
 @pytest.mark.parametrize(
     ("options", "error", "complaint"),
     [
-        ({"regularization": "edge"}, ValueError, "Leave out regularization: kurtosis needs"),
-        ({"sigma": "pooled"}, ValueError, 'Leave out sigma="pooled": kurtosis needs'),
+        ({"regularization": "edge"}, ValueError, "Leave out regularization: .*learned prior"),
+        ({"sigma": "pooled"}, ValueError, 'Leave out sigma="pooled": .*learned prior'),
         ({"fit_method": "JOANA"}, ValueError, "fit_method must be one of"),
         ({"min_signal": -1}, ValueError, "min_signal must be above 0"),
         ({"order": 4}, TypeError, "RicianKurtosisModel.*unexpected keyword argument 'order'"),
