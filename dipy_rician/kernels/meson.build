@@ -12,6 +12,8 @@ cython_args = [
 ]
 # None of these touches the floating-point mode of the process.
 c_args = cc.get_supported_arguments('-fno-math-errno', '-ffp-contract=fast')
+# GCC would turn short loops into memset and memcpy, which takes their vectors out of the registers.
+c_args += cc.get_supported_arguments('-fno-tree-loop-distribute-patterns')
 libm = cc.find_library('m', required: false)
 
 py.install_sources('__init__.py', 'records.py', 'processor.pyi', 'eigen.pyi', 'samplers.pyi',

@@ -5,7 +5,7 @@ from dipy_rician.kernels.density.target cimport (
     VOLUME_ENTRIES, VOLUME_SIZE, Point, Target, inverse_sigma,
 )
 from dipy_rician.kernels.numerics.lanes cimport (
-    LogSum, add_log, copy, empty_log_sum, log_sum, logarithm, reciprocal, splat, vfloat,
+    LogSum, add_log, empty_log_sum, log_sum, logarithm, reciprocal, splat, vfloat,
 )
 from dipy_rician.kernels.numerics.linalg cimport (
     cholesky, diagonal, eliminate, invert, least_pivot, multiply, triangle,
@@ -38,7 +38,9 @@ cdef inline vfloat log_volume_determinant(const vfloat* matrix) noexcept nogil:
     """Without square roots, and spelled out so that the compiler leaves no loop."""
     cdef vfloat rest[VOLUME_ENTRIES]
     cdef LogSum total = empty_log_sum()
-    copy(matrix, rest, VOLUME_ENTRIES)
+    cdef int i
+    for i in range(VOLUME_ENTRIES):  # `copy` would keep them out of the registers
+        rest[i] = matrix[i]
     add_log(&total, eliminate(rest, 0, VOLUME_SIZE, least_pivot(matrix[diagonal(0)])))
     add_log(&total, eliminate(rest, 1, VOLUME_SIZE, least_pivot(matrix[diagonal(1)])))
     add_log(&total, eliminate(rest, 2, VOLUME_SIZE, least_pivot(matrix[diagonal(2)])))
