@@ -4,11 +4,11 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from dipy_rician.inputs.gradients import Protocol
 from dipy_rician.signals import basis
 from dipy_rician.signals.noise import magnitude_moments
+from dipy_rician.support.arrays import left_singular, product
 
 # Gaps are filled with the smooth signal, which is then fitted anew.
 FILLING_ROUNDS = 8
@@ -34,7 +34,7 @@ def shell_harmonics(protocol: Protocol, volumes: np.ndarray, most: float) -> np.
     for order in (4, 6, 8):
         if (size := basis.n_coefficients(order)) <= most:
             products = (columns[:, :, None] * quadratic[:, None]).reshape(len(columns), -1)
-            columns = np.linalg.svd(products, False)[0][:, :size]
+            columns = left_singular(products)[0][:, :size]
     return columns
 
 
@@ -49,13 +49,14 @@ def _smooth_signals(protocol: Protocol, seen: tuple[bool, ...]) -> np.ndarray:
         if (most := 0.6 * members.sum()) >= basis.n_coefficients(2):
             detail = shell_harmonics(protocol, members, most)
             columns.append(np.eye(len(b))[:, members] @ detail)
-    return linalg.orth(np.hstack(columns) * volumes[:, None], rcond=1e-6)
+    vectors, values = left_singular(np.hstack(columns) * volumes[:, None])
+    return vectors[:, values > 1e-6 * values[0]]
 
 
 def _project(values: np.ndarray, present: np.ndarray, smooth: np.ndarray) -> np.ndarray:
     fitted = np.nanmean(values, axis=1, keepdims=True)
     for _ in range(1 if present[:, present.any(axis=0)].all() else FILLING_ROUNDS):
-        fitted = np.where(present, values, fitted) @ smooth @ smooth.T
+        fitted = product(product(np.where(present, values, fitted), smooth), smooth.T)
     return fitted
 
 

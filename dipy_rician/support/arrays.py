@@ -4,10 +4,13 @@ from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
+from scipy import linalg
 
 CHUNK_VALUES = 2**19
 # The most multiplications in a product of matrices that OpenBLAS keeps on the calling thread.
 SMALL_PRODUCT = 2**18
+# The same for the entries of a matrix that LAPACK's gesvd decomposes.
+SMALL_MATRIX = 2**13
 
 
 def chunks(n: int, size: int) -> Iterator[slice]:
@@ -20,13 +23,21 @@ def product(rows: np.ndarray, matrix: np.ndarray, order: Literal["C", "F"] = "C"
 
     Those know nothing of `num_threads`, and spin on the cores that our own threads need.
     """
+    if not 0 < matrix.size <= SMALL_PRODUCT:  # no piece is small enough, or none is needed
+        return np.asarray(rows @ matrix, order=order)
     (inner, columns), matrix = matrix.shape, np.ascontiguousarray(matrix)
-    size = max(SMALL_PRODUCT // matrix.size, 1)
+    size = SMALL_PRODUCT // matrix.size
     out = np.empty((len(rows), columns), np.result_type(rows, matrix), order)
     whole = len(rows) - len(rows) % size
     np.matmul(rows[:whole].reshape(-1, size, inner), matrix, out[:whole].reshape(-1, size, columns))
     np.matmul(rows[whole:], matrix, out[whole:])
     return out
+
+
+def left_singular(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Vectors and values. The usual driver is the faster one, but wakes BLAS's threads sooner."""
+    driver = "gesvd" if matrix.size <= SMALL_MATRIX else "gesdd"
+    return linalg.svd(matrix, full_matrices=False, lapack_driver=driver)[:2]
 
 
 def spread(values: np.ndarray, inside: np.ndarray) -> np.ndarray:
