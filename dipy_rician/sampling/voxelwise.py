@@ -29,8 +29,8 @@ def voxels_per_second(problem: Problem, settings: Settings) -> float:
 def chunk_size(n_voxels: int, problem: Problem, settings: Settings, run: Run) -> int:
     """A fraction of a second of work, more for Dask, and some for every thread."""
     size = voxels_per_second(problem, settings) * (1 if run.engine == "dask" else 0.15)
-    size = int(min(max(size, 1), -(-n_voxels // (4 * run.n_threads))))
     lanes = kernels.load(settings.instruction_set).N_LANES  # voxels start in groups of so many
+    size = int(min(max(size, lanes), -(-n_voxels // (4 * run.n_threads))))
     return size // lanes * lanes or size
 
 

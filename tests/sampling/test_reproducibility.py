@@ -15,7 +15,7 @@ import phantom
 import pytest
 from fits import quiet_fit
 
-from dipy_rician import RicianBayesModel
+from dipy_rician import RicianBayesModel, kernels
 from dipy_rician.sampling import voxelwise
 from dipy_rician.sampling.checkpoint import Checkpoint
 from dipy_rician.sampling.field import chain as field_chain
@@ -60,6 +60,19 @@ def test_threads_and_chunks(options, monkeypatch):
         monkeypatch.setattr(voxelwise, "chunk_size", lambda *args, size=size: size)
         assert_same_bits(quiet_fit(GTAB, data, num_threads=2, **options), expected)
     assert (quiet_fit(GTAB, data, random_seed=1, **options).md != expected.md).all()
+
+
+def test_slow_voxels_still_start_in_whole_groups(monkeypatch):
+    lanes, sizes, sample = kernels.load(kernels.preferred()).N_LANES, [], voxelwise.sample_chunk
+
+    def counted(problem, settings, signal, *rest):
+        sizes.append(len(signal))
+        return sample(problem, settings, signal, *rest)
+
+    monkeypatch.setattr(voxelwise, "sample_chunk", counted)
+    monkeypatch.setattr(voxelwise, "voxels_per_second", lambda *args: 1)
+    quiet_fit(GTAB, DATA[3:9].reshape(-1, DATA.shape[-1])[: 8 * lanes], num_threads=2)
+    assert sizes == [lanes] * 8
 
 
 @pytest.mark.parametrize("options", FIELDS, ids=str)
