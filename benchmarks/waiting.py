@@ -27,7 +27,7 @@ from kurtosis import TWO_SHELLS
 
 from dipy_rician import RicianKurtosisModel, kernels
 
-RUNS = 3
+RUNS = 5
 
 
 def compare(label, run, peer_label, run_peer, target=None):
