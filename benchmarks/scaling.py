@@ -26,7 +26,9 @@ def measure(slices, options):
     before = peak_bytes()
     fit, wall, _ = ours(gtab, data, **options)
     fit.posterior.interval("fa")
-    return wall, peak_bytes() - before, peer(gtab, one, "WLS").wall
+    peak = peak_bytes() - before
+    # One short call would be mostly a cold start, which scaling up would multiply.
+    return wall, peak, np.median([peer(gtab, one, "WLS").wall for _ in range(5)])
 
 
 def scaling(folder):
