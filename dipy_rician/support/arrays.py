@@ -35,9 +35,10 @@ def product(rows: np.ndarray, matrix: np.ndarray, order: Literal["C", "F"] = "C"
 
 
 def left_singular(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Vectors and values. The usual driver is the faster one, but wakes BLAS's threads sooner."""
-    driver = "gesvd" if matrix.size <= SMALL_MATRIX else "gesdd"
-    return linalg.svd(matrix, full_matrices=False, lapack_driver=driver)[:2]
+    """Vectors and values. NumPy's method is the faster one, but wakes BLAS's threads sooner."""
+    if matrix.size <= SMALL_MATRIX:
+        return linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")[:2]
+    return np.linalg.svd(matrix, full_matrices=False)[:2]
 
 
 def spread(values: np.ndarray, inside: np.ndarray) -> np.ndarray:
