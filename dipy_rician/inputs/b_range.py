@@ -17,19 +17,20 @@ def _rounded(b: float) -> str:
     return f"{float(f'{b:.4g}'):g}"  # 18000, and not 1.8e+04
 
 
+def _living_limit(protocol: Protocol) -> float:
+    return protocol.signal.largest_attenuation / (LIVING_MD * (LIVING_TISSUE / protocol.unit))
+
+
 def _limit(scan: Scan, protocol: Protocol, n_coils: float, shell_b: np.ndarray) -> float:
     """It follows the tissue's own decay, so fixed tissue may go far higher than living tissue.
 
     High shells make tissue look slow, so it is judged again without those that lie beyond.
     """
     attenuation, unit = protocol.signal.largest_attenuation, LIVING_TISSUE / protocol.unit
-    living, limit = attenuation / (LIVING_MD * unit), np.inf
-    if shell_b.max() <= living:
-        return living
-    volumes = scan.used_volumes
+    volumes, limit = scan.used_volumes, np.inf
     while (typical := typical_diffusivity(scan, protocol, n_coils, volumes)) is not None:
         if typical > SLOWEST_LIVING * unit:
-            return living
+            return _living_limit(protocol)
         limit = min(limit, attenuation / typical)
         if not (beyond := volumes & (shell_b > limit)).any():
             break
@@ -38,6 +39,8 @@ def _limit(scan: Scan, protocol: Protocol, n_coils: float, shell_b: np.ndarray) 
 
 
 def warn_of_high_shells(scan: Scan, protocol: Protocol, n_coils: float) -> None:
+    if protocol.bvals.max() <= _living_limit(protocol):  # no tissue has a lower one
+        return
     signal, members = protocol.signal, protocol.shell_members
     shell_b = (members @ protocol.bvals / members.sum(axis=1)) @ members  # of each volume
     limit = _limit(scan, protocol, n_coils, shell_b)

@@ -15,8 +15,7 @@ from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.priors.spatial import SpatialPrior
 from dipy_rician.signals.noise import MAX_COILS
 from dipy_rician.signals.signal_model import SignalModel
-from dipy_rician.support import arguments as checked
-from dipy_rician.support.arguments import choice, number, optional, whole_number
+from dipy_rician.support.arguments import array, choice, number, optional, whole_number
 
 LARGEST_BLOCK_RADIUS = 12
 # Apparent diffusivities change by over a tenth between b-values that are further apart.
@@ -147,7 +146,7 @@ def _thread_count(value: Any) -> int | None:
 def _sigma(sigma: Any) -> float | np.ndarray | str | None:
     if sigma is None or (isinstance(sigma, str) and sigma == "pooled"):
         return sigma
-    values = np.asarray(checked.array("sigma", sigma))
+    values = np.asarray(array("sigma", sigma))
     if values.dtype.kind not in "fiu" or (values.ndim == 0 and not 0 < values < np.inf):
         raise ValueError(
             f'sigma must be None, "pooled", a number above 0 or a map of them, not {sigma!r}.'

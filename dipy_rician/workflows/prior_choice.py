@@ -30,7 +30,8 @@ class PriorChoice(NamedTuple):
 
     def beside(self, earlier: list[str | None]) -> "PriorChoice":
         """With a caution, if subjects that keep their outputs were fitted under other priors."""
-        others = sum(each not in (None, self.identity) for each in earlier)
+        own = self.identity
+        others = sum(each not in (None, own) for each in earlier)
         if self.source == "learned" or not others:
             return self
         message = (
