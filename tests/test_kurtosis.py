@@ -139,11 +139,14 @@ def test_dipys_other_ways_to_fit(fit):
     assert not extra["robust"][robust.outliers].any()
 
 
+UNTIED = "voxels cannot be tied to each other under a learned prior"
+
+
 @pytest.mark.parametrize(
     ("options", "error", "complaint"),
     [
-        ({"regularization": "edge"}, ValueError, "Leave out regularization: .*learned prior"),
-        ({"sigma": "pooled"}, ValueError, 'Leave out sigma="pooled": .*learned prior'),
+        ({"regularization": "edge"}, ValueError, f"Leave out regularization: {UNTIED}"),
+        ({"sigma": "pooled"}, ValueError, f'Leave out sigma="pooled": {UNTIED}'),
         ({"fit_method": "JOANA"}, ValueError, "fit_method must be one of"),
         ({"min_signal": -1}, ValueError, "min_signal must be above 0"),
         ({"order": 4}, TypeError, "RicianKurtosisModel.*unexpected keyword argument 'order'"),
