@@ -106,7 +106,7 @@ class Diagnostics:
         """Where the data alone put the mean kurtosis clearly below 0; nowhere for tensors.
 
         No tissue has that. The usual cause is Gibbs ringing in the b=0 volumes, which
-        ``dipy.denoise.gibbs.gibbs_removal`` removes.
+        ``dipy.denoise.gibbs.gibbs_removal`` removes. In a liquid, noise marks 2% of the voxels.
         """
         return self._map_or_zeros("constrained", bool)
 

@@ -65,7 +65,7 @@ class BayesFit(EditableMaps):
         return type(self)(self.model, self._options, estimates, rows)
 
     def _inspection(self, data: np.ndarray) -> Inspection:
-        return Inspection(self._used, self._scheme, self._estimates, self._rows, data)
+        return Inspection(self, data)
 
     def __getitem__(self, index: Any) -> Self:
         part = self._with(self._estimates, self._rows[index])
@@ -239,7 +239,7 @@ class BayesFit(EditableMaps):
 
         It looks for spoilt slices, a table that does not match the volumes, changes in gain,
         clipped intensities, flipped or swapped gradient axes, noise that was not allowed for,
-        misfit and flagged voxels.
+        misfit, perfusion, a prior that decides the maps, and flagged voxels.
 
         Parameters
         ----------

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from dipy.core.gradients import GradientTable
-from dipy.reconst import dki
+from dipy.reconst import dki, dki_micro
 from dipy.reconst.weights_method import weights_method_wls_m_est
 from numpy.typing import ArrayLike
 
@@ -39,7 +39,7 @@ class RicianKurtosisFit(BayesFit, KurtosisParameters, dki.DiffusionKurtosisFit):
 
     The maps of ``DiffusionKurtosisFit`` are DIPY's own functions of `model_params`, which holds
     the posterior means of D and of MD² W. The rest is as in `RicianBayesFit`, and `posterior` also
-    knows ``"mk"``, ``"ak"``, ``"rk"``, ``"mkt"``, ``"rtk"``, ``"kfa"`` and ``"kt"``.
+    knows ``"mk"``, ``"ak"``, ``"rk"``, ``"mkt"``, ``"rtk"``, ``"kfa"``, ``"kt"`` and ``"awf"``.
     """
 
     _arviz_names = (*BayesFit._arviz_names, "mk", "kt")
@@ -54,6 +54,20 @@ class RicianKurtosisFit(BayesFit, KurtosisParameters, dki.DiffusionKurtosisFit):
     @property
     def _entry_names(self) -> dict[str, tuple[str, ...]]:
         return {**super()._entry_names, "kt": KT_NAMES}
+
+    def microstructure(self) -> dki_micro.KurtosisMicrostructuralFit:
+        """Apply DIPY's model of white matter, with water inside and outside aligned axons.
+
+        Returns
+        -------
+        dipy.reconst.dki_micro.KurtosisMicrostructuralFit
+            With `awf`, `tortuosity`, `axonal_diffusivity` and the like. Its maps are 0 where no
+            voxel was fitted, whose zeros DIPY's own functions cannot take.
+        """
+        params, awf = np.array(self.model_params), self.awf
+        tensors = dki_micro.diffusion_components(params, awf=awf, mask=np.asarray(awf > 0))
+        params = np.concatenate([params, awf[..., None], *tensors], axis=-1)
+        return dki_micro.KurtosisMicrostructuralFit(self.model, params)
 
     def predict(
         self, gtab: GradientTable, S0: ArrayLike | None = 1.0, step: int | None = None

@@ -17,8 +17,8 @@ from numpy.typing import ArrayLike
 from dipy_rician.checks.convergence import convergence_message
 from dipy_rician.checks.finding import FindingWarning
 from dipy_rician.checks.inspection import Inspection
-from dipy_rician.checks.missed_kurtosis import missed_kurtosis_findings
 from dipy_rician.checks.noise import noise_findings
+from dipy_rician.checks.verdict import bend_findings
 from dipy_rician.diagnostics import ConvergenceWarning
 from dipy_rician.fit import BayesFit, RicianBayesFit
 from dipy_rician.inputs.dipy_keywords import (
@@ -65,7 +65,7 @@ def with_options(model: ModelType) -> ModelType:
 
 def _announce(inspection: Inspection, asked: str) -> None:
     """What must not wait for a verdict. The choice of noise is said once, by its finding if any."""
-    noise, findings = inspection.estimates.noise, missed_kurtosis_findings(inspection)
+    noise, findings = inspection.estimates.noise, bend_findings(inspection)
     if noise.unmet or (asked == "auto" and noise.known_sigma):
         findings += noise_findings(inspection)[:1]
     elif asked == "auto" and noise.kind != "rice":
@@ -88,6 +88,8 @@ class BayesModel(ReconstModel, Generic[FitType]):
         self, gtab: GradientTable, signal: SignalModel, args: tuple, keywords: dict[str, Any]
     ) -> None:
         super().__init__(gtab)
+        if keywords["num_threads"] is None:
+            keywords["num_threads"] = keywords.get("n_jobs")
         options = read_options(keywords, signal)
         vars(self).update(vars(options))
         self.args, self.kwargs = args, {k: v for k, v in keywords.items() if k not in OPTIONS}
@@ -211,7 +213,8 @@ class RicianBayesModel(BayesModel[RicianBayesFit]):
         As in ``TensorModel``. They have no effect, and warn.
     **kwargs
         The other keywords of ``TensorModel``, so that its calls run unchanged. They do not change
-        the fit, and those that promise something else, such as `weights`, warn.
+        the fit, and those that promise something else, such as `weights`, warn. `n_jobs` stands in
+        for `num_threads`.
 
     Attributes
     ----------

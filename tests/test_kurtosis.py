@@ -11,7 +11,7 @@ import pytest
 from dipy.core.gradients import gradient_table
 from dipy.data import default_sphere
 from dipy.direction import peaks_from_model
-from dipy.reconst import dki, dki_micro
+from dipy.reconst import dki, dki_micro, dti
 from dipy.reconst.cross_validation import kfold_xval
 from dipy.reconst.weights_method import weights_method_wls_m_est
 from dipy.tracking.stopping_criterion import BinaryStoppingCriterion
@@ -79,6 +79,31 @@ def test_every_member_of_dipys_pair_is_there(fit, as_dipys):
 def test_maps_are_dipys_functions_of_the_parameters(fit, fitted, as_dipys, name):
     np.testing.assert_allclose(value(fitted, name), value(as_dipys, name), atol=1e-14, strict=True)
     assert not value(fit, name)[fit.md == 0].any()
+
+
+def test_the_axonal_water_fraction_is_dipys_and_has_intervals(fit, fitted):
+    theirs = dki_micro.axonal_water_fraction(fitted.model_params)
+    np.testing.assert_allclose(fitted.awf, theirs, atol=0.015)
+    low, high = fitted.posterior.interval("awf")
+    assert (low < high).all() and np.mean((low < theirs) & (theirs < high)) > 0.6
+    assert not fit.awf[fit.md == 0].any()
+
+
+def test_an_unfitted_voxel_does_not_spoil_the_microstructure(fit):
+    assert fit.diagnostics.unfitted.any()
+    tortuosity, inside = fit.microstructure().tortuosity, fit.md > 0
+    params = fit.model_params[inside]
+    awf = dki_micro.axonal_water_fraction(params)
+    hindered = dti.eig_from_lo_tri(dki_micro.diffusion_components(params, awf=awf)[0])[:, :3]
+    theirs = dki_micro.tortuosity(hindered[:, 0], hindered[:, 1:].mean(axis=1))
+    np.testing.assert_allclose(tortuosity[inside], theirs, rtol=0.03)
+    assert not tortuosity[~inside].any()
+
+
+def test_the_parallel_keywords_of_dipys_development_version_are_taken():
+    model = RicianKurtosisModel(GTAB, engine="ray", n_jobs=1, vox_per_chunk=100)
+    assert model.num_threads == 1
+    assert RicianKurtosisModel(GTAB, n_jobs=1, num_threads=2).num_threads == 2
 
 
 def test_methods_equal_dipys(fitted, as_dipys):

@@ -12,7 +12,7 @@ PACKAGE = ROOT / "dipy_rician"
 # For each folder: its parts, each of which may import only those before it.
 ORDERS = {
     "": "support kernels signals priors inputs noise decay options sampling outliers results "
-    "checks diagnostics posterior unshrunk fit model kurtosis study comparison load regions "
+    "diagnostics posterior unshrunk checks fit model kurtosis study comparison load regions "
     "tracking viz workflows",
     "workflows": "messages files options subject cohort commands",
 }

@@ -13,6 +13,7 @@ FEWEST = 3  # measurements
 PILE_UP = 5.0  # how many times more often the ceiling occurs than the values just under it
 # Of the largest value: what is about to wrap, and what just has.
 NEARLY_FULL, NEARLY_EMPTY = 0.8, 0.2
+NOISELESS = 0.003  # σ, as a share of the largest value
 MOST_VALUES = 2_000_000
 
 
@@ -21,12 +22,17 @@ def _fills_its_bits(top: float, within: float) -> bool:
     return bool(top > 200 and top % 1 == 0 and 2 ** np.ceil(np.log2(top + 1)) - 1 - top <= within)
 
 
-def _saturated(values: np.ndarray, top: float) -> np.ndarray:
+def _is_by_design(inspection: Inspection, at_top: np.ndarray, top: float) -> bool:
+    """Data that were divided by their b=0, and simulations without noise, have ties too."""
+    divided = at_top.any(axis=0).sum() == 1 and np.isclose(np.log10(top), round(np.log10(top)))
+    return bool(divided or np.median(inspection.some_voxels[0].sigma) < NOISELESS * top)
+
+
+def _saturated(inspection: Inspection, values: np.ndarray, top: float) -> np.ndarray:
     at_top = values == top
     levels, counts = np.unique(values[:, at_top.any(axis=0)], return_counts=True)
     below = counts[levels < top][-10:]
-    # Simulations without noise, and data divided by their b=0, have ties and no values near them.
-    if len(below) < 10 and not _fills_its_bits(top, 0):
+    if len(below) < 10 and not _fills_its_bits(top, 0) and _is_by_design(inspection, at_top, top):
         return at_top & False
     usual = below.mean() if len(below) else 0
     return at_top & (at_top.sum() >= FEWEST + PILE_UP * usual)
@@ -96,9 +102,10 @@ def clipping_findings(
     if (negative := values < -top / 2).any():
         what = f"overflowed a signed integer and wrapped round to as low as {np.nanmin(values):g}"
         return _finding(inspection, negative | (values < -top / 10), what, convert)
-    if (saturated := _saturated(values, top)).any():
+    if (saturated := _saturated(inspection, values, top)).any():
         remedy = (
-            f"{convert} If the scanner clipped them, set them to NaN, or mask those voxels out."
+            f"{convert} If the scanner clipped them, set them to NaN. A voxel that then has only "
+            "one b-value left cannot be fitted."
         )
         return _finding(inspection, saturated, f"are clipped at {top:g}", remedy)
     what = f"seem to have overflowed past {top:g} and wrapped round to small values"

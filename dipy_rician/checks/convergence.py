@@ -22,7 +22,8 @@ def _drifting(traces: str, reader: Reader = Reader.LIBRARY) -> str:
 
 UNLEARNED = (
     "Learning the prior had not converged when it stopped. The fit is sound under that prior, but "
-    "it may suit the scan less well than it could: tighten the mask, or use the weak prior."
+    "it may suit the scan less well than it could. Tighten the mask, and average only the "
+    "unshrunk maps."
 )
 
 
@@ -79,6 +80,6 @@ def drift_findings(inspection: Inspection) -> list[Finding]:
     )
 
 
-def prior_findings(inspection: Inspection) -> list[Finding]:
+def learning_findings(inspection: Inspection) -> list[Finding]:
     prior = inspection.estimates.prior
     return [] if prior is None or prior.converged else [Finding("prior", "caution", UNLEARNED)]

@@ -38,7 +38,8 @@ def flag_findings(inspection: Inspection) -> list[Finding]:
         "nonpositive": f"have a negative {negative}. Use {option('positive', True)}.",
         "constrained": "have data that call for a negative kurtosis, which no tissue has, so "
         "their kurtosis is too low. The usual cause is ringing in the b=0 volumes: remove it "
-        f"before the fit, with {either('dipy.denoise.gibbs.gibbs_removal', 'dipy_gibbs_ringing')}.",
+        f"before the fit, with {either('dipy.denoise.gibbs.gibbs_removal', 'dipy_gibbs_ringing')}. "
+        f"For a phantom with vials of liquid, give {option('positive', False)}.",
     }
     shares = {name: inspection.counts[name] / inspection.counts["mask"] for name in texts}
     return [

@@ -35,13 +35,17 @@ class Change(NamedTuple):
     extremes: tuple[float, float]  # of its size, over the parts of the image
 
     @property
+    def width(self) -> float:
+        return self.extremes[1] - self.extremes[0]
+
+    @property
     def is_uneven(self) -> bool:
-        return self.extremes[1] - self.extremes[0] > max(UNEVEN, UNEVEN_SHARE * abs(self.size))
+        return self.width > max(UNEVEN, UNEVEN_SHARE * abs(self.size))
 
     @property
     def is_local(self) -> bool:
         """Is it so uneven that no one factor would undo most of it?"""
-        return WIDEST_FIELD > self.extremes[1] - self.extremes[0] > max(2 * UNEVEN, abs(self.size))
+        return WIDEST_FIELD > self.width > max(2 * UNEVEN, abs(self.size))
 
 
 def _beyond_tissue(inspection: Inspection, used: np.ndarray) -> np.ndarray:
@@ -186,7 +190,7 @@ def gain_changes(inspection: Inspection, spoilt: Spoilt | None = None) -> list[C
             if i < len(starts) - 1
         ]
         if local := [each for each in local if each[1].is_local]:
-            changes = dict([max(local, key=lambda each: np.ptp(each[1].extremes))])
+            changes = dict([max(local, key=lambda each: each[1].width)])
     return [changes[i] for i in sorted(changes)]
 
 
@@ -198,11 +202,11 @@ def _amount(size: float) -> str:
     return f"{'up' if size > 0 else 'down'} by {abs(np.expm1(size)):.0%}"
 
 
-def _runs_option(inspection: Inspection, changes: list[Change], numbers: np.ndarray) -> str:
+def _runs_option(inspection: Inspection, changes: list[Change]) -> str:
     """With the runs that the fit was told of, and those that the steps show."""
     told = 1 + np.flatnonzero(np.diff(inspection.scheme.later_runs, axis=0).any(axis=1))
-    starts = numbers[sorted({*told, *(each.start for each in changes if each.start)})]
-    lengths = np.diff([0, *starts, len(inspection.in_file(numbers))]).tolist()
+    starts = inspection.volumes[sorted({*told, *(each.start for each in changes if each.start)})]
+    lengths = np.diff([0, *starts, len(inspection.in_file(inspection.volumes))]).tolist()
     return inspection.reader.either(
         f"runs=np.repeat({list(range(len(lengths)))}, {lengths})",
         f"--runs {' '.join(map(str, lengths))}",
@@ -217,7 +221,6 @@ def _finding(inspection: Inspection, change: Change, changes: list[Change]) -> F
             "volumes."
         )
         return Finding("gain", level_of(abs(change.size), DRIFT), message)
-    numbers = np.flatnonzero(inspection.in_file(np.ones(len(change.shape), bool)))
     amount, largest = _amount(change.size), abs(change.size)
     by_hand = (
         " If they were scaled apart after the scan, noise and all, rather divide the volumes from "
@@ -229,9 +232,9 @@ def _finding(inspection: Inspection, change: Change, changes: list[Change]) -> F
         )
         by_hand, largest = "", max(map(abs, change.extremes))
     message = (
-        f"The gain steps {amount} at volume {numbers[change.start]} (counting from 0), as where "
-        "runs were joined. That biases diffusivities and kurtosis. Give each run its own S0, with "
-        f"{_runs_option(inspection, changes, numbers)}.{by_hand}"
+        f"The gain steps {amount} at volume {inspection.volumes[change.start]} (counting from 0), "
+        "as where runs were joined. That biases diffusivities and kurtosis. Give each run its own "
+        f"S0, with {_runs_option(inspection, changes)}.{by_hand}"
     )
     return Finding("gain", level_of(largest, (0, STEP[1])), message)
 

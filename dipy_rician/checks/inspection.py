@@ -13,6 +13,7 @@ from dipy_rician.inputs.copies import without_copies
 from dipy_rician.inputs.gradients import Scheme
 from dipy_rician.inputs.scan import read_voxels
 from dipy_rician.options import Options
+from dipy_rician.posterior import Fit
 from dipy_rician.results.estimates import OUTSIDE, UNFITTED, Estimates, Prediction
 from dipy_rician.support.arrays import spread
 
@@ -34,15 +35,30 @@ class BrightVoxels(NamedTuple):
 
 @dataclass(frozen=True)
 class Inspection:
-    options: Options  # under the fit's choice of noise
-    scheme: Scheme
-    estimates: Estimates
-    rows: np.ndarray  # of each voxel in the estimates
+    fit: Fit
     data: np.ndarray
     affine: np.ndarray | None = None
     reader: Reader = Reader.LIBRARY
     directions: DirectionSource = "as given"
     chosen: np.ndarray | None = None  # marks the fitted volumes among those of the user's file
+
+    @functools.cached_property
+    def options(self) -> Options:
+        """Under the fit's choice of noise."""
+        return self.fit._used
+
+    @property
+    def scheme(self) -> Scheme:
+        return self.fit._scheme
+
+    @property
+    def estimates(self) -> Estimates:
+        return self.fit._estimates
+
+    @property
+    def rows(self) -> np.ndarray:
+        """Of each voxel in the estimates."""
+        return self.fit._rows
 
     @functools.cached_property
     def counts(self) -> dict[str, int]:
@@ -76,6 +92,11 @@ class Inspection:
         """From a value for each fitted volume to one for each of the user's, with zeros between."""
         return values if self.chosen is None else spread(values, self.chosen)
 
+    @property
+    def volumes(self) -> np.ndarray:
+        """The number that each fitted volume has in the user's file."""
+        return np.flatnonzero(self.in_file(np.ones(len(self.scheme.bvals), bool)))
+
     @functools.cached_property
     def before_rejection(self) -> "Inspection":
         """With the measurements back that the fit rejected, but not those that it was told to."""
@@ -84,7 +105,7 @@ class Inspection:
             return self
         maps = {name: each for name, each in self.estimates.maps.items() if name != "outliers"}
         maps |= {"outliers": maps["excluded"]} if "excluded" in maps else {}
-        return replace(self, estimates=replace(self.estimates, maps=maps))
+        return replace(self, fit=self.fit._with(replace(self.estimates, maps=maps), self.rows))
 
     @functools.cached_property
     def rejected_volumes(self) -> np.ndarray:
@@ -92,14 +113,14 @@ class Inspection:
         before = np.isfinite(self.before_rejection.bright.measured).sum(axis=0)
         return np.isfinite(self.bright.measured).sum(axis=0) < before / 2
 
-    def _read(self, voxels: np.ndarray) -> tuple[Prediction, np.ndarray]:
+    def read(self, voxels: np.ndarray) -> tuple[Prediction, np.ndarray]:
         measured = self.options.law.read(without_copies(self.measurements(voxels), self.scheme))
         return self.estimates.predicted(self.scheme, self.rows.ravel()[voxels]), measured
 
     @functools.cached_property
     def some_voxels(self) -> tuple[Prediction, np.ndarray]:
         """Of some fitted voxels, with their measurements."""
-        return self._read(self.pick(self.rows >= 0, MOST_VOXELS))
+        return self.read(self.pick(self.rows >= 0, MOST_VOXELS))
 
     @functools.cached_property
     def residuals(self) -> Residuals:
@@ -117,7 +138,7 @@ class Inspection:
         """Enough of the voxels with signal to speak for every slice."""
         most = max(MOST_VALUES // len(self.scheme.bvals), VOXELS_FOR_SLICES)
         voxels = self.pick(self.has_signal, most)
-        (parameters, signal, sigma, gains), measured = self._read(voxels)
+        (parameters, signal, sigma, gains), measured = self.read(voxels)
         snr = signal / sigma
         # The exact mean is slow, and its square exceeds the signal's by a smooth amount.
         grid = np.linspace(0, 6, 60) ** 2

@@ -2,34 +2,29 @@
 
 from dipy_rician.checks.finding import Finding, level_of
 from dipy_rician.checks.inspection import Inspection
+from dipy_rician.checks.shell_choice import keeping_up_to
 
 MISFIT = (0.05, 0.25)  # of a shell's expected signal
 LARGE_RESIDUALS = (1.5, 3.0)  # standard deviations
-# The highest b, in s/mm², at which living tissue follows a tensor, and kurtosis.
-ONE_EXPONENTIAL, TWO_TERMS = 2500.0, 3500.0
+# By a model's highest power of b: the b in s/mm² up to which living tissue follows it.
+RANGES = {
+    1: (2500.0, "Tissue does not decay as one exponential"),
+    2: (3500.0, "Kurtosis does not describe tissue"),
+}
 SAME_AS_KURTOSIS = "That follows from the bend in the log signal, and has the same remedy."
 
 
 def _shell_remedy(inspection: Inspection, has_kurtosis: bool) -> str:
     scheme, option = inspection.scheme, inspection.reader.option
     highest = max(shell.b for shell in inspection.residuals.shells)
-    if highest > ONE_EXPONENTIAL * scheme.unit and scheme.signal.powers.max() == 1:
-        return (
-            f"Tissue does not decay as one exponential all the way to b = {highest:.5g}, and the "
-            "fit reads the slow tail as noise. Leave out the high shells with "
-            f"{inspection.reader.shells}, or check {option('n_coils')}."
-        )
-    if highest > TWO_TERMS * scheme.unit:
-        return (
-            f"Kurtosis does not describe tissue all the way to b = {highest:.5g}. Leave out the "
-            f"shells above about {TWO_TERMS * scheme.unit:g} with {inspection.reader.shells}, or "
-            f"check {option('n_coils')}."
-        )
-    return (
-        SAME_AS_KURTOSIS
-        if has_kurtosis
-        else f"Check {option('n_coils')}, {option('sigma')} and the b-values."
-    )
+    limit, fault = RANGES[scheme.signal.powers.max()]
+    if highest > limit * scheme.unit:
+        keeping = keeping_up_to(inspection, limit * scheme.unit)
+        remedy = f"Leave out the high shells, with {keeping}. Or check" if keeping else "Check"
+        return f"{fault} all the way to b = {highest:.5g}. {remedy} {option('n_coils')}."
+    if has_kurtosis:
+        return SAME_AS_KURTOSIS
+    return f"Check {option('n_coils')}, {option('sigma')} and the b-values."
 
 
 def misfit_findings(inspection: Inspection, *, has_kurtosis: bool, spoilt: bool) -> list[Finding]:

@@ -4,6 +4,10 @@ import numpy as np
 
 from dipy_rician.checks.finding import Finding
 from dipy_rician.checks.inspection import Inspection
+from dipy_rician.checks.lowest_shells import HIGHEST_START, PAST_BLOOD
+from dipy_rician.checks.shell_choice import keeping_from, keeping_up_to
+from dipy_rician.inputs.gradients import can_fit
+from dipy_rician.signals.catalogue import BENDING
 from dipy_rician.signals.signal_model import count_b_values
 
 FEWEST_VOXELS, MOST_VOXELS = 20, 1000
@@ -11,6 +15,7 @@ FEWEST_VOXELS, MOST_VOXELS = 20, 1000
 SIGNIFICANT, LARGE = 6.0, 0.1
 # A voxel counts if it gives K to within this.
 LARGEST_ERROR = 3.0
+STRAIGHT = 1.0  # the b·MD up to which tensors are customary
 
 
 def residual_kurtosis(inspection: Inspection) -> tuple[np.ndarray, np.ndarray]:
@@ -34,6 +39,22 @@ def residual_kurtosis(inspection: Inspection) -> tuple[np.ndarray, np.ndarray]:
     return np.vecdot(basis[..., 2], residuals) / np.where(length, length, 1), length**2
 
 
+def _remedy(inspection: Inspection, md: float) -> str:
+    """Shells so low that they may hold perfusion are no place to retreat to."""
+    scheme, remedies = inspection.scheme, []
+    if can_fit(scheme.gtab, BENDING, slice(None)):
+        model = inspection.reader.either("RicianKurtosisModel", "dipy_fit_rician_dki")
+        remedies.append(f"use {model}")
+    lower = scheme.shell_bvals[scheme.shells < scheme.shells.max()]
+    if len(past_blood := lower[lower > HIGHEST_START * scheme.unit]):
+        limit = max(past_blood.min(), min(STRAIGHT / md, past_blood.max()))
+        if keeping := keeping_up_to(inspection, limit):
+            remedies.append(f"keep only the low b-values, with {keeping}")
+    elif keeping := keeping_from(inspection, min(PAST_BLOOD * scheme.unit, lower.max())):
+        remedies.append(f"if the organ is rich in blood, leave out perfusion, with {keeping}")
+    return f"To mend it, {'; or '.join(remedies)}. " * bool(remedies)
+
+
 def missed_kurtosis_findings(inspection: Inspection) -> list[Finding]:
     """Only a table with three b-values can show kurtosis."""
     scheme = inspection.scheme
@@ -54,12 +75,10 @@ def missed_kurtosis_findings(inspection: Inspection) -> list[Finding]:
     share = typical * md * scheme.bvals.max() / 6
     if typical * np.sqrt(weights.sum()) < SIGNIFICANT or share < LARGE:
         return []
-    reader = inspection.reader
     message = (
         "The log signal bends with b, as it does in tissue with kurtosis. Tensors cannot follow "
         "that, so their diffusivities come out too low, and their intervals do not allow for it. "
-        f"Use {reader.either('RicianKurtosisModel', 'dipy_fit_rician_dki')}, or keep only the low "
-        f"shell, with {reader.shells}. Too small an {reader.option('n_coils')} makes the signal "
-        "seem to bend too."
+        f"{_remedy(inspection, md)}Too small an {inspection.reader.option('n_coils')} makes the "
+        "signal seem to bend too."
     )
     return [Finding("misfit", "caution", message)]

@@ -10,11 +10,6 @@ class Reader(enum.Enum):
     def either(self, library: str, command: str) -> str:
         return library if self is Reader.LIBRARY else command
 
-    @property
-    def shells(self) -> str:
-        """How to leave out the high ones."""
-        return self.either("exclude=", "--bmax")
-
     def option(self, name: str, value: str | bool | None = None) -> str:
         """As ``prior="weak"``, or as ``--prior weak``."""
         if value is None:

@@ -21,6 +21,9 @@ FEW_VOXELS = 100  # in fewer, noise that neighbours share makes patterns as stro
 ROUGH_SHELL, ROUGH_VOLUME, STANDS_OUT = 0.67, 0.5, 5.0
 CROSSINGS = 0.25  # the most that they leave at the best order
 FAR_APART = 200.0  # s/mm²
+# Up to this b, in s/mm², motion and flow can make more of a shell's contrast than anisotropy does.
+WEAKLY_WEIGHTED = 600.0
+EVEN = 0.2  # the scatter of the volumes' leverages, over their mean
 INFLATED = 1.5  # σ, over the scatter of the b=0 volumes
 BRIGHTER, NO_DECAY = 1.1, 0.95  # of the signal at the b-value below
 REMEDY = (
@@ -59,6 +62,12 @@ def _roughness(patterns: np.ndarray, smooth: np.ndarray) -> np.ndarray:
     return unexplained / spare / ((patterns**2).sum() / (len(patterns) - 1))
 
 
+def _is_anisotropy(patterns: np.ndarray) -> bool:
+    """A tensor's five patterns weigh all volumes alike, in any order. Those of motion do not."""
+    leverages = (np.linalg.qr(patterns[:, -5:])[0] ** 2).sum(axis=1)
+    return bool(patterns.shape[1] >= 5 and leverages.std() < EVEN * leverages.mean())
+
+
 def _exchanged(patterns: np.ndarray, smooth: np.ndarray, odd: np.ndarray) -> np.ndarray:
     """Those `odd` volumes that would suit the row of another. Motion makes none that do."""
     expected = smooth @ np.linalg.lstsq(smooth[~odd], patterns[~odd])[0]
@@ -95,11 +104,15 @@ def _rough_volumes(
             continue
         if not (patterns := _patterns(_contrast(values))).size:
             continue
+        weak = scheme.bvals[volumes].mean() <= WEAKLY_WEIGHTED * scheme.unit
+        if weak and not _is_anisotropy(patterns):
+            continue
         # Crossing fibres are rough at order 2, and a high order leaves few volumes to judge by.
         orders = range(2, highest_order(n, SPARE_VOLUMES, 6) + 1, 2)
         smooth = [smooth_columns(scheme, volumes, order) for order in orders]
         rough = [_roughness(patterns, columns) for columns in smooth]
-        if rough[0].mean() > limit and min(each.mean() for each in rough) > CROSSINGS:
+        means = [each.mean() for each in rough]
+        if means[0] > (ROUGH_SHELL if weak else limit) and min(means) > CROSSINGS:
             shells.append(float(scheme.bvals[volumes].mean()))
         own = rough[max(highest_order(n, n / 2, 4) // 2 - 1, 0)]
         if (odd := own > max(ROUGH_VOLUME, STANDS_OUT * np.median(own))).any():
@@ -119,16 +132,13 @@ def _too_bright(inspection: Inspection, log_gain: np.ndarray, spoilt: Spoilt) ->
     shells = [each for each in scheme.shell_members & np.isfinite(means) if each.any()]
     found = np.zeros(len(means), bool)
     for lower, upper in itertools.pairwise(shells):
-        found |= upper & (spoilt.volumes > 0) & (BRIGHTER * means > np.median(means[lower]))
+        if far_apart := _far_apart(scheme, lower, upper):
+            found |= upper & (spoilt.volumes > 0) & (BRIGHTER * means > np.median(means[lower]))
         # A few directions say little of the mean over all.
         if all(each.sum() >= 6 or not scheme.bvals[each].any() for each in (lower, upper)):
             noise = 6 * np.median(whole.error[0, lower]) / np.sqrt(min(lower.sum(), upper.sum()))
             # Misplaced b-values can pass for a step in gain, but leave no decay once it is undone.
-            limit = (
-                NO_DECAY
-                if log_gain.any() and _far_apart(scheme, lower, upper)
-                else BRIGHTER + noise
-            )
+            limit = NO_DECAY if log_gain.any() and far_apart else BRIGHTER + noise
             found |= upper & (means[upper].mean() > limit * means[lower].mean())
     return found
 

@@ -7,16 +7,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from dipy_rician.checks.clipping import clipping_findings
-from dipy_rician.checks.convergence import drift_findings, prior_findings
+from dipy_rician.checks.convergence import drift_findings, learning_findings
 from dipy_rician.checks.dropout import Spoilt, dropout_findings, find_spoilt, rejection_findings
 from dipy_rician.checks.finding import LEVELS, Finding, Level
 from dipy_rician.checks.flags import flag_findings
 from dipy_rician.checks.gain import Change, gain_changes, gain_findings, log_gains
 from dipy_rician.checks.gradient_axes import gradient_axes_findings
 from dipy_rician.checks.inspection import Inspection
+from dipy_rician.checks.lowest_shells import lowest_shell_findings
 from dipy_rician.checks.misfit import misfit_findings
 from dipy_rician.checks.missed_kurtosis import missed_kurtosis_findings
+from dipy_rician.checks.no_decay import flat_scan_findings, flat_voxel_findings
 from dipy_rician.checks.noise import noise_findings
+from dipy_rician.checks.pull import lacks_kurtosis, pull_findings, pulls
 from dipy_rician.checks.table import table_findings
 
 HEADLINES = {
@@ -80,8 +83,14 @@ def _is_grave(findings: list[Finding]) -> bool:
     return any(finding.level == "unreliable" for finding in findings)
 
 
+def _has(findings: list[Finding], kind: str) -> bool:
+    return any(finding.kind == kind and finding.level != "ok" for finding in findings)
+
+
 def _about_the_data(inspection: Inspection) -> list[Finding]:
     """One fault sets off several checks, so each allows for what those before it found."""
+    if flat := flat_scan_findings(inspection):
+        return flat
     changes, spoilt = gain_and_spoilt(inspection)
     # A step that changes from place to place would pass for motion, or for a wrong table.
     local = any(change.is_local for change in changes)
@@ -95,10 +104,13 @@ def _about_the_data(inspection: Inspection) -> list[Finding]:
         return [*table, *clipping]
     dropout = [] if local else dropout_findings(inspection, spoilt)
     faults = [*clipping, *gain_findings(inspection, changes), *dropout, *table]
-    kurtosis = missed_kurtosis_findings(inspection)
-    misfit = misfit_findings(inspection, has_kurtosis=bool(kurtosis), spoilt=bool(faults))
+    faults += lowest_shell_findings(inspection, log_gain)
+    misfit = []
+    if not _has(faults, "perfusion"):
+        misfit = missed_kurtosis_findings(inspection)
+        misfit += misfit_findings(inspection, has_kurtosis=bool(misfit), spoilt=bool(faults))
     rejected, axes = rejection_findings(inspection), gradient_axes_findings(inspection)
-    return [*faults, *rejected, *kurtosis, *misfit, *axes]
+    return [*faults, *rejected, *misfit, *flat_voxel_findings(inspection), *axes]
 
 
 def judge(inspection: Inspection, known: Iterable[Finding] = ()) -> Verdict:
@@ -106,12 +118,25 @@ def judge(inspection: Inspection, known: Iterable[Finding] = ()) -> Verdict:
     found = _about_the_data(inspection) if (inspection.rows >= 0).any() else []
     # A change in gain explains a negative kurtosis, unless that is the graver of the two.
     explained = max((LEVELS.index(each.level) for each in found if each.kind == "gain"), default=0)
+    # What the prior does to data that are spoilt says nothing of the prior.
+    pulled = {} if _is_grave(found) or _has(found, "perfusion") else pulls(inspection)
+    flags = flag_findings(inspection)
+    if lacks_kurtosis(pulled) or _has(found, "no_decay"):
+        flags = [each for each in flags if each.kind not in ("constrained", "nonpositive")]
     flags = [
         each
-        for each in flag_findings(inspection)
+        for each in (*pull_findings(inspection, pulled), *flags)
         if each.kind != "constrained" or LEVELS.index(each.level) > explained
     ]
     found += [*noise_findings(inspection), *flags]
-    found += [*drift_findings(inspection), *prior_findings(inspection)]
+    found += [*drift_findings(inspection), *learning_findings(inspection)]
     found = [finding for finding in (*found, *known) if finding.level != "ok"]
     return Verdict(sorted(found, key=lambda finding: -LEVELS.index(finding.level)))
+
+
+def bend_findings(inspection: Inspection) -> list[Finding]:
+    """Why tensors do not follow the log signal, without the slow checks. Often there is nothing."""
+    if not (kurtosis := missed_kurtosis_findings(inspection)):
+        return []
+    lowest = lowest_shell_findings(inspection, np.zeros(len(inspection.scheme.bvals)))
+    return lowest if _has(lowest, "perfusion") else kurtosis

@@ -11,7 +11,9 @@ from dipy.reconst import dki, dti
 FIT_METHODS: dict[str, Callable] = dki.common_fit_methods | dti.common_fit_methods
 ROBUST_METHODS = ("RESTORE", "RWLS", "RNLLS", "IRLS")
 FUNCTIONS = (*dki.common_fit_methods.values(), *dti.common_fit_methods.values())
-KEYWORDS = {"convexity_level"} | {
+# How DIPY's development version shares out the voxels.
+PARALLEL = ("engine", "n_jobs", "vox_per_chunk", "inflight_cap")
+KEYWORDS = {"convexity_level", *PARALLEL} | {
     name
     for method in FUNCTIONS
     for name, parameter in inspect.signature(method).parameters.items()

@@ -14,6 +14,7 @@ from dipy_rician.inputs.b_values import (
     weighted_above,
 )
 from dipy_rician.signals import basis
+from dipy_rician.signals.catalogue import SIMPLEST
 from dipy_rician.signals.directions import finite_vectors, unit_vectors, weightings
 from dipy_rician.signals.signal_model import SignalModel
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks, left_singular
@@ -124,6 +125,37 @@ def check_table(gtab: GradientTable) -> None:
         )
 
 
+def _identified(gtab: GradientTable, signal: SignalModel, bvals: np.ndarray) -> Scheme:
+    threshold, unit = weighted_above(bvals, gtab.b0_threshold), b_unit(bvals)
+    bvals = np.where(bvals <= min(threshold, NOMINAL_ZERO * unit), 0, bvals)
+    directions = unit_vectors(gtab.bvecs)
+    signal.check_table(bvals, directions[bvals > threshold])
+    harmonics, one_run = signal.harmonics(directions), np.zeros((len(bvals), 0))
+    scheme = Scheme(signal, gtab, bvals, harmonics, unit, group_shells(bvals), one_run)
+    if not identifiable(scheme, np.ones((1, len(bvals)), bool))[0]:
+        raise ValueError(signal.why_unidentified(len(bvals)))
+    return scheme
+
+
+def can_fit(gtab: GradientTable, signal: SignalModel, volumes: np.ndarray | slice) -> bool:
+    """Would these volumes of a checked table be accepted? A remedy must not lead to a refusal."""
+    bvals = weightings(gtab.bvals, gtab.bvecs)[volumes]
+    gradients = bvals[:, None] * unit_vectors(gtab.bvecs)[volumes]
+    try:
+        _identified(GradientTable(gradients, b0_threshold=gtab.b0_threshold), signal, bvals)
+    except ValueError:
+        return False
+    return True
+
+
+def _instead(gtab: GradientTable, signal: SignalModel) -> str:
+    if signal == SIMPLEST:
+        return "Check that the table is whole, and is this scan's."
+    if not can_fit(gtab, SIMPLEST, slice(None)):
+        return "Neither tensors nor kurtosis can use this table: check that it is whole."
+    return "Use a lower order." if signal.name == SIMPLEST.name else "Fit tensors to this scan."
+
+
 def read_scheme(gtab: GradientTable, signal: SignalModel) -> Scheme:
     check_table(gtab)
     bvals = np.array(gtab.bvals, float)
@@ -132,17 +164,10 @@ def read_scheme(gtab: GradientTable, signal: SignalModel) -> Scheme:
     check_directions(bvals, gtab.bvecs, gtab.b0_threshold)
     bvals = weightings(bvals, gtab.bvecs)
     check_bvals(bvals)
-    unit = b_unit(bvals)
-    threshold = weighted_above(bvals, gtab.b0_threshold)
-    bvals[bvals <= min(threshold, NOMINAL_ZERO * unit)] = 0
-    weighted = bvals > threshold
-    directions = unit_vectors(gtab.bvecs)
-    signal.check_table(bvals, directions[weighted])
-    harmonics, one_run = signal.harmonics(directions), np.zeros((len(bvals), 0))
-    scheme = Scheme(signal, gtab, bvals, harmonics, unit, group_shells(bvals), one_run)
-    if not identifiable(scheme, np.ones((1, len(bvals)), bool))[0]:
-        raise ValueError(signal.why_unidentified(len(bvals)))
-    return scheme
+    try:
+        return _identified(gtab, signal, bvals)
+    except ValueError as lack:
+        raise ValueError(f"{lack} {_instead(gtab, signal)}") from None
 
 
 def require_spare_volumes(n_volumes: int, scheme: Scheme) -> None:

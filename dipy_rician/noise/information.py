@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 from scipy.special import softmax, xlogy
 
 from dipy_rician.noise.law import Noise
@@ -14,12 +15,14 @@ LOWEST, HIGHEST, STEP = -6.0, 7.0, 0.005
 @functools.lru_cache(maxsize=4)
 def _table(law: Noise) -> np.ndarray:
     """By quadrature over the measurement, which lies within 8σ of its root mean square."""
-    r = np.exp(np.arange(LOWEST, HIGHEST + STEP, STEP))[:, None]
+    nodes = np.linspace(LOWEST, HIGHEST, 261)
+    r = np.exp(nodes)[:, None]
     y = law.read(np.sqrt(r**2 + 2 * law.coils) - 8) + np.arange(0.05, 16, 0.1)
     density = softmax(law.log_likelihood(y, r, 1.0) + xlogy(2 * law.coils - 1, y), axis=1)
     (signal, sigma), mean = law.scores(y, r), np.vecdot(density, y)[:, None]
     terms = (signal / r) ** 2, signal * sigma, sigma**2, y - r, (y - mean) * signal / r
-    return np.array([np.vecdot(density, each) for each in terms])
+    table = CubicSpline(nodes, [np.vecdot(density, each) for each in terms], axis=1)
+    return table(np.arange(LOWEST, HIGHEST + STEP, STEP))
 
 
 class Information:

@@ -9,6 +9,8 @@ from dipy_rician.signals.tensor import TensorSignal
 SIGNAL_MODELS: dict[str, type[SignalModel]] = {
     each.name: each for each in (TensorSignal, KurtosisSignal)
 }
+# What a remedy falls back on, and what it turns to for a log signal that bends with b.
+SIMPLEST, BENDING = TensorSignal(2), KurtosisSignal()
 
 
 def signal_model(name: str, **arguments: Any) -> SignalModel:

@@ -27,7 +27,7 @@ def weightings(bvals: np.ndarray, bvecs: np.ndarray) -> np.ndarray:
     return np.asarray(bvals, float) * np.where(np.abs(lengths - 1) > ROUNDED_LENGTH, lengths**2, 1)
 
 
-def require_directions(directions: np.ndarray, order: int, subject: str, remedy: str) -> None:
+def require_directions(directions: np.ndarray, order: int, subject: str) -> None:
     """Refuse unit vectors that do not determine an even polynomial of this order."""
     needed = basis.n_coefficients(order)
     repeats = np.tril(np.abs(directions @ directions.T) > SAME_DIRECTION, -1).any(axis=1)
@@ -35,11 +35,11 @@ def require_directions(directions: np.ndarray, order: int, subject: str, remedy:
     if len(distinct) < needed:
         raise ValueError(
             f"{subject} needs {needed} distinct diffusion-weighted directions, but the "
-            f"gradient table has {len(distinct)}. {remedy}"
+            f"gradient table has {len(distinct)}."
         )
     rank = np.linalg.matrix_rank(basis.harmonics(order, distinct), rtol=2e-3)
     if rank < needed:
         raise ValueError(
             f"{subject} needs {needed} independent directions, but the {len(distinct)} "
-            f"distinct ones are coplanar or on a cone, and count as {rank}. {remedy}"
+            f"distinct ones are coplanar or on a cone, and count as {rank}."
         )

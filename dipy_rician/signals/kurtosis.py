@@ -25,6 +25,16 @@ LACKING = {
     (1, True): "a second shell",
     (2, False): "a b=0 volume or a third shell",
 }
+# A table is refused if it gives K no better than this in a voxel that suits it: one with this SNR
+# in the brightest volume, and this b·MD in the darkest.
+HOPELESS, GOOD_SNR, GOOD_ATTENUATION = 1.0, 30.0, 2.0
+
+
+def _least_error(bvals: np.ndarray) -> float:
+    """The standard error of K in an isotropic voxel, by Fisher's information."""
+    x = GOOD_ATTENUATION * bvals / bvals.max()
+    slopes = GOOD_SNR * np.exp(x.min() - x)[:, None] * np.c_[np.ones_like(x), x, x**2 / 6]
+    return float(np.linalg.norm(np.linalg.pinv(slopes)[2]))
 
 
 @dataclass(frozen=True)
@@ -39,7 +49,7 @@ class KurtosisSignal(SignalModel):
     name = "kurtosis"
     default_prior = "learned"
     moment_names = (*TENSOR.moment_names, *KURTOSIS_NAMES)
-    draw_names = (*TENSOR.draw_names, *KURTOSIS_NAMES)
+    draw_names = (*TENSOR.draw_names, *KURTOSIS_NAMES, "awf")
     fewest_above_floor = 21
     largest_attenuation = 3.0
     why_no_fields = (
@@ -83,24 +93,25 @@ class KurtosisSignal(SignalModel):
         ]
 
     def check_table(self, bvals: np.ndarray, directions: np.ndarray) -> None:
-        remedy = "Fit tensors to this scan instead."
         # Unweighted volumes are often stored with b = 15 or so, which makes no shell.
         weighted = np.sort(bvals)[len(bvals) - len(directions) :]
         shells, has_b0 = count_b_values(weighted), len(weighted) < len(bvals)
+        if shells + has_b0 >= 3 and _least_error(bvals) > HOPELESS:
+            shells = 2 - has_b0
         if shells + has_b0 < 3:
             lacking = LACKING.get((shells, has_b0), "two shells")
             raise ValueError(
                 f"Kurtosis needs three distinct b-values, such as 0, 1000 and 2000, but these "
-                f"({bvals.min():g} to {bvals.max():g}) count as fewer: it lacks {lacking}. {remedy}"
+                f"({bvals.min():g} to {bvals.max():g}) count as fewer: it lacks {lacking}."
             )
-        require_directions(directions, 4, "Kurtosis", remedy)
+        require_directions(directions, 4, "Kurtosis")
 
     def why_unidentified(self, n_volumes: int) -> str:
         return (
             f"The {n_volumes} volumes cannot tell the 22 parameters of kurtosis apart. That takes "
             f"22 different measurements. All b=0 volumes count as one and a shell as at most 15, "
             f"so 6 or more well-spread directions must lie outside the fullest shell. Acquire "
-            f"more on the sparser shell, or fit tensors."
+            f"more on the sparser shell."
         )
 
     def maps(self, parameters: np.ndarray) -> KurtosisMaps:

@@ -1,9 +1,11 @@
 """The maps that follow from the parameters of kurtosis."""
 
 import functools
+from typing import Any
 
 import numpy as np
 from dipy.core.onetime import auto_attr
+from dipy.data import default_sphere
 
 from dipy_rician.signals import basis
 from dipy_rician.signals.tensor_maps import TensorMaps, ratio
@@ -41,6 +43,22 @@ class KurtosisParameters(TensorMaps):
         """Eigenvalues, eigenvectors and the 15 entries of W, as in ``DiffusionKurtosisFit``."""
         tensor = self._eigensystems()
         return spread(np.c_[tensor, self._kurtosis_tensors(tensor[:, :3].mean(1))], self._inside)
+
+    @property
+    def awf(self) -> np.ndarray:
+        """The axonal water fraction K/(K + 3), for the largest kurtosis K in any direction.
+
+        The model is that of Fieremans et al. (2011), and holds where fibres are well aligned.
+        """
+        maps: Any = self._as_edited()
+        diffusivity, variance = maps._sh, maps._variance_sh
+        largest, positive = np.full(len(variance), LEAST_KURTOSIS), np.ones(len(variance), bool)
+        for directions in np.array_split(default_sphere.vertices, 12):  # to bound the memory
+            along = product(diffusivity, basis.harmonics(2, directions).T)
+            kurtosis = ratio(product(variance, basis.harmonics(4, directions).T), along**2)
+            largest = np.maximum(largest, kurtosis.max(axis=1))
+            positive &= along.min(axis=1) > 0
+        return spread(positive * largest / (largest + 3), maps._inside)
 
     def _kurtosis_tensors(self, md: np.ndarray) -> np.ndarray:
         entries = product(self._variance_sh, basis.sh_to_tensor_matrix(4)[:, KT_ORDER])

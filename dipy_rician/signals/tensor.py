@@ -77,8 +77,7 @@ class TensorSignal(SignalModel):
         return np.array([tissue.md]), [np.array([[sd**2]]) for sd in sds]
 
     def check_table(self, bvals: np.ndarray, directions: np.ndarray) -> None:
-        remedy = "Use a lower order." if self.order > 2 else "Check the table, or acquire more."
-        require_directions(directions, self.order, f"Order {self.order}", remedy)
+        require_directions(directions, self.order, f"Order {self.order}")
         if not self.has_enough_b_values(bvals):
             raise ValueError(
                 f"All {len(bvals)} volumes lie on one shell (b = {bvals.min():g} to "

@@ -37,11 +37,10 @@ class Unshrunk(NamedTuple):
 
 
 class Unshrinker:
-    """For some fitted voxels, by their flat indices."""
+    """For some fitted voxels, by their flat indices, and the measurements that the fit used."""
 
-    def __init__(self, fit: Fit, own: OwnData, voxels: np.ndarray) -> None:
+    def __init__(self, fit: Fit, voxels: np.ndarray, measured: np.ndarray) -> None:
         self.voxels, rows = voxels, fit._rows.flat[voxels]
-        measured = own.measurements(voxels)
         self.step = step = scoring_step(fit._scheme, fit._used, fit._estimates, rows, measured)
         self.drawn = Quantities(fit, rows)
         size = len(step.units) + 2
@@ -95,7 +94,11 @@ def in_chunks(
     n_points = max(n_samples, 2 * fit._estimates.parameters.shape[1])
     parts = chunks(len(voxels), min(CHUNK_DRAWS // n_points, CHUNK_VALUES // n_volumes))
     n_threads = 1 if any(map(callable, names)) else count_threads(fit._options.num_threads)
-    return in_order(lambda part: function(Unshrinker(fit, own, voxels[part])), parts, n_threads)
+
+    def run(part: slice) -> Result:
+        return function(Unshrinker(fit, voxels[part], own.measurements(voxels[part])))
+
+    return in_order(run, parts, n_threads)
 
 
 def unshrunk_maps(fit: Fit, name: Quantity, data: ArrayLike) -> tuple[np.ndarray, np.ndarray]:

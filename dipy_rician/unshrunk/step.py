@@ -62,6 +62,17 @@ def _bordered(
     return matrices
 
 
+def _posterior_covariance(estimates: Estimates, rows: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """Of θ. The draws run along the last axis, where NumPy is quick."""
+    parts = estimates.draws[rows, :, :-1].mT, estimates.drawn_log_gains(rows).mT
+    draws = np.empty((len(rows), sum(each.shape[1] for each in parts), parts[0].shape[2]))
+    np.concatenate(parts, axis=1, out=draws)
+    draws[:, 0] = np.log(draws[:, 0])
+    draws -= draws.mean(axis=2, keepdims=True)
+    scales = np.r_[1, units, np.ones(parts[1].shape[1])]
+    return draws @ draws.mT / (np.outer(scales, scales) * max(draws.shape[2] - 1, 1))
+
+
 def scoring_step(
     scheme: Scheme, options: Options, estimates: Estimates, rows: np.ndarray, measured: np.ndarray
 ) -> Step:
@@ -80,19 +91,15 @@ def scoring_step(
     theta = np.c_[
         np.log(parameters[:, :1] / sigma), parameters[:, 1:-1] / units, estimates.log_gains(rows)
     ]
-    draws = np.dstack(
-        [estimates.draws[rows, :, :-1] / np.r_[1, units], estimates.drawn_log_gains(rows)]
-    )
-    draws[..., 0] = np.log(draws[..., 0])
-    draws -= draws.mean(axis=1, keepdims=True)
+    posterior = _posterior_covariance(estimates, rows, units)
     to_apparent = estimates.to_apparent(scheme.signal, rows, scheme.n_gains)
     if to_apparent is not None:
-        theta, draws = matvec(to_apparent, theta), draws @ to_apparent.mT
+        theta, posterior = matvec(to_apparent, theta), to_apparent @ posterior @ to_apparent.mT
 
     def forms(matrices: np.ndarray) -> np.ndarray:
         return product(matrices.reshape(n, -1), products.T).clip(0)
 
-    spread = (not denoised) * np.sqrt(forms(draws.mT @ draws) / max(draws.shape[1] - 1, 1))
+    spread = (not denoised) * np.sqrt(forms(posterior))
     # Beyond these bounds, draws that ran off would overflow.
     log_snr = (product(theta, design.T) + [[[-1]], [[1]]] * spread).clip(LOWEST, 3 * HIGHEST)
     law, present, snr = options.law, ~np.isnan(measured), np.exp(log_snr)

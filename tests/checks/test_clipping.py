@@ -3,7 +3,7 @@
 import numpy as np
 import phantom
 import pytest
-from faults import accusations, only_finding, rough_fit, table
+from faults import accusations, only_finding, rough_fit, table, uniform
 from living import voxels
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -34,3 +34,18 @@ def test_an_overflow(kind, end):
 )
 def test_other_ties_are_no_ceiling(data):
     assert not accusations(rough_fit(GTAB, data).check(data))
+
+
+@pytest.mark.parametrize(("n_b0", "ceiling"), [(1, 800), (3, 800), (3, 1000), (3, 812.5)])
+def test_a_ceiling_under_every_b0_value(n_b0, ceiling):
+    gtab = table(n_b0, (1000, 20))
+    data = np.minimum(uniform(gtab, 1e-3, 0, 30) * ceiling / 800, ceiling)
+    assert only_finding("clipping", gtab, data).level == "unreliable"
+
+
+def test_clipped_values_as_nan_give_the_right_md():
+    gtab = table(3, (500, 20), (1000, 20))
+    data = np.minimum(uniform(gtab, 1e-3, 0, 30), 800)
+    assert "NaN" in only_finding("clipping", gtab, data).message
+    mended = rough_fit(gtab, np.where(data == 800, np.nan, data))
+    assert mended.md.mean() == pytest.approx(1e-3, rel=0.02)

@@ -4,6 +4,7 @@ import living
 import numpy as np
 import phantom
 import pytest
+from faults import advised_exclusion, rough_fit, uniform
 from tissue import QUICK, TWO_SHELLS, fit_quietly, scan
 
 from dipy_rician import RicianBayesModel
@@ -62,3 +63,23 @@ def test_a_slight_bend_is_measured_with_honest_errors():
     kurtosis, precision = residual_kurtosis(fit._inspection(data))
     scores = (kurtosis - 0.1) * np.sqrt(precision)
     assert abs(scores.mean()) < 4 / np.sqrt(400) and abs(scores.std() - 1) < 4 / np.sqrt(800)
+
+
+@pytest.mark.parametrize(
+    ("shells", "kurtosis_fits"),
+    [
+        (((100, 6), (1000, 20), (2000, 20)), True),
+        (((700, 3), (1400, 20), (2400, 20)), True),
+        (((1000, 6), (2000, 6)), False),
+    ],
+    ids=str,
+)
+def test_the_remedies_lead_to_no_refusal_and_to_a_better_md(shells, kurtosis_fits):
+    gtab = living.shells(3, *shells)
+    data = uniform(gtab, 0.8e-3, 1.0, 60)
+    fit = rough_fit(gtab, data)
+    (finding,) = missed_kurtosis_findings(fit._inspection(data))
+    assert ("RicianKurtosisModel" in finding.message) == kurtosis_fits
+    dropped = advised_exclusion(finding, gtab)
+    assert gtab.bvals[~dropped].max() >= 1000
+    assert fit.md.mean() < rough_fit(gtab, data, exclude=dropped).md.mean() < 0.8e-3

@@ -1,9 +1,12 @@
 """A gradient table that does not belong to the volumes."""
 
 import numpy as np
+import phantom
 import pytest
+import slab
 from dipy.core.gradients import gradient_table
-from faults import fibres, only_finding, table
+from faults import fibres, only_finding, rough_fit, table
+from scipy import ndimage
 
 from dipy_rician import RicianKurtosisModel
 
@@ -47,3 +50,28 @@ def test_b_values_in_another_order(rows, options):
 def test_two_rows_that_changed_places():
     gtab, rows = table(), np.r_[:6, 20, 7:20, 6, 21:34]
     assert "volumes 6, 20 (" in only_finding("misfit", with_rows(gtab, rows), fibres(gtab)).message
+
+
+def moving(gtab, shift):
+    """A brain that lies elsewhere in each volume, by about so many voxels."""
+    clean, rng = slab.slab(gtab, (14, 14, 6), 0).signal, np.random.default_rng(1)
+    volumes = [
+        ndimage.shift(each, rng.normal(0, shift, 3), order=1, mode="nearest")
+        for each in np.moveaxis(clean, -1, 0)
+    ]
+    return phantom.add_noise(np.stack(volumes, -1), 50, 2)
+
+
+@pytest.mark.parametrize(
+    "shells", [((200, 30),), ((500, 20),), ((50, 12), (150, 12), (400, 20))], ids=str
+)
+def test_motion_at_low_b_is_no_wrong_table(shells):
+    gtab = table(2, *shells)
+    data = moving(gtab, 0.7)
+    assert "table does not match" not in str(rough_fit(gtab, data).check(data).findings)
+
+
+def test_shuffled_directions_show_at_low_b_too():
+    gtab = table(2, (500, 30))
+    finding = only_finding("misfit", with_rows(gtab, shuffled(gtab)), moving(gtab, 0.03))
+    assert "at b = 500" in finding.message

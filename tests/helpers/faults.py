@@ -1,5 +1,6 @@
 """Small scans to spoil, and what `fit.check` says of them."""
 
+import re
 import warnings
 
 import living
@@ -37,9 +38,26 @@ def ring(gtab, shape=(12, 12, 10)):
     return phantom.add_noise(phantom.signal(gtab, tensors), 30, 1)
 
 
-def rough_fit(gtab, data, mask=None, model=RicianBayesModel, **options):
+def rough_fit(gtab, data, mask=None, model=RicianBayesModel, exclude=None, **options):
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        return model(gtab, **ROUGH, **options).fit(data, mask)
+        return model(gtab, **ROUGH | options).fit(data, mask, exclude=exclude)
+
+
+def uniform(gtab, md, mk, snr, shape=(8, 8, 5)):
+    """One isotropic medium."""
+    x = gtab.bvals * md
+    return phantom.add_noise(np.tile(phantom.S0 * np.exp(-x + x**2 * mk / 6), (*shape, 1)), snr, 1)
+
+
+def by_kind(fit, data):
+    """The worst finding of each kind, but for those on the sampler's effort."""
+    findings = reversed(fit.check(data).findings)
+    return {each.kind: each for each in findings if each.kind != "not_converged"}
+
+
+def advised_exclusion(finding, gtab):
+    (rule,) = re.findall(r"exclude=(gtab.bvals [<>] [\d.]*\d)", finding.message)
+    return eval(rule, {"gtab": gtab})
 
 
 def accusations(verdict):

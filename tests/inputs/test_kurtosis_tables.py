@@ -1,5 +1,6 @@
 """Gradient tables that are too poor for kurtosis, or that go too high."""
 
+import functools
 import re
 import warnings
 
@@ -9,7 +10,7 @@ import pytest
 from dipy.core.gradients import gradient_table
 from tissue import QUICK, fit_quietly, scan
 
-from dipy_rician import RicianKurtosisModel
+from dipy_rician import RicianBayesModel, RicianKurtosisModel
 from dipy_rician.sampling.pipeline import plan_job
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -37,6 +38,25 @@ def test_what_a_table_is_said_to_lack_repairs_it(table, lack, repaired):
     with pytest.raises(ValueError, match=lack):
         RicianKurtosisModel(living.shells(*table), sigma=1.0)
     RicianKurtosisModel(living.shells(*repaired), sigma=1.0)
+
+
+@pytest.mark.parametrize(("spread", "n"), [(60, 60), (80, 30), (55, 90)])
+def test_one_shell_with_scattered_b_values_is_one_shell(spread, n):
+    gtab = living.shells(4, (1000, n))
+    bvals = gtab.bvals + np.random.default_rng(0).uniform(-spread, spread, n + 4) * ~gtab.b0s_mask
+    with pytest.raises(ValueError, match=r"lacks a second shell. Fit tensors"):
+        RicianKurtosisModel(gradient_table(bvals, bvecs=gtab.bvecs))
+
+
+@pytest.mark.parametrize(
+    "model", [RicianKurtosisModel, functools.partial(RicianBayesModel, order=4)]
+)
+@pytest.mark.parametrize("table", ["three directions", "no b=0"])
+def test_a_table_that_tensors_refuse_too_is_not_sent_to_them(model, table):
+    bvals, bvecs = np.repeat([0, 500, 1000, 2000], 3), np.tile(np.eye(3), (4, 1))
+    gtab = living.shells(0, (1000, 30)) if table == "no b=0" else gradient_table(bvals, bvecs=bvecs)
+    with pytest.raises(ValueError, match="Neither tensors nor kurtosis can use"):
+        model(gtab)
 
 
 def test_22_volumes_need_a_known_sigma():

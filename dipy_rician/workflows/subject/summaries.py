@@ -77,7 +77,7 @@ def summarise_draws(
                 _uncertainty(Quantities(fit, fit._rows.flat[voxels[part]]), names, prob),
                 None,
             )
-        chunk = Unshrinker(fit, own, voxels[part])
+        chunk = Unshrinker(fit, voxels[part], own.measurements(voxels[part]))
         found, results = _uncertainty(chunk.drawn, names, prob), list(map(chunk, unshrunk))
         for name, each in zip(unshrunk, results, strict=True):
             found |= {f"{name}_unshrunk": each.value[:, 0], f"{name}_unshrunk_std": each.std[:, 0]}

@@ -1,0 +1,50 @@
+"""A signal that hardly falls with b, so that there is no diffusion to measure."""
+
+import numpy as np
+
+from dipy_rician.checks.finding import Finding, level_of
+from dipy_rician.checks.inspection import Inspection
+from dipy_rician.support.wording import percent
+
+LEAST_LOSS = 0.1  # of the signal, by the highest shell
+TYPICAL_LOSS = 0.25  # the median of a phase image changes from volume to volume
+LIMITS = (0.02, 0.5)  # shares of the voxels with signal
+# A volume's brightness is this quantile of its values: above background, and below fat or spikes.
+BRIGHT = 0.95
+FEWEST_VOXELS = 8
+
+
+def flat_scan_findings(inspection: Inspection) -> list[Finding]:
+    """Volumes that are all equally bright, whatever the table and the fit make of them."""
+    values = np.abs(inspection.measurements(inspection.pick(inspection.rows >= 0, 1000)))
+    values[np.isinf(values)] = np.nan
+    used = np.isfinite(values).any(axis=0)
+    if len(values) < FEWEST_VOXELS:
+        return []
+    typical, bright = np.nanquantile(values[:, used], [0.5, BRIGHT], axis=0)
+    shells = inspection.scheme.shells[used]
+    lowest, highest = shells == shells.min(), shells == shells.max()
+    # A few vials of oil are the brightest of a phantom; and the table may be in another order.
+    decays = typical[highest].mean() <= (1 - TYPICAL_LOSS) * typical[lowest].mean()
+    brightest = np.median(np.sort(bright)[-lowest.sum() :])
+    if decays or np.quantile(bright, 0.1) <= (1 - LEAST_LOSS) * brightest:
+        return []
+    message = (
+        "The signal hardly decays: all volumes are about as bright, whatever their b-value, so "
+        "these maps say nothing of diffusion. If this is a phase image, fit the magnitude image. "
+        "Else the b-values are too low for this sample, as for oil, or the mask holds background."
+    )
+    return [Finding("no_decay", "unreliable", message)]
+
+
+def flat_voxel_findings(inspection: Inspection) -> list[Finding]:
+    expected, members = inspection.bright.expected, inspection.scheme.shell_members
+    if not len(expected):
+        return []
+    lowest, highest = (expected[:, members[end]].mean(axis=1) for end in (0, -1))
+    share = float(np.mean(highest > (1 - LEAST_LOSS) * lowest))
+    message = (
+        f"In {percent(share)} of the voxels the signal hardly decays, as in fat or oil. There FA "
+        "and kurtosis mean nothing, whatever their intervals say. Mask those voxels out."
+    )
+    return [Finding("no_decay", level_of(share, LIMITS), message)]

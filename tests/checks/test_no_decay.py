@@ -1,0 +1,35 @@
+"""Signals that do not fall with b."""
+
+import living
+import numpy as np
+import pytest
+from faults import by_kind, rough_fit, uniform
+
+from dipy_rician import RicianBayesModel, RicianKurtosisModel
+
+GTAB = living.shells(4, (1000, 15), (2000, 15))
+ANGLES = np.random.default_rng(0).uniform(-1, 1, (6, 6, 4, 34))
+FLAT = {
+    "oil": uniform(GTAB, 0.007e-3, 0, 40, (6, 6, 4)),
+    "phase of 12 bits": (2048 * (ANGLES + 1)).astype(int),
+    "signed phase": (4096 * ANGLES).astype(np.int16),
+    "phase in radians": np.pi * ANGLES,
+}
+MODELS = pytest.mark.parametrize("model", [RicianBayesModel, RicianKurtosisModel])
+
+
+@MODELS
+@pytest.mark.parametrize("name", FLAT)
+def test_a_scan_without_decay(name, model):
+    found = by_kind(rough_fit(GTAB, FLAT[name], model=model), FLAT[name])
+    assert found["no_decay"].level == "unreliable" and "phase" in found["no_decay"].message
+    assert not {"clipping", "constrained"} & set(found)
+
+
+@MODELS
+def test_a_vial_of_oil_among_others(model):
+    data = uniform(GTAB, 1e-3, 0.5, 40, (6, 6, 4))
+    assert "no_decay" not in by_kind(rough_fit(GTAB, data, model=model), data)
+    data[..., 0, :] = FLAT["oil"][..., 0, :]
+    finding = by_kind(rough_fit(GTAB, data, model=model), data)["no_decay"]
+    assert finding.level == "caution" and "In 25% of the voxels" in finding.message

@@ -1,0 +1,72 @@
+"""Maps that the prior or the constraint decides."""
+
+import living
+import numpy as np
+import pytest
+from faults import by_kind, rough_fit, uniform
+from tissue import TWO_SHELLS, scan
+
+from dipy_rician import RicianBayesModel, RicianKurtosisModel
+
+GEL = living.shells(3, (500, 20), (1000, 20), (1500, 20))
+DRAWS = pytest.mark.parametrize("n_samples", [50, 0])
+
+
+def fit(gtab, data, model=RicianKurtosisModel, n_samples=50, **options):
+    return rough_fit(gtab, data, model=model, n_samples=n_samples, target_ess=50, **options)
+
+
+@pytest.fixture(scope="module")
+def adult():
+    return fit(TWO_SHELLS, scan(TWO_SHELLS, 600)[0]).prior
+
+
+@DRAWS
+@pytest.mark.parametrize(
+    "shells", [((60, 6), (1000, 30)), ((900, 30), (1100, 30)), ((1000, 30), (1150, 30))], ids=str
+)
+def test_the_prior_decides_where_the_table_says_little(shells, n_samples):
+    gtab = living.shells(4, *shells)
+    data = uniform(gtab, 0.8e-3, 0.3, 30)
+    found = by_kind(fit(gtab, data, n_samples=n_samples), data)
+    assert "The prior decides MK" in found["prior"].message
+
+
+@DRAWS
+@pytest.mark.parametrize("snr", [12, 40])
+def test_a_prior_that_suits_the_scan_is_not_named(adult, snr, n_samples):
+    data = scan(TWO_SHELLS, 400, snr, seed=5)[0]
+    for prior in adult, "learned":
+        assert "prior" not in by_kind(fit(TWO_SHELLS, data, prior=prior, n_samples=n_samples), data)
+
+
+@DRAWS
+def test_an_adults_prior_on_a_newborn_is_named_and_its_own_mends_it(adult, n_samples):
+    data = uniform(TWO_SHELLS, 1.3e-3, 0.25, 20)
+    wrong = fit(TWO_SHELLS, data, prior=adult, n_samples=n_samples)
+    message = by_kind(wrong, data)["prior"].message
+    assert wrong.mk().mean() > 0.38
+    assert "given prior does not suit" in message and 'prior="learned"' in message
+    right = fit(TWO_SHELLS, data, n_samples=n_samples)
+    assert "prior" not in by_kind(right, data) and right.mk().mean() == pytest.approx(
+        0.25, abs=0.04
+    )
+
+
+def test_a_prior_of_living_tensors_on_slow_tissue_is_named():
+    gtab = living.shells(2, (1000, 24))
+    prior = fit(gtab, scan(gtab, 600, snr=12)[0], RicianBayesModel, prior="learned").prior
+    data = uniform(gtab, 0.15e-3, 0, 8)
+    message = by_kind(fit(gtab, data, RicianBayesModel, prior=prior), data)["prior"].message
+    assert "does not suit this scan: MD is" in message
+
+
+@pytest.mark.parametrize(("md", "mk", "snr"), [(1.1e-3, 0.02, 20), (2e-3, 0, 60)])
+def test_the_constraint_is_blamed_in_a_phantom_and_dropping_it_mends_it(md, mk, snr):
+    data = uniform(GEL, md, mk, snr)
+    message = by_kind(fit(GEL, data), data)["constrained"].message
+    assert "constraint" in message and "positive=False" in message and "ringing" not in message
+    free = fit(GEL, data, positive=False)
+    low, high = free.posterior.interval("mk")
+    assert not by_kind(free, data) and np.mean((low < mk) & (mk < high)) > 0.85
+    assert free.mk().mean() == pytest.approx(mk, abs=0.05)
