@@ -8,9 +8,9 @@ from dipy.reconst.dti import lower_triangular
 from dipy_rician.fit import BayesFit
 from dipy_rician.posterior import Quantities, cone_of
 from dipy_rician.regions.sums import Averager, Part
-from dipy_rician.results.summaries import CHUNK_DRAWS, central_interval
+from dipy_rician.results.summaries import central_interval
 from dipy_rician.sampling.engines import count_threads, in_order
-from dipy_rician.support.arrays import chunks
+from dipy_rician.support.arrays import CHUNK_VALUES, chunks
 from dipy_rician.unshrunk.maps import Unshrinker
 from dipy_rician.unshrunk.own_data import OwnData
 
@@ -83,7 +83,9 @@ def summarise_draws(
             found |= {f"{name}_unshrunk": each.value[:, 0], f"{name}_unshrunk_std": each.std[:, 0]}
         return part, found, averager.part(chunk, results) if averager else None
 
-    maps, parts = {}, chunks(len(voxels), CHUNK_DRAWS // max(n_samples, 50))
+    # In smaller chunks, threads would spend their time waiting for the interpreter.
+    size = CHUNK_VALUES // (max(n_samples, 50) * estimates.parameters.shape[1])
+    maps, parts = {}, chunks(len(voxels), size)
     for part, found, sums in in_order(summarise, parts, count_threads(fit._options.num_threads)):
         for key, values in found.items():
             if key not in maps:
