@@ -17,6 +17,7 @@ from dipy_rician.noise.sigma_by_volume import varies_by_volume
 from dipy_rician.options import OPTIONS, Options, read_options
 from dipy_rician.priors.learned import as_plain, from_plain
 from dipy_rician.results.estimates import UNFITTED, Estimates, compact
+from dipy_rician.results.global_heap import CheckedReader
 from dipy_rician.signals.catalogue import signal_model
 from dipy_rician.signals.signal_model import SignalModel
 from dipy_rician.support.atomic import atomic_path
@@ -54,7 +55,7 @@ def _open(path: str | os.PathLike, mode: str) -> Iterator[h5py.File]:
     with (
         open(path, {"r": "rb", "w": "w+b"}[mode]) as raw,
         # Cached chunks are written by a destructor, where a full disk crashes the interpreter.
-        h5py.File(raw, mode, rdcc_nbytes=0) as file,
+        h5py.File(CheckedReader(raw) if mode == "r" else raw, mode, rdcc_nbytes=0) as file,
     ):
         yield file
 
@@ -69,8 +70,17 @@ def _write_group(group: h5py.Group, values: Mapping[str, Any]) -> None:
             group.attrs[name] = json.dumps(value, default=lambda number: number.item())
 
 
+def _read_array(dataset: h5py.Dataset) -> np.ndarray:
+    values = np.asarray(dataset[()])
+    # A chunk that a damaged index has lost reads as zeros. Asking for it by its place raises.
+    for part in dataset.iter_chunks() if dataset.chunks else ():
+        if not values[part].any():
+            dataset.id.read_direct_chunk([each.start for each in part])
+    return values
+
+
 def _read_group(group: h5py.Group) -> dict[str, Any]:
-    values = {name: np.asarray(dataset[()]) for name, dataset in group.items()}
+    values = {name: _read_array(dataset) for name, dataset in group.items()}
     return values | {name: json.loads(text) for name, text in group.attrs.items()}
 
 
