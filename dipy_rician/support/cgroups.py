@@ -30,9 +30,11 @@ def _groups(controller: str) -> Iterator[Path]:
         _, controllers, group = line.split(":", 2)
         if controllers and controller not in controllers.split(","):
             continue
-        mount = MOUNT / controller if controllers else MOUNT  # version 1, or version 2
+        # Version 1 names a mount after all its controllers, in any order. Version 2 has one mount.
+        named = (each for each in MOUNT.glob("*") if controller in each.name.split(","))
         parts = PurePosixPath(group).parts[1:]
-        yield from (mount.joinpath(*parts[:depth]) for depth in range(len(parts) + 1))
+        for mount in named if controllers else [MOUNT]:
+            yield from (mount.joinpath(*parts[:depth]) for depth in range(len(parts) + 1))
 
 
 def cpu_quota() -> float:
@@ -43,17 +45,18 @@ def cpu_quota() -> float:
 
 
 def _memory_left_in(folder: Path) -> float:
-    limits = _numbers(folder, "memory.max", "memory.limit_in_bytes")
+    # Above memory.high a process is not killed, but slowed almost to a halt.
+    limits = _numbers(folder, "memory.max", "memory.high", "memory.limit_in_bytes")
     if not limits:
         return math.inf
     used = sum(_numbers(folder, "memory.current", "memory.usage_in_bytes"))
     counts = dict(line.split() for line in _text(folder / "memory.stat").splitlines())
-    # Cached files count as used, but give way. Version 1 includes subgroups only in its totals.
+    # Caches count as used, but give way. Version 1 includes subgroups only in its totals.
     cached = sum(
         int(counts.get(f"total_{name}", counts.get(name, 0)))
-        for name in ("active_file", "inactive_file")
+        for name in ("active_file", "inactive_file", "slab_reclaimable")
     )
-    return max(limits[0] - max(used - cached, 0), 0)
+    return max(min(limits) - max(used - cached, 0), 0)
 
 
 def memory_left() -> float:

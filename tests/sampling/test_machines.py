@@ -67,6 +67,10 @@ def test_omp_num_threads_is_the_default(machine, monkeypatch, variable, option, 
         ("0::/job/step", {"job/cpu.max": "400000 100000", "job/step/cpu.max": "max 100000"}, 4),
         ("0::/job", {"other/cpu.max": "100000 100000"}, 64),
         ("2:cpu,cpuacct:/unseen", {"cpu/cpu.cfs_quota_us": 200, "cpu/cpu.cfs_period_us": 100}, 2),
+        *(
+            ("2:cpu,cpuacct:/", {f"{at}/cpu.cfs_quota_us": 300, f"{at}/cpu.cfs_period_us": 100}, 3)
+            for at in ("cpu,cpuacct", "cpuacct,cpu")
+        ),
         ("2:cpu,cpuacct:/", {"cpu/cpu.cfs_quota_us": -1, "cpu/cpu.cfs_period_us": 100}, 64),
     ],
 )
@@ -96,7 +100,13 @@ def too_large():
 
 @pytest.mark.parametrize(
     ("memberships", "files"),
-    [("0::/job/step", VERSION_2), ("5:cpuset:/\n4:memory:/job/step\n0::/", VERSION_1)],
+    [
+        ("0::/job/step", VERSION_2),
+        ("0::/job", VERSION_2 | {"job/memory.max": "max", "job/memory.high": 300 * MB}),
+        ("0::/job", VERSION_2 | {"job/memory.max": 900 * MB, "job/memory.high": 300 * MB}),
+        ("0::/job", VERSION_2 | {"job/memory.stat": f"slab_reclaimable {80 * MB}"}),
+        ("5:cpuset:/\n4:memory:/job/step\n0::/", VERSION_1),
+    ],
 )
 def test_the_memory_left_to_the_job_decides(machine, memberships, files):
     machine(memberships, files)
