@@ -5,15 +5,18 @@ from numpy.typing import ArrayLike
 
 from dipy_rician.support import arguments as checked
 
+BY_NUMBER = "For whole volumes by their numbers, give np.isin(range(n_volumes), volumes)."
+
 
 def check_exclude(exclude: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
     """A view of the data's shape, nonzero where a measurement is to be left out."""
     marks = np.asarray(checked.array("exclude", exclude))
-    # A list of volumes to drop, or of weights, must not pass for marks.
-    if marks.dtype != bool and not (marks.dtype.kind in "fiu" and _zeros_and_ones(marks)):
+    # A list of volumes to drop, or of weights, must not pass for marks, as [0] or [1] would.
+    is_numeric_map = marks.dtype.kind in "fiu" and marks.size > 1 and _zeros_and_ones(marks)
+    if marks.dtype != bool and not is_numeric_map:
         raise ValueError(
-            "exclude must hold booleans, true for the measurements to leave out, but it has other "
-            "values than 0 and 1. For whole volumes, give np.isin(range(n_volumes), volumes)."
+            "exclude must hold booleans, true for the measurements to leave out, but it is a "
+            f"lone number, or has other values than 0 and 1. {BY_NUMBER}"
         )
     try:
         return np.broadcast_to(marks, shape)
@@ -22,6 +25,7 @@ def check_exclude(exclude: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
             f"exclude has shape {marks.shape}, which does not broadcast to the data's {shape}. "
             f"Give the data's shape, or its last axes: {shape[-1:]} for whole volumes"
             + (f", {shape[-2:]} for slices." if len(shape) > 2 else ".")
+            + f" {BY_NUMBER}" * (marks.ndim == 1)
         ) from None
 
 

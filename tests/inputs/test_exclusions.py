@@ -129,3 +129,10 @@ def test_voxels_that_left_out_different_measurements_are_not_compared():
     with pytest.warns(UserWarning, match="In 2 voxels the fits left out different"):
         preferred = compare_orders([low, high]).preferred
     np.testing.assert_array_equal(preferred == 0, exclude.any(axis=-1))
+
+
+@pytest.mark.parametrize("kind", [RicianBayesModel, RicianKurtosisModel])
+@pytest.mark.parametrize("volumes", [[0], [1], 0, (0,), [[0]], [0, 1], [0.0]], ids=str)
+def test_numbers_of_volumes_never_pass_for_marks(kind, volumes):
+    with pytest.raises(ValueError, match=r"give np\.isin\(range\(n_volumes\), volumes\)"):
+        kind(GTAB).fit(DATA, exclude=volumes)
