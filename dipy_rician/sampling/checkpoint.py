@@ -22,6 +22,8 @@ from dipy_rician.support.lock import exclusive
 SIGNATURE = b"dipy_rician checkpoint 2\n"
 FRAME = struct.Struct("<QI")
 Record = dict[str, np.ndarray]
+# The one option that can change while the user's command stays the same.
+PRIOR = "options (prior)"
 
 
 def digest(parts: Iterable[object]) -> str:
@@ -67,12 +69,31 @@ class Checkpoint:
                 f"{path} is not a checkpoint that this version of dipy_rician can resume, and "
                 f"was left as it is. Give another path."
             )
-        for name, value in identity.items():
-            if str(found.get(name)) != value:
-                raise ValueError(
-                    f"The checkpoint {path} is of a run with other {name}, and was left as it "
-                    f"is. Repeat that run unchanged, or give another path."
-                )
+        changed = [name for name, value in identity.items() if str(found.get(name)) != value]
+        if changed == [PRIOR]:
+            raise ValueError(
+                f"The checkpoint {path} is of a run under another prior, and was left as it is. A "
+                f"cohort's prior changes whenever a subject is added or dropped. To resume, give "
+                f"that run's prior, such as a prior.json that it wrote; else give another path."
+            )
+        if changed:
+            cause = next(name for name in changed if name != PRIOR)
+            raise ValueError(
+                f"The checkpoint {path} is of a run with other {cause}, and was left as it is. "
+                f"Repeat that run unchanged, or give another path."
+            )
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        """The error of a full disk names no file."""
+        try:
+            yield
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"Cannot write the checkpoint {self.path} ({error.strerror or error}). Mend that, "
+                f"and the same run resumes; or give a path on another disk",
+            ) from error
 
     def records(self) -> Iterator[Record]:
         """All whole records. Run it to the end before `append`: that trims a torn one."""
@@ -84,12 +105,12 @@ class Checkpoint:
             file.truncate(end)
 
     def append(self, record: Record) -> None:
-        with self.path.open("ab") as file:
+        with self._writing(), self.path.open("ab") as file:
             _write(file, record)
 
     def replace(self, *records: Record) -> None:
         """Swap all records for these, at one stroke."""
-        with atomic_path(self.path) as temporary, temporary.open("wb") as file:
+        with self._writing(), atomic_path(self.path) as temporary, temporary.open("wb") as file:
             file.write(SIGNATURE)
             for record in (self._identity, *records):
                 _write(file, record)

@@ -109,7 +109,7 @@ def test_a_checkpoint_under_another_prior_is_refused(fit, tmp_path):
     path = tmp_path / "run.ckpt"
     RicianBayesModel(GTAB, prior=fit.prior).fit(DATA[:3], checkpoint=path)
     for prior in "weak", "learned", prior_of(DATA[:30]):
-        with pytest.raises(ValueError, match="other options"):
+        with pytest.raises(ValueError, match="under another prior"):
             RicianBayesModel(GTAB, prior=prior).fit(DATA[:3], checkpoint=path)
 
 
