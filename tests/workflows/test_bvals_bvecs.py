@@ -147,3 +147,14 @@ def test_b0_stored_as_65_is_not_called_a_trace_image(gradients, direction):
     with pytest.raises(ValueError, match=r"volume 0 .* --b0_threshold 65,") as refusal:
         gradients(np.maximum(BVALS, 65), np.r_[[direction], BVECS[1:]])
     assert "trace" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    "token",
+    ["1" * 10**6 + "x", "1," + "1" * 10**6 + "x", "1" + "\u0301\u0316" * 10**6],
+    ids=["digits", "decimals", "accents"],
+)
+def test_a_long_token_is_refused_in_linear_time(token):
+    """In quadratic time, each would take hours."""
+    with pytest.raises(ValueError, match=r"line 1: '1.*' is not a number"):
+        read(read_bvals, f"0 1000 1000 {token}")

@@ -125,7 +125,24 @@ def test_errors_come_before_the_fit(tmp_path, monkeypatch, capsys, labels, shift
 
 
 def test_text_stays_text_and_numbers_stay_numbers(tmp_path):
-    write_tsv(
-        tmp_path / "t.tsv", [["=1+1", " -x", "@a", "+b", "a\nb\tc", -1.5e-5, -3, float("nan")]]
-    )
-    assert (tmp_path / "t.tsv").read_text() == "'=1+1\t' -x\t'@a\t'+b\ta b c\t-1.5e-05\t-3\tn/a\n"
+    text = ["=1+1", " -x", "@a", "+b", "a\r\nb\tc", "\n=1"]
+    write_tsv(tmp_path / "t.tsv", [text, [-1.5e-5, -3, np.nan, np.float32(-0.5), np.int16(-2)]])
+    assert (tmp_path / "t.tsv").read_text().splitlines() == [
+        "'=1+1\t' -x\t'@a\t'+b\ta b c\t' =1",
+        "-1.5e-05\t-3\tn/a\t-0.5\t-2",
+    ]
+
+
+def test_names_stay_text_in_every_table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    patterns = [f"*/{path.name}" for path in write_subject("=a")]
+    write_subject("@b\nc")
+    save("atlas.nii", -LABELS)
+    Path("atlas.tsv").write_text("index\tname\n-7\t=1+1\n-1002\t-x\n")
+    options = "--labels", "atlas.nii", "--out_strat", "append", "--save_metrics", "md"
+    assert run(patterns, "out", *options) == 0
+    subjects = ["'=a/dwi.nii.gz", "'@b c/dwi.nii.gz"]
+    assert [row["subject"] for row in read_table("out/verdicts.tsv")] == subjects
+    assert [tuple(row.values())[:3] for row in read_table("out/regions.tsv")] == [
+        (subject, *region) for subject in subjects for region in [("-1002", "'-x"), ("-7", "'=1+1")]
+    ]

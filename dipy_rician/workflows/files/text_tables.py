@@ -11,7 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE | re.ASCII)
+from dipy_rician.workflows.files.other_formats import refuse_other_formats
+
+NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|\.\d+)(e[-+]?\d+)?", re.IGNORECASE | re.ASCII)
 MISSING = re.compile(r"[-+]?nan|#?n/?a", re.IGNORECASE)
 # What stands where a number failed: neither a label nor a comment.
 FAILED = re.compile(r"[-+]?inf(inity)?|#[A-Z/0]+[!?]", re.IGNORECASE)
@@ -86,6 +88,7 @@ def _commas_are_decimal(rows: list[Row]) -> bool:
 
 def read_text(path: Path, remedy: str) -> str:
     """In whichever encoding it seems to have."""
+    refuse_other_formats(path)
     if path.stat().st_size > LARGEST_FILE:
         raise ValueError(f"{path} is too large for a table. {remedy}")
     return _decode(path.read_bytes()).translate(INVISIBLE)
@@ -93,7 +96,9 @@ def read_text(path: Path, remedy: str) -> str:
 
 def read_rows(path: Path, remedy: str) -> tuple[list[Row], list[str]]:
     """The rows of numbers, and the cells of the line above them. `remedy` is for other files."""
-    text = unicodedata.normalize("NFKC", read_text(path, remedy))
+    text = read_text(path, remedy)
+    # A character at a time, as normalising a long run of accents takes quadratic time.
+    text = text.translate({ord(each): unicodedata.normalize("NFKC", each) for each in set(text)})
     lines = text.translate(DASHES | QUOTES).splitlines()
     rows = [Row(i, _split(COMMENT.sub("", line))) for i, line in enumerate(lines, 1)]
     rows = [row for row in rows if "".join(row.cells).strip(",")]

@@ -4,6 +4,7 @@ import csv
 import math
 import re
 from collections.abc import Iterable, Sequence
+from numbers import Integral, Real
 from pathlib import Path
 
 MISSING = "n/a"  # as in BIDS
@@ -12,11 +13,11 @@ FORMULA = re.compile(r"\s*[=+\-@]")
 
 
 def _cell(value: object) -> str:
-    if isinstance(value, float):
-        return MISSING if math.isnan(value) else f"{value:.8g}"
-    if isinstance(value, int):
+    if isinstance(value, Integral):
         return str(value)
-    text = re.sub(r"\s*[\t\n\v\f\r\x85\u2028\u2029]\s*", " ", str(value))
+    if isinstance(value, Real):
+        return MISSING if math.isnan(value) else f"{value:.8g}"
+    text = " ".join(str(value).replace("\t", " ").splitlines())
     return f"'{text}" if FORMULA.match(text) else text
 
 
