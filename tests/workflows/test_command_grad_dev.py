@@ -48,9 +48,9 @@ def test_each_voxel_has_its_true_tensor(tmp_path, affine, frame, with_identity):
     flipped = FLIP @ tensors @ FLIP
     in_image = flipped if frame == "fsl" and affine is RIGHT_HANDED else tensors
     assert error(tmp_path / "tensors.nii.gz", in_image) < 0.01
-    # With either affine, the scanner's x is the reverse of the bvec file's.
+    in_scanner = in_image if affine is RIGHT_HANDED else flipped
     mrtrix_order = ([0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2])
-    assert error(tmp_path / "mrtrix_tensors.nii.gz", flipped, mrtrix_order) < 0.01
+    assert error(tmp_path / "mrtrix_tensors.nii.gz", in_scanner, mrtrix_order) < 0.01
     assert not read_record(tmp_path)["warnings"]
 
 
@@ -72,11 +72,11 @@ def test_each_voxel_has_its_true_kurtosis(tmp_path, frame):
     files, grad_dev, tensors = write_bent(tmp_path, RIGHT_HANDED, kurtosis=0.6)
     options = ["--grad_dev", grad_dev, "--bvec_frame", frame, "--mrtrix", "--prior", "weak"]
     assert run(files, tmp_path, *options, command=main_dki) == 0
-    flipped = FLIP @ tensors @ FLIP
-    assert error(tmp_path / "dti_tensors.nii.gz", flipped if frame == "fsl" else tensors) < 0.01
+    in_image = FLIP @ tensors @ FLIP if frame == "fsl" else tensors
+    assert error(tmp_path / "dti_tensors.nii.gz", in_image) < 0.01
     np.testing.assert_allclose(load(tmp_path / "mk.nii.gz")[1:], 0.6, atol=0.02)
     # K is 0.6 in every direction, so W is 0.6 D⊗D / MD², made symmetric.
-    d = flipped / 0.8e-3
+    d = in_image / 0.8e-3
     i, j, k, m = np.array([["xyz".index(axis) for axis in name[1:]] for name in DKT_NAMES]).T
     pairs = d[..., i, j] * d[..., k, m] + d[..., i, k] * d[..., j, m] + d[..., i, m] * d[..., j, k]
     np.testing.assert_allclose(load(tmp_path / "mrtrix_dkt.nii.gz")[1:], 0.2 * pairs[1:], atol=0.02)

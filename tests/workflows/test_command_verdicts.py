@@ -113,18 +113,36 @@ def wait_until(condition):
         time.sleep(0.02)
 
 
+@pytest.mark.parametrize("frame", [None, "voxel", "fsl"])
 @pytest.mark.parametrize("affine", [RIGHT_HANDED, LEFT_HANDED], ids=["right-handed", "left-handed"])
-def test_bvec_frame_changes_the_peaks_and_not_the_export(affine):
-    files = write_subject(".", affine)
-    for frame in ("voxel", "fsl"):
-        assert run(files, frame, "--save_metrics", "evec", "--mrtrix", "--bvec_frame", frame) == 0
-    inside, sign = scan()[2] > 0, -np.sign(affine[0, 0])
-    for frame, axis in (("voxel", AXIS), ("fsl", AXIS * [sign, 1, 1])):
-        assert np.median(angle_between(load(f"{frame}/evecs.nii.gz")[inside][..., 0], axis)) < 3
-        assert read_record(frame)["options"]["bvec_frame"] == frame
-        tensor = load(f"{frame}/mrtrix_tensors.nii.gz")[inside].mean(axis=0)
-        x, y, z = AXIS * [-1, 1, 1]
-        np.testing.assert_allclose(tensor[3:], 1.4e-3 * np.r_[x * y, x * z, y * z], atol=2e-5)
+def test_a_given_frame_rules_the_peaks_and_the_export(affine, frame, capsys):
+    options = ["--save_metrics", "evec", "--mrtrix", *["--bvec_frame", frame] * bool(frame)]
+    assert run(write_subject(".", affine), "out", *options, "--strict") == 0
+    inside, differ = scan()[2] > 0, affine is RIGHT_HANDED
+    axis = AXIS * [-1 if differ and frame == "fsl" else 1, 1, 1]
+    assert np.median(angle_between(load("out/evecs.nii.gz")[inside][..., 0], axis)) < 3
+    assert read_record("out")["options"]["bvec_frame"] == (frame or "voxel")
+    tensor = load("out/mrtrix_tensors.nii.gz")[inside].mean(axis=0)
+    x, y, z = AXIS * [1 if differ and frame == "voxel" else -1, 1, 1]
+    np.testing.assert_allclose(tensor[3:], 1.4e-3 * np.r_[x * y, x * z, y * z], atol=2e-5)
+    assert ("then give --bvec_frame voxel" in capsys.readouterr().err) == (differ and not frame)
+
+
+@pytest.mark.parametrize("command", [main, main_dki])
+@pytest.mark.parametrize(
+    ("sign", "frame"), [(1, "voxel"), (-1, "fsl")], ids=["qsiprep", "dcm2niix"]
+)
+def test_without_a_frame_the_export_follows_the_fibres(command, sign, frame):
+    gtab = table(2, (1000, 15), *[(2000, 15)] * (command is main_dki))
+    save(NAMES[0], ring(gtab), np.diag([-2.0, -2, 2, 1]))
+    np.savetxt(NAMES[1], gtab.bvals), np.savetxt(NAMES[2], gtab.bvecs * [sign, 1, 1])
+    assert run([*NAMES[:3], "none"], "out", *FA, "--mrtrix", command=command) == 0
+    fibres = load("out/fa.nii.gz") > 0.6
+    tensors = load("out/mrtrix_tensors.nii.gz")[fibres][:, [[0, 3, 4], [3, 1, 5], [4, 5, 2]]]
+    tangents = np.cross([0.5, 0.7, 1], np.argwhere(fibres) - [5.5, 5.5, 4.5]) * [-1, -1, 1]
+    tangents /= np.linalg.norm(tangents, axis=1, keepdims=True)
+    assert np.median(angle_between(np.linalg.eigh(tensors)[1][..., -1], tangents)) < 3
+    assert read_record("out")["mrtrix_bvec_frame"] == frame
 
 
 def test_a_four_column_table_has_its_own_frame():

@@ -48,7 +48,10 @@ def read_names(path: Path) -> dict[int, str]:
     require_content(path)
     lines = read_text(path, TABLES).splitlines()
     numbered = [(number, line) for number, line in enumerate(lines, 1) if line.strip()]
-    cells = list(csv.reader((line for _, line in numbered), delimiter="\t"))
+    try:
+        cells = list(csv.reader((line for _, line in numbered), delimiter="\t"))
+    except csv.Error:
+        raise ValueError(f"{path} has a cell too long for a name. {TABLES}") from None
     heads = [head.strip().lower() for head in cells[0]] if cells else []
     if {"index", "name"} <= set(heads):
         columns, numbered, cells = (
@@ -84,7 +87,7 @@ def read_atlas(path: Path, table: Path | None, series: Any, mask: np.ndarray) ->
     places = np.floor(apply_affine(np.linalg.inv(image.affine) @ series.affine, centres) + 0.5)
     inside = ((places >= 0) & (places < shape)).all(axis=-1)
     labels = np.zeros(mask.shape, np.int64)
-    values = images.read_values(image).reshape(shape)[*places[inside].astype(int).T]
+    values = images.read_map(image).reshape(shape)[*places[inside].astype(int).T]
     try:
         labels[inside] = whole_labels(values)
     except ValueError as error:

@@ -13,6 +13,7 @@ from dipy_rician.inputs.gradients import check_directions, refuse_raised_b0
 from dipy_rician.signals.directions import finite_vectors, unit_vectors, weightings
 from dipy_rician.support.placeholders import require_content
 from dipy_rician.support.wording import list_volumes
+from dipy_rician.workflows.files.b_matrices import refuse_b_matrices
 from dipy_rician.workflows.files.text_tables import Row, read_npy, read_rows, read_table
 
 # "1,000" and "1.000" are each a thousand in some countries, and one in the others.
@@ -161,8 +162,9 @@ def read_gradients(
     MRtrix's directions are turned from the scanner's axes to those of the image's `affine`.
     Those of a ``bvec`` file are kept, or with `negate_x` taken out of FSL's convention.
     """
-    require_content(bval_path)
-    require_content(bvec_path)
+    for path in (bval_path, bvec_path):
+        require_content(path)
+        refuse_b_matrices(path, n_volumes)
     try:
         four_columns = is_mrtrix_table(bvec_path)
     except ValueError:

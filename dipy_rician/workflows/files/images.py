@@ -16,12 +16,17 @@ from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError, SpatialImage
 
 from dipy_rician.support.placeholders import require_content
+from dipy_rician.workflows.files.other_formats import refuse_other_formats
 
 ORDER_OF_FILES = "Give the image, the b-values, the directions and the mask in that order."
 # Headers round to float32, so copies of one grid differ by a little.
 SAME_GRID = 0.02  # voxels
 NIFTI_SUFFIX = re.compile(r"\.nii(\.gz|\.bz2)?$", re.IGNORECASE)
 GZIP_FORMAT = 16 + zlib.MAX_WBITS
+SPACE_FIELDS = (
+    *("qform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
+    *("sform_code", "srow_x", "srow_y", "srow_z", "xyzt_units"),
+)
 
 
 @contextlib.contextmanager
@@ -31,6 +36,7 @@ def _reading(path: Path, remedy: str = ORDER_OF_FILES) -> Iterator[None]:
     except (PermissionError, FileNotFoundError):
         raise
     except (ImageFileError, HeaderDataError) as error:
+        refuse_other_formats(path)
         raise ValueError(
             f"{path} is not a NIfTI image, or its header is damaged. {remedy}"
         ) from error
@@ -56,9 +62,9 @@ def open_image(path: Path, remedy: str = ORDER_OF_FILES) -> Any:
     return image
 
 
-def slice_axis(image: Any) -> int | None:
+def slice_axis(header: Any) -> int | None:
     """The axis along which the header says that the slices were acquired."""
-    return image.header.get_dim_info()[2] if isinstance(image.header, nib.Nifti1Header) else None
+    return header.get_dim_info()[2] if isinstance(header, nib.Nifti1Header) else None
 
 
 def open_series(path: Path) -> Any:
@@ -77,11 +83,30 @@ def read_values(image: Any) -> np.ndarray:
         return np.asanyarray(image.dataobj)
 
 
-def write_image(image: nib.Nifti1Image, path: Path) -> None:
-    """Maps are runs of zeros between numbers that never repeat, so gzip looks only for runs."""
+def read_map(image: Any) -> np.ndarray:
+    """With whole numbers restored, if they were saved under the header of a scan of integers.
+
+    nibabel then scales them to that type's range, and 0 and 1 come back a fraction of a step off.
+    """
+    values, step = read_values(image), abs(getattr(image.dataobj, "slope", 1))
+    if image.get_data_dtype().kind in "iu" and step < 1 / 2:
+        whole = np.rint(values)
+        rounding = np.abs(whole).max() * np.finfo(np.float32).eps  # of the header's factors
+        if np.abs(values - whole).max() < step + rounding:
+            return whole
+    return values
+
+
+def write_image(image: nib.Nifti1Image, scan_header: Any, path: Path) -> None:
+    """In the space and the units that the scan's header names."""
+    if isinstance(scan_header, nib.Nifti1Header):
+        for name in SPACE_FIELDS:
+            image.header[name] = scan_header[name]
+        image.header["pixdim"][:4] = scan_header["pixdim"][:4]
     if path.suffix.lower() != ".gz":
         image.to_filename(path)
         return
+    # Maps are runs of zeros between numbers that never repeat, so gzip looks only for runs.
     packer = zlib.compressobj(1, wbits=GZIP_FORMAT, memLevel=9, strategy=zlib.Z_RLE)
     with path.open("wb") as file:
         file.write(packer.compress(image.to_bytes()))
@@ -115,4 +140,4 @@ def read_on_grid(path: Path, name: str, series: Any, n_volumes: int = 1) -> np.n
             f"or orientation, resample it first.",
             stacklevel=2,
         )
-    return np.array(read_values(image)).reshape(shape if n_volumes == 1 else (*shape, n_volumes))
+    return np.array(read_map(image)).reshape(shape if n_volumes == 1 else (*shape, n_volumes))

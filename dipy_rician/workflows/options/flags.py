@@ -43,11 +43,12 @@ class Flags:
         0,
         np.inf,
     )
-    bvec_frame: str = option(
-        "voxel",
-        "voxel takes the directions along the image's axes, as DIPY does. fsl negates x where the "
-        "affine's determinant is positive, as FSL and dcm2niix mean it. A four-column table is "
-        "always in the scanner's frame.",
+    bvec_frame: str | None = option(
+        None,
+        "voxel takes the directions along the image's axes, as DIPY and QSIPrep mean them. fsl "
+        "negates x where the affine's determinant is positive, as FSL and dcm2niix mean it. Unless "
+        "given, the maps take voxel, and the files for MRtrix fsl if the image does not refute it. "
+        "A four-column table is always in the scanner's frame.",
         choice,
         ("voxel", "fsl"),
     )

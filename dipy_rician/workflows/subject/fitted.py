@@ -24,8 +24,10 @@ from dipy_rician.regions.sums import Averager
 from dipy_rician.regions.table import atlas_weights, table_rows
 from dipy_rician.sampling.engines import count_threads, thread_pool
 from dipy_rician.workflows.files.atlas import Atlas
+from dipy_rician.workflows.files.images import slice_axis
 from dipy_rician.workflows.options.flags import FLAGS
 from dipy_rician.workflows.options.request import Request
+from dipy_rician.workflows.subject.frame import likely_frame
 from dipy_rician.workflows.subject.left_out import LeftOut, count_left_out
 from dipy_rician.workflows.subject.paths import Subject
 from dipy_rician.workflows.subject.summaries import (
@@ -59,17 +61,26 @@ class FittedSubject:
     cautions: list[Finding]  # those of them that no check of the fit would find
     directions: DirectionSource
     exclude: np.ndarray | None  # from the outlier map
-    slice_axis: int | None  # from the header
+    header: Any  # of the scan
     atlas: Atlas | None
     chosen: np.ndarray | None  # marks the fitted volumes among those of the file
     written: list[str] = field(default_factory=list)
     uncertainty: dict[str, np.ndarray] = field(default_factory=dict)  # of `voxels`
     regions: list[dict[str, Any]] = field(default_factory=list)
 
+    @functools.cached_property
+    def guessed_frame(self) -> str | None:
+        """For MRtrix's files, if the two frames of a ``bvec`` file differ and none was given."""
+        is_open = self.request.bvec_frame is None and self.directions == "as given"
+        matters = self.request.mrtrix and np.linalg.det(self.affine[:3, :3]) > 0
+        return likely_frame(self.inspection) if is_open and matters else None
+
     @property
     def fsl_affine(self) -> np.ndarray:
         """The affine under which the fit's directions follow FSL's convention."""
-        return self.affine if self.directions == "as given" else left_handed(self.affine)
+        frame = self.request.bvec_frame or self.guessed_frame
+        along_axes = self.directions != "as given" or frame == "voxel"
+        return left_handed(self.affine) if along_axes else self.affine
 
     @property
     def n_threads(self) -> int:
@@ -141,7 +152,8 @@ class FittedSubject:
 
     @functools.cached_property
     def left_out(self) -> LeftOut:
-        return count_left_out(self.voxels.outliers, self.fitted, self.exclude, self.slice_axis)
+        axis = slice_axis(self.header)
+        return count_left_out(self.voxels.outliers, self.fitted, self.exclude, axis)
 
     @functools.cached_property
     def gradient_deviations(self) -> dict[str, float]:
@@ -178,6 +190,7 @@ class FittedSubject:
         fit, request = self.fit, self.request
         used = fit._signal.arguments | vars(fit._options)
         used |= {name: getattr(request, name) for name in FLAGS}
+        used["bvec_frame"] = request.bvec_frame or "voxel"
         used["runs"] = request.run_lengths
         used |= {name: str(self.subject.inputs[name]) for name in request.extra_files}
         used["prior"] = str(request.prior.file or request.prior.source)

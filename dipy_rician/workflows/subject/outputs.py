@@ -46,7 +46,9 @@ def _image(values: Values, dtype: type = np.float32, outside: int = 0) -> Writer
 
 
 def _whole_image(values: Values) -> Writer:
-    return lambda result, path: write_image(nib.Nifti1Image(values(result), result.affine), path)
+    return lambda result, path: write_image(
+        nib.Nifti1Image(values(result), result.affine), result.header, path
+    )
 
 
 def _attribute(name: str) -> Writer:
@@ -60,7 +62,8 @@ def _tensor(triangles: Values) -> Writer:
     def write(result: FittedSubject, path: Path) -> None:
         if result.request.nifti_tensor:
             rows = triangles(result)
-            write_image(nifti1_symmat(result.on_grid(rows, rows.dtype), result.affine), path)
+            image = nifti1_symmat(result.on_grid(rows, rows.dtype), result.affine)
+            write_image(image, result.header, path)
         else:
             fsl_layout(result, path)
 

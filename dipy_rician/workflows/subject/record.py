@@ -33,6 +33,8 @@ def _as_acquired(result: FittedSubject) -> dict[str, Any]:
     facts: dict[str, Any] = {"noise": result.fit._estimates.noise._asdict()}
     if result.chosen is not None:
         facts["volumes"] = result.volumes.tolist()
+    if result.guessed_frame:
+        facts["mrtrix_bvec_frame"] = result.guessed_frame
     if result.request.leaves_out:
         facts["outliers"] = result.left_out.facts
     if "grad_dev" in result.subject.inputs:

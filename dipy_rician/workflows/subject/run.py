@@ -24,6 +24,7 @@ from dipy_rician.workflows.files.runs import labels_of_lengths, read_run_labels
 from dipy_rician.workflows.messages import one_line, warnings_to
 from dipy_rician.workflows.options.request import Request
 from dipy_rician.workflows.subject.fitted import FittedSubject
+from dipy_rician.workflows.subject.frame import FRAME_NOTES
 from dipy_rician.workflows.subject.outputs import write_outputs
 from dipy_rician.workflows.subject.paths import Subject
 from dipy_rician.workflows.subject.shells import choose_shells
@@ -208,7 +209,7 @@ def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object
             cautions,
             _direction_source(subject, request, series.affine),
             known.get("exclude"),
-            images.slice_axis(series),
+            series.header,
             _read_atlas(subject, series, mask),
             chosen,
         )
@@ -218,6 +219,8 @@ def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object
         for finding in result.verdict.findings:
             if finding not in cautions:
                 log(str(finding))
+        if result.guessed_frame:
+            log(FRAME_NOTES[result.guessed_frame])
         write_outputs(result)
     counts, left_out = result.inspection.counts, ""
     if request.leaves_out:
