@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from dipy_rician.checks.convergence import UNLEARNED
 from dipy_rician.diagnostics import ConvergenceWarning
+from dipy_rician.inputs.protocols import Protocol, usual_protocol
 from dipy_rician.inputs.scan import survey
 from dipy_rician.model import BayesModel
 from dipy_rician.noise.sigma_by_volume import sigma_by_voxel
@@ -17,6 +18,7 @@ from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.sampling.engines import count_threads
 from dipy_rician.sampling.learning import TrainingSet, choose_training_set, learn
 from dipy_rician.sampling.pipeline import pose_job
+from dipy_rician.support.wording import list_numbers
 
 # Of all scans together, but each keeps a few, however many there are.
 STUDY_VOXELS, FEWEST_A_SCAN = 16_384, 32
@@ -63,6 +65,18 @@ def _checked_training_set(scan: tuple, number: int) -> TrainingSet:
     return training
 
 
+def _warn_of_other_protocols(protocols: list[Protocol]) -> None:
+    usual = usual_protocol(protocols)
+    others = np.array([not (usual and usual.matches(each)) for each in protocols])
+    if others.any():
+        warnings.warn(
+            f"The shells of {list_numbers('scan', others)} (counting from 0) are not those of most "
+            f"scans. What a fit measures changes with b, so one prior cannot suit them all. Learn "
+            f"one for each protocol.",
+            stacklevel=3,
+        )
+
+
 def learn_prior(scans: Iterable[tuple]) -> LearnedPrior:
     """Learn one prior from several scans, so that it shrinks all subjects alike.
 
@@ -85,7 +99,7 @@ def learn_prior(scans: Iterable[tuple]) -> LearnedPrior:
     ConvergenceWarning
         If learning had not converged when it stopped.
     UserWarning
-        For each scan in which no tissue was found.
+        For each scan in which no tissue was found, and if the scans differ in their shells.
 
     Examples
     --------
@@ -105,6 +119,7 @@ def learn_prior(scans: Iterable[tuple]) -> LearnedPrior:
         sets = [each.first(max(STUDY_VOXELS // len(sets), FEWEST_A_SCAN)) for each in sets]
     if not sets:
         raise ValueError("There is no scan to learn from. Give at least one (model, data, mask).")
+    _warn_of_other_protocols([Protocol.of(each.scheme) for each in sets])
     prior = learn(sets, count_threads(sets[0].options.num_threads))
     if not prior.converged:
         warnings.warn(UNLEARNED, ConvergenceWarning, stacklevel=2)

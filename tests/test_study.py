@@ -6,6 +6,7 @@ import living
 import numpy as np
 import phantom
 import pytest
+from dipy.core.gradients import gradient_table
 from fits import assert_same_fit
 from tissue import QUICK, TWO_SHELLS, fit_quietly, image, kurtosis_fit, scan
 
@@ -119,3 +120,10 @@ def test_a_scan_without_tissue_is_named():
 def test_refusals(scans, error, complaint):
     with pytest.raises(error, match=complaint):
         learn_prior(scans)
+
+
+def test_a_scan_of_other_shells_is_named_and_does_not_speak_for_the_rest():
+    other = RicianBayesModel(gradient_table(2 * GTAB.bvals, bvecs=GTAB.bvecs))
+    with pytest.warns(UserWarning, match="shells of scan 1 "):
+        prior = learn_prior(zip([MODEL, other, MODEL], SCANS, [None] * 3, strict=True))
+    assert f"b up to {GTAB.bvals.max():g}" in repr(prior)

@@ -74,7 +74,7 @@ class Checkpoint:
             raise ValueError(
                 f"The checkpoint {path} is of a run under another prior, and was left as it is. A "
                 f"cohort's prior changes whenever a subject is added or dropped. To resume, give "
-                f"that run's prior, such as a prior.json that it wrote; else give another path."
+                f"that run's prior, such as a prior.json that it wrote. To start anew, delete it."
             )
         if changed:
             cause = next(name for name in changed if name != PRIOR)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from statistics import median_high
 from types import ModuleType
 from typing import NamedTuple
 
@@ -176,7 +177,7 @@ def learn(sets: Sequence[TrainingSet], n_threads: int) -> LearnedPrior:
     """Voxels are fitted apart and summed in one order, so threads do not change the result."""
     signal = sets[0].scheme.signal
     scale = float(np.quantile([training.scale for training in sets], 0.5, method="higher"))
-    largest_b = max(float(each.scheme.bvals.max() / each.scheme.unit) for each in sets)
+    largest_b = median_high(float(each.scheme.bvals.max() / each.scheme.unit) for each in sets)
     n_voxels = sum(len(training.signal) for training in sets)
     mixture, converged = built_in_mixture(signal), True
     if n_voxels < 2:  # a voxel must not be its own prior

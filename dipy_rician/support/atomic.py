@@ -7,6 +7,8 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
+KEPT_OF_NAME = 48  # its last characters, so that the longest name still has a temporary one
+
 
 def _inherit_access(path: Path, old: os.stat_result) -> None:
     """As far as the disk and the user's groups allow."""
@@ -25,7 +27,7 @@ def atomic_path(path: str | os.PathLike) -> Iterator[Path]:
     path = Path(path)
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist.")
-    temporary = path.with_name(f".part-{uuid.uuid4().hex[:8]}-{path.name}")
+    temporary = path.with_name(f".part-{uuid.uuid4().hex[:8]}-{path.name[-KEPT_OF_NAME:]}")
     old = path.stat() if path.is_file() else None
     try:
         if old is not None:

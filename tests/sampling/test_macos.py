@@ -113,7 +113,9 @@ def disk(tmp_path, monkeypatch):
 def test_outputs_do_not_collide_on_a_disk_that_ignores_case(disk, names, complaint):
     patterns = {name: str(disk / f"{name}.nii") for name in ("dwi", "mask")}
     with pytest.raises(ValueError, match=complaint):
-        find_subjects(patterns, names, str(disk), "absolute", False, None)
+        find_subjects(
+            patterns, names | {"record": "record.json"}, str(disk), "absolute", False, None
+        )
 
 
 def test_names_are_told_apart_exactly_where_the_disk_does(tmp_path):

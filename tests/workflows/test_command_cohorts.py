@@ -131,3 +131,16 @@ def test_a_scheduler_that_does_not_answer(monkeypatch, capsys):
         assert run(PATTERNS, "out", *BESIDE, "--scheduler", address) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert f"No Dask scheduler answers at {address}" in line
+
+
+@pytest.mark.parametrize("options", [(), ("--regularization", "gaussian")], ids=["voxels", "field"])
+def test_a_checkpoint_on_a_full_disk_is_named_and_resumes(options, capsys):
+    resource, files = pytest.importorskip("resource"), [f"sub-0/{name}" for name in NAMES]
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, usual[1]))
+    try:
+        code = run(files, "out", "--checkpoint", "saved", *options)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    assert code == 1 and f"the checkpoint {Path('saved').resolve()} (" in capsys.readouterr().err
+    np.testing.assert_array_equal(alone(0, "--checkpoint", "saved", *options), alone(0, *options))

@@ -1,5 +1,6 @@
 """--prior learned, FILE and cohort."""
 
+import re
 import weakref
 from pathlib import Path
 
@@ -195,3 +196,44 @@ def test_a_prior_that_windows_saved_again(encoding):
     path.write_text(path.read_text(encoding).replace("true,", "true,,"), encoding)
     with pytest.raises(ValueError, match="damaged: it is not valid JSON at line 11"):
         load_prior(path)
+
+
+@pytest.mark.parametrize("command", [main, main_dki])
+@pytest.mark.parametrize("others_unreadable", [False, True])
+def test_a_cohort_of_one_is_cautioned(command, others_unreadable, capsys):
+    truncate("sub-1/dwi.nii.gz"), truncate("sub-2/dwi.nii.gz")
+    run(PATTERNS if others_unreadable else FIRST, "out", *COHORT, command=command)
+    assert capsys.readouterr().err.count("only one subject to learn from") == 1
+    assert "prior" in kinds_of_finding("sub-0/out")
+
+
+@pytest.mark.parametrize("command", [main, main_dki])
+@pytest.mark.parametrize(
+    ("shells", "cautioned"),
+    [
+        ([(1000, 2000), (1010, 1980), (1500, 3000)], [False, False, True]),
+        ([(1250, 2500), (1000, 2000), (1000, 2000)], [True, False, False]),
+        ([(1000, 2000), (500, 2000), (1000, 2000)], [False, True, False]),
+        ([(700, 1400), (1000, 2000), (1250, 2500)], [True, True, True]),
+    ],
+)
+def test_the_subject_of_other_b_values_is_the_one_cautioned(command, shells, cautioned):
+    for i, own in enumerate(shells):
+        np.savetxt(f"sub-{i}/dwi.bval", np.repeat([0, *own], [3, 20, 20]))
+    assert run(PATTERNS, "out", *COHORT, command=command) == 0
+    kinds = [set(kinds_of_finding(f"sub-{i}/out")) for i in range(3)]
+    assert [bool(each & {"prior", "input"}) for each in kinds] == cautioned
+
+
+def test_a_checkpoint_blames_the_added_subject_and_resumes_under_the_earlier_prior(capsys):
+    options = (*BESIDE, "--checkpoint", "progress", "--force", "--prior")
+    assert run([f"sub-[01]/{name}" for name in NAMES], "out", *options, "cohort") == 0
+    before = load("sub-1/out/fa.nii.gz")
+    assert run(PATTERNS, "out", *options, "cohort") == 1
+    assert capsys.readouterr().err.count("whenever a subject is added") == 2
+    # The added subject has meanwhile been fitted under the new prior.
+    assert run(PATTERNS, "out", *options, "sub-0/out/prior.json") == 1
+    (stale,) = re.findall(r"checkpoint (\S+) .* delete it", capsys.readouterr().err)
+    Path(stale).unlink()
+    assert run(PATTERNS, "out", *options, "sub-0/out/prior.json") == 0
+    np.testing.assert_array_equal(load("sub-1/out/fa.nii.gz"), before)

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dipy_rician.workflows.cohort.subjects import find_subjects
+from dipy_rician.workflows.cohort.pairing import pair_files
 
 
 def pairs(files, dwi, mask):
@@ -17,8 +17,8 @@ def pairs(files, dwi, mask):
         for path in map(Path, files):
             path.parent.mkdir(parents=True, exist_ok=True)
             path.touch()
-        subjects = find_subjects({"dwi": dwi, "mask": mask}, {}, "out", "absolute", False, None)
-    return {s.inputs["dwi"].as_posix(): s.inputs["mask"].as_posix() for s in subjects}
+        found = pair_files({"dwi": dwi, "mask": mask})
+    return {a.as_posix(): b.as_posix() for a, b in zip(found["dwi"], found["mask"], strict=True)}
 
 
 LAYOUTS = [

@@ -8,14 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from dipy_rician.checks.verdict import Verdict
+from dipy_rician.inputs.protocols import Protocol
 from dipy_rician.sampling.engines import import_distributed
 from dipy_rician.study import learn_prior
 from dipy_rician.workflows.cohort.cancellation import stop_when_cancelled
 from dipy_rician.workflows.cohort.tables import write_tables
 from dipy_rician.workflows.messages import describe, logger, warnings_to
 from dipy_rician.workflows.options.request import Request
-from dipy_rician.workflows.subject.paths import Subject, check_outputs
-from dipy_rician.workflows.subject.record import recorded_prior, recorded_verdict
+from dipy_rician.workflows.subject.earlier import recorded_prior, recorded_verdict
+from dipy_rician.workflows.subject.folder import check_outputs
+from dipy_rician.workflows.subject.paths import Subject
 from dipy_rician.workflows.subject.run import Outcome, check_inputs, fit_subject, read_scan
 
 CONNECT_SECONDS = 15.0
@@ -46,6 +48,9 @@ class Tally:
     def verdict(self, subject: Subject) -> Verdict | None:
         return self.verdicts.get(subject.outputs["record"])
 
+    def fate(self, subject: Subject) -> Verdict | str:
+        return self.verdict(subject) or ("failed" if subject in self.failed else "unfinished")
+
     @contextlib.contextmanager
     def attempt(self, subject: Subject) -> Iterator[None]:
         try:
@@ -61,13 +66,16 @@ class Tally:
 
 def _with_cohort_prior(subjects: list[Subject], request: Request, tally: Tally) -> Request:
     """Learn from every subject that can be read. If none can, all have failed."""
-    read: list[Subject] = []
+    protocols: list[Protocol] = []
+
+    def noted(scan: tuple) -> tuple:
+        protocols.append(Protocol.of(scan[0]._scheme))
+        return scan
 
     def scans() -> Iterator[tuple]:
         for subject in subjects:
             with tally.attempt(subject):
-                yield read_scan(subject, request)
-                read.append(subject)
+                yield noted(read_scan(subject, request))
 
     logger.info(f"Learning one prior from {len(subjects)} subject{'s' * (len(subjects) > 1)}")
     try:
@@ -78,7 +86,7 @@ def _with_cohort_prior(subjects: list[Subject], request: Request, tally: Tally) 
         if tally.total == 1 or tally.remaining(subjects):
             raise
         return request
-    return replace(request, prior=request.prior._replace(for_model=prior, n_subjects=len(read)))
+    return replace(request, prior=request.prior.learned_from(protocols, prior))
 
 
 def _run_here(subjects: list[Subject], request: Request, tally: Tally) -> None:
@@ -162,8 +170,7 @@ def run_cohort(
             check_inputs(subject, request)
             sound.append(subject)
             if not force:  # a subject of an earlier run keeps its row in the table
-                record = subject.outputs["record"]
-                tally.verdicts[record] = recorded_verdict(record)
+                tally.verdicts[subject.outputs["record"]] = recorded_verdict(subject)
             check_outputs(subject, force)
     request = replace(request, prior=request.prior.among(len(subjects)))
     if tally.remaining(subjects):
@@ -172,14 +179,16 @@ def run_cohort(
             if request.prior.source == "cohort":
                 # Also from those whose outputs exist, or a resumed run would learn another prior.
                 request = _with_cohort_prior(sound, request, tally)
-            earlier = [recorded_prior(subject.outputs["record"]) for subject in tally.failed]
+            earlier = [recorded_prior(subject) for subject in tally.failed]
             request = replace(request, prior=request.prior.beside(earlier))
             for caution in request.prior.cautions:
                 logger.warning(caution.message)
-            if (ready := tally.remaining(subjects)) and client:
-                _run_on_cluster(client, ready, request, tally)
-            else:
-                _run_here(ready, request, tally)
-        if len(subjects) > 1:
-            write_tables([(subject, tally.verdict(subject)) for subject in subjects], tables)
+            try:
+                if (ready := tally.remaining(subjects)) and client:
+                    _run_on_cluster(client, ready, request, tally)
+                else:
+                    _run_here(ready, request, tally)
+            finally:  # after Ctrl-C too, or an earlier run's tables would speak for these fits
+                if len(subjects) > 1:
+                    write_tables([(subject, tally.fate(subject)) for subject in subjects], tables)
     _conclude(subjects, tally, request.strict)

@@ -5,25 +5,31 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
-from dipy.workflows.multi_io import connect_output_paths
+from dipy.workflows.multi_io import concatenate_inputs, connect_output_paths
 
 from dipy_rician.support.paths import Pattern, place_of
 from dipy_rician.workflows.cohort.pairing import pair_files
+from dipy_rician.workflows.files.atlas import find_names
 from dipy_rician.workflows.subject.paths import Subject
 
 STRATEGIES = ("absolute", "append", "prepend")
 # Those that DIPY's commands have too, and that --mix_names puts into the outputs' names.
 NAMING_INPUTS = ("dwi", "bvals", "bvecs", "mask")
+# In bytes. Disks take names of 255, and this leaves room for each output's and checkpoint's own.
+LONGEST_PREFIX, SHORTENED = 230, 200
 
 
-def _check_distinct(subjects: list[Subject]) -> None:
-    inputs = {place_of(path) for subject in subjects for path in subject.inputs.values()}
+def check_distinct(subjects: list[Subject]) -> None:
+    """No output may take the place of an input, or of another output."""
+    inputs = {place_of(path) for subject in subjects for path in subject.files_read}
     owners: dict[str, Subject] = {}
     for subject in subjects:
-        for path in filter(None, (*subject.outputs.values(), subject.checkpoint)):
+        for path in subject.files_written:
             place = place_of(path)
             if place in inputs:
-                raise ValueError(f"The output {path} is also an input. Give another --out_dir.")
+                raise ValueError(
+                    f"The output {path} is also an input. Rename it, or give another --out_dir."
+                )
             if owners.get(place) is subject:
                 raise ValueError(f"Two outputs are both named {path}. Rename one.")
             if place in owners:
@@ -35,6 +41,19 @@ def _check_distinct(subjects: list[Subject]) -> None:
             owners[place] = subject
 
 
+def _tagged(image: Path, identity: bytes) -> str:
+    """A name of bounded length: the image's, and a fingerprint."""
+    stem = os.fsencode(image.name.partition(".")[0])[:SHORTENED].decode(errors="ignore")
+    return f"{stem}-{hashlib.sha256(identity).hexdigest()[:12]}"
+
+
+def _prefix(inputs: list[Path]) -> str:
+    """That of DIPY's --mix_names, unless the disk would refuse it."""
+    (mixed,) = concatenate_inputs([[path] for path in inputs])
+    too_long = len(os.fsencode(mixed)) > LONGEST_PREFIX
+    return f"{_tagged(inputs[0], os.fsencode(mixed))}__" if too_long else mixed
+
+
 def _checkpoint(subject: Subject, path: str | os.PathLike, several: bool) -> Path:
     """In a folder, the name follows from the inputs, so that subjects can be added later."""
     if not (several or Path(path).is_dir() or str(path).endswith(os.sep)):
@@ -42,8 +61,17 @@ def _checkpoint(subject: Subject, path: str | os.PathLike, several: bool) -> Pat
     if Path(path).is_file():
         raise ValueError(f"{path} is a file. With several subjects, --checkpoint takes a folder.")
     identity = b"\0".join(os.fsencode(each.resolve()) for each in subject.inputs.values())
-    stem = subject.inputs["dwi"].name.partition(".")[0]
-    return Path(path) / f"{stem}-{hashlib.sha256(identity).hexdigest()[:12]}.checkpoint"
+    return Path(path) / f"{_tagged(subject.inputs['dwi'], identity)}.checkpoint"
+
+
+def _with_all_it_reads(subject: Subject, prior_file: Path | None) -> Subject:
+    """A prior that is read from where it would be written is in place already."""
+    inputs, outputs = subject.inputs, dict(subject.outputs)
+    if prior_file and place_of(outputs["prior"]) == place_of(prior_file):
+        del outputs["prior"]
+    unnamed = "labels" in inputs and "label_names" not in inputs
+    also_read = prior_file, find_names(inputs["labels"]) if unnamed else None
+    return replace(subject, outputs=outputs, also_read=tuple(filter(None, also_read)))
 
 
 def find_subjects(
@@ -53,24 +81,25 @@ def find_subjects(
     strategy: str,
     mix_names: bool,
     checkpoint: str | os.PathLike | None,
+    prior_file: Path | None = None,
 ) -> list[Subject]:
     """Outputs go where any DIPY workflow would put them, but never over one another."""
     if strategy not in STRATEGIES:
         raise ValueError(f"--out_strat must be one of {', '.join(STRATEGIES)}, not {strategy!r}.")
     files = pair_files(patterns)
-    _, outputs = connect_output_paths(
-        [paths for key, paths in files.items() if key in NAMING_INPUTS],
-        out_dir,
-        list(names.values()),
-        output_strategy=strategy,
-        mix_names=mix_names,
+    _, folders = connect_output_paths(
+        [files["dwi"]], out_dir, [""], output_strategy=strategy, mix_names=False
     )
-    subjects = [
-        Subject({key: paths[i] for key, paths in files.items()}, dict(zip(names, own, strict=True)))
-        for i, own in enumerate(outputs)
-    ]
-    if checkpoint is not None:
-        several = len(subjects) > 1
-        subjects = [replace(s, checkpoint=_checkpoint(s, checkpoint, several)) for s in subjects]
-    _check_distinct(subjects)
+    subjects = []
+    for i, (folder,) in enumerate(folders):
+        inputs = {key: paths[i] for key, paths in files.items()}
+        naming = [path for key, path in inputs.items() if key in NAMING_INPUTS]
+        prefix = _prefix(naming) if mix_names else ""
+        outputs = {key: folder / f"{prefix}{name}" for key, name in names.items()}
+        subject = _with_all_it_reads(Subject(inputs, outputs, folder), prior_file)
+        if checkpoint is not None:
+            own = _checkpoint(subject, checkpoint, several=len(folders) > 1)
+            subject = replace(subject, checkpoint=own)
+        subjects.append(subject)
+    check_distinct(subjects)
     return subjects

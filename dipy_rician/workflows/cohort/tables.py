@@ -24,7 +24,7 @@ def table_paths(
     """In `out_dir`. If that lies beside each image, then also in the folder that holds them all."""
     folders = [os.path.abspath(subject.inputs["dwi"].parent) for subject in subjects]
     folder = Path(os.path.commonpath(folders) if strategy == "append" else "", arguments["out_dir"])
-    taken = {place_of(each) for s in subjects for each in (*s.inputs.values(), *s.outputs.values())}
+    taken = {place_of(each) for s in subjects for each in (*s.files_read, *s.files_written)}
     paths = {}
     for key in ("verdicts", *["cohort_regions"] * bool(arguments["labels"] and subjects[1:])):
         if not (name := arguments[f"out_{key}"]):
@@ -49,9 +49,9 @@ def _writing(paths: dict[str, Path], key: str) -> Iterator[Path]:
         logger.info(f"The table of {key.removeprefix('cohort_')} is in {paths[key]}")
 
 
-def _verdict_row(subject: Subject, verdict: Verdict | None) -> tuple[str, str, str, str]:
-    if verdict is None:
-        return subject.name, "failed", "", ""
+def _verdict_row(subject: Subject, verdict: Verdict | str) -> tuple[str, str, str, str]:
+    if isinstance(verdict, str):
+        return subject.name, verdict, "", ""
     kinds = dict.fromkeys(finding.kind for finding in verdict.findings)
     return subject.name, verdict.level, ",".join(kinds), str(subject.outputs["report"])
 
@@ -74,8 +74,8 @@ def _region_rows(subject: Subject) -> list[list]:
         return []
 
 
-def write_tables(verdicts: list[tuple[Subject, Verdict | None]], paths: dict[str, Path]) -> None:
-    """The verdicts also go to the log. A subject without one has failed."""
+def write_tables(verdicts: list[tuple[Subject, Verdict | str]], paths: dict[str, Path]) -> None:
+    """The verdicts also go to the log. A subject without one has a word for why."""
     rows = [HEADS, *(_verdict_row(*each) for each in verdicts)]
     width = max(len(row[0]) for row in rows)
     for name, level, kinds, _ in rows:
@@ -83,6 +83,7 @@ def write_tables(verdicts: list[tuple[Subject, Verdict | None]], paths: dict[str
     with _writing(paths, "verdicts") as path:
         write_tsv(path, rows)
     if "cohort_regions" in paths:
-        regions = [row for subject, verdict in verdicts if verdict for row in _region_rows(subject)]
+        fitted = (subject for subject, verdict in verdicts if isinstance(verdict, Verdict))
+        regions = [row for subject in fitted for row in _region_rows(subject)]
         with _writing(paths, "cohort_regions") as path:
             write_tsv(path, [("subject", *COLUMNS), *regions])

@@ -1,11 +1,13 @@
 """The console scripts: DIPY's parser and common flags, with exit codes and one-line errors."""
 
 import contextlib
+import glob
 import importlib.metadata
 import logging
+import os
 import sys
 from collections.abc import Iterator, Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from dipy.workflows.base import IntrospectiveArgumentParser
 
@@ -83,7 +85,12 @@ def _console_log(level: str) -> Iterator[None]:
         logger.setLevel(before[2])
 
 
-def _log_to_file(path: str) -> None:
+def _log_to_file(path: str, arguments: dict[str, Any]) -> None:
+    given = [each for key, each in arguments.items() if each and not key.startswith("out_")]
+    names = [str(name) for each in given for name in (each if isinstance(each, list) else [each])]
+    files = filter(os.path.isfile, (file for name in names for file in (name, *glob.glob(name))))
+    if os.path.isfile(path) and any(os.path.samefile(file, path) for file in files):
+        raise ValueError(f"The log {path} is also an input. Give another --log_file.")
     handler = logging.FileHandler(path, encoding="utf-8", errors="backslashreplace")
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s: %(message)s"))
     logger.addHandler(handler)
@@ -99,7 +106,7 @@ def _run(command: str, flow_type: type[RicianFlow], argv: Sequence[str] | None) 
     with _console_log(arguments.pop("log_level")):
         try:
             if log_file := arguments.pop("log_file", None):
-                _log_to_file(log_file)
+                _log_to_file(log_file, arguments)
             flow.run(**arguments)
         except KeyboardInterrupt:
             resume = " The same command resumes, with --force if some outputs exist."

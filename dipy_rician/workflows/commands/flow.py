@@ -1,14 +1,11 @@
 """What both workflows do with their arguments."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from dipy.workflows.workflow import Workflow
 
 from dipy_rician.model import BayesModel
-from dipy_rician.support.paths import place_of
 from dipy_rician.workflows.cohort.run import run_cohort
 from dipy_rician.workflows.cohort.subjects import find_subjects
 from dipy_rician.workflows.cohort.tables import table_paths
@@ -16,15 +13,6 @@ from dipy_rician.workflows.messages import logger
 from dipy_rician.workflows.options.request import read_request
 from dipy_rician.workflows.subject.output_names import output_names
 from dipy_rician.workflows.subject.paths import Subject
-
-
-def _sparing(prior_file: Path | None, subject: Subject) -> Subject:
-    """A prior that is read from where it would be written is in place already."""
-    if prior_file is None or place_of(subject.outputs["prior"]) != place_of(prior_file):
-        return subject
-    return replace(
-        subject, outputs={k: path for k, path in subject.outputs.items() if k != "prior"}
-    )
 
 
 def _warn_of_a_shared_map(subjects: list[Subject]) -> None:
@@ -59,10 +47,12 @@ class RicianFlow(Workflow):
             self._output_strategy,
             self._mix_names,
             request.checkpoint,
+            request.prior.file,
         )
         _warn_of_a_shared_map(subjects)
         self.flat_outputs = [path for subject in subjects for path in subject.outputs.values()]
-        self.last_generated_outputs = {f"out_{k}": path for k, path in subjects[0].outputs.items()}
-        subjects = [_sparing(request.prior.file, subject) for subject in subjects]
+        first = {"prior": request.prior.file} if request.prior.file else {}  # if it is in place
+        first |= subjects[0].outputs
+        self.last_generated_outputs = {f"out_{key}": path for key, path in first.items()}
         tables = table_paths(subjects, arguments, self._output_strategy)
         run_cohort(subjects, request, force=self._force_overwrite, tables=tables)

@@ -1,6 +1,5 @@
 """The files that a run can write: each one's name, help and content."""
 
-import itertools
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -11,15 +10,12 @@ from dipy.io.utils import nifti1_symmat
 from dipy.reconst.dti import color_fa
 
 from dipy_rician.regions.table import COLUMNS
-from dipy_rician.sampling.engines import thread_pool
 from dipy_rician.signals.peaks import NO_PEAK
 from dipy_rician.signals.tensor_draws import QUICK_NAMES
-from dipy_rician.support.atomic import atomic_path
 from dipy_rician.workflows.files import mrtrix
 from dipy_rician.workflows.files.images import write_image
 from dipy_rician.workflows.files.pam import write_pam
 from dipy_rician.workflows.files.tsv import write_tsv
-from dipy_rician.workflows.messages import describe
 from dipy_rician.workflows.subject.fitted import FittedSubject
 from dipy_rician.workflows.subject.record import record
 from dipy_rician.workflows.subject.report.page import report
@@ -226,34 +222,3 @@ OUTPUTS: dict[str, Output] = {
     "report": Output("report.html", "The report.", _text(report)),
     "record": Output("record.json", "Versions, options, seed and the verdict.", _text(record)),
 }
-# These tell which of the others were written, so each waits for all before it.
-LAST = ("report", "record")
-
-
-def write_outputs(result: FittedSubject) -> None:
-    """Each file whole or not at all. One that fails does not cost the others."""
-    outputs = result.subject.outputs
-
-    def attempt(key: str) -> Exception | None:
-        try:
-            with atomic_path(outputs[key]) as temporary:
-                OUTPUTS[key].write(result, temporary)
-        except Exception as error:
-            return error
-        return None
-
-    failures: dict[Path, Exception] = {}
-    independent = [key for key in outputs if key not in LAST]
-    with thread_pool(result.n_threads) as (pool, _):
-        errors = itertools.chain(pool.map(attempt, independent), map(attempt, LAST))
-        for key, error in zip([*independent, *LAST], errors, strict=True):
-            if error is None:
-                result.written.append(key)
-            else:
-                failures[outputs[key]] = error
-    if failures:
-        (path, cause), *others = failures.items()
-        more = f" and {len(others)} more" if others else ""
-        raise RuntimeError(
-            f"Wrote {len(result.written)} outputs, but not {path}{more}: {describe(cause)}"
-        ) from cause

@@ -1,6 +1,6 @@
 """A subject's inputs and outputs."""
 
-import tempfile
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,40 +9,37 @@ from pathlib import Path
 class Subject:
     inputs: dict[str, Path]  # dwi, bvals and bvecs; any mask, and `Request.extra_files`
     outputs: dict[str, Path]
+    folder: Path  # of the outputs, unless their names lead elsewhere
     checkpoint: Path | None = None
+    also_read: tuple[Path, ...] = ()  # a prior, and names of regions that were found unasked
 
     @property
     def name(self) -> str:
         return str(self.inputs["dwi"])
+
+    @property
+    def marker(self) -> Path:
+        """The name that the record has until the fit is whole."""
+        return Path(f"{self.outputs['record']}.unfinished")
+
+    @property
+    def files_read(self) -> list[Path]:
+        return [*self.inputs.values(), *self.also_read]
+
+    @property
+    def files_written(self) -> list[Path]:
+        return [*self.outputs.values(), self.marker, *filter(None, [self.checkpoint])]
+
+    def name_of(self, path: Path) -> str:
+        """As the record lists a file, so that the folder can be moved."""
+        return os.path.relpath(path, self.folder)
 
     def absolute(self) -> "Subject":
         """For a worker, which has another working directory."""
         return Subject(
             {key: path.absolute() for key, path in self.inputs.items()},
             {key: path.absolute() for key, path in self.outputs.items()},
+            self.folder.absolute(),
             self.checkpoint and self.checkpoint.absolute(),
+            tuple(path.absolute() for path in self.also_read),
         )
-
-
-def check_outputs(subject: Subject, force: bool) -> None:
-    """Make the folders, and be sure that the results can be written."""
-    paths = list(subject.outputs.values())
-    for path in paths:
-        if path.is_dir():
-            raise IsADirectoryError(
-                f"The output {path} is a folder. Move it, or rename the output."
-            )
-    if not force and (present := [path for path in paths if path.exists()]):
-        others = f" and {len(present) - 1} more outputs exist" if present[1:] else " exists"
-        raise FileExistsError(
-            f"{present[0]}{others}, so nothing was fitted. Give --force to overwrite, or another "
-            f"--out_dir."
-        )
-    for folder in {path.parent for path in filter(None, (*paths, subject.checkpoint))}:
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError as error:
-            raise OSError(
-                f"Cannot write in the folder {folder} ({error.strerror}). Give another one."
-            ) from error

@@ -1,15 +1,14 @@
 """The JSON record: what it takes to repeat a run, and how the run went."""
 
 import json
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dipy_rician import kernels
-from dipy_rician.checks.finding import Finding
-from dipy_rician.checks.verdict import Verdict
+from dipy_rician.support.paths import place_of
 from dipy_rician.workflows.options.prior_choice import fingerprint
+from dipy_rician.workflows.subject.earlier import listed_files
 from dipy_rician.workflows.subject.fitted import FLAG_BITS, FittedSubject, versions
 
 # Keys may be added within a format, but none is removed or changes its type.
@@ -42,6 +41,15 @@ def _as_acquired(result: FittedSubject) -> dict[str, Any]:
     return facts
 
 
+def _outputs(result: FittedSubject) -> dict[str, str]:
+    subject, given = result.subject, result.request.prior.file
+    paths = {key: subject.outputs[key] for key in result.written}
+    # An earlier run's prior that this one read stays in place, and is still ours to remove.
+    if given and place_of(given) in map(place_of, listed_files(subject)):
+        paths["given_prior" if "prior" in paths else "prior"] = given
+    return {key: subject.name_of(path) for key, path in paths.items()}
+
+
 def record(result: FittedSubject) -> str:
     subject, fit = result.subject, result.fit
     means = {name: trace.mean(axis=0) for name, trace in fit.hyperparameters.items()}
@@ -66,24 +74,6 @@ def record(result: FittedSubject) -> str:
             "findings": [finding._asdict() for finding in result.verdict.findings],
         },
         "warnings": result.warnings,
-        "outputs": {key: subject.outputs[key].name for key in result.written},
+        "outputs": _outputs(result),
     }
     return json.dumps(content, indent=2, default=str) + "\n"
-
-
-def recorded_prior(path: Path) -> str | None:
-    """That of an earlier run, as `PriorChoice.identity` names it, if its record tells."""
-    try:
-        prior = json.loads(path.read_text("utf-8"))["prior"]
-        return prior["fingerprint"] if "fingerprint" in prior else prior["source"]
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
-
-
-def recorded_verdict(path: Path) -> Verdict | None:
-    """That of an earlier run, if its record is there and has one."""
-    try:
-        findings = json.loads(path.read_text("utf-8"))["verdict"]["findings"]
-        return Verdict([Finding(*(each[key] for key in Finding._fields)) for each in findings])
-    except (OSError, ValueError, KeyError, TypeError):
-        return None

@@ -13,6 +13,7 @@ from dipy_rician.checks.inspection import DirectionSource
 from dipy_rician.checks.verdict import Verdict
 from dipy_rician.diagnostics import ConvergenceWarning
 from dipy_rician.fit import BayesFit
+from dipy_rician.inputs.protocols import Protocol
 from dipy_rician.inputs.scan import check_mask, check_sigma, survey
 from dipy_rician.model import BayesModel
 from dipy_rician.noise.choice import NoiseWarning
@@ -25,9 +26,9 @@ from dipy_rician.workflows.messages import one_line, warnings_to
 from dipy_rician.workflows.options.request import Request
 from dipy_rician.workflows.subject.fitted import FittedSubject
 from dipy_rician.workflows.subject.frame import FRAME_NOTES
-from dipy_rician.workflows.subject.outputs import write_outputs
 from dipy_rician.workflows.subject.paths import Subject
 from dipy_rician.workflows.subject.shells import choose_shells
+from dipy_rician.workflows.subject.writing import write_outputs
 
 NO_SIGNAL = "No voxel of the mask has signal to fit. Check that the mask covers the image."
 GRAD_DEV = "map of gradient deviations"
@@ -192,6 +193,9 @@ def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object
 
     with warnings_to(note):
         model, series, mask, chosen = prepared = _prepare(subject, request)
+        for caution in request.prior.cautions_for(Protocol.of(model._scheme)):
+            log(caution.message)
+            cautions.append(caution)
         data, known = _read_values(subject, request, prepared)
         start = time.perf_counter()
         fit = model.fit(data, mask, checkpoint=subject.checkpoint, engine=request.engine, **known)

@@ -3,7 +3,8 @@
 import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 
-from dipy_rician.inputs.b_values import group_shells
+from dipy_rician.inputs.gradients import read_scheme
+from dipy_rician.signals.catalogue import signal_model
 
 # A scanner's b-values lie about the nominal one, which is what the user gives.
 SLACK = 0.05
@@ -15,12 +16,12 @@ def choose_shells(
     """Their table, and marks of their volumes; None if those are all. No shell is divided."""
     if bmin is None and bmax is None:
         return gtab, None
-    shells = group_shells(gtab.bvals)
-    b = (np.bincount(shells, gtab.bvals) / np.bincount(shells))[shells]
+    # A table that the simplest model refuses has no part that any model would take.
+    b = read_scheme(gtab, signal_model("tensor", order=2)).shell_bvals
     chosen = (b >= (1 - SLACK) * (bmin or 0)) & (
         b <= (1 + SLACK) * (np.inf if bmax is None else bmax)
     )
-    if len(np.unique(shells[chosen])) < 2:
+    if len(np.unique(b[chosen])) < 2:
         listed = ", ".join(f"{each:.5g}" for each in np.unique(b).round())
         raise ValueError(
             f"--bmin and --bmax keep fewer than two of the b-values {listed}, and a fit needs to "

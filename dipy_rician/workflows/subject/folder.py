@@ -1,0 +1,92 @@
+"""A subject's folder holds one whole fit, or is marked as unfinished.
+
+The record is the mark. It takes the marker's name before any other file changes, and gets its own
+back when all are written. Meanwhile it lists the files of both fits.
+"""
+
+import contextlib
+import json
+import os
+import tempfile
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+from dipy_rician.support.atomic import atomic_path
+from dipy_rician.support.paths import place_of
+from dipy_rician.workflows.messages import describe
+from dipy_rician.workflows.subject.earlier import listed_files
+from dipy_rician.workflows.subject.fitted import versions
+from dipy_rician.workflows.subject.paths import Subject
+
+UNFINISHED = "This fit was not written whole. Do not use its files: fit it again, with --force."
+
+
+def check_outputs(subject: Subject, force: bool) -> None:
+    """Make the folders, and be sure that the results can be written."""
+    paths = list(subject.outputs.values())
+    for path in paths:
+        if path.is_dir():
+            raise IsADirectoryError(
+                f"The output {path} is a folder. Move it, or rename the output."
+            )
+    if subject.marker.exists() and not force:
+        raise FileExistsError(f"{subject.marker} is left from an earlier run. {UNFINISHED}")
+    if not force and (present := [path for path in paths if path.exists()]):
+        others = f" and {len(present) - 1} more outputs exist" if present[1:] else " exists"
+        raise FileExistsError(
+            f"{present[0]}{others}, so nothing was fitted. Give --force to overwrite, or another "
+            f"--out_dir."
+        )
+    for folder in {path.parent for path in subject.files_written}:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError as error:
+            raise OSError(
+                f"Cannot write in the folder {folder} ({error.strerror}). Give another one."
+            ) from error
+
+
+def _mark_unfinished(subject: Subject, earlier: list[Path]) -> None:
+    record = subject.outputs["record"]
+    names = {subject.name_of(path) for path in (*earlier, *subject.outputs.values())}
+    content = {"note": UNFINISHED, "versions": versions(), "unfinished": sorted(names)}
+    try:
+        # Under its own name first, so that a failure leaves an earlier fit whole.
+        with atomic_path(record) as temporary:
+            temporary.write_text(json.dumps(content, indent=2) + "\n")
+        record.replace(subject.marker)
+    except OSError as error:
+        raise RuntimeError(f"Wrote no outputs, as {record} failed: {describe(error)}") from error
+
+
+def _remove(subject: Subject, paths: list[Path], spared: list[Path]) -> None:
+    """A record may have been edited, so it has no say outside the folder."""
+    places, folder = set(map(place_of, spared)), subject.folder.resolve()
+    for path in filter(os.path.isfile, paths):
+        if path.parent.resolve().is_relative_to(folder) and place_of(path) not in places:
+            path.unlink()
+
+
+@contextlib.contextmanager
+def replacing_fit(subject: Subject, written: list[str]) -> Iterator[None]:
+    """The caller adds each output's key to `written`, and writes the record to the marker, last.
+
+    However that ends, the earlier fit's other files are removed, unless this one reads them.
+    """
+    record, earlier = subject.outputs["record"], listed_files(subject)
+    if record.exists() and not earlier:
+        warnings.warn(
+            f"{record} was damaged or not ours, so files of an earlier fit may remain beside it. "
+            f"It now lists those of this fit.",
+            stacklevel=3,
+        )
+    _mark_unfinished(subject, earlier)
+    try:
+        yield
+    finally:
+        own = [subject.marker, *(subject.outputs[key] for key in written)]
+        _remove(subject, earlier, [*own, *subject.files_read])
+    if "record" in written:
+        subject.marker.replace(record)
