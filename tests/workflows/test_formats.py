@@ -41,10 +41,11 @@ def command_in(message):
     [
         ("a.mif", MIF, "MRtrix", "mrconvert"),
         ("a.mif.gz", gzip.compress(MIF), "MRtrix", "mrconvert"),
-        ("a.nrrd", b"NRRD0005\ntype: short\n", "NRRD", "dcm2niix"),
+        ("a.nrrd", b"NRRD0005\ntype: short\n", "NRRD", "python"),
+        ("a.nhdr", b"NRRD0005\nmodality:=DWMRI\n", "NRRD", "DWIConvert"),
         ("IM0001", bytes(128) + b"DICM", "DICOM", "dcm2niix"),
     ],
-    ids=["mif", "mif.gz", "nrrd", "dicom"],
+    ids=["mif", "mif.gz", "nrrd", "nhdr", "dicom"],
 )
 def test_another_format_is_named_with_its_converter(place, name, content, format, program, capsys):
     files, options = write_subject("."), []
@@ -64,7 +65,7 @@ def test_the_conversion_from_mrtrix_gives_the_same_tensors(capsys):
     subprocess.run(["mrconvert", dwi, "my scan.mif", "-fslgrad", bvecs, bvals], check=True)
     assert run(["my scan.mif", *files[1:]], "out") == 1
     subprocess.run(command_in(capsys.readouterr().err), check=True)
-    converted = [f"my scan.{end}" for end in ("nii.gz", "bval", "bvec")]
+    converted = [f"my scan_new.{end}" for end in ("nii.gz", "bval", "bvec")]
     for folder, given_files in ("a", files), ("b", [*converted, files[3]]):
         assert run(given_files, folder, "--bvec_frame", "fsl", "--save_metrics", "tensor") == 0
     np.testing.assert_allclose(load("a/tensors.nii.gz"), load("b/tensors.nii.gz"), atol=2e-5)

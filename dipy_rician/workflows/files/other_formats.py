@@ -8,7 +8,9 @@ from pathlib import Path
 
 HEADER_BYTES = 2**16
 DICOM_PREAMBLE = 128
-FSL_TABLES = "Give the .bval and .bvec files that it writes too, with --bvec_frame fsl."
+TABLES = " Give the .bval and .bvec files that it writes too"
+FSL_TABLES = f"{TABLES}, with --bvec_frame fsl."
+WITH_ITK = "import sys, SimpleITK as s; s.WriteImage(s.ReadImage(sys.argv[1]), sys.argv[2])"
 
 
 def _header(path: Path) -> bytes:
@@ -21,19 +23,23 @@ def _header(path: Path) -> bytes:
 def refuse_other_formats(path: Path) -> None:
     """By what the file holds, whatever its name."""
     header, stem = _header(path), Path(path.name.removesuffix(".gz")).stem
-    dcm2niix = ["dcm2niix", "-z", "y", "-f", stem]
+    # Under new names, as some converters overwrite what is there.
+    image, bval, bvec = (path.parent / f"{stem}_new.{end}" for end in ("nii.gz", "bval", "bvec"))
     if header.startswith(b"mrtrix image"):
-        name, command = "MRtrix's format", ["mrconvert", path, path.with_name(f"{stem}.nii.gz")]
-        if has_table := b"\ndw_scheme:" in header:
-            tables = (path.with_name(f"{stem}.{kind}") for kind in ("bvec", "bval"))
-            command += ["-export_grad_fsl", *tables]
+        name, command, then = "MRtrix's format", ["mrconvert", path, image], ""
+        if b"\ndw_scheme:" in header:
+            command, then = [*command, "-export_grad_fsl", bvec, bval], FSL_TABLES
     elif header.startswith(b"NRRD000"):
-        name, command, has_table = "the NRRD format", [*dcm2niix, path], b"DWMRI" in header
+        name, command, then = "the NRRD format", ["python", "-c", WITH_ITK, path, image], ""
+        if b"DWMRI" in header:
+            command = ["DWIConvert", "--conversionMode", "NrrdToFSL", "--inputVolume", path]
+            command += ["--outputVolume", image, "--outputBValues", bval, "--outputBVectors", bvec]
+            then = f"{TABLES}. That program comes with 3D Slicer."
     elif header.startswith(b"DICM", DICOM_PREAMBLE):
-        name, command, has_table = "the DICOM format", [*dcm2niix, path.parent], True
+        name, command, then = "the DICOM format", ["dcm2niix", "-z", "y", path.parent], FSL_TABLES
     else:
         return
     raise ValueError(
         f"{path} is an image in {name}, which is not read. Convert it to NIfTI with "
-        f"`{shlex.join(map(str, command))}`.{f' {FSL_TABLES}' * has_table}"
+        f"`{shlex.join(map(str, command))}`.{then}"
     )
