@@ -145,6 +145,19 @@ def test_without_a_frame_the_export_follows_the_fibres(command, sign, frame):
     assert read_record("out")["mrtrix_bvec_frame"] == frame
 
 
+@pytest.mark.parametrize(
+    ("signs", "rows", "frame"),
+    [([-1, -1, 1], 43, "voxel"), ([1, -1, 1], 43, "fsl"), ([-1, -1, 1], 40, "fsl")],
+    ids=["qsiprep", "mrinfo", "of another scan"],
+)
+def test_a_table_beside_the_bvec_file_tells_what_the_fibres_cannot(signs, rows, frame):
+    files = write_tissue(".")
+    save(files[0], load(files[0]), np.diag([-2.0, -2, 2, 1]))
+    np.savetxt("dwi.b", np.c_[np.loadtxt(files[2]).T * signs, np.loadtxt(files[1])][:rows])
+    assert run([*files[:3], "none"], "out", *FA, "--mrtrix", "--bmax", 1000) == 0
+    assert read_record("out")["mrtrix_bvec_frame"] == frame
+
+
 def test_a_four_column_table_has_its_own_frame():
     dwi, _, _, mask = write_subject(".", RIGHT_HANDED)
     np.savetxt("grad.b", np.c_[scan()[0].bvecs, scan()[0].bvals])

@@ -73,7 +73,8 @@ class FittedSubject:
         """For MRtrix's files, if the two frames of a ``bvec`` file differ and none was given."""
         is_open = self.request.bvec_frame is None and self.directions == "as given"
         matters = self.request.mrtrix and np.linalg.det(self.affine[:3, :3]) > 0
-        return likely_frame(self.inspection) if is_open and matters else None
+        bvec_path = self.subject.inputs["bvecs"]
+        return likely_frame(self.inspection, bvec_path) if is_open and matters else None
 
     @property
     def fsl_affine(self) -> np.ndarray:
