@@ -15,7 +15,7 @@ excluded = ['kernels', '__pycache__']
 foreach folder : ['support', 'signals', 'priors', 'inputs', 'noise', 'decay', 'sampling',
   'sampling/field', 'outliers', 'results', 'checks', 'unshrunk', 'regions', 'viz', 'workflows',
   'workflows/files', 'workflows/options', 'workflows/subject', 'workflows/subject/report',
-  'workflows/cohort', 'workflows/commands']
+  'workflows/cohort', 'workflows/bids', 'workflows/commands']
   excluded += folder / '__pycache__'
 endforeach
 install_subdir(

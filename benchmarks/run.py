@@ -13,6 +13,7 @@ import pipelines
 import regions
 import scaling
 import speed
+import study
 import waiting
 
 SECTIONS = {
@@ -26,7 +27,7 @@ SECTIONS = {
             accuracy.seeds,
             gradients.gradients,
         ),
-        *(regions.regions, regions.differences, regions.shared_noise),
+        *(regions.regions, regions.differences, regions.shared_noise, study.study),
         *(pipelines.pipelines, pipelines.denoised_scans, pipelines.runs),
         *(fields.denoising, fields.coverage, fields.held_out, fields.blocks),
         *(learned.learned_accuracy, learned.unlike, learned.price, learned.learned_halves),

@@ -14,7 +14,7 @@ ORDERS = {
     "": "support kernels signals priors inputs noise decay options sampling outliers results "
     "diagnostics posterior unshrunk checks fit model kurtosis study comparison load regions "
     "tracking viz workflows",
-    "workflows": "messages files options subject cohort commands",
+    "workflows": "messages files options subject cohort bids commands",
 }
 
 

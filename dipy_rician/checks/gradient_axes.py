@@ -114,9 +114,9 @@ def _remedy(inspection: Inspection, index: int) -> str:
         )
     if inspection.directions == "from fsl":
         if index == FLIPPED_X:
-            return "The table does not follow FSL's convention: leave out --bvec_frame fsl."
+            return "The table does not follow FSL's convention: give --bvec_frame voxel."
         right = _describe(TURNS[index] @ TURNS[FLIPPED_X])[1]
-        return f"Replace each direction (x, y, z) by {right}, and leave out --bvec_frame fsl."
+        return f"Replace each direction (x, y, z) by {right}, and give --bvec_frame voxel."
     replace = f"Replace each direction (x, y, z) by {right}, and fit again."
     if index != FLIPPED_X or (affine is not None and np.linalg.det(affine[:3, :3]) < 0):
         return replace
@@ -125,7 +125,7 @@ def _remedy(inspection: Inspection, index: int) -> str:
         return f"That may be {convention}. {replace}"
     cure = reader.either(
         "Make the gradient table from bvecs * [-1, 1, 1], and fit again.",
-        "Give --bvec_frame fsl. The files for MRtrix are right as they are.",
+        "Give --bvec_frame fsl.",
     )
     return f"That is {convention}, as it is here. {cure}"
 

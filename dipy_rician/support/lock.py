@@ -3,11 +3,15 @@
 import contextlib
 import errno
 import fcntl
+import itertools
 import os
+import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO
+
+POLL_SECONDS = 0.2
 
 
 def _is_at(file: BinaryIO, path: Path) -> bool:
@@ -17,7 +21,7 @@ def _is_at(file: BinaryIO, path: Path) -> bool:
         return False
 
 
-def _acquire(marker: Path, busy: str) -> BinaryIO:
+def _acquire(marker: Path, when_busy: Callable[[], object]) -> BinaryIO:
     while True:
         file = marker.open("ab")
         try:
@@ -25,7 +29,8 @@ def _acquire(marker: Path, busy: str) -> BinaryIO:
         except OSError as error:
             if error.errno in (errno.EAGAIN, errno.EACCES):
                 file.close()
-                raise ValueError(busy) from None
+                when_busy()
+                continue
             warnings.warn(
                 f"The disk of {marker.parent} refuses locks ({error.strerror}). Make sure that no "
                 f"other run uses {marker.name[1:].removesuffix('.lock')} at the same time.",
@@ -38,13 +43,21 @@ def _acquire(marker: Path, busy: str) -> BinaryIO:
 
 
 @contextlib.contextmanager
-def exclusive(path: Path, busy: str) -> Iterator[None]:
-    """Raise ``ValueError(busy)`` if another thread or process holds `path`.
+def exclusive(path: Path, busy: str, wait: Callable[[str], object] | None = None) -> Iterator[None]:
+    """If another run holds `path`, raise ``ValueError(busy)``, or else tell `wait` and wait.
 
     The lock is on a file beside it, so `path` may be replaced. A killed run's lock lapses.
     """
-    marker = path.with_name(f".{path.name}.lock")
-    with _acquire(marker, busy):
+    marker, turns = path.with_name(f".{path.name}.lock"), itertools.count()
+
+    def when_busy() -> None:
+        if wait is None:
+            raise ValueError(busy) from None
+        if not next(turns):
+            wait(busy)
+        time.sleep(POLL_SECONDS)
+
+    with _acquire(marker, when_busy):
         try:
             yield
         finally:

@@ -1,5 +1,7 @@
 """Pieces of messages."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 
@@ -10,6 +12,10 @@ def brief(value: object) -> str:
     if isinstance(value, tuple):
         return f"<{len(value)} labels>"
     return getattr(value, "__name__", None) or repr(value).removesuffix(".0")
+
+
+def list_some(names: Sequence[str]) -> str:
+    return ", ".join(names[:5]) + f" and {len(names) - 5} more" * (len(names) > 5)
 
 
 def list_numbers(noun: str, flags: np.ndarray) -> str:

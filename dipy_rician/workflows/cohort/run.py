@@ -11,6 +11,7 @@ from dipy_rician.checks.verdict import Verdict
 from dipy_rician.inputs.protocols import Protocol
 from dipy_rician.sampling.engines import import_distributed
 from dipy_rician.study import learn_prior
+from dipy_rician.support.wording import list_some
 from dipy_rician.workflows.cohort.cancellation import stop_when_cancelled
 from dipy_rician.workflows.cohort.tables import write_tables
 from dipy_rician.workflows.messages import describe, logger, warnings_to
@@ -52,15 +53,15 @@ class Tally:
         return self.verdict(subject) or ("failed" if subject in self.failed else "unfinished")
 
     @contextlib.contextmanager
-    def attempt(self, subject: Subject) -> Iterator[None]:
+    def attempt(self, *subjects: Subject) -> Iterator[None]:
+        """An error fails them all, and is told once."""
         try:
             yield
         except Exception as error:
             if self.total == 1:
                 raise
-            if subject not in self.failed:
-                self.failed.append(subject)
-            self.log("error", subject, describe(error))
+            self.failed += self.remaining(list(subjects))
+            self.log("error", subjects[0], describe(error))
             logger.debug("It was raised here:", exc_info=True)
 
 
@@ -124,7 +125,10 @@ def _run_on_workers(client: Any, subjects: list[Subject], request: Request, tall
             tally.finish(subject, outcome)
 
 
-def _connect(address: str) -> Any:
+def connect(address: str | None) -> contextlib.AbstractContextManager:
+    """It gives a Dask client, or None without an address."""
+    if not address:
+        return contextlib.nullcontext()
     try:
         return import_distributed().Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -134,7 +138,13 @@ def _connect(address: str) -> Any:
         ) from error
 
 
-def _run_on_cluster(client: Any, subjects: list[Subject], request: Request, tally: Tally) -> None:
+def fit_subjects(client: Any, subjects: list[Subject], request: Request, tally: Tally) -> None:
+    """Those that have not failed yet."""
+    for caution in request.prior.cautions:
+        logger.warning(caution.message)
+    if not ((subjects := tally.remaining(subjects)) and client):
+        _run_here(subjects, request, tally)
+        return
     with client.as_current():
         if not client.nthreads():
             logger.info(f"Waiting for a worker to join {client.scheduler.address}")
@@ -145,17 +155,15 @@ def _run_on_cluster(client: Any, subjects: list[Subject], request: Request, tall
             _run_on_workers(client, subjects, request, tally)
 
 
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:5]) + f" and {len(names) - 5} more" * (len(names) > 5)
-
-
-def _conclude(subjects: list[Subject], tally: Tally, strict: bool) -> None:
+def conclude(subjects: list[Subject], tally: Tally, strict: bool) -> None:
     if failed := [subject.name for subject in tally.failed]:
-        raise RuntimeError(f"{len(failed)} of {len(subjects)} subjects failed: {_some(failed)}.")
+        raise RuntimeError(
+            f"{len(failed)} of {len(subjects)} subjects failed: {list_some(failed)}."
+        )
     doubted = [s.name for s in subjects if (verdict := tally.verdict(s)) and verdict.findings]
     if strict and doubted:
         raise StrictError(
-            f"With --strict every verdict must be ok, and that of {_some(doubted)} is not. All "
+            f"With --strict every verdict must be ok, and that of {list_some(doubted)} is not. All "
             f"outputs were written; see the findings above."
         )
 
@@ -174,21 +182,15 @@ def run_cohort(
             check_outputs(subject, force)
     request = replace(request, prior=request.prior.among(len(subjects)))
     if tally.remaining(subjects):
-        address = request.scheduler
-        with _connect(address) if address else contextlib.nullcontext() as client:
+        with connect(request.scheduler) as client:
             if request.prior.source == "cohort":
                 # Also from those whose outputs exist, or a resumed run would learn another prior.
                 request = _with_cohort_prior(sound, request, tally)
             earlier = [recorded_prior(subject) for subject in tally.failed]
             request = replace(request, prior=request.prior.beside(earlier))
-            for caution in request.prior.cautions:
-                logger.warning(caution.message)
             try:
-                if (ready := tally.remaining(subjects)) and client:
-                    _run_on_cluster(client, ready, request, tally)
-                else:
-                    _run_here(ready, request, tally)
+                fit_subjects(client, subjects, request, tally)
             finally:  # after Ctrl-C too, or an earlier run's tables would speak for these fits
                 if len(subjects) > 1:
                     write_tables([(subject, tally.fate(subject)) for subject in subjects], tables)
-    _conclude(subjects, tally, request.strict)
+    conclude(subjects, tally, request.strict)

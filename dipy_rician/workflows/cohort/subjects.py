@@ -54,8 +54,10 @@ def _prefix(inputs: list[Path]) -> str:
     return f"{_tagged(inputs[0], os.fsencode(mixed))}__" if too_long else mixed
 
 
-def _checkpoint(subject: Subject, path: str | os.PathLike, several: bool) -> Path:
+def checkpoint_of(subject: Subject, path: str | os.PathLike | None, several: bool) -> Path | None:
     """In a folder, the name follows from the inputs, so that subjects can be added later."""
+    if path is None:
+        return None
     if not (several or Path(path).is_dir() or str(path).endswith(os.sep)):
         return Path(path)
     if Path(path).is_file():
@@ -97,9 +99,7 @@ def find_subjects(
         prefix = _prefix(naming) if mix_names else ""
         outputs = {key: folder / f"{prefix}{name}" for key, name in names.items()}
         subject = _with_all_it_reads(Subject(inputs, outputs, folder), prior_file)
-        if checkpoint is not None:
-            own = _checkpoint(subject, checkpoint, several=len(folders) > 1)
-            subject = replace(subject, checkpoint=own)
-        subjects.append(subject)
+        own = checkpoint_of(subject, checkpoint, several=len(folders) > 1)
+        subjects.append(replace(subject, checkpoint=own))
     check_distinct(subjects)
     return subjects

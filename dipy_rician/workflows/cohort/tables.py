@@ -56,20 +56,19 @@ def _verdict_row(subject: Subject, verdict: Verdict | str) -> tuple[str, str, st
     return subject.name, verdict.level, ",".join(kinds), str(subject.outputs["report"])
 
 
-def _region_rows(subject: Subject) -> list[list]:
-    """From the subject's own table, which an earlier run may have written."""
-    path = subject.outputs["regions"]
+def region_rows(name: str, path: Path) -> list[list]:
+    """From the own table of the subject of that `name`, which an earlier run may have written."""
     try:
         with path.open(encoding="utf-8", newline="") as file:
             return [
-                [subject.name, int(row["index"]), row["name"], row["map"]]
+                [int(row["index"]), row["name"], row["map"]]
                 + [float(row[key].replace("n/a", "nan")) for key in COLUMNS[3:]]
                 for row in csv.DictReader(file, delimiter="\t", restval="")
             ]
     except (OSError, ValueError, KeyError, csv.Error):
         logger.warning(
-            f"{subject.name} is not in the table of regions, as {path} is missing or damaged. Fit "
-            f"it again, with --labels and --force."
+            f"{name} is not in the table of regions, as {path} is missing or damaged. Fit it "
+            f"again, with --force."
         )
         return []
 
@@ -84,6 +83,8 @@ def write_tables(verdicts: list[tuple[Subject, Verdict | str]], paths: dict[str,
         write_tsv(path, rows)
     if "cohort_regions" in paths:
         fitted = (subject for subject, verdict in verdicts if isinstance(verdict, Verdict))
-        regions = [row for subject in fitted for row in _region_rows(subject)]
+        regions = [
+            [s.name, *row] for s in fitted for row in region_rows(s.name, s.outputs["regions"])
+        ]
         with _writing(paths, "cohort_regions") as path:
             write_tsv(path, [("subject", *COLUMNS), *regions])

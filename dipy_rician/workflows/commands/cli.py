@@ -1,12 +1,13 @@
 """The console scripts: DIPY's parser and common flags, with exit codes and one-line errors."""
 
+import argparse
 import contextlib
 import glob
 import importlib.metadata
 import logging
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NoReturn
 
 from dipy.workflows.base import IntrospectiveArgumentParser
@@ -19,9 +20,13 @@ from dipy_rician.workflows.messages import describe, logger
 
 LEVELS = ("CRITICAL", "ERROR", "WARNING", "INFO", "DEBUG", "NOTSET")
 FAILED, MISUSED, DOUBTED, INTERRUPTED = 1, 2, 3, 130
+CITATION = (
+    "The method: D. Gasbarra, J. Liu and J. Railavo, Data augmentation in Rician noise model and "
+    "Bayesian Diffusion Tensor Imaging."
+)
 
 
-class _Parser(IntrospectiveArgumentParser):
+class OneLineErrors(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         # argparse names the function that converts a value, and DIPY calls it "inner".
         message = message.replace("invalid inner value", "invalid value")
@@ -30,14 +35,15 @@ class _Parser(IntrospectiveArgumentParser):
         self.exit(MISUSED, f"ERROR: {message}. See {self.prog} --help.\n")
 
 
-def _parser(command: str, flow: RicianFlow) -> _Parser:
+class _Parser(OneLineErrors, IntrospectiveArgumentParser):
+    pass
+
+
+def flow_parser(command: str, flow: RicianFlow) -> _Parser:
     parser = _Parser(
         prog=command,
         usage="%(prog)s input_files bvalues_files bvectors_files mask_files [options]",
-        epilog=(
-            "The method: D. Gasbarra, J. Liu and J. Railavo, Data augmentation in Rician noise "
-            "model and Bayesian Diffusion Tensor Imaging."
-        ),
+        epilog=CITATION,
     )
     parser.add_workflow(flow)
     version = ", ".join(f"{p} {importlib.metadata.version(p)}" for p in ("dipy_rician", "dipy"))
@@ -96,27 +102,33 @@ def _log_to_file(path: str, arguments: dict[str, Any]) -> None:
     logger.addHandler(handler)
 
 
-def _run(command: str, flow_type: type[RicianFlow], argv: Sequence[str] | None) -> int:
-    arguments = _parser(command, flow_type()).get_flow_args(argv)
-    flow = flow_type(
-        output_strategy=arguments.pop("out_strat"),
-        mix_names=arguments.pop("mix_names"),
-        force=arguments.pop("force"),
-    )
+def run_logged(run: Callable[[], object], arguments: dict[str, Any], resume: str) -> int:
+    """The exit code. The flags of the log are taken out of `arguments` first."""
     with _console_log(arguments.pop("log_level")):
         try:
             if log_file := arguments.pop("log_file", None):
                 _log_to_file(log_file, arguments)
-            flow.run(**arguments)
+            run()
         except KeyboardInterrupt:
-            resume = " The same command resumes, with --force if some outputs exist."
-            logger.error("Interrupted." + resume * bool(arguments.get("checkpoint")))
+            logger.error(f"Interrupted.{resume}")
             return INTERRUPTED
         except Exception as error:
             logger.debug("The error was raised here:", exc_info=True)
             logger.error(describe(error))
             return DOUBTED if isinstance(error, StrictError) else FAILED
     return 0
+
+
+def _run(command: str, flow_type: type[RicianFlow], argv: Sequence[str] | None) -> int:
+    arguments = flow_parser(command, flow_type()).get_flow_args(argv)
+    flow = flow_type(
+        output_strategy=arguments.pop("out_strat"),
+        mix_names=arguments.pop("mix_names"),
+        force=arguments.pop("force"),
+    )
+    resume = " The same command resumes, with --force if some outputs exist."
+    resume *= bool(arguments.get("checkpoint"))
+    return run_logged(lambda: flow.run(**arguments), arguments, resume)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

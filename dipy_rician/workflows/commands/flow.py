@@ -11,7 +11,7 @@ from dipy_rician.workflows.cohort.subjects import find_subjects
 from dipy_rician.workflows.cohort.tables import table_paths
 from dipy_rician.workflows.messages import logger
 from dipy_rician.workflows.options.request import read_request
-from dipy_rician.workflows.subject.output_names import output_names
+from dipy_rician.workflows.subject.output_names import AUTO, output_names
 from dipy_rician.workflows.subject.paths import Subject
 
 
@@ -35,7 +35,7 @@ class RicianFlow(Workflow):
             "dwi": arguments["input_files"],
             "bvals": arguments["bvalues_files"],
             "bvecs": arguments["bvectors_files"],
-            "mask": arguments["mask_files"],
+            "mask": None if arguments["mask_files"] == AUTO else arguments["mask_files"],
             **request.extra_files,
         }
         if missing := [key for key in ("dwi", "bvals", "bvecs") if not patterns[key]]:

@@ -17,7 +17,10 @@ FILES = {
     "bvectors_files": Option(
         None, "The gradient directions, likewise. For MRtrix's four-column table, give it for both."
     ),
-    "mask_files": Option(None, "The voxels to fit, likewise; none fits them all."),
+    "mask_files": Option(
+        None,
+        "The voxels to fit, likewise; auto finds the brain with median_otsu, and none fits all.",
+    ),
     "out_dir": Option("", "The folder for the outputs."),
     "out_verdicts": Option("verdicts.tsv", "For several subjects, their verdicts, in out_dir."),
     "out_cohort_regions": Option("regions.tsv", "Likewise the means over all their regions."),

@@ -15,7 +15,7 @@ NAMES = (*PRIORS, "cohort")
 
 
 class PriorChoice(NamedTuple):
-    source: str  # one of NAMES, "file", or "object" if Python gave a LearnedPrior
+    source: str  # one of NAMES, "file", a BIDS "study", or "object" if Python gave a LearnedPrior
     for_model: str | LearnedPrior  # for a cohort, "learned" until it has been
     file: Path | None = None
     n_subjects: int | None = None  # that this run learns it from

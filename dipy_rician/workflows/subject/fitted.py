@@ -49,6 +49,10 @@ PEAKS_ABOVE_ORDER_2 = 3
 PACKAGES = ("dipy_rician", "dipy", "numpy", "scipy", "nibabel")
 
 
+def _median(values: np.ndarray) -> float:
+    return float(f"{np.median(values):.5g}")
+
+
 @dataclass
 class FittedSubject:
     subject: Subject
@@ -176,10 +180,21 @@ class FittedSubject:
             chosen=self.chosen,
         )
 
-    @property
-    def volumes(self) -> np.ndarray:
-        """The number that each fitted volume has in the file."""
-        return np.flatnonzero(self.inspection.in_file(np.ones(self.data.shape[-1], bool)))
+    @functools.cached_property
+    def quality(self) -> dict[str, Any]:
+        """Numbers by which the scans of a study can be compared. Medians are of `voxels`."""
+        scheme, voxels = self.fit._scheme, self.voxels
+        b, counts = np.unique(scheme.shell_bvals / scheme.unit, return_counts=True)
+        maps = {"fa": self.scalar("fa"), "md": voxels.md * scheme.unit, **self.kurtoses}
+        return {
+            "snr": _median(voxels.S0_hat / voxels.sigma),
+            "sigma": _median(voxels.sigma),
+            "shells": [
+                {"b": round(each), "volumes": int(n)} for each, n in zip(b, counts, strict=True)
+            ],
+            "mask_mm3": round(self.fit.mask.sum() * abs(np.linalg.det(self.affine[:3, :3])), 3),
+            "medians": {name: _median(values) for name, values in maps.items()},
+        }
 
     @functools.cached_property
     def verdict(self) -> Verdict:

@@ -1,6 +1,5 @@
 """Which files a run writes, and under what names."""
 
-import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -8,9 +7,10 @@ from typing import Any
 from dipy_rician.workflows.files.images import NIFTI_SUFFIX
 from dipy_rician.workflows.messages import logger
 from dipy_rician.workflows.options.request import Request
-from dipy_rician.workflows.subject.outputs import BOUNDS, OUTPUTS, UNSHRUNK
+from dipy_rician.workflows.subject.outputs import BOUNDS, OUTPUTS, UNSHRUNK, split_key
 from dipy_rician.workflows.subject.summaries import MORE_KURTOSES, SCALARS
 
+AUTO = "auto"  # in place of a mask
 TENSORS = ("tensor", "dt_tensor", "dk_tensor")
 STDS = tuple(f"{name}_std" for name in (*TENSORS, *SCALARS))
 # Of these a command has those that it has an --out_ flag for.
@@ -59,7 +59,7 @@ def _chosen_metrics(arguments: dict[str, Any], request: Request) -> set[str]:
 def _file_name(key: str, arguments: dict[str, Any]) -> str:
     name = str(arguments.get(f"out_{key}") or "")
     if not name and OUTPUTS[key].name is None:
-        metric, ending = re.split("_(?=unshrunk|std|low|high)", key, maxsplit=1)
+        metric, ending = split_key(key)
         return NIFTI_SUFFIX.sub(rf"_{ending}\g<0>", _file_name(metric, arguments))
     if not name:
         raise ValueError(f"--out_{key} needs the name of a file.")
@@ -78,6 +78,8 @@ def output_names(arguments: dict[str, Any], request: Request) -> dict[str, str]:
     for flag, own in ON_REQUEST.items():
         if arguments[flag]:
             keys.update(_offered(own, arguments))
+    if arguments["mask_files"] == AUTO:
+        keys.add("mask")
     if request.leaves_out:
         keys.update(("outlier_counts", "outlier_table"))
     if request.prior.is_learned:

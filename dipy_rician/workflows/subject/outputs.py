@@ -1,5 +1,7 @@
 """The files that a run can write: each one's name, help and content."""
 
+import json
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -19,6 +21,7 @@ from dipy_rician.workflows.files.tsv import write_tsv
 from dipy_rician.workflows.subject.fitted import FittedSubject
 from dipy_rician.workflows.subject.record import record
 from dipy_rician.workflows.subject.report.page import report
+from dipy_rician.workflows.subject.sidecars import sidecar
 from dipy_rician.workflows.subject.summaries import SCALARS
 
 Writer = Callable[[FittedSubject, Path], object]
@@ -69,6 +72,21 @@ def _tensor(triangles: Values) -> Writer:
 def _text(content: Callable[[FittedSubject], str]) -> Writer:
     # A file name need not be valid Unicode.
     return lambda result, path: path.write_text(content(result), "utf-8", "backslashreplace")
+
+
+def _json(content: Callable[[FittedSubject], dict]) -> Writer:
+    return _text(lambda result: json.dumps(content(result), indent=2, default=str) + "\n")
+
+
+def split_key(key: str) -> tuple[str, str]:
+    """As ("fa", "unshrunk_std"). The ending is empty for a map itself."""
+    metric, *ending = re.split("_(?=unshrunk|std|low|high)", key, maxsplit=1)
+    return metric, "".join(ending)
+
+
+def _sidecar(key: str) -> Output:
+    metric, ending = split_key(key)
+    return Output(None, "", _json(lambda r: sidecar(r, metric, ending, OUTPUTS[metric].help)))
 
 
 def _uncertainty(key: str) -> Writer:
@@ -162,6 +180,11 @@ OUTPUTS: dict[str, Output] = {
         "(the data call for a negative kurtosis).",
         _whole_image(lambda r: r.flags),
     ),
+    "mask": Output(
+        "mask.nii.gz",
+        "The mask, if it was auto.",
+        _whole_image(lambda r: r.fit.mask.astype(np.uint8)),
+    ),
     "outlier_counts": Output(
         "outlier_counts.nii.gz",
         "How many of each voxel's measurements were left out, with outliers or outlier_map.",
@@ -170,7 +193,7 @@ OUTPUTS: dict[str, Output] = {
     "outlier_table": Output(
         "outlier_table.tsv",
         "The share of each slice that was left out of each volume.",
-        lambda r, path: write_tsv(path, r.left_out.rows(r.volumes)),
+        lambda r, path: write_tsv(path, r.left_out.rows(r.inspection.volumes)),
     ),
     **_map("boundaries", "The borders that edge regularization found.", TENSOR),
     **_map("coefficients", "The distinct entries of the tensor, above order 2.", TENSOR),
@@ -220,5 +243,6 @@ OUTPUTS: dict[str, Output] = {
         "qa.nii.gz", "The peaks' quantitative anisotropy.", _image(lambda r: r.peaks.qa), TENSOR
     ),
     "report": Output("report.html", "The report.", _text(report)),
-    "record": Output("record.json", "Versions, options, seed and the verdict.", _text(record)),
+    "record": Output("record.json", "Versions, options, seed and the verdict.", _json(record)),
 }
+OUTPUTS |= {f"{key}_sidecar": _sidecar(key) for key in OUTPUTS}

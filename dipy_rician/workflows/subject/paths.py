@@ -1,21 +1,26 @@
 """A subject's inputs and outputs."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
+
+from dipy_rician.checks.finding import Finding
 
 
 @dataclass(frozen=True)
 class Subject:
     inputs: dict[str, Path]  # dwi, bvals and bvecs; any mask, and `Request.extra_files`
-    outputs: dict[str, Path]
+    outputs: dict[str, Path]  # with a mask among them, that is to be made from the scan
     folder: Path  # of the outputs, unless their names lead elsewhere
     checkpoint: Path | None = None
     also_read: tuple[Path, ...] = ()  # a prior, and names of regions that were found unasked
+    cautions: tuple[Finding, ...] = ()  # from what is known of its study
+    bids: dict[str, Any] | None = None  # for the record: how it came from a BIDS dataset
 
     @property
     def name(self) -> str:
-        return str(self.inputs["dwi"])
+        return self.inputs["dwi"].name if self.bids else str(self.inputs["dwi"])
 
     @property
     def marker(self) -> Path:
@@ -36,10 +41,11 @@ class Subject:
 
     def absolute(self) -> "Subject":
         """For a worker, which has another working directory."""
-        return Subject(
-            {key: path.absolute() for key, path in self.inputs.items()},
-            {key: path.absolute() for key, path in self.outputs.items()},
-            self.folder.absolute(),
-            self.checkpoint and self.checkpoint.absolute(),
-            tuple(path.absolute() for path in self.also_read),
+        return replace(
+            self,
+            inputs={key: path.absolute() for key, path in self.inputs.items()},
+            outputs={key: path.absolute() for key, path in self.outputs.items()},
+            folder=self.folder.absolute(),
+            checkpoint=self.checkpoint and self.checkpoint.absolute(),
+            also_read=tuple(path.absolute() for path in self.also_read),
         )

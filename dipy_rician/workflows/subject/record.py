@@ -1,6 +1,5 @@
 """The JSON record: what it takes to repeat a run, and how the run went."""
 
-import json
 from typing import Any
 
 import numpy as np
@@ -30,8 +29,12 @@ def _prior(result: FittedSubject) -> dict[str, Any]:
 
 def _as_acquired(result: FittedSubject) -> dict[str, Any]:
     facts: dict[str, Any] = {"noise": result.fit._estimates.noise._asdict()}
+    if result.subject.bids:
+        facts["bids"] = result.subject.bids
+    if "mask" in result.subject.outputs:
+        facts["auto_mask"] = True
     if result.chosen is not None:
-        facts["volumes"] = result.volumes.tolist()
+        facts["volumes"] = result.inspection.volumes.tolist()
     if result.guessed_frame:
         facts["mrtrix_bvec_frame"] = result.guessed_frame
     if result.request.leaves_out:
@@ -50,10 +53,10 @@ def _outputs(result: FittedSubject) -> dict[str, str]:
     return {key: subject.name_of(path) for key, path in paths.items()}
 
 
-def record(result: FittedSubject) -> str:
+def record(result: FittedSubject) -> dict[str, Any]:
     subject, fit = result.subject, result.fit
     means = {name: trace.mean(axis=0) for name, trace in fit.hyperparameters.items()}
-    content = {
+    return {
         "format": FORMAT,
         "versions": versions(),
         "instruction_set": kernels.preferred(),
@@ -66,6 +69,7 @@ def record(result: FittedSubject) -> str:
         "seconds": round(result.seconds, 2),
         "voxels": result.inspection.counts,
         "flag_bits": FLAG_BITS,
+        **result.quality,
         **_as_acquired(result),
         "dic": float(fit.dic.sum()),
         "hyperparameters": {name: np.asarray(mean).tolist() for name, mean in means.items()},
@@ -76,4 +80,3 @@ def record(result: FittedSubject) -> str:
         "warnings": result.warnings,
         "outputs": _outputs(result),
     }
-    return json.dumps(content, indent=2, default=str) + "\n"

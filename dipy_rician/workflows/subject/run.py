@@ -2,9 +2,11 @@
 
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from dipy.core.gradients import GradientTable
 from nibabel.affines import voxel_sizes
 
 from dipy_rician.checks.convergence import flagged_message
@@ -23,7 +25,9 @@ from dipy_rician.workflows.files.bvals_bvecs import is_mrtrix_table, read_gradie
 from dipy_rician.workflows.files.outlier_map import check_outlier_map, read_outlier_map
 from dipy_rician.workflows.files.runs import labels_of_lengths, read_run_labels
 from dipy_rician.workflows.messages import one_line, warnings_to
+from dipy_rician.workflows.options.flags import Flags
 from dipy_rician.workflows.options.request import Request
+from dipy_rician.workflows.subject.auto_mask import auto_mask
 from dipy_rician.workflows.subject.fitted import FittedSubject
 from dipy_rician.workflows.subject.frame import FRAME_NOTES
 from dipy_rician.workflows.subject.paths import Subject
@@ -45,9 +49,9 @@ def _nothing_to_fit(subject: Subject) -> ValueError:
     return ValueError(NO_SIGNAL + spare)
 
 
-def _follows_fsl(request: Request, affine: np.ndarray) -> bool:
+def _follows_fsl(flags: Flags, affine: np.ndarray) -> bool:
     """Under a negative determinant, FSL's frame is the voxels' own."""
-    return request.bvec_frame == "fsl" and np.linalg.det(affine[:3, :3]) > 0
+    return flags.bvec_frame == "fsl" and np.linalg.det(affine[:3, :3]) > 0
 
 
 def _direction_source(subject: Subject, request: Request, affine: np.ndarray) -> DirectionSource:
@@ -63,21 +67,31 @@ class Prepared(NamedTuple):
     chosen: np.ndarray | None  # marks the volumes to fit, unless those are all
 
 
-def _prepare(subject: Subject, request: Request) -> Prepared:
-    paths = subject.inputs
+def read_table(
+    paths: dict[str, Path], flags: Flags
+) -> tuple[Any, GradientTable, np.ndarray | None]:
+    """The image with its header alone, the table to fit, and `Prepared.chosen`."""
     series = images.open_series(paths["dwi"])
     gtab = read_gradients(
         paths["bvals"],
         paths["bvecs"],
         series.shape[3],
-        request.b0_threshold,
-        request.bvecs_tol,
+        flags.b0_threshold,
+        flags.bvecs_tol,
         series.affine,
-        negate_x=_follows_fsl(request, series.affine),
+        negate_x=_follows_fsl(flags, series.affine),
     )
+    return series, *choose_shells(gtab, flags.bmin, flags.bmax)
+
+
+def _prepare(subject: Subject, request: Request, quickly: bool = False) -> Prepared:
+    """Done `quickly`, it takes every voxel for a mask that is to be made from the scan."""
+    paths, own = subject.inputs, {}
+    series, gtab, chosen = read_table(paths, request)
     mask = images.read_on_grid(paths["mask"], "mask", series) if "mask" in paths else None
+    if "mask" in subject.outputs and not quickly:
+        mask = auto_mask(_of_chosen(images.read_values(series), chosen), gtab)
     mask = check_mask(mask, series.shape[:3])
-    (gtab, chosen), own = choose_shells(gtab, request.bmin, request.bmax), {}
     if "sigma" in paths:
         own["sigma"] = check_sigma(images.read_on_grid(paths["sigma"], "sigma map", series), mask)
     if "runs" in paths:
@@ -144,7 +158,7 @@ def _read_atlas(subject: Subject, series: Any, mask: np.ndarray) -> Atlas | None
 def check_inputs(subject: Subject, request: Request) -> None:
     """Find what can be found quickly. Warnings wait for the fit."""
     with warnings_to(lambda message: None):
-        _, series, mask, _ = _prepare(subject, request)
+        _, series, mask, _ = _prepare(subject, request, quickly=True)
         _check_known(subject, series)
         _read_atlas(subject, series, mask)
 
@@ -173,7 +187,7 @@ def _convergence_message(fit: BayesFit, subject: Subject) -> str:
 
 def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object]) -> Outcome:
     """Fit and write. `warn` gets each warning and finding once, but for those of the cohort."""
-    cautions = list(request.prior.cautions)
+    cautions = [*request.prior.cautions, *subject.cautions]
     logged = [caution.message for caution in cautions]
 
     def log(message: str) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 
 from dipy_rician.inputs.gradients import read_scheme
-from dipy_rician.signals.catalogue import signal_model
+from dipy_rician.signals.catalogue import SIMPLEST
 
 # A scanner's b-values lie about the nominal one, which is what the user gives.
 SLACK = 0.05
@@ -17,7 +17,7 @@ def choose_shells(
     if bmin is None and bmax is None:
         return gtab, None
     # A table that the simplest model refuses has no part that any model would take.
-    b = read_scheme(gtab, signal_model("tensor", order=2)).shell_bvals
+    b = read_scheme(gtab, SIMPLEST).shell_bvals
     chosen = (b >= (1 - SLACK) * (bmin or 0)) & (
         b <= (1 + SLACK) * (np.inf if bmax is None else bmax)
     )

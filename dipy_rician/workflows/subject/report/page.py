@@ -1,7 +1,7 @@
-"""The report: one HTML file that needs no other, and no script."""
+"""The report on one scan."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from html import escape
 
 import numpy as np
@@ -16,6 +16,9 @@ from dipy_rician.viz import prior_views
 from dipy_rician.workflows.options.flags import FLAGS
 from dipy_rician.workflows.options.prior_choice import fingerprint
 from dipy_rician.workflows.subject.fitted import FLAG_BITS, FittedSubject, versions
+from dipy_rician.workflows.subject.methods import methods
+from dipy_rician.workflows.subject.record import record
+from dipy_rician.workflows.subject.report.markup import document, key, methods_section, table
 from dipy_rician.workflows.subject.report.pictures import (
     BLUE,
     FAINT,
@@ -31,36 +34,6 @@ from dipy_rician.workflows.subject.report.pictures import (
 )
 from dipy_rician.workflows.subject.summaries import CONE_PROBABILITY, SCALARS
 
-STYLE = """
-body { font: 16px/1.45 system-ui, sans-serif; color: #1c1c1c; background: #fff;
-       max-width: 60rem; margin: 1.5rem auto; padding: 0 1rem }
-h1 { font-size: 1.5rem; margin-bottom: 0 }
-h2 { font-size: 1.2rem; margin: 2rem 0 .5rem }
-.file, .note, td, li { overflow-wrap: anywhere }
-.file, .note, .chart figcaption { color: #555 }
-code { white-space: nowrap }
-.verdict { border-left: 6px solid; padding: .2rem 1rem; margin: 1rem 0 }
-.verdict h2 { margin-top: .7rem }
-.ok { border-color: #2a7d3a; background: #eef7ef }
-.caution { border-color: #c98a00; background: #fdf6e3 }
-.unreliable { border-color: #b3261e; background: #fcecea }
-figure { margin: 1rem 0; break-inside: avoid }
-figcaption { font-size: .9rem }
-.map figcaption { display: flex; flex-wrap: wrap; justify-content: space-between; gap: 0 1rem }
-.slices { display: flex; justify-content: center; gap: 4px; background: #000; padding: 4px }
-.slices img { flex: 1; min-width: 0; max-width: 16rem; image-rendering: pixelated }
-.key { display: inline-block; width: .8em; height: .8em; margin: 0 .3em 0 .8em }
-.bar { width: 8em; margin: 0 .4em; border: 1px solid #999 }
-.charts { display: grid; grid-template-columns: repeat(auto-fill, minmax(20rem, 1fr)); gap: 1rem }
-.cells image { image-rendering: pixelated }
-svg text { font-size: 13px; text-anchor: middle; fill: #333 }
-svg text.y { text-anchor: end }
-table { border-collapse: collapse; font-size: .9rem }
-th, td { padding: .2rem .7rem; border-bottom: 1px solid #ddd; text-align: left }
-.run td:first-child { white-space: nowrap; vertical-align: top; color: #555 }
-.numbers { width: 100% }
-.numbers th, .numbers td { text-align: right; font-variant-numeric: tabular-nums }
-"""
 # A later flag is drawn over an earlier one.
 FLAG_KEYS = {
     "noise_limited": ("noise-limited", "#56b4e9"),
@@ -69,12 +42,12 @@ FLAG_KEYS = {
     "not_converged": ("not converged", "#ff7a00"),
     "unfitted": ("not fitted", "#f0e442"),
 }
+FLAG = re.compile(
+    r"(?<= )--\w+( (pooled|weak|learned|cohort|true|false|fsl|voxel|reject|resampled|denoised"
+    r"|\d+)\b)*"
+)
 NO_VOXELS = "#c8c8c8"
 MOST_POINTS, MOST_SPECKS = 600, 3000
-
-
-def _key(colour: str, text: str) -> str:
-    return f'<span class="key" style="background:{colour}"></span>{text}'
 
 
 def _colour_bar(scale: Sequence[str], top: str) -> str:
@@ -91,35 +64,20 @@ def _figure(slices: Slices, title: str, legend: str, pixels: np.ndarray) -> str:
     return _captioned(title, legend, slices.html(pixels, title))
 
 
-def _table(rows: Iterable[Sequence[object]], heads: Sequence[str] = ()) -> str:
-    head = "".join(f"<th>{name}</th>" for name in heads)
-    body = "".join(
-        f"<tr>{''.join(f'<td>{escape(str(cell))}</td>' for cell in row)}</tr>" for row in rows
-    )
-    return (
-        f'<table class="numbers"><tr>{head}</tr>{body}</table>'
-        if heads
-        else f"<table>{body}</table>"
-    )
-
-
 def _verdict(result: FittedSubject) -> str:
     found, level, counts = result.verdict.findings, result.verdict.level, result.inspection.counts
     converged, limited = (
         percent(counts[name] / counts["mask"]) for name in ("converged", "noise_limited")
     )
     advice = "".join(f"<li>{escape(finding.message)}</li>" for finding in found)
-    advice = re.sub(
-        r"(?<= )--\w+( (pooled|weak|learned|cohort|true|fsl|reject|resampled|denoised|\d+)\b)*",
-        r"<code>\g<0></code>",
-        advice,
-    )
+    advice = FLAG.sub(r"<code>\g<0></code>", advice)
     otherwise = "<p>Nothing needs changing. Leave flagged voxels out of statistics.</p>"
     return (
         f'<section class="verdict {level}"><h2>{HEADLINES[level]}</h2>'
         f"<p>Of the {counts['mask']:,} voxels in the mask, <b>{converged} converged</b> and "
         f"<b>{limited} are noise-limited</b>. The noise was taken as "
-        f"{escape(str(result.fit._estimates.noise))}.</p>"
+        f"{escape(str(result.fit._estimates.noise))}. The median σ is "
+        f"{result.quality['sigma']:.3g}, and the SNR at b=0 {result.quality['snr']:.3g}.</p>"
         f"{f'<ul>{advice}</ul>' if found else otherwise}</section>"
     )
 
@@ -134,7 +92,7 @@ def _flag_map(result: FittedSubject, slices: Slices) -> str:
         if name == "constrained" and not result.kurtoses:
             continue
         pixels[flags & FLAG_BITS[name] > 0] = rgb([colour])[0]
-        legend += _key(colour, f"{text}: {result.inspection.counts[name]:,}")
+        legend += key(colour, f"{text}: {result.inspection.counts[name]:,}")
     return _figure(slices, "Flagged voxels, over FA", legend, pixels)
 
 
@@ -151,7 +109,7 @@ def _maps(result: FittedSubject) -> str:
 
     directions = np.abs(cut(fit.evecs[..., 0]) @ to_scanner(result.fsl_affine).T)
     colours = 255 * directions * cut(result.scalar("fa"))[..., None]
-    axes = _key("#f00", "left–right") + _key("#0c0", "front–back") + _key("#00f", "up–down")
+    axes = key("#f00", "left–right") + key("#0c0", "front–back") + key("#00f", "up–down")
     to_usual = 1e3 * b_unit(fit.model.gtab.bvals)
     figures = [
         scalar("Fractional anisotropy (FA)", result.scalar("fa"), GREY, 1),
@@ -194,13 +152,13 @@ def _left_out(result: FittedSubject) -> str:
     )
     cells = colourise(result.inspection.in_file(found.shares.T).T, 1, HEAT)
     cells[found.voxels == 0] = rgb([NO_VOXELS])
-    legend = _colour_bar(HEAT, "100%") + _key(NO_VOXELS, "no voxel fitted") * (0 in found.voxels)
+    legend = _colour_bar(HEAT, "100%") + key(NO_VOXELS, "no voxel fitted") * (0 in found.voxels)
     picture = table_picture(cells, "volume, from 0", f"slice along axis {found.axis}")
-    table = _captioned("Share of each slice that was left out", legend, picture)
+    shares = _captioned("Share of each slice that was left out", legend, picture)
     slices, most = Slices(result.fit.mask, result.affine), max(found.by_voxel.max(), 1)
     pixels = colourise(slices.cut(result.on_grid(found.by_voxel)), most, HEAT)
     counts = _figure(slices, "Number left out in each voxel", _colour_bar(HEAT, str(most)), pixels)
-    return f'<h2>Measurements left out</h2><p class="note">{note}</p>{table}{counts}'
+    return f'<h2>Measurements left out</h2><p class="note">{note}</p>{shares}{counts}'
 
 
 def _prior_origin(result: FittedSubject, prior: LearnedPrior) -> str:
@@ -208,6 +166,7 @@ def _prior_origin(result: FittedSubject, prior: LearnedPrior) -> str:
     origin = {
         "learned": f"It was learned from {voxels} of this scan",
         "cohort": f"It was learned from {voxels} of a cohort of {chosen.n_subjects}",
+        "study": f"It is the study's, and was learned from {voxels} of {chosen.n_subjects} scans",
         "file": f"It was read from {chosen.file}, and had been learned from {voxels}",
         "object": f"It was given, and had been learned from {voxels}",
     }[chosen.source]
@@ -231,8 +190,8 @@ def _prior(result: FittedSubject) -> str:
             prior_views.SHARES, view.levels, prior_views.COLOURS, strict=True
         ):
             chart.segments(contour_segments(view.x, view.y, view.density, level), colour)
-            legend = _key(colour, f"{share:.0%} of the prior") + legend
-        charts += chart.html(_key(FAINT, "voxels") + legend)
+            legend = key(colour, f"{share:.0%} of the prior") + legend
+        charts += chart.html(key(FAINT, "voxels") + legend)
     note = (
         f"{_prior_origin(result, prior)} Noisy voxels are drawn towards where the prior is dense, "
         f"which lowers their error but also shrinks true differences. A cluster of voxels far from "
@@ -262,10 +221,10 @@ def _model_check(result: FittedSubject) -> str:
     decay.line(b, signals[:, 2], FAINT, dashed=True)
     decay.line(b, signals[:, 1], BLUE)
     decay.dots(b, signals[:, 0], ORANGE)
-    legend = _key(ORANGE, "measured") + _key(BLUE, "expected") + _key(FAINT, "without noise")
+    legend = key(ORANGE, "measured") + key(BLUE, "expected") + key(FAINT, "without noise")
 
     _, spoilt = gain_and_spoilt(result.inspection)
-    volumes, odd = result.volumes, spoilt.slices.any(axis=0) | (spoilt.volumes != 0)
+    volumes, odd = result.inspection.volumes, spoilt.slices.any(axis=0) | (spoilt.volumes != 0)
     drift = Chart(volumes, np.r_[-1, 1, check.by_volume], "volume, from 0", "mean residual")
     drift.dots(volumes[~odd], check.by_volume[~odd], BLUE)
     drift.dots(volumes[odd], check.by_volume[odd], ORANGE)
@@ -276,7 +235,7 @@ def _model_check(result: FittedSubject) -> str:
         f'<h2>The model against the data</h2><p class="note">Means by shell, over '
         f"{check.n_voxels:,} voxels. The expected signal includes the noise floor. Residuals are "
         f"in units of the noise: their size should be about 1 or less, and is near 0 for a lone "
-        f'b=0 volume, which S0 absorbs.</p>{_table(rows, heads)}<div class="charts">'
+        f'b=0 volume, which S0 absorbs.</p>{table(rows, heads)}<div class="charts">'
         f"{by_shell}{drift.html(outliers)}</div>"
     )
 
@@ -313,6 +272,10 @@ def _gradients(result: FittedSubject) -> list[tuple[str, str]]:
     return [("gradients", text.format_map(result.gradient_deviations))]
 
 
+def _methods(result: FittedSubject) -> str:
+    return methods_section(methods([record(result)]))
+
+
 def _run(result: FittedSubject) -> str:
     idle = [name for name, each in (OPTIONS | FLAGS).items() if not each.changes_result]
     used = result.options_used
@@ -326,26 +289,10 @@ def _run(result: FittedSubject) -> str:
         ("versions", ", ".join(f"{name} {version}" for name, version in versions().items())),
         *(("warning", text) for text in result.warnings),
     ]
-    return f'<h2>This run</h2><div class="run">{_table(rows)}</div>'
+    return f'<h2>This run</h2><div class="run">{table(rows)}</div>'
 
 
 def report(result: FittedSubject) -> str:
-    name, title = escape(result.subject.name), f"Rician {result.fit._signal.name} fit"
-    sections = "\n".join(
-        part(result) for part in (_verdict, _maps, _left_out, _prior, _model_check, _traces, _run)
-    )
-    return f"""<!DOCTYPE html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<title>{title} of {name}</title>
-<style>{STYLE}</style>
-</head>
-<body>
-<h1>{title}</h1>
-<div class="file">{name}</div>
-{sections}
-</body>
-</html>
-"""
+    parts = _verdict, _maps, _left_out, _prior, _model_check, _traces, _methods, _run
+    title = f"Rician {result.fit._signal.name} fit"
+    return document(title, result.subject.name, [part(result) for part in parts])

@@ -183,6 +183,12 @@ class Chart:
             for a, b in self._place(x, y)
         ]
 
+    def link(self, x: float, y: float, colour: str, href: str, title: str) -> None:
+        """A dot to click on. Both texts are already escaped."""
+        self._parts.append(f'<a href="{href}"><title>{title}</title>')
+        self.dots(np.array([x]), np.array([y]), colour)
+        self._parts.append("</a>")
+
     def _strokes(self, path: str, colour: str, width: float) -> None:
         self._parts.append(
             f'<path d="{path}" stroke="{colour}" stroke-width="{width}" stroke-linecap="round"/>'

@@ -1,0 +1,104 @@
+"""The group level: a study's tables, its page and its methods, from the scans' own files."""
+
+import csv
+import math
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from dipy_rician.regions import table as regions
+from dipy_rician.support.atomic import atomic_path
+from dipy_rician.support.wording import list_some
+from dipy_rician.workflows.bids import quality
+from dipy_rician.workflows.bids.derivative import folder_of, write_text
+from dipy_rician.workflows.bids.group_page import group_page
+from dipy_rician.workflows.bids.quality import Fitted, fits_of, mark_oddities
+from dipy_rician.workflows.bids.source import Source, entities
+from dipy_rician.workflows.cohort.run import StrictError
+from dipy_rician.workflows.cohort.tables import region_rows
+from dipy_rician.workflows.files.text_tables import read_text
+from dipy_rician.workflows.files.tsv import write_tsv
+from dipy_rician.workflows.messages import logger
+from dipy_rician.workflows.subject.methods import methods
+
+IDENTITY = ("participant_id", "session_id")
+
+
+def _identity(fit: Fitted) -> list[str | float]:
+    own = entities(fit.scan)
+    return [f"{key}-{own[key]}" if key in own else math.nan for key in ("sub", "ses")]
+
+
+def _as_written(text: str) -> str | float:
+    """A signed number must not be taken for a formula. Any other stays as it is, such as 007."""
+    try:
+        return float(text) if text[0] in "+-" else text
+    except (ValueError, IndexError):
+        return text or math.nan
+
+
+def _participants(source: Source) -> tuple[list[str], dict[str, list]]:
+    """The other columns of participants.tsv, and their values by each participant's id."""
+    if not (path := source.root / "participants.tsv").exists():
+        return [], {}
+    remedy = "Save it with tabs between its columns, one of which is participant_id."
+    rows = csv.DictReader(read_text(path, remedy).splitlines(), delimiter="\t", restval="")
+    if "participant_id" not in (heads := list(rows.fieldnames or [])):
+        raise ValueError(f"{path} does not name its participants. {remedy}")
+    heads.remove("participant_id")
+    values: dict[str, list] = {}
+    for row in rows:
+        name = "sub-" + row["participant_id"].strip().removeprefix("sub-")
+        if name in values:
+            raise ValueError(f"{path} has several rows for {name}. Keep one.")
+        values[name] = [_as_written(row[head]) for head in heads]
+    return heads, values
+
+
+def _region_table(fits: list[Fitted], source: Source) -> list[Sequence]:
+    theirs, values = _participants(source)
+    ours = (*IDENTITY, *regions.COLUMNS, "model", "atlas", "scan")
+    table: list[Sequence] = [(*ours, *("participant_" * (h in ours) + h for h in theirs))]
+    for fit in fits:
+        if path := fit.output("regions"):
+            identity = _identity(fit)
+            about = fit.numbers["model"], entities(path)["seg"], fit.name
+            joined = values.get(str(identity[0]), [math.nan] * len(theirs))
+            table += [(*identity, *row, *about, *joined) for row in region_rows(fit.name, path)]
+    return table
+
+
+def _qc_table(fits: list[Fitted]) -> Iterable[Sequence]:
+    yield *IDENTITY, "scan", *quality.COLUMNS, "stands_out"
+    for fit in fits:
+        numbers = (fit.numbers.get(column, math.nan) for column in quality.COLUMNS)
+        yield *_identity(fit), fit.name, *numbers, ",".join(fit.oddities) or math.nan
+
+
+def run_group(source: Source, scans: list[Path], output: Path, strict: bool) -> None:
+    fits = [fit for scan in scans for fit in fits_of(scan, folder_of(scan, source, output))]
+    if not (records := [fit.record for fit in fits if fit.record]):
+        raise FileNotFoundError(
+            f"{output} holds no finished fit of these scans. Run the participant level first, "
+            f"with the same two folders."
+        )
+    mark_oddities(fits)
+    tables = {"regions.tsv": _region_table(fits, source), "qc.tsv": _qc_table(fits)}
+    for name, rows in tables.items():
+        with atomic_path(output / name) as path:
+            write_tsv(path, rows)
+    found = methods(records)
+    references = "".join(f"- {each}\n" for each in found.references)
+    write_text(
+        output / "methods.md", f"# Methods\n\n{found.paragraph}\n\n## References\n\n{references}"
+    )
+    write_text(output / "report.html", group_page(fits, found, output))
+    if lacking := [fit.name for fit in fits if not fit.output("regions")]:
+        logger.warning(
+            f"regions.tsv lacks {list_some(lacking)}. Run the participant level for them, with "
+            f"--atlas."
+        )
+    for fit in (each for each in fits if each.oddities):
+        logger.warning(f"{fit.name} stands out: {'; '.join(fit.oddities.values())}.")
+    logger.info(f"Wrote regions.tsv, qc.tsv and methods.md; start with {output / 'report.html'}")
+    if strict and any(fit.oddities or fit.numbers["verdict"] != "ok" for fit in fits):
+        raise StrictError("With --strict every verdict must be ok, and no scan may stand out.")

@@ -1,0 +1,131 @@
+"""The participant level: the scans of each protocol are fitted as a cohort."""
+
+import contextlib
+import json
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+from dipy_rician.checks.finding import Finding
+from dipy_rician.workflows.bids.derivative import start_folder
+from dipy_rician.workflows.bids.study import Group, Plan, Study
+from dipy_rician.workflows.bids.study_prior import study_prior
+from dipy_rician.workflows.cohort.run import Tally, conclude, connect, fit_subjects
+from dipy_rician.workflows.cohort.subjects import check_distinct, checkpoint_of
+from dipy_rician.workflows.messages import logger
+from dipy_rician.workflows.options.request import Request
+from dipy_rician.workflows.subject.earlier import recorded_prior, recorded_verdict
+from dipy_rician.workflows.subject.folder import check_outputs
+from dipy_rician.workflows.subject.paths import Subject
+from dipy_rician.workflows.subject.run import check_inputs
+
+RAW = (
+    "The scans are raw: nothing has corrected motion, eddy currents or distortion. For a study, "
+    "preprocess them first, as with QSIPrep, and give its folder."
+)
+
+
+class Cohort(NamedTuple):
+    group: Group
+    plan: Plan
+    subjects: list[Subject]  # those that this run was asked for
+
+
+def _cautions(study: Study, group: Group, usual: Group) -> tuple[Finding, ...]:
+    cautions = [Finding("input", "caution", RAW)] * (study.source.pipeline is None)
+    if group.protocol and not usual.matches(group.protocol):
+        message = (
+            f"This scan has the shells {group.protocol}, but the study's most common are "
+            f"{usual.protocol}. What a fit measures changes with b, so their maps do not compare, "
+            f"and one prior would not suit both. Analyse them apart, or keep the shells that all "
+            f"have, with --bmax."
+        )
+        cautions.append(Finding("prior", "caution", message))
+    return tuple(cautions)
+
+
+def _cohorts(
+    study: Study, scans: list[Path], model: str, plan: Callable[[str], Plan]
+) -> list[Cohort]:
+    groups, cohorts = study.groups(model), []
+    known = [group for group in groups if group.protocol]
+    for group in groups:
+        if chosen := [scan for scan in group.scans if scan in scans]:
+            own, cautions = plan(group.model), _cautions(study, group, (*known, group)[0])
+            subjects = [
+                replace(
+                    subject := study.subject(scan, own),
+                    cautions=cautions,
+                    checkpoint=checkpoint_of(subject, own.request.checkpoint, several=True),
+                )
+                for scan in chosen
+            ]
+            cohorts.append(Cohort(group, own, subjects))
+    if len(known) > 1:
+        logger.warning(
+            f"The study has {len(known)} protocols, whose maps do not compare, and which learn a "
+            f"prior each: {'; '.join(map(str, known))}."
+        )
+    if study.source.pipeline is None:
+        logger.warning(RAW)
+    return cohorts
+
+
+def _is_finished(subject: Subject, tally: Tally) -> bool:
+    """A scan that has all its files, but under other flags, is neither kept silently nor lost."""
+    if recorded_prior(subject) is None:
+        return False
+    assert subject.bids
+    theirs = json.loads(subject.outputs["record"].read_bytes()).get("bids", {}).get("flags", {})
+    ours = subject.bids["flags"]
+    if differing := [name for name in ours | theirs if ours.get(name) != theirs.get(name)]:
+        raise ValueError(
+            f"The scan was fitted with another --{differing[0]}. Give the same flags, or --force "
+            f"to fit it again, or another output folder."
+        )
+    verdict = tally.verdicts[subject.outputs["record"]] = recorded_verdict(subject)
+    return verdict is not None
+
+
+def _still_to_fit(cohort: Cohort, tally: Tally, force: bool) -> Cohort:
+    subjects = []
+    for subject in cohort.subjects:
+        with tally.attempt(subject):
+            if force or not _is_finished(subject, tally):
+                check_inputs(subject, cohort.plan.request)
+                check_outputs(subject, force=True)
+                subjects.append(subject)
+    return cohort._replace(subjects=subjects)
+
+
+def _with_its_prior(study: Study, cohort: Cohort) -> Request:
+    (group, plan, subjects), peers = cohort, []
+    for scan in group.scans:
+        with contextlib.suppress(OSError):  # its own run says what it lacks
+            peers.append(study.subject(scan, plan, with_atlas=False))
+    prior = plan.request.prior
+    if prior.for_model == "learned" and group.protocol:
+        prior = study_prior(study.output, plan, group.protocol, peers)
+    refitted = {subject.name for subject in subjects}
+    earlier = [recorded_prior(peer) for peer in peers if peer.name not in refitted]
+    return replace(plan.request, prior=prior.beside(earlier))
+
+
+def run_participants(
+    study: Study, scans: list[Path], model: str, plan: Callable[[str], Plan], force: bool
+) -> None:
+    """A missing file stops the run before the first fit. After that, a scan fails alone."""
+    cohorts = _cohorts(study, scans, model, plan)
+    everyone, request = [s for each in cohorts for s in each.subjects], cohorts[0].plan.request
+    check_distinct(everyone)
+    start_folder(study.output, study.source)
+    tally = Tally(len(everyone))
+    cohorts = [_still_to_fit(cohort, tally, force) for cohort in cohorts]
+    if finished := sum(map(bool, tally.verdicts.values())):
+        logger.info(f"Skipping {finished} of {len(everyone)} scans, which are finished")
+    with connect(request.scheduler) as client:
+        for cohort in (each for each in cohorts if each.subjects):
+            with tally.attempt(*cohort.subjects):
+                fit_subjects(client, cohort.subjects, _with_its_prior(study, cohort), tally)
+    conclude(everyone, tally, request.strict)

@@ -1,0 +1,151 @@
+"""Each scan's numbers, from its record, and the scans that stand out from a study."""
+
+import json
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dipy_rician.inputs.protocols import Protocol
+from dipy_rician.workflows.bids.derivative import stem_of
+from dipy_rician.workflows.subject.methods import methods
+
+FEWEST_TO_COMPARE = 3
+RARE = 3.0  # standard deviations, from the median absolute deviation
+MANY_LEFT_OUT = 0.05
+
+
+class Measure(NamedTuple):
+    """A scan stands out by a factor of `far` from the median, or of `least` if that is rare."""
+
+    label: str
+    least: float
+    far: float
+    shown_as: float = 1.0  # a factor, for the page
+
+
+MEASURES = {
+    "snr": Measure("SNR at b=0", 1.3, 2.0),
+    "sigma": Measure("noise level σ", 1.5, math.inf),  # its unit is each scanner's own
+    "mask_ml": Measure("mask volume, ml", 1.25, 1.6),
+    "median_fa": Measure("median FA", 1.3, 2.0),
+    "median_md": Measure("median MD, 10⁻³ mm²/s", 1.08, 1.3, 1e3),
+    "median_mk": Measure("median MK", 1.12, 1.4),
+    "b_max": Measure("highest b", math.inf, math.inf),  # the shells are compared as a whole
+    "outliers": Measure("measurements left out, %", math.inf, math.inf, 100),
+}
+COLUMNS = (
+    *("model", "verdict", "findings", "noise", "shells", "volumes", *MEASURES),
+    *("converged", "prior"),
+)
+
+
+def _kinds(record: dict[str, Any]) -> list[str]:
+    return list(dict.fromkeys(each["kind"] for each in record["verdict"]["findings"]))
+
+
+@dataclass
+class Fitted:
+    """One fit of a scan. Without a `record`, its verdict says why there is none."""
+
+    scan: Path
+    numbers: dict[str, Any]
+    record: dict[str, Any] | None = None
+    folder: Path = Path()
+    oddities: dict[str, str] = field(default_factory=dict)  # by their columns
+
+    @property
+    def name(self) -> str:
+        return stem_of(self.scan)
+
+    @property
+    def kinds(self) -> list[str]:
+        """Of its findings."""
+        return _kinds(self.record) if self.record else []
+
+    def output(self, key: str) -> Path | None:
+        name = self.record and self.record["outputs"].get(key)
+        return self.folder / name if name else None
+
+
+def _numbers(record: dict[str, Any], model: str) -> dict[str, Any]:
+    shells, voxels, left_out = record["shells"], record["voxels"], record.get("outliers")
+    medians = {name: record["medians"].get(name, math.nan) for name in ("fa", "md", "mk")}
+    return {
+        "model": model,
+        "verdict": record["verdict"]["level"],
+        "findings": ",".join(_kinds(record)) or math.nan,
+        "noise": record["noise"]["kind"],
+        "shells": ",".join(str(each["b"]) for each in shells),
+        "volumes": sum(each["volumes"] for each in shells),
+        "snr": float(record["snr"]),
+        "sigma": float(record["sigma"]),
+        "mask_ml": record["mask_mm3"] / 1000,
+        **{f"median_{name}": float(value) for name, value in medians.items()},
+        "b_max": float(shells[-1]["b"]),
+        "outliers": left_out["left_out"] / left_out["measurements"] if left_out else 0,
+        "converged": voxels["converged"] / voxels["mask"],
+        "prior": record["prior"].get("fingerprint", record["prior"]["source"]),
+    }
+
+
+def fits_of(scan: Path, folder: Path) -> list[Fitted]:
+    """One for each model that it was fitted with, or else one that says it is missing."""
+    fits, prefix = [], f"{stem_of(scan)}_model-"
+    for path in sorted(folder.glob(f"{prefix}*_record.json*")):
+        model = path.name.removeprefix(prefix).partition("_")[0]
+        if path.suffix != ".json":
+            fits.append(Fitted(scan, {"model": model, "verdict": "unfinished"}))
+            continue
+        try:
+            record = json.loads(path.read_bytes())
+            methods([record])  # it must hold all that the group level reads
+            fits.append(Fitted(scan, _numbers(record, model), record, folder))
+        except (OSError, ValueError, LookupError, TypeError, AttributeError):
+            fits.append(Fitted(scan, {"model": model, "verdict": "damaged"}))
+    return fits or [Fitted(scan, {"verdict": "missing"})]
+
+
+def _mark_far(fits: list[Fitted], column: str) -> None:
+    measure, fits = MEASURES[column], [each for each in fits if each.numbers[column] > 0]
+    if len(fits) < FEWEST_TO_COMPARE:
+        return
+    logs = np.log([each.numbers[column] for each in fits])
+    distances = np.abs(logs - np.median(logs))
+    rare = max(RARE * 1.4826 * np.median(distances), np.log(measure.least))
+    usual = measure.shown_as * np.exp(np.median(logs))
+    for fit, distance in zip(fits, distances, strict=True):
+        if distance > min(rare, np.log(measure.far)):
+            own = measure.shown_as * fit.numbers[column]
+            fit.oddities[column] = f"{measure.label}: {own:.4g}, against a median of {usual:.4g}"
+
+
+def _mark_minority(fits: list[Fitted], column: str, kinds: list[str]) -> None:
+    for usual, _ in Counter(kinds).most_common(1):
+        for fit, kind in zip(fits, kinds, strict=True):
+            if kind != usual:
+                fit.oddities[column] = f"{column}: {kind}, where most have {usual}"
+
+
+def mark_oddities(fits: list[Fitted]) -> None:
+    for fit in fits:
+        if fit.numbers["verdict"] not in ("ok", "caution"):
+            fit.oddities["verdict"] = f"the fit is {fit.numbers['verdict']}"
+        if (share := fit.numbers.get("outliers", 0)) > MANY_LEFT_OUT:
+            fit.oddities["outliers"] = f"{share:.0%} of the measurements were left out"
+    whole = [fit for fit in fits if fit.record]
+    protocols = [Protocol(tuple(map(float, fit.numbers["shells"].split(",")))) for fit in whole]
+    named = [str(next(filter(own.matches, protocols))) for own in protocols]
+    _mark_minority(whole, "shells", named)
+    _mark_minority(whole, "noise", [fit.numbers["noise"] for fit in whole])
+    for column in MEASURES:
+        # Only the maps depend on the model.
+        models = {fit.numbers["model"] for fit in whole} if "median" in column else {None}
+        for model in models:
+            _mark_far([fit for fit in whole if model in (None, fit.numbers["model"])], column)
+    for model in {fit.numbers["model"] for fit in whole}:
+        alike = [f for f in whole if f.numbers["model"] == model and "shells" not in f.oddities]
+        _mark_minority(alike, "prior", [fit.numbers["prior"] for fit in alike])

@@ -1,0 +1,105 @@
+"""A dataset's scans as subjects to fit, and by their protocols."""
+
+import contextlib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from dipy_rician.inputs.gradients import can_fit, read_scheme
+from dipy_rician.inputs.protocols import Protocol
+from dipy_rician.options import OPTIONS
+from dipy_rician.signals.catalogue import BENDING, SIMPLEST
+from dipy_rician.support.wording import list_some
+from dipy_rician.workflows.bids.derivative import folder_of, output_names, stem_of
+from dipy_rician.workflows.bids.source import Source, file_for
+from dipy_rician.workflows.messages import warnings_to
+from dipy_rician.workflows.options.flags import FLAGS, Flags
+from dipy_rician.workflows.options.request import Request
+from dipy_rician.workflows.subject.paths import Subject
+from dipy_rician.workflows.subject.run import read_table
+
+# In s/mm². Up to here tensors are customary, and the prior would decide a kurtosis.
+HIGHEST_FOR_TENSORS = 1400.0
+# These change which files are written, or nothing at all.
+IDLE = ("save_metrics", *(k for k, each in (OPTIONS | FLAGS).items() if not each.changes_result))
+
+
+class Plan(NamedTuple):
+    """How the scans of one model are fitted."""
+
+    model: str  # as it stands in the files' names
+    request: Request
+    names: dict[str, str]  # of the outputs, as the model's command would give them
+
+
+@dataclass
+class Group:
+    """The scans of one model and protocol. That is None if their tables cannot be read."""
+
+    model: str
+    protocol: Protocol | None
+    scans: list[Path] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        return f"{self.protocol} ({self.model}) in {list_some(list(map(stem_of, self.scans)))}"
+
+    def matches(self, protocol: Protocol | None) -> bool:
+        if self.protocol and protocol:
+            return self.protocol.matches(protocol)
+        return self.protocol is protocol
+
+
+@dataclass(frozen=True)
+class Study:
+    source: Source
+    output: Path
+    atlas: str | None
+    flags: dict[str, Any]  # those of the commands that the user gave
+
+    def _tables(self, scan: Path) -> dict[str, Path]:
+        table = self.source.table
+        return {"dwi": scan, "bvals": table(scan, ".bval"), "bvecs": table(scan, ".bvec")}
+
+    def subject(self, scan: Path, plan: Plan, with_atlas: bool = True) -> Subject:
+        inputs, names = self._tables(scan), dict(plan.names)
+        if mask := self.source.mask(scan):
+            inputs["mask"] = mask
+            del names["mask"]
+        for flag, pattern in plan.request.extra_files.items():
+            if flag != "labels":
+                inputs[flag] = file_for(scan, flag, str(pattern))
+            elif with_atlas:
+                inputs[flag] = self.source.atlas(scan, str(self.atlas))
+        folder = folder_of(scan, self.source, self.output)
+        names = output_names(scan, plan.model, names, self.atlas)
+        deciding = {name: value for name, value in self.flags.items() if name not in IDLE}
+        return Subject(
+            inputs,
+            {key: folder / name for key, name in names.items()},
+            folder,
+            bids={"pipeline": self.source.pipeline, "flags": deciding},
+        )
+
+    def _group_of(self, scan: Path, model: str) -> Group:
+        """A scan whose table is at fault fails later, with the reason."""
+        flags = Flags(**{name: value for name, value in self.flags.items() if name in FLAGS})
+        group = Group("tensor" if model == "auto" else model, None)
+        with contextlib.suppress(ValueError, OSError), warnings_to(lambda message: None):
+            _, gtab, _ = read_table(self._tables(scan), flags)
+            group.protocol = Protocol.of(read_scheme(gtab, SIMPLEST))
+            high = max(group.protocol.shells) > HIGHEST_FOR_TENSORS
+            if model == "auto" and high and can_fit(gtab, BENDING, slice(None)):
+                group.model = "dki"
+        return group
+
+    def groups(self, model: str) -> list[Group]:
+        """Of all scans, so that every run of a study sees the same. The largest comes first."""
+        groups: list[Group] = []
+        for scan in self.source.scans:
+            own = self._group_of(scan, model)
+            alike = [
+                each for each in groups if each.model == own.model and each.matches(own.protocol)
+            ]
+            groups += [own] * (not alike)
+            (*alike, own)[0].scans.append(scan)
+        return sorted(groups, key=lambda group: -len(group.scans))

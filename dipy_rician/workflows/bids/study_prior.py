@@ -1,0 +1,79 @@
+"""One prior for each protocol of a study, which one run learns and the output folder keeps."""
+
+import contextlib
+import itertools
+import json
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from dipy_rician.inputs.protocols import Protocol
+from dipy_rician.priors.learned import as_plain, load_prior
+from dipy_rician.study import learn_prior
+from dipy_rician.support.lock import exclusive
+from dipy_rician.workflows.bids.derivative import PRIORS, write_text
+from dipy_rician.workflows.bids.study import Plan
+from dipy_rician.workflows.messages import logger, warnings_to
+from dipy_rician.workflows.options.prior_choice import PriorChoice
+from dipy_rician.workflows.options.request import Request
+from dipy_rician.workflows.subject.paths import Subject
+from dipy_rician.workflows.subject.run import read_scan
+
+# More would not change the prior, as it learns from a fixed number of voxels.
+MOST_SCANS = 32
+NAME = "model-{}_protocol-{}_prior.json"
+
+
+def _kept(folder: Path, model: str, protocol: Protocol) -> PriorChoice | None:
+    for path in sorted(folder.glob(NAME.format(model, "*"))):
+        prior = load_prior(path)
+        try:
+            study = json.loads(path.read_bytes())["study"]
+            theirs, n_scans = Protocol(tuple(map(float, study["shells"]))), len(study["scans"])
+        except (KeyError, TypeError, ValueError):
+            raise ValueError(
+                f"{path} does not say which protocol it is for. Restore it, or to use a prior "
+                f"from elsewhere, move it out of that folder and give it as --prior."
+            ) from None
+        if theirs.matches(protocol):
+            return PriorChoice("study", prior, path.absolute(), n_scans)
+    return None
+
+
+def _learn(peers: list[Subject], request: Request, protocol: Protocol) -> dict:
+    """A scan that cannot be read is passed over, and fails in its own run."""
+    used: list[str] = []
+
+    def scans() -> Iterator[tuple]:
+        for i in np.random.default_rng(0).permutation(len(peers)):
+            with contextlib.suppress(ValueError, OSError):
+                scan = read_scan(peers[i], request)
+                used.append(peers[i].inputs["dwi"].name)
+                yield scan
+
+    logger.info(f"Learning the study's prior for {protocol}")
+    try:
+        with warnings_to(lambda message: None):  # they come again with each fit
+            prior = learn_prior(itertools.islice(scans(), MOST_SCANS))
+    except ValueError:
+        if not used:
+            read_scan(peers[0], request)  # for the reason
+        raise
+    return as_plain(prior) | {"study": {"shells": protocol.shells, "scans": sorted(used)}}
+
+
+def study_prior(output: Path, plan: Plan, protocol: Protocol, peers: list[Subject]) -> PriorChoice:
+    """`peers` are all the dataset's scans of that protocol, whichever this run is to fit."""
+    folder, model = output / PRIORS, plan.model
+    if kept := _kept(folder, model, protocol):
+        return kept
+    folder.mkdir(exist_ok=True)
+    with exclusive(folder / model, "Waiting for another run to learn the prior", logger.info):
+        if not _kept(folder, model, protocol):
+            content = json.dumps(_learn(peers, plan.request, protocol), indent=1)
+            # On a disk without locks, another run may have been quicker.
+            if not _kept(folder, model, protocol):
+                paths = (folder / NAME.format(model, n) for n in itertools.count(1))
+                write_text(next(path for path in paths if not path.exists()), content + "\n")
+    return study_prior(output, plan, protocol, peers)

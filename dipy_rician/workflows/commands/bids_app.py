@@ -1,0 +1,140 @@
+"""The command ``dipy_rician_bids``. Beside its own flags it has those of the other two."""
+
+import argparse
+import functools
+import inspect
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from dipy_rician.kurtosis import RicianKurtosisModel
+from dipy_rician.model import RicianBayesModel
+from dipy_rician.workflows.bids.derivative import check_folder
+from dipy_rician.workflows.bids.group import run_group
+from dipy_rician.workflows.bids.participant import run_participants
+from dipy_rician.workflows.bids.source import Source
+from dipy_rician.workflows.bids.study import Plan, Study
+from dipy_rician.workflows.commands.cli import CITATION, OneLineErrors, flow_parser, run_logged
+from dipy_rician.workflows.commands.kurtosis import ReconstRicianDkiFlow
+from dipy_rician.workflows.commands.tensors import ReconstRicianFlow
+from dipy_rician.workflows.options.request import read_request
+from dipy_rician.workflows.subject.output_names import AUTO, HIGH_ORDER_METRICS, output_names
+from dipy_rician.workflows.subject.summaries import SCALARS
+
+COMMAND = "dipy_rician_bids"
+USUAL_MAPS = ("fa", "md", "ad", "rd", "rgb", "s0", "sigma", "flags")
+# By each model's label: its class, its command's workflow, and its further maps.
+MODELS: dict[str, tuple[Any, Any, tuple[str, ...]]] = {
+    "tensor": (RicianBayesModel, ReconstRicianFlow, ("tensor",)),
+    "dki": (
+        RicianKurtosisModel,
+        ReconstRicianDkiFlow,
+        ("mk", "ak", "rk", "mkt", "kfa", "dt_tensor", "dk_tensor"),
+    ),
+}
+# The dataset or the convention decides these.
+NOT_HERE = ("help", "mix_names", "labels", "unshrunk", "nifti_tensor")
+ALIASES = {"num_threads": ("--nprocs", "--n_cpus")}
+REWORDED = {
+    "force": "Fit finished scans again. The study's prior stays.",
+    "save_metrics": "Write only these maps, by their names in the other commands.",
+    "prior": "learned or cohort is one prior for each protocol of the study, and the default for "
+    "kurtosis. weak is the default for tensors. Or flat, or a prior.json.",
+    "bvec_frame": "voxel or fsl. Unless given, voxel for QSIPrep's files, and else fsl.",
+    "checkpoint": "A folder to record progress in, so that a scan resumes where it was stopped.",
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = OneLineErrors(
+        prog=COMMAND,
+        usage="%(prog)s bids_dir output_dir {participant,group} [options]",
+        description="Fit a study's diffusion scans, and tabulate their regions and their quality. "
+        "Flags may be spelt with hyphens or underscores.",
+        epilog=CITATION,
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("bids_dir", type=Path, help="QSIPrep's folder, another derivative, or raw BIDS.")
+    add("output_dir", type=Path, help="The folder to write, which all runs of a study share.")
+    add("level", choices=("participant", "group"), help="Fit the scans, or sum up those fitted.")
+    labels: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "label"}
+    add("--participant_label", **labels, help="Only these participants, such as 01 02.")
+    add("--session_label", "--session_id", **labels, help="Only these sessions.")
+    auto = "auto takes dki if the shells allow it and reach above b = 1400. (default: auto)"
+    add("--model", choices=("auto", *MODELS), default="auto", help=auto)
+    add("--atlas", metavar="name", help="Average over each scan's *_seg-<name>_dseg.nii.gz.")
+    add("--skip_bids_validator", "--skip_bids_validation", action="store_true", help="None is run.")
+    shared = parser.add_argument_group("as in dipy_fit_rician and dipy_fit_rician_dki")
+    for action in flow_parser(COMMAND, ReconstRicianFlow())._actions:
+        if action.option_strings and not action.dest.startswith(("out_", *NOT_HERE)):
+            action.default, action.help = argparse.SUPPRESS, REWORDED.get(action.dest, action.help)
+            action.option_strings = [*action.option_strings, *ALIASES.get(action.dest, ())]
+            shared._add_action(action)
+    return parser
+
+
+def _plan(study: Study, model: str) -> Plan:
+    model_type, flow_type, maps = MODELS[model]
+    parameters = inspect.signature(flow_type.run).parameters
+    if foreign := [name for name in study.flags if name not in parameters]:
+        raise ValueError(f"--{foreign[0]} is for tensors alone. Drop it, or give --model tensor.")
+    arguments = {name: each.default for name, each in parameters.items()} | study.flags
+    order = arguments.get("order", 2)
+    metrics = arguments["save_metrics"] or [*USUAL_MAPS, *maps, *HIGH_ORDER_METRICS * (order > 2)]
+    arguments |= {
+        "mask_files": AUTO,
+        "labels": study.atlas,
+        "unshrunk": arguments["n_samples"] != 0 and not SCALARS.keys().isdisjoint(metrics),
+        "nifti_tensor": False,
+        "bvec_frame": arguments["bvec_frame"] or study.source.bvec_frame,
+        "save_metrics": metrics,
+    }
+    request = read_request(model_type, arguments)
+    names = output_names(arguments, request)
+    if request.prior.for_model == "learned":  # the study's is kept once
+        del names["prior"]
+    return Plan(model + str(order) * (order > 2), request, names)
+
+
+def _run(arguments: dict[str, Any]) -> None:
+    level, output, model, atlas = map(arguments.pop, ("level", "output_dir", "model", "atlas"))
+    if atlas and not re.fullmatch(r"[a-zA-Z0-9+]+", atlas):
+        raise ValueError(f"--atlas takes a name, such as lobes for *_seg-lobes_dseg, not {atlas}.")
+    source = Source.read(arguments.pop("bids_dir"))
+    scans = source.select(
+        sub=arguments.pop("participant_label"), ses=arguments.pop("session_label")
+    )
+    check_folder(output)
+    if level == "group":
+        run_group(source, scans, output, arguments.get("strict", False))
+        return
+    force = arguments.pop("force", False)
+    # DIPY's parser reads the word none as "None".
+    flags = {name: value for name, value in arguments.items() if value != "None"}
+    study = Study(source, output, atlas, flags)
+    run_participants(study, scans, model, functools.cache(functools.partial(_plan, study)), force)
+
+
+def main_bids(argv: Sequence[str] | None = None) -> int:
+    """Run the command ``dipy_rician_bids``.
+
+    Parameters
+    ----------
+    argv : sequence of str, optional
+        The arguments. By default those of this process.
+
+    Returns
+    -------
+    int
+        The exit code, as of `main`.
+    """
+    words = [
+        re.sub(r"(?<=^--)[\w-]+", lambda flag: flag[0].replace("-", "_"), str(word))
+        for word in (sys.argv[1:] if argv is None else argv)
+    ]
+    arguments = {"log_level": "INFO"} | vars(_parser().parse_args(words))
+    del arguments["skip_bids_validator"]
+    return run_logged(lambda: _run(arguments), arguments, " The same command resumes.")

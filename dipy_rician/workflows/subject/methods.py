@@ -1,0 +1,130 @@
+"""A paragraph for a paper's methods, from the records of one scan or of many."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+Record = dict[str, Any]
+REFERENCES = {
+    "Cieslak et al., 2021": "Cieslak M., Cook P. A., He X., et al. (2021). QSIPrep: an integrative "
+    "platform for preprocessing and reconstructing diffusion MRI data. Nature Methods 18, 775–778.",
+    "Garyfallidis et al., 2014": "Garyfallidis E., Brett M., Amirbekian B., et al. (2014). Dipy, a "
+    "library for the analysis of diffusion MRI data. Frontiers in Neuroinformatics 8, 8.",
+    "Gasbarra et al., 2014": "Gasbarra D., Liu J., Railavo J. (2014). Data augmentation in Rician "
+    "noise model and Bayesian Diffusion Tensor Imaging. arXiv:1403.5065.",
+    "Jensen et al., 2005": "Jensen J. H., Helpern J. A., Ramani A., Lu H., Kaczynski K. (2005). "
+    "Diffusional kurtosis imaging. Magnetic Resonance in Medicine 53, 1432–1440.",
+}
+NOISES = {
+    "rice": "Noise was modelled by the {law}",
+    "resampled": "Noise was modelled by the {law}, with a scatter that resampling had narrowed",
+    "denoised": "The data were taken as denoised: noise was modelled by the raw scan's {law}",
+    "gaussian": "Noise was modelled as Gaussian",
+}
+PRIORS = {
+    "weak": "The prior was weakly informative.",
+    "flat": "The prior was flat.",
+    "learned": "The prior was a mixture of Gaussians, learned from each scan by empirical Bayes.",
+}
+
+
+class Methods(NamedTuple):
+    paragraph: str
+    references: list[str]
+
+
+def _source(record: Record) -> str:
+    if "bids" not in record:
+        return ""
+    if not (pipeline := record["bids"]["pipeline"]):
+        return "The scans were fitted without correction for motion, eddy currents or distortion."
+    name, cited = pipeline["name"], ""
+    if "qsiprep" in name.lower():
+        name, cited = "QSIPrep", " (Cieslak et al., 2021)"
+    return (
+        f"The scans had been preprocessed with {name} {pipeline['version']}".strip() + f"{cited}."
+    )
+
+
+def _shells(record: Record) -> str:
+    # Rounded, so that scanners' small deviations make no protocol of their own.
+    shells = [
+        (each["volumes"], round(each["b"], -1 - (each["b"] > 450))) for each in record["shells"]
+    ]
+    listed = ", ".join(f"{n} at b = {b}" for n, b in shells)
+    if len(shells) > 6:
+        listed = f"{sum(n for n, _ in shells)} from b = {shells[0][1]} to {shells[-1][1]}"
+    others = "; other shells were left out" * ("volumes" in record)
+    return f"The fitted volumes were {listed} s/mm²{others}."
+
+
+def _mask(record: Record) -> str:
+    return "The brain was masked with DIPY's median_otsu." * ("auto_mask" in record)
+
+
+def _model(record: Record) -> str:
+    versions, order = record["versions"], record["options"].get("order")
+    model = "Diffusion tensors" + f" of order {order}" * (order != 2)
+    if record["signal_model"] == "kurtosis":
+        model = "Diffusion and kurtosis tensors (Jensen et al., 2005)"
+    return (
+        f"{model} were estimated by sampling their posterior distribution (Gasbarra et al., 2014), "
+        f"with dipy_rician {versions['dipy_rician']} and DIPY {versions['dipy']} (Garyfallidis et "
+        f"al., 2014)."
+    )
+
+
+def _noise(record: Record) -> str:
+    noise, options = record["noise"], record["options"]
+    law = f"non-central chi law of {options['n_coils']:g} coils"
+    level = "estimated in each voxel"
+    if noise["source"]:
+        level = f"estimated from the {noise['source'].replace('floor', 'noise floor')}"
+    elif options["sigma"] is not None:
+        level = "pooled over neighbours" if options["sigma"] == "pooled" else "given"
+    law = "Rice law" if options["n_coils"] == 1 else law
+    return f"{NOISES[noise['kind']].format(law=law)}, and its level was {level}."
+
+
+def _prior(record: Record) -> str:
+    prior = record["prior"]
+    if prior["source"] in PRIORS:
+        return PRIORS[prior["source"]]
+    n = prior["subjects"]
+    origin = f"from {n} scan{'s' * (n > 1)} of the study" if n else "beforehand"
+    return f"The prior was a mixture of Gaussians, learned by empirical Bayes {origin}."
+
+
+def _choices(record: Record) -> list[str]:
+    options, kurtosis = record["options"], record["signal_model"] == "kurtosis"
+    edges = " that preserves edges" * (options["regularization"] == "edge")
+    sentences = {
+        "positive": f"Diffusivities{' and the mean kurtosis' * kurtosis} were kept positive.",
+        "regularization": f"Neighbouring voxels were tied by a spatial prior{edges}.",
+        "runs": "Each run had its own signal at b = 0.",
+        "grad_dev": "Gradient nonlinearity was corrected voxel by voxel.",
+        "outlier_map": "Measurements that had been marked as outliers were left out.",
+        "outliers": "Outlying measurements were detected and left out.",
+        "unshrunk": "For averaging, the prior's pull was taken out of each map by one step of "
+        "Fisher scoring.",
+        "labels": "Regional means are of such unshrunk maps, with standard errors that allow for "
+        "spatially correlated noise.",
+    }
+    return [text for name, text in sentences.items() if options[name]]
+
+
+def _sampling(record: Record) -> str:
+    return f"Sampling aimed at {record['options']['target_ess']:g} effective draws in each voxel."
+
+
+def _with_count(sentence: str, n: int, total: int) -> str:
+    return sentence if n == total else f"{sentence[:-1]} ({n} of {total} scans)."
+
+
+def methods(records: Sequence[Record]) -> Methods:
+    """What is not true of all scans comes with their number."""
+    parts = _source, _shells, _mask, _model, _noise, _prior, _sampling
+    counts = Counter(part(record) for part in parts for record in records)
+    counts.update(sentence for record in records for sentence in _choices(record))
+    paragraph = " ".join(_with_count(text, n, len(records)) for text, n in counts.items() if text)
+    return Methods(paragraph, [text for key, text in REFERENCES.items() if key in paragraph])

@@ -1,0 +1,105 @@
+"""The group level of the BIDS App."""
+
+import re
+import runpy
+import shutil
+from pathlib import Path
+from urllib.parse import unquote
+
+import living
+import numpy as np
+import pytest
+from studies import LABELS, MASK, add, errors, fit, qsiprep, read_tsv
+from subjects import load
+
+from dipy_rician.workflows import main_bids
+
+pytest.importorskip("bids")
+EXAMPLE = Path(__file__).parents[2] / "examples/group_difference.py"
+GROUPS = ["control", "patient"] * 4
+
+
+@pytest.fixture(scope="module")
+def fitted(tmp_path_factory):
+    """Five sound subjects; one of low SNR, one of other b-values, and one with half a mask."""
+    root = qsiprep(tmp_path_factory.mktemp("study") / "qsiprep", 5)
+    add(root, 6, snr=12)
+    add(root, 7, living.shells(3, (1250, 20), (2500, 20)))
+    add(root, 8, mask=MASK * (np.indices(MASK.shape)[0] % 2))
+    rows = (f"sub-0{i}\t{group}\t-{i}.5\t=A1\t007\n" for i, group in enumerate(GROUPS, 1))
+    (root / "participants.tsv").write_text("participant_id\tgroup\tz\tname\tsite\n" + "".join(rows))
+    assert fit(root, root.with_name("out"), "--atlas", "lobes") == 0
+    return root.parent
+
+
+@pytest.fixture
+def study(fitted, tmp_path):
+    shutil.copytree(fitted, tmp_path, dirs_exist_ok=True)
+    return tmp_path / "qsiprep", tmp_path / "out"
+
+
+def test_the_regions_are_the_means_of_the_unshrunk_maps_with_the_participants_columns(study):
+    root, out = study
+    assert main_bids([root, out, "group"]) == 0
+    rows = read_tsv(out / "regions.tsv")
+    assert list(rows[0])[:2] == ["participant_id", "session_id"] and len(rows) == 8 * 2 * 9
+    (row,) = (
+        r for r in rows if (r["participant_id"], r["name"], r["map"]) == ("sub-02", "back", "mk")
+    )
+    joined = [row[key] for key in ("session_id", "group", "z", "participant_name", "site")]
+    assert joined == ["ses-1", "patient", "-2.5", "'=A1", "007"]
+    (path,) = out.glob("sub-02/*/*/*param-mk_desc-unshrunk_dwimap.nii.gz")
+    assert float(row["mean"]) == pytest.approx(np.nanmean(load(path)[LABELS == 2]), rel=1e-5)
+
+    for region, groups, difference, _ in runpy.run_path(EXAMPLE)["differences"](
+        out / "regions.tsv"
+    ):
+        means = [float(r["mean"]) for r in rows if (r["name"], r["map"]) == (region, "mk")]
+        assert groups == GROUPS[:2]
+        assert difference == pytest.approx(np.mean(means[1::2]) - np.mean(means[::2]))
+
+
+def test_the_odd_scans_stand_out_and_no_others(study):
+    root, out = study
+    assert main_bids([root, out, "group"]) == 0
+    rows = read_tsv(out / "qc.tsv")
+    assert [row["stands_out"].split(",")[0] for row in rows] == 5 * ["n/a"] + [
+        "snr",
+        "shells",
+        "mask_ml",
+    ]
+    assert float(rows[0]["sigma"]) == pytest.approx(25, rel=0.1)
+    assert float(rows[0]["mask_ml"]) == pytest.approx(MASK.size * 0.008)
+    page = (out / "report.html").read_text()
+    named = re.findall(r"<li><a [^>]*>(sub-\d+)", page)
+    assert named == ["sub-06", "sub-07", "sub-08"]
+    links = set(re.findall('href="([^"]*)"', page))
+    assert len(links) == 8 and all((out / unquote(link)).is_file() for link in links)
+    assert main_bids([root, out, "group", "--strict"]) == 3
+
+
+def test_the_methods_say_what_was_done_and_to_how_many(study):
+    root, out = study
+    assert fit(root, out, "--participant_label", "01", "--outliers", "reject", "--force") == 0
+    assert main_bids([root, out, "group"]) == 0
+    text = (out / "methods.md").read_text()
+    assert "QSIPrep 1.0.1" in text and "Gasbarra D." in text and "Jensen J. H." in text
+    assert "20 at b = 2000 s/mm² (7 of 8 scans)" in text and "Rice law" in text
+    assert "detected and left out (1 of 8 scans)" in text and "median_otsu" not in text
+
+
+def test_scans_without_a_whole_fit_are_named_and_left_out(study):
+    root, out = study
+    shutil.rmtree(out / "sub-01")
+    (second,), (third,) = (out.glob(f"sub-0{i}/*/*/*_record.json") for i in (2, 3))
+    second.write_text('{"format": 1}')
+    third.rename(f"{third}.unfinished")
+    assert main_bids([root, out, "group"]) == 0
+    verdicts = [row["verdict"] for row in read_tsv(out / "qc.tsv")]
+    assert verdicts[:3] == ["missing", "damaged", "unfinished"]
+    assert min(row["participant_id"] for row in read_tsv(out / "regions.tsv")) == "sub-04"
+
+
+def test_the_group_level_needs_fits(study, tmp_path, capsys):
+    assert main_bids([study[0], tmp_path / "empty", "group"]) == 1
+    assert "Run the participant level first" in errors(capsys)[0]
