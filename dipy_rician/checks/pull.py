@@ -155,6 +155,9 @@ def _about_the_prior(inspection: Inspection, found: dict[str, Pull]) -> list[Fin
 def pull_findings(inspection: Inspection, found: dict[str, Pull]) -> list[Finding]:
     if not lacks_kurtosis(found):
         return _about_the_prior(inspection, found)
-    given = isinstance(inspection.options.prior, LearnedPrior)
+    # The constraint alone leaves MK low. A prior of tissue does not.
+    foreign = (
+        isinstance(inspection.options.prior, LearnedPrior) and found["mk"].fitted > NO_KURTOSIS
+    )
     constraint = _about_the_constraint(inspection, found["mk"])
-    return [*constraint, *(_about_the_prior(inspection, found) if given else [])]
+    return [*constraint, *(_about_the_prior(inspection, found) if foreign else [])]

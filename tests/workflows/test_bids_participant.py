@@ -152,7 +152,7 @@ def test_another_protocol_is_named_and_gets_its_own_prior(study, capsys):
     assert "2 protocols" in (log := capsys.readouterr().err) and "2500 (dki) in sub-03" in log
     first, second, third = priors(out)
     assert first == second != third
-    named = ["most common" in json.dumps(each["verdict"]) for each in records(out).values()]
+    named = ["unlike half" in json.dumps(each["verdict"]) for each in records(out).values()]
     assert named == [False, False, True]
 
 

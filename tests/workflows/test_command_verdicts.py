@@ -167,7 +167,11 @@ def test_a_four_column_table_has_its_own_frame():
 
 @pytest.mark.parametrize(
     ("sign", "frame", "remedy"),
-    [(-1, "voxel", "Give --bvec_frame fsl"), (-1, "fsl", ""), (1, "fsl", "leave out --bvec_frame")],
+    [
+        (-1, "voxel", "Give --bvec_frame fsl"),
+        (-1, "fsl", ""),
+        (1, "fsl", "give --bvec_frame voxel"),
+    ],
 )
 def test_the_finding_names_the_flag_that_puts_it_right(sign, frame, remedy):
     gtab = table(1, (1000, 12))

@@ -22,7 +22,7 @@ body { max-width: 76rem }
 .scans td:first-child, .scans th:first-child { text-align: left }
 .scans .odd { background: #fde0c8; font-weight: 600 }
 """
-WORDS = ("model", "verdict", "noise", "shells")
+WORDS = ("model", "verdict", "findings", "noise", "shells")
 
 
 def _href(fit: Fitted, folder: Path) -> str:
@@ -73,7 +73,7 @@ def _chart(fits: list[Fitted], column: str, folder: Path) -> str:
 
 
 def _cell(fit: Fitted, column: str) -> str:
-    value = fit.numbers.get(column, "")
+    value = ", ".join(fit.kinds) if column == "findings" else fit.numbers.get(column, "")
     if column in MEASURES and value != "":
         value = "" if np.isnan(value) else f"{MEASURES[column].shown_as * value:.4g}"
     return f"<td{' class=odd' * (column in fit.oddities)}>{escape(value)}</td>"

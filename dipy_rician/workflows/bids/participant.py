@@ -32,14 +32,14 @@ class Cohort(NamedTuple):
     subjects: list[Subject]  # those that this run was asked for
 
 
-def _cautions(study: Study, group: Group, usual: Group) -> tuple[Finding, ...]:
+def _cautions(study: Study, group: Group, known: list[Group]) -> tuple[Finding, ...]:
     cautions = [Finding("input", "caution", RAW)] * (study.source.pipeline is None)
-    if group.protocol and not usual.matches(group.protocol):
+    alike = [other for other in known if other.matches(group.protocol)]
+    if alike and 2 * sum(len(each.scans) for each in alike) <= sum(len(e.scans) for e in known):
         message = (
-            f"This scan has the shells {group.protocol}, but the study's most common are "
-            f"{usual.protocol}. What a fit measures changes with b, so their maps do not compare, "
-            f"and one prior would not suit both. Analyse them apart, or keep the shells that all "
-            f"have, with --bmax."
+            f"This scan has the shells {group.protocol}, unlike half of the study or more. What a "
+            f"fit measures changes with b, so their maps do not compare, and one prior would not "
+            f"suit them all. Analyse them apart, or keep the shells that all have, with --bmax."
         )
         cautions.append(Finding("prior", "caution", message))
     return tuple(cautions)
@@ -52,7 +52,7 @@ def _cohorts(
     known = [group for group in groups if group.protocol]
     for group in groups:
         if chosen := [scan for scan in group.scans if scan in scans]:
-            own, cautions = plan(group.model), _cautions(study, group, (*known, group)[0])
+            own, cautions = plan(group.model), _cautions(study, group, known)
             subjects = [
                 replace(
                     subject := study.subject(scan, own),
@@ -64,8 +64,8 @@ def _cohorts(
             cohorts.append(Cohort(group, own, subjects))
     if len(known) > 1:
         logger.warning(
-            f"The study has {len(known)} protocols, whose maps do not compare, and which learn a "
-            f"prior each: {'; '.join(map(str, known))}."
+            f"The study has {len(known)} protocols, whose maps do not compare, and which share "
+            f"no learned prior: {'; '.join(map(str, known))}."
         )
     if study.source.pipeline is None:
         logger.warning(RAW)

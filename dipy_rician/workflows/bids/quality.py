@@ -124,10 +124,12 @@ def _mark_far(fits: list[Fitted], column: str) -> None:
 
 
 def _mark_minority(fits: list[Fitted], column: str, kinds: list[str]) -> None:
-    for usual, _ in Counter(kinds).most_common(1):
+    for usual, count in Counter(kinds).most_common(1):
+        shared = 2 * count > len(kinds)
         for fit, kind in zip(fits, kinds, strict=True):
-            if kind != usual:
-                fit.oddities[column] = f"{column}: {kind}, where most have {usual}"
+            if kind != usual or not shared:
+                others = f"most have {usual}" if shared else "the study has no usual one"
+                fit.oddities[column] = f"{column}: {kind}, where {others}"
 
 
 def mark_oddities(fits: list[Fitted]) -> None:
