@@ -17,6 +17,7 @@ STYLE = """
 body { max-width: 76rem }
 .wide { overflow-x: auto }
 .scans td { white-space: nowrap }
+.scans { font-size: .8rem }
 .scans th { vertical-align: bottom }
 .scans th, .scans td { padding: .2rem .45rem }
 .scans td:first-child, .scans th:first-child { text-align: left }
@@ -43,6 +44,8 @@ def _summary(fits: list[Fitted], folder: Path) -> str:
     counted = ", ".join(f"{n} {escape(verdict)}" for verdict, n in verdicts.most_common())
     kinds = Counter(kind for fit in fits for kind in fit.kinds)
     found = ", ".join(f"<code>{escape(kind)}</code> in {n}" for kind, n in kinds.most_common())
+    # Faults of a scan come before maps that may differ for a good reason.
+    odd.sort(key=lambda fit: all("median" in column for column in fit.oddities))
     items = "".join(
         f"<li>{_link(fit, folder)}: {escape('; '.join(fit.oddities.values()))}</li>" for fit in odd
     )

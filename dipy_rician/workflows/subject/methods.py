@@ -46,11 +46,14 @@ def _source(record: Record) -> str:
     )
 
 
+def _nominal(b: int) -> int:
+    """Rounded, so that scanners' small deviations make no protocol of their own."""
+    step = 50 if b > 450 else 10
+    return step * round(b / step)
+
+
 def _shells(record: Record) -> str:
-    # Rounded, so that scanners' small deviations make no protocol of their own.
-    shells = [
-        (each["volumes"], round(each["b"], -1 - (each["b"] > 450))) for each in record["shells"]
-    ]
+    shells = [(each["volumes"], _nominal(each["b"])) for each in record["shells"]]
     listed = ", ".join(f"{n} at b = {b}" for n, b in shells)
     if len(shells) > 6:
         listed = f"{sum(n for n, _ in shells)} from b = {shells[0][1]} to {shells[-1][1]}"
