@@ -48,10 +48,20 @@ class Diagnostics:
     def rhat(self) -> np.ndarray:
         """Split R-hat of the worst parameter; NaN if no draws differ.
 
-        Under importance sampling it compares the two halves of the proposals. That shows a few
-        heavy weights, but not a part of the posterior that all proposals have missed.
+        Under importance sampling it only compares the two halves of the proposals; see `pareto_k`.
         """
         return self._map("rhat")
+
+    @property
+    def pareto_k(self) -> np.ndarray:
+        """The shape k̂ of the importance weights' tail; NaN where another `move` was used.
+
+        Above 0.7 the tail is heavy, and the proposals may have missed a part of the posterior. It
+        is also NaN in a file that predates it.
+        """
+        if "pareto_k" not in self._estimates.maps:
+            return np.where(self._rows >= 0, np.nan, 0)
+        return self._map("pareto_k")
 
     @property
     def acceptance(self) -> np.ndarray:
@@ -83,7 +93,7 @@ class Diagnostics:
 
     @property
     def converged(self) -> np.ndarray:
-        """Where the ESS reached its target and R-hat is below 1.05; nowhere unless `settled`."""
+        """Where the ESS reached its target, R-hat < 1.05 and any k̂ ≤ 0.7; if `settled`."""
         return np.asarray(self._map("converged") & self.settled)
 
     @property

@@ -9,7 +9,7 @@ from dipy_rician.checks.inspection import Inspection
 from dipy_rician.checks.reader import Reader
 from dipy_rician.options import Options
 from dipy_rician.results.estimates import OUTSIDE, UNFITTED, Estimates
-from dipy_rician.sampling.settings import MAX_RHAT
+from dipy_rician.sampling.settings import MAX_PARETO_K, MAX_RHAT
 from dipy_rician.signals.signal_model import SignalModel
 
 
@@ -38,6 +38,7 @@ def flagged_message(
     total, unfitted = np.count_nonzero(rows != OUTSIDE), np.count_nonzero(rows == UNFITTED)
     flagged = total - np.count_nonzero(estimates.maps["converged"])
     mixed = (estimates.maps["ess"] >= options.target_ess) & (estimates.maps["rhat"] < MAX_RHAT)
+    mixed &= ~(estimates.maps.get("pareto_k", np.zeros(1)) > MAX_PARETO_K)
     slow = total - unfitted - np.count_nonzero(mixed)
     sentences = []
     if slow:
@@ -48,7 +49,8 @@ def flagged_message(
         remedies += ["a lower order"] * (signal.terms[0].order > 2)
         sentences.append(
             f"{slow} did not reach {options.target_ess:g} effective draws with R-hat below "
-            f"{MAX_RHAT}; see {place('converged')}, and try {', or '.join(remedies)}."
+            f"{MAX_RHAT} and no heavy tail of weights; see {place('converged')}, and try "
+            f"{', or '.join(remedies)}."
         )
     if unfitted:
         sentences.append(

@@ -80,8 +80,9 @@ def lowest_shell_findings(inspection: Inspection, log_gain: np.ndarray) -> list[
     doubt *= SIGNIFICANT
     if (deficit := straight[-1] - loss[-1]) > max(TOO_DARK, doubt[-1]):
         return [_too_dark(inspection, b, deficit)]
-    most = straight / max(1 - (b[start] + b[end]) / 2 / (SOONEST_FLAT * unit), 0.5)
-    steep = (straight > 0) & (loss - most > np.maximum(LEAST_BLOOD, doubt))
-    if b[start] > HIGHEST_START * unit or not steep.any():
+    flattened = 1 - (b[start] + b[end]) / 2 / (SOONEST_FLAT * unit)
+    steep = flattened * (loss - np.maximum(LEAST_BLOOD, doubt)) > straight
+    steep &= (straight > 0) & (flattened > 0) & (b[lows] <= HIGHEST_START * unit)
+    if not steep.any():
         return []
     return [_perfusion(inspection, b[start], (loss / straight)[steep].max())]

@@ -7,7 +7,7 @@ from dipy_rician.checks.inspection import Inspection
 from dipy_rician.support.wording import percent
 
 LEAST_LOSS = 0.1  # of the signal, by the highest shell
-TYPICAL_LOSS = 0.25  # the median of a phase image changes from volume to volume
+ALIKE = 0.7  # the median volume's brightness, over that of the brightest few
 LIMITS = (0.02, 0.5)  # shares of the voxels with signal
 # A volume's brightness is this quantile of its values: above background, and below fat or spikes.
 BRIGHT = 0.95
@@ -15,7 +15,7 @@ FEWEST_VOXELS = 8
 
 
 def flat_scan_findings(inspection: Inspection) -> list[Finding]:
-    """Volumes that are all equally bright, whatever the table and the fit make of them."""
+    """By the data alone, as the fit of a phase image is wild."""
     values = np.abs(inspection.measurements(inspection.pick(inspection.rows >= 0, 1000)))
     values[np.isinf(values)] = np.nan
     used = np.isfinite(values).any(axis=0)
@@ -24,10 +24,9 @@ def flat_scan_findings(inspection: Inspection) -> list[Finding]:
     typical, bright = np.nanquantile(values[:, used], [0.5, BRIGHT], axis=0)
     shells = inspection.scheme.shells[used]
     lowest, highest = shells == shells.min(), shells == shells.max()
-    # A few vials of oil are the brightest of a phantom; and the table may be in another order.
-    decays = typical[highest].mean() <= (1 - TYPICAL_LOSS) * typical[lowest].mean()
-    brightest = np.median(np.sort(bright)[-lowest.sum() :])
-    if decays or np.quantile(bright, 0.1) <= (1 - LEAST_LOSS) * brightest:
+    decays = typical[highest].mean() <= (1 - LEAST_LOSS) * typical[lowest].mean()
+    # Under a table in another order the shells look alike too, but a few volumes stand out.
+    if decays or np.median(bright) <= ALIKE * np.median(np.sort(bright)[-lowest.sum() :]):
         return []
     message = (
         "The signal hardly decays: all volumes are about as bright, whatever their b-value, so "

@@ -11,6 +11,7 @@ import numpy as np
 
 from dipy_rician.checks.finding import Finding, level_of
 from dipy_rician.checks.inspection import Inspection
+from dipy_rician.checks.reader import Reader
 from dipy_rician.posterior import Quantities
 from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.unshrunk.maps import Unshrinker
@@ -24,7 +25,8 @@ OUTWEIGHED = 3.0
 # By map: the least pull and the least standard error that matter. MD's are shares of it.
 MATTER = {"mk": (0.05, 0.35), "md": (0.03, 0.2)}
 # No tissue has so low an MK, but liquids and gels do.
-NO_KURTOSIS = 0.2
+NO_KURTOSIS = 0.22
+NEAR_THE_BOUND = 4.0  # posterior standard deviations
 
 
 class Pull(NamedTuple):
@@ -32,10 +34,10 @@ class Pull(NamedTuple):
 
     name: str
     fitted: float
-    unshrunk: float
+    unshrunk: float  # this and `doubt` are NaN if no voxel's data say enough
     doubt: float  # of that mean
     sd: float  # of one voxel's posterior
-    error: float  # of one voxel, from its data alone
+    error: float  # of one voxel, from its data alone; infinite if they say too little
 
     @property
     def _limits(self) -> np.ndarray:
@@ -64,8 +66,12 @@ class Pull(NamedTuple):
 
 
 def pulls(inspection: Inspection) -> dict[str, Pull]:
-    """By the names of those maps in `MATTER` that the model has, if any voxel's data say enough."""
-    voxels = inspection.pick(inspection.has_signal, MOST_VOXELS)
+    """By the names of those maps in `MATTER` that the model has."""
+    if not inspection.has_signal.any():
+        return {}
+    # Those that are lost in the noise have a finding of their own.
+    limited = inspection.estimates.maps["noise_limited"][inspection.rows.clip(0)]
+    voxels = inspection.pick(inspection.has_signal & ~limited, MOST_VOXELS)
     if not len(voxels):
         return {}
     some = inspection.estimates.take(inspection.rows.flat[voxels])
@@ -84,24 +90,24 @@ def pulls(inspection: Inspection) -> dict[str, Pull]:
         result = unshrinker(name)
         value, std = result.value[:, 0], result.std[:, 0]
         sd = some.moments[name][:, 1] if some.moments else result.draws[..., 0].std(axis=1)
+        error = np.median(np.where(std > 0, std, np.inf))
+        found[name] = Pull(name, np.median(own[name]), np.nan, np.nan, np.median(sd), error)
         if (known := std > 0).any():
             # Capped, so that a few bright voxels do not speak for the scan.
             weights = np.maximum(std[known], np.quantile(std[known], 0.25)) ** -2
             weights /= weights.sum()
-            found[name] = Pull(
-                name,
+            found[name] = found[name]._replace(
                 fitted=weights @ own[name][known, 0],
                 unshrunk=weights @ value[known],
                 doubt=np.hypot.reduce(weights * std[known]),
-                sd=np.median(sd[known]),
-                error=np.median(std[known]),
             )
     return found
 
 
 def lacks_kurtosis(found: dict[str, Pull]) -> bool:
     """Is this a liquid or a gel, in which noise puts half of the voxels below 0?"""
-    return "mk" in found and found["mk"].unshrunk + 2 * found["mk"].doubt < NO_KURTOSIS
+    mk = found.get("mk")
+    return mk is not None and (mk.fitted < NO_KURTOSIS or mk.unshrunk + 2 * mk.doubt < NO_KURTOSIS)
 
 
 def _about_the_constraint(inspection: Inspection, mk: Pull) -> list[Finding]:
@@ -112,10 +118,11 @@ def _about_the_constraint(inspection: Inspection, mk: Pull) -> list[Finding]:
             "0. The b=0 volumes may be too dark, or the noise floor lower than the fit takes it: "
             f"check {option('n_coils')}, {option('sigma')} and {option('noise')}."
         )
-    elif inspection.options.positive and mk.size >= PULL[0]:
+    elif inspection.options.positive and (mk.size >= PULL[0] or mk.fitted < NEAR_THE_BOUND * mk.sd):
         message = (
-            f"{mk}, as in a liquid or a gel. The constraint keeps MK above 0, which raises it, and "
-            f"no interval can hold 0. For such a phantom, give {option('positive', False)}."
+            f"{mk if mk.size else f'MK is only {mk.fitted:.2f}'}, as in a liquid or a gel. The "
+            "constraint keeps MK above 0, which raises it, and no interval can hold 0. For such a "
+            f"phantom, give {option('positive', False)}."
         )
     else:
         return []
@@ -130,18 +137,21 @@ def _about_the_prior(inspection: Inspection, found: dict[str, Pull]) -> list[Fin
     decided, moved = [each for each in found.values() if each.decides], "; ".join(map(str, pulled))
     if pulled and prior != "learned":
         named = "The given prior" if isinstance(prior, LearnedPrior) else f"The {prior} prior"
+        own = reader.option("prior", "learned")
+        own += " on a dataset of such scans alone" * (reader is Reader.BIDS_APP)
         message = (
-            f"{named} does not suit this scan: {moved}. Intervals miss accordingly. Use "
-            f"{reader.option('prior', 'learned')}, or a prior from scans of this tissue, age and "
-            f"protocol. Or average {unshrunk}."
+            f"{named} does not suit this scan: {moved}. Intervals miss accordingly. Use {own}, or "
+            f"a prior from scans of this tissue, age and protocol. Or average {unshrunk}."
         )
     elif decided:
-        message = (
-            f"The prior decides {decided[0].name.upper()}: a voxel's own data give it only to "
-            f"within {decided[0].error:.2g}. So the map shows what is usual, and its intervals may "
-            "miss. To do better takes b-values that are further apart, or less noise. With these "
-            f"data, average {unshrunk}, over large regions."
-        )
+        name, error = decided[0].name.upper(), decided[0].error
+        cause = "the highest shell is too near the noise floor. That takes less noise or lower b"
+        if np.isfinite(error):
+            cause = (
+                f"a voxel's own data give it only to within {error:.2g}. To do better takes less "
+                f"noise, or b-values further apart. Else average {unshrunk}, over large regions"
+            )
+        message = f"The prior decides {name}, so its intervals may miss: {cause}."
     elif pulled:
         message = (
             f"The learned prior could not follow this scan: {moved}. Intervals miss accordingly. "
@@ -156,8 +166,10 @@ def pull_findings(inspection: Inspection, found: dict[str, Pull]) -> list[Findin
     if not lacks_kurtosis(found):
         return _about_the_prior(inspection, found)
     # The constraint alone leaves MK low. A prior of tissue does not.
-    foreign = (
-        isinstance(inspection.options.prior, LearnedPrior) and found["mk"].fitted > NO_KURTOSIS
-    )
+    foreign = isinstance(inspection.options.prior, LearnedPrior)
+    foreign &= found["mk"].fitted > NO_KURTOSIS
     constraint = _about_the_constraint(inspection, found["mk"])
-    return [*constraint, *(_about_the_prior(inspection, found) if foreign else [])]
+    return [
+        *constraint,
+        *(_about_the_prior(inspection, found) if foreign or not constraint else []),
+    ]

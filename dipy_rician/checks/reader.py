@@ -6,6 +6,7 @@ import enum
 class Reader(enum.Enum):
     LIBRARY = enum.auto()
     COMMAND = enum.auto()
+    BIDS_APP = enum.auto()  # whose learned prior is always that of the whole dataset
 
     def either(self, library: str, command: str) -> str:
         return library if self is Reader.LIBRARY else command

@@ -1,6 +1,7 @@
 # Single kernels on plain arrays, for the tests and the benchmarks.
 
 from dipy_rician.kernels.convergence.ess_and_rhat cimport Mixing, mixing
+from dipy_rician.kernels.convergence.pareto cimport pareto_k
 from dipy_rician.kernels.density.posterior cimport evaluate, full_score, log_posterior
 from dipy_rician.kernels.density.rice cimport (
     predict, rice_information, rice_likelihood, sum_log_bessel,
@@ -74,6 +75,16 @@ def probe_mixing(const float[:, ::1] draws):
         &draws[0, 0], total, draws.shape[1], new_lanes(owner, total // LANES + 2)
     )
     return result.ess, result.rhat
+
+
+def probe_pareto(const float[::1] weights):
+    """k̂ of a multiple of N_LANES weights."""
+    cdef list owner = []
+    cdef int n = weights.shape[0], i
+    cdef float* aligned = <float*>new_lanes(owner, 2 * n // LANES + 1)
+    for i in range(n):
+        aligned[i] = weights[i]
+    return pareto_k(aligned, n, aligned + n)
 
 
 def probe_posterior(problem, const float[:, ::1] signal, const float[:, ::1] point):

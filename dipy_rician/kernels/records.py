@@ -38,6 +38,7 @@ class RawDraws(NamedTuple):
     mean_log_likelihood: np.ndarray
     ess: np.ndarray  # this and R-hat are of the worst parameter
     rhat: np.ndarray
+    pareto_k: np.ndarray  # NaN but under importance sampling
     acceptance: np.ndarray
     sweeps: np.ndarray
     passes: np.ndarray  # evaluations of the likelihood, warm-up included

@@ -14,6 +14,7 @@ NUMBERS = ("ess", "rhat", "acceptance", "sweeps", "passes", "dic", "effective_pa
 MAP_TYPES: dict[str, type] = {
     **dict.fromkeys(FLAGS, bool),
     **dict.fromkeys(NUMBERS, float),
+    "pareto_k": np.float32,
     "move": np.uint8,
     "divergences": np.int32,
 }
@@ -121,15 +122,17 @@ class Collector:
         noise, settings = self._problem.noise, self._settings
         effective = chunk.mean_deviance - chunk.deviance_at_mean
         constant = chunk.n_measurements * (4 * noise.coils * np.log(units) - 2 * noise.log_constant)
+        mixed = (chunk.ess >= settings.target_ess) & (chunk.rhat < settings.max_rhat)
         return {
             "ess": np.where(np.isnan(chunk.ess), 0, chunk.ess),
             "rhat": chunk.rhat,
+            "pareto_k": chunk.pareto_k,
             "acceptance": chunk.acceptance,
             "sweeps": chunk.sweeps,
             "passes": chunk.passes,
             "move": chunk.move,
             "divergences": chunk.divergences,
-            "converged": (chunk.ess >= settings.target_ess) & (chunk.rhat < settings.max_rhat),
+            "converged": mixed & ~(chunk.pareto_k > settings.max_pareto_k),
             "noise_limited": chunk.above_floor < self._signal.fewest_above_floor,
             "nonpositive": ~chunk.positive,
             "constrained": chunk.clearance < -PRESSING,

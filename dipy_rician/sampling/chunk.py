@@ -17,6 +17,7 @@ class ChunkPosterior(NamedTuple):
     draws: np.ndarray
     ess: np.ndarray
     rhat: np.ndarray
+    pareto_k: np.ndarray
     acceptance: np.ndarray
     sweeps: np.ndarray
     passes: np.ndarray  # evaluations of the likelihood, warm-up included
@@ -45,6 +46,7 @@ def assess_chunk(
         draws=raw.draws,
         ess=raw.ess,
         rhat=raw.rhat,
+        pareto_k=raw.pareto_k,
         acceptance=raw.acceptance,
         sweeps=raw.sweeps,
         passes=raw.passes,

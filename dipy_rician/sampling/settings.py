@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from dipy_rician import kernels
 from dipy_rician.options import Options
 
-MAX_RHAT = 1.05
+MAX_RHAT, MAX_PARETO_K = 1.05, 0.7
 # A fit that keeps no draws takes its standard deviations from this many, which is good to 7%.
 DRAWS_FOR_MOMENTS = 100
 # Unless told otherwise, give up after this many sweeps for each effective draw that is wanted. A
@@ -34,6 +34,7 @@ class Settings:
     wait_for_every_voxel: bool = False  # a field goes on to max_sweeps for its last few
     independent_proposals: bool = True  # try them before Hamiltonian moves
     max_rhat: float = MAX_RHAT
+    max_pareto_k: float = MAX_PARETO_K
     # From this many measurements per parameter on, a field moves θ and σ in one step: their
     # posterior is then near enough to a Gaussian.
     joint_above: int = 12

@@ -9,10 +9,12 @@ from dipy_rician import RicianBayesModel, RicianKurtosisModel
 
 GTAB = living.shells(4, (1000, 15), (2000, 15))
 ANGLES = np.random.default_rng(0).uniform(-1, 1, (6, 6, 4, 34))
+OFFSETS = np.pi * ANGLES[0, 0, 0] * ~GTAB.b0s_mask - 1
 FLAT = {
     "oil": uniform(GTAB, 0.007e-3, 0, 40, (6, 6, 4)),
     "phase of 12 bits": (2048 * (ANGLES + 1)).astype(int),
     "signed phase": (4096 * ANGLES).astype(np.int16),
+    "smooth phase": np.angle(np.exp(1j * (0.4 * np.indices(ANGLES.shape)[0] + OFFSETS))),
     "phase in radians": np.pi * ANGLES,
 }
 MODELS = pytest.mark.parametrize("model", [RicianBayesModel, RicianKurtosisModel])

@@ -61,7 +61,7 @@ def test_a_prior_of_living_tensors_on_slow_tissue_is_named():
     assert "does not suit this scan: MD is" in message
 
 
-@pytest.mark.parametrize(("md", "mk", "snr"), [(1.1e-3, 0.02, 20), (2e-3, 0, 60)])
+@pytest.mark.parametrize(("md", "mk", "snr"), [(1.1e-3, 0.02, 20), (2e-3, 0, 60), (2e-3, 0, 25)])
 def test_the_constraint_is_blamed_in_a_phantom_and_dropping_it_mends_it(md, mk, snr):
     data = uniform(GEL, md, mk, snr)
     message = by_kind(fit(GEL, data), data)["constrained"].message

@@ -100,6 +100,25 @@ def test_scans_without_a_whole_fit_are_named_and_left_out(study):
     assert min(row["participant_id"] for row in read_tsv(out / "regions.tsv")) == "sub-04"
 
 
+def test_a_scan_with_two_fits_counts_once(study):
+    root, out = study
+    assert fit(root, out, "--participant_label", "01", "--bmax", "1000", "--atlas", "lobes") == 0
+    for flags, model in ([], "tensor"), (["--model", "dki"], "dki"):
+        assert main_bids([root, out, "group", *flags]) == 0
+        rows = read_tsv(out / "regions.tsv")
+        assert {row["model"] for row in rows if row["participant_id"] == "sub-01"} == {model}
+
+
+def test_participants_as_a_spreadsheet_leaves_them(study, capsys):
+    root, out = study
+    text = 'participant_id\tgroup\tnote\r\nsub-01\ta\t"tall\r\n02\tb\t\r\n\t\t\r\n\t\t\r\n'
+    (root / "participants.tsv").write_text(text, "utf-8-sig")
+    assert main_bids([root, out, "group"]) == 0
+    groups = {row["participant_id"]: row["group"] for row in read_tsv(out / "regions.tsv")}
+    assert list(groups.values())[:3] == ["a", "b", "n/a"]
+    assert "has no row for sub-03" in capsys.readouterr().err
+
+
 def test_the_group_level_needs_fits(study, tmp_path, capsys):
     assert main_bids([study[0], tmp_path / "empty", "group"]) == 1
     assert "Run the participant level first" in errors(capsys)[0]

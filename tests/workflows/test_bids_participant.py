@@ -92,6 +92,7 @@ def test_raw_data_with_inherited_tables_visits_runs_and_acquisitions(tmp_path, c
     dataset.write_table(root / "dwi", ONE_SHELL)
     dataset.write_table(root / "acq-dki_dwi", TWO_SHELLS)
     scans = ["ses-a_run-01", "ses-a_run-02", "ses-b_acq-dki", "ses-b_part-phase"]
+    dataset.add_scan(root, "sub-01_ses-a_dir-PA", living.shells(2), tissue(0)[..., :2], desc="")
     for i, name in enumerate(scans):
         data = tissue(i, TWO_SHELLS if "dki" in name else ONE_SHELL)
         dataset.add_scan(root, f"sub-01_{name}", None, data, desc="")
@@ -186,10 +187,37 @@ def test_an_atlas_can_be_added_but_other_flags_need_force(study, capsys):
     assert fit(root, out) == 0 and fit(root, out, "--atlas", "lobes") == 0
     assert len(list(out.rglob("*_seg-lobes_regions.tsv"))) == 2
     before = stamps(out)
+    for atlas in list(root.rglob("*seg-lobes_dseg.nii.gz")):
+        shutil.copy(atlas, str(atlas).replace("seg-lobes", "seg-gyri"))
+    assert fit(root, out, "--atlas", "gyri") == 1 and "another --atlas" in errors(capsys)[0]
     assert fit(root, out, "--outliers", "reject") == 1 and stamps(out) == before
     assert "another --outliers" in errors(capsys)[0]
     assert fit(root, out, "--outliers", "reject", "--force") == 0
     assert all("outliers" in each for each in records(out).values())
+
+
+def test_a_scan_whose_input_changed_is_fitted_again(study):
+    root, out = study
+    assert fit(root, out) == 0
+    add(root, 2, snr=20)
+    before = stamps(out)
+    assert fit(root, out) == 0
+    changed = {path.name[:6] for path, _ in stamps(out).items() - before.items()}
+    assert changed == {"sub-02"}
+
+
+def test_a_prior_that_was_learned_under_other_flags_is_a_caution(study):
+    root, out = study
+    assert fit(root, out, "--n_coils", "8") == 0 and fit(root, out, "--force") == 0
+    assert all("another --n_coils" in json.dumps(r["verdict"]) for r in records(out).values())
+
+
+def test_a_linked_dataset_is_only_read(study, tmp_path):
+    root, out = study
+    (link := tmp_path / "link").symlink_to(root)
+    before = stamps(root)
+    assert fit(link, out) == 0
+    assert stamps(root) == before and len(records(out)) == 2
 
 
 def test_a_damaged_scan_fails_alone(study, capsys):

@@ -17,18 +17,6 @@ cdef struct Mixing:
     double rhat
 
 
-cdef struct Moments:
-    vfloat weight
-    vfloat first
-    vfloat second
-
-
-cdef struct Spread:
-    double weight
-    double mean
-    double variance
-
-
 cdef inline vfloat centre_half(
     const vfloat* draws, vfloat* out, int vectors, int chains, float origin
 ) noexcept nogil:
@@ -107,52 +95,3 @@ cdef inline Mixing mixing(
         lag += 2
     result.ess = total / max(2 * total_pairs - 1 + max(even, 0.0), 1 / log10(total))
     return result
-
-
-cdef inline Moments no_moments() noexcept nogil:
-    return Moments(splat(0), splat(0), splat(0))
-
-
-cdef inline void add_moments(Moments* sums, vfloat value, vfloat weight) noexcept nogil:
-    sums.weight += weight
-    sums.first += weight * value
-    sums.second += weight * value * value
-
-
-cdef inline Spread spread_of(const Moments* sums) noexcept nogil:
-    cdef double weight = lane_sum(sums.weight), mean = lane_sum(sums.first) / weight
-    return Spread(weight, mean, lane_sum(sums.second) / weight - mean * mean)
-
-
-cdef inline double about(Spread spread, double centre) noexcept nogil:
-    """The mean squared distance from `centre`."""
-    return spread.variance + (spread.mean - centre) ** 2
-
-
-cdef inline Mixing mixing_of_weighted(
-    const float* values, const float* weights, int count, float origin
-) noexcept nogil:
-    """As `mixing`, for weighted independent proposals. `origin` is the value of any.
-
-    With dᵢ a proposal's value less the mean, and nᵢ its weight, the weighted sum has the variance
-    Σ nᵢ² dᵢ², so  ESS = Σ nᵢ · Σ nᵢ dᵢ² / Σ nᵢ² dᵢ².  A heavy proposal pulls the mean to itself and
-    would hide, so the ESS is at most (Σ nᵢ)² / Σ nᵢ², which holds for an average function.
-    """
-    cdef Moments first = no_moments(), second = no_moments(), squared = no_moments()
-    cdef const vfloat* x = <const vfloat*>values
-    cdef const vfloat* n = <const vfloat*>weights
-    cdef int i, vectors = count // LANES
-    for i in range(vectors // 2):
-        add_moments(&first, x[i] - origin, n[i])
-        add_moments(&squared, x[i] - origin, n[i] * n[i])
-    for i in range(vectors // 2, vectors):
-        add_moments(&second, x[i] - origin, n[i])
-        add_moments(&squared, x[i] - origin, n[i] * n[i])
-    cdef Spread a = spread_of(&first), b = spread_of(&second), c = spread_of(&squared)
-    cdef double within = (a.variance + b.variance) / 2, between = (a.mean - b.mean) ** 2 / 2
-    if not within > 0:
-        return Mixing(NAN, NAN)
-    cdef double draws = a.weight + b.weight, mean = (a.weight * a.mean + b.weight * b.mean) / draws
-    cdef double variance = (a.weight * about(a, mean) + b.weight * about(b, mean)) / draws
-    cdef double ess = draws * draws / c.weight / max(about(c, mean) / variance, 1.0)
-    return Mixing(ess, sqrt(1 + between / within))

@@ -10,8 +10,8 @@ from dipy_rician.kernels.mixture.variational cimport (
 )
 from dipy_rician.kernels.numerics.gaussian cimport Gaussian
 from dipy_rician.kernels.numerics.lanes cimport (
-    CHOICES, choose, clear, clip, copy, indicator, lane, less, new_lanes, pick,
-    reciprocal, splat, to_indices, vfloat, vmask,
+    CHOICES, any_lane, choose, clear, clip, copy, copy_where, every_lane, indicator, lane, less,
+    maximum, new_lanes, pick, reciprocal, splat, to_indices, vfloat, vmask,
 )
 from dipy_rician.kernels.numerics.linalg cimport (
     cholesky, diagonal, log_determinant, packed, triangle,
@@ -20,8 +20,9 @@ from dipy_rician.kernels.numerics.rng cimport Generator, uniform
 
 
 cdef enum:
-    # From the voxel's mode under a broad prior. Further steps no longer speed up the sampler.
-    VARIATIONAL_STEPS = 4
+    # Of each component's fit, from the voxel's mode under a broad prior.
+    FEWEST_STEPS = 2
+    MOST_STEPS = 12
 
 cdef extern from *:
     # A component that is proposed too seldom gets heavy weights. So this share of the labels
@@ -29,6 +30,12 @@ cdef extern from *:
     const double DEFENSIVE_SHARE "0.1"
     const double FLATTENING "0.3"
     const double LEAST_LABEL_SHARE "1e-4"
+    # A fit goes on while it strides, however poor it looks: fluid can have a second mode, far along
+    # the kurtosis, in which its top shell clears the floor. Else it ends once a step promises
+    # little, or once even several such gains would leave it far below the best so far.
+    const float STRIDE "0.3f"
+    const float LITTLE_GAIN "0.5f"
+    const float HOPELESS "12.0f"
 
 
 cdef struct Layout:
@@ -75,21 +82,40 @@ cdef inline Approximations new_approximations(
     return a
 
 
-cdef inline void keep_component(Target* t, Approximations* a, int k, vfloat height) noexcept nogil:
-    """Store `a.q`. A lane in which the fit broke down gets a unit Gaussian of no evidence."""
-    cdef vfloat* rows = a.group + k * a.at.rows
-    cdef vfloat* covariance = a.q.covariance
+cdef inline void fit_component(
+    Target* t, Approximations* a, vfloat* rows, vfloat height, vfloat best
+) noexcept nogil:
+    """Store each lane's fit at its own last step, so that none affects another's result."""
+    cdef Variational* q = &a.q
+    cdef vmask going = every_lane(True), promising
+    cdef int step
+    clear(q.spreads, t.m)
+    for step in range(1, MOST_STEPS + 1):
+        improve(t, q)
+        if step < FEWEST_STEPS:
+            continue
+        copy_where(going, q.centre.x, rows + a.at.centre, t.p + 1)
+        copy_where(going, q.covariance, rows + a.at.factor, triangle(t.size))
+        rows[a.at.log_evidence] = choose(going, height + q.log_evidence, rows[a.at.log_evidence])
+        promising = less(best - HOPELESS, height + q.log_evidence + 3.0 * q.gain)
+        going &= less(splat(STRIDE), q.reach) | (promising & less(splat(LITTLE_GAIN), q.gain))
+        if not any_lane(going):
+            return
+
+
+cdef inline void finish_component(Target* t, Approximations* a, vfloat* rows) noexcept nogil:
+    """Factor its covariance. A lane whose fit broke down gets a unit Gaussian of no evidence."""
+    cdef vfloat* covariance = rows + a.at.factor
     cdef vfloat by_prior
     cdef int j
-    copy(a.q.centre.x, rows + a.at.centre, t.p + 1)
     for j in range(t.p):
         by_prior = t.precision[j] * covariance[diagonal(j)]
         by_prior += t.coupling[j] * covariance[packed(j, t.partners[j])]
         rows[a.at.data_shares + j] = clip(1.0 - by_prior, 0, 1)
-    cholesky(covariance, t.size)
-    copy(covariance, rows + a.at.factor, triangle(t.size))
-    rows[a.at.log_determinant] = log_determinant(covariance, t.size)
-    rows[a.at.log_evidence] = height + a.q.log_evidence
+    copy(covariance, a.q.factor, triangle(t.size))
+    cholesky(a.q.factor, t.size)
+    copy(a.q.factor, covariance, triangle(t.size))
+    rows[a.at.log_determinant] = log_determinant(a.q.factor, t.size)
 
     cdef vmask fine = is_moderate(rows, a.at.rows)
     for j in range(a.at.centre + t.size):
@@ -106,15 +132,15 @@ cdef inline void approximate_group(Target* t, Approximations* a, const vfloat* m
 
     It overwrites the target's Gaussian prior.
     """
-    cdef vfloat height
-    cdef int k, _step
-    for k in range(a.prior.n):
-        height = select_components(t, &a.prior, splat(k))
+    cdef vfloat height, best = splat(-1e30)
+    cdef vfloat* rows
+    cdef int k
+    for k in reversed(range(a.prior.n)):  # the broad one first, which suits any voxel
+        rows, height = a.group + k * a.at.rows, select_components(t, &a.prior, splat(k))
         copy(mode, a.q.centre.x, t.p + 1)
-        clear(a.q.spreads, t.m)
-        for _step in range(VARIATIONAL_STEPS):
-            improve(t, &a.q)
-        keep_component(t, a, k, height)
+        fit_component(t, a, rows, height, best)
+        finish_component(t, a, rows)
+        best = maximum(best, rows[a.at.log_evidence])
 
 
 cdef inline void set_share(Approximations* a, int k, double share) noexcept nogil:

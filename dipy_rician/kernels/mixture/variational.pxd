@@ -48,6 +48,8 @@ cdef struct Variational:
     vfloat* spreads         # the sd of each log S, given σ
     vfloat* covariance      # of x[:size], packed
     vfloat log_evidence     # but for the component's height, and a constant
+    vfloat gain             # that the last step promised
+    vfloat reach            # the largest entry of that step
     int bounded             # an entry of θ that must be above 0, or 0 for none
     vfloat push             # what that bound adds to the entry's score
 
@@ -67,7 +69,7 @@ cdef inline Variational new_variational(list owner, const Target* t, object prob
     q.centre = new_point(owner, t.p)
     q.spreads = new_lanes(owner, t.m)
     q.covariance = new_factor(owner, t.p + 1)
-    q.log_evidence = q.on_sigma = q.push = splat(0)
+    q.log_evidence = q.gain = q.reach = q.on_sigma = q.push = splat(0)
     q.forms = new_matrix(owner, problem.products.T)
     q.factor = new_factor(owner, t.p + 1)
     q.step = new_lanes(owner, t.p + 1)
@@ -159,14 +161,14 @@ cdef inline void take_step(Target* t, Variational* q) noexcept nogil:
     Under the noise floor Fisher's information can be far below the curvature, and full steps
     would swing to and fro.
     """
-    cdef vfloat largest = splat(1)
     cdef int j
+    q.reach = splat(0)
     for j in range(t.p):
-        largest = maximum(largest, absolute(q.step[j]))
+        q.reach = maximum(q.reach, absolute(q.step[j]))
     if t.size > t.p:  # this would be exact if the noise were Gaussian
         q.step[t.p] = 0.5 * logarithm(clip(1.0 + 2.0 * q.step[t.p], 0.3, 1e3))
     for j in range(t.size):
-        q.step[j] /= largest
+        q.step[j] /= maximum(q.reach, splat(1))
     cdef vfloat before = maximum(slope_along_step(t, q), splat(1e-10))
     for j in range(t.size):
         q.centre.x[j] += q.step[j]
@@ -209,7 +211,7 @@ cdef inline void improve(Target* t, Variational* q) noexcept nogil:
     # tr(information · Σ) counts the parameters that the data determine, and not the prior.
     for i in range(t.m):
         fitted += q.on_signal[i] * q.spreads[i] * q.spreads[i]
-    cdef vfloat gain = solve_step(t, q)
+    q.gain = solve_step(t, q)
     if t.size > t.p:
         # With θ summed out, σ has that many fewer degrees of freedom.
         worth = t.count + 0.5 * noise_precision(t, q.centre.x[t.p])  # in measurements
@@ -218,10 +220,11 @@ cdef inline void improve(Target* t, Variational* q) noexcept nogil:
         q.factor[triangle(t.size) + t.p] /= left
     invert(q.factor, q.covariance, t.column, t.size)
     if q.bounded:
-        gain += respect_bound(t, q)
+        q.gain += respect_bound(t, q)
     q.log_evidence = (
         q.centre.log_likelihood + q.centre.log_prior + gaussian_log_prior(t, q.centre.x)
-        + 0.5 * fitted - log_determinant(q.factor, t.size) + minimum(gain, splat(MAX_PROMISED_GAIN))
+        + 0.5 * fitted - log_determinant(q.factor, t.size)
+        + minimum(q.gain, splat(MAX_PROMISED_GAIN))
     )
     if t.size > t.p:
         # Without spreads, σ would lose the degrees of freedom that the start has given it.

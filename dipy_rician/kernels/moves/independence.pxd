@@ -1,9 +1,9 @@
 """The marginal sampler's usual move: importance sampling.
 
 Proposals are independent draws from a density q, and each gets the weight w = π/q. Means are
-weighted means, and the kept draws are a systematic resample: lay the proposals end to end, each as
-long as its weight, and step along that line in equal strides. Both tend to the posterior's as the
-proposals grow in number.
+weighted means with a control variate (weighted_mean.pxd), and the kept draws are a systematic
+resample: lay the proposals end to end, each as long as its weight, and step along that line in
+equal strides. Both tend to the posterior's as the proposals grow in number.
 """
 
 from libc.math cimport INFINITY, cbrt, log
@@ -17,12 +17,12 @@ from dipy_rician.kernels.moves.floor_proposal cimport (
     is_near_floor, mean_weighting, set_floor_proposal, shear,
 )
 from dipy_rician.kernels.moves.mixture_proposal cimport (
-    MixtureProposal, Origin, new_mixture_proposal, propose_in_mixture, refit_shares,
-    reset_mixture_proposal,
+    MixtureProposal, Origin, mean_in_mixture, new_mixture_proposal, propose_in_mixture,
+    refit_shares, reset_mixture_proposal,
 )
 from dipy_rician.kernels.moves.proposal cimport (
-    LATER_WIDE_SHARE, SPLIT_INTO, Proposal, draw_offsets, new_proposal, refit_proposal, set_laplace,
-    set_tails, split,
+    LATER_WIDE_SHARE, SPLIT_INTO, Proposal, draw_offsets, mean_offsets, new_proposal,
+    refit_proposal, set_laplace, set_tails, split,
 )
 from dipy_rician.kernels.moves.transform cimport (
     Transform, apply_transform, new_transform, set_transform,
@@ -79,6 +79,9 @@ cdef struct Independence:
     float weighting
     int pilot               # the length of the next pilot run
     Point trial
+    # A control is the proposal as it would be without any curved map, less the mean of that.
+    vfloat* controls
+    vfloat* control_means
     vfloat* offsets         # of each round of a pilot run
     Origin* origins
     vfloat* weights
@@ -93,6 +96,8 @@ cdef inline Independence new_independence(list owner, const Target* t, object pr
     s.levels = new_variational(owner, t, problem, False)
     s.weighting = mean_weighting(t)
     s.trial = new_point(owner, t.p)
+    s.controls = new_lanes(owner, t.p + 1)
+    s.control_means = new_lanes(owner, t.p + 1)
     s.offsets = <vfloat*>allocate(owner, LONGEST_PILOT * t.size * sizeof(float))
     s.origins = <Origin*>allocate(owner, LONGEST_PILOT // LANES * sizeof(Origin))
     s.weights = new_lanes(owner, LONGEST_PILOT // LANES)
@@ -127,7 +132,8 @@ cdef inline vfloat weigh_proposals(
     cdef vfloat log_proposal
     if s.mixture.components:
         log_proposal = propose_in_mixture(
-            t, &s.mixture, &s.proposal, rng, offsets, s.trial.x, &s.origins[round_number]
+            t, &s.mixture, &s.proposal, rng, offsets, s.trial.x, s.controls,
+            &s.origins[round_number],
         )
     elif s.at_floor:
         log_proposal = draw_offsets(&s.proposal, rng, offsets)
@@ -145,6 +151,15 @@ cdef inline vfloat weigh_proposals(
     return choose(possible, log_weight, splat(-INFINITY))
 
 
+cdef inline void centre_controls(const Target* t, Independence* s) noexcept nogil:
+    """For the proposal as it is now."""
+    if s.mixture.components:
+        mean_offsets(&s.proposal, s.controls)
+        mean_in_mixture(t, s.mixture.components, s.controls, s.control_means)
+    else:
+        mean_offsets(&s.proposal, s.control_means)
+
+
 cdef inline double independence_round(
     Target* t, Independence* s, Constraint* constraint, int positivity, Generator* rng, Trace* trace
 ) noexcept nogil:
@@ -155,7 +170,11 @@ cdef inline double independence_round(
     cdef double hit = lane_sum(minimum(weights, splat(1)))
     if positivity == FILTER:
         weights *= indicator(all_positive(constraint, s.trial.x))
-    record_weighted(trace, &s.trial, weights)
+    cdef const vfloat* straight = s.controls if s.mixture.components else s.offsets
+    cdef int j
+    for j in range(t.size):
+        s.controls[j] = straight[j] - s.control_means[j]
+    record_weighted(trace, &s.trial, s.controls, weights)
     return hit
 
 

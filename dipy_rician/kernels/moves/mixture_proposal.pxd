@@ -93,12 +93,13 @@ cdef inline vfloat widen(
 
 
 cdef inline vfloat to_point(
-    const Target* t, const Approximations* a, vmask which, const vfloat* offsets, vfloat* x
+    const Target* t, const Approximations* a, vmask which, const vfloat* offsets, vfloat* x,
+    vfloat* straight,
 ) noexcept nogil:
     """From offsets u to a point. Returns the log of the Jacobian.
 
     Take L u for the label's factor L, and map it as transform.pxd does: log σ is skewed, and θ
-    widens with σ. Then add the label's centre.
+    widens with σ. Then add the label's centre. `straight` gets the centre plus L u.
     """
     cdef vfloat log_jacobian = of_label(a, a.at.log_determinant, which), shift = splat(0), total
     cdef const float* factor = a.voxel + a.at.factor * CHOICES
@@ -109,6 +110,7 @@ cdef inline vfloat to_point(
             total += pick(factor, which) * offsets[j]
             factor += CHOICES
         x[i] = total
+        straight[i] = total + of_label(a, a.at.centre + i, which)
     if t.size > p:
         shift = skew_sigma(x[p], &total)
         log_jacobian += logarithm(total)
@@ -117,6 +119,28 @@ cdef inline vfloat to_point(
     for j in range(p + 1):
         x[j] += of_label(a, a.at.centre + j, which)
     return log_jacobian
+
+
+cdef inline void mean_in_mixture(
+    const Target* t, const Approximations* a, const vfloat* mean_offsets, vfloat* out
+) noexcept nogil:
+    """Of `to_point`'s `straight`, over the labels and the offsets."""
+    cdef const float* factor = a.voxel + a.at.factor * CHOICES
+    cdef float own[CHOICES]
+    cdef double total
+    cdef int i, j, k
+    for i in range(t.size):
+        for k in range(CHOICES):
+            own[k] = a.voxel[(a.at.centre + i) * CHOICES + k]
+        for j in range(i + 1):
+            for k in range(CHOICES):
+                own[k] += factor[k] * lane(mean_offsets[j], 0)
+            factor += CHOICES
+        # As in `draw_labels`, the last label takes what rounding has left of the shares.
+        total = own[a.prior.n - 1]
+        for k in range(a.prior.n - 1):
+            total += a.shares[k] * (own[k] - own[a.prior.n - 1])
+        out[i] = splat(total)
 
 
 cdef inline vfloat to_offsets(
@@ -142,7 +166,7 @@ cdef inline vfloat to_offsets(
 
 cdef inline vfloat propose_in_mixture(
     Target* t, MixtureProposal* m, Proposal* standard, Generator* rng, vfloat* offsets, vfloat* x,
-    Origin* origin,
+    vfloat* straight, Origin* origin,
 ) noexcept nogil:
     """Draw labels k and points x, and give each lane the prior of its label.
 
@@ -156,7 +180,7 @@ cdef inline vfloat propose_in_mixture(
     cdef vfloat height = select_components(t, &a.prior, origin.labels)
     cdef vfloat of_labels = pick(a.log_shares, which) - height
     cdef vfloat gaussian = draw_offsets(standard, rng, offsets)
-    gaussian -= to_point(t, a, which, offsets, x)
+    gaussian -= to_point(t, a, which, offsets, x, straight)
     if not m.has_plateau:
         return of_labels + gaussian
 

@@ -190,6 +190,14 @@ cdef inline vfloat draw_offsets(Proposal* q, Generator* rng, vfloat* out) noexce
     return log_density(q, &squares)
 
 
+cdef inline void mean_offsets(const Proposal* q, vfloat* out) noexcept nogil:
+    cdef int j, k
+    clear(out, q.size)
+    for k in range(q.used):
+        for j in range(q.size):
+            out[j] += q.shares[k] * q.parts[k].mean[j]
+
+
 cdef inline void refit_proposal(
     Proposal* q, const vfloat* offsets, const vfloat* weights, int rounds, float effective,
     float old_fit_draws,

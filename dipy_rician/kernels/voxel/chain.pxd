@@ -24,8 +24,8 @@ from dipy_rician.kernels.moves.hamiltonian cimport (
     reset_hamiltonian, tune_hamiltonian, warm_up_hamiltonian,
 )
 from dipy_rician.kernels.moves.independence cimport (
-    LONGEST_PILOT, Independence, independence_round, is_at_floor, new_independence,
-    reset_independence, warm_up_independence,
+    LONGEST_PILOT, Independence, centre_controls, independence_round, is_at_floor,
+    new_independence, reset_independence, warm_up_independence,
 )
 from dipy_rician.kernels.moves.laplace_step cimport (
     Laplace, near_singular, new_laplace, tune_relaxation,
@@ -261,7 +261,7 @@ cdef inline Outcome collect(Chain* c, int positivity, double max_draws_per_ess) 
 
     Reads and writes: as `advance`.
     """
-    c.review = before_sampling(&c.rule)
+    c.review = before_sampling(&c.rule, c.move == INDEPENDENCE)
     restart_trace(&c.trace, 1 if c.move == INDEPENDENCE else LANES)
     c.sweeps = c.divergences = 0
     c.accepted = 0
@@ -287,6 +287,7 @@ cdef inline Outcome run_chain(Chain* c, int positivity) noexcept nogil:
         &c.target, &c.independence, &c.constraint, positivity, &c.rng
     ):
         c.move = INDEPENDENCE
+        centre_controls(&c.target, &c.independence)
         limit = MAX_DRAWS_PER_ESS
         if c.independence.pilot > LONGEST_PILOT:
             limit = MAX_DRAWS_PER_ESS_AT_LAST

@@ -41,8 +41,8 @@ def sample_voxels(
     cdef uint64_t seed = settings.seed
     cdef double[:, ::1] means = np.zeros((n, p + 1))
     cdef float[:, :, ::1] draws = np.zeros((n, chain.rule.min_draws, p + 1), np.float32)
-    cdef double[::1] mean_log_likelihood, ess, rhat, acceptance, sweeps, passes
-    mean_log_likelihood, ess, rhat, acceptance, sweeps, passes = np.zeros((6, n))
+    cdef double[::1] mean_log_likelihood, ess, rhat, tails, acceptance, sweeps, passes
+    mean_log_likelihood, ess, rhat, tails, acceptance, sweeps, passes = np.zeros((7, n))
     cdef unsigned char[::1] move = np.zeros(n, np.uint8)
     cdef int[::1] divergences = np.zeros(n, np.intc)
     cdef unsigned char codes[3]
@@ -80,6 +80,7 @@ def sample_voxels(
             mean_log_likelihood[voxel] = mean_of(&chain.trace, chain.trace.log_likelihood, False)
             ess[voxel] = chain.review.ess
             rhat[voxel] = chain.review.rhat
+            tails[voxel] = chain.review.pareto_k
             acceptance[voxel] = chain.accepted / chain.sweeps
             sweeps[voxel] = chain.sweeps
             passes[voxel] = chain.target.passes * LANES
@@ -91,6 +92,7 @@ def sample_voxels(
         mean_log_likelihood=np.asarray(mean_log_likelihood),
         ess=np.asarray(ess),
         rhat=np.asarray(rhat),
+        pareto_k=np.asarray(tails),
         acceptance=np.asarray(acceptance),
         sweeps=np.asarray(sweeps),
         passes=np.asarray(passes),

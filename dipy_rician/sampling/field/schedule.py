@@ -247,6 +247,7 @@ def _deliver(fit: FieldRun, scan: Scan, sink: Sink, unit: float) -> None:
             mean_log_likelihood=field_summary.mean_log_likelihood(state, lattice, rows, fit.sweeps),
             ess=mixing.ess[rows],
             rhat=mixing.rhat[rows],
+            pareto_k=np.full(n, np.nan),
             acceptance=acceptance[rows],
             sweeps=np.full(n, float(fit.sweeps)),
             passes=passes[rows],

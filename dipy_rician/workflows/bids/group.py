@@ -11,8 +11,9 @@ from dipy_rician.support.wording import list_some
 from dipy_rician.workflows.bids import quality
 from dipy_rician.workflows.bids.derivative import folder_of, write_text
 from dipy_rician.workflows.bids.group_page import group_page
-from dipy_rician.workflows.bids.quality import Fitted, fits_of, mark_oddities
+from dipy_rician.workflows.bids.quality import Fitted, fit_of, mark_oddities
 from dipy_rician.workflows.bids.source import Source, entities
+from dipy_rician.workflows.bids.study import Study
 from dipy_rician.workflows.cohort.run import StrictError
 from dipy_rician.workflows.cohort.tables import region_rows
 from dipy_rician.workflows.files.text_tables import read_text
@@ -41,29 +42,37 @@ def _participants(source: Source) -> tuple[list[str], dict[str, list]]:
     if not (path := source.root / "participants.tsv").exists():
         return [], {}
     remedy = "Save it with tabs between its columns, one of which is participant_id."
-    rows = csv.DictReader(read_text(path, remedy).splitlines(), delimiter="\t", restval="")
-    if "participant_id" not in (heads := list(rows.fieldnames or [])):
+    # Line by line, or one stray quote would swallow the rows after it.
+    lines = read_text(path, remedy).splitlines() or [""]
+    heads, *rows = (next(csv.reader([line], delimiter="\t")) for line in lines)
+    if "participant_id" not in heads:
         raise ValueError(f"{path} does not name its participants. {remedy}")
-    heads.remove("participant_id")
-    values: dict[str, list] = {}
-    for row in rows:
-        name = "sub-" + row["participant_id"].strip().removeprefix("sub-")
+    others, values = [head for head in heads if head and head != "participant_id"], {}
+    for row in (dict(zip(heads, cells, strict=False)) for cells in rows if any(cells)):
+        name = "sub-" + row.get("participant_id", "").strip().removeprefix("sub-")
         if name in values:
             raise ValueError(f"{path} has several rows for {name}. Keep one.")
-        values[name] = [_as_written(row[head]) for head in heads]
-    return heads, values
+        values[name] = [_as_written(row.get(head, "")) for head in others]
+    return others, values
 
 
-def _region_table(fits: list[Fitted], source: Source) -> list[Sequence]:
-    theirs, values = _participants(source)
+def _regions_of(fit: Fitted, atlas: str | None) -> Path | None:
+    path = fit.output("regions")
+    return path if path and atlas in (None, entities(path)["seg"]) else None
+
+
+def _region_table(fits: list[Fitted], study: Study) -> list[Sequence]:
+    theirs, values = _participants(study.source)
     ours = (*IDENTITY, *regions.COLUMNS, "model", "atlas", "scan")
     table: list[Sequence] = [(*ours, *("participant_" * (h in ours) + h for h in theirs))]
     for fit in fits:
-        if path := fit.output("regions"):
+        if path := _regions_of(fit, study.atlas):
             identity = _identity(fit)
             about = fit.numbers["model"], entities(path)["seg"], fit.name
             joined = values.get(str(identity[0]), [math.nan] * len(theirs))
             table += [(*identity, *row, *about, *joined) for row in region_rows(fit.name, path)]
+    if theirs and (unknown := sorted({row[0] for row in table[1:]} - set(values))):
+        logger.warning(f"participants.tsv has no row for {list_some(unknown)}. Add them.")
     return table
 
 
@@ -74,15 +83,16 @@ def _qc_table(fits: list[Fitted]) -> Iterable[Sequence]:
         yield *_identity(fit), fit.name, *numbers, ",".join(fit.oddities) or math.nan
 
 
-def run_group(source: Source, scans: list[Path], output: Path, strict: bool) -> None:
-    fits = [fit for scan in scans for fit in fits_of(scan, folder_of(scan, source, output))]
+def run_group(study: Study, scans: list[Path], model: str) -> None:
+    output, strict = study.output, study.flags.get("strict")
+    fits = [fit_of(scan, folder_of(scan, study.source, output), model) for scan in scans]
     if not (records := [fit.record for fit in fits if fit.record]):
         raise FileNotFoundError(
             f"{output} holds no finished fit of these scans. Run the participant level first, "
             f"with the same two folders."
         )
     mark_oddities(fits)
-    tables = {"regions.tsv": _region_table(fits, source), "qc.tsv": _qc_table(fits)}
+    tables = {"regions.tsv": _region_table(fits, study), "qc.tsv": _qc_table(fits)}
     for name, rows in tables.items():
         with atomic_path(output / name) as path:
             write_tsv(path, rows)
@@ -92,7 +102,7 @@ def run_group(source: Source, scans: list[Path], output: Path, strict: bool) -> 
         output / "methods.md", f"# Methods\n\n{found.paragraph}\n\n## References\n\n{references}"
     )
     write_text(output / "report.html", group_page(fits, found, output))
-    if lacking := [fit.name for fit in fits if not fit.output("regions")]:
+    if lacking := [fit.name for fit in fits if not _regions_of(fit, study.atlas)]:
         logger.warning(
             f"regions.tsv lacks {list_some(lacking)}. Run the participant level for them, with "
             f"--atlas."

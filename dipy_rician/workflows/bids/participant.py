@@ -73,17 +73,22 @@ def _cohorts(
 
 
 def _is_finished(subject: Subject, tally: Tally) -> bool:
-    """A scan that has all its files, but under other flags, is neither kept silently nor lost."""
+    """Not if an input has changed. A fit under other flags is neither kept silently nor lost."""
     if recorded_prior(subject) is None:
         return False
     assert subject.bids
-    theirs = json.loads(subject.outputs["record"].read_bytes()).get("bids", {}).get("flags", {})
-    ours = subject.bids["flags"]
-    if differing := [name for name in ours | theirs if ours.get(name) != theirs.get(name)]:
+    ours, theirs = subject.bids, json.loads(subject.outputs["record"].read_bytes()).get("bids", {})
+    now, before = ours["flags"], theirs.get("flags", {})
+    differing = [name for name in now | before if now.get(name) != before.get(name)]
+    if ours["atlas"] and theirs.get("atlas") not in (None, ours["atlas"]):
+        differing.append("atlas")
+    if differing:
         raise ValueError(
             f"The scan was fitted with another --{differing[0]}. Give the same flags, or --force "
             f"to fit it again, or another output folder."
         )
+    if not ours["checksums"].items() <= theirs.get("checksums", {}).items():
+        return False
     verdict = tally.verdicts[subject.outputs["record"]] = recorded_verdict(subject)
     return verdict is not None
 
@@ -106,7 +111,7 @@ def _with_its_prior(study: Study, cohort: Cohort) -> Request:
             peers.append(study.subject(scan, plan, with_atlas=False))
     prior = plan.request.prior
     if prior.for_model == "learned" and group.protocol:
-        prior = study_prior(study.output, plan, group.protocol, peers)
+        prior = study_prior(study, plan, group.protocol, peers)
     refitted = {subject.name for subject in subjects}
     earlier = [recorded_prior(peer) for peer in peers if peer.name not in refitted]
     return replace(plan.request, prior=prior.beside(earlier))

@@ -11,6 +11,7 @@ import numpy as np
 
 from dipy_rician.inputs.protocols import Protocol
 from dipy_rician.workflows.bids.derivative import stem_of
+from dipy_rician.workflows.messages import logger
 from dipy_rician.workflows.subject.methods import methods
 
 FEWEST_TO_COMPARE = 3
@@ -92,21 +93,26 @@ def _numbers(record: dict[str, Any], model: str) -> dict[str, Any]:
     }
 
 
-def fits_of(scan: Path, folder: Path) -> list[Fitted]:
-    """One for each model that it was fitted with, or else one that says it is missing."""
-    fits, prefix = [], f"{stem_of(scan)}_model-"
-    for path in sorted(folder.glob(f"{prefix}*_record.json*")):
-        model = path.name.removeprefix(prefix).partition("_")[0]
-        if path.suffix != ".json":
-            fits.append(Fitted(scan, {"model": model, "verdict": "unfinished"}))
-            continue
-        try:
-            record = json.loads(path.read_bytes())
-            methods([record])  # it must hold all that the group level reads
-            fits.append(Fitted(scan, _numbers(record, model), record, folder))
-        except (OSError, ValueError, LookupError, TypeError, AttributeError):
-            fits.append(Fitted(scan, {"model": model, "verdict": "damaged"}))
-    return fits or [Fitted(scan, {"verdict": "missing"})]
+def fit_of(scan: Path, folder: Path, model: str) -> Fitted:
+    """That of this model, or for "auto" the latest: a scan must not count twice."""
+    prefix = f"{stem_of(scan)}_model-"
+    paths = list(folder.glob(f"{prefix}{model if model != 'auto' else ''}*_record.json*"))
+    if not paths:
+        return Fitted(scan, {"verdict": "missing"})
+    path = max(paths, key=lambda each: each.lstat().st_mtime_ns)
+    model = path.name.removeprefix(prefix).partition("_")[0]
+    if len(paths) > 1:
+        logger.warning(
+            f"{stem_of(scan)} has several fits. Taking the latest, {model}; see --model."
+        )
+    if path.suffix != ".json":
+        return Fitted(scan, {"model": model, "verdict": "unfinished"})
+    try:
+        record = json.loads(path.read_bytes())
+        methods([record])  # it must hold all that the group level reads
+        return Fitted(scan, _numbers(record, model), record, folder)
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        return Fitted(scan, {"model": model, "verdict": "damaged"})
 
 
 def _mark_far(fits: list[Fitted], column: str) -> None:

@@ -5,14 +5,16 @@ import json
 import os
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from dipy_rician.support.wording import list_some
+from dipy_rician.workflows.messages import logger
 
 DESCRIPTION = "dataset_description.json"
 IMAGES = (".nii", ".nii.gz")
+HIGHEST_B0 = 50.0  # BIDS has its b-values in s/mm²
 # The entities by which an image of labels may be named.
 ATLAS_KEYS = ("seg", "atlas", "desc")
 
@@ -59,7 +61,7 @@ def _find_root(folder: Path) -> Path:
         raise FileNotFoundError(f"There is no folder {folder}. Give QSIPrep's, or raw BIDS.")
     for root in folder, folder / "qsiprep":
         if (root / DESCRIPTION).is_file():
-            return root.absolute()
+            return root.resolve()
     raise FileNotFoundError(
         f"{folder} is no BIDS dataset, as it has no {DESCRIPTION}. Give the folder that holds that "
         f"file and the sub-* folders."
@@ -94,8 +96,7 @@ class Source:
         pipeline = pipeline_of(read_description(root))
         files: dict[str | None, list[Path]] = {}
         found = _index(root).get(suffix=["dwi", "mask", "dseg"], return_type="filename")
-        # PyBIDS may have resolved links in the path of the root.
-        paths = sorted(root / os.path.relpath(each, root.resolve()) for each in found)
+        paths = sorted(map(Path, found))
         for path in paths:
             files.setdefault(entities(path).get("sub"), []).append(path)
         scans = [
@@ -111,7 +112,18 @@ class Source:
                 f"{root} holds no sub-*/dwi/*_dwi.nii.gz. Give QSIPrep's folder, or raw BIDS with "
                 f"diffusion scans, as the first argument, and the folder to write as the second."
             )
-        return cls(root, pipeline, scans, files)
+        source = cls(root, pipeline, scans, files)
+        weighted = [scan for scan in scans if source._is_weighted(scan)] or scans
+        if others := [scan.name for scan in scans if scan not in weighted]:
+            logger.warning(f"Passing over scans that hold b=0 volumes alone: {list_some(others)}.")
+        return replace(source, scans=weighted)
+
+    def _is_weighted(self, scan: Path) -> bool:
+        """Those that serve only to correct distortion are not. A faulty table is named later."""
+        try:
+            return max(map(float, self.table(scan, ".bval").read_bytes().split())) > HIGHEST_B0
+        except (OSError, ValueError):
+            return True
 
     @property
     def bvec_frame(self) -> str:

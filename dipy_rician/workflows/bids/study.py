@@ -1,6 +1,7 @@
 """A dataset's scans as subjects to fit, and by their protocols."""
 
 import contextlib
+import zlib
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,8 +21,20 @@ from dipy_rician.workflows.subject.run import read_table
 
 # In s/mm². Up to here tensors are customary, and the prior would decide a kurtosis.
 HIGHEST_FOR_TENSORS = 1400.0
+PIECES, PIECE = 16, 2**14  # of a file's checksum; bytes
 # These change which files are written, or nothing at all.
 IDLE = ("save_metrics", *(k for k, each in (OPTIONS | FLAGS).items() if not each.changes_result))
+
+
+def _checksum(path: Path) -> int | None:
+    """Of a file's size, and of pieces all along it. A file that cannot be read is named later."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        total = size = path.stat().st_size
+        for start in range(size - PIECE, -PIECE, -max(size // PIECES, PIECE)):
+            file.seek(max(start, 0))
+            total = zlib.crc32(file.read(PIECE), total)
+        return total
+    return None
 
 
 class Plan(NamedTuple):
@@ -73,11 +86,13 @@ class Study:
         folder = folder_of(scan, self.source, self.output)
         names = output_names(scan, plan.model, names, self.atlas)
         deciding = {name: value for name, value in self.flags.items() if name not in IDLE}
+        origin = {"pipeline": self.source.pipeline, "atlas": self.atlas, "flags": deciding}
+        origin["checksums"] = {key: _checksum(path) for key, path in inputs.items()}
         return Subject(
             inputs,
             {key: folder / name for key, name in names.items()},
             folder,
-            bids={"pipeline": self.source.pipeline, "flags": deciding},
+            bids=origin,
         )
 
     def _group_of(self, scan: Path, model: str) -> Group:

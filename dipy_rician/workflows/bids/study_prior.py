@@ -4,16 +4,16 @@ import contextlib
 import itertools
 import json
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
+from dipy_rician.checks.finding import Finding
 from dipy_rician.inputs.protocols import Protocol
 from dipy_rician.priors.learned import as_plain, load_prior
 from dipy_rician.study import learn_prior
 from dipy_rician.support.lock import exclusive
 from dipy_rician.workflows.bids.derivative import PRIORS, write_text
-from dipy_rician.workflows.bids.study import Plan
+from dipy_rician.workflows.bids.study import Plan, Study
 from dipy_rician.workflows.messages import logger, warnings_to
 from dipy_rician.workflows.options.prior_choice import PriorChoice
 from dipy_rician.workflows.options.request import Request
@@ -22,26 +22,39 @@ from dipy_rician.workflows.subject.run import read_scan
 
 # More would not change the prior, as it learns from a fixed number of voxels.
 MOST_SCANS = 32
+# The flags that change what is learned, and are not a scan's own.
+ASSUMPTIONS = ("n_coils", "noise", "positive")
+ANEW = f"To learn it anew, delete the folder {PRIORS}, and fit all scans again with --force."
 NAME = "model-{}_protocol-{}_prior.json"
 
 
-def _kept(folder: Path, model: str, protocol: Protocol) -> PriorChoice | None:
+def _assumptions(study: Study) -> dict:
+    return {name: study.flags.get(name) for name in ASSUMPTIONS}
+
+
+def _kept(study: Study, model: str, protocol: Protocol) -> PriorChoice | None:
+    folder = study.output / PRIORS
     for path in sorted(folder.glob(NAME.format(model, "*"))):
         prior = load_prior(path)
         try:
-            study = json.loads(path.read_bytes())["study"]
-            theirs, n_scans = Protocol(tuple(map(float, study["shells"]))), len(study["scans"])
+            origin = json.loads(path.read_bytes())["study"]
+            theirs, n_scans = Protocol(tuple(map(float, origin["shells"]))), len(origin["scans"])
+            differing = [
+                k for k, given in _assumptions(study).items() if origin["flags"][k] != given
+            ]
         except (KeyError, TypeError, ValueError):
             raise ValueError(
                 f"{path} does not say which protocol it is for. Restore it, or to use a prior "
                 f"from elsewhere, move it out of that folder and give it as --prior."
             ) from None
         if theirs.matches(protocol):
-            return PriorChoice("study", prior, path.absolute(), n_scans)
+            message = f"The study's prior was learned under another --{{}}, which biases it. {ANEW}"
+            cautions = (Finding("prior", "caution", message.format(name)) for name in differing)
+            return PriorChoice("study", prior, path.absolute(), n_scans, tuple(cautions))
     return None
 
 
-def _learn(peers: list[Subject], request: Request, protocol: Protocol) -> dict:
+def _learn(study: Study, peers: list[Subject], request: Request, protocol: Protocol) -> dict:
     """A scan that cannot be read is passed over, and fails in its own run."""
     used: list[str] = []
 
@@ -60,20 +73,23 @@ def _learn(peers: list[Subject], request: Request, protocol: Protocol) -> dict:
         if not used:
             read_scan(peers[0], request)  # for the reason
         raise
-    return as_plain(prior) | {"study": {"shells": protocol.shells, "scans": sorted(used)}}
+    origin = {"shells": protocol.shells, "scans": sorted(used), "flags": _assumptions(study)}
+    return as_plain(prior) | {"study": origin}
 
 
-def study_prior(output: Path, plan: Plan, protocol: Protocol, peers: list[Subject]) -> PriorChoice:
+def study_prior(study: Study, plan: Plan, protocol: Protocol, peers: list[Subject]) -> PriorChoice:
     """`peers` are all the dataset's scans of that protocol, whichever this run is to fit."""
-    folder, model = output / PRIORS, plan.model
-    if kept := _kept(folder, model, protocol):
+    folder, model = study.output / PRIORS, plan.model
+    if kept := _kept(study, model, protocol):
+        if kept.n_subjects == 1 < len(peers):
+            logger.warning(f"The study's prior was learned from a single scan. {ANEW}")
         return kept
     folder.mkdir(exist_ok=True)
     with exclusive(folder / model, "Waiting for another run to learn the prior", logger.info):
-        if not _kept(folder, model, protocol):
-            content = json.dumps(_learn(peers, plan.request, protocol), indent=1)
+        if not _kept(study, model, protocol):
+            content = json.dumps(_learn(study, peers, plan.request, protocol), indent=1)
             # On a disk without locks, another run may have been quicker.
-            if not _kept(folder, model, protocol):
+            if not _kept(study, model, protocol):
                 paths = (folder / NAME.format(model, n) for n in itertools.count(1))
                 write_text(next(path for path in paths if not path.exists()), content + "\n")
-    return study_prior(output, plan, protocol, peers)
+    return study_prior(study, plan, protocol, peers)

@@ -35,7 +35,7 @@ MODELS: dict[str, tuple[Any, Any, tuple[str, ...]]] = {
     ),
 }
 # The dataset or the convention decides these.
-NOT_HERE = ("help", "mix_names", "labels", "unshrunk", "nifti_tensor")
+NOT_HERE = ("help", "mix_names", "labels", "nifti_tensor")
 ALIASES = {"num_threads": ("--nprocs", "--n_cpus")}
 REWORDED = {
     "force": "Fit finished scans again. The study's prior stays.",
@@ -43,6 +43,7 @@ REWORDED = {
     "prior": "learned or cohort is one prior for each protocol of the study, and the default for "
     "kurtosis. weak is the default for tensors. Or flat, or a prior.json.",
     "bvec_frame": "voxel or fsl. Unless given, voxel for QSIPrep's files, and else fsl.",
+    "unshrunk": "The unshrunk maps are always written.",
     "checkpoint": "A folder to record progress in, so that a scan resumes where it was stopped.",
 }
 
@@ -109,7 +110,7 @@ def _run(arguments: dict[str, Any]) -> None:
     )
     check_folder(output)
     if level == "group":
-        run_group(source, scans, output, arguments.get("strict", False))
+        run_group(Study(source, output, atlas, arguments), scans, model)
         return
     force = arguments.pop("force", False)
     # DIPY's parser reads the word none as "None".

@@ -175,7 +175,7 @@ class FittedSubject:
         return dataclasses.replace(
             self.fit._inspection(self.data),
             affine=self.affine,
-            reader=Reader.COMMAND,
+            reader=Reader.BIDS_APP if self.subject.bids else Reader.COMMAND,
             directions=self.directions,
             chosen=self.chosen,
         )
