@@ -1,1 +1,1 @@
-"""Maps with the prior's pull taken out, which can be averaged. doc/unshrunk.md derives them."""
+"""Maps with the prior's pull taken out, which can be averaged. doc/method.md derives them."""

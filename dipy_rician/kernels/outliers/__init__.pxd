@@ -1,1 +1,1 @@
-"""How likely each measurement is to be an outlier. doc/outliers.md has the formulas."""
+"""How likely each measurement is to be an outlier. doc/method.md has the formulas."""
