@@ -22,9 +22,17 @@ from dipy.data import default_sphere
 from dipy.direction import peak_directions
 from dipy.reconst.dti import fractional_anisotropy
 
-from dipy_rician import compare_orders
+from dipy_rician import RicianBayesModel, RicianKurtosisModel, compare_orders
 
 CASES = [("clinical", 20), ("short", 20), ("high_b", 15), ("multishell", 10), ("wide", 15)]
+SEEDS, VOXELS = 10, 4000
+STRAY_CASES = (
+    *((name, RicianBayesModel) for name in ("siemens_b2000", "philips_b1000", "twoshell_b2000")),
+    *(
+        (name, RicianKurtosisModel)
+        for name in ("twoshell_b2000", "multishell_b6000", "water_b2000")
+    ),
+)
 
 
 def tensors(folder):
@@ -172,3 +180,27 @@ def seeds(folder):
         implied = np.mean([fit.posterior.std("md") ** 2 / fit.diagnostics.ess for fit in fits], 0)
         ratios = np.var([fit.md for fit in fits], axis=0, ddof=1) / implied
         row(name, prior, f"{ratios.mean():.2f}", f"{np.median(ratios):.2f}", converged(fits[0]))
+
+
+def stray_seeds(folder):
+    """Voxel by voxel, since a mean over voxels would hide the few whose runs missed a mode."""
+    table(
+        f"{SEEDS} seeds on {VOXELS:,} voxels. A fit strays if any mean is half a posterior "
+        "standard deviation from the seeds' median",
+        *("scan", "model", "converged", "of those, strays", "least ESS between seeds"),
+    )
+    for name, kind in STRAY_CASES:
+        if not (scan := load_scan(folder, name)):
+            continue
+        gtab, data, mask = scan
+        data = np.random.default_rng(1).permutation(data[mask])[:VOXELS]
+        fits = [ours(gtab, data, kind=kind, random_seed=s).fit for s in range(SEEDS)]
+        fitted = np.all([~fit.diagnostics.unfitted for fit in fits], axis=0)
+        good = np.array([fit.diagnostics.converged[fitted] for fit in fits])
+        rows = [(fit._estimates, fit._rows[fitted]) for fit in fits]
+        means = np.array([each.parameters[own] for each, own in rows])
+        sd = np.median([each.drawn_parameters(own, slice(None)).std(1) for each, own in rows], 0)
+        strays = good & (np.abs(means - np.median(means, axis=0)) > sd / 2).any(axis=-1)
+        ess = 1 / np.mean((means.var(axis=0, ddof=1) / sd**2)[good.all(axis=0)], axis=0)
+        cells = f"{good.mean():.2%}", f"{strays.sum()} of {good.sum():,}", f"{ess.min():.0f}"
+        row(name, fits[0]._signal.name, *cells)

@@ -25,6 +25,7 @@ SECTIONS = {
             accuracy.noise,
             accuracy.real,
             accuracy.seeds,
+            accuracy.stray_seeds,
             gradients.gradients,
         ),
         *(regions.regions, regions.differences, regions.shared_noise, study.study),

@@ -103,7 +103,7 @@ class Diagnostics:
 
     @property
     def noise_limited(self) -> np.ndarray:
-        """Where the prior decides: under 6 weighted signals (kurtosis: 21) exceed about 2σ."""
+        """Where the prior decides, as under 6 weighted signals (21 for kurtosis) exceed about 2σ."""
         return self._map("noise_limited")
 
     @property
@@ -135,7 +135,7 @@ class Diagnostics:
 
     @property
     def log_prior(self) -> np.ndarray:
-        """The rest of `log_posterior`: the voxels' own priors, and the spatial prior."""
+        """The rest of `log_posterior`, from the voxels' own priors and the spatial prior."""
         return self._trace("log_prior")
 
     @property

@@ -123,7 +123,7 @@ class BayesFit(EditableMaps):
 
     @property
     def noise(self) -> str:
-        """The noise that was allowed for: "rice", "resampled", "denoised" or "gaussian"."""
+        """The noise that was allowed for, which is "rice", "resampled", "denoised" or "gaussian"."""
         return self._estimates.noise.kind
 
     @property
@@ -191,7 +191,7 @@ class BayesFit(EditableMaps):
 
     @property
     def boundaries(self) -> np.ndarray:
-        """One minus the weight of each voxel's weakest link: a map of edges, from 0 to 1."""
+        """One minus the weight of each voxel's weakest link, a map of edges, from 0 to 1."""
         return self._edge_map("boundaries")
 
     def _edge_map(self, name: str) -> np.ndarray:

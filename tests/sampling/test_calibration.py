@@ -20,6 +20,7 @@ import numpy as np
 import pytest
 import reference
 from mixture_reference import draw_coefficients
+from repeats import assert_as_precise_as_promised
 from scipy import stats
 from test_against_reference import field_case, field_draws, fix_s0_of_some_voxels, voxel_case
 from test_mixture_against_reference import assert_matches, kurtosis_prior, tensor_prior
@@ -115,6 +116,7 @@ def test_ranks_are_uniform_under_a_mixture(moves, prior):
 MUTATIONS = {
     "proposal": ("moves/independence.pxd", "log_posterior(t, &s.trial) - ", "log_proposal"),
     "jacobian": ("moves/independence.pxd", "log_proposal -= ", "apply_transform("),
+    "control": ("moves/independence.pxd", "straight[j] - ", "s.control_means[j]"),
     "kinetic": ("moves/hamiltonian.pxd", "point) - ", "kinetic_change"),
     "laplace": ("moves/laplace_step.pxd", "point) + ", "hastings"),
     "sigma": ("moves/sigma_step.pxd", "point) + ", "sigma_hastings"),
@@ -197,6 +199,12 @@ def without(request, mutant, monkeypatch):
 def test_calibration_needs_each_hastings_term(without, term, moves, n):
     with without(term, "not uniform"):
         assert calibration(moves, n, max_sweeps=500) > LEVEL, "ranks are not uniform"
+
+
+@pytest.mark.parametrize("case", ["few volumes", "kurtosis"])
+def test_the_means_need_their_controls_centred(without, case):
+    with without("control", "biased"):
+        assert_as_precise_as_promised(case, 30)
 
 
 def test_the_reference_needs_the_hastings_term_of_sigma(without):

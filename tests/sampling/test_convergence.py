@@ -106,7 +106,7 @@ def test_each_voxel_runs_to_the_target(sampler, target):
     gtab, data = white_matter((12,), "short")
     found = RicianBayesModel(gtab, sampler=sampler, target_ess=target).fit(data).diagnostics
     assert found.converged.all() and (found.ess >= target).all() and (found.rhat < 1.05).all()
-    assert np.median(found.ess) < 1.5 * max(target, 400)
+    assert np.median(found.ess) < 2.5 * max(target, 400)
     assert (found.acceptance > 0.4).all() and (found.acceptance < 1).all()
 
 

@@ -68,10 +68,10 @@ cdef inline StoppingRule read_stopping_rule(object settings):
     )
 
 
-cdef inline Review before_sampling(const StoppingRule* rule, bint weighted) noexcept nogil:
+cdef inline Review before_sampling(const StoppingRule* rule, bint has_controls) noexcept nogil:
     # Up to two rounds of draws are left over when the trace is halved.
     cdef double least = max(MIN_ROUNDS * LANES, rule.min_draws + 2.0 * LANES)
-    cdef double expected = FIRST_MARGIN * rule.target_ess / (BEST_CONTROL if weighted else 1)
+    cdef double expected = FIRST_MARGIN * rule.target_ess / (BEST_CONTROL if has_controls else 1)
     return Review(UNFINISHED, NAN, NAN, NAN, max(expected, least))
 
 

@@ -79,7 +79,8 @@ cdef struct Independence:
     float weighting
     int pilot               # the length of the next pilot run
     Point trial
-    # A control is the proposal as it would be without any curved map, less the mean of that.
+    # A control is the proposal as it would be without any curved map, less the mean of that. There
+    # is none at the floor, where a short run would miss the far tail and be biased.
     vfloat* controls
     vfloat* control_means
     vfloat* offsets         # of each round of a pilot run
@@ -151,6 +152,10 @@ cdef inline vfloat weigh_proposals(
     return choose(possible, log_weight, splat(-INFINITY))
 
 
+cdef inline bint is_at_floor(const Independence* s) noexcept nogil:
+    return s.mixture.has_plateau if s.mixture.components else s.at_floor
+
+
 cdef inline void centre_controls(const Target* t, Independence* s) noexcept nogil:
     """For the proposal as it is now."""
     if s.mixture.components:
@@ -173,13 +178,9 @@ cdef inline double independence_round(
     cdef const vfloat* straight = s.controls if s.mixture.components else s.offsets
     cdef int j
     for j in range(t.size):
-        s.controls[j] = straight[j] - s.control_means[j]
+        s.controls[j] = splat(0) if is_at_floor(s) else straight[j] - s.control_means[j]
     record_weighted(trace, &s.trial, s.controls, weights)
     return hit
-
-
-cdef inline bint is_at_floor(const Independence* s) noexcept nogil:
-    return s.mixture.has_plateau if s.mixture.components else s.at_floor
 
 
 cdef inline bint is_good(const Independence* s, float share) noexcept nogil:

@@ -261,7 +261,7 @@ cdef inline Outcome collect(Chain* c, int positivity, double max_draws_per_ess) 
 
     Reads and writes: as `advance`.
     """
-    c.review = before_sampling(&c.rule, c.move == INDEPENDENCE)
+    c.review = before_sampling(&c.rule, c.move == INDEPENDENCE and not is_at_floor(&c.independence))
     restart_trace(&c.trace, 1 if c.move == INDEPENDENCE else LANES)
     c.sweeps = c.divergences = 0
     c.accepted = 0
