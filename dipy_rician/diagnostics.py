@@ -103,7 +103,7 @@ class Diagnostics:
 
     @property
     def noise_limited(self) -> np.ndarray:
-        """Where the prior decides, as under 6 weighted signals (21 for kurtosis) exceed about 2σ."""
+        """Where under 6 weighted signals (21 for kurtosis) exceed about 2σ. The prior decides."""
         return self._map("noise_limited")
 
     @property

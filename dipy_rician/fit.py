@@ -123,7 +123,7 @@ class BayesFit(EditableMaps):
 
     @property
     def noise(self) -> str:
-        """The noise that was allowed for, which is "rice", "resampled", "denoised" or "gaussian"."""
+        """The noise that was allowed for, as "rice", "resampled", "denoised" or "gaussian"."""
         return self._estimates.noise.kind
 
     @property

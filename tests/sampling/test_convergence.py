@@ -117,7 +117,7 @@ def test_each_voxel_runs_to_the_target(sampler, target):
 def test_too_few_sweeps_give_flags_and_one_warning(options, max_sweeps):
     gtab, data = white_matter((3, 2, 2), "short")
     with pytest.warns(ConvergenceWarning, match="12 of 12 voxels.*max_sweeps") as caught:
-        fit = RicianBayesModel(gtab, max_sweeps=max_sweeps, **options).fit(data)
+        fit = RicianBayesModel(gtab, target_ess=2000, max_sweeps=max_sweeps, **options).fit(data)
     assert len(caught) == 1 and not fit.diagnostics.converged.any()
     assert (
         fit.posterior.draws("md").shape == (3, 2, 2, 100) and (fit.posterior.draws("md") > 0).all()
