@@ -21,7 +21,7 @@ from dipy_rician.inputs.scan import survey
 from dipy_rician.noise.choice import choose_noise
 from dipy_rician.noise.law import noise_model
 
-SHAPE, SEED = (32, 32, 12), 41
+SHAPE, SEED = (32, 32, 12), 47
 REAL_SCANS = ("siemens_b2000", "philips_b1000", "twoshell_b2000", "multishell_b6000")
 
 
