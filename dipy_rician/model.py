@@ -40,8 +40,9 @@ from dipy_rician.options import (
 )
 from dipy_rician.outliers import without_outliers
 from dipy_rician.priors.spatial import check_for_order
-from dipy_rician.results.collector import Collector
+from dipy_rician.results.collector import Collector, require_room
 from dipy_rician.results.dipy_extra import dipy_extra
+from dipy_rician.results.reducer import Keep
 from dipy_rician.sampling.engines import ENGINES
 from dipy_rician.sampling.pipeline import plan_job, run_job, with_its_prior
 from dipy_rician.signals import basis
@@ -80,6 +81,7 @@ class BayesModel(ReconstModel, Generic[FitType]):
     """What the models of all signals share. Each option is an attribute, read anew by `fit`."""
 
     _fit_type: type[FitType]
+    _keep = Keep()  # the commands ask for summaries, and seldom for draws
     fit_method: str | Callable
     outliers: str | None
     runs: ArrayLike | None
@@ -180,17 +182,19 @@ class BayesModel(ReconstModel, Generic[FitType]):
         data = array("data", data)
         options = replace(options, sigma=sigma_by_voxel(options.sigma, self._scheme, data.shape))
         job = plan_job(options, self._scheme, data, mask, exclude, grad_dev)
+        require_room(job, self._keep)
         job = with_its_prior(without_outliers(job))
         if not job.scan.mask.any():
             warnings.warn(f"{describe_empty(job.scan.mask)} Every map is 0.", stacklevel=2)
-        collector = Collector(job)
-        if extras := run_job(job, collector.add, engine, checkpoint):
+        collector = Collector(job, self._keep)
+        if extras := run_job(job, collector, engine, checkpoint):
             collector.add_field(extras)
         estimates, rows = collector.estimates, collector.row_map()
         if message := convergence_message(job.options, self._signal, estimates, rows):
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        keys = extra_keys(options.outliers is not None, self.kwargs)
-        self.extra = dipy_extra(keys, self._scheme, job.scan, estimates, rows)
+        if not self._keep.summariser:  # no command reads it, and it is as large as the image
+            keys = extra_keys(options.outliers is not None, self.kwargs)
+            self.extra = dipy_extra(keys, self._scheme, job.scan, estimates, rows)
         fit = self._fit_type(self, options, estimates, rows)
         _announce(fit._inspection(job.scan.data), asked=options.noise)
         return fit

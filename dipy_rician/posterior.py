@@ -72,31 +72,47 @@ def map_of(fit: Any, name: str) -> np.ndarray:
     return value() if callable(value) else value
 
 
-class Quantities:
-    """Any quantity of some `rows` of a fit, as (voxels, points, ...). Index it by name or function.
+class NamedQuantities:
+    """The maps of some `rows` of estimates, as (voxels, points, ...). Index it by name.
 
     The points are the draws, or else `parameters` of the shape (voxels, points, n + 2).
     """
 
-    def __init__(self, fit: Fit, rows: np.ndarray, parameters: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        signal: SignalModel,
+        estimates: Estimates,
+        rows: np.ndarray,
+        parameters: np.ndarray | None = None,
+    ) -> None:
         if parameters is None:
-            parameters = fit._estimates.drawn_parameters(rows, slice(None))
-        self._fit, self._rows, self._parameters = fit, rows, parameters
-        self.named = fit._signal.maps(parameters)
+            parameters = estimates.drawn_parameters(rows, slice(None))
+        self._signal, self._means, self._parameters = signal, estimates.parameters[rows], parameters
+        self.named = signal.maps(parameters)
         self._found: dict[str, np.ndarray] = {}
 
     @auto_attr  # before Python 3.12, cached_property would let in one thread at a time
     def tensors(self) -> TensorDraws:
         """With angles to the main directions of the posterior-mean tensors."""
-        own = self._fit._signal.maps(self._fit._estimates.parameters[self._rows])
-        return TensorDraws(self._parameters[..., 1:], own.evecs[..., 0])
+        return TensorDraws(self._parameters[..., 1:], self._signal.maps(self._means).evecs[..., 0])
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self._found:
+            self._found[name] = map_of(self.tensors if name in QUICK_NAMES else self.named, name)
+        return self._found[name]
+
+
+class Quantities(NamedQuantities):
+    """Those of a fit, which a function of a fit may index too."""
+
+    def __init__(self, fit: Fit, rows: np.ndarray, parameters: np.ndarray | None = None) -> None:
+        super().__init__(fit._signal, fit._estimates, rows, parameters)
+        self._fit, self._rows = fit, rows
 
     def __getitem__(self, name: Quantity) -> np.ndarray:
         if callable(name):
             return np.stack([self._call(name, each) for each in self._parameters.swapaxes(0, 1)], 1)
-        if name not in self._found:
-            self._found[name] = map_of(self.tensors if name in QUICK_NAMES else self.named, name)
-        return self._found[name]
+        return super().__getitem__(name)
 
     def _call(self, function: Callable, parameters: np.ndarray) -> np.ndarray:
         estimates, point = self._fit._estimates, point_estimates(parameters)

@@ -14,7 +14,8 @@ from dipy_rician.checks.inspection import Inspection
 from dipy_rician.checks.reader import Reader
 from dipy_rician.posterior import Quantities
 from dipy_rician.priors.learned import LearnedPrior
-from dipy_rician.unshrunk.maps import Unshrinker
+from dipy_rician.results.estimates import Estimates
+from dipy_rician.unshrunk.maps import Unshrinker, Unshrunk
 
 MOST_VOXELS = 500
 # Of the mean pull, in posterior standard deviations. 90% intervals then hold in 80% and in 35%.
@@ -65,6 +66,12 @@ class Pull(NamedTuple):
         )
 
 
+def _posterior_sd(estimates: Estimates, name: str, result: Unshrunk) -> np.ndarray:
+    if estimates.summaries:
+        return estimates.summaries[f"{name}_std"]
+    return estimates.moments[name][:, 1] if estimates.moments else result.draws[..., 0].std(axis=1)
+
+
 def pulls(inspection: Inspection) -> dict[str, Pull]:
     """By the names of those maps in `MATTER` that the model has."""
     if not inspection.has_signal.any():
@@ -76,9 +83,9 @@ def pulls(inspection: Inspection) -> dict[str, Pull]:
         return {}
     some = inspection.estimates.take(inspection.rows.flat[voxels])
     fit = inspection.fit._with(some, rows := np.arange(len(voxels)))
-    if not (some.draws.size or some.moments):  # a single draw
+    if not (some.draws.size or some.moments or some.summaries):  # a single draw
         return {}
-    if not some.draws.size:
+    if some.moments and not some.summaries:
         # The step then lacks its terms of second order, which are small beside the limits.
         gains = {"log_gain_draws": some.log_gains(rows)[:, None]}
         draw = some.parameters[:, None].copy()
@@ -89,7 +96,7 @@ def pulls(inspection: Inspection) -> dict[str, Pull]:
     for name in (each for each in MATTER if each in fit._signal.draw_names):
         result = unshrinker(name)
         value, std = result.value[:, 0], result.std[:, 0]
-        sd = some.moments[name][:, 1] if some.moments else result.draws[..., 0].std(axis=1)
+        sd = _posterior_sd(some, name, result)
         error = np.median(np.where(std > 0, std, np.inf))
         found[name] = Pull(name, np.median(own[name]), np.nan, np.nan, np.median(sd), error)
         if (known := std > 0).any():

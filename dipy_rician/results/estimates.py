@@ -48,6 +48,8 @@ class Estimates:
         `noise`, `noise_level`, and the volumes that are `copies`.
     prior : LearnedPrior or None
         The mixture that the voxels were sampled under.
+    summaries : dict of (voxels, ...) arrays
+        What a command took from the draws as they were made. They are not saved.
     """
 
     parameters: np.ndarray
@@ -57,14 +59,16 @@ class Estimates:
     traces: dict[str, np.ndarray] = field(default_factory=dict)
     facts: dict[str, Any] = field(default_factory=dict)
     prior: LearnedPrior | None = None
+    summaries: dict[str, np.ndarray] = field(default_factory=dict)
 
-    def take(self, rows: np.ndarray) -> "Estimates":
+    def take(self, rows: np.ndarray | slice) -> "Estimates":
         return replace(
             self,
             parameters=self.parameters[rows],
             draws=self.draws[rows],
             maps={name: values[rows] for name, values in self.maps.items()},
             moments={name: values[rows] for name, values in self.moments.items()},
+            summaries={name: values[rows] for name, values in self.summaries.items()},
         )
 
     def blank_left_out(self, rows: np.ndarray, measured: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ import numpy as np
 from dipy_rician.support.atomic import atomic_path
 from dipy_rician.support.lock import exclusive
 
-SIGNATURE = b"dipy_rician checkpoint 2\n"
+SIGNATURE = b"dipy_rician checkpoint 3\n"
 FRAME = struct.Struct("<QI")
 Record = dict[str, np.ndarray]
 # The one option that can change while the user's command stays the same.

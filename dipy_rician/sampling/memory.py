@@ -53,16 +53,22 @@ class FitTooLargeError(MemoryError, ValueError):
     """Both a shortage of memory and a choice of options that cannot work."""
 
 
-def require_memory(needed: float, n_voxels: int, n_samples: int) -> None:
+def require_memory(needed: float, n_voxels: int, n_samples: int | None) -> None:
+    """`n_samples` is None if it has no bearing on the need."""
     if needed > TRIVIAL and needed > (available := available_bytes()):
         limit = ""
         if _worker_bytes() < needed:
             limit = ", or raise the Dask worker's --memory-limit"
         elif cgroups.memory_left() < needed:
             limit = ", or ask for more memory for the job or container"
+        draws, remedy = "", "Give"
+        if n_samples is not None:
+            draws = f" with n_samples={n_samples:,}"
+            remedy = (
+                "Lower n_samples (0 keeps means and standard deviations alone) or target_ess, "
+                "or give"
+            )
         raise FitTooLargeError(
-            f"Fitting {n_voxels:,} voxels with n_samples={n_samples:,} needs about "
-            f"{needed / 1e9:,.1f} GB of memory, but {available / 1e9:,.1f} GB are available. "
-            f"Lower n_samples (0 keeps means and standard deviations alone) or target_ess, "
-            f"or give a tighter mask{limit}."
+            f"Fitting {n_voxels:,} voxels{draws} needs about {needed / 1e9:,.1f} GB of memory, but "
+            f"{available / 1e9:,.1f} GB are available. {remedy} a tighter mask{limit}."
         )

@@ -23,7 +23,6 @@ from dipy_rician.sampling.engines import count_threads
 from dipy_rician.sampling.field.schedule import FieldExtras, check_scan, sample_field
 from dipy_rician.sampling.field.state import working_bytes
 from dipy_rician.sampling.learning import choose_training_set, learn, learn_noise_level
-from dipy_rician.sampling.memory import require_memory
 from dipy_rician.sampling.problem import Problem, pose_problem
 from dipy_rician.sampling.run import Run
 from dipy_rician.sampling.settings import Settings, choose_settings
@@ -77,7 +76,6 @@ def plan_job(
         scan = check_scan(scan, options.spatial)
     job = pose_job(options, scheme, scan)
     kernels.load(job.settings.instruction_set)
-    require_memory(_bytes_needed(job), len(scan.voxels), options.n_samples)
     if scan.negative > MANY_NEGATIVE and not job.scan.signed:
         warnings.warn(
             f"{scan.negative:.1%} of the values are negative, and were counted as 0. With so many, "
@@ -104,18 +102,16 @@ def with_its_prior(job: Job) -> Job:
     return replace(job, scale=scale, problem=problem, prior=prior)
 
 
-def _bytes_needed(job: Job) -> float:
-    n, size = len(job.scan.voxels), job.problem.design.shape[1] + 1
-    kept = 4 * size * job.options.n_samples or 16 * (2 * size + 24)
-    total = n * (kept + 8 * size + 100) + 8 * job.scan.mask.size
+def sampling_bytes(job: Job) -> float:
+    """The memory that the sampler works in."""
     if job.options.is_field:
-        return total + working_bytes(job.scan, job.problem, job.settings)
-    traces = min(count_threads(job.options.num_threads), n)
-    return total + traces * 4 * (size + 2) * job.settings.max_sweeps
+        return working_bytes(job.scan, job.problem, job.settings)
+    traces = min(count_threads(job.options.num_threads), len(job.scan.voxels))
+    return traces * 4 * (job.problem.design.shape[1] + 3) * job.settings.max_sweeps
 
 
 def _open_checkpoint(
-    path: str | os.PathLike, job: Job
+    path: str | os.PathLike, job: Job, keeps: str
 ) -> contextlib.AbstractContextManager[Checkpoint]:
     options, scan, settings = job.options, job.scan, job.settings
     parts = chunks(len(scan.voxels), CHUNK_VALUES // len(job.scheme.bvals))
@@ -138,6 +134,8 @@ def _open_checkpoint(
             ),
             f"processor instructions (see {kernels.VARIABLE})": settings.instruction_set,
             "versions of dipy_rician": importlib.metadata.version("dipy_rician"),
+            # A field records its state, from which any output follows.
+            "outputs (--save_fit, --interval or --save_metrics)": "" if options.is_field else keeps,
         },
     )
 
@@ -147,8 +145,10 @@ def run_job(
 ) -> FieldExtras | None:
     """Pass each voxel's posterior to `sink`. A field returns what belongs to no single voxel."""
     options = job.options
-    opened = contextlib.nullcontext() if checkpoint is None else _open_checkpoint(checkpoint, job)
-    with opened as saved:
+    with contextlib.ExitStack() as stack:
+        saved = None
+        if checkpoint is not None:
+            saved = stack.enter_context(_open_checkpoint(checkpoint, job, sink.keeps))
         run = Run(count_threads(options.num_threads), engine, options.verbose, saved)
         task = job.scan, job.problem, job.settings, run, sink
         if options.is_field and len(job.scan.voxels):

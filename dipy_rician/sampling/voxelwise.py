@@ -1,11 +1,13 @@
 """Independent voxels, a chunk at a time."""
 
 from collections.abc import Callable
+from typing import Any, Protocol
 
 import numpy as np
 
 from dipy_rician import kernels
 from dipy_rician.inputs.scan import Scan
+from dipy_rician.sampling.checkpoint import Record
 from dipy_rician.sampling.chunk import ChunkPosterior, assess_chunk
 from dipy_rician.sampling.engines import run_tasks
 from dipy_rician.sampling.problem import Problem
@@ -13,8 +15,19 @@ from dipy_rician.sampling.run import Run
 from dipy_rician.sampling.settings import Settings
 from dipy_rician.support.arrays import chunks
 
-# Takes rows of the scan, their signal's unit, and their posterior.
-Sink = Callable[[np.ndarray, np.ndarray | float, ChunkPosterior], None]
+
+class Sink(Protocol):
+    """Where the posterior of some rows of the scan goes, in two steps."""
+
+    keeps: str  # tells what its records hold
+
+    def reducer(
+        self, rows: np.ndarray, units: np.ndarray | float
+    ) -> Callable[[ChunkPosterior], Record]:
+        """What the worker that sampled them, with their signal in `units`, is to make of it."""
+
+    def add(self, rows: np.ndarray, record: Record) -> None:
+        """Take the result, from a worker or from a checkpoint."""
 
 
 def voxels_per_second(problem: Problem, settings: Settings) -> float:
@@ -49,6 +62,10 @@ def sample_chunk(
     return assess_chunk(problem, settings, signal, to_apparent, raw)
 
 
+def _sample_and_reduce(reduce: Callable[[ChunkPosterior], Record], *arguments: Any) -> Record:
+    return reduce(sample_chunk(*arguments))
+
+
 def sample_voxelwise(
     scan: Scan, problem: Problem, settings: Settings, run: Run, sink: Sink
 ) -> None:
@@ -56,7 +73,7 @@ def sample_voxelwise(
     pending = np.ones(len(scan.voxels), bool)
     for record in run.checkpoint.records() if run.checkpoint else ():
         rows = record.pop("rows")
-        sink(rows, scan.maxima[rows], ChunkPosterior(**record))
+        sink.add(rows, record)
         pending[rows] = False
     left = np.flatnonzero(pending)
     if not len(left):
@@ -67,8 +84,8 @@ def sample_voxelwise(
         signal, log_sigma = scan.signal(rows, units), scan.log_sigma(rows, units)
         if problem.noise_level:
             log_sigma[:, 0] = problem.noise_level.centre - np.log(units)
-        keys = scan.keys(rows, signal)
-        return rows, (problem, settings, signal, log_sigma, scan.deviations_of(rows), keys)
+        voxels = signal, log_sigma, scan.deviations_of(rows), scan.keys(rows, signal)
+        return rows, (sink.reducer(rows, units), problem, settings, *voxels)
 
     size = chunk_size(len(left), problem, settings, run)
     tasks = (task(left[part]) for part in chunks(len(left), size))
@@ -77,10 +94,10 @@ def sample_voxelwise(
     engine = "inline" if quick and run.engine == "threads" else run.engine
     with (
         run.progress(len(left), "voxel") as bar,
-        run_tasks(sample_chunk, tasks, engine, run.n_threads) as results,
+        run_tasks(_sample_and_reduce, tasks, engine, run.n_threads) as results,
     ):
-        for rows, chunk in results:
+        for rows, record in results:
             if run.checkpoint:
-                run.checkpoint.append({"rows": rows, **chunk._asdict()})
-            sink(rows, scan.maxima[rows], chunk)
+                run.checkpoint.append({"rows": rows, **record})
+            sink.add(rows, record)
             bar.update(len(rows))

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from dipy.core.onetime import auto_attr
 from numpy.typing import ArrayLike
 
 from dipy_rician.posterior import Fit, Quantities, Quantity
@@ -32,7 +33,7 @@ class Unshrunk(NamedTuple):
     value: np.ndarray  # this and `std` are NaN where the data say too little
     std: np.ndarray
     sensitivity: np.ndarray  # J⁻¹∇f, as (voxels, coordinates, entries)
-    draws: np.ndarray  # (voxels, draws, entries)
+    draws: np.ndarray  # (voxels, draws, entries); of a summarised fit, one at their mean
     shape: tuple[int, ...]  # of its own axes
 
 
@@ -42,7 +43,7 @@ class Unshrinker:
     def __init__(self, fit: Fit, voxels: np.ndarray, measured: np.ndarray) -> None:
         self.voxels, rows = voxels, fit._rows.flat[voxels]
         self.step = step = scoring_step(fit._scheme, fit._used, fit._estimates, rows, measured)
-        self.drawn = Quantities(fit, rows)
+        self._fit, self._rows = fit, rows
         size = len(step.units) + 2
         self._own = np.r_[: size - 1, -1]  # no map depends on the runs' gains
         self._widths = DIFFERENCE * np.minimum(step.resolution[:, self._own], 1)
@@ -52,8 +53,16 @@ class Unshrinker:
         points[..., [0, -1]] *= np.exp(offsets[..., [0, -1]])
         self._around = Quantities(fit, rows, points)
 
+    @auto_attr
+    def _drawn(self) -> Quantities:
+        return Quantities(self._fit, self._rows)
+
+    def _draws(self, name: Quantity) -> np.ndarray:
+        summaries = self._fit._estimates.summaries
+        return summaries[f"{name}_mean"][self._rows, None] if summaries else self._drawn[name]
+
     def __call__(self, name: Quantity) -> Unshrunk:
-        draws, around = self.drawn[name], self._around[name]
+        draws, around = self._draws(name), self._around[name]
         shape, step = draws.shape[2:], self.step
         draws, around = (
             each.reshape(*each.shape[:2], -1).astype(float) for each in (draws, around)

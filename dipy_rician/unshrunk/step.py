@@ -22,6 +22,7 @@ from dipy_rician.options import Options
 from dipy_rician.results.estimates import Estimates
 from dipy_rician.sampling.problem import weighted_volumes
 from dipy_rician.support.arrays import matvec, product
+from dipy_rician.unshrunk.covariance import posterior_covariance
 
 # The step is linear in the log signal. It holds while the measurements that decide the fit know
 # theirs to about this.
@@ -62,17 +63,6 @@ def _bordered(
     return matrices
 
 
-def _posterior_covariance(estimates: Estimates, rows: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """Of θ. The draws run along the last axis, where NumPy is quick."""
-    parts = estimates.draws[rows, :, :-1].mT, estimates.drawn_log_gains(rows).mT
-    draws = np.empty((len(rows), sum(each.shape[1] for each in parts), parts[0].shape[2]))
-    np.concatenate(parts, axis=1, out=draws)
-    draws[:, 0] = np.log(draws[:, 0])
-    draws -= draws.mean(axis=2, keepdims=True)
-    scales = np.r_[1, units, np.ones(parts[1].shape[1])]
-    return draws @ draws.mT / (np.outer(scales, scales) * max(draws.shape[2] - 1, 1))
-
-
 def scoring_step(
     scheme: Scheme, options: Options, estimates: Estimates, rows: np.ndarray, measured: np.ndarray
 ) -> Step:
@@ -91,7 +81,7 @@ def scoring_step(
     theta = np.c_[
         np.log(parameters[:, :1] / sigma), parameters[:, 1:-1] / units, estimates.log_gains(rows)
     ]
-    posterior = _posterior_covariance(estimates, rows, units)
+    posterior = posterior_covariance(estimates, rows, units)
     to_apparent = estimates.to_apparent(scheme.signal, rows, scheme.n_gains)
     if to_apparent is not None:
         theta, posterior = matvec(to_apparent, theta), to_apparent @ posterior @ to_apparent.mT

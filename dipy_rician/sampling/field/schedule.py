@@ -256,7 +256,8 @@ def _deliver(fit: FieldRun, scan: Scan, sink: Sink, unit: float) -> None:
         )
         to_apparent = fit.problem.to_apparent(scan.deviations_of(rows))
         chunk = assess_chunk(fit.problem, settings, signal, to_apparent, raw)
-        sink(np.arange(rows.start, rows.stop), unit, chunk)
+        numbers = np.arange(rows.start, rows.stop)
+        sink.add(numbers, sink.reducer(numbers, unit)(chunk))
 
 
 def sample_field(

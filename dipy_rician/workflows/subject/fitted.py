@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import importlib.metadata
 import platform
-from concurrent.futures import wait
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -30,12 +29,8 @@ from dipy_rician.workflows.options.request import Request
 from dipy_rician.workflows.subject.frame import likely_frame
 from dipy_rician.workflows.subject.left_out import LeftOut, count_left_out
 from dipy_rician.workflows.subject.paths import Subject
-from dipy_rician.workflows.subject.summaries import (
-    KURTOSES,
-    MORE_KURTOSES,
-    SCALARS,
-    summarise_draws,
-)
+from dipy_rician.workflows.subject.summaries import KURTOSES, chosen_scalars
+from dipy_rician.workflows.subject.unshrunk import unshrink
 
 # The bits of the map of flags.
 FLAG_BITS = {
@@ -93,27 +88,24 @@ class FittedSubject:
 
     def summarise(self) -> None:
         """Make on all threads what the writers share, so that no two of them make it at once."""
-        request, outputs, voxels = self.request, self.subject.outputs, self.voxels
-        usual = [name for name in SCALARS if hasattr(voxels, name) and name not in MORE_KURTOSES]
-        chosen = [name for name in SCALARS if name in outputs] or usual
-        names = [*dict.fromkeys([*usual, *chosen]), *["kt"] * hasattr(voxels, "kt")]
-        averager = None
-        if self.atlas:
-            indices, weights = atlas_weights(self.atlas.labels)
-            averager = Averager(self.fit, weights)
-        with thread_pool(1) as (pool, _):
-            shared = ["verdict", "peaks", "kurtoses", *["left_out"] * request.leaves_out]
-            tasks = [pool.submit(getattr, self, name) for name in shared]
-            if self.n_threads == 1:
-                wait(tasks)
-            self.uncertainty = summarise_draws(
-                self.fit, self.data, names, request.interval, chosen * request.unshrinks, averager
-            )
-            for task in tasks:
-                task.result()
-        if self.atlas and averager:
-            prob = request.interval or 0.9
-            self.regions = table_rows(chosen, averager.means(), indices, self.atlas.names, prob)
+        rows, summaries = self.voxels._rows, self.fit._estimates.summaries
+        with thread_pool(min(self.n_threads, 2)) as (pool, _):
+            shared = ["verdict", "peaks", "kurtoses", *["left_out"] * self.request.leaves_out]
+            list(pool.map(functools.partial(getattr, self), shared))
+        if self.request.unshrinks:
+            self._unshrink()
+        del summaries["covariance"]  # it has served, and is larger than all the rest
+        self.uncertainty |= {key: summaries.pop(key)[rows] for key in list(summaries)}
+
+    def _unshrink(self) -> None:
+        names = chosen_scalars(self.fit._signal, self.subject.outputs)
+        if not self.atlas:
+            self.uncertainty |= unshrink(self.inspection, names, None)
+            return
+        indices, weights = atlas_weights(self.atlas.labels)
+        averager, prob = Averager(self.fit, weights), self.request.interval or 0.9
+        self.uncertainty |= unshrink(self.inspection, names, averager)
+        self.regions = table_rows(names, averager.means(), indices, self.atlas.names, prob)
 
     @functools.cached_property
     def voxels(self) -> BayesFit:

@@ -19,6 +19,7 @@ from dipy_rician.inputs.protocols import Protocol
 from dipy_rician.inputs.scan import check_mask, check_sigma, survey
 from dipy_rician.model import BayesModel
 from dipy_rician.noise.choice import NoiseWarning
+from dipy_rician.results.reducer import Keep
 from dipy_rician.workflows.files import images
 from dipy_rician.workflows.files.atlas import Atlas, read_atlas
 from dipy_rician.workflows.files.bvals_bvecs import is_mrtrix_table, read_gradients
@@ -32,6 +33,7 @@ from dipy_rician.workflows.subject.fitted import FittedSubject
 from dipy_rician.workflows.subject.frame import FRAME_NOTES
 from dipy_rician.workflows.subject.paths import Subject
 from dipy_rician.workflows.subject.shells import choose_shells
+from dipy_rician.workflows.subject.summaries import DrawSummariser
 from dipy_rician.workflows.subject.writing import write_outputs
 
 NO_SIGNAL = "No voxel of the mask has signal to fit. Check that the mask covers the image."
@@ -211,6 +213,8 @@ def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object
             log(caution.message)
             cautions.append(caution)
         data, known = _read_values(subject, request, prepared)
+        summariser = DrawSummariser.of(model._signal, subject.outputs, request.interval)
+        model._keep = Keep("fit" in subject.outputs, summariser)
         start = time.perf_counter()
         fit = model.fit(data, mask, checkpoint=subject.checkpoint, engine=request.engine, **known)
         seconds = time.perf_counter() - start

@@ -124,7 +124,7 @@ def _maps(result: FittedSubject) -> str:
     ]
     if result.kurtoses:
         figures.append(scalar("Standard deviation of MK", result.uncertainty["mk_std"], HEAT))
-    if "cone" in result.uncertainty:
+    if result.fit._options.n_samples:
         title = (
             f"Cone that holds the main direction with {CONE_PROBABILITY:.0%} probability, degrees"
         )
