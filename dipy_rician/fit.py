@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from dipy_rician.checks.inspection import Inspection
 from dipy_rician.checks.verdict import Verdict, judge
 from dipy_rician.diagnostics import Diagnostics
+from dipy_rician.inputs.excerpt import Data
 from dipy_rician.inputs.exclusions import unpack
 from dipy_rician.inputs.gradients import Scheme
 from dipy_rician.inputs.runs import with_runs
@@ -64,7 +65,7 @@ class BayesFit(EditableMaps):
     def _with(self, estimates: Estimates, rows: np.ndarray) -> Self:
         return type(self)(self.model, self._options, estimates, rows)
 
-    def _inspection(self, data: np.ndarray) -> Inspection:
+    def _inspection(self, data: Data) -> Inspection:
         return Inspection(self, data)
 
     def __getitem__(self, index: Any) -> Self:

@@ -29,7 +29,7 @@ from dipy_rician.inputs.dipy_keywords import (
 )
 from dipy_rician.inputs.gradients import Scheme, read_scheme, require_spare_volumes
 from dipy_rician.inputs.runs import with_runs
-from dipy_rician.inputs.scan import describe_empty
+from dipy_rician.inputs.scan import as_data, describe_empty
 from dipy_rician.noise.choice import NoiseWarning
 from dipy_rician.noise.sigma_by_volume import sigma_by_voxel
 from dipy_rician.options import (
@@ -48,7 +48,7 @@ from dipy_rician.sampling.pipeline import plan_job, run_job, with_its_prior
 from dipy_rician.signals import basis
 from dipy_rician.signals.signal_model import SignalModel
 from dipy_rician.signals.tensor import TensorSignal
-from dipy_rician.support.arguments import array, choice
+from dipy_rician.support.arguments import choice
 from dipy_rician.support.declarations import documenting, taking
 from dipy_rician.support.wording import brief
 
@@ -179,9 +179,9 @@ class BayesModel(ReconstModel, Generic[FitType]):
         engine, options = choice("engine", engine, ENGINES), self._options
         if options.prior is not self._checked_prior:
             check_prior(options.prior, self._scheme, stacklevel=2)
-        data = array("data", data)
-        options = replace(options, sigma=sigma_by_voxel(options.sigma, self._scheme, data.shape))
-        job = plan_job(options, self._scheme, data, mask, exclude, grad_dev)
+        image = as_data(data)
+        options = replace(options, sigma=sigma_by_voxel(options.sigma, self._scheme, image.shape))
+        job = plan_job(options, self._scheme, image, mask, exclude, grad_dev)
         require_room(job, self._keep)
         job = with_its_prior(without_outliers(job))
         if not job.scan.mask.any():

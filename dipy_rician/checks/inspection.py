@@ -10,6 +10,7 @@ from dipy_rician.checks.reader import Reader
 from dipy_rician.checks.residuals import Residuals, summarise_residuals
 from dipy_rician.checks.slices import SliceRatios, slice_ratios
 from dipy_rician.inputs.copies import without_copies
+from dipy_rician.inputs.excerpt import Data
 from dipy_rician.inputs.gradients import Scheme
 from dipy_rician.inputs.scan import read_voxels
 from dipy_rician.options import Options
@@ -36,7 +37,7 @@ class BrightVoxels(NamedTuple):
 @dataclass(frozen=True)
 class Inspection:
     fit: Fit
-    data: np.ndarray
+    data: Data
     affine: np.ndarray | None = None
     reader: Reader = Reader.LIBRARY
     directions: DirectionSource = "as given"

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dipy_rician.inputs.copies import VOXELS_COMPARED, describe_copies, find_copies
+from dipy_rician.inputs.excerpt import Data, Excerpt
 from dipy_rician.inputs.exclusions import check_exclude, pack, unpack
 from dipy_rician.inputs.grad_dev import check_grad_dev, read_deviations
 from dipy_rician.inputs.gradients import Scheme, identifiable, require_spare_volumes
@@ -20,9 +21,13 @@ ODD_FACTOR = 0x9E3779B97F4A7C15  # of a polynomial hash, modulo 2⁶⁴
 BY_ROW = ("voxels", "maxima", "left_out", "deviations")
 
 
-def check_data(data: ArrayLike, n_volumes: int) -> np.ndarray:
-    """`data` as an array, without a copy."""
-    data = checked.array("data", data)
+def as_data(data: ArrayLike | Data) -> Data:
+    """Without a copy."""
+    return data if isinstance(data, Excerpt) else checked.array("data", data)
+
+
+def check_data(data: ArrayLike | Data, n_volumes: int) -> Data:
+    data = as_data(data)
     if data.dtype.kind == "c":
         raise ValueError("The data are complex, but the model is of magnitudes. Fit np.abs(data).")
     if data.dtype.kind not in "fiub":
@@ -38,7 +43,7 @@ def check_data(data: ArrayLike, n_volumes: int) -> np.ndarray:
     return data
 
 
-def read_own_data(data: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+def read_own_data(data: ArrayLike, shape: tuple[int, ...]) -> Data:
     """As `check_data`, for data that are given again to a fit of this shape."""
     data = checked.array("data", data)
     if data.shape != shape:
@@ -95,9 +100,9 @@ def check_sigma(sigma: float | np.ndarray, mask: np.ndarray) -> np.ndarray:
     return sigma
 
 
-def read_voxels(image: np.ndarray, shape: tuple[int, ...], voxels: np.ndarray) -> np.ndarray:
+def read_voxels(image: Data, shape: tuple[int, ...], voxels: np.ndarray) -> np.ndarray:
     """A float64 copy of some voxels, whatever the image's layout."""
-    values = image[np.unravel_index(voxels, shape)] if shape else image[None][voxels]
+    values = image[np.unravel_index(voxels, shape)] if shape else np.asanyarray(image)[None][voxels]
     with np.errstate(all="ignore"):
         return np.asarray(np.ma.filled(values.astype(float), np.nan))
 
@@ -106,7 +111,7 @@ def read_voxels(image: np.ndarray, shape: tuple[int, ...], voxels: np.ndarray) -
 class Scan:
     """The voxels that can be fitted. Row i of every result is voxel `voxels[i]`."""
 
-    data: np.ndarray
+    data: Data
     mask: np.ndarray
     sigma: np.ndarray | None
     voxels: np.ndarray  # flat indices, rising
@@ -179,7 +184,7 @@ class Scan:
 
 
 def _usable_voxels(
-    data: np.ndarray,
+    data: Data,
     inside: np.ndarray,
     sigma_map: np.ndarray | None,
     exclude: np.ndarray | None,
@@ -242,7 +247,7 @@ def _check_without_copies(originals: np.ndarray, scheme: Scheme, sigma_known: bo
 
 
 def survey(
-    data: ArrayLike,
+    data: ArrayLike | Data,
     mask: ArrayLike | None,
     sigma: float | np.ndarray | None,
     scheme: Scheme,

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from scipy.special import gammaincinv
 
 from dipy_rician.inputs.b_values import check_bvals
+from dipy_rician.inputs.excerpt import Data
 from dipy_rician.inputs.gradients import check_table
 from dipy_rician.inputs.scan import check_data, check_mask, read_voxels
 from dipy_rician.noise.law import MAX_COILS
@@ -71,7 +72,7 @@ def _split_volumes(bvals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _measure(
-    data: np.ndarray, voxels: np.ndarray, low: np.ndarray, high: np.ndarray
+    data: Data, voxels: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> tuple[_Powers, int]:
     """The powers, and the number of voxels that are zero or missing throughout."""
     table = np.full((3, len(voxels)), np.nan)
@@ -152,10 +153,10 @@ def estimate_noise(
     """
     check_table(gtab)
     low, high = _split_volumes(weightings(gtab.bvals, gtab.bvecs))
-    data = check_data(data, len(low))
-    shape = data.shape[:-1]
+    image = check_data(data, len(low))
+    shape = image.shape[:-1]
     voxels = np.flatnonzero(np.ones(shape, bool) if mask is None else ~check_mask(mask, shape))
-    powers, n_zeroed = _measure(data, voxels, low, high)
+    powers, n_zeroed = _measure(image, voxels, low, high)
     noise, level, coils = _find_noise(powers, int(low.sum()), int(high.sum()))
     n_noise = np.count_nonzero(noise)
     searched = f"{len(voxels)} voxels" + ("" if mask is None else " outside the mask")

@@ -58,6 +58,16 @@ def _without_luck(means: np.ndarray, noise: float) -> float:
     return float(level + min(noise * edge, 2 * width) ** 2 / width if width else level)
 
 
+def _most_searched(n_volumes: int) -> int:
+    return min(SEARCHED, MOST_VALUES // n_volumes)
+
+
+def searched_for_air(n_voxels: int, n_volumes: int) -> np.ndarray:
+    """Flat indices into an image. A fit reads no other voxel outside its mask."""
+    size = min(n_voxels, _most_searched(n_volumes))
+    return np.random.default_rng(0).choice(n_voxels, size, False)
+
+
 class Levels:
     """Each is found when it is asked for, in units of any given σ. `law` is the raw scan's."""
 
@@ -66,7 +76,7 @@ class Levels:
         b, used = scheme.bvals, scan.used_volumes
         self._low = used & (b <= b[used].min() + 0.05 * b[used].max())
         self._top = used & (b >= 0.85 * b[used].max())
-        self._most = min(SEARCHED, MOST_VALUES // len(b))
+        self._most = _most_searched(len(b))
         self._floor, self._floor_sd = (float(each[0]) for each in law.moments(np.zeros(1)))
 
     def _tissue(self, most: int) -> Tissue:
@@ -132,9 +142,7 @@ class Levels:
     def background(self) -> float | None:
         """From the mean magnitude of the air, if the image has any. A map of σ may not reach it."""
         scan = self._scan
-        voxels = np.random.default_rng(0).choice(
-            scan.mask.size, min(scan.mask.size, self._most), False
-        )
+        voxels = searched_for_air(scan.mask.size, len(self._scheme.bvals))
         values = read_voxels(scan.data, scan.mask.shape, voxels)
         used = scan.used_volumes
         try:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from dipy_rician import kernels
 from dipy_rician.decay.high_shells import warn_of_high_shells
 from dipy_rician.decay.scale import diffusivity_scale
+from dipy_rician.inputs.excerpt import Data
 from dipy_rician.inputs.gradients import Scheme
 from dipy_rician.inputs.scan import Scan, check_sigma, survey
 from dipy_rician.noise.choice import NoiseChoice, choose_noise
@@ -65,7 +66,7 @@ def pose_job(options: Options, scheme: Scheme, scan: Scan) -> Job:
 def plan_job(
     options: Options,
     scheme: Scheme,
-    data: ArrayLike,
+    data: ArrayLike | Data,
     mask: ArrayLike | None,
     exclude: ArrayLike | None = None,
     grad_dev: ArrayLike | None = None,

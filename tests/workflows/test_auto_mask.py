@@ -28,4 +28,5 @@ def test_the_command_finds_the_head_and_tells_of_it(tmp_path):
 @pytest.mark.parametrize("right", [1, 2.4], ids=["uniform", "half fluid"])
 def test_an_image_without_background_is_kept_whole(right):
     brightness = np.where(np.indices(HEAD.shape)[0] < 10, 1, right)
-    assert auto_mask(phantom.add_noise(brightness[..., None] * CLEAN, 25, 0), GTAB).all()
+    data = phantom.add_noise(brightness[..., None] * CLEAN, 25, 0)
+    assert auto_mask(np.moveaxis(data, -1, 0), GTAB).all()

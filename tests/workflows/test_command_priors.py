@@ -9,12 +9,12 @@ import pytest
 from subjects import NAMES, TWO_SHELLS, load, read_record, run, save, write_tissue
 
 from dipy_rician import RicianBayesModel, RicianKurtosisModel, Verdict, learn_prior, load_prior
+from dipy_rician.inputs.excerpt import Excerpt
 from dipy_rician.model import BayesModel
 from dipy_rician.sampling import learning
 from dipy_rician.viz import prior_views
 from dipy_rician.workflows import ReconstRicianFlow, main, main_dki
 from dipy_rician.workflows.cohort import run as cohort
-from dipy_rician.workflows.files import images
 
 PATTERNS = [f"sub-*/{name}" for name in NAMES]
 FIRST = [f"sub-0/{name}" for name in NAMES]
@@ -115,16 +115,14 @@ def test_a_cohort_in_which_nothing_can_be_read(capsys):
 
 
 def test_a_cohort_is_learned_from_one_scan_at_a_time(monkeypatch):
-    read, scans, held = images.read_values, [], []
+    scans, held = [], []
 
-    def watched(image):
-        values = read(image)
-        if values.ndim == 4:
-            held.append(sum(scan() is not None for scan in scans))
-            scans.append(weakref.ref(values))
-        return values
+    def watched(*arguments):
+        held.append(sum(scan() is not None for scan in scans))
+        scans.append(weakref.ref(data := Excerpt(*arguments)))
+        return data
 
-    monkeypatch.setattr(images, "read_values", watched)
+    monkeypatch.setattr("dipy_rician.workflows.subject.run.Excerpt", watched)
     monkeypatch.setattr(cohort, "fit_subject", lambda *arguments: cohort.Outcome("", Verdict([])))
     assert run(PATTERNS, "out", *COHORT) == 0
     assert held == [0, 0, 0]

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import re
 import warnings
 import zlib
@@ -12,7 +13,9 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 from nibabel.affines import apply_affine, voxel_sizes
+from nibabel.arrayproxy import ArrayProxy
 from nibabel.filebasedimages import ImageFileError
+from nibabel.openers import ImageOpener
 from nibabel.spatialimages import HeaderDataError, SpatialImage
 
 from dipy_rician.support.placeholders import require_content
@@ -81,6 +84,22 @@ def read_values(image: Any) -> np.ndarray:
     """In the file's own type unless it is scaled, and memory-mapped where that is possible."""
     with _reading(image.get_filename()):
         return np.asanyarray(image.dataobj)
+
+
+def read_volumes(series: Any, chosen: np.ndarray | None = None) -> Iterator[np.ndarray]:
+    """As `read_values` gives them, but one at a time. `chosen` marks those that are wanted."""
+    wanted = range(series.shape[3]) if chosen is None else np.flatnonzero(chosen).tolist()
+    if type(whole := series.dataobj) is not ArrayProxy:  # a format with a reader of its own
+        values = read_values(series)
+        yield from (values[..., i] for i in wanted)
+        return
+    shape = whole.shape[:3]
+    size = math.prod(shape) * whole.dtype.itemsize
+    # Slices of `whole` would each unpack the file from its start.
+    with _reading(series.get_filename()), ImageOpener(whole.file_like) as file:
+        for i in wanted:
+            layout = shape, whole.dtype, whole.offset + i * size, whole.slope, whole.inter
+            yield np.asarray(ArrayProxy(file, layout, mmap=False))
 
 
 def read_map(image: Any) -> np.ndarray:

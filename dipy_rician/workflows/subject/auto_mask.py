@@ -1,5 +1,8 @@
 """The mask ``auto``."""
 
+import itertools
+from collections.abc import Iterable
+
 import numpy as np
 from dipy.core.gradients import GradientTable
 from dipy.segment.mask import median_otsu
@@ -10,10 +13,11 @@ from dipy_rician.inputs.b_values import group_shells
 BRIGHTEST_BACKGROUND = 0.25
 
 
-def auto_mask(data: np.ndarray, gtab: GradientTable) -> np.ndarray:
+def auto_mask(volumes: Iterable[np.ndarray], gtab: GradientTable) -> np.ndarray:
     """The largest bright part of the mean image at the lowest b-value, with its holes filled."""
     lowest = (gtab.bvals <= gtab.b0_threshold) | (group_shells(gtab.bvals) == 0)
-    image = np.nan_to_num(data[..., lowest].mean(axis=-1, dtype=float), posinf=0, neginf=0)
+    total = sum(volume.astype(float) for volume in itertools.compress(volumes, lowest))
+    image = np.nan_to_num(total / lowest.sum(), posinf=0, neginf=0)
     everywhere = np.ones(image.shape, bool)
     if not np.ptp(image):
         return everywhere

@@ -16,6 +16,7 @@ from dipy_rician.checks.inspection import DirectionSource, Inspection
 from dipy_rician.checks.reader import Reader
 from dipy_rician.checks.verdict import Verdict, judge
 from dipy_rician.fit import BayesFit
+from dipy_rician.inputs.excerpt import Data
 from dipy_rician.inputs.frames import left_handed
 from dipy_rician.kernels.eigen import eigensystems
 from dipy_rician.posterior import map_of
@@ -53,7 +54,7 @@ class FittedSubject:
     subject: Subject
     request: Request
     fit: BayesFit
-    data: np.ndarray
+    data: Data
     affine: np.ndarray
     seconds: float
     warnings: list[str]  # all that was logged

@@ -15,10 +15,12 @@ from dipy_rician.checks.inspection import DirectionSource
 from dipy_rician.checks.verdict import Verdict
 from dipy_rician.diagnostics import ConvergenceWarning
 from dipy_rician.fit import BayesFit
+from dipy_rician.inputs.excerpt import Excerpt
 from dipy_rician.inputs.protocols import Protocol
 from dipy_rician.inputs.scan import check_mask, check_sigma, survey
 from dipy_rician.model import BayesModel
 from dipy_rician.noise.choice import NoiseWarning
+from dipy_rician.noise.levels import searched_for_air
 from dipy_rician.results.reducer import Keep
 from dipy_rician.workflows.files import images
 from dipy_rician.workflows.files.atlas import Atlas, read_atlas
@@ -92,7 +94,7 @@ def _prepare(subject: Subject, request: Request, quickly: bool = False) -> Prepa
     series, gtab, chosen = read_table(paths, request)
     mask = images.read_on_grid(paths["mask"], "mask", series) if "mask" in paths else None
     if "mask" in subject.outputs and not quickly:
-        mask = auto_mask(_of_chosen(images.read_values(series), chosen), gtab)
+        mask = auto_mask(images.read_volumes(series, chosen), gtab)
     mask = check_mask(mask, series.shape[:3])
     if "sigma" in paths:
         own["sigma"] = check_sigma(images.read_on_grid(paths["sigma"], "sigma map", series), mask)
@@ -139,10 +141,12 @@ def _check_known(subject: Subject, series: Any) -> None:
 
 def _read_values(
     subject: Subject, request: Request, prepared: Prepared
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The data, and the keywords of `fit` that say more about them."""
-    (_, series, mask, chosen), known = prepared, {}
-    data = _of_chosen(images.read_values(series), chosen)
+) -> tuple[Any, dict[str, np.ndarray]]:
+    """The data that a fit reads, and the keywords of `fit` that say more about them."""
+    (model, series, mask, chosen), known = prepared, {}
+    held, n_volumes = mask.copy(), len(model.gtab.bvals)
+    held.flat[searched_for_air(mask.size, n_volumes)] = True
+    data = Excerpt(images.read_volumes(series, chosen), n_volumes, held)
     if "outlier_map" in subject.inputs:
         marks = read_outlier_map(subject.inputs["outlier_map"], series, mask)
         known["exclude"] = _of_chosen(marks, chosen)
@@ -165,9 +169,7 @@ def check_inputs(subject: Subject, request: Request) -> None:
         _read_atlas(subject, series, mask)
 
 
-def read_scan(
-    subject: Subject, request: Request
-) -> tuple[BayesModel, np.ndarray, np.ndarray, dict]:
+def read_scan(subject: Subject, request: Request) -> tuple[BayesModel, Any, np.ndarray, dict]:
     """The model, the data, the mask and what else is known, as `learn_prior` takes them."""
     model, _, mask, _ = prepared = _prepare(subject, request)
     data, known = _read_values(subject, request, prepared)
