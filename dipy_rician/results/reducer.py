@@ -5,11 +5,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dipy_rician.results.estimates import Estimates
-from dipy_rician.results.summaries import average, standard_deviation
+from dipy_rician.results.summaries import CHUNK_DRAWS, average, standard_deviation
 from dipy_rician.sampling.checkpoint import Record
 from dipy_rician.sampling.chunk import ChunkPosterior
 from dipy_rician.sampling.pipeline import Job
-from dipy_rician.support.arrays import CHUNK_VALUES, chunks
+from dipy_rician.support.arrays import chunks
 
 # A chain that runs off, as under the flat prior, is held to what floats can store.
 LARGEST_LOG = 25.0
@@ -117,7 +117,7 @@ class Reducer:
         """A few voxels at a time, since their maps take many times the room of their draws."""
         if not (self.moment_names or self._summariser):
             return {}
-        size = CHUNK_VALUES // drawn.draws[0].size
+        size = CHUNK_DRAWS // self._settings.n_samples
         parts = [self._summaries(drawn.take(part)) for part in chunks(len(drawn.draws), size)]
         return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
 

@@ -22,7 +22,7 @@ from dipy_rician.options import Options
 from dipy_rician.results.estimates import Estimates
 from dipy_rician.sampling.problem import weighted_volumes
 from dipy_rician.support.arrays import matvec, product
-from dipy_rician.unshrunk.covariance import posterior_covariance
+from dipy_rician.unshrunk.covariance import pack, posterior_covariance, unpack
 
 # The step is linear in the log signal. It holds while the measurements that decide the fit know
 # theirs to about this.
@@ -47,10 +47,11 @@ class Step(NamedTuple):
 
 
 @functools.lru_cache(maxsize=4)
-def _products(scheme: Scheme, scale: float) -> np.ndarray:
-    """Row i is zᵢzᵢᵀ."""
+def _products(scheme: Scheme, scale: float) -> tuple[np.ndarray, np.ndarray]:
+    """Row i of the first is zᵢzᵢᵀ, packed. Column i of the second takes a packed A to zᵢᵀAzᵢ."""
     design = scheme.design(scale)
-    return (design[:, :, None] * design[:, None]).reshape(len(design), -1)
+    outer = design[:, :, None] * design[:, None]
+    return pack(outer).copy(), pack(outer * (2 - np.eye(design.shape[1]))).T.copy()
 
 
 def _bordered(
@@ -68,11 +69,8 @@ def scoring_step(
 ) -> Step:
     """For these rows of the estimates. Their measurements are NaN where they are missing."""
     scale = estimates.facts["diffusivity_scale"]
-    units, design, products = (
-        scheme.signal.units(scale),
-        scheme.design(scale),
-        _products(scheme, scale),
-    )
+    units, design = scheme.signal.units(scale), scheme.design(scale)
+    products, to_forms = _products(scheme, scale)
     n, p, parameters = len(rows), design.shape[1], estimates.parameters[rows]
     sigma, denoised = (
         parameters[:, -1:] / estimates.noise.narrowing,
@@ -84,10 +82,11 @@ def scoring_step(
     posterior = posterior_covariance(estimates, rows, units)
     to_apparent = estimates.to_apparent(scheme.signal, rows, scheme.n_gains)
     if to_apparent is not None:
-        theta, posterior = matvec(to_apparent, theta), to_apparent @ posterior @ to_apparent.mT
+        theta = matvec(to_apparent, theta)
+        posterior = pack(to_apparent @ unpack(posterior) @ to_apparent.mT)
 
-    def forms(matrices: np.ndarray) -> np.ndarray:
-        return product(matrices.reshape(n, -1), products.T).clip(0)
+    def forms(triangles: np.ndarray) -> np.ndarray:
+        return product(triangles, to_forms).clip(0)
 
     spread = (not denoised) * np.sqrt(forms(posterior))
     # Beyond these bounds, draws that ran off would overflow.
@@ -106,7 +105,7 @@ def scoring_step(
     unknown = options.known_sigma is None
     shared = unknown * present * information.shared.mean(axis=0)
     fisher = _bordered(
-        product(weights, products).reshape(n, p, p),
+        unpack(product(weights, products)),
         product(shared, design),
         (present * information.on_sigma.mean(axis=0)).sum(axis=1),
     )
@@ -117,7 +116,7 @@ def scoring_step(
     covariance[:, -1, -1] *= unknown
     change = matvec(covariance, np.c_[product(score, design), sigma_score.sum(axis=1)])
 
-    variances = forms(covariance[:, :-1, :-1])
+    variances = forms(pack(covariance[:, :-1, :-1]))
     # The weights times the variances are leverages, which add up to about p.
     usable = (weights * variances**2).sum(axis=1) < p * LARGEST_ERROR**2
     usable &= ~estimates.maps["noise_limited"][rows]

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import importlib.metadata
 import platform
+from concurrent.futures import wait
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,7 +23,8 @@ from dipy_rician.kernels.eigen import eigensystems
 from dipy_rician.posterior import map_of
 from dipy_rician.regions.sums import Averager
 from dipy_rician.regions.table import atlas_weights, table_rows
-from dipy_rician.sampling.engines import count_threads, thread_pool
+from dipy_rician.sampling.engines import count_threads, in_order, thread_pool
+from dipy_rician.support.arrays import chunks
 from dipy_rician.workflows.files.atlas import Atlas
 from dipy_rician.workflows.files.images import slice_axis
 from dipy_rician.workflows.options.flags import FLAGS
@@ -42,6 +44,7 @@ FLAG_BITS = {
     "constrained": 16,
 }
 PEAKS_ABOVE_ORDER_2 = 3
+KURTOSES_AT_ONCE = 2000  # voxels, which take DIPY a tenth of a second
 PACKAGES = ("dipy_rician", "dipy", "numpy", "scipy", "nibabel")
 
 
@@ -66,6 +69,7 @@ class FittedSubject:
     chosen: np.ndarray | None  # marks the fitted volumes among those of the file
     written: list[str] = field(default_factory=list)
     uncertainty: dict[str, np.ndarray] = field(default_factory=dict)  # of `voxels`
+    kurtoses: dict[str, np.ndarray] = field(default_factory=dict)  # likewise; none for tensors
     regions: list[dict[str, Any]] = field(default_factory=list)
 
     @functools.cached_property
@@ -90,13 +94,30 @@ class FittedSubject:
     def summarise(self) -> None:
         """Make on all threads what the writers share, so that no two of them make it at once."""
         rows, summaries = self.voxels._rows, self.fit._estimates.summaries
-        with thread_pool(min(self.n_threads, 2)) as (pool, _):
-            shared = ["verdict", "peaks", "kurtoses", *["left_out"] * self.request.leaves_out]
-            list(pool.map(functools.partial(getattr, self), shared))
-        if self.request.unshrinks:
-            self._unshrink()
+        with thread_pool(self.n_threads) as (pool, _):
+            shared = ["verdict", "peaks", *["left_out"] * self.request.leaves_out]
+            tasks = [pool.submit(getattr, self, name) for name in shared]
+            if self.n_threads == 1:
+                wait(tasks)
+            # The long ones go by chunks from this thread, where Ctrl-C arrives.
+            self._find_kurtoses()
+            if self.request.unshrinks:
+                self._unshrink()
+            for task in tasks:
+                task.result()
         del summaries["covariance"]  # it has served, and is larger than all the rest
         self.uncertainty |= {key: summaries.pop(key)[rows] for key in list(summaries)}
+
+    def _find_kurtoses(self) -> None:
+        names = [name for name in KURTOSES if hasattr(self.fit, name)]
+        self.kurtoses = {name: np.zeros(self.voxels.shape) for name in names}
+
+        def of_part(part: slice) -> None:
+            some = self.fit._with(self.fit._estimates, self.voxels._rows[part])
+            for name, values in self.kurtoses.items():
+                values[part] = map_of(some, name)
+
+        list(in_order(of_part, chunks(self.voxels.shape[0], KURTOSES_AT_ONCE), self.n_threads))
 
     def _unshrink(self) -> None:
         names = chosen_scalars(self.fit._signal, self.subject.outputs)
@@ -118,11 +139,6 @@ class FittedSubject:
         image: np.ndarray = np.full(self.fit.shape + values.shape[1:], outside, dtype, order="F")
         image[self.fitted] = values
         return image
-
-    @functools.cached_property
-    def kurtoses(self) -> dict[str, np.ndarray]:
-        """Of `voxels`; empty for tensors. DIPY's methods do not keep their results."""
-        return {name: getattr(self.voxels, name)() for name in KURTOSES if hasattr(self.fit, name)}
 
     def scalar(self, name: str) -> np.ndarray:
         """Of `voxels`. A tensor that is not positive can have an FA above 1."""
@@ -209,6 +225,7 @@ class FittedSubject:
         return used
 
 
+@functools.cache
 def versions() -> dict[str, str]:
     found = {name: importlib.metadata.version(name) for name in PACKAGES}
     return {**found, "python": platform.python_version()}

@@ -9,7 +9,7 @@ from dipy_rician.posterior import NamedQuantities, cone_of
 from dipy_rician.results.estimates import Estimates
 from dipy_rician.results.summaries import central_interval
 from dipy_rician.signals.signal_model import SignalModel
-from dipy_rician.unshrunk.covariance import packed_covariance
+from dipy_rician.unshrunk.covariance import posterior_covariance
 
 KURTOSES = {"mk": "Mean kurtosis", "ak": "Axial kurtosis", "rk": "Radial kurtosis"}
 # These are written only if --save_metrics names them.
@@ -73,7 +73,7 @@ class DrawSummariser:
         rows = np.arange(len(estimates.parameters))
         drawn = NamedQuantities(self.signal, estimates, rows)
         units = self.signal.units(estimates.facts["diffusivity_scale"])
-        exact = {"covariance": packed_covariance(estimates, rows, units)}
+        exact = {"covariance": posterior_covariance(estimates, rows, units).astype(np.float32)}
         maps = {
             "cone": cone_of(drawn.tensors, CONE_PROBABILITY),
             "tensor_std": _moments(drawn.tensors.lower_triangular)[1],
