@@ -1,5 +1,6 @@
 """What the benchmarks share: tissues, real scans, timing and tables."""
 
+import shutil
 import time
 import warnings
 from pathlib import Path
@@ -15,6 +16,7 @@ from dipy.reconst.dti import TensorModel
 from dipy_rician import RicianBayesModel
 
 THREADS = 2
+FILES = ("dwi.nii.gz", "dwi.bval", "dwi.bvec", "mask.nii.gz")
 
 
 class Timed(NamedTuple):
@@ -99,6 +101,17 @@ def load_scan(folder, name):
     gtab = gradient_table(np.loadtxt(path / "dwi.bval"), bvecs=np.loadtxt(path / "dwi.bvec").T)
     data = nib.load(path / "dwi.nii.gz").get_fdata(dtype=np.float32)
     return gtab, data, nib.load(path / "mask.nii.gz").get_fdata() > 0
+
+
+def stack(scan, times, folder):
+    """Write a scan's files to `folder`, with its slices repeated. Returns the masked voxels."""
+    for name in FILES[1:3]:
+        shutil.copyfile(scan / name, folder / name)
+    for name in FILES[::3]:
+        image = nib.load(scan / name)
+        values = np.concatenate([np.asanyarray(image.dataobj)] * times, axis=2)
+        nib.Nifti1Image(values, image.affine, image.header).to_filename(folder / name)
+    return np.count_nonzero(values)
 
 
 def split(gtab):

@@ -35,7 +35,8 @@ SECTIONS = {
         *(kurtosis.kurtosis_accuracy, kurtosis.kurtosis_real, picture.picture),
         *(outliers.outlier_tensors, outliers.outlier_kurtosis),
         *(outliers.outlier_real, outliers.outlier_time),
-        *(waiting.waiting, speed.voxelwise, speed.paper_size, scaling.scaling),
+        *(waiting.headline, waiting.waiting, speed.voxelwise, speed.paper_size),
+        *(scaling.scaling, scaling.command_memory, scaling.whole_brain),
     )
 }
 

@@ -11,6 +11,7 @@ from unittest import mock
 import living
 import numpy as np
 from common import (
+    FILES,
     THREADS,
     converged,
     denoised,
@@ -19,6 +20,7 @@ from common import (
     peer,
     row,
     simulate,
+    stack,
     table,
     timed,
     tissue,
@@ -28,8 +30,10 @@ from kurtosis import TWO_SHELLS
 
 from dipy_rician import RicianKurtosisModel, kernels
 
-RUNS = 3
+RUNS = 5
 INSTRUCTION_SETS = kernels.available()[:2]
+# The peers whose time depends on the instruction set. Any other runs once in a turn.
+OURS = OUR_DEFAULT, WITHOUT_IT = "our default", "without it"
 
 
 def seconds_of(run, instruction_set):
@@ -40,20 +44,21 @@ def seconds_of(run, instruction_set):
 
 
 def compare(label, run, peer_label, run_peer):
-    """The two take turns, so that a change in the machine's speed hits both."""
-    cells = []
-    for name in INSTRUCTION_SETS:
-        seconds = np.zeros((RUNS, 2))
-        for turn in seconds:
-            turn[0], _ = seconds_of(run_peer, name)
-            turn[1], result = seconds_of(run, name)
-        ratio = np.median(seconds[:, 1] / seconds[:, 0])
-        cells.append(f"**{ratio:.2f}** ({np.median(seconds[:, 1]):.1f})")
+    """They take turns, so that a change in the machine's speed hits all."""
+    ratios, seconds = np.zeros((2, len(INSTRUCTION_SETS), RUNS))
+    for turn in range(RUNS):
+        for i, name in enumerate(INSTRUCTION_SETS):
+            if i == 0 or peer_label in OURS:
+                peers, _ = seconds_of(run_peer, name)
+            seconds[i, turn], result = seconds_of(run, name)
+            ratios[i, turn] = seconds[i, turn] / peers
+    medians = np.median([ratios, seconds], axis=-1).T
+    cells = (f"**{ratio:.2f}** ({wall:.1f})" for ratio, wall in medians)
     row(label, peer_label, *cells, converged(result.fit) if hasattr(result, "fit") else "")
 
 
 def command(name, scan, *flags):
-    files = [scan / each for each in ("dwi.nii.gz", "dwi.bval", "dwi.bvec", "mask.nii.gz")]
+    files = [scan / each for each in FILES]
     with tempfile.TemporaryDirectory() as out:
         subprocess.run(
             [Path(sys.executable).with_name(name), *files, "--out_dir", out, *flags],
@@ -63,13 +68,16 @@ def command(name, scan, *flags):
         )
 
 
-def compare_commands(name, peer_name, scan):
-    label, peer_label = f"`{name}`, {scan.name}", f"`{peer_name}`"
+def compare_commands(name, peer_name, scan, scan_label):
+    label, peer_label = f"`{name}`, {scan_label}", f"`{peer_name}`"
     compare(label, lambda: command(name, scan), peer_label, lambda: command(peer_name, scan))
+
+
+def price_of_unshrunk(name, scan):
     compare(
-        "the same with `--unshrunk`",
+        f"`{name} --unshrunk`, {scan.name}",
         lambda: command(name, scan, "--unshrunk"),
-        "without it",
+        WITHOUT_IT,
         lambda: command(name, scan),
     )
 
@@ -93,16 +101,10 @@ def against_kurtosis(label, gtab, data, mask=None):
 
 
 def against_default(label, scan, **options):
-    compare(label, lambda: ours(*scan, **options), "our default", lambda: ours(*scan))
+    compare(label, lambda: ours(*scan, **options), OUR_DEFAULT, lambda: ours(*scan))
 
 
-def raw_scan(folder):
-    if not (scan := load_scan(folder, "siemens_b2000")):
-        return
-    compare_commands("dipy_fit_rician", "dipy_fit_dti", Path(folder) / "siemens_b2000")
-    against_tensors("default, siemens_b2000", "WLS", *scan)
-    against_default("learned prior, siemens_b2000", scan, prior="learned")
-    against_default("outliers rejected, siemens_b2000", scan, outliers="reject")
+def edge_on_six_slices(scan):
     gtab, data, mask = scan
     six = slice(mask.shape[2] // 2 - 3, mask.shape[2] // 2 + 3)
     data, mask = data[:, :, six], mask[:, :, six]
@@ -114,15 +116,38 @@ def raw_scan(folder):
     )
 
 
-def waiting(folder):
+def start_table():
+    """Returns clinical voxels of white matter, with their gradient table."""
     table(
         f"Wall time on {THREADS} threads over the peer's (our seconds): medians of {RUNS} runs",
         *("case", "peer", *INSTRUCTION_SETS, "converged"),
     )
     gtab, white = simulate("clinical", tissue("white", 20_000), 20)
     ours(gtab, white[:100])  # imports and tables
-    raw_scan(folder)
-    against_tensors("default, 20,000 white voxels, clinical, SNR 20", "WLS", gtab, white)
+    return gtab, white
+
+
+def headline(folder):
+    """The cases that most users meet."""
+    against_tensors("default, 20,000 white voxels, clinical, SNR 20", "WLS", *start_table())
+    if scan := load_scan(folder, "siemens_b2000"):
+        against_tensors("default, siemens_b2000", "WLS", *scan)
+        files = Path(folder) / "siemens_b2000"
+        compare_commands("dipy_fit_rician", "dipy_fit_dti", files, files.name)
+        edge_on_six_slices(scan)
+    if load_scan(folder, "twoshell_b2000"):
+        with tempfile.TemporaryDirectory() as stacked:
+            stack(Path(folder) / "twoshell_b2000", 12, Path(stacked))
+            label = "twoshell_b2000 stacked 12 times"
+            compare_commands("dipy_fit_rician_dki", "dipy_fit_dki", Path(stacked), label)
+
+
+def waiting(folder):
+    gtab, white = start_table()
+    if scan := load_scan(folder, "siemens_b2000"):
+        price_of_unshrunk("dipy_fit_rician", Path(folder) / "siemens_b2000")
+        against_default("learned prior, siemens_b2000", scan, prior="learned")
+        against_default("outliers rejected, siemens_b2000", scan, outliers="reject")
     against_tensors("augmented, 1,000 of those", "NLLS", gtab, white[:1000], sampler="augmented")
     grey = simulate("high_b", tissue("grey", 2000), 15)
     against_tensors("default, 2,000 grey voxels, high_b, SNR 15", "NLLS", *grey)
@@ -133,4 +158,6 @@ def waiting(folder):
     against_kurtosis("kurtosis, 20,000 living voxels, SNR 20", TWO_SHELLS, data)
     if scan := load_scan(folder, "twoshell_b2000"):
         against_kurtosis("kurtosis, twoshell_b2000", *scan)
-        compare_commands("dipy_fit_rician_dki", "dipy_fit_dki", Path(folder) / "twoshell_b2000")
+        files = Path(folder) / "twoshell_b2000"
+        compare_commands("dipy_fit_rician_dki", "dipy_fit_dki", files, files.name)
+        price_of_unshrunk("dipy_fit_rician_dki", files)
