@@ -63,7 +63,8 @@ def sample_chunk(
 
 
 def _sample_and_reduce(reduce: Callable[[ChunkPosterior], Record], *arguments: Any) -> Record:
-    return reduce(sample_chunk(*arguments))
+    chunk, stop = sample_chunk(*arguments), arguments[-1]
+    return {} if stop[0] else reduce(chunk)  # the draws of an interrupted chunk mean nothing
 
 
 def sample_voxelwise(

@@ -53,13 +53,14 @@ class Unshrinker:
         points[..., [0, -1]] *= np.exp(offsets[..., [0, -1]])
         self._around = Quantities(fit, rows, points)
 
+    def _draws(self, name: Quantity) -> np.ndarray:
+        if summaries := self._fit._estimates.summaries:
+            return summaries[f"{name}_mean"][self._rows, None]
+        return self._drawn[name]
+
     @auto_attr
     def _drawn(self) -> Quantities:
         return Quantities(self._fit, self._rows)
-
-    def _draws(self, name: Quantity) -> np.ndarray:
-        summaries = self._fit._estimates.summaries
-        return summaries[f"{name}_mean"][self._rows, None] if summaries else self._drawn[name]
 
     def __call__(self, name: Quantity) -> Unshrunk:
         draws, around = self._draws(name), self._around[name]

@@ -26,7 +26,7 @@ def describe(error: BaseException) -> str:
     if isinstance(error, ValueError | OSError | ImportError | RuntimeError):
         return one_line(error)
     if isinstance(error, MemoryError):
-        return "Out of memory. Lower --n_samples, or give a tighter mask."
+        return "Out of memory. Give a tighter mask, or with --save_fit lower --n_samples."
     return one_line(f"{type(error).__name__}: {error} (--log_level DEBUG shows where).")
 
 

@@ -28,7 +28,7 @@ SCALARS = {
 }
 CONE_PROBABILITY = 0.9
 # For each voxel: the other summaries, and the maps and peaks on their way to files.
-OUTPUT_BYTES = 1500
+OUTPUT_BYTES = 2000
 
 
 def chosen_scalars(signal: SignalModel, outputs: Collection[str]) -> list[str]:
