@@ -148,7 +148,9 @@ def waiting(folder):
         price_of_unshrunk("dipy_fit_rician", Path(folder) / "siemens_b2000")
         against_default("learned prior, siemens_b2000", scan, prior="learned")
         against_default("outliers rejected, siemens_b2000", scan, outliers="reject")
-    against_tensors("augmented, 1,000 of those", "NLLS", gtab, white[:1000], sampler="augmented")
+    against_tensors(
+        "augmented, 1,000 clinical voxels", "NLLS", gtab, white[:1000], sampler="augmented"
+    )
     grey = simulate("high_b", tissue("grey", 2000), 15)
     against_tensors("default, 2,000 grey voxels, high_b, SNR 15", "NLLS", *grey)
     for order, n in ((4, 5000), (6, 1000), (8, 400)):

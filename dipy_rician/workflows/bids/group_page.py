@@ -4,6 +4,7 @@ import os
 from collections import Counter
 from html import escape
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote
 
 import numpy as np
@@ -76,7 +77,7 @@ def _chart(fits: list[Fitted], column: str, folder: Path) -> str:
 
 
 def _cell(fit: Fitted, column: str) -> str:
-    value = ", ".join(fit.kinds) if column == "findings" else fit.numbers.get(column, "")
+    value: Any = ", ".join(fit.kinds) if column == "findings" else fit.numbers.get(column, "")
     if column in MEASURES and value != "":
         value = "" if np.isnan(value) else f"{MEASURES[column].shown_as * value:.4g}"
     return f"<td{' class=odd' * (column in fit.oddities)}>{escape(value)}</td>"
