@@ -1,8 +1,8 @@
 """A fit and its data, with the summaries that several checks share."""
 
 import functools
-from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -42,6 +42,8 @@ class Inspection:
     reader: Reader = Reader.LIBRARY
     directions: DirectionSource = "as given"
     chosen: np.ndarray | None = None  # marks the fitted volumes among those of the user's file
+    # By their names, the results of slow checks that the report shows too.
+    found: dict[str, Any] = field(default_factory=dict, init=False)
 
     @functools.cached_property
     def options(self) -> Options:

@@ -71,12 +71,14 @@ def gain_and_spoilt(inspection: Inspection) -> tuple[list[Change], Spoilt]:
     Rejection would hide a step, by removing the b=0 volumes that show it. It mends one only by
     removing all the volumes on one side.
     """
-    changes, spoilt = _gain_and_spoilt(inspection.before_rejection)
-    if inspection.options.outliers is None:
-        return changes, spoilt
-    kept = ~inspection.rejected_volumes
-    changes = [each for each in changes if kept.any() and np.ptp(each.shape[kept])]
-    return changes, find_spoilt(inspection, log_gains(changes, len(kept)))
+    if "gain" not in inspection.found:
+        changes, spoilt = _gain_and_spoilt(inspection.before_rejection)
+        if inspection.options.outliers is not None:
+            kept = ~inspection.rejected_volumes
+            changes = [each for each in changes if kept.any() and np.ptp(each.shape[kept])]
+            spoilt = find_spoilt(inspection, log_gains(changes, len(kept)))
+        inspection.found["gain"] = changes, spoilt
+    return inspection.found["gain"]
 
 
 def _is_grave(findings: list[Finding]) -> bool:

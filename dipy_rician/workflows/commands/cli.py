@@ -1,7 +1,9 @@
 """The console scripts: DIPY's parser and common flags, with exit codes and one-line errors."""
 
 import argparse
+import atexit
 import contextlib
+import gc
 import glob
 import importlib.metadata
 import logging
@@ -120,6 +122,8 @@ def run_logged(run: Callable[[], object], arguments: dict[str, Any], resume: str
 
 
 def _run(command: str, flow_type: type[RicianFlow], argv: Sequence[str] | None) -> int:
+    if argv is None:  # the process ends with us, and collecting its garbage takes half a second
+        atexit.register(gc.freeze)
     arguments = flow_parser(command, flow_type()).get_flow_args(argv)
     flow = flow_type(
         output_strategy=arguments.pop("out_strat"),
