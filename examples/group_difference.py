@@ -1,10 +1,7 @@
-"""Compare two groups in each region, from the regions.tsv of dipy_rician_bids.
+"""Compare two groups in each region, from the regions.tsv of dipy_rician_bids."""
 
-python group_difference.py out/regions.tsv [map] [the column of participants.tsv with the groups]
-"""
-
+import argparse
 import csv
-import sys
 from collections import defaultdict
 
 import numpy as np
@@ -26,9 +23,14 @@ def differences(path, name="mk", column="group"):
 
 
 if __name__ == "__main__":
-    for region, (first, second), difference, test in differences(*sys.argv[1:]):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("path", help="the study's regions.tsv")
+    parser.add_argument("name", nargs="?", default="mk", help="the map (default: mk)")
+    parser.add_argument("column", nargs="?", default="group", help="the column with the two groups")
+    given = parser.parse_args()
+    for region, (first, second), difference, test in differences(**vars(given)):
         low, high = test.confidence_interval(0.95)
         print(
-            f"{region}: {second} less {first} is {difference:+.3g} (95% interval {low:+.3g} to "
-            f"{high:+.3g}, p = {test.pvalue:.2g})"
+            f"{region}, {given.name}: {second} less {first} is {difference:+.3g} (95% interval "
+            f"{low:+.3g} to {high:+.3g}, p = {test.pvalue:.2g})"
         )
