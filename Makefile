@@ -76,10 +76,11 @@ sanitize: .venv/test
 clean:
 	rm -rf .venv build demo_output doc/_build
 
-# With the build tools in .venv, a rebuild compiles only what has changed.
+# With the build tools in .venv, a rebuild compiles only what has changed. They then build any
+# dependency that has no wheel, too: PyBIDS needs docopt, and that needs a recent setuptools.
 .venv/tools:
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet "pip>=23.1" meson-python ninja "Cython>=3.1"
+	$(BIN)/pip install --quiet "pip>=23.1" meson-python ninja "Cython>=3.1" "setuptools>=70.1"
 	touch $@
 
 # Each extra includes those before it in this order.
