@@ -70,7 +70,8 @@ def test_burn_in_tells_a_ramp_from_a_level():
         ("high_b", 10, {}),
         ("short", 15, {"sampler": "augmented"}),
         ("multishell", 10, {"order": 4}),
-        ("short", 10, {"regularization": "gaussian"}),
+        # At SNR 10 so small a field has two modes, with its fluid and without, and says so.
+        ("short", 15, {"regularization": "gaussian"}),
         ("short", 10, {"regularization": "edge", "max_sweeps": 2000}),
         ("short", 10, {"sigma": "pooled"}),
     ],
@@ -81,6 +82,8 @@ def test_two_seeds_differ_as_the_ess_implies(protocol, snr, options):
     if "regularization" in options:
         data = phantom.add_noise(phantom.signal(gtab, phantom.brain((12, 12, 2)).tensors), snr, 0)
     a, b = (quiet_fit(gtab, data, random_seed=seed, **options) for seed in (1, 2))
+    if "max_sweeps" not in options:
+        assert min(a.diagnostics.converged.mean(), b.diagnostics.converged.mean()) > 0.95
     smooths_s0 = options.get("regularization") == "edge"  # which the next test is for
     for name in ("md", "sigma", "S0_hat")[: 2 if smooths_s0 else 3]:
         variance = sum(fit.posterior.std(name) ** 2 / fit.diagnostics.ess for fit in (a, b))
