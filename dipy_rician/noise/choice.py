@@ -16,7 +16,9 @@ FEWEST_VOXELS = 100
 FEWEST_NEGATIVE, LEAST_NEGATIVE, LIKE_GAUSSIAN = 30, 0.002, 0.35
 # Of `Unevenness`. Resampling blurs it, so a faint one counts too, if the floor is this far above
 # the scatter.
-PLAIN_IN_PATCHES, PLAIN_OVERALL, FAINT_WIDELY, FAINT_OVERALL, FAR_ABOVE = 0.55, 1.3, 0.35, 0.75, 3.0
+PLAIN_IN_PATCHES, PLAIN_OVERALL, FAINT_WIDELY, FAINT_OVERALL, FAR_ABOVE = 0.55, 1.2, 0.35, 0.65, 3.0
+# A smaller mask may hold no fluid, and then its darkest signal says nothing of the floor.
+FEWEST_WITH_FLUID = 2000
 # An overall one that is plain, or this many times that in patches, is not MP-PCA's.
 MOSTLY_OVERALL = 5.0
 # Two values of σ disagree if they differ by this factor.
@@ -66,11 +68,11 @@ def _looks_real_valued(levels: Levels) -> bool:
     return negative > max(FEWEST_NEGATIVE, LEAST_NEGATIVE * total, LIKE_GAUSSIAN * expected)
 
 
-def _looks_denoised(found: Unevenness, levels: Levels, scatter: float) -> bool:
+def _looks_denoised(found: Unevenness, levels: Levels, scatter: float, n_voxels: int) -> bool:
     if found.in_patches > PLAIN_IN_PATCHES or found.overall > PLAIN_OVERALL:
         return True
     faint = found.widely > FAINT_WIDELY or found.overall > FAINT_OVERALL
-    return faint and _raw_sigma(levels)[0] > FAR_ABOVE * scatter
+    return faint and n_voxels >= FEWEST_WITH_FLUID and _raw_sigma(levels)[0] > FAR_ABOVE * scatter
 
 
 def _with_given_sigma(chosen: NoiseChoice, levels: Levels, scatter: float) -> NoiseChoice:
@@ -125,7 +127,8 @@ def choose_noise(
         share = levels.negatives[0] / levels.negatives[2]
         chosen = NoiseChoice("gaussian", f"since {share:.1%} of the tissue's values are negative")
     scatter = levels.scatter(GAUSSIAN if chosen.kind == "gaussian" else law)
-    if _looks_denoised(found := unevenness(scan, scheme, levels.tissue.rows), levels, scatter):
+    found = unevenness(scan, scheme, levels.tissue.rows)
+    if _looks_denoised(found, levels, scatter, len(scan.voxels)):
         least = min(PLAIN_OVERALL, max(FAINT_OVERALL, MOSTLY_OVERALL * found.in_patches))
         chosen = chosen._replace(denoised=True, regressed=found.overall > least)
         if auto and chosen.kind == "rice":

@@ -23,7 +23,7 @@ LOWER, WIDE = (0.1, 0.5), (0.05, 0.75)
 class Unevenness(NamedTuple):
     """Log ratios of the residuals' eigenvalues at two quantiles. Raw noise gives about 0."""
 
-    overall: float = 0.0
+    overall: float = 0.0  # beyond chance
     in_patches: float = 0.0  # beyond chance, and beyond what the whole scan has
     widely: float = 0.0  # the same between the `WIDE` quantiles
 
@@ -73,6 +73,18 @@ def _of_length_1(rows: np.ndarray) -> np.ndarray:
     return rows / np.maximum(np.linalg.norm(rows, axis=-1, keepdims=True), 1e-30)
 
 
+def _standardised(residuals: np.ndarray) -> np.ndarray:
+    return _of_length_1(residuals - residuals.mean(axis=1, keepdims=True))
+
+
+def _overall_by_chance(patches: np.ndarray, n_contrasts: int) -> float:
+    """It is high in a small mask, whose patches share their voxels."""
+    voxels, places = np.unique(patches, return_inverse=True)
+    noise = np.random.default_rng(0).normal(size=(len(voxels), n_contrasts))
+    noise = _standardised(noise[places.reshape(patches.shape)])
+    return _log_spread(np.linalg.eigvalsh((noise.mT @ noise).mean(axis=0)), LOWER)
+
+
 def _log_spread(eigenvalues: np.ndarray, quantiles: tuple[float, float]) -> float:
     low, high = np.quantile(np.log(eigenvalues.clip(1e-12)), quantiles, axis=-1)
     return float(np.median(high - low))
@@ -87,8 +99,7 @@ def unevenness(scan: Scan, scheme: Scheme, centres: np.ndarray) -> Unevenness:
     if (n := len(patches := _patches(scan, centres))) < FEWEST_PATCHES:
         return Unevenness()
     signal = scan.signal(patches.ravel(), scan.maxima[patches.ravel()])[:, used].astype(float)
-    residuals = _residuals(signal, contrasts).reshape(n, PATCH_VOXELS, k)
-    residuals = _of_length_1(residuals - residuals.mean(axis=1, keepdims=True))
+    residuals = _standardised(_residuals(signal, contrasts).reshape(n, PATCH_VOXELS, k))
     overall, axes = np.linalg.eigh((residuals.mT @ residuals).mean(axis=0))
     white = _of_length_1(residuals @ (axes / np.sqrt(overall.clip(1e-12))))
     # Chance is what remains if each component comes from another patch, in another order.
@@ -96,4 +107,4 @@ def unevenness(scan: Scan, scheme: Scheme, centres: np.ndarray) -> Unevenness:
     shuffled = np.random.default_rng(0).permuted(np.take_along_axis(white, others, 0), axis=1)
     own, chance = (np.linalg.eigvalsh(each.mT @ each) for each in (white, shuffled))
     in_patches = (_log_spread(own, pair) - _log_spread(chance, pair) for pair in (LOWER, WIDE))
-    return Unevenness(_log_spread(overall, LOWER), *in_patches)
+    return Unevenness(_log_spread(overall, LOWER) - _overall_by_chance(patches, k), *in_patches)

@@ -17,6 +17,7 @@ from dipy_rician.inputs.scan import survey
 from dipy_rician.noise.choice import choose_noise
 from dipy_rician.noise.law import GAUSSIAN, noise_model
 from dipy_rician.noise.levels import _without_luck
+from dipy_rician.noise.patterns import unevenness
 from dipy_rician.regions import region_mean
 
 TABLES = {"two": living.shells(4, (1000, 24), (2000, 24)), "one": living.shells(3, (1000, 24))}
@@ -74,6 +75,16 @@ def test_raw_scans_stay_rice_whatever_their_noise_and_gaps(seed):
     data = slab.acquired(clean, rng.uniform(5, 200), seed, n_coils=rng.choice([1, 4, 32]))
     gaps = rng.random(data.shape[2:]) < rng.uniform(0, 0.2)
     assert chosen(np.where(gaps, 1e9, data), table=table, exclude=gaps)[:3:2] == ("rice", False)
+
+
+@pytest.mark.parametrize("width", [10, 12, 16])
+def test_a_small_raw_region_without_fluid_is_not_denoised(width):
+    gtab = living.shells(6, (1000, 60), (1500, 30))
+    data = living.noisy(living.voxels(gtab, 1, 0).signal * np.ones((width, width, 4, 1)), 100, 1)
+    scheme = RicianBayesModel(gtab)._scheme
+    found = survey(data, None, None, scheme)
+    assert abs(unevenness(found, scheme, np.arange(0, width**2 * 4, 37)).overall) < 0.3
+    assert not choose_noise(found, scheme, "auto", noise_model(1), True).denoised
 
 
 def test_a_scan_that_was_denoised_as_a_whole_is_flagged_whatever_sigma():
