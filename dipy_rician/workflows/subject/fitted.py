@@ -23,7 +23,7 @@ from dipy_rician.kernels.eigen import eigensystems
 from dipy_rician.posterior import map_of
 from dipy_rician.regions.sums import Averager
 from dipy_rician.regions.table import atlas_weights, table_rows
-from dipy_rician.sampling.engines import count_threads, in_order, thread_pool
+from dipy_rician.sampling.engines import count_threads, thread_pool
 from dipy_rician.support.arrays import chunks
 from dipy_rician.workflows.files.atlas import Atlas
 from dipy_rician.workflows.files.images import slice_axis
@@ -109,15 +109,13 @@ class FittedSubject:
         self.uncertainty |= {key: summaries.pop(key)[rows] for key in list(summaries)}
 
     def _find_kurtoses(self) -> None:
+        """On one thread. DIPY takes the GIL for each voxel, so two take three times as long."""
         names = [name for name in KURTOSES if hasattr(self.fit, name)]
         self.kurtoses = {name: np.zeros(self.voxels.shape) for name in names}
-
-        def of_part(part: slice) -> None:
+        for part in chunks(self.voxels.shape[0], KURTOSES_AT_ONCE):
             some = self.fit._with(self.fit._estimates, self.voxels._rows[part])
             for name, values in self.kurtoses.items():
                 values[part] = map_of(some, name)
-
-        list(in_order(of_part, chunks(self.voxels.shape[0], KURTOSES_AT_ONCE), self.n_threads))
 
     def _unshrink(self) -> None:
         names = chosen_scalars(self.fit._signal, self.subject.outputs)
