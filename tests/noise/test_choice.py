@@ -10,7 +10,7 @@ import slab
 from dipy.reconst.dki import DiffusionKurtosisModel
 from dipy.reconst.dti import TensorModel
 from fits import assert_same_fit
-from scipy import stats
+from scipy import ndimage, stats
 
 from dipy_rician import RicianBayesModel, RicianKurtosisModel, compare_models, learn_prior, load_fit
 from dipy_rician.inputs.scan import survey
@@ -157,6 +157,19 @@ def test_kurtosis_is_mended(pipeline, options, warns, tmp_path):
     assert_same_fit(loaded := load_fit(tmp_path / "fit.h5"), fit)
     assert (loaded.noise, loaded.model.noise) == (fit.noise, options.get("noise", "auto"))
     np.testing.assert_array_equal(loaded.unshrunk("md", data), fit.unshrunk("md", data))
+
+
+@pytest.mark.parametrize("sigma", [None, SIGMA])
+def test_intervals_hold_when_the_anatomy_was_resampled_too(sigma):
+    data, clean, white = (
+        ndimage.shift(each, (0.4, 0.3, 0.2, 0)[: each.ndim], mode="mirror")
+        for each in (scan("denoised"), brain().signal, brain().white)
+    )
+    truth = DiffusionKurtosisModel(TWO).fit(clean[white > 0.8]).mk()
+    fit = fitted(data, sigma=sigma)[0][white > 0.8]
+    low, high = fit.posterior.interval("mk")
+    assert fit.noise == "denoised" and np.mean((low < truth) & (truth < high)) > 0.85
+    assert abs(np.mean(fit.mk() - truth)) < (0.03 if sigma else 0.08)
 
 
 def test_without_a_floor_a_denoised_scan_is_flagged_and_sigma_mends_it():
