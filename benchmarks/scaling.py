@@ -10,6 +10,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import dataset
 import living
 import nibabel as nib
 import numpy as np
@@ -112,8 +113,7 @@ def write_large_scan(folder):
     cubes = np.ravel_multi_index(places // 20, np.array(LARGE_GRID) // 20 + 1)
     for name, values in ((FILES[3], mask), ("atlas.nii.gz", mask * (cubes + 1))):
         nib.Nifti1Image(values.astype(np.int16), np.eye(4)).to_filename(folder / name)
-    np.savetxt(folder / FILES[1], LARGE_TABLE.bvals[None], "%g")
-    np.savetxt(folder / FILES[2], LARGE_TABLE.bvecs.T)
+    dataset.write_table(folder / "dwi", LARGE_TABLE)
     header = nib.Nifti1Image(np.zeros((1, 1, 1, 1), np.float32), np.eye(4)).header
     header.set_data_shape((*LARGE_GRID, len(LARGE_TABLE.bvals)))
     clean, volume = living.voxels(LARGE_TABLE, 10_007, 0).signal, np.zeros(LARGE_GRID, np.float32)

@@ -9,7 +9,7 @@ from dipy_rician.checks.inspection import Inspection
 from dipy_rician.checks.reader import Reader
 from dipy_rician.options import Options
 from dipy_rician.results.estimates import OUTSIDE, UNFITTED, Estimates
-from dipy_rician.sampling.settings import MAX_PARETO_K, MAX_RHAT
+from dipy_rician.sampling.settings import MAX_RHAT, has_mixed
 from dipy_rician.signals.signal_model import SignalModel
 
 
@@ -37,9 +37,7 @@ def flagged_message(
     """Empty if all is well. `place` tells where the reader finds a diagnostic, by its name."""
     total, unfitted = np.count_nonzero(rows != OUTSIDE), np.count_nonzero(rows == UNFITTED)
     flagged = total - np.count_nonzero(estimates.maps["converged"])
-    mixed = (estimates.maps["ess"] >= options.target_ess) & (estimates.maps["rhat"] < MAX_RHAT)
-    mixed &= ~(estimates.maps.get("pareto_k", np.zeros(1)) > MAX_PARETO_K)
-    slow = total - unfitted - np.count_nonzero(mixed)
+    slow = total - unfitted - np.count_nonzero(has_mixed(estimates.maps, options.target_ess))
     sentences = []
     if slow:
         spent = int(estimates.maps["sweeps"].max())

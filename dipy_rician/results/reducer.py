@@ -9,6 +9,7 @@ from dipy_rician.results.summaries import CHUNK_DRAWS, average, standard_deviati
 from dipy_rician.sampling.checkpoint import Record
 from dipy_rician.sampling.chunk import ChunkPosterior
 from dipy_rician.sampling.pipeline import Job
+from dipy_rician.sampling.settings import has_mixed
 from dipy_rician.support.arrays import chunks
 
 # A chain that runs off, as under the flat prior, is held to what floats can store.
@@ -95,7 +96,7 @@ class Reducer:
         noise, settings = self._problem.noise, self._settings
         effective = chunk.mean_deviance - chunk.deviance_at_mean
         constant = chunk.n_measurements * (4 * noise.coils * np.log(units) - 2 * noise.log_constant)
-        mixed = (chunk.ess >= settings.target_ess) & (chunk.rhat < settings.max_rhat)
+        limits = settings.target_ess, settings.max_rhat, settings.max_pareto_k
         return {
             "ess": np.where(np.isnan(chunk.ess), 0, chunk.ess),
             "rhat": chunk.rhat,
@@ -105,7 +106,7 @@ class Reducer:
             "passes": chunk.passes,
             "move": chunk.move,
             "divergences": chunk.divergences,
-            "converged": mixed & ~(chunk.pareto_k > settings.max_pareto_k),
+            "converged": has_mixed(chunk._asdict(), *limits),
             "noise_limited": chunk.above_floor < self._signal.fewest_above_floor,
             "nonpositive": ~chunk.positive,
             "constrained": chunk.clearance < -PRESSING,

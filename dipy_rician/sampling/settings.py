@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from dipy_rician import kernels
 from dipy_rician.options import Options
 
@@ -18,6 +20,17 @@ LEAST_TARGET, FIELD_LEAST_TARGET = 400, 100
 # The trace of one voxel has to fit in memory, whatever max_sweeps says.
 LONGEST_TRACE = 2**21
 MOST_SWEEPS = 2**30  # the kernels count in 32 bits
+
+
+def has_mixed(
+    maps: dict[str, np.ndarray],
+    target_ess: float,
+    max_rhat: float = MAX_RHAT,
+    max_pareto_k: float = MAX_PARETO_K,
+) -> np.ndarray:
+    """By each voxel's diagnostics. Its k̂ may be NaN, and an earlier file has none."""
+    heavy = maps.get("pareto_k", np.zeros(1)) > max_pareto_k
+    return (maps["ess"] >= target_ess) & (maps["rhat"] < max_rhat) & ~heavy
 
 
 @dataclass(frozen=True)

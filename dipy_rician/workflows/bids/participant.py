@@ -108,7 +108,7 @@ def _with_its_prior(study: Study, cohort: Cohort) -> Request:
     (group, plan, subjects), peers = cohort, []
     for scan in group.scans:
         with contextlib.suppress(OSError):  # its own run says what it lacks
-            peers.append(study.subject(scan, plan, with_atlas=False))
+            peers.append(study.subject(scan, plan, as_peer=True))
     prior = plan.request.prior
     if prior.for_model == "learned" and group.protocol:
         prior = study_prior(study, plan, group.protocol, peers)

@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 
 from dipy_rician.inputs.gradients import can_fit, read_scheme
 from dipy_rician.inputs.protocols import Protocol
-from dipy_rician.options import OPTIONS
 from dipy_rician.signals.catalogue import BENDING, SIMPLEST
 from dipy_rician.support.wording import list_some
 from dipy_rician.workflows.bids.derivative import folder_of, output_names, stem_of
 from dipy_rician.workflows.bids.source import Source, file_for
 from dipy_rician.workflows.messages import warnings_to
-from dipy_rician.workflows.options.flags import FLAGS, Flags
+from dipy_rician.workflows.options.flags import FLAGS, IDLE, Flags
 from dipy_rician.workflows.options.request import Request
 from dipy_rician.workflows.subject.paths import Subject
 from dipy_rician.workflows.subject.run import read_table
@@ -22,8 +21,6 @@ from dipy_rician.workflows.subject.run import read_table
 # In s/mm². Up to here tensors are customary, and the prior would decide a kurtosis.
 HIGHEST_FOR_TENSORS = 1400.0
 PIECES, PIECE = 16, 2**14  # of a file's checksum; bytes
-# These change which files are written, or nothing at all.
-IDLE = ("save_metrics", *(k for k, each in (OPTIONS | FLAGS).items() if not each.changes_result))
 
 
 def _checksum(path: Path) -> int | None:
@@ -73,7 +70,8 @@ class Study:
         table = self.source.table
         return {"dwi": scan, "bvals": table(scan, ".bval"), "bvecs": table(scan, ".bvec")}
 
-    def subject(self, scan: Path, plan: Plan, with_atlas: bool = True) -> Subject:
+    def subject(self, scan: Path, plan: Plan, as_peer: bool = False) -> Subject:
+        """A peer only lends its scan to the prior, so it needs no atlas and no checksums."""
         inputs, names = self._tables(scan), dict(plan.names)
         if mask := self.source.mask(scan):
             inputs["mask"] = mask
@@ -81,13 +79,14 @@ class Study:
         for flag, pattern in plan.request.extra_files.items():
             if flag != "labels":
                 inputs[flag] = file_for(scan, flag, str(pattern))
-            elif with_atlas:
+            elif not as_peer:
                 inputs[flag] = self.source.atlas(scan, str(self.atlas))
         folder = folder_of(scan, self.source, self.output)
         names = output_names(scan, plan.model, names, self.atlas)
-        deciding = {name: value for name, value in self.flags.items() if name not in IDLE}
+        deciding = {k: value for k, value in self.flags.items() if k not in (*IDLE, "save_metrics")}
         origin = {"pipeline": self.source.pipeline, "atlas": self.atlas, "flags": deciding}
-        origin["checksums"] = {key: _checksum(path) for key, path in inputs.items()}
+        if not as_peer:
+            origin["checksums"] = {key: _checksum(path) for key, path in inputs.items()}
         return Subject(
             inputs,
             {key: folder / name for key, name in names.items()},

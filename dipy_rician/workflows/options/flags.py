@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dipy_rician.options import OPTIONS
 from dipy_rician.sampling.engines import ENGINES
 from dipy_rician.support.arguments import choice, number, whole_number
 from dipy_rician.support.declarations import declared_in, option
@@ -145,3 +146,5 @@ class Flags:
 
 
 FLAGS = declared_in(Flags)
+# Options and flags that change which files are written, or nothing at all.
+IDLE = tuple(name for name, each in (OPTIONS | FLAGS).items() if not each.changes_result)

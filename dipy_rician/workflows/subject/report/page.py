@@ -9,11 +9,10 @@ import numpy as np
 from dipy_rician.checks.verdict import HEADLINES, gain_and_spoilt
 from dipy_rician.inputs.b_values import b_unit
 from dipy_rician.inputs.frames import to_scanner
-from dipy_rician.options import OPTIONS
 from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.support.wording import percent
 from dipy_rician.viz import prior_views
-from dipy_rician.workflows.options.flags import FLAGS
+from dipy_rician.workflows.options.flags import IDLE
 from dipy_rician.workflows.options.prior_choice import fingerprint
 from dipy_rician.workflows.subject.fitted import FLAG_BITS, FittedSubject, versions
 from dipy_rician.workflows.subject.methods import methods
@@ -277,9 +276,8 @@ def _methods(result: FittedSubject) -> str:
 
 
 def _run(result: FittedSubject) -> str:
-    idle = [name for name, each in (OPTIONS | FLAGS).items() if not each.changes_result]
     used = result.options_used
-    options = [f"{k} = {v}" for k, v in used.items() if v is not None and k not in idle]
+    options = [f"{k} = {v}" for k, v in used.items() if v is not None and k not in IDLE]
     rows = [
         *result.subject.inputs.items(),
         ("shape", " × ".join(map(str, result.data.shape))),
