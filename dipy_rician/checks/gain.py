@@ -1,5 +1,6 @@
 """A step or a drift in the brightness of whole volumes, as between the runs of a scan."""
 
+import functools
 import warnings
 from typing import NamedTuple
 
@@ -60,13 +61,28 @@ def _beyond_tissue(inspection: Inspection, used: np.ndarray) -> np.ndarray:
     return np.eye(used.sum()) - explained @ explained.T
 
 
-def _propose(values: np.ndarray, candidates: np.ndarray, most: int, noise: float) -> list[int]:
-    """Forward selection of columns. Of equals, the last is taken."""
+def _preference(starts: list[int | None], weighted: np.ndarray, n_used: int) -> np.ndarray:
+    """For the steps, the drift and the single volumes, of which several may explain the same.
+
+    Runs hold weighted volumes, and their b=0 comes first or last as the first run's does.
+    """
+    ranks = []
+    for k in starts:
+        place = (k or 0) / len(weighted) * (-1 if weighted[0] else 1)
+        between_runs = k is not None and weighted[:k].any() and weighted[k:].any()
+        ranks.append(place + (2 if between_runs else -2))
+    return np.r_[ranks, np.linspace(0, 1, n_used)]
+
+
+def _propose(
+    values: np.ndarray, candidates: np.ndarray, preference: np.ndarray, most: int, noise: float
+) -> list[int]:
+    """Forward selection of columns."""
     chosen = []
     for _ in range(most):
         lengths = np.linalg.norm(candidates, axis=0)
         gains = np.abs(values @ candidates) / np.where(lengths > LEAST_VISIBLE, lengths, np.inf)
-        best = np.flatnonzero(gains >= (1 - 1e-6) * gains.max())[-1]
+        best = np.where(gains >= (1 - 1e-6) * gains.max(), preference, -np.inf).argmax()
         if gains[best] <= 3 * noise:
             break
         chosen.append(int(best))
@@ -77,10 +93,15 @@ def _propose(values: np.ndarray, candidates: np.ndarray, most: int, noise: float
 
 
 def _significant(
-    values: np.ndarray, errors: np.ndarray, candidates: np.ndarray, spare: int
+    values: np.ndarray,
+    errors: np.ndarray,
+    candidates: np.ndarray,
+    preference: np.ndarray,
+    spare: int,
 ) -> dict[int, np.ndarray]:
     """The columns that stand out, each with the contrast that gives its size from `values`."""
-    chosen = _propose(values, candidates, min(spare // 3, MOST_TERMS), float(np.median(errors)))
+    most = min(spare // 3, MOST_TERMS)
+    chosen = _propose(values, candidates, preference, most, float(np.median(errors)))
     while chosen:
         contrasts, left = np.linalg.pinv(candidates[:, chosen]), spare - len(chosen)
         sizes = contrasts @ values
@@ -160,6 +181,10 @@ def gain_changes(inspection: Inspection, spoilt: Spoilt | None = None) -> list[C
     shapes = np.array([volumes / volumes[-1] if k is None else volumes >= k for k in starts], float)
     values, candidates = project @ log_ratios[used], np.c_[project @ shapes.T[used], project]
     spare, leeway = round(np.trace(project)), inspection.leeway(whole.voxels[0], MANY_VOXELS)
+    preference = _preference(starts, ~inspection.scheme.shell_members[0], used.sum())
+    significant = functools.partial(
+        _significant, candidates=candidates, preference=preference, spare=spare
+    )
     parts, errors = (each[:, used] for each in _parts(inspection))
     complete = np.isfinite(parts).all(axis=1)
     parts, errors = parts[complete] @ project, errors[complete]
@@ -177,7 +202,7 @@ def gain_changes(inspection: Inspection, spoilt: Spoilt | None = None) -> list[C
         return large and _moves_a_map(inspection, size * change.shape)
 
     changes = {}
-    for i, contrast in _significant(values, whole.error[0, used], candidates, spare).items():
+    for i, contrast in significant(values, whole.error[0, used]).items():
         if i >= len(starts) or not matters(change := measure(i, contrast)):
             continue
         if change.is_local or _in_most_slices(inspection, used, contrast / change.size):
@@ -186,7 +211,7 @@ def gain_changes(inspection: Inspection, spoilt: Spoilt | None = None) -> list[C
         local = [
             (i, measure(i, contrast))
             for part, error in zip(parts, errors, strict=True)
-            for i, contrast in _significant(part, error, candidates, spare).items()
+            for i, contrast in significant(part, error).items()
             if i < len(starts) - 1
         ]
         if local := [each for each in local if each[1].is_local]:
@@ -213,6 +238,17 @@ def _runs_option(inspection: Inspection, changes: list[Change]) -> str:
     )
 
 
+def _doubt(inspection: Inspection, start: int) -> str:
+    """A step shows only in the shells that lie on both of its sides."""
+    shells = inspection.scheme.shells
+    shared = np.flatnonzero(np.isin(shells, np.intersect1d(shells[:start], shells[start:])))
+    for side in shared[shared >= start], shared[shared < start]:
+        if len(side) == 1:
+            volume = inspection.volumes[side[0]]
+            return f" But look at volume {volume}: if that alone is spoilt, leave it out instead."
+    return ""
+
+
 def _finding(inspection: Inspection, change: Change, changes: list[Change]) -> Finding:
     if change.start is None:
         message = (
@@ -234,7 +270,7 @@ def _finding(inspection: Inspection, change: Change, changes: list[Change]) -> F
     message = (
         f"The gain steps {amount} at volume {inspection.volumes[change.start]} (counting from 0), "
         "as where runs were joined. That biases diffusivities and kurtosis. Give each run its own "
-        f"S0, with {_runs_option(inspection, changes)}.{by_hand}"
+        f"S0, with {_runs_option(inspection, changes)}.{by_hand}{_doubt(inspection, change.start)}"
     )
     return Finding("gain", level_of(largest, (0, STEP[1])), message)
 

@@ -7,8 +7,9 @@ import living
 import numpy as np
 import pytest
 import slab
-from dipy.core.gradients import gradient_table
+from dipy.core.gradients import GradientTable, gradient_table
 from dipy.reconst.dki import DiffusionKurtosisModel
+from faults import by_kind, rough_fit
 from fits import assert_same_fit
 
 from dipy_rician import RicianBayesModel, RicianKurtosisModel, load_fit
@@ -123,3 +124,25 @@ def test_a_run_without_b0_is_refused_unless_the_model_bridges_it(jitter):
 def test_bad_labels_get_an_example(runs):
     with pytest.raises(ValueError, match=r"each .*volume.*np\.repeat"):
         RicianBayesModel(GTAB, runs=runs)
+
+
+@pytest.mark.parametrize(
+    ("n_b0", "b0_last", "factor", "outliers"),
+    [
+        ((3, 3), True, 0.95, None),
+        ((1, 1), False, 0.96, None),
+        ((1, 1), True, 1.1, None),
+        ((5, 1), False, 0.96, None),
+        ((5, 1), False, 1.25, "reject"),
+    ],
+)
+def test_runs_are_named_wherever_and_however_few_their_b0(n_b0, b0_last, factor, outliers):
+    parts = [living.shells(n, (b, 24)) for n, b in zip(n_b0, (1000, 2000), strict=True)]
+    gtab = GradientTable(np.vstack([each.gradients[:: -1 if b0_last else 1] for each in parts]))
+    lengths = [24 + n for n in n_b0]
+    clean = slab.slab(gtab, (16, 16, 8), 0).signal * np.repeat([1, factor], lengths)
+    data = slab.acquired(clean, 30, 1)
+    fit = rough_fit(gtab, data, model=RicianKurtosisModel, outliers=outliers)
+    message = by_kind(fit, data)["gain"].message
+    assert f"runs=np.repeat([0, 1], {lengths})" in message
+    assert ("alone is spoilt" in message) == (1 in n_b0)
