@@ -14,7 +14,15 @@ def _about_processing(inspection: Inspection) -> list[Finding]:
             f"The scan was fitted as denoised, {noise.reason}. That needs the raw scan's sigma, "
             f"and {noise.sigma:.3g} is only an estimate, from the {noise.source}. It serves every "
             "voxel, in place of a sigma of its own or a pooled one, and the intervals and the "
-            f"correction of the floor are as good as it is. {remedy}, if you have it."
+            f"correction of the floor are as good as it is. {remedy}, if you have it. Without "
+            "one, as after QSIPrep, go on: a test between groups does not use these intervals."
+        )
+        return [Finding("denoised", "caution", message)]
+    if noise.beyond_sigma:
+        message = (
+            "The scan seems denoised, so the intervals are somewhat too narrow. No sigma mends "
+            "that: most of the scatter is not thermal noise, but such as motion, and a noise map "
+            "would leave it out. For intervals that hold, fit the scan from before denoising."
         )
         return [Finding("denoised", "caution", message)]
     if noise.denoised and not noise.raw_uncertainty:
@@ -45,7 +53,10 @@ def _about_given_sigma(inspection: Inspection) -> list[Finding]:
         "or give none."
     )
     if ratio > 1 and noise.kind == "rice":
-        message += f" If the scan was interpolated since, give {option('noise', 'resampled')}."
+        message += (
+            f" If the scan was denoised since, give {option('noise', 'denoised')}, and if it was "
+            f"only interpolated, {option('noise', 'resampled')}."
+        )
     return [Finding("noise", "caution", message)]
 
 

@@ -17,6 +17,8 @@ FEWEST_NEGATIVE, LEAST_NEGATIVE, LIKE_GAUSSIAN = 30, 0.002, 0.35
 # Of `Unevenness`. Resampling blurs it, so a faint one counts too, if the floor is this far above
 # the scatter.
 PLAIN_IN_PATCHES, PLAIN_OVERALL, FAINT_WIDELY, FAINT_OVERALL, FAR_ABOVE = 0.55, 1.2, 0.35, 0.65, 3.0
+# A floor that was reached need be the less far above, the clearer the unevenness is; but this far.
+LEAST_ABOVE = 2.0
 # A smaller mask may hold no fluid, and then its darkest signal says nothing of the floor.
 FEWEST_WITH_FLUID = 2000
 # An overall one that is plain, or this many times that in patches, is not MP-PCA's.
@@ -41,6 +43,7 @@ class NoiseChoice(NamedTuple):
     source: str | None = None  # of that: "floor" or "background"
     narrowing: float = 1.0  # the raw σ over the one that the kernels count in
     unmet: str | None = None  # the kind that was called for, if its σ could not be found
+    beyond_sigma: bool = False  # or if the scatter was far above it
     given_over_shown: float | None = None  # of σ, if they are far apart
 
     @property
@@ -72,7 +75,11 @@ def _looks_denoised(found: Unevenness, levels: Levels, scatter: float, n_voxels:
     if found.in_patches > PLAIN_IN_PATCHES or found.overall > PLAIN_OVERALL:
         return True
     faint = found.widely > FAINT_WIDELY or found.overall > FAINT_OVERALL
-    return faint and n_voxels >= FEWEST_WITH_FLUID and _raw_sigma(levels)[0] > FAR_ABOVE * scatter
+    if not faint or n_voxels < FEWEST_WITH_FLUID:
+        return False
+    sigma, source = _raw_sigma(levels)
+    clarity = max(found.widely / FAINT_WIDELY, 1) if source else 1
+    return sigma > max(FAR_ABOVE / clarity, LEAST_ABOVE) * scatter
 
 
 def _with_given_sigma(chosen: NoiseChoice, levels: Levels, scatter: float) -> NoiseChoice:
@@ -100,6 +107,9 @@ def _with_estimated_sigma(chosen: NoiseChoice, levels: Levels, scatter: float) -
         return chosen._replace(
             sigma=math.hypot(sigma, scatter), source=source, raw_uncertainty=True
         )
+    if source:
+        reason = "since this denoised scan scatters by more than its raw sigma explains"
+        return _unmet(chosen)._replace(reason=reason, beyond_sigma=True)
     return _unmet(chosen)
 
 
@@ -130,7 +140,8 @@ def choose_noise(
     found = unevenness(scan, scheme, levels.tissue.rows)
     if _looks_denoised(found, levels, scatter, len(scan.voxels)):
         least = min(PLAIN_OVERALL, max(FAINT_OVERALL, MOSTLY_OVERALL * found.in_patches))
-        chosen = chosen._replace(denoised=True, regressed=found.overall > least)
+        regressed = found.overall > least and found.in_patches < PLAIN_IN_PATCHES
+        chosen = chosen._replace(denoised=True, regressed=regressed)
         if auto and chosen.kind == "rice":
             chosen = chosen._replace(kind="denoised", reason="since its residuals look denoised")
     if given:

@@ -13,11 +13,12 @@ from dipy.core.gradients import GradientTable
 from scipy.special import ndtr
 
 from dipy_rician.inputs.copies import NOISE_FREE
-from dipy_rician.inputs.gradients import Scheme
-from dipy_rician.inputs.scan import Scan, read_voxels
+from dipy_rician.inputs.gradients import Scheme, read_scheme
+from dipy_rician.inputs.scan import Scan, read_voxels, survey
 from dipy_rician.noise.background import estimate_noise
 from dipy_rician.noise.law import GAUSSIAN, Noise
 from dipy_rician.noise.scatter import Smoothed, sigma_from_scatter, smoothed
+from dipy_rician.signals.catalogue import SIMPLEST
 
 # Voxels: that show the scatter, and that are searched for fluid or for background.
 FOR_SCATTER, SEARCHED, MOST_VALUES = 2000, 20_000, 1_500_000
@@ -124,6 +125,18 @@ class Levels:
 
     @functools.cached_property
     def floor(self) -> Floor:
+        """A shell that was not chosen for the fit may reach it, where the others do not."""
+        scan, own = self._scan, self._own_floor()
+        if own.reached or not (read := getattr(scan.data, "with_all_shells", None)):
+            return own
+        some = np.zeros_like(scan.mask)
+        some.flat[np.random.default_rng(0).permutation(scan.voxels)[:SEARCHED]] = True
+        data, gtab = read(some)
+        scheme = read_scheme(gtab, SIMPLEST)
+        whole = Levels(survey(data, some, scan.sigma, scheme), scheme, self._law)
+        return whole.floor if whole.has_noise and whole.floor.reached else own
+
+    def _own_floor(self) -> Floor:
         """From fluid on the top shell, or failing that from any tissue."""
         *_, first, last = self._tissue(self._most)
         kept = last / first

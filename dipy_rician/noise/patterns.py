@@ -15,7 +15,7 @@ from dipy_rician.inputs.smooth import highest_order, smooth_columns
 
 PATCH_VOXELS, FEWEST_PATCHES, MOST_PATCHES = 125, 3, 40
 REACH = {1: PATCH_VOXELS, 2: 8, 3: 8}  # of a patch from its centre, by the number of axes
-FEWEST_CONTRASTS, MOST_CONTRASTS = 10, 64
+FEWEST_CONTRASTS, MOST_CONTRASTS = 6, 64
 # The upper eigenvalues also hold tissue, motion and the pulse, so the wide pair is less sure.
 LOWER, WIDE = (0.1, 0.5), (0.05, 0.75)
 

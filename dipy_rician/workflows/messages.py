@@ -11,7 +11,7 @@ from typing import Any
 logger = logging.getLogger("dipy.rician")
 
 _lock = threading.Lock()
-_listeners: dict[int, Callable[[UserWarning], object]] = {}
+_listeners: dict[int, list[Callable[[UserWarning], object]]] = {}
 _hook = contextlib.ExitStack()
 
 
@@ -36,9 +36,9 @@ def _install_hook() -> None:
     show = warnings.showwarning
 
     def route(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
-        listener = _listeners.get(threading.get_ident())
-        if listener is not None and issubclass(category, UserWarning):
-            listener(message)
+        nested = _listeners.get(threading.get_ident())
+        if nested and issubclass(category, UserWarning):
+            nested[-1](message)
         else:
             show(message, category, *place, **more)
 
@@ -54,11 +54,14 @@ def warnings_to(listener: Callable[[UserWarning], object]) -> Iterator[None]:
     with _lock:
         if not _listeners:
             _install_hook()
-        _listeners[threading.get_ident()] = listener
+        nested = _listeners.setdefault(threading.get_ident(), [])
+        nested.append(listener)
     try:
         yield
     finally:
         with _lock:
-            del _listeners[threading.get_ident()]
+            nested.pop()
+            if not nested:
+                del _listeners[threading.get_ident()]
             if not _listeners:
                 _hook.close()

@@ -96,6 +96,38 @@ def test_a_scan_that_was_denoised_as_a_whole_is_flagged_whatever_sigma():
     assert not chosen(scan("denoised")).regressed
 
 
+@pytest.mark.parametrize(
+    ("shells", "pipeline"),
+    [
+        ((3, (1000, 20), (2000, 20)), "denoised_spline"),
+        ((2, (1000, 15), (2000, 15)), "denoised_spline"),
+        ((1, (1000, 15)), "denoised"),
+        ((1, (1000, 12)), "denoised"),
+    ],
+    ids=str,
+)
+def test_short_scans_show_their_denoising(shells, pipeline):
+    gtab = living.shells(*shells)
+    scheme, clean = RicianBayesModel(gtab)._scheme, slab.slab(gtab, (20, 20, 8), 2).signal
+    for name in pipeline, "spline", "linear":
+        found = survey(slab.acquired(clean, 24, 3, name), None, None, scheme)
+        choice = choose_noise(found, scheme, "auto", noise_model(1), True)
+        assert (choice.denoised, choice.regressed) == (name == pipeline, False)
+
+
+def test_a_small_denoised_image_is_not_blamed_on_patch2self():
+    found = chosen(slab.acquired(brain().signal[:12, :12, :6], 25, 1, "denoised"))
+    assert found.denoised and not found.regressed
+
+
+def test_no_noise_map_is_advised_where_the_scatter_is_far_above_the_floor():
+    rng, decayed = np.random.default_rng(0), brain().signal / brain().signal[..., :1] > 0.05
+    shaken = brain().signal * (1 + 0.2 * decayed * rng.normal(size=decayed.shape))
+    data = slab.acquired(shaken, 40, 1)
+    fit, said = fitted(data, kind=RicianBayesModel, noise="denoised")
+    assert fit.noise == "rice" and any("No sigma mends" in each for each in said)
+
+
 def test_missing_volumes_count_as_excluded_ones():
     top = TWO.bvals > 1500
     missing, excluded = (

@@ -35,6 +35,14 @@ def test_the_choice_of_noise_is_said_once_and_recorded(tmp_path, capsys, pipelin
     assert f"taken as {kind}, since" in (tmp_path / "report.html").read_text("utf-8")
 
 
+def test_shells_that_were_left_out_still_show_the_floor(tmp_path):
+    files = write_slab(tmp_path, slab.acquired(SIGNAL, 12, 1, "denoised"))
+    assert run(files, tmp_path, "--bmax", 1000) == 0
+    noise = read_record(tmp_path)["noise"]
+    assert (noise["kind"], noise["source"]) == ("denoised", "floor")
+    assert noise["sigma"] == pytest.approx(1000 / 12, rel=0.15)
+
+
 def test_the_gain_finding_names_the_runs_that_mend_it(tmp_path, capsys):
     files = write_slab(tmp_path, slab.acquired(SIGNAL * np.repeat([1, 0.9], 23), 30, 1))
     assert run(files, tmp_path / "untold", command=main_dki) == 0

@@ -16,6 +16,7 @@ class Subject:
     checkpoint: Path | None = None
     also_read: tuple[Path, ...] = ()  # a prior, and names of regions that were found unasked
     cautions: tuple[Finding, ...] = ()  # from what is known of its study
+    if_taken_for_raw: tuple[Finding, ...] = ()  # likewise
     bids: dict[str, Any] | None = None  # for the record: how it came from a BIDS dataset
 
     @property

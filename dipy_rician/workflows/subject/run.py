@@ -1,5 +1,6 @@
 """Reading, fitting and writing one subject."""
 
+import functools
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -71,12 +72,9 @@ class Prepared(NamedTuple):
     chosen: np.ndarray | None  # marks the volumes to fit, unless those are all
 
 
-def read_table(
-    paths: dict[str, Path], flags: Flags
-) -> tuple[Any, GradientTable, np.ndarray | None]:
-    """The image with its header alone, the table to fit, and `Prepared.chosen`."""
+def _read_whole_table(paths: dict[str, Path], flags: Flags) -> tuple[Any, GradientTable]:
     series = images.open_series(paths["dwi"])
-    gtab = read_gradients(
+    return series, read_gradients(
         paths["bvals"],
         paths["bvecs"],
         series.shape[3],
@@ -85,6 +83,13 @@ def read_table(
         series.affine,
         negate_x=_follows_fsl(flags, series.affine),
     )
+
+
+def read_table(
+    paths: dict[str, Path], flags: Flags
+) -> tuple[Any, GradientTable, np.ndarray | None]:
+    """The image with its header alone, the table to fit, and `Prepared.chosen`."""
+    series, gtab = _read_whole_table(paths, flags)
     return series, *choose_shells(gtab, flags.bmin, flags.bmax)
 
 
@@ -139,6 +144,14 @@ def _check_known(subject: Subject, series: Any) -> None:
         images.open_on_grid(paths["grad_dev"], GRAD_DEV, series, 9)
 
 
+def _read_all_shells(
+    paths: dict[str, Path], flags: Flags, held: np.ndarray
+) -> tuple[Excerpt, GradientTable]:
+    with warnings_to(lambda message: None):  # they have been given
+        series, gtab = _read_whole_table(paths, flags)
+    return Excerpt(images.read_volumes(series, None), series.shape[3], held), gtab
+
+
 def _read_values(
     subject: Subject, request: Request, prepared: Prepared
 ) -> tuple[Any, dict[str, np.ndarray]]:
@@ -147,6 +160,8 @@ def _read_values(
     held, n_volumes = mask.copy(), len(model.gtab.bvals)
     held.flat[searched_for_air(mask.size, n_volumes)] = True
     data = Excerpt(images.read_volumes(series, chosen), n_volumes, held)
+    if chosen is not None and request.bmax is not None:
+        data.with_all_shells = functools.partial(_read_all_shells, subject.inputs, request)
     if "outlier_map" in subject.inputs:
         marks = read_outlier_map(subject.inputs["outlier_map"], series, mask)
         known["exclude"] = _of_chosen(marks, chosen)
@@ -220,6 +235,10 @@ def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object
         start = time.perf_counter()
         fit = model.fit(data, mask, checkpoint=subject.checkpoint, engine=request.engine, **known)
         seconds = time.perf_counter() - start
+        if fit.noise == "rice" and not fit._estimates.noise.denoised:
+            cautions += subject.if_taken_for_raw
+            for caution in subject.if_taken_for_raw:
+                log(caution.message)
         if message := _convergence_message(fit, subject):
             log(message)
         result = FittedSubject(
