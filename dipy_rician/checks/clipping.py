@@ -22,9 +22,15 @@ def _fills_its_bits(top: float, within: float) -> bool:
     return bool(top > 200 and top % 1 == 0 and 2 ** np.ceil(np.log2(top + 1)) - 1 - top <= within)
 
 
+def _may_be_divided(at_top: np.ndarray, top: float) -> bool:
+    """By a lone b=0 volume, and then perhaps scaled by a power of 10."""
+    lone = np.count_nonzero(at_top.any(axis=0)) == 1 and at_top.any(axis=1).all()
+    return bool(lone and np.isclose(np.log10(top), round(np.log10(top))))
+
+
 def _is_by_design(inspection: Inspection, at_top: np.ndarray, top: float) -> bool:
     """Data that were divided by their b=0, and simulations without noise, have ties too."""
-    divided = at_top.any(axis=0).sum() == 1 and np.isclose(np.log10(top), round(np.log10(top)))
+    divided = top == 1 and np.count_nonzero(at_top.any(axis=0)) == 1
     return bool(divided or np.median(inspection.some_voxels[0].sigma) < NOISELESS * top)
 
 
@@ -107,7 +113,11 @@ def clipping_findings(
             f"{convert} If the scanner clipped them, set them to NaN. A voxel that then has only "
             "one b-value left cannot be fitted."
         )
-        return _finding(inspection, saturated, f"are clipped at {top:g}", remedy)
+        found = _finding(inspection, saturated, f"are clipped at {top:g}", remedy)
+        if _may_be_divided(saturated, top):
+            doubt = " If instead the scan was divided by that volume, nothing is lost."
+            return [each._replace(level="caution", message=each.message + doubt) for each in found]
+        return found
     what = f"seem to have overflowed past {top:g} and wrapped round to small values"
     wrapped = _rim_of_wrapped(inspection, voxels, values, top)
     if table_matches or wrapped.any():

@@ -36,10 +36,10 @@ def flag_findings(inspection: Inspection) -> list[Finding]:
         "unfitted": "had too little signal, too few measurements, or no usable sigma or grad_dev, "
         "and hold zeros. Tighten the mask.",
         "nonpositive": f"have a negative {negative}. Use {option('positive', True)}.",
-        "constrained": "have data that call for a negative kurtosis, which no tissue has, so "
-        "their kurtosis is too low. The usual cause is ringing in the b=0 volumes: remove it "
-        f"before the fit, with {either('dipy.denoise.gibbs.gibbs_removal', 'dipy_gibbs_ringing')}. "
-        f"For a phantom with vials of liquid, give {option('positive', False)}.",
+        "constrained": "have data that call for a negative kurtosis, so the constraint decides "
+        "it. In tissue the usual cause is ringing in the b=0 volumes: remove it before the fit, "
+        f"with {either('dipy.denoise.gibbs.gibbs_removal', 'dipy_gibbs_ringing')}. In a phantom's "
+        f"liquid or gel the constraint raises MK: give {option('positive', False)}.",
     }
     shares = {name: inspection.counts[name] / inspection.counts["mask"] for name in texts}
     return [

@@ -18,24 +18,26 @@ def _shell_remedy(inspection: Inspection, has_kurtosis: bool) -> str:
     scheme, option = inspection.scheme, inspection.reader.option
     highest = max(shell.b for shell in inspection.residuals.shells)
     limit, fault = RANGES[scheme.signal.powers.max()]
+    if has_kurtosis:
+        return SAME_AS_KURTOSIS
     if highest > limit * scheme.unit:
         keeping = keeping_up_to(inspection, limit * scheme.unit)
         remedy = f"Leave out the high shells, with {keeping}. Or check" if keeping else "Check"
         return f"{fault} all the way to b = {highest:.5g}. {remedy} {option('n_coils')}."
-    if has_kurtosis:
-        return SAME_AS_KURTOSIS
     return f"Check {option('n_coils')}, {option('sigma')} and the b-values."
 
 
-def misfit_findings(inspection: Inspection, *, has_kurtosis: bool, spoilt: bool) -> list[Finding]:
-    """Other checks may have found the cause: that the signal `has_kurtosis`, or is `spoilt`."""
+def misfit_findings(
+    inspection: Inspection, *, has_kurtosis: bool, explained: bool
+) -> list[Finding]:
+    """Other checks may have found the cause: that the signal `has_kurtosis`, or another."""
     shells = inspection.residuals.shells
     worst = max(shells, key=lambda shell: abs(shell.misfit))
     widest = max(shell.residual_rms for shell in shells)
     remedy = _shell_remedy(inspection, has_kurtosis)
     scatter_remedy = f"Check {inspection.reader.option('sigma')}, and look for motion."
-    if spoilt:
-        scatter_remedy = "Mend the faults in the data that the other findings name."
+    if explained:
+        scatter_remedy = "Mend what the other findings name."
         remedy = remedy if has_kurtosis else scatter_remedy
     elif has_kurtosis and inspection.options.known_sigma is None:
         scatter_remedy = SAME_AS_KURTOSIS

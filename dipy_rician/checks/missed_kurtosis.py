@@ -4,7 +4,7 @@ import numpy as np
 
 from dipy_rician.checks.finding import Finding
 from dipy_rician.checks.inspection import Inspection
-from dipy_rician.checks.lowest_shells import HIGHEST_START, PAST_BLOOD
+from dipy_rician.checks.lowest_shells import PAST_BLOOD
 from dipy_rician.checks.shell_choice import keeping_from, keeping_up_to
 from dipy_rician.inputs.gradients import can_fit
 from dipy_rician.signals.catalogue import BENDING
@@ -16,6 +16,8 @@ SIGNIFICANT, LARGE = 6.0, 0.1
 # A voxel counts if it gives K to within this.
 LARGEST_ERROR = 3.0
 STRAIGHT = 1.0  # the b·MD up to which tensors are customary
+# In s/mm². Up to a lower b, perfusion would raise MD by more than kurtosis lowers it now.
+LOWEST_RETREAT = 650.0
 
 
 def residual_kurtosis(inspection: Inspection) -> tuple[np.ndarray, np.ndarray]:
@@ -46,12 +48,13 @@ def _remedy(inspection: Inspection, md: float) -> str:
         model = inspection.reader.either("RicianKurtosisModel", "dipy_fit_rician_dki")
         remedies.append(f"use {model}")
     lower = scheme.shell_bvals[scheme.shells < scheme.shells.max()]
-    if len(past_blood := lower[lower > HIGHEST_START * scheme.unit]):
+    if len(past_blood := lower[lower > LOWEST_RETREAT * scheme.unit]):
         limit = max(past_blood.min(), min(STRAIGHT / md, past_blood.max()))
         if keeping := keeping_up_to(inspection, limit):
             remedies.append(f"keep only the low b-values, with {keeping}")
     elif keeping := keeping_from(inspection, min(PAST_BLOOD * scheme.unit, lower.max())):
-        remedies.append(f"if the organ is rich in blood, leave out perfusion, with {keeping}")
+        blood = "if the organ is rich in blood, which makes them too high instead"
+        remedies.append(f"{blood}, leave out perfusion, with {keeping}")
     return f"To mend it, {'; or '.join(remedies)}. " * bool(remedies)
 
 

@@ -12,10 +12,13 @@ LIMITS = (0.02, 0.5)  # shares of the voxels with signal
 # A volume's brightness is this quantile of its values: above background, and below fat or spikes.
 BRIGHT = 0.95
 FEWEST_VOXELS = 8
+# Of a phase image's largest value: what its top shell reaches, and the least σ that it is given.
+REACHED, WILD = 0.95, 0.1
+RARE = 0.01  # a share of the top shell's values
 
 
 def flat_scan_findings(inspection: Inspection) -> list[Finding]:
-    """By the data alone, as the fit of a phase image is wild."""
+    """By the data and σ alone, as the tensors of a phase image are wild."""
     values = np.abs(inspection.measurements(inspection.pick(inspection.rows >= 0, 1000)))
     values[np.isinf(values)] = np.nan
     used = np.isfinite(values).any(axis=0)
@@ -24,12 +27,17 @@ def flat_scan_findings(inspection: Inspection) -> list[Finding]:
     typical, bright = np.nanquantile(values[:, used], [0.5, BRIGHT], axis=0)
     shells = inspection.scheme.shells[used]
     lowest, highest = shells == shells.min(), shells == shells.max()
-    decays = typical[highest].mean() <= (1 - LEAST_LOSS) * typical[lowest].mean()
+    alike = typical[highest].mean() > (1 - LEAST_LOSS) * typical[lowest].mean()
     # Under a table in another order the shells look alike too, but a few volumes stand out.
-    if decays or np.median(bright) <= ALIKE * np.median(np.sort(bright)[-lowest.sum() :]):
+    alike &= np.median(bright) > ALIKE * np.median(np.sort(bright)[-lowest.sum() :])
+    # Motion scatters the phase of weighted volumes over its whole range, wherever that of b=0 lies.
+    top, weighted = np.nanmax(values), values[:, used][:, highest]
+    scattered = np.mean(weighted > REACHED * top) > RARE
+    scattered &= np.median(inspection.some_voxels[0].sigma) > WILD * top
+    if not (alike or scattered) or np.mean(weighted == top) > RARE:  # those are clipped
         return []
     message = (
-        "The signal hardly decays: all volumes are about as bright, whatever their b-value, so "
+        "The signal hardly decays: it is as bright at the highest b-value as at the lowest, so "
         "these maps say nothing of diffusion. If this is a phase image, fit the magnitude image. "
         "Else the b-values are too low for this sample, as for oil, or the mask holds background."
     )

@@ -12,10 +12,11 @@ import numpy as np
 from dipy_rician.checks.finding import Finding, level_of
 from dipy_rician.checks.inspection import Inspection
 from dipy_rician.checks.reader import Reader
-from dipy_rician.posterior import Quantities
+from dipy_rician.posterior import Fit, Quantities
 from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.results.estimates import Estimates
 from dipy_rician.unshrunk.maps import Unshrinker, Unshrunk
+from dipy_rician.unshrunk.step import Step
 
 MOST_VOXELS = 500
 # Of the mean pull, in posterior standard deviations. 90% intervals then hold in 80% and in 35%.
@@ -24,7 +25,8 @@ SIGNIFICANT = 4.0  # standard errors
 # The prior decides if the data's standard error is this many posterior standard deviations.
 OUTWEIGHED = 3.0
 # By map: the least pull and the least standard error that matter. MD's are shares of it.
-MATTER = {"mk": (0.05, 0.35), "md": (0.03, 0.2)}
+MATTER = {"mk": (0.05, 0.5), "md": (0.03, 0.2)}
+HOPELESS = 5.0  # times that standard error
 # No tissue has so low an MK, but liquids and gels do.
 NO_KURTOSIS = 0.22
 NEAR_THE_BOUND = 4.0  # posterior standard deviations
@@ -58,6 +60,10 @@ class Pull(NamedTuple):
     def decides(self) -> bool:
         return self.error > max(OUTWEIGHED * self.sd, self._limits[1])
 
+    @property
+    def is_hopeless(self) -> bool:
+        return HOPELESS * self._limits[1] < self.error < np.inf
+
     def __str__(self) -> str:
         form = ".3g" if self.name == "md" else ".2f"
         return (
@@ -70,6 +76,13 @@ def _posterior_sd(estimates: Estimates, name: str, result: Unshrunk) -> np.ndarr
     if estimates.summaries:
         return estimates.summaries[f"{name}_std"]
     return estimates.moments[name][:, 1] if estimates.moments else result.draws[..., 0].std(axis=1)
+
+
+def _error_of_bend(fit: Fit, step: Step) -> np.ndarray:
+    """That of V over MD². MK's own is smaller where MK is high, be it by the prior's doing."""
+    mean_of_v = fit._signal.constraint.bounded
+    md = fit._estimates.parameters[:, 1] / step.units[0]
+    return np.sqrt(step.covariance[:, mean_of_v, mean_of_v].clip(0)) / md**2
 
 
 def pulls(inspection: Inspection) -> dict[str, Pull]:
@@ -97,7 +110,8 @@ def pulls(inspection: Inspection) -> dict[str, Pull]:
         result = unshrinker(name)
         value, std = result.value[:, 0], result.std[:, 0]
         sd = _posterior_sd(some, name, result)
-        error = np.median(np.where(std > 0, std, np.inf))
+        errors = _error_of_bend(fit, unshrinker.step) if name == "mk" else std
+        error = np.median(np.where(std > 0, errors, np.inf))
         found[name] = Pull(name, np.median(own[name]), np.nan, np.nan, np.median(sd), error)
         if (known := std > 0).any():
             # Capped, so that a few bright voxels do not speak for the scan.
@@ -115,6 +129,11 @@ def lacks_kurtosis(found: dict[str, Pull]) -> bool:
     """Is this a liquid or a gel, in which noise puts half of the voxels below 0?"""
     mk = found.get("mk")
     return mk is not None and (mk.fitted < NO_KURTOSIS or mk.unshrunk + 2 * mk.doubt < NO_KURTOSIS)
+
+
+def is_unsuited(inspection: Inspection, found: dict[str, Pull]) -> bool:
+    """Does a prior that was not learned from this scan move a map?"""
+    return inspection.options.prior != "learned" and any(each.matters for each in found.values())
 
 
 def _about_the_constraint(inspection: Inspection, mk: Pull) -> list[Finding]:
@@ -142,13 +161,13 @@ def _about_the_prior(inspection: Inspection, found: dict[str, Pull]) -> list[Fin
     pulled = [each for each in found.values() if each.matters]
     level = level_of(max((each.size for each in pulled), default=0), (0, PULL[1]))
     decided, moved = [each for each in found.values() if each.decides], "; ".join(map(str, pulled))
-    if pulled and prior != "learned":
+    if is_unsuited(inspection, found):
         named = "The given prior" if isinstance(prior, LearnedPrior) else f"The {prior} prior"
         own = reader.option("prior", "learned")
         own += " on a dataset of such scans alone" * (reader is Reader.BIDS_APP)
         message = (
             f"{named} does not suit this scan: {moved}. Intervals miss accordingly. Use {own}, or "
-            f"a prior from scans of this tissue, age and protocol. Or average {unshrunk}."
+            "a prior from scans of this tissue, age and protocol."
         )
     elif decided:
         name, error = decided[0].name.upper(), decided[0].error
@@ -156,8 +175,12 @@ def _about_the_prior(inspection: Inspection, found: dict[str, Pull]) -> list[Fin
         if np.isfinite(error):
             cause = (
                 f"a voxel's own data give it only to within {error:.2g}. To do better takes less "
-                f"noise, or b-values further apart. Else average {unshrunk}, over large regions"
+                "noise, or b-values further apart"
             )
+            if decided[0].is_hopeless:
+                level = "unreliable"
+            else:
+                cause += f". Else average {unshrunk}, over large regions"
         message = f"The prior decides {name}, so its intervals may miss: {cause}."
     elif pulled:
         message = (

@@ -19,7 +19,7 @@ from dipy_rician.checks.misfit import misfit_findings
 from dipy_rician.checks.missed_kurtosis import missed_kurtosis_findings
 from dipy_rician.checks.no_decay import flat_scan_findings, flat_voxel_findings
 from dipy_rician.checks.noise import noise_findings
-from dipy_rician.checks.pull import lacks_kurtosis, pull_findings, pulls
+from dipy_rician.checks.pull import Pull, is_unsuited, lacks_kurtosis, pull_findings, pulls
 from dipy_rician.checks.table import table_findings
 
 HEADLINES = {
@@ -89,7 +89,7 @@ def _has(findings: list[Finding], kind: str) -> bool:
     return any(finding.kind == kind and finding.level != "ok" for finding in findings)
 
 
-def _about_the_data(inspection: Inspection) -> list[Finding]:
+def _about_the_data(inspection: Inspection, pulled: dict[str, Pull]) -> list[Finding]:
     """One fault sets off several checks, so each allows for what those before it found."""
     if flat := flat_scan_findings(inspection):
         return flat
@@ -110,20 +110,23 @@ def _about_the_data(inspection: Inspection) -> list[Finding]:
     misfit = []
     if not _has(faults, "perfusion"):
         misfit = missed_kurtosis_findings(inspection)
-        misfit += misfit_findings(inspection, has_kurtosis=bool(misfit), spoilt=bool(faults))
+        explained = bool(faults) or is_unsuited(inspection, pulled)
+        misfit += misfit_findings(inspection, has_kurtosis=bool(misfit), explained=explained)
     rejected, axes = rejection_findings(inspection), gradient_axes_findings(inspection)
     return [*faults, *rejected, *misfit, *flat_voxel_findings(inspection), *axes]
 
 
 def judge(inspection: Inspection, known: Iterable[Finding] = ()) -> Verdict:
     """`known` are findings from elsewhere, such as on the input files."""
-    found = _about_the_data(inspection) if (inspection.rows >= 0).any() else []
+    pulled = pulls(inspection)
+    found = _about_the_data(inspection, pulled) if (inspection.rows >= 0).any() else []
     # A change in gain explains a negative kurtosis, unless that is the graver of the two.
     explained = max((LEVELS.index(each.level) for each in found if each.kind == "gain"), default=0)
     # What the prior does to data that are spoilt says nothing of the prior.
-    pulled = {} if _is_grave(found) or _has(found, "perfusion") else pulls(inspection)
+    pulled = {} if _is_grave(found) or _has(found, "perfusion") else pulled
     flags = flag_findings(inspection)
-    if lacks_kurtosis(pulled) or _has(found, "no_decay"):
+    hopeless = any(each.is_hopeless for each in pulled.values())
+    if hopeless or lacks_kurtosis(pulled) or _has(found, "no_decay"):
         flags = [each for each in flags if each.kind not in ("constrained", "nonpositive")]
     flags = [
         each

@@ -49,3 +49,9 @@ def test_clipped_values_as_nan_give_the_right_md():
     assert "NaN" in only_finding("clipping", gtab, data).message
     mended = rough_fit(gtab, np.where(data == 800, np.nan, data))
     assert mended.md.mean() == pytest.approx(1e-3, rel=0.02)
+
+
+def test_a_round_ceiling_under_a_lone_b0_is_a_caution_as_it_may_be_a_division():
+    gtab = table(1, (1000, 20))
+    finding = only_finding("clipping", gtab, np.minimum(1.25 * uniform(gtab, 1e-3, 0, 30), 1000))
+    assert finding.level == "caution" and "divided by" in finding.message

@@ -55,6 +55,15 @@ def test_one_shell_or_a_few_voxels_show_no_bend():
     assert not findings(TWO_SHELLS, scan(TWO_SHELLS, 10, snr=40)[0])
 
 
+def test_no_retreat_is_advised_to_a_shell_that_perfusion_spoils():
+    gtab = living.shells(2, (500, 20), (1000, 20))
+    clean = 750 * np.exp(-1.1e-3 * gtab.bvals) + 250 * np.exp(-0.04 * gtab.bvals)
+    data = phantom.add_noise(np.tile(clean, (200, 1)), 50, 0)
+    (finding,) = missed_kurtosis_findings(rough_fit(gtab, data)._inspection(data))
+    mended = rough_fit(gtab, data, exclude=advised_exclusion(finding, gtab))
+    assert mended.md.mean() == pytest.approx(1.1e-3, rel=0.03)
+
+
 def test_a_slight_bend_is_measured_with_honest_errors():
     attenuation = TWO_SHELLS.bvals * 0.8e-3
     clean = phantom.S0 * np.exp(-attenuation + attenuation**2 * 0.1 / 6)

@@ -28,6 +28,24 @@ def test_a_scan_without_decay(name, model):
     assert not {"clipping", "constrained"} & set(found)
 
 
+@pytest.mark.parametrize("offset", range(-3, 4))
+@pytest.mark.parametrize("shift", [0, 1], ids=["signed", "unsigned"])
+def test_a_phase_image_whatever_its_phase_at_b0(offset, shift):
+    rng = np.random.default_rng(offset + 3)
+    smooth = offset + np.linspace(-0.8, 0.8, 6)[:, None, None, None]
+    by_slice = ~GTAB.b0s_mask * rng.normal(0, 2, ANGLES.shape[2:])
+    angles = np.angle(np.exp(1j * (smooth + by_slice + rng.normal(0, 0.1, ANGLES.shape))))
+    data = np.round(2048 * (angles / np.pi + shift))
+    found = by_kind(rough_fit(GTAB, data), data)
+    assert "phase" in found["no_decay"].message and "clipping" not in found
+
+
+@pytest.mark.parametrize("ceiling", [250, 300])
+def test_a_ceiling_that_reaches_the_top_shell_is_no_lack_of_decay(ceiling):
+    data = np.minimum(uniform(GTAB, 0.9e-3, 1, 30), ceiling)
+    assert by_kind(rough_fit(GTAB, data), data)["clipping"].level == "unreliable"
+
+
 @MODELS
 def test_a_vial_of_oil_among_others(model):
     data = uniform(GTAB, 1e-3, 0.5, 40, (6, 6, 4))

@@ -45,7 +45,7 @@ def test_an_adults_prior_on_a_newborn_is_named_and_its_own_mends_it(adult, n_sam
     data = uniform(TWO_SHELLS, 1.3e-3, 0.25, 20)
     wrong = fit(TWO_SHELLS, data, prior=adult, n_samples=n_samples)
     message = by_kind(wrong, data)["prior"].message
-    assert wrong.mk().mean() > 0.38
+    assert wrong.mk().mean() > 0.38 and "n_coils" not in str(wrong.check(data))
     assert "given prior does not suit" in message and 'prior="learned"' in message
     right = fit(TWO_SHELLS, data, n_samples=n_samples)
     assert "prior" not in by_kind(right, data) and right.mk().mean() == pytest.approx(
@@ -70,3 +70,20 @@ def test_the_constraint_is_blamed_in_a_phantom_and_dropping_it_mends_it(md, mk, 
     low, high = free.posterior.interval("mk")
     assert not by_kind(free, data) and np.mean((low < mk) & (mk < high)) > 0.85
     assert free.mk().mean() == pytest.approx(mk, abs=0.05)
+
+
+@pytest.mark.parametrize(("low", "high", "snr"), [(900, 1100, 30), (700, 1000, 25)])
+def test_close_shells_are_named_where_kurtosis_is_high_too(low, high, snr):
+    gtab = living.shells(4, (low, 30), (high, 30))
+    data = uniform(gtab, 0.9e-3, 1.4, snr)
+    data[0] = uniform(gtab, 0.9e-3, 0.5, snr)[0]
+    found = fit(gtab, data)
+    assert found.mk()[0].mean() > 0.7
+    assert "The prior decides MK" in by_kind(found, data)["prior"].message
+
+
+def test_a_slow_liquid_is_not_blamed_on_ringing():
+    data = uniform(TWO_SHELLS, 0.07e-3, 0, 40)
+    found = by_kind(fit(TWO_SHELLS, data), data)
+    assert any(found[kind].level == "unreliable" for kind in {"prior", "no_decay"} & set(found))
+    assert not any("ringing" in each.message for each in found.values())
