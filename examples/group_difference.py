@@ -12,10 +12,15 @@ def differences(path, name="mk", column="group"):
     """For each region: the groups, the second's mean less the first's, and Welch's test."""
     found = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
     with open(path, encoding="utf-8", newline="") as file:
-        for row in csv.DictReader(file, delimiter="\t"):
+        rows = csv.DictReader(file, delimiter="\t")
+        if column not in rows.fieldnames:
+            raise SystemExit(f"{path} has no column {column}. Add it to participants.tsv.")
+        for row in rows:
             if row["map"] == name and "n/a" not in (row["mean"], row[column]):
                 found[row["name"]][row[column]][row["participant_id"]].append(float(row["mean"]))
     for region, groups in found.items():
+        if len(groups) != 2:
+            raise SystemExit(f"{region} has the groups {', '.join(groups)}. This compares two.")
         # People are tested, and not voxels or visits.
         first, second = ([np.mean(each) for each in groups[g].values()] for g in sorted(groups))
         test = stats.ttest_ind(second, first, equal_var=False)

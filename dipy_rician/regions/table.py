@@ -99,7 +99,8 @@ def region_table(
     names = [names] if isinstance(names, str) or callable(names) else list(names)
     if not names:
         raise ValueError('Give the names of one or more maps, such as ["fa", "md"].')
-    if not isinstance(label_names, Mapping | None):
+    label_names = {} if label_names is None else label_names
+    if not isinstance(label_names, Mapping) or any(isinstance(key, str) for key in label_names):
         raise ValueError('label_names must map numbers to names, such as {1: "thalamus"}.')
     for name in names:
         check_name(name, fit._signal)
@@ -109,4 +110,4 @@ def region_table(
     titles = [name if isinstance(name, str) else getattr(name, "__name__", "map") for name in names]
     if several := [title for title, each in zip(titles, means, strict=True) if each.mean.ndim > 1]:
         raise ValueError(f"{several[0]} has several values in a voxel. Give it to region_mean.")
-    return table_rows(titles, means, indices, label_names or {}, prob)
+    return table_rows(titles, means, indices, label_names, prob)

@@ -67,6 +67,7 @@ def test_rows_hold_plain_values_and_names():
         ({"names": []}, "one or more maps"),
         ({"names": ["evals"]}, "several values"),
         ({"label_names": ["a"]}, "must map numbers to names"),
+        ({"label_names": {"1": "a"}}, "must map numbers to names"),
         ({"data": 2 * DATA}, "not the data"),
     ],
 )

@@ -7,6 +7,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 import living
+import nibabel as nib
 import numpy as np
 import pytest
 from studies import LABELS, MASK, add, errors, fit, qsiprep, read_tsv
@@ -111,7 +112,7 @@ def test_a_scan_with_two_fits_counts_once(study):
 
 def test_participants_as_a_spreadsheet_leaves_them(study, capsys):
     root, out = study
-    text = 'participant_id\tgroup\tnote\r\nsub-01\ta\t"tall\r\n02\tb\t\r\n\t\t\r\n\t\t\r\n'
+    text = 'participant_id\tgroup\tnote\r\nsub-01\ta \t"tall\r\n02\tb\t\r\n\t\t\r\n\t\t\r\n'
     (root / "participants.tsv").write_text(text, "utf-8-sig")
     assert main_bids([root, out, "group"]) == 0
     groups = {row["participant_id"]: row["group"] for row in read_tsv(out / "regions.tsv")}
@@ -122,3 +123,35 @@ def test_participants_as_a_spreadsheet_leaves_them(study, capsys):
 def test_the_group_level_needs_fits(study, tmp_path, capsys):
     assert main_bids([study[0], tmp_path / "empty", "group"]) == 1
     assert "Run the participant level first" in errors(capsys)[0]
+
+
+def test_regions_are_named_anew_without_a_fit(study, tmp_path):
+    root, out = study
+    (root / "seg-lobes_dseg.tsv").unlink()
+    (root / "desc-lobes_dseg.tsv").write_text('index\tname\n1\t"left\nlobe"\n')
+    (tmp_path / "colours.txt").write_text("2 Occipital 1 2 3 0\n")
+    given = ["--label_names", tmp_path / "colours.txt"]
+    for flags, names in ([], {"left lobe", "back"}), (given, {"front", "Occipital"}):
+        assert main_bids([root, out, "group", *flags]) == 0
+        assert {row["name"] for row in read_tsv(out / "regions.tsv")} == names
+
+
+def test_a_changed_or_misplaced_atlas_stands_out_in_both_tables(study):
+    root, out = study
+    (atlas,) = root.glob("sub-02/*/*/*_dseg.nii.gz")
+    labels = (np.indices(LABELS.shape)[0] < 2).astype(np.int16)
+    nib.Nifti1Image(labels, nib.load(atlas).affine).to_filename(atlas)
+    for reason in "inputs", "labelled":
+        assert main_bids([root, out, "group"]) == 0
+        for table in "qc.tsv", "regions.tsv":
+            rows = (row for row in read_tsv(out / table) if row["participant_id"] == "sub-02")
+            assert {row["stands_out"] for row in rows} == {reason}
+        assert fit(root, out, "--atlas", "lobes") == 0
+
+
+def test_a_participant_without_a_scan_is_named(study, capsys):
+    root, out = study
+    shutil.rmtree(root / "sub-03")
+    (root / "sub-09/anat").mkdir(parents=True)
+    assert main_bids([root, out, "group"]) == 0
+    assert re.search("no diffusion scan of sub-03.* sub-09", capsys.readouterr().err)

@@ -46,6 +46,9 @@ def test_the_outputs_are_a_derivative_with_the_librarys_maps(study):
     assert layout.get_subjects() == ["01", "02"]
     maps = layout.get(subject="01", suffix="dwimap", extension=".nii.gz", model="dki")
     assert all(each.get_metadata()["Units"] for each in maps)
+    for name, unit in ("md", "mm^2/s"), ("mk", "dimensionless"):
+        found = layout.get(subject="01", param=name, extension=".nii.gz")
+        assert [each.get_metadata()["Units"] for each in found] == 4 * [unit]
     (prior,) = (out / "priors").glob("*.json")
     data = load(root / f"{FIRST}_desc-preproc_dwi.nii.gz")
     model = RicianKurtosisModel(TWO_SHELLS, prior=load_prior(prior), target_ess=60, n_samples=30)
@@ -68,6 +71,13 @@ def test_the_source_tells_the_frame(tmp_path, pipeline):
     assert fit(root, out, "--save_metrics", "evec") == 0
     main = load(out / "sub-01/dwi/sub-01_model-tensor_param-evec_dwimap.nii.gz")[..., 0]
     assert np.abs(main @ (AXIS * [1 if pipeline else -1, 1, 1])).min() > 0.99
+
+
+def test_qsipreps_scans_are_not_silently_taken_for_raw(study):
+    root, out = study
+    for flags, cautioned in ([], True), (["--noise", "rice", "--force"], False):
+        assert fit(root, out, "--bmax", "1000", *flags) == 0
+        assert all(("--noise denoised" in str(r)) == cautioned for r in records(out).values())
 
 
 def test_old_names_in_a_subfolder_with_an_atlas_in_anat(tmp_path):

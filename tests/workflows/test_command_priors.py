@@ -228,7 +228,8 @@ def test_a_checkpoint_blames_the_added_subject_and_resumes_under_the_earlier_pri
     assert run([f"sub-[01]/{name}" for name in NAMES], "out", *options, "cohort") == 0
     before = load("sub-1/out/fa.nii.gz")
     assert run(PATTERNS, "out", *options, "cohort") == 1
-    assert capsys.readouterr().err.count("whenever a subject is added") == 2
+    said = capsys.readouterr().err
+    assert said.count("whenever a subject is added") == 2 and "under another prior" in said
     # The added subject has meanwhile been fitted under the new prior.
     assert run(PATTERNS, "out", *options, "sub-0/out/prior.json") == 1
     (stale,) = re.findall(r"checkpoint (\S+) .* delete it", capsys.readouterr().err)

@@ -88,7 +88,7 @@ def test_tables_of_names(tmp_path, encoding):
     assert read_names(path) == {0: "Unknown", 7: "Left-Cerebellum"}
 
 
-def test_a_cohort_gets_one_long_table_which_keeps_earlier_subjects(tmp_path, monkeypatch):
+def test_a_cohort_gets_one_long_table_which_keeps_earlier_subjects(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     patterns = [f"sub-*/{name}" for name in ("dwi.nii.gz", "dwi.bval", "dwi.bvec", "mask.nii.gz")]
     Path("colours.txt").write_text(COLOURS)
@@ -102,6 +102,8 @@ def test_a_cohort_gets_one_long_table_which_keeps_earlier_subjects(tmp_path, mon
         (f"sub-{i}/dwi.nii.gz", name) for i in (1, 2) for name in ("Left-Cerebellum", "1002")
     ]
     assert rows == read_table("sub-1/out/regions.tsv") + read_table("sub-2/out/regions.tsv")
+    assert run(patterns, "out", "--out_strat", "append", "--save_metrics", "md", "--force") == 0
+    assert "regions.tsv is left from an earlier run" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -79,11 +79,12 @@ def test_the_conversion_from_mrtrix_gives_the_same_tensors(capsys):
         MATRICES[:, *DIAGONAL_FIRST].T,
         DOUBLED[:, *DIAGONAL_FIRST],
         MATRICES.reshape(-1, 9),
+        MATRICES.reshape(-1, 3),
     ],
 )
 def test_b_matrices_are_named_with_a_command_that_converts_them(table):
     path, n = Path("my b.txt"), len(GTAB.bvals)
-    np.savetxt(path, table, "%.3f")
+    np.savetxt(path, table, "%.3f", delimiter="," if table.shape[1] == 6 else " ")
     for bvals in write_subject(".")[1], path:
         with pytest.raises(ValueError, match="is a table of b-matrices") as error:
             read_gradients(bvals, path, n, 50, 0.01)
@@ -91,6 +92,12 @@ def test_b_matrices_are_named_with_a_command_that_converts_them(table):
     gtab = read_gradients(Path("my b.txt.bval"), Path("my b.txt.bvec"), n, 50, 0.01)
     found = np.einsum("m,mi,mj->mij", gtab.bvals, gtab.bvecs, gtab.bvecs)
     np.testing.assert_allclose(found, MATRICES, atol=0.01)
+
+
+def test_matrices_of_directions_alone_need_the_scans_own_b_values():
+    np.savetxt("g.txt", MATRICES.reshape(-1, 9) / GTAB.bvals.clip(1)[:, None])
+    with pytest.raises(ValueError, match="the scan's own b-values"):
+        read_gradients(Path("g.txt"), Path("g.txt"), len(GTAB.bvals), 50, 0.01)
 
 
 def test_planar_b_tensors_get_no_conversion():

@@ -17,11 +17,13 @@ from dipy_rician.workflows.files.images import NIFTI_SUFFIX
 from dipy_rician.workflows.subject.outputs import split_key
 
 NAME, BIDS_VERSION = "dipy_rician", "1.10.0"
-PRIORS = "priors"
+PRIORS, LAYOUT = "priors", "layout_config.json"
+# PyBIDS reads these from that file. Without the entity, it would give all maps one sidecar.
+ENTITIES = {"name": NAME, "entities": [{"name": "param", "pattern": "_param-([a-zA-Z0-9]+)"}]}
 PARAMETERS = {"tensor": "diffusivity", "dt_tensor": "diffusivity", "dk_tensor": "kurtosis"}
 # BIDS has no names for these yet, so its validator is told to pass them by.
 UNOFFICIAL = (
-    *("*_dwimap.*", "*_model-*", PRIORS),
+    *("*_dwimap.*", "*_model-*", PRIORS, f"/{LAYOUT}"),
     *("/regions.tsv", "/qc.tsv", "/report.html", "/methods.md"),
 )
 
@@ -85,7 +87,11 @@ def start_folder(folder: Path, source: Source) -> None:
         "SourceDatasets": [{"URL": source.root.as_uri()}],
     }
     folder.mkdir(parents=True, exist_ok=True)
-    files = {DESCRIPTION: json.dumps(description, indent=2), ".bidsignore": "\n".join(UNOFFICIAL)}
+    files = {
+        DESCRIPTION: json.dumps(description, indent=2),
+        LAYOUT: json.dumps(ENTITIES, indent=2),
+        ".bidsignore": "\n".join(UNOFFICIAL),
+    }
     for name, text in files.items():
         if not (folder / name).exists():
             write_text(folder / name, text + "\n")

@@ -1,6 +1,6 @@
 """The group level: a study's tables, its page and its methods, from the scans' own files."""
 
-import csv
+import contextlib
 import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -12,12 +12,11 @@ from dipy_rician.workflows.bids import quality
 from dipy_rician.workflows.bids.derivative import folder_of, write_text
 from dipy_rician.workflows.bids.group_page import group_page
 from dipy_rician.workflows.bids.quality import Fitted, fit_of, mark_oddities
-from dipy_rician.workflows.bids.source import Source, entities
+from dipy_rician.workflows.bids.source import Source, entities, file_for
 from dipy_rician.workflows.bids.study import Study
 from dipy_rician.workflows.cohort.run import StrictError
-from dipy_rician.workflows.cohort.tables import region_rows
-from dipy_rician.workflows.files.text_tables import read_text
-from dipy_rician.workflows.files.tsv import write_tsv
+from dipy_rician.workflows.files.atlas import find_names, read_names
+from dipy_rician.workflows.files.tsv import read_tsv, write_tsv
 from dipy_rician.workflows.messages import logger
 from dipy_rician.workflows.subject.methods import methods
 
@@ -42,14 +41,12 @@ def _participants(source: Source) -> tuple[list[str], dict[str, list]]:
     if not (path := source.root / "participants.tsv").exists():
         return [], {}
     remedy = "Save it with tabs between its columns, one of which is participant_id."
-    # Line by line, or one stray quote would swallow the rows after it.
-    lines = read_text(path, remedy).splitlines() or [""]
-    heads, *rows = (next(csv.reader([line], delimiter="\t")) for line in lines)
+    heads, *rows = [row.cells for row in read_tsv(path, remedy)] or [[]]
     if "participant_id" not in heads:
         raise ValueError(f"{path} does not name its participants. {remedy}")
     others, values = [head for head in heads if head and head != "participant_id"], {}
-    for row in (dict(zip(heads, cells, strict=False)) for cells in rows if any(cells)):
-        name = "sub-" + row.get("participant_id", "").strip().removeprefix("sub-")
+    for row in (dict(zip(heads, cells, strict=False)) for cells in rows):
+        name = "sub-" + row.get("participant_id", "").removeprefix("sub-")
         if name in values:
             raise ValueError(f"{path} has several rows for {name}. Keep one.")
         values[name] = [_as_written(row.get(head, "")) for head in others]
@@ -61,16 +58,31 @@ def _regions_of(fit: Fitted, atlas: str | None) -> Path | None:
     return path if path and atlas in (None, entities(path)["seg"]) else None
 
 
+def _names(fit: Fitted, atlas: str, study: Study) -> dict[int, str]:
+    """As they are now, so that naming the regions takes no new fit."""
+    if given := study.flags.get("label_names"):
+        return read_names(file_for(fit.scan, "label_names", given))
+    with contextlib.suppress(FileNotFoundError):
+        if fit.record and not fit.record["bids"]["flags"].get("label_names"):
+            table = find_names(study.source.atlas(fit.scan, atlas))
+            return read_names(table) if table else {}
+    return {}
+
+
 def _region_table(fits: list[Fitted], study: Study) -> list[Sequence]:
     theirs, values = _participants(study.source)
-    ours = (*IDENTITY, *regions.COLUMNS, "model", "atlas", "scan")
+    ours = (*IDENTITY, *regions.COLUMNS, "model", "atlas", "scan", "stands_out")
     table: list[Sequence] = [(*ours, *("participant_" * (h in ours) + h for h in theirs))]
     for fit in fits:
         if path := _regions_of(fit, study.atlas):
-            identity = _identity(fit)
-            about = fit.numbers["model"], entities(path)["seg"], fit.name
+            identity, atlas = _identity(fit), entities(path)["seg"]
+            about = fit.numbers["model"], atlas, fit.name, ",".join(fit.oddities) or math.nan
             joined = values.get(str(identity[0]), [math.nan] * len(theirs))
-            table += [(*identity, *row, *about, *joined) for row in region_rows(fit.name, path)]
+            names = _names(fit, atlas, study)
+            table += [
+                (*identity, index, names.get(index, name), *rest, *about, *joined)
+                for index, name, *rest in fit.regions
+            ]
     if theirs and (unknown := sorted({row[0] for row in table[1:]} - set(values))):
         logger.warning(f"participants.tsv has no row for {list_some(unknown)}. Add them.")
     return table
@@ -81,6 +93,12 @@ def _qc_table(fits: list[Fitted]) -> Iterable[Sequence]:
     for fit in fits:
         numbers = (fit.numbers.get(column, math.nan) for column in quality.COLUMNS)
         yield *_identity(fit), fit.name, *numbers, ",".join(fit.oddities) or math.nan
+
+
+def _without_scans(source: Source) -> list[str]:
+    """Participants that the dataset names, as after a pipeline has failed on them."""
+    named = {*_participants(source)[1], *(p.name for p in source.root.glob("sub-*") if p.is_dir())}
+    return sorted(named - {f"sub-{entities(scan)['sub']}" for scan in source.scans})
 
 
 def run_group(study: Study, scans: list[Path], model: str) -> None:
@@ -102,10 +120,12 @@ def run_group(study: Study, scans: list[Path], model: str) -> None:
         output / "methods.md", f"# Methods\n\n{found.paragraph}\n\n## References\n\n{references}"
     )
     write_text(output / "report.html", group_page(fits, found, output))
+    if absent := _without_scans(study.source):
+        logger.warning(f"The dataset has no diffusion scan of {list_some(absent)}.")
     if lacking := [fit.name for fit in fits if not _regions_of(fit, study.atlas)]:
         logger.warning(
-            f"regions.tsv lacks {list_some(lacking)}. Run the participant level for them, with "
-            f"--atlas."
+            f"regions.tsv lacks {list_some(lacking)}. Run the participant level for them with "
+            f"--atlas, and mend any error that it reports."
         )
     for fit in (each for each in fits if each.oddities):
         logger.warning(f"{fit.name} stands out: {'; '.join(fit.oddities.values())}.")

@@ -17,7 +17,7 @@ from dipy_rician.workflows.subject.report.pictures import BLUE, FAINT, ORANGE, C
 STYLE = """
 body { max-width: 76rem }
 .wide { overflow-x: auto }
-.scans td { white-space: nowrap }
+.scans td:first-child { white-space: nowrap }
 .scans { font-size: .8rem }
 .scans th { vertical-align: bottom }
 .scans th, .scans td { padding: .2rem .45rem }
@@ -67,12 +67,12 @@ def _chart(fits: list[Fitted], column: str, folder: Path) -> str:
     # From 0, so that a scatter looks as large as it is.
     ends, median = np.array([0, len(fits) + 0.5]), np.nanmedian(values)
     chart = Chart(ends, np.r_[0, 1.05 * values], "row of the table below", measure.label)
-    chart.line(ends, np.full(2, median), FAINT, dashed=True)
     mark = "shells" if column == "b_max" else column
     for i in sorted(np.flatnonzero(np.isfinite(values)), key=lambda i: mark in fits[i].oddities):
         colour = ORANGE if mark in fits[i].oddities else BLUE
         title = escape(f"{fits[i].name}: {values[i]:.4g}")
         chart.link(int(i) + 1, values[i], colour, _href(fits[i], folder), title)
+    chart.line(ends, np.full(2, median), FAINT, dashed=True)
     return chart.html("")
 
 

@@ -24,6 +24,13 @@ RAW = (
     "The scans are raw: nothing has corrected motion, eddy currents or distortion. For a study, "
     "preprocess them first, as with QSIPrep, and give its folder."
 )
+TAKEN_FOR_RAW = Finding(
+    "noise",
+    "caution",
+    "The noise was taken for that of a raw scan, as nothing else showed. But QSIPrep resamples, "
+    "and by default denoises, and then MK comes out too high and intervals too narrow. Give "
+    "--noise denoised, or if it ran with --denoise-method none, --noise resampled.",
+)
 
 
 class Cohort(NamedTuple):
@@ -50,6 +57,7 @@ def _cohorts(
 ) -> list[Cohort]:
     groups, cohorts = study.groups(model), []
     known = [group for group in groups if group.protocol]
+    untold = study.source.is_qsiprep and study.flags.get("noise", "auto") == "auto"
     for group in groups:
         if chosen := [scan for scan in group.scans if scan in scans]:
             own, cautions = plan(group.model), _cautions(study, group, known)
@@ -57,6 +65,7 @@ def _cohorts(
                 replace(
                     subject := study.subject(scan, own),
                     cautions=cautions,
+                    if_taken_for_raw=(TAKEN_FOR_RAW,) * untold,
                     checkpoint=checkpoint_of(subject, own.request.checkpoint, several=True),
                 )
                 for scan in chosen

@@ -1,7 +1,9 @@
 """Each scan's numbers, from its record, and the scans that stand out from a study."""
 
+import functools
 import json
 import math
+import os
 from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,6 +13,8 @@ import numpy as np
 
 from dipy_rician.inputs.protocols import Protocol
 from dipy_rician.workflows.bids.derivative import stem_of
+from dipy_rician.workflows.bids.study import checksum
+from dipy_rician.workflows.cohort.tables import region_rows
 from dipy_rician.workflows.messages import logger
 from dipy_rician.workflows.subject.methods import methods
 
@@ -32,6 +36,7 @@ MEASURES = {
     "snr": Measure("SNR at b=0", 1.3, 2.0),
     "sigma": Measure("noise level σ", 1.5, math.inf),  # its unit is each scanner's own
     "mask_ml": Measure("mask volume, ml", 1.25, 1.6),
+    "labelled": Measure("mask in a region, %", 1.3, 2.0, 100),
     "median_fa": Measure("median FA", 1.3, 2.0),
     "median_md": Measure("median MD, 10⁻³ mm²/s", 1.08, 1.3, 1e3),
     "median_mk": Measure("median MK", 1.12, 1.4),
@@ -71,6 +76,11 @@ class Fitted:
         name = self.record and self.record["outputs"].get(key)
         return self.folder / name if name else None
 
+    @functools.cached_property
+    def regions(self) -> list[list]:
+        path = self.output("regions")
+        return region_rows(self.name, path) if path else []
+
 
 def _numbers(record: dict[str, Any], model: str) -> dict[str, Any]:
     shells, voxels, left_out = record["shells"], record["voxels"], record.get("outliers")
@@ -93,6 +103,14 @@ def _numbers(record: dict[str, Any], model: str) -> dict[str, Any]:
     }
 
 
+def _changed_inputs(record: dict[str, Any], scan: Path) -> list[str]:
+    """They are sought from the scan, as the dataset may have been moved."""
+    before, paths = record["bids"]["checksums"], record["inputs"]
+    folder = Path(paths["dwi"]).parent
+    now = {key: checksum(scan.parent / os.path.relpath(paths[key], folder)) for key in before}
+    return [key for key in before if now[key] not in (None, before[key])]
+
+
 def fit_of(scan: Path, folder: Path, model: str) -> Fitted:
     """That of this model, or for "auto" the latest: a scan must not count twice."""
     prefix = f"{stem_of(scan)}_model-"
@@ -110,9 +128,17 @@ def fit_of(scan: Path, folder: Path, model: str) -> Fitted:
     try:
         record = json.loads(path.read_bytes())
         methods([record])  # it must hold all that the group level reads
-        return Fitted(scan, _numbers(record, model), record, folder)
+        fit, changed = (
+            Fitted(scan, _numbers(record, model), record, folder),
+            _changed_inputs(record, scan),
+        )
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
         return Fitted(scan, {"model": model, "verdict": "damaged"})
+    in_regions = {index: voxels for index, *_, voxels in fit.regions}
+    fit.numbers["labelled"] = sum(in_regions.values()) / record["voxels"]["mask"] or math.nan
+    if changed:
+        fit.oddities["inputs"] = f"its {changed[0]} file has changed since, so fit it again"
+    return fit
 
 
 def _mark_far(fits: list[Fitted], column: str) -> None:

@@ -23,7 +23,7 @@ HIGHEST_FOR_TENSORS = 1400.0
 PIECES, PIECE = 16, 2**14  # of a file's checksum; bytes
 
 
-def _checksum(path: Path) -> int | None:
+def checksum(path: Path) -> int | None:
     """Of a file's size, and of pieces all along it. A file that cannot be read is named later."""
     with contextlib.suppress(OSError), path.open("rb") as file:
         total = size = path.stat().st_size
@@ -86,7 +86,7 @@ class Study:
         deciding = {k: value for k, value in self.flags.items() if k not in (*IDLE, "save_metrics")}
         origin = {"pipeline": self.source.pipeline, "atlas": self.atlas, "flags": deciding}
         if not as_peer:
-            origin["checksums"] = {key: _checksum(path) for key, path in inputs.items()}
+            origin["checksums"] = {key: checksum(path) for key, path in inputs.items()}
         return Subject(
             inputs,
             {key: folder / name for key, name in names.items()},

@@ -186,11 +186,15 @@ def run_cohort(
             if request.prior.source == "cohort":
                 # Also from those whose outputs exist, or a resumed run would learn another prior.
                 request = _with_cohort_prior(sound, request, tally)
-            earlier = [recorded_prior(subject) for subject in tally.failed]
-            request = replace(request, prior=request.prior.beside(earlier))
+            prior, n_failed = request.prior, len(tally.failed)
+            request = replace(request, prior=prior.beside(map(recorded_prior, tally.failed)))
             try:
                 fit_subjects(client, subjects, request, tally)
             finally:  # after Ctrl-C too, or an earlier run's tables would speak for these fits
                 if len(subjects) > 1:
                     write_tables([(subject, tally.fate(subject)) for subject in subjects], tables)
+            # Those that failed meanwhile have kept their earlier outputs too.
+            late = prior.beside(map(recorded_prior, tally.failed[n_failed:]))
+            if late.cautions != prior.cautions and any(map(tally.verdict, subjects)):
+                logger.warning(late.cautions[-1].message)
     conclude(subjects, tally, request.strict)

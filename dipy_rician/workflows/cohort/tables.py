@@ -33,6 +33,12 @@ def table_paths(
         if (place := place_of(paths[key])) in taken:
             raise ValueError(f"{paths[key]} is also a subject's file. Give another --out_{key}.")
         taken.add(place)
+    stale = folder / (arguments["out_cohort_regions"] or "")
+    if subjects[1:] and not arguments["labels"] and stale.is_file():
+        logger.warning(
+            f"{stale} is left from an earlier run, and will not describe these fits. Give --labels "
+            f"to renew it, or remove it."
+        )
     return paths
 
 

@@ -1,6 +1,5 @@
 """An image of labels on any grid, and the names of its regions."""
 
-import csv
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,7 +11,8 @@ from nibabel.affines import apply_affine
 from dipy_rician.regions.table import whole_labels
 from dipy_rician.support.placeholders import require_content
 from dipy_rician.workflows.files import images
-from dipy_rician.workflows.files.text_tables import read_text
+from dipy_rician.workflows.files.text_tables import Row, read_text
+from dipy_rician.workflows.files.tsv import read_tsv
 
 IMAGE_SUFFIX = re.compile(r"(\.\w+)?\.(gz|bz2)$|\.\w+$")
 COLOUR_TABLES = (".txt", ".ctab", ".lut")
@@ -28,13 +28,18 @@ def _stem(path: Path) -> str:
     return IMAGE_SUFFIX.sub("", path.name)
 
 
+def _entities(path: Path) -> set[str]:
+    """An atlas goes by any of three keys."""
+    return {re.sub("^(atlas|desc)-", "seg-", each) for each in _stem(path).split("_")}
+
+
 def _inherited(atlas: Path) -> Iterator[Path]:
     """As in BIDS: tables with some of the atlas's entities, the nearest and most specific first."""
-    entities, folders = set(_stem(atlas).split("_")), list(atlas.absolute().parents)
+    entities, folders = _entities(atlas), list(atlas.absolute().parents)
     tops = [i for i, folder in enumerate(folders) if (folder / "dataset_description.json").exists()]
     for folder in folders[: 1 + min(tops, default=0)]:
         tables = sorted(folder.glob("*dseg.tsv"), key=lambda path: (-len(path.name), path.name))
-        yield from (path for path in tables if set(path.stem.split("_")) <= entities | {"dseg"})
+        yield from (path for path in tables if _entities(path) <= entities | {"dseg"})
 
 
 def find_names(atlas: Path) -> Path | None:
@@ -47,28 +52,22 @@ def find_names(atlas: Path) -> Path | None:
 def read_names(path: Path) -> dict[int, str]:
     require_content(path)
     lines = read_text(path, TABLES).splitlines()
-    numbered = [(number, line) for number, line in enumerate(lines, 1) if line.strip()]
-    try:
-        cells = list(csv.reader((line for _, line in numbered), delimiter="\t"))
-    except csv.Error:
-        raise ValueError(f"{path} has a cell too long for a name. {TABLES}") from None
-    heads = [head.strip().lower() for head in cells[0]] if cells else []
+    rows = read_tsv(path, TABLES)
+    heads = [head.lower() for head in rows[0].cells] if rows else []
     if {"index", "name"} <= set(heads):
-        columns, numbered, cells = (
-            (heads.index("index"), heads.index("name")),
-            numbered[1:],
-            cells[1:],
-        )
+        columns, rows = (heads.index("index"), heads.index("name")), rows[1:]
     else:
-        columns, cells = (0, 1), [line.partition("#")[0].split() for _, line in numbered]
+        columns = 0, 1
+        rows = [Row(i, line.partition("#")[0].split()) for i, line in enumerate(lines, 1)]
     names: dict[int, str] = {}
-    for (number, line), row in zip(numbered, cells, strict=True):
+    for number, cells in rows:
         try:
-            if row:
-                names.setdefault(int(row[columns[0]]), row[columns[1]].strip())
+            if cells:
+                names.setdefault(int(cells[columns[0]]), cells[columns[1]])
         except (ValueError, IndexError):
             raise ValueError(
-                f"{path}, line {number}: {line[:40]!r} is not a number and a name. {TABLES}"
+                f"{path}, line {number}: {lines[number - 1][:40]!r} is not a number and a name. "
+                f"{TABLES}"
             ) from None
     if not names:
         raise ValueError(f"{path} names no region. {TABLES}")

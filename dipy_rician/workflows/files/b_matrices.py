@@ -20,44 +20,54 @@ LAYOUTS = {
 MOST_IN_OTHERS = 0.05
 
 
-def _share_in_others(table: np.ndarray, layout: str) -> float:
-    columns, factor = LAYOUTS[layout]
-    matrices = table[:, columns].reshape(-1, 3, 3) / np.where(np.eye(3), 1, factor)
+def _share_in_others(matrices: np.ndarray) -> float:
     sizes = np.abs(np.linalg.eigvalsh(matrices))
     return sizes[:, :2].sum() / sizes.sum()
 
 
-def _command(path: Path, layout: str, transposed: bool) -> str:
-    columns, factor = LAYOUTS[layout]
-    program = (
-        "import sys, numpy as np; from pathlib import Path; p = Path(sys.argv[1]); "
-        f"B = np.{'load' if path.suffix == '.npy' else 'loadtxt'}(p){'.T' * transposed}"
-        f"[:, {columns}].reshape(-1, 3, 3){' / (2 - np.eye(3))' * (factor == 2)}; "
-        "w, v = np.linalg.eigh(B); "
-        'np.savetxt(f"{p}.bval", w.sum(1)); np.savetxt(f"{p}.bvec", v[..., 2])'
+def _read(path: Path, n_volumes: int) -> tuple[str, np.ndarray] | None:
+    """The likeliest layout, and its matrices. Any other fault of the file is left to its reader."""
+    try:
+        table = np.nan_to_num(read_table(path, "")[0])
+    except ValueError:
+        return None
+    if table.shape in [(3 * n_volumes, 3), (n_volumes, 3, 3)]:
+        table = table.reshape(n_volumes, 9)
+    table = table if len(table) == n_volumes else table.T
+    if table.shape not in [(n_volumes, 6), (n_volumes, 9)] or not table.any():
+        return None
+    readings = (
+        (layout, table[:, columns].reshape(-1, 3, 3) / np.where(np.eye(3), 1, factor))
+        for layout, (columns, factor) in LAYOUTS.items()
+        if max(columns) + 1 == table.shape[1]
     )
-    return shlex.join(["python", "-c", program, str(path)])
+    return min(readings, key=lambda reading: _share_in_others(reading[1]))
+
+
+def convert(name: str, n_volumes: int) -> None:
+    """The error below tells the user to call this."""
+    found = _read(Path(name), n_volumes)
+    assert found, f"{name} holds no b-matrices of {n_volumes} volumes."
+    values, vectors = np.linalg.eigh(found[1])
+    np.savetxt(f"{name}.bval", values.sum(axis=1))
+    np.savetxt(f"{name}.bvec", vectors[..., 2])
 
 
 def refuse_b_matrices(path: Path, n_volumes: int) -> None:
-    """Any other fault of the file is left to its reader."""
-    try:
-        table, _ = read_table(path, "")
-    except ValueError:
+    if not (found := _read(path, n_volumes)):
         return
-    transposed = len(table) != n_volumes
-    table = np.nan_to_num(table.T if transposed else table)
-    if table.shape not in [(n_volumes, 6), (n_volumes, 9)] or not table.any():
-        return
-    layouts = [each for each in LAYOUTS if len(each.split()) == table.shape[1]]
-    layout = min(layouts, key=lambda each: _share_in_others(table, each))
-    if _share_in_others(table, layout) > MOST_IN_OTHERS:
+    layout, matrices = found
+    if _share_in_others(matrices) > MOST_IN_OTHERS:
         raise ValueError(
-            f"{path} has {table.shape[1]} numbers for each volume, as b-matrices do, but not those "
-            f"of one direction each. Give a bval and a bvec file of linear encoding."
+            f"{path} has {len(layout.split())} numbers for each volume, as b-matrices do, but not "
+            f"those of one direction each. Give a bval and a bvec file of linear encoding."
         )
+    program = f"import sys, {__name__} as b; b.convert(sys.argv[1], {n_volumes})"
+    files = "the .bval and .bvec files"
+    if np.isclose(np.trace(matrices, axis1=1, axis2=2).max(), 1, atol=MOST_IN_OTHERS):
+        files = "the .bvec file with the scan's own b-values, as these matrices are scaled to 1"
     raise ValueError(
         f"{path} is a table of b-matrices ({layout}), which is not read. Convert it with the "
         f"program that wrote it, such as TORTOISEBmatrixToFSLBVecs, or with "
-        f"`{_command(path, layout, transposed)}`, and give the .bval and .bvec files."
+        f"`{shlex.join(['python', '-c', program, str(path)])}`, and give {files}."
     )

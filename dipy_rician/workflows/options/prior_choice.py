@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -59,7 +60,7 @@ class PriorChoice(NamedTuple):
         )
         return [Finding("prior", "caution", message)]
 
-    def beside(self, earlier: list[str | None]) -> "PriorChoice":
+    def beside(self, earlier: Iterable[str | None]) -> "PriorChoice":
         """With a caution, if subjects that keep their outputs were fitted under other priors."""
         own = self.identity
         others = sum(each not in (None, own) for each in earlier)
