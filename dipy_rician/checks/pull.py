@@ -58,7 +58,7 @@ class Pull(NamedTuple):
 
     @property
     def decides(self) -> bool:
-        return self.error > max(OUTWEIGHED * self.sd, self._limits[1])
+        return self.is_hopeless or self.error > max(OUTWEIGHED * self.sd, self._limits[1])
 
     @property
     def is_hopeless(self) -> bool:
