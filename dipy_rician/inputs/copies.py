@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dipy_rician.inputs.gradients import Scheme, shell_harmonics
+from dipy_rician.support.arrays import product
 
 # If this many voxels from all over the mask agree, nearly all do.
 VOXELS_COMPARED = 512
@@ -30,9 +31,9 @@ def _proportional(values: np.ndarray) -> np.ndarray:
     present = np.isfinite(values)
     filled = np.where(present, values, 0)
     filled /= np.abs(filled).max(axis=1, keepdims=True)  # or one bright voxel speaks for all
-    squares = (filled**2).T @ present
+    squares = product((filled**2).T, present.astype(float))
     norms = squares * squares.T
-    return np.tril((norms > 0) & ((filled.T @ filled) ** 2 >= (1 - SAME) * norms), -1)
+    return np.tril((norms > 0) & (product(filled.T, filled) ** 2 >= (1 - SAME) * norms), -1)
 
 
 def _smooth_models(
@@ -65,7 +66,7 @@ def _noise_level(values: np.ndarray, scheme: Scheme, pairs: np.ndarray) -> float
         whole = (signal > 0).all(axis=1)
         spare = len(columns) - np.linalg.matrix_rank(columns) if len(columns) else 0
         if spare and whole.any():
-            smooth = np.exp(np.log(signal[whole]) @ (columns @ np.linalg.pinv(columns)))
+            smooth = np.exp(product(np.log(signal[whole]), columns @ np.linalg.pinv(columns)))
             scatter = np.sqrt(((signal[whole] - smooth) ** 2).sum(axis=1) / spare)
             relative.append(np.median(scatter / peaks[whole]))
     share = min(relative, default=QUIETEST_SCAN)

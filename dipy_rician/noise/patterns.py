@@ -12,6 +12,7 @@ from scipy import linalg
 from dipy_rician.inputs.gradients import Scheme
 from dipy_rician.inputs.scan import Scan
 from dipy_rician.inputs.smooth import highest_order, smooth_columns
+from dipy_rician.support.arrays import product
 
 PATCH_VOXELS, FEWEST_PATCHES, MOST_PATCHES = 125, 3, 40
 REACH = {1: PATCH_VOXELS, 2: 8, 3: 8}  # of a patch from its centre, by the number of axes
@@ -66,7 +67,7 @@ def _residuals(signal: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
             filled -= gaps * (filled @ to_noise)
         scatter = (filled @ contrasts).std(axis=-1, keepdims=True)
         filled += gaps * scatter * np.random.default_rng(0).normal(size=signal.shape)
-    return filled @ contrasts
+    return product(filled, contrasts)
 
 
 def _of_length_1(rows: np.ndarray) -> np.ndarray:
@@ -100,7 +101,9 @@ def unevenness(scan: Scan, scheme: Scheme, centres: np.ndarray) -> Unevenness:
         return Unevenness()
     signal = scan.signal(patches.ravel(), scan.maxima[patches.ravel()])[:, used].astype(float)
     residuals = _standardised(_residuals(signal, contrasts).reshape(n, PATCH_VOXELS, k))
-    overall, axes = np.linalg.eigh((residuals.mT @ residuals).mean(axis=0))
+    overall, axes = linalg.eigh(
+        (residuals.mT @ residuals).mean(axis=0), driver="ev"
+    )  # wakes no threads
     white = _of_length_1(residuals @ (axes / np.sqrt(overall.clip(1e-12))))
     # Chance is what remains if each component comes from another patch, in another order.
     others = np.add.outer(range(n), range(k))[:, None] % n
