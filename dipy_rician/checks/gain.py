@@ -242,11 +242,9 @@ def _doubt(inspection: Inspection, start: int) -> str:
     """A step shows only in the shells that lie on both of its sides."""
     shells = inspection.scheme.shells
     shared = np.flatnonzero(np.isin(shells, np.intersect1d(shells[:start], shells[start:])))
-    for side in shared[shared >= start], shared[shared < start]:
-        if len(side) == 1:
-            volume = inspection.volumes[side[0]]
-            return f" But look at volume {volume}: if that alone is spoilt, leave it out instead."
-    return ""
+    sides = shared[shared < start], shared[shared >= start]
+    lone = " or ".join(str(inspection.volumes[side[0]]) for side in sides if len(side) == 1)
+    return f" But if volume {lone} alone is spoilt, leave that out instead." * bool(lone)
 
 
 def _finding(inspection: Inspection, change: Change, changes: list[Change]) -> Finding:

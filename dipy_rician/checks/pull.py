@@ -161,7 +161,9 @@ def _about_the_prior(inspection: Inspection, found: dict[str, Pull]) -> list[Fin
     pulled = [each for each in found.values() if each.matters]
     level = level_of(max((each.size for each in pulled), default=0), (0, PULL[1]))
     decided, moved = [each for each in found.values() if each.decides], "; ".join(map(str, pulled))
-    if is_unsuited(inspection, found):
+    if hopeless := [each for each in decided if each.is_hopeless]:
+        level, decided = "unreliable", hopeless
+    if is_unsuited(inspection, found) and not hopeless:
         named = "The given prior" if isinstance(prior, LearnedPrior) else f"The {prior} prior"
         own = reader.option("prior", "learned")
         own += " on a dataset of such scans alone" * (reader is Reader.BIDS_APP)
@@ -177,10 +179,7 @@ def _about_the_prior(inspection: Inspection, found: dict[str, Pull]) -> list[Fin
                 f"a voxel's own data give it only to within {error:.2g}. To do better takes less "
                 "noise, or b-values further apart"
             )
-            if decided[0].is_hopeless:
-                level = "unreliable"
-            else:
-                cause += f". Else average {unshrunk}, over large regions"
+            cause += f". Else average {unshrunk}, over large regions" * (not hopeless)
         message = f"The prior decides {name}, so its intervals may miss: {cause}."
     elif pulled:
         message = (

@@ -40,7 +40,7 @@ class NoiseChoice(NamedTuple):
     raw_uncertainty: bool = False  # and the fit makes up for that, by a known σ
     regressed: bool = False  # it was denoised as a whole, and not patch by patch
     sigma: float | None = None  # the raw scan's, if it was estimated
-    source: str | None = None  # of that: "floor" or "background"
+    source: str | None = None  # of that: a floor, or the background
     narrowing: float = 1.0  # the raw σ over the one that the kernels count in
     unmet: str | None = None  # the kind that was called for, if its σ could not be found
     beyond_sigma: bool = False  # or if the scatter was far above it
@@ -59,11 +59,10 @@ class NoiseChoice(NamedTuple):
 
 def _raw_sigma(levels: Levels) -> tuple[float, str | None]:
     """And its source. Without one, it is the most that σ can be."""
-    if levels.floor.reached:
-        return levels.floor.sigma, "floor"
-    if levels.background is not None and levels.background < levels.floor.sigma:
+    floor = levels.floor
+    if not floor.source and levels.background is not None and levels.background < floor.sigma:
         return levels.background, "background"
-    return levels.floor.sigma, None
+    return floor
 
 
 def _looks_real_valued(levels: Levels) -> bool:

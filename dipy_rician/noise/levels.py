@@ -30,6 +30,7 @@ FADED = 0.05
 DARKEST_SHARE, FEWEST_DARK = 0.05, 10
 # The darkest voxels are at the floor if free water would make up no more of their signal.
 MOST_SIGNAL = 0.5
+SPOILT = 0.5  # a volume's brightness, over that of the brightest in its shell
 
 
 class Tissue(NamedTuple):
@@ -44,7 +45,7 @@ class Tissue(NamedTuple):
 
 class Floor(NamedTuple):
     sigma: float  # whose floor is as high as the darkest signal
-    reached: bool  # if not, σ can be anything below that
+    source: str | None  # None unless it is the floor, and then σ can be anything below that
 
 
 def _without_luck(means: np.ndarray, noise: float) -> float:
@@ -127,14 +128,24 @@ class Levels:
     def floor(self) -> Floor:
         """A shell that was not chosen for the fit may reach it, where the others do not."""
         scan, own = self._scan, self._own_floor()
-        if own.reached or not (read := getattr(scan.data, "with_all_shells", None)):
+        read = getattr(scan.data, "with_all_shells", None)
+        if own.source or not read or scan.sigma is not None:
             return own
         some = np.zeros_like(scan.mask)
         some.flat[np.random.default_rng(0).permutation(scan.voxels)[:SEARCHED]] = True
         data, gtab = read(some)
         scheme = read_scheme(gtab, SIMPLEST)
-        whole = Levels(survey(data, some, scan.sigma, scheme), scheme, self._law)
-        return whole.floor if whole.has_noise and whole.floor.reached else own
+        values = read_voxels(data, some.shape, np.flatnonzero(some))
+        brightness = np.nan_to_num(values, posinf=0, neginf=0).mean(axis=0, dtype=float)
+        usual = np.array([brightness[each].max() for each in scheme.shell_members])[scheme.shells]
+        with warnings.catch_warnings(action="ignore"):  # nobody has asked for those shells
+            sound = survey(data, some, None, scheme, brightness <= SPOILT * usual)
+        if not (len(sound.voxels) and (whole := Levels(sound, scheme, self._law)).has_noise):
+            return own
+        fades = np.median(whole.tissue.last) < np.median(self.tissue.last)  # unless scaled apart
+        if fades and whole.floor.source:
+            return whole.floor._replace(source="floor of the shells that were left out")
+        return own
 
     def _own_floor(self) -> Floor:
         """From fluid on the top shell, or failing that from any tissue."""
@@ -148,8 +159,8 @@ class Levels:
         left = np.exp(-FREE_WATER * (b[self._top].mean() - b[self._low].mean()))
         water = left * np.median(first[np.argsort(last)[: 2 * FEWEST_DARK]])
         if enough and water < MOST_SIGNAL * level:
-            return Floor(level * np.sqrt(1 - (water / level) ** 2) / self._floor, True)
-        return Floor(level / self._floor, False)
+            return Floor(level * np.sqrt(1 - (water / level) ** 2) / self._floor, "floor")
+        return Floor(level / self._floor, None)
 
     @functools.cached_property
     def background(self) -> float | None:

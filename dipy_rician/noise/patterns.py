@@ -16,7 +16,9 @@ from dipy_rician.support.arrays import product
 
 PATCH_VOXELS, FEWEST_PATCHES, MOST_PATCHES = 125, 3, 40
 REACH = {1: PATCH_VOXELS, 2: 8, 3: 8}  # of a patch from its centre, by the number of axes
-FEWEST_CONTRASTS, MOST_CONTRASTS = 6, 64
+FEWEST_CONTRASTS, MOST_CONTRASTS = 10, 64
+# A shell of this many directions leaves no anisotropy in its contrasts, and then fewer will do.
+FULL_SHELL, FEWEST_IF_FULL = 12, 6
 # The upper eigenvalues also hold tissue, motion and the pulse, so the wide pair is less sure.
 LOWER, WIDE = (0.1, 0.5), (0.05, 0.75)
 
@@ -95,7 +97,9 @@ def unevenness(scan: Scan, scheme: Scheme, centres: np.ndarray) -> Unevenness:
     """Round these rows of the scan. It is 0 if there are too few voxels or volumes to tell."""
     used = scan.used_volumes
     contrasts = _contrasts(scheme, used)
-    if (k := contrasts.shape[1]) < FEWEST_CONTRASTS or scan.mask.ndim not in REACH:
+    sizes = np.bincount(scheme.shells[used])[1:]
+    fewest = FEWEST_IF_FULL if (sizes[sizes > 0] >= FULL_SHELL).all() else FEWEST_CONTRASTS
+    if (k := contrasts.shape[1]) < fewest or scan.mask.ndim not in REACH:
         return Unevenness()
     if (n := len(patches := _patches(scan, centres))) < FEWEST_PATCHES:
         return Unevenness()

@@ -82,10 +82,11 @@ def test_close_shells_are_named_where_kurtosis_is_high_too(low, high, snr):
     assert "The prior decides MK" in by_kind(found, data)["prior"].message
 
 
+@pytest.mark.parametrize("prior", ["learned", "weak"])
 @pytest.mark.parametrize("md", [0.07e-3, 0.1e-3])
-def test_a_slow_liquid_is_not_blamed_on_ringing(md):
+def test_a_slow_liquid_is_not_blamed_on_ringing(md, prior):
     gtab = living.shells(4, (1000, 30), (2000, 30))
     data = uniform(gtab, md, 0, 40)
-    found = by_kind(fit(gtab, data), data)
+    found = by_kind(fit(gtab, data, prior=prior), data)
     assert found["prior"].level == "unreliable" and "unshrunk" not in found["prior"].message
     assert not any("ringing" in each.message for each in found.values())

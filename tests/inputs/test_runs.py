@@ -145,4 +145,5 @@ def test_runs_are_named_wherever_and_however_few_their_b0(n_b0, b0_last, factor,
     fit = rough_fit(gtab, data, model=RicianKurtosisModel, outliers=outliers)
     message = by_kind(fit, data)["gain"].message
     assert f"runs=np.repeat([0, 1], {lengths})" in message
-    assert ("alone is spoilt" in message) == (1 in n_b0)
+    lone = [i for i, n in zip(np.flatnonzero(gtab.b0s_mask)[[0, -1]], n_b0, strict=True) if n == 1]
+    assert (f"volume {' or '.join(map(str, lone))} alone is spoilt" in message) == bool(lone)

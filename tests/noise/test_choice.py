@@ -115,6 +115,14 @@ def test_short_scans_show_their_denoising(shells, pipeline):
         assert (choice.denoised, choice.regressed) == (name == pipeline, False)
 
 
+@pytest.mark.parametrize("n", [6, 9])
+def test_the_anisotropy_that_few_directions_leave_is_no_denoising(n):
+    gtab = living.shells(2, (1000, n))
+    scheme, clean = RicianBayesModel(gtab)._scheme, slab.slab(gtab, (20, 20, 8), 2).signal
+    found = survey(slab.acquired(clean, 60, 3), None, None, scheme)
+    assert not choose_noise(found, scheme, "auto", noise_model(1), True).denoised
+
+
 def test_a_small_denoised_image_is_not_blamed_on_patch2self():
     found = chosen(slab.acquired(brain().signal[:12, :12, :6], 25, 1, "denoised"))
     assert found.denoised and not found.regressed

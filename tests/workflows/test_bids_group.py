@@ -129,11 +129,19 @@ def test_regions_are_named_anew_without_a_fit(study, tmp_path):
     root, out = study
     (root / "seg-lobes_dseg.tsv").unlink()
     (root / "desc-lobes_dseg.tsv").write_text('index\tname\n1\t"left\nlobe"\n')
+    (root / "atlas-other_dseg.tsv").write_text("index\tname\n1\twrong\n")
     (tmp_path / "colours.txt").write_text("2 Occipital 1 2 3 0\n")
     given = ["--label_names", tmp_path / "colours.txt"]
     for flags, names in ([], {"left lobe", "back"}), (given, {"front", "Occipital"}):
         assert main_bids([root, out, "group", *flags]) == 0
         assert {row["name"] for row in read_tsv(out / "regions.tsv")} == names
+
+
+def test_the_table_with_the_atlass_own_key_names_its_regions(study):
+    root, out = study
+    (root / "atlas-lobes_dseg.tsv").write_text("index\tname\n1\tother\n")
+    assert main_bids([root, out, "group"]) == 0
+    assert {row["name"] for row in read_tsv(out / "regions.tsv")} == {"front", "back"}
 
 
 def test_a_changed_or_misplaced_atlas_stands_out_in_both_tables(study):

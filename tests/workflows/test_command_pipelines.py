@@ -35,12 +35,13 @@ def test_the_choice_of_noise_is_said_once_and_recorded(tmp_path, capsys, pipelin
     assert f"taken as {kind}, since" in (tmp_path / "report.html").read_text("utf-8")
 
 
-def test_shells_that_were_left_out_still_show_the_floor(tmp_path):
-    files = write_slab(tmp_path, slab.acquired(SIGNAL, 12, 1, "denoised"))
-    assert run(files, tmp_path, "--bmax", 1000) == 0
-    noise = read_record(tmp_path)["noise"]
-    assert (noise["kind"], noise["source"]) == ("denoised", "floor")
-    assert noise["sigma"] == pytest.approx(1000 / 12, rel=0.15)
+def test_shells_that_were_left_out_show_the_floor_where_they_are_sound(tmp_path):
+    data, high = slab.acquired(SIGNAL, 12, 1, "denoised"), BVALS > 1500
+    sigma, blank = pytest.approx(1000 / 12, rel=0.15), high & (np.arange(len(BVALS)) % 2 == 0)
+    for factor, expected in (1, sigma), (~blank, sigma), (1 + 2 * high, None):
+        assert run(write_slab(tmp_path, data * factor), tmp_path, "--bmax", 1000, "--force") == 0
+        noise = read_record(tmp_path)["noise"]
+        assert noise["sigma"] == expected and noise["denoised"]
 
 
 def test_the_gain_finding_names_the_runs_that_mend_it(tmp_path, capsys):

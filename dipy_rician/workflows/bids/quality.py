@@ -108,7 +108,8 @@ def _changed_inputs(record: dict[str, Any], scan: Path) -> list[str]:
     before, paths = record["bids"]["checksums"], record["inputs"]
     folder = Path(paths["dwi"]).parent
     now = {key: checksum(scan.parent / os.path.relpath(paths[key], folder)) for key in before}
-    return [key for key in before if now[key] not in (None, before[key])]
+    now.pop("label_names", None)  # the group level reads them anew
+    return [key for key in now if now[key] not in (None, before[key])]
 
 
 def fit_of(scan: Path, folder: Path, model: str) -> Fitted:

@@ -37,8 +37,12 @@ def _inherited(atlas: Path) -> Iterator[Path]:
     """As in BIDS: tables with some of the atlas's entities, the nearest and most specific first."""
     entities, folders = _entities(atlas), list(atlas.absolute().parents)
     tops = [i for i, folder in enumerate(folders) if (folder / "dataset_description.json").exists()]
+
+    def rank(table: Path) -> tuple:
+        return -len(_entities(table)), -sum(e in atlas.name for e in table.stem.split("_")), table
+
     for folder in folders[: 1 + min(tops, default=0)]:
-        tables = sorted(folder.glob("*dseg.tsv"), key=lambda path: (-len(path.name), path.name))
+        tables = sorted(folder.glob("*dseg.tsv"), key=rank)
         yield from (path for path in tables if _entities(path) <= entities | {"dseg"})
 
 
