@@ -17,6 +17,7 @@ from dipy_rician.workflows.subject.report.pictures import BLUE, FAINT, ORANGE, C
 STYLE = """
 body { max-width: 76rem }
 .wide { overflow-x: auto }
+.scans td { overflow-wrap: normal }
 .scans td:first-child { white-space: nowrap }
 .scans { font-size: .8rem }
 .scans th { vertical-align: bottom }
