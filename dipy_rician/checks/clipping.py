@@ -5,7 +5,6 @@ import numpy as np
 from dipy_rician.checks.dropout import Spoilt
 from dipy_rician.checks.finding import Finding, level_of
 from dipy_rician.checks.inspection import Inspection
-from dipy_rician.inputs.gradients import Scheme
 from dipy_rician.support.wording import list_volumes, percent
 
 LIMITS = (0.001, 0.2)  # shares of the voxels
@@ -14,6 +13,8 @@ PILE_UP = 5.0  # how many times more often the ceiling occurs than the values ju
 # Of the largest value: what is about to wrap, and what just has.
 NEARLY_FULL, NEARLY_EMPTY = 0.8, 0.2
 NOISELESS = 0.003  # σ, as a share of the largest value
+# In s/mm². At a higher b, the signal along a fibre can be far darker than the next shell's mean.
+NEARLY_UNWEIGHTED = 300.0
 MOST_VALUES = 2_000_000
 
 
@@ -69,9 +70,10 @@ def _rim_of_wrapped(
     return rim
 
 
-def _darker_than_weighted(scheme: Scheme, values: np.ndarray) -> np.ndarray:
+def _darker_than_weighted(inspection: Inspection, values: np.ndarray) -> np.ndarray:
     """No tissue is far darker without diffusion weighting than with it."""
-    lowest, next_up = scheme.shell_members[:2]
+    scheme, (lowest, next_up) = inspection.scheme, inspection.shell_members[:2]
+    lowest = lowest & (scheme.bvals <= NEARLY_UNWEIGHTED * scheme.unit)
     shell = np.ma.masked_invalid(values[:, next_up])
     weighted = shell.mean(axis=1).filled(np.nan)[:, None]
     dark = lowest & (values < weighted / 2) & (values < weighted - np.nanmax(values) / 10)
@@ -121,6 +123,6 @@ def clipping_findings(
     what = f"seem to have overflowed past {top:g} and wrapped round to small values"
     wrapped = _rim_of_wrapped(inspection, voxels, values, top)
     if table_matches or wrapped.any():
-        dark = _darker_than_weighted(inspection.scheme, values / np.exp(log_gain))
+        dark = _darker_than_weighted(inspection, values / np.exp(log_gain))
         wrapped = dark if dark.sum() > wrapped.sum() else wrapped
     return _finding(inspection, wrapped, what, convert)

@@ -117,10 +117,10 @@ def _abrupt(departure: np.ndarray, odd: np.ndarray) -> np.ndarray:
     return np.isin(runs, runs[sharp])
 
 
-def _dark_lone_b0(ratios: SliceRatios, scheme: Scheme) -> np.ndarray:
+def _dark_lone_b0(ratios: SliceRatios, inspection: Inspection) -> np.ndarray:
     """S0 absorbs a lone b=0 volume, which shows only where it is darker than the next shell."""
     found = np.zeros(ratios.log_ratio.shape)
-    lowest, next_up = scheme.shell_members[:2]
+    lowest, next_up = inspection.shell_members[:2]
     if lowest.sum() == 1:
         weighted = np.ma.masked_invalid(ratios.measured[:, next_up]).mean(axis=1).filled(np.nan)
         contrast = np.log(np.maximum(ratios.measured[:, lowest][:, 0] / weighted, 0.02))
@@ -142,7 +142,8 @@ def find_spoilt(inspection: Inspection, log_gain: np.ndarray) -> Spoilt:
     for axis, ratios in inspection.by_slice.items():
         least = ODD_SLICE * inspection.leeway(ratios.voxels, LARGE_SLICE)
         departure, odd = departures(ratios, log_gain, scheme, least)
-        slices = np.where(_abrupt(departure, odd), departure, 0) + _dark_lone_b0(ratios, scheme)
+        slices = np.where(_abrupt(departure, odd), departure, 0)
+        slices += _dark_lone_b0(ratios, inspection)
         # Across the other axes a spoilt slice is diluted, so the true one explains the most.
         if (explained := ratios.voxels @ (np.expm1(slices) ** 2).sum(axis=1)) > most:
             best, most = Spoilt(volumes, axis, slices), explained

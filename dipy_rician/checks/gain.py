@@ -181,7 +181,8 @@ def gain_changes(inspection: Inspection, spoilt: Spoilt | None = None) -> list[C
     shapes = np.array([volumes / volumes[-1] if k is None else volumes >= k for k in starts], float)
     values, candidates = project @ log_ratios[used], np.c_[project @ shapes.T[used], project]
     spare, leeway = round(np.trace(project)), inspection.leeway(whole.voxels[0], MANY_VOXELS)
-    preference = _preference(starts, ~inspection.scheme.shell_members[0], used.sum())
+    weighted = inspection.scheme.shells > inspection.scheme.shells[used].min()
+    preference = _preference(starts, weighted, used.sum())
     significant = functools.partial(
         _significant, candidates=candidates, preference=preference, spare=spare
     )
@@ -240,8 +241,9 @@ def _runs_option(inspection: Inspection, changes: list[Change]) -> str:
 
 def _doubt(inspection: Inspection, start: int) -> str:
     """A step shows only in the shells that lie on both of its sides."""
-    shells = inspection.scheme.shells
-    shared = np.flatnonzero(np.isin(shells, np.intersect1d(shells[:start], shells[start:])))
+    members = inspection.before_rejection.shell_members
+    across = members[:, :start].any(axis=1) & members[:, start:].any(axis=1)
+    shared = np.flatnonzero(members[across].any(axis=0))
     sides = shared[shared < start], shared[shared >= start]
     lone = " or ".join(str(inspection.volumes[side[0]]) for side in sides if len(side) == 1)
     return f" But if volume {lone} alone is spoilt, leave that out instead." * bool(lone)

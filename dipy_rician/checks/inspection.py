@@ -126,6 +126,18 @@ class Inspection:
         return self.read(self.pick(self.rows >= 0, MOST_VOXELS))
 
     @functools.cached_property
+    def used(self) -> np.ndarray:
+        """Marks the volumes that were not left out whole. The scheme still has those too."""
+        return np.isfinite(self.some_voxels[1]).any(axis=0)
+
+    @functools.cached_property
+    def shell_members(self) -> np.ndarray:
+        """As the scheme's, but of the volumes that were used. There are at least two shells."""
+        members = self.scheme.shell_members & self.used
+        members = members[members.any(axis=1)]
+        return members if len(members) > 1 else self.scheme.shell_members
+
+    @functools.cached_property
     def residuals(self) -> Residuals:
         return summarise_residuals(self.scheme, self.options.law, *self.some_voxels)
 

@@ -44,10 +44,10 @@ def residual_kurtosis(inspection: Inspection) -> tuple[np.ndarray, np.ndarray]:
 def _remedy(inspection: Inspection, md: float) -> str:
     """Shells so low that they may hold perfusion are no place to retreat to."""
     scheme, remedies = inspection.scheme, []
-    if can_fit(scheme.gtab, BENDING, slice(None)):
+    if can_fit(scheme.gtab, BENDING, inspection.used):
         model = inspection.reader.either("RicianKurtosisModel", "dipy_fit_rician_dki")
         remedies.append(f"use {model}")
-    lower = scheme.shell_bvals[scheme.shells < scheme.shells.max()]
+    lower = scheme.shell_bvals[inspection.shell_members[:-1].any(axis=0)]
     if len(past_blood := lower[lower > LOWEST_RETREAT * scheme.unit]):
         limit = max(past_blood.min(), min(STRAIGHT / md, past_blood.max()))
         if keeping := keeping_up_to(inspection, limit):
@@ -63,7 +63,7 @@ def missed_kurtosis_findings(inspection: Inspection) -> list[Finding]:
     scheme = inspection.scheme
     if len(inspection.estimates.parameters) < FEWEST_VOXELS or scheme.signal.powers.max() > 1:
         return []
-    if count_b_values(scheme.bvals) < 3:
+    if count_b_values(bvals := scheme.bvals[inspection.used]) < 3:
         return []
     with np.errstate(all="ignore"):
         kurtosis, precision = residual_kurtosis(inspection)
@@ -75,7 +75,7 @@ def missed_kurtosis_findings(inspection: Inspection) -> list[Finding]:
     typical = np.average(kurtosis[known], weights=weights)
     parameters = inspection.some_voxels[0].parameters[:MOST_VOXELS]
     md = np.median(parameters[known, 1]) / scheme.signal.units(1.0)[0]
-    share = typical * md * scheme.bvals.max() / 6
+    share = typical * md * bvals.max() / 6
     if typical * np.sqrt(weights.sum()) < SIGNIFICANT or share < LARGE:
         return []
     message = (

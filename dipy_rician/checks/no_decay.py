@@ -45,7 +45,7 @@ def flat_scan_findings(inspection: Inspection) -> list[Finding]:
 
 
 def flat_voxel_findings(inspection: Inspection) -> list[Finding]:
-    expected, members = inspection.bright.expected, inspection.scheme.shell_members
+    expected, members = inspection.bright.expected, inspection.shell_members
     if not len(expected):
         return []
     lowest, highest = (expected[:, members[end]].mean(axis=1) for end in (0, -1))

@@ -10,9 +10,10 @@ from dipy_rician.signals.catalogue import SIMPLEST
 def _keeping(inspection: Inspection, kept: np.ndarray) -> str:
     """Empty if no model could be fitted to those volumes."""
     scheme, either = inspection.scheme, inspection.reader.either
-    if kept.all() or not kept.any() or not can_fit(scheme.gtab, SIMPLEST, kept):
+    kept, dropped = kept & inspection.used, scheme.bvals[~kept & inspection.used]
+    if not (len(dropped) and kept.any() and can_fit(scheme.gtab, SIMPLEST, kept)):
         return ""
-    b, dropped = scheme.shell_bvals[kept], scheme.bvals[~kept]
+    b = scheme.shell_bvals[kept]
     if dropped.min() > b.max():
         flag, sign, between = f"--bmax {b.max():.5g}", ">", scheme.bvals[kept].max() + dropped.min()
     else:

@@ -3,11 +3,12 @@
 import numpy as np
 import phantom
 import pytest
-from faults import accusations, fibres, rough_fit, table
+from dipy.core.gradients import gradient_table
+from faults import accusations, advised_exclusion, by_kind, fibres, rough_fit, table
 from fits import quiet_fit
 from living import voxels
 
-from dipy_rician import Finding, Verdict, load_fit
+from dipy_rician import Finding, RicianKurtosisModel, Verdict, load_fit
 
 pytestmark = pytest.mark.filterwarnings("error")
 GTAB = table()
@@ -16,6 +17,7 @@ TABLES = {
     "high b": phantom.protocol("high_b"),
     "two shells": table(3, (1000, 20), (2000, 20)),
     "six directions": table(3, (1000, 6)),
+    "no b=0": table(0, (1000, 30), (1500, 30)),
 }
 TISSUES = {
     "brain": lambda gtab: phantom.signal(gtab, phantom.brain((8, 8, 2)).tensors),
@@ -110,3 +112,45 @@ def test_misfit_that_the_bend_explains_does_not_blame_the_noise_options():
     )
     assert "bends with b" in bend and others
     assert all("follows from the bend" in each and "n_coils" not in each for each in others)
+
+
+def test_leaving_out_the_shells_that_are_too_high_for_kurtosis_mends_it():
+    gtab = table(3, (1000, 30), (2000, 30), (6000, 30), (10000, 30))
+    data = phantom.add_noise(voxels(gtab, 100, 0).signal, 60, 0)
+    fit = rough_fit(gtab, data, model=RicianKurtosisModel)
+    finding = by_kind(fit, data)["misfit"]
+    assert "Kurtosis does not describe tissue" in finding.message
+    dropped = advised_exclusion(finding, gtab)
+    assert (dropped == (gtab.bvals > 2000)).all()
+    assert not by_kind(rough_fit(gtab, data, model=RicianKurtosisModel, exclude=dropped), data)
+
+
+def dark_b0(data):
+    data[:, :, 3, 0] *= 0.2
+
+
+def overflow(data):
+    data[:] = (4.5 * data).round() % 4096
+
+
+@pytest.mark.parametrize(
+    ("spoil", "left_out", "said"),
+    [
+        (None, [1400, 2500], "bends with b"),
+        (dark_b0, [50], "volume 0"),
+        (overflow, [50, 700], "overflowed"),
+    ],
+)
+def test_excluded_shells_are_judged_as_if_never_measured(spoil, left_out, said):
+    gtab = table(1, (50, 6), (700, 20), (1400, 20), (2500, 30))
+    data = phantom.add_noise(voxels(gtab, 800, 0).signal.reshape(10, 10, 8, -1), 30, 0)
+    if spoil:
+        spoil(data)
+    dropped = np.isin(gtab.bvals, left_out)
+    fewer, rest = (
+        gradient_table(gtab.bvals[~dropped], bvecs=gtab.bvecs[~dropped]),
+        data[..., ~dropped],
+    )
+    found = by_kind(rough_fit(gtab, data, exclude=dropped), data)
+    expected = by_kind(rough_fit(fewer, rest), rest)
+    assert found == expected and any(said in each.message for each in found.values())

@@ -60,7 +60,7 @@ def no_signal(gtab, data):
     ("spoil", "options", "level", "advice"),
     [
         (dropout, [], "caution", "out of line with its shell in volume 9 "),
-        (slow_tail, [], "unreliable", "does not decay as one exponential"),
+        (slow_tail, [], "unreliable", "keep only the low b-values, with --bmax 1000"),
         (no_signal, ["--sigma", 25], "unreliable", "the prior decides"),
         (None, ["--sigma", 5], "unreliable", "uncertainty is understated"),
         (None, ["--target_ess", 5000, "--max_sweeps", 100], "unreliable", "Raise --max_sweeps"),
