@@ -41,6 +41,16 @@ def test_seeds_differ_as_much_as_the_ess_implies(prior):
     assert ratios.mean() < stats.chi2.ppf(0.9999, freedom) / freedom
 
 
+@pytest.mark.parametrize(("kept", "excluded"), [(1000, 6000), (3000, 300)])
+def test_an_excluded_shell_costs_no_proposals(kept, excluded):
+    gtab = reference.small_table((kept, excluded), 30, 3)
+    data, dropped = isotropic(gtab, 3 / kept, 200), gtab.bvals == excluded
+    fewer = gradient_table(gtab.bvals[~dropped], bvecs=gtab.bvecs[~dropped])
+    a = RicianBayesModel(gtab).fit(data, exclude=dropped)._estimates.maps["passes"]
+    b = RicianBayesModel(fewer).fit(data[:, ~dropped])._estimates.maps["passes"]
+    assert abs(np.log(a / b).mean()) <= 4 * stats.sem(np.log(a / b))
+
+
 def test_a_b0_that_is_stored_as_15_finds_the_same_plateau():
     exact = reference.small_table((3000,), 30, 3)
     bvecs = np.where(exact.b0s_mask[:, None], [1, 0, 0], exact.bvecs)

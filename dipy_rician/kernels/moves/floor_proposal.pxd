@@ -41,14 +41,20 @@ cdef extern from *:
     const float POWER_VARIANCE "0.5f"
 
 
+cdef inline bint has_weighted(const Target* t, int volume) noexcept nogil:
+    """Does the voxel, which is the same in every lane, have a weighted measurement there?"""
+    return t.weighted[volume] and lane(t.present[volume], 0) > 0
+
+
 cdef inline float mean_weighting(const Target* t) noexcept nogil:
-    """Of b times the diffusivity scale, over the weighted volumes."""
+    """Of b times the diffusivity scale, over the voxel's weighted measurements."""
     cdef float total = 0
     cdef int i, count = 0
     for i in range(t.m):
-        total -= t.weighted[i] * entry(&t.design, i, 1)
-        count += t.weighted[i]
-    return total / count
+        if has_weighted(t, i):
+            total -= entry(&t.design, i, 1)
+            count += 1
+    return total / max(count, 1)
 
 
 cdef inline bint is_near_floor(Target* t, const vfloat* mode, Point* scratch) noexcept nogil:
@@ -76,7 +82,7 @@ cdef inline vfloat shear(Target* t, float weighting, const vfloat* x) noexcept n
     t.column[0] = t.column[1] = splat(0)
     log_signal(t, t.column, t.work)
     for i in range(t.m):
-        if t.weighted[i]:
+        if has_weighted(t, i):
             power += exponential(2.0 * t.work[i])
             count += 1
     return logarithm(power / splat(count)) / splat(2 * weighting)

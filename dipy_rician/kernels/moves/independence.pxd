@@ -95,7 +95,6 @@ cdef inline Independence new_independence(list owner, const Target* t, object pr
     s.transform = new_transform(owner, t.p)
     s.mixture = new_mixture_proposal(owner, t)
     s.levels = new_variational(owner, t, problem, False)
-    s.weighting = mean_weighting(t)
     s.trial = new_point(owner, t.p)
     s.controls = new_lanes(owner, t.p + 1)
     s.control_means = new_lanes(owner, t.p + 1)
@@ -118,7 +117,7 @@ cdef inline void reset_independence(
         if is_near_floor(t, mode, &s.trial):
             s.at_floor = set_floor_proposal(t, &s.levels, mode, &s.proposal)
     if s.at_floor:
-        s.pilot = FLOOR_PILOT
+        s.pilot, s.weighting = FLOOR_PILOT, mean_weighting(t)
     else:
         set_laplace(&s.proposal, information)
         s.proposal.standard = s.mixture.components != NULL
