@@ -63,7 +63,8 @@ def missed_kurtosis_findings(inspection: Inspection) -> list[Finding]:
     scheme = inspection.scheme
     if len(inspection.estimates.parameters) < FEWEST_VOXELS or scheme.signal.powers.max() > 1:
         return []
-    if count_b_values(bvals := scheme.bvals[inspection.used]) < 3:
+    # Every tensor fit asks, so the table comes first: `used` reads voxels.
+    if count_b_values(scheme.bvals) < 3 or count_b_values(scheme.bvals[inspection.used]) < 3:
         return []
     with np.errstate(all="ignore"):
         kurtosis, precision = residual_kurtosis(inspection)
@@ -75,7 +76,7 @@ def missed_kurtosis_findings(inspection: Inspection) -> list[Finding]:
     typical = np.average(kurtosis[known], weights=weights)
     parameters = inspection.some_voxels[0].parameters[:MOST_VOXELS]
     md = np.median(parameters[known, 1]) / scheme.signal.units(1.0)[0]
-    share = typical * md * bvals.max() / 6
+    share = typical * md * scheme.bvals[inspection.used].max() / 6
     if typical * np.sqrt(weights.sum()) < SIGNIFICANT or share < LARGE:
         return []
     message = (
