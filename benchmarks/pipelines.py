@@ -51,7 +51,7 @@ def cases(kind, clean, snr):
 
 def about_noise(fit, data):
     kinds = [each.kind for each in fit.check(data).findings if each.kind in ("denoised", "noise")]
-    return fit.noise + ", with a finding" * bool(kinds)
+    return f"{fit.noise}, with a finding" if kinds else fit.noise
 
 
 def pipelines(folder):

@@ -70,9 +70,12 @@ def _announce(inspection: Inspection, asked: str) -> None:
     if noise.unmet or (asked == "auto" and noise.known_sigma):
         findings += noise_findings(inspection)[:1]
     elif asked == "auto" and noise.kind != "rice":
-        narrow = " It also seems denoised, so the intervals are too narrow: give the raw sigma."
-        narrow *= noise.denoised and not noise.raw_uncertainty
-        warnings.warn(f"The noise was taken as {noise}.{narrow}", NoiseWarning, stacklevel=3)
+        message = f"The noise was taken as {noise}."
+        if noise.denoised and not noise.raw_uncertainty:
+            message += (
+                " It also seems denoised, so the intervals are too narrow: give the raw sigma."
+            )
+        warnings.warn(message, NoiseWarning, stacklevel=3)
     for finding in findings:
         warnings.warn(finding.message, FindingWarning, stacklevel=3)
 

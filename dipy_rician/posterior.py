@@ -139,7 +139,7 @@ class Posterior:
 
     def __repr__(self) -> str:
         kept = f"{self.n_samples} draws" if self.n_samples else "no draws"
-        kept += ", but means and standard deviations," * bool(self._estimates.moments)
+        kept += ", but means and standard deviations," if self._estimates.moments else ""
         return f"<Posterior with {kept} of {np.count_nonzero(self._rows >= 0):,} voxels>"
 
     @property

@@ -42,9 +42,12 @@ def flagged_message(
     if slow:
         spent = int(estimates.maps["sweeps"].max())
         remedies = [f"a max_sweeps above {spent}", "a tighter mask"]
-        remedies += [f'prior="{signal.default_prior}"'] * (options.prior == "flat")
-        remedies += ['sampler="marginal"'] * (options.sampler == "augmented")
-        remedies += ["a lower order"] * (signal.terms[0].order > 2)
+        if options.prior == "flat":
+            remedies.append(f'prior="{signal.default_prior}"')
+        if options.sampler == "augmented":
+            remedies.append('sampler="marginal"')
+        if signal.terms[0].order > 2:
+            remedies.append("a lower order")
         sentences.append(
             f"{slow} did not reach {options.target_ess:g} effective draws with R-hat below "
             f"{MAX_RHAT} and no heavy tail of weights; see {place('converged')}, and try "

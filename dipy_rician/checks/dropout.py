@@ -187,7 +187,8 @@ def _about_slices(spoilt: Spoilt, inspection: Inspection) -> str:
     hit = np.flatnonzero(odd.any(axis=1))
     named = np.sort(hit[np.argsort(-np.abs(spoilt.slices[hit]).sum(axis=1))[:SLICES_NAMED]])
     places = [f"slice {i} in {list_numbers('volume', inspection.in_file(odd[i]))}" for i in named]
-    places += [f"and {len(hit) - len(named)} more slices"] * (len(hit) > len(named))
+    if len(hit) > len(named):
+        places.append(f"and {len(hit) - len(named)} more slices")
     return (
         f"Slices along axis {spoilt.axis} are spoilt, as by motion: {'; '.join(places)} (all "
         f"counting from 0). Their signal is {_amount(spoilt.slices[odd])}, which biases the maps "

@@ -20,14 +20,16 @@ def flag_findings(inspection: Inspection) -> list[Finding]:
     if not inspection.counts["mask"]:
         return [Finding("unfitted", "unreliable", "No voxel is in the mask. Check the mask.")]
     slow = [f"Raise {option('max_sweeps')}", "tighten the mask"]
-    slow += [f"use {option('prior', signal.default_prior)}"] * (options.prior == "flat")
-    slow += [f"lower {option('order')}"] * (signal.terms[0].order > 2)
+    if options.prior == "flat":
+        slow.append(f"use {option('prior', signal.default_prior)}")
+    if signal.terms[0].order > 2:
+        slow.append(f"lower {option('order')}")
     can_pool = not (options.has_mixture_prior or signal.why_no_fields)
-    pooling = f", or {option('sigma', 'pooled')}," * can_pool
+    pooling = f", or {option('sigma', 'pooled')}," if can_pool else ""
     noisy = "" if options.sigma is not None else f" A known {option('sigma')}{pooling} helps."
-    negative = "diffusivity in some direction" + ", or mean kurtosis" * bool(
-        signal.constraint.bounded
-    )
+    negative = "diffusivity in some direction"
+    if signal.constraint.bounded:
+        negative += ", or mean kurtosis"
     texts = {
         "not_converged": f"did not converge, so their values are imprecise. {', or '.join(slow)}.",
         "noise_limited": "are noise-limited: their weighted signal is lost in the noise, so the "

@@ -246,7 +246,7 @@ def _doubt(inspection: Inspection, start: int) -> str:
     shared = np.flatnonzero(members[across].any(axis=0))
     sides = shared[shared < start], shared[shared >= start]
     lone = " or ".join(str(inspection.volumes[side[0]]) for side in sides if len(side) == 1)
-    return f" But if volume {lone} alone is spoilt, leave that out instead." * bool(lone)
+    return f" But if volume {lone} alone is spoilt, leave that out instead." if lone else ""
 
 
 def _finding(inspection: Inspection, change: Change, changes: list[Change]) -> Finding:

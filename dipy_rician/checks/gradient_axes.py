@@ -98,10 +98,15 @@ def _describe(turn: np.ndarray) -> tuple[str, str]:
     """The fault, and the components that put it right."""
     order, signs = np.abs(turn).argmax(axis=1), turn.sum(axis=1)
     moved = ["xyz"[i] for i in range(3) if order[i] != i]
-    faults = [f"{' and '.join(moved)} swapped"] * (len(moved) == 2)
-    faults += ["x, y and z in another order"] * (len(moved) == 3)
+    faults = []
+    if moved:
+        faults.append(
+            "x, y and z in another order" if moved[2:] else " and ".join(moved) + " swapped"
+        )
     faults += [f"{'xyz'[i]} flipped" for i in order[signs < 0]]
-    right = ", ".join("-" * bool(sign < 0) + "xyz"[i] for i, sign in zip(order, signs, strict=True))
+    right = ", ".join(
+        ("-" if sign < 0 else "") + "xyz"[i] for i, sign in zip(order, signs, strict=True)
+    )
     return ", and ".join(faults), f"({right})"
 
 

@@ -55,7 +55,7 @@ def _remedy(inspection: Inspection, md: float) -> str:
     elif keeping := keeping_from(inspection, min(PAST_BLOOD * scheme.unit, lower.max())):
         blood = "if the organ is rich in blood, which makes them too high instead"
         remedies.append(f"{blood}, leave out perfusion, with {keeping}")
-    return f"To mend it, {'; or '.join(remedies)}. " * bool(remedies)
+    return f"To mend it, {'; or '.join(remedies)}. " if remedies else ""
 
 
 def missed_kurtosis_findings(inspection: Inspection) -> list[Finding]:

@@ -26,10 +26,11 @@ def _about_processing(inspection: Inspection) -> list[Finding]:
         )
         return [Finding("denoised", "caution", message)]
     if noise.denoised and not noise.raw_uncertainty:
-        told = f", with {option('noise', 'denoised')}" * (noise.kind == "resampled")
+        told = f", with {option('noise', 'denoised')}" if noise.kind == "resampled" else ""
+        unknown = f"{NO_SIGMA}. " if noise.unmet else ""
         message = (
             "The scan seems denoised, so its scatter understates its uncertainty, and the "
-            f"intervals are too narrow. {f'{NO_SIGMA}. ' * bool(noise.unmet)}{remedy}{told}, or "
+            f"intervals are too narrow. {unknown}{remedy}{told}, or "
             "fit the scan from before denoising."
         )
         return [Finding("denoised", "caution", message)]
@@ -66,7 +67,7 @@ def _about_regression(inspection: Inspection) -> list[Finding]:
         "every voxel towards the scan's average, and biases FA and kurtosis in a way that no "
         "sigma mends. Fit the scan from before denoising."
     )
-    return [Finding("denoised", "caution", message)] * inspection.estimates.noise.regressed
+    return [Finding("denoised", "caution", message)] if inspection.estimates.noise.regressed else []
 
 
 def noise_findings(inspection: Inspection) -> list[Finding]:

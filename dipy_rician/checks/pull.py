@@ -166,7 +166,8 @@ def _about_the_prior(inspection: Inspection, found: dict[str, Pull]) -> list[Fin
     if is_unsuited(inspection, found) and not hopeless:
         named = "The given prior" if isinstance(prior, LearnedPrior) else f"The {prior} prior"
         own = reader.option("prior", "learned")
-        own += " on a dataset of such scans alone" * (reader is Reader.BIDS_APP)
+        if reader is Reader.BIDS_APP:
+            own += " on a dataset of such scans alone"
         message = (
             f"{named} does not suit this scan: {moved}. Intervals miss accordingly. Use {own}, or "
             "a prior from scans of this tissue, age and protocol."
@@ -179,7 +180,8 @@ def _about_the_prior(inspection: Inspection, found: dict[str, Pull]) -> list[Fin
                 f"a voxel's own data give it only to within {error:.2g}. To do better takes less "
                 "noise, or b-values further apart"
             )
-            cause += f". Else average {unshrunk}, over large regions" * (not hopeless)
+            if not hopeless:
+                cause += f". Else average {unshrunk}, over large regions"
         message = f"The prior decides {name}, so its intervals may miss: {cause}."
     elif pulled:
         message = (

@@ -25,7 +25,7 @@ def check_exclude(exclude: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
             f"exclude has shape {marks.shape}, which does not broadcast to the data's {shape}. "
             f"Give the data's shape, or its last axes: {shape[-1:]} for whole volumes"
             + (f", {shape[-2:]} for slices." if len(shape) > 2 else ".")
-            + f" {BY_NUMBER}" * (marks.ndim == 1)
+            + (f" {BY_NUMBER}" if marks.ndim == 1 else "")
         ) from None
 
 

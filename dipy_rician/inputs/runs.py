@@ -37,7 +37,7 @@ def with_runs(scheme: Scheme, labels: tuple | None) -> Scheme:
         lacking = ", ".join(str(name) for name, has in zip(names, has_b0, strict=True) if not has)
         raise ValueError(
             f"The runs' own S0 cannot be told from {scheme.signal.label}"
-            + f", as there is no b=0 volume in run {lacking}" * bool(lacking)
+            + (f", as there is no b=0 volume in run {lacking}" if lacking else "")
             + ". Each run needs a b=0 volume, or a shell that another has too. Else count it with "
             "the run whose gain it shares."
         )

@@ -54,7 +54,9 @@ class NoiseChoice(NamedTuple):
         text = f"{self.kind}, {self.reason}"
         if self.sigma:
             text += f"; the raw sigma is about {self.sigma:.3g}, by the {self.source}"
-        return text + f"; the scatter is {1 / self.narrowing:.2f} of it" * (self.narrowing != 1)
+        if self.narrowing != 1:
+            text += f"; the scatter is {1 / self.narrowing:.2f} of it"
+        return text
 
 
 def _raw_sigma(levels: Levels) -> tuple[float, str | None]:

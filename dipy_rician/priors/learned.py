@@ -45,7 +45,10 @@ class LearnedPrior:
 
     def __repr__(self) -> str:
         source = f"from {self.n_voxels:,} voxels with b up to {self._largest_b:g}"
-        source = source + ", not converged" * (not self.converged) if self.n_voxels else "built in"
+        if not self.n_voxels:
+            source = "built in"
+        elif not self.converged:
+            source += ", not converged"
         return f"<LearnedPrior for {self._signal.label}, {source}>"
 
     def __eq__(self, other: object) -> bool:

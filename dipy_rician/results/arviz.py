@@ -29,7 +29,8 @@ def inference_data(
         coords["voxel"] = [",".join(map(str, index)) for index in np.argwhere(inside)]
     else:
         draws = {name: values[:, :, 0] for name, values in draws.items()}
-    dims = {name: ["voxel"] * bool(inside.ndim) + OWN_DIMENSIONS.get(name, []) for name in draws}
+    leading = ["voxel"] if inside.ndim else []
+    dims = {name: leading + OWN_DIMENSIONS.get(name, []) for name in draws}
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(posterior=draws, coords=coords, dims=dims)
     return arviz.from_dict({"posterior": draws}, coords=coords, dims=dims)

@@ -46,7 +46,7 @@ class Reducer:
         # S0 and σ, at the two ends, are converted apart.
         self._units = np.r_[1, self._signal.units(job.scale), 1]
         self.n_draws = job.options.n_samples if keep.posterior else 0
-        self.moment_names = self._signal.moment_names * (keep.posterior and not self.n_draws)
+        self.moment_names = self._signal.moment_names if keep.posterior and not self.n_draws else ()
 
     def __call__(
         self, units: np.ndarray | float, known_sigma: np.ndarray | None, chunk: ChunkPosterior

@@ -98,7 +98,7 @@ def documenting(
         if name in entries:
             text += entries[name]
             continue
-        optional = ", optional" * (parameter.default is not parameter.empty)
+        optional = "" if parameter.default is parameter.empty else ", optional"
         lines = textwrap.wrap(options[name].help, 88, break_on_hyphens=False)
         text += f"{name} : {kind(options[name].annotation)}{optional}\n"
         text += "".join(f"    {line}\n" for line in lines)

@@ -15,14 +15,20 @@ def brief(value: object) -> str:
 
 
 def list_some(names: Sequence[str]) -> str:
-    return ", ".join(names[:5]) + f" and {len(names) - 5} more" * (len(names) > 5)
+    more = f" and {len(names) - 5} more" if len(names) > 5 else ""
+    return ", ".join(names[:5]) + more
+
+
+def plural(noun: str, count: int) -> str:
+    """Return the noun in the form that goes with this count."""
+    return noun if count == 1 else f"{noun}s"
 
 
 def list_numbers(noun: str, flags: np.ndarray) -> str:
     """As "volumes 2, 5", for the indices of the flags that are set."""
     numbers = np.flatnonzero(flags)
     more = f" and {len(numbers) - 10} more" if len(numbers) > 10 else ""
-    return f"{noun}{'s' * (len(numbers) != 1)} {', '.join(map(str, numbers[:10]))}{more}"
+    return f"{plural(noun, len(numbers))} {', '.join(map(str, numbers[:10]))}{more}"
 
 
 def list_volumes(flags: np.ndarray) -> str:

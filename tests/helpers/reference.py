@@ -178,7 +178,7 @@ class Posterior:
         size = x.shape[-1] - bool(self.sigma)
         factor = np.tile(0.02 * np.eye(size), (len(self.data), 1, 1))
         local = self.local(x)
-        for length in (60, 60, 80, 100, 100, 150, *[steps // 8] * (2 * (size > 20)), steps):
+        for length in (60, 60, 80, 100, 100, 150, *([steps // 8] * 2 if size > 20 else []), steps):
             kept = []
             for step in range(length):
                 for voxels in colours or [slice(None)]:

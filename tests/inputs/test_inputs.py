@@ -151,7 +151,7 @@ def test_negative_values_count_as_zero_and_many_draw_a_warning(count, warns):
     with warnings.catch_warnings(record=True, action="always") as record:
         fit = RicianBayesModel(GTAB).fit(data)
     said = [entry.filename for entry in record if "not magnitude data" in str(entry.message)]
-    assert said == [__file__] * warns
+    assert said == ([__file__] if warns else [])
     assert_same_fit(fit, quiet_fit(GTAB, np.maximum(data, 0)))
 
 

@@ -40,6 +40,6 @@ def test_a_table_and_data_that_are_swapped():
 @pytest.mark.parametrize("n_samples", [0, 20])
 def test_a_map_in_place_of_its_name(n_samples):
     fit = fit_quietly(RicianBayesModel(TWO_SHELLS, n_samples=n_samples), DATA, MASK)
-    for summary in (fit.posterior.std, *[fit.posterior.interval] * (n_samples > 0)):
+    for summary in (fit.posterior.std, *([fit.posterior.interval] if n_samples else [])):
         with pytest.raises(ValueError, match=r'name, such as "fa".*not ndarray'):
             summary(fit.fa)

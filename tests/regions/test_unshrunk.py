@@ -67,7 +67,7 @@ def test_errors_are_unbiased_and_of_their_stated_size(kind, snr, options):
     gtab, signal, white, truth = brain(kind)
     data = slab.acquired(signal, snr, 6, n_coils=options.get("n_coils", 1))
     fit = fit_quietly(kind(gtab, **options), data)[white]
-    for name in ("md", "fa", "rd", *["mk", "mkt"] * (kind is RicianKurtosisModel)):
+    for name in ("md", "fa", "rd", *(["mk", "mkt"] if kind is RicianKurtosisModel else [])):
         assert_calibrated(*fit.unshrunk(name, data[white]), map_of(truth, name))
 
 

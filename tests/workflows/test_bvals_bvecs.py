@@ -37,7 +37,7 @@ def read(reader, content, n=N):
 def saved(draw, table):
     point = draw(st.sampled_from(".,"))
     cell = draw(st.sampled_from(["{}", '"{}"']))
-    separator = draw(st.sampled_from(SEPARATORS[point] + [","] * (cell != "{}")))
+    separator = draw(st.sampled_from(SEPARATORS[point] + ([] if cell == "{}" else [","])))
     newline = draw(st.sampled_from(["\n", "\r\n", "\r", "\n\n", " \n", " # note\n"]))
     before = draw(st.sampled_from(["", "\n", "# scan 12\n", "Subject 1\n", "Résumé\n", "sep=;\n"]))
     after = draw(st.sampled_from(["", ";;\n", "End of the table\n", "\x1a"]))

@@ -8,7 +8,7 @@ from dipy.core.gradients import gradient_table
 from subjects import TWO_SHELLS, load, read_record, run, save, write_subject, write_tissue
 
 from dipy_rician import load_fit
-from dipy_rician.workflows import ReconstRicianFlow, main_dki
+from dipy_rician.workflows import ReconstRicianFlow, main, main_dki
 
 PARTS = living.shells(3, (2000, 20)), living.shells(3, (1000, 20))
 BVALS, BVECS = (np.concatenate([getattr(p, key) for p in PARTS]) for key in ("bvals", "bvecs"))
@@ -94,3 +94,11 @@ def test_bad_values_are_refused_with_the_reason(tmp_path, capsys, monkeypatch, f
     monkeypatch.chdir(tmp_path)
     assert run(write_tissue(tmp_path), tmp_path / "out", *flags, command=main_dki) == 1
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("command", [main, main_dki])
+def test_a_resampled_scan_without_sigma_gets_its_report(tmp_path, command):
+    files = write_slab(tmp_path, slab.acquired(SIGNAL, 15, 1, "spline"))
+    assert run(files, tmp_path, "--noise", "resampled", command=command) == 0
+    assert read_record(tmp_path)["noise"]["narrowing"] > 1
+    assert "the scatter is 0." in (tmp_path / "report.html").read_text("utf-8")

@@ -51,11 +51,12 @@ def output_names(
             renamed[key] = f"{stem}_desc-brain_{name}"
         elif NIFTI_SUFFIX.search(name):
             metric, ending = split_key(key)
-            described = f"_desc-{_label(ending)}" * bool(ending)
+            described = f"_desc-{_label(ending)}" if ending else ""
             base = f"{stem}_param-{PARAMETERS.get(metric, _label(metric))}{described}_dwimap"
             renamed |= {key: f"{base}.nii.gz", f"{key}_sidecar": f"{base}.json"}
         else:
-            renamed[key] = stem + f"_seg-{atlas}" * (key == "regions") + f"_{name.replace('_', '')}"
+            segmentation = f"_seg-{atlas}" if key == "regions" else ""
+            renamed[key] = f"{stem}{segmentation}_{name.replace('_', '')}"
     return renamed
 
 

@@ -72,7 +72,7 @@ def _names(fit: Fitted, atlas: str, study: Study) -> dict[int, str]:
 def _region_table(fits: list[Fitted], study: Study) -> list[Sequence]:
     theirs, values = _participants(study.source)
     ours = (*IDENTITY, *regions.COLUMNS, "model", "atlas", "scan", "stands_out")
-    table: list[Sequence] = [(*ours, *("participant_" * (h in ours) + h for h in theirs))]
+    table: list[Sequence] = [(*ours, *(f"participant_{h}" if h in ours else h for h in theirs))]
     for fit in fits:
         if path := _regions_of(fit, study.atlas):
             identity, atlas = _identity(fit), entities(path)["seg"]

@@ -51,9 +51,10 @@ def _summary(fits: list[Fitted], folder: Path) -> str:
     items = "".join(
         f"<li>{_link(fit, folder)}: {escape('; '.join(fit.oddities.values()))}</li>" for fit in odd
     )
-    headline = f"{len(odd) or 'None'} of {len(fits)} scans stand{'s' * (len(odd) < 2)} out."
+    verb = "stands" if len(odd) < 2 else "stand"
+    headline = f"{len(odd) or 'None'} of {len(fits)} scans {verb} out."
     level = "unreliable" if "unreliable" in verdicts else "caution" if odd or kinds else "ok"
-    explained = f" Their reports explain the findings: {found}." * bool(found)
+    explained = f" Their reports explain the findings: {found}." if found else ""
     return (
         f'<section class="verdict {level}"><h2>{headline}</h2>'
         f"<p>The verdicts are: {counted}.{explained}</p><ul>{items}</ul></section>"
@@ -81,7 +82,7 @@ def _cell(fit: Fitted, column: str) -> str:
     value: Any = ", ".join(fit.kinds) if column == "findings" else fit.numbers.get(column, "")
     if column in MEASURES and value != "":
         value = "" if np.isnan(value) else f"{MEASURES[column].shown_as * value:.4g}"
-    return f"<td{' class=odd' * (column in fit.oddities)}>{escape(value)}</td>"
+    return f"<td{' class=odd' if column in fit.oddities else ''}>{escape(value)}</td>"
 
 
 def _table(fits: list[Fitted], folder: Path) -> str:

@@ -40,7 +40,7 @@ class Cohort(NamedTuple):
 
 
 def _cautions(study: Study, group: Group, known: list[Group]) -> tuple[Finding, ...]:
-    cautions = [Finding("input", "caution", RAW)] * (study.source.pipeline is None)
+    cautions = [Finding("input", "caution", RAW)] if study.source.pipeline is None else []
     alike = [other for other in known if other.matches(group.protocol)]
     if alike and 2 * sum(len(each.scans) for each in alike) <= sum(len(e.scans) for e in known):
         message = (
@@ -65,7 +65,7 @@ def _cohorts(
                 replace(
                     subject := study.subject(scan, own),
                     cautions=cautions,
-                    if_taken_for_raw=(TAKEN_FOR_RAW,) * untold,
+                    if_taken_for_raw=(TAKEN_FOR_RAW,) if untold else (),
                     checkpoint=checkpoint_of(subject, own.request.checkpoint, several=True),
                 )
                 for scan in chosen

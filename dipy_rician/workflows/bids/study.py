@@ -114,6 +114,7 @@ class Study:
             alike = [
                 each for each in groups if each.model == own.model and each.matches(own.protocol)
             ]
-            groups += [own] * (not alike)
+            if not alike:
+                groups.append(own)
             (*alike, own)[0].scans.append(scan)
         return sorted(groups, key=lambda group: -len(group.scans))

@@ -11,7 +11,7 @@ from dipy_rician.checks.verdict import Verdict
 from dipy_rician.inputs.protocols import Protocol
 from dipy_rician.sampling.engines import import_distributed
 from dipy_rician.study import learn_prior
-from dipy_rician.support.wording import list_some
+from dipy_rician.support.wording import list_some, plural
 from dipy_rician.workflows.cohort.cancellation import stop_when_cancelled
 from dipy_rician.workflows.cohort.tables import write_tables
 from dipy_rician.workflows.messages import describe, logger, warnings_to
@@ -78,7 +78,7 @@ def _with_cohort_prior(subjects: list[Subject], request: Request, tally: Tally) 
             with tally.attempt(subject):
                 yield noted(read_scan(subject, request))
 
-    logger.info(f"Learning one prior from {len(subjects)} subject{'s' * (len(subjects) > 1)}")
+    logger.info(f"Learning one prior from {len(subjects)} {plural('subject', len(subjects))}")
     try:
         # Each subject's warnings come again with its fit.
         with warnings_to(lambda message: None):
@@ -92,7 +92,8 @@ def _with_cohort_prior(subjects: list[Subject], request: Request, tally: Tally) 
 
 def _run_here(subjects: list[Subject], request: Request, tally: Tally) -> None:
     for i, subject in enumerate(subjects, 1):
-        logger.info(f"Fitting {subject.name}" + f" ({i} of {len(subjects)})" * (len(subjects) > 1))
+        place = f" ({i} of {len(subjects)})" if len(subjects) > 1 else ""
+        logger.info(f"Fitting {subject.name}{place}")
         with tally.attempt(subject):
             warn = functools.partial(tally.log, "warning", subject)
             tally.finish(subject, fit_subject(subject, request, warn))
@@ -115,7 +116,7 @@ def _run_on_workers(client: Any, subjects: list[Subject], request: Request, tall
         client.submit(_on_worker, subject.absolute(), request, share, pure=False): subject
         for subject in subjects
     }
-    logger.info(f"Sent {len(subjects)} subject{'s' * (len(subjects) > 1)} to the workers")
+    logger.info(f"Sent {len(subjects)} {plural('subject', len(subjects))} to the workers")
     for future in import_distributed().as_completed(futures, loop=client.loop):
         subject = futures[future]
         with tally.attempt(subject):

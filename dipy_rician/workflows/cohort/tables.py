@@ -26,7 +26,8 @@ def table_paths(
     folder = Path(os.path.commonpath(folders) if strategy == "append" else "", arguments["out_dir"])
     taken = {place_of(each) for s in subjects for each in (*s.files_read, *s.files_written)}
     paths = {}
-    for key in ("verdicts", *["cohort_regions"] * bool(arguments["labels"] and subjects[1:])):
+    has_regions = arguments["labels"] and len(subjects) > 1
+    for key in ("verdicts", "cohort_regions") if has_regions else ("verdicts",):
         if not (name := arguments[f"out_{key}"]):
             raise ValueError(f"--out_{key} needs the name of a file.")
         paths[key] = folder / name

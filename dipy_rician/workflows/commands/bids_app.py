@@ -84,7 +84,8 @@ def _plan(study: Study, model: str) -> Plan:
         raise ValueError(f"--{foreign[0]} is for tensors alone. Drop it, or give --model tensor.")
     arguments = {name: each.default for name, each in parameters.items()} | study.flags
     order = arguments.get("order", 2)
-    metrics = arguments["save_metrics"] or [*USUAL_MAPS, *maps, *HIGH_ORDER_METRICS * (order > 2)]
+    high_order = HIGH_ORDER_METRICS if order > 2 else ()
+    metrics = arguments["save_metrics"] or [*USUAL_MAPS, *maps, *high_order]
     arguments |= {
         "mask_files": AUTO,
         "labels": study.atlas,
@@ -97,7 +98,7 @@ def _plan(study: Study, model: str) -> Plan:
     names = output_names(arguments, request)
     if request.prior.for_model == "learned":  # the study's is kept once
         del names["prior"]
-    return Plan(model + str(order) * (order > 2), request, names)
+    return Plan(f"{model}{order}" if order > 2 else model, request, names)
 
 
 def _run(arguments: dict[str, Any]) -> None:

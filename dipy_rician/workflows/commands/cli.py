@@ -130,8 +130,9 @@ def _run(command: str, flow_type: type[RicianFlow], argv: Sequence[str] | None) 
         mix_names=arguments.pop("mix_names"),
         force=arguments.pop("force"),
     )
-    resume = " The same command resumes, with --force if some outputs exist."
-    resume *= bool(arguments.get("checkpoint"))
+    resume = ""
+    if arguments.get("checkpoint"):
+        resume = " The same command resumes, with --force if some outputs exist."
     return run_logged(lambda: flow.run(**arguments), arguments, resume)
 
 

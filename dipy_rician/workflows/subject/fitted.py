@@ -95,7 +95,9 @@ class FittedSubject:
         """Make on all threads what the writers share, so that no two of them make it at once."""
         rows, summaries = self.voxels._rows, self.fit._estimates.summaries
         with thread_pool(self.n_threads) as (pool, _):
-            shared = ["verdict", "peaks", *["left_out"] * self.request.leaves_out]
+            shared = ["verdict", "peaks"]
+            if self.request.leaves_out:
+                shared.append("left_out")
             tasks = [pool.submit(getattr, self, name) for name in shared]
             if self.n_threads == 1:
                 wait(tasks)

@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from dipy_rician.support.wording import plural
+
 Record = dict[str, Any]
 REFERENCES = {
     "Cieslak et al., 2021": "Cieslak M., Cook P. A., He X., et al. (2021). QSIPrep: an integrative "
@@ -57,17 +59,17 @@ def _shells(record: Record) -> str:
     listed = ", ".join(f"{n} at b = {b}" for n, b in shells)
     if len(shells) > 6:
         listed = f"{sum(n for n, _ in shells)} from b = {shells[0][1]} to {shells[-1][1]}"
-    others = "; other shells were left out" * ("volumes" in record)
+    others = "; other shells were left out" if "volumes" in record else ""
     return f"The fitted volumes were {listed} s/mm²{others}."
 
 
 def _mask(record: Record) -> str:
-    return "The brain was masked with DIPY's median_otsu." * ("auto_mask" in record)
+    return "The brain was masked with DIPY's median_otsu." if "auto_mask" in record else ""
 
 
 def _model(record: Record) -> str:
     versions, order = record["versions"], record["options"].get("order")
-    model = "Diffusion tensors" + f" of order {order}" * (order != 2)
+    model = "Diffusion tensors" if order == 2 else f"Diffusion tensors of order {order}"
     if record["signal_model"] == "kurtosis":
         model = "Diffusion and kurtosis tensors (Jensen et al., 2005)"
     return (
@@ -94,15 +96,16 @@ def _prior(record: Record) -> str:
     if prior["source"] in PRIORS:
         return PRIORS[prior["source"]]
     n = prior["subjects"]
-    origin = f"from {n} scan{'s' * (n > 1)} of the study" if n else "beforehand"
+    origin = f"from {n} {plural('scan', n)} of the study" if n else "beforehand"
     return f"The prior was a mixture of Gaussians, learned by empirical Bayes {origin}."
 
 
 def _choices(record: Record) -> list[str]:
     options, kurtosis = record["options"], record["signal_model"] == "kurtosis"
-    edges = " that preserves edges" * (options["regularization"] == "edge")
+    edges = " that preserves edges" if options["regularization"] == "edge" else ""
+    bounded = "Diffusivities and the mean kurtosis" if kurtosis else "Diffusivities"
     sentences = {
-        "positive": f"Diffusivities{' and the mean kurtosis' * kurtosis} were kept positive.",
+        "positive": f"{bounded} were kept positive.",
         "regularization": f"Neighbouring voxels were tied by a spatial prior{edges}.",
         "runs": "Each run had its own signal at b = 0.",
         "grad_dev": "Gradient nonlinearity was corrected voxel by voxel.",

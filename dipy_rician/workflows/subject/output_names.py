@@ -52,7 +52,11 @@ def _chosen_metrics(arguments: dict[str, Any], request: Request) -> set[str]:
         raise ValueError("--unshrunk is for scalar maps. Add one to --save_metrics, such as fa.")
     # The maps that the draws are summarised for follow from these.
     chosen |= {name for name in MORE_KURTOSES if f"{name}_std" in chosen}
-    endings = ("std", *BOUNDS * bool(request.interval), *UNSHRUNK * request.unshrunk)
+    endings = (
+        "std",
+        *(BOUNDS if request.interval else ()),
+        *(UNSHRUNK if request.unshrunk else ()),
+    )
     return chosen | {f"{name}_{ending}" for name in chosen for ending in endings} & set(OUTPUTS)
 
 

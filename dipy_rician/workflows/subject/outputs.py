@@ -105,7 +105,7 @@ def _map(name: str, help: str, only: str = "") -> dict[str, Output]:
 
 def _scalar(name: str) -> dict[str, Output]:
     """A map, and those of its uncertainty."""
-    only, label = KURTOSIS * (name not in QUICK_NAMES), name.upper()
+    only, label = "" if name in QUICK_NAMES else KURTOSIS, name.upper()
     spread = f"The standard deviation of {label}: unless given, out_{name} with _std added."
     return {
         name: Output(f"{name}.nii.gz", f"{SCALARS[name]}.", _image(lambda r: r.scalar(name)), only),

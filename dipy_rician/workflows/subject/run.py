@@ -50,8 +50,9 @@ class Outcome(NamedTuple):
 
 
 def _nothing_to_fit(subject: Subject) -> ValueError:
-    spare = " Or the outlier map leaves too few measurements." * ("outlier_map" in subject.inputs)
-    return ValueError(NO_SIGNAL + spare)
+    if "outlier_map" in subject.inputs:
+        return ValueError(f"{NO_SIGNAL} Or the outlier map leaves too few measurements.")
+    return ValueError(NO_SIGNAL)
 
 
 def _follows_fsl(flags: Flags, affine: np.ndarray) -> bool:

@@ -151,7 +151,9 @@ def _left_out(result: FittedSubject) -> str:
     )
     cells = colourise(result.inspection.in_file(found.shares.T).T, 1, HEAT)
     cells[found.voxels == 0] = rgb([NO_VOXELS])
-    legend = _colour_bar(HEAT, "100%") + key(NO_VOXELS, "no voxel fitted") * (0 in found.voxels)
+    legend = _colour_bar(HEAT, "100%")
+    if 0 in found.voxels:
+        legend += key(NO_VOXELS, "no voxel fitted")
     picture = table_picture(cells, "volume, from 0", f"slice along axis {found.axis}")
     shares = _captioned("Share of each slice that was left out", legend, picture)
     slices, most = Slices(result.fit.mask, result.affine), max(found.by_voxel.max(), 1)

@@ -172,7 +172,7 @@ class Chart:
 
     def line(self, x: np.ndarray, y: np.ndarray, colour: str, dashed: bool = False) -> None:
         points = " ".join(f"{a:.1f},{b:.1f}" for a, b in self._place(x, y))
-        dashes = ' stroke-dasharray="5 4"' * dashed
+        dashes = ' stroke-dasharray="5 4"' if dashed else ""
         self._parts.append(
             f'<polyline points="{points}" fill="none" stroke="{colour}" stroke-width="2"{dashes}/>'
         )
