@@ -12,8 +12,9 @@ py = import('python').find_installation(pure: false)
 
 # kernels/ installs its own files.
 excluded = ['kernels', '__pycache__']
-foreach folder : ['support', 'signals', 'priors', 'inputs', 'noise', 'decay', 'sampling',
-  'sampling/field', 'outliers', 'results', 'checks', 'unshrunk', 'regions', 'viz', 'workflows',
+foreach folder : ['support', 'signals', 'priors', 'findings', 'inputs', 'noise', 'sampling',
+  'sampling/field', 'survey', 'survey/outliers', 'results', 'verdict', 'unshrunk',
+  'regions', 'viz', 'workflows',
   'workflows/files', 'workflows/options', 'workflows/subject', 'workflows/subject/report',
   'workflows/cohort', 'workflows/bids', 'workflows/commands']
   excluded += folder / '__pycache__'

@@ -11,8 +11,8 @@ from dipy.reconst.dti import TensorModel
 
 from dipy_rician import RicianBayesModel, RicianKurtosisModel
 from dipy_rician.inputs.exclusions import unpack
-from dipy_rician.outliers import find_outliers
-from dipy_rician.sampling.pipeline import plan_job
+from dipy_rician.sampling.engines import count_threads
+from dipy_rician.survey.outliers.search import find_outliers
 
 ONE_SHELL = living.shells(4, (1000, 32))
 TWO_SHELLS = living.shells(6, (1000, 30), (2000, 30))
@@ -34,11 +34,13 @@ def spoilt(gtab, clean, hit, share):
 
 def rejected(gtab, data, mask=None, exclude=None, kind=RicianBayesModel, **options):
     """What a fit would reject, as booleans of the data's shape, without the sampling."""
-    model = kind(gtab, **options)
+    model = kind(gtab, survey=False, **options)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        job = plan_job(model._options, model._scheme, data, mask, exclude)
+        _, (job, _) = model._survey(np.asarray(data), mask, exclude)
+    n_threads = count_threads(job.options.num_threads)
+    found = find_outliers(job.scan, job.scale, job.options.law, n_threads, everywhere=True)
     marks = np.zeros((job.scan.mask.size, len(gtab.bvals)), bool)
-    marks[job.scan.voxels] = unpack(find_outliers(job), len(gtab.bvals))
+    marks[job.scan.voxels] = unpack(found.packed, len(gtab.bvals))
     return marks.reshape(np.shape(data))
 
 

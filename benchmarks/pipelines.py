@@ -17,7 +17,7 @@ from living import shells
 from regions import MAPS, REGIONS, TABLES, blocks, columns, means, subject
 
 from dipy_rician import RicianBayesModel, RicianKurtosisModel
-from dipy_rician.inputs.scan import survey
+from dipy_rician.inputs.scan import read_scan
 from dipy_rician.noise.choice import choose_noise
 from dipy_rician.noise.law import noise_model
 
@@ -111,8 +111,8 @@ def denoised_scans(folder):
         kind = RicianKurtosisModel if name == "twoshell_b2000" else RicianBayesModel
         for label, denoise in denoisers.items():
             clean, scheme = denoise(data, mask), kind(gtab)._scheme
-            surveyed, start = survey(clean, mask, None, scheme), time.perf_counter()
-            choose_noise(surveyed, scheme, "auto", noise_model(1), True)
+            surveyed, start = read_scan(clean, mask, None, scheme), time.perf_counter()
+            choose_noise(surveyed, "auto", noise_model(1))
             seconds, fit = time.perf_counter() - start, ours(gtab, clean, mask, kind).fit
             if label == "none":
                 raw, tissue = fit, mask & (fit.md < 1.5e-3) & ~fit.diagnostics.noise_limited

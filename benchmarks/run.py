@@ -11,6 +11,7 @@ import outliers
 import picture
 import pipelines
 import regions
+import repairs
 import scaling
 import speed
 import study
@@ -28,6 +29,7 @@ SECTIONS = {
             accuracy.stray_seeds,
             gradients.gradients,
         ),
+        *(repairs.repairs, repairs.real_repairs, repairs.false_repairs),
         *(regions.regions, regions.differences, regions.shared_noise, study.study),
         *(pipelines.pipelines, pipelines.denoised_scans, pipelines.runs),
         *(fields.denoising, fields.coverage, fields.held_out, fields.blocks),

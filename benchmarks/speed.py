@@ -16,7 +16,7 @@ COLUMNS = ("passes per effective draw", "time in the likelihood", "gain of threa
 
 def bare_loop_seconds(fit, voxel):
     """For one evaluation of one voxel's likelihood, with nothing else going on."""
-    problem = pose_problem(fit._options, fit._scheme, 1e-3)
+    problem = pose_problem(fit._used, fit._scheme, 1e-3)
     signal, passes = (voxel / voxel.max()).astype(np.float32)[None], 10**8 // len(voxel)
     start = time.perf_counter()
     kernels.load(kernels.preferred()).probe_likelihood_loop(problem, signal, passes)

@@ -2,8 +2,6 @@
 
 import importlib.metadata
 
-from dipy_rician.checks.finding import Finding
-from dipy_rician.checks.verdict import Verdict
 from dipy_rician.comparison import (
     ModelComparison,
     OrderComparison,
@@ -11,11 +9,13 @@ from dipy_rician.comparison import (
     compare_orders,
 )
 from dipy_rician.diagnostics import ConvergenceWarning
+from dipy_rician.findings.finding import Finding
 from dipy_rician.fit import RicianBayesFit
 from dipy_rician.kurtosis import RicianKurtosisFit, RicianKurtosisModel
 from dipy_rician.load import load_fit
 from dipy_rician.model import RicianBayesModel
 from dipy_rician.noise.background import NoiseEstimate, estimate_noise
+from dipy_rician.plan import Decision, Plan
 from dipy_rician.priors.learned import LearnedPrior, load_prior
 from dipy_rician.priors.spatial import SpatialPrior
 from dipy_rician.signals.basis import (
@@ -26,16 +26,19 @@ from dipy_rician.signals.basis import (
     tensor_to_sh,
 )
 from dipy_rician.study import learn_prior
+from dipy_rician.verdict.judge import Verdict
 
 __version__ = importlib.metadata.version("dipy_rician")
 
 __all__ = [
     "ConvergenceWarning",
+    "Decision",
     "Finding",
     "LearnedPrior",
     "ModelComparison",
     "NoiseEstimate",
     "OrderComparison",
+    "Plan",
     "RicianBayesFit",
     "RicianBayesModel",
     "RicianKurtosisFit",

@@ -1,5 +1,6 @@
 """Choosing the order or the signal model, voxel by voxel, by the deviance information criterion."""
 
+import itertools
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -45,6 +46,25 @@ class ModelComparison(NamedTuple):
     totals: dict[str, float]
 
 
+def _fall_short(fits: Sequence[BayesFit]) -> np.ndarray:
+    """Mark the fits whose survey left out shells that another fit describes, and warn of them."""
+    volumes = np.any([fit._scheme.kept for fit in fits], axis=0)
+    short = np.array([(fit._scheme.kept != volumes).any() for fit in fits])
+    remedy = "Give all models the same bmin and bmax, such as 0 and np.inf."
+    for fit in itertools.compress(fits, short):
+        beyond = [e.details["volumes"] for e in fit.plan.findings if e.cause == "high_shells"]
+        if short.all() or not np.isin(np.flatnonzero(fit._scheme.kept != volumes), beyond).all():
+            raise ValueError(
+                f"DIC compares only fits of the same volumes; see their plans. {remedy}"
+            )
+        warnings.warn(
+            f"The fit of {fit._signal.label} left out the highest shells, as it cannot describe "
+            f"them. So its DIC counts as infinite, which says nothing of single voxels. {remedy}",
+            stacklevel=4,
+        )
+    return short
+
+
 def _compare(fits: Sequence[BayesFit], names: list, nothing: object) -> tuple:
     first = fits[0]
     for fit in fits[1:]:
@@ -66,7 +86,8 @@ def _compare(fits: Sequence[BayesFit], names: list, nothing: object) -> tuple:
             stacklevel=3,
         )
     compared = compared & alike
-    dic = np.array([fit.dic * compared for fit in fits])
+    pairs = zip(fits, _fall_short(fits), strict=True)
+    dic = np.array([np.where(compared, np.inf if short else fit.dic, 0) for fit, short in pairs])
     return (
         np.array([nothing, *names])[(1 + dic.argmin(axis=0)) * compared],
         dict(zip(names, dic - dic.min(axis=0), strict=True)),

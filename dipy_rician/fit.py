@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import warnings
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any, Protocol, Self
 
 import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike
 
-from dipy_rician.checks.inspection import Inspection
-from dipy_rician.checks.verdict import Verdict, judge
 from dipy_rician.diagnostics import Diagnostics
 from dipy_rician.inputs.excerpt import Data
 from dipy_rician.inputs.exclusions import unpack
 from dipy_rician.inputs.gradients import Scheme
-from dipy_rician.inputs.runs import with_runs
-from dipy_rician.inputs.scan import read_own_data
+from dipy_rician.inputs.image import read_own_data, read_voxels
 from dipy_rician.options import Options
+from dipy_rician.plan import Plan, planned_repairs, planned_scheme
 from dipy_rician.posterior import Posterior, Quantity, check_name
 from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.results.arviz import inference_data
@@ -31,6 +29,8 @@ from dipy_rician.signals.basis import coefficient_names
 from dipy_rician.signals.editable_maps import EditableMaps
 from dipy_rician.support import arguments as checked
 from dipy_rician.unshrunk.maps import unshrunk_maps
+from dipy_rician.verdict.inspection import Inspection
+from dipy_rician.verdict.judge import Verdict, data_findings, posterior_findings, verdict_of
 
 
 class Model(Protocol):
@@ -42,31 +42,42 @@ class Model(Protocol):
 
 
 class BayesFit(EditableMaps):
-    """What the fits of all signal models share. Slices of a fit share its estimates."""
+    """What the fits of all signal models share. Slices of a fit share its estimates and plan."""
+
+    plan: Plan
+    """What was left out, rescaled and assumed before sampling, and on what evidence."""
 
     _arviz_names: tuple[str, ...] = ("fa", "md", "S0_hat", "sigma", "coefficients")
 
     def __init__(
-        self, model: Model, options: Options, estimates: Estimates, rows: np.ndarray
+        self, model: Model, options: Options, plan: Plan, estimates: Estimates, rows: np.ndarray
     ) -> None:
         # The model's attributes may change later, so the fit keeps what it was made with.
         self.model, self._options, self._estimates = model, options, estimates
-        self._scheme = with_runs(model._table, options.runs)
-        super().__init__(self._scheme.signal, estimates.parameters, np.asarray(rows))
+        self.plan = plan
+        super().__init__(model._table.signal, estimates.parameters, np.asarray(rows))
+
+    @functools.cached_property
+    def _scheme(self) -> Scheme:
+        return planned_scheme(self.plan, self.model._table)
 
     @property
     def _entry_names(self) -> dict[str, tuple[str, ...]]:
         return {"coefficients": coefficient_names(self._signal.terms[0].order)}
 
-    @property
+    @functools.cached_property
     def _used(self) -> Options:
-        return self._options.under(self._estimates.noise)
+        """The options as the sampler took them."""
+        return self._options.following(self.plan).under(self._estimates.noise)
 
     def _with(self, estimates: Estimates, rows: np.ndarray) -> Self:
-        return type(self)(self.model, self._options, estimates, rows)
+        return type(self)(self.model, self._options, self.plan, estimates, rows)
 
-    def _inspection(self, data: Data) -> Inspection:
-        return Inspection(self, data)
+    def _measurements(self, data: Data, voxels: np.ndarray) -> np.ndarray:
+        """Read these flat indices as the sampler read them, with NaN for what it left out."""
+        stored = read_voxels(data, self.shape, voxels)
+        left_out = self._estimates.left_out(self._rows.flat[voxels])
+        return self._used.law.read(planned_repairs(self.plan).apply(stored, self._scheme, left_out))
 
     def __getitem__(self, index: Any) -> Self:
         part = self._with(self._estimates, self._rows[index])
@@ -76,7 +87,7 @@ class BayesFit(EditableMaps):
     def __reduce__(self) -> tuple:
         return (
             type(self),
-            (self.model, self._options, *compact(self._estimates, self._rows)),
+            (self.model, self._options, self.plan, *compact(self._estimates, self._rows)),
             self._edits() or None,
         )
 
@@ -129,12 +140,13 @@ class BayesFit(EditableMaps):
 
     @property
     def outliers(self) -> np.ndarray:
-        """Booleans of the data's shape, true for the measurements that were excluded or rejected.
+        """Booleans of the data's shape, true for the measurements that were left out as bad.
 
-        They are false wherever no voxel was fitted. The fit stores one bit for each, and makes
-        this array anew on every call.
+        Those are the excluded, the clipped and the rejected ones. For shells and copies that were
+        left out, see ``plan["volumes"]``. They are false wherever no voxel was fitted. The fit
+        stores one bit for each, and makes this array anew on every call.
         """
-        n_volumes = len(self._scheme.bvals)
+        n_volumes = self._scheme.n_given
         if "outliers" not in self._estimates.maps:
             return np.zeros((*self.shape, n_volumes), bool)
         return unpack(self._map(self._estimates.maps["outliers"]), n_volumes)
@@ -238,22 +250,22 @@ class BayesFit(EditableMaps):
     def check(self, data: ArrayLike, affine: ArrayLike | None = None) -> Verdict:
         """Tell whether to trust this fit, from its diagnostics and from the data.
 
-        It looks for spoilt slices, a table that does not match the volumes, changes in gain,
-        clipped intensities, flipped or swapped gradient axes, noise that was not allowed for,
-        misfit, perfusion, a prior that decides the maps, and flagged voxels.
+        The verdict holds what the survey found and could not repair, and what only the fit shows:
+        misfit, a prior that decides the maps, and flagged voxels. If the fit was made without a
+        survey, the data are surveyed now.
 
         Parameters
         ----------
         data : array_like (..., volumes)
             The data that were fitted. For a slice of a fit, the same slice of them.
         affine : array_like (4, 4), optional
-            The image's affine. It gives the voxels' shape, and tells whether a flipped x axis
-            is FSL's convention.
+            The image's affine. It tells whether a flipped x axis is FSL's convention.
 
         Returns
         -------
         Verdict
-            Its ``level`` is "ok", "caution" or "unreliable", and its ``findings`` say why.
+            Its ``level`` is "ok", "caution" or "unreliable", and its ``findings`` say why. Its
+            ``notes`` tell what was repaired.
 
         Raises
         ------
@@ -264,9 +276,9 @@ class BayesFit(EditableMaps):
         --------
         >>> print(fit.check(data, affine))  # doctest: +SKIP
         """
-        inspection = self._inspection(read_own_data(data, (*self.shape, len(self._scheme.bvals))))
+        inspection = Inspection(self, read_own_data(data, (*self.shape, self._scheme.n_given)))
         matrix = None if affine is None else checked.affine_matrix(affine)
-        return judge(replace(inspection, affine=matrix))
+        return verdict_of([*data_findings(inspection, matrix), *posterior_findings(inspection)])
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit, its draws and its model to one HDF5 file, whole or not at all.
@@ -276,7 +288,7 @@ class BayesFit(EditableMaps):
         path : str or path-like
             The file, which is replaced if it exists. `load_fit` reads it.
         """
-        contents = self._options, self._estimates, self._rows, self._edits()
+        contents = self._options, self.plan, self._estimates, self._rows, self._edits()
         write_fit(path, Saved(self._signal, self._scheme.gtab, *contents))
 
     def to_arviz(self, names: str | Iterable[str] | None = None) -> Any:

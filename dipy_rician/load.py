@@ -1,7 +1,6 @@
 """From a saved file back to a model and its fit."""
 
 import os
-from dataclasses import replace
 
 from dipy_rician.fit import BayesFit
 from dipy_rician.kurtosis import RicianKurtosisModel
@@ -33,10 +32,8 @@ def load_fit(path: str | os.PathLike) -> BayesFit:
     OSError
         If the file is missing, as is the target of a link, or the disk fails to read it.
     """
-    signal, gtab, options, estimates, rows, edits = read_fit(path)
-    # A prior is checked by the model's first fit, so that loading warns of nothing.
-    model = MODELS[signal.name](gtab, **signal.arguments, **vars(replace(options, prior="weak")))
-    vars(model)["prior"] = options.prior
-    fit = model._fit_type(model, options, estimates, rows)
+    signal, gtab, options, plan, estimates, rows, edits = read_fit(path)
+    model = MODELS[signal.name](gtab, **signal.arguments, **vars(options))
+    fit = model._fit_type(model, options, plan, estimates, rows)
     fit.__setstate__(edits)
     return fit

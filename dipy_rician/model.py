@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
@@ -14,12 +14,8 @@ from dipy.reconst import dti
 from dipy.reconst.base import ReconstModel
 from numpy.typing import ArrayLike
 
-from dipy_rician.checks.convergence import convergence_message
-from dipy_rician.checks.finding import FindingWarning
-from dipy_rician.checks.inspection import Inspection
-from dipy_rician.checks.noise import noise_findings
-from dipy_rician.checks.verdict import bend_findings
 from dipy_rician.diagnostics import ConvergenceWarning
+from dipy_rician.findings.finding import Finding, FindingWarning
 from dipy_rician.fit import BayesFit, RicianBayesFit
 from dipy_rician.inputs.dipy_keywords import (
     asks_for_rejection,
@@ -27,10 +23,9 @@ from dipy_rician.inputs.dipy_keywords import (
     extra_keys,
     warn_of_ignored,
 )
-from dipy_rician.inputs.gradients import Scheme, read_scheme, require_spare_volumes
-from dipy_rician.inputs.runs import with_runs
-from dipy_rician.inputs.scan import as_data, describe_empty
-from dipy_rician.noise.choice import NoiseWarning
+from dipy_rician.inputs.excerpt import Data
+from dipy_rician.inputs.gradients import Scheme, read_scheme
+from dipy_rician.inputs.image import as_data, describe_empty
 from dipy_rician.noise.sigma_by_volume import sigma_by_voxel
 from dipy_rician.options import (
     OPTIONS,
@@ -38,19 +33,24 @@ from dipy_rician.options import (
     check_prior,
     read_options,
 )
-from dipy_rician.outliers import without_outliers
+from dipy_rician.plan import Decision
 from dipy_rician.priors.spatial import check_for_order
 from dipy_rician.results.collector import Collector, require_room
 from dipy_rician.results.dipy_extra import dipy_extra
 from dipy_rician.results.reducer import Keep
 from dipy_rician.sampling.engines import ENGINES
-from dipy_rician.sampling.pipeline import plan_job, run_job, with_its_prior
+from dipy_rician.sampling.pipeline import Job, run_job, with_its_prior
 from dipy_rician.signals import basis
 from dipy_rician.signals.signal_model import SignalModel
 from dipy_rician.signals.tensor import TensorSignal
 from dipy_rician.support.arguments import choice
 from dipy_rician.support.declarations import documenting, taking
 from dipy_rician.support.wording import brief
+from dipy_rician.survey.steps import FEWEST_VOXELS, Surveyed, given_scheme, survey_scan
+from dipy_rician.verdict.convergence import convergence_message
+from dipy_rician.verdict.inspection import Inspection
+from dipy_rician.verdict.judge import posterior_findings
+from dipy_rician.verdict.noise import noise_findings
 
 FitType = TypeVar("FitType", bound=BayesFit)
 ModelType = TypeVar("ModelType", bound=type)
@@ -64,20 +64,19 @@ def with_options(model: ModelType) -> ModelType:
     return model
 
 
-def _announce(inspection: Inspection, asked: str) -> None:
-    """What must not wait for a verdict. The choice of noise is said once, by its finding if any."""
-    noise, findings = inspection.estimates.noise, bend_findings(inspection)
-    if noise.unmet or (asked == "auto" and noise.known_sigma):
-        findings += noise_findings(inspection)[:1]
-    elif asked == "auto" and noise.kind != "rice":
-        message = f"The noise was taken as {noise}."
-        if noise.denoised and not noise.raw_uncertainty:
-            message += (
-                " It also seems denoised, so the intervals are too narrow: give the raw sigma."
-            )
-        warnings.warn(message, NoiseWarning, stacklevel=3)
-    for finding in findings:
-        warnings.warn(finding.message, FindingWarning, stacklevel=3)
+def _worth_a_warning(fit: BayesFit, data: Data) -> list[Finding]:
+    """Return what must not wait until the user asks for a verdict."""
+    found = [each for each in fit.plan.findings if each.level != "ok" or each.kind == "input"]
+    noise = fit._estimates.noise
+    if noise.unmet or (
+        fit._options.noise == "auto" and noise.denoised and fit._options.sigma is None
+    ):
+        found += noise_findings(noise)[:1]
+    if len(fit._estimates.parameters) >= FEWEST_VOXELS:
+        grave = (e for e in posterior_findings(Inspection(fit, data)) if e.level == "unreliable")
+        # The ConvergenceWarning has told of these two.
+        found += [each for each in grave if each.kind not in ("not_converged", "unfitted")]
+    return found
 
 
 class BayesModel(ReconstModel, Generic[FitType]):
@@ -85,9 +84,9 @@ class BayesModel(ReconstModel, Generic[FitType]):
 
     _fit_type: type[FitType]
     _keep = Keep()  # the commands ask for summaries, and seldom for draws
+    _agreed: Mapping[str, Decision] | None = None  # What a study decided for all of its scans.
     fit_method: str | Callable
     outliers: str | None
-    runs: ArrayLike | None
 
     def __init__(
         self, gtab: GradientTable, signal: SignalModel, args: tuple, keywords: dict[str, Any]
@@ -107,16 +106,14 @@ class BayesModel(ReconstModel, Generic[FitType]):
         if options.spatial is not None:
             check_for_order(options.spatial, self.order)
         self._signal, self._table = signal, read_scheme(gtab, signal)
-        check_prior(options.prior, self._scheme, stacklevel=CALLER)
-        self._checked_prior = options.prior
-        if options.known_sigma is None:
-            require_spare_volumes(len(gtab.bvals), self._scheme)
+        check_prior(options.prior, self._table)
+        given_scheme(options, self._table)  # What the table cannot serve is refused at once.
 
     def __repr__(self) -> str:
         usual = {name: each.default for name, each in OPTIONS.items()}
         usual |= {"order": 2, "prior": self._signal.default_prior}
         given = {name: brief(getattr(self, name)) for name in ("order", *OPTIONS)}
-        parts = [f"<{len(self._scheme.bvals)} volumes, b up to {self._scheme.bvals.max():g}>"]
+        parts = [f"<{self._table.n_given} volumes, b up to {self._table.bvals.max():g}>"]
         parts += [f"{name}={text}" for name, text in given.items() if text != brief(usual[name])]
         return f"{type(self).__name__}({', '.join(parts)})"
 
@@ -126,7 +123,8 @@ class BayesModel(ReconstModel, Generic[FitType]):
 
     @property
     def _scheme(self) -> Scheme:
-        return with_runs(self._table, OPTIONS["runs"].read("runs", self.runs))
+        """The volumes and the runs that the options choose, before any survey."""
+        return given_scheme(self._options, self._table)
 
     @property
     def coefficient_names(self) -> tuple[str, ...]:
@@ -143,7 +141,7 @@ class BayesModel(ReconstModel, Generic[FitType]):
         checkpoint: str | os.PathLike | None = None,
         engine: str = "threads",
     ) -> FitType:
-        """Sample the posterior of every voxel.
+        """Survey the scan, repair what can be repaired, and sample the posterior of every voxel.
 
         Parameters
         ----------
@@ -170,37 +168,63 @@ class BayesModel(ReconstModel, Generic[FitType]):
         -------
         RicianBayesFit or RicianKurtosisFit
 
+        Raises
+        ------
+        ValueError
+            If the scan has a fault that no repair can mend, such as a table in another order than
+            the volumes. ``survey=False`` fits it nonetheless.
+
         Warns
         -----
         ConvergenceWarning
             Once, if any voxel did not converge or could not be fitted.
         UserWarning
-            If the noise is not Rice, unless that was asked for; if tensors are fitted to data that
-            need kurtosis, or kurtosis to too high a b-value; and if the mask is empty, which gives
-            maps of 0.
+            Of each fault that the survey found and left, of whatever makes the verdict unreliable,
+            and if the mask is empty, which gives maps of 0.
         """
-        engine, options = choice("engine", engine, ENGINES), self._options
-        if options.prior is not self._checked_prior:
-            check_prior(options.prior, self._scheme, stacklevel=2)
-        image = as_data(data)
-        options = replace(options, sigma=sigma_by_voxel(options.sigma, self._scheme, image.shape))
-        job = plan_job(options, self._scheme, image, mask, exclude, grad_dev)
+        engine, image = choice("engine", engine, ENGINES), as_data(data)
+        options, surveyed = self._survey(image, mask, exclude, grad_dev)
+        if not (inside := surveyed.job.scan.mask).any():
+            warnings.warn(f"{describe_empty(inside)} Every map is 0.", stacklevel=2)
+        fit = self._sample(options, surveyed.job, engine, checkpoint)
+        if message := convergence_message(fit._used, self._signal, fit._estimates, fit._rows):
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        for finding in _worth_a_warning(fit, image):
+            warnings.warn(finding.message, FindingWarning, stacklevel=2)
+        return fit
+
+    def _survey(
+        self,
+        image: Data,
+        mask: ArrayLike | None,
+        exclude: ArrayLike | None = None,
+        grad_dev: ArrayLike | None = None,
+        voxel_size: tuple[float, ...] = (1, 1, 1),
+        **changes: Any,
+    ) -> tuple[Options, Surveyed]:
+        """Return the options as they are now, with any `changes`, and the survey under them."""
+        options = replace(self._options, **changes)
+        check_prior(options.prior, self._table)
+        options = replace(options, sigma=sigma_by_voxel(options.sigma, self._table, image.shape))
+        known = image, mask, exclude, grad_dev
+        surveyed = survey_scan(
+            options, self._table, *known, agreed=self._agreed, voxel_size=voxel_size
+        )
+        return options, surveyed
+
+    def _sample(
+        self, options: Options, job: Job, engine: str, checkpoint: str | os.PathLike | None
+    ) -> FitType:
         require_room(job, self._keep)
-        job = with_its_prior(without_outliers(job))
-        if not job.scan.mask.any():
-            warnings.warn(f"{describe_empty(job.scan.mask)} Every map is 0.", stacklevel=2)
+        job = with_its_prior(job)
         collector = Collector(job, self._keep)
         if extras := run_job(job, collector, engine, checkpoint):
             collector.add_field(extras)
         estimates, rows = collector.estimates, collector.row_map()
-        if message := convergence_message(job.options, self._signal, estimates, rows):
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        if not self._keep.summariser:  # no command reads it, and it is as large as the image
-            keys = extra_keys(options.outliers is not None, self.kwargs)
-            self.extra = dipy_extra(keys, self._scheme, job.scan, estimates, rows)
-        fit = self._fit_type(self, options, estimates, rows)
-        _announce(fit._inspection(job.scan.data), asked=options.noise)
-        return fit
+        if not self._keep.summariser:  # No command reads it, and it is as large as the image.
+            keys = extra_keys(options.outliers == "reject", self.kwargs)
+            self.extra = dipy_extra(keys, job.scan, estimates, rows)
+        return self._fit_type(self, options, job.plan, estimates, rows)
 
 
 @with_options

@@ -8,18 +8,18 @@ from __future__ import annotations
 
 import dataclasses
 import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from dipy_rician.inputs.b_values import B_RANGE
 from dipy_rician.inputs.dipy_keywords import name_of_fit_method, read_fit_method
-from dipy_rician.inputs.gradients import Scheme
-from dipy_rician.inputs.runs import read_labels
+from dipy_rician.inputs.gradients import RUNS_EXAMPLE, Scheme
 from dipy_rician.noise.choice import NOISES, NoiseChoice
 from dipy_rician.noise.law import GAUSSIAN, MAX_COILS, Noise, noise_model
+from dipy_rician.plan import Decision
 from dipy_rician.priors.learned import LearnedPrior, as_plain, from_plain
 from dipy_rician.priors.spatial import SpatialPrior
 from dipy_rician.signals.signal_model import SignalModel
@@ -27,9 +27,9 @@ from dipy_rician.support.arguments import array, choice, number, whole_number
 from dipy_rician.support.declarations import declared_in, option, read_all
 
 LARGEST_BLOCK_RADIUS = 12
-# Apparent diffusivities change by over a tenth between b-values that are further apart.
-SIMILAR_B = 1.4
 PRIORS = ("weak", "flat", "learned")
+# The options that the survey decides and the sampler reads. The others shape the scan itself.
+DECIDED = ("n_coils", "positive")
 FOR_DIPY = "Has no effect, and is accepted so that calls of DIPY run unchanged."
 
 
@@ -41,6 +41,18 @@ def _prior(name: str, value: Any) -> str | LearnedPrior:
         f"prior must be one of {', '.join(map(repr, PRIORS))} or a LearnedPrior, not "
         f"{value!r}.{remedy}"
     )
+
+
+def _run_labels(name: str, value: Any) -> tuple:
+    labels = array(name, value)
+    if labels.ndim != 1 or labels.dtype.kind not in "fiubUO" or (labels != labels).any():
+        raise ValueError(f"runs must hold a number or a string for each volume. {RUNS_EXAMPLE}")
+    return tuple(labels.tolist())
+
+
+def _b_value(name: str, value: Any) -> float:
+    """Take infinity as the largest b-value there can be, since JSON has no word for it."""
+    return min(number(name, value, 0, np.inf), B_RANGE[1])
 
 
 def _thread_count(name: str, value: Any) -> int:
@@ -82,6 +94,26 @@ def _min_signal(name: str, value: float) -> float:
 class Options:
     """Make one with `read_options`. A saved fit that predates an option gets its default."""
 
+    survey: bool = option(
+        True,
+        "Look at the scan before the fit, repair what can be repaired, and decide each option that "
+        "is not given. False fits every measurement as it is, under Rice noise of one coil, as in "
+        "the paper.",
+        choice,
+        (True, False),
+    )
+    bmin: float | None = option(
+        None,
+        "Leave out the shells below this b-value, and b=0 with them. Unless given, they are left "
+        "out if perfusion or too dark a b=0 would bias the maps. 0 keeps them all.",
+        _b_value,
+    )
+    bmax: float | None = option(
+        None,
+        "Leave out the shells above this b-value. Unless given, those beyond the model's range are "
+        "left out if they would bias the maps. inf keeps them all.",
+        _b_value,
+    )
     regularization: str | SpatialPrior | None = option(
         None,
         'Ties neighbouring voxels, which are otherwise fitted each on its own. "gaussian" is the '
@@ -102,8 +134,9 @@ class Options:
     runs: Sequence | None = option(
         None,
         "A label for each volume, if the scan was joined from runs. Each run then has its own S0 "
-        "in each voxel, and S0_hat is that of the first volume's run.",
-        read_labels,
+        "in each voxel, and S0_hat is that of the first volume's run. Unless given, steps and "
+        "drifts in gain are found and removed. One label for all volumes keeps one gain.",
+        _run_labels,
     )
     sigma: float | np.ndarray | str | None = option(
         None,
@@ -112,20 +145,21 @@ class Options:
         "is smooth in space, for tensors.",
         _sigma,
     )
-    n_coils: float = option(
-        1,
+    n_coils: float | None = option(
+        None,
         "The effective number of coils in the raw scan's sum of squares, which need not be whole. "
-        "1 is Rice noise, and more are non-central chi.",
+        "1 is Rice noise, and more are non-central chi. Unless given, it is 1.",
         number,
         1,
         MAX_COILS,
     )
     positive: bool | str = option(
-        True,
+        "auto",
         "True allows only positive diffusivities, and for kurtosis only a positive MK and mean of "
-        'W. "filter" samples freely and keeps such draws. False has no constraint.',
+        'W. "filter" samples freely and keeps such draws. False has no constraint. "auto" is True, '
+        "but for a liquid or a gel, whose kurtosis the constraint would raise.",
         choice,
-        (True, "filter", False),
+        ("auto", True, "filter", False),
     )
     prior: str | LearnedPrior = option(
         "weak",
@@ -138,11 +172,11 @@ class Options:
         from_plain=lambda plain: from_plain(plain) if isinstance(plain, dict) else plain,
     )
     outliers: str | None = option(
-        None,
-        '"reject" finds bad measurements, such as slices that motion has darkened, and fits '
-        "without them.",
+        "auto",
+        '"auto" leaves out clipped values, volumes of noise, and slices or patches that motion has '
+        'darkened. "reject" also judges every measurement on its own. None keeps them all.',
         choice,
-        (None, "reject"),
+        ("auto", "reject", None),
     )
     diffusivity_scale: float | None = option(
         None,
@@ -249,11 +283,15 @@ class Options:
 
     @property
     def law(self) -> Noise:
-        return GAUSSIAN if self.noise == "gaussian" else noise_model(self.n_coils)
+        return GAUSSIAN if self.noise == "gaussian" else noise_model(self.n_coils or 1)
+
+    def following(self, plan: Mapping[str, Decision]) -> Options:
+        """Put the values that a plan has decided on in the place of those that were left open."""
+        return dataclasses.replace(self, **{name: plan[name].value for name in DECIDED})
 
     def under(self, chosen: NoiseChoice) -> Options:
         """As the kernels take them: `sigma` and `n_coils` then describe the scan as it is now."""
-        sigma, n_coils = chosen.known_sigma or self.sigma, self.n_coils
+        sigma, n_coils = chosen.known_sigma or self.sigma, self.n_coils or 1
         if chosen.narrowing != 1:
             # The floor adds (2L − 1) σ² to the signal's square, and must stay as σ shrinks.
             n_coils = (chosen.narrowing**2 * (2 * n_coils - 1) + 1) / 2
@@ -301,20 +339,10 @@ def _check_combination(options: Options, signal: SignalModel) -> None:
         )
 
 
-def check_prior(prior: str | LearnedPrior, scheme: Scheme, stacklevel: int) -> None:
-    """Refuse a learned prior of another signal model, and warn of one from other b-values."""
-    if not isinstance(prior, LearnedPrior):
-        return
-    if prior._signal != scheme.signal:
+def check_prior(prior: str | LearnedPrior, scheme: Scheme) -> None:
+    """Refuse a prior that was learned for another signal model."""
+    if isinstance(prior, LearnedPrior) and prior._signal != scheme.signal:
         raise ValueError(
             f"This prior was learned for {prior._signal.label}, and cannot serve "
             f'{scheme.signal.label}. Learn one with this model: prior="learned", or learn_prior.'
-        )
-    largest = scheme.bvals.max() / scheme.unit
-    if prior.n_voxels and not 1 / SIMILAR_B < largest / prior._largest_b < SIMILAR_B:
-        warnings.warn(
-            f"This prior was learned from b-values up to {prior._largest_b:g} s/mm², but these go "
-            f"up to {largest:g}. What a fit measures changes with b, so the prior will bias it. "
-            f"Learn one from scans of this protocol.",
-            stacklevel=stacklevel + 1,
         )

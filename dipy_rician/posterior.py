@@ -10,8 +10,10 @@ from typing import Any, Protocol
 import numpy as np
 from dipy.core.onetime import auto_attr
 
+from dipy_rician.inputs.excerpt import Data
 from dipy_rician.inputs.gradients import Scheme
 from dipy_rician.options import Options
+from dipy_rician.plan import Plan
 from dipy_rician.results.estimates import Estimates, point_estimates
 from dipy_rician.results.summaries import (
     CHUNK_DRAWS,
@@ -35,14 +37,19 @@ class Fit(Protocol):
 
     _estimates: Estimates
     _rows: np.ndarray
-    _scheme: Scheme
     _options: Options
     _signal: SignalModel
+    plan: Plan
+
+    @property
+    def _scheme(self) -> Scheme: ...
 
     @property
     def _used(self) -> Options: ...
 
     def _with(self, estimates: Estimates, rows: np.ndarray) -> Any: ...
+
+    def _measurements(self, data: Data, voxels: np.ndarray) -> np.ndarray: ...
 
 
 def cone_of(draws: TensorDraws, prob: float) -> np.ndarray:

@@ -1,23 +1,21 @@
 """One prior for all the subjects of a study."""
 
+import itertools
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dipy_rician.checks.convergence import UNLEARNED
 from dipy_rician.diagnostics import ConvergenceWarning
+from dipy_rician.findings.finding import finding
+from dipy_rician.inputs.image import as_data
 from dipy_rician.inputs.protocols import Protocol, usual_protocol
-from dipy_rician.inputs.scan import survey
 from dipy_rician.model import BayesModel
-from dipy_rician.noise.sigma_by_volume import sigma_by_voxel
-from dipy_rician.outliers import without_outliers
 from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.sampling.engines import count_threads
 from dipy_rician.sampling.learning import TrainingSet, choose_training_set, learn
-from dipy_rician.sampling.pipeline import pose_job
 from dipy_rician.support.wording import list_numbers
 
 # Of all scans together, but each keeps a few, however many there are.
@@ -33,16 +31,18 @@ def _is_scan(scan: object) -> bool:
     return isinstance(scan[0], BayesModel) and isinstance(known, Mapping) and set(known) <= KNOWN
 
 
+def learning_options(sigma: object) -> dict[str, Any]:
+    """Return the options that replace a model's own while its scan serves to learn a prior."""
+    untied: dict[str, Any] = {"prior": "learned", "regularization": None}
+    return untied | {"sigma": None} if isinstance(sigma, str) else untied
+
+
 def _training_set(
     model: BayesModel, data: ArrayLike, mask: ArrayLike | None, known: Mapping | None = None
 ) -> TrainingSet:
-    scheme = model._scheme
-    options = model._options
-    sigma = sigma_by_voxel(options.known_sigma, scheme, np.shape(data))
-    options = replace(options, prior="learned", regularization=None, sigma=sigma)
-    scan = survey(data, mask, options.known_sigma, scheme, **(known or {}))
-    job = without_outliers(pose_job(options, scheme, scan))
-    return choose_training_set(job.options, scheme, job.scan, job.scale)
+    changes = learning_options(model._options.sigma)
+    _, (job, _) = model._survey(as_data(data), mask, **(known or {}), **changes)
+    return choose_training_set(job.options, job.scan, job.scale)
 
 
 def _checked_training_set(scan: tuple, number: int) -> TrainingSet:
@@ -60,7 +60,7 @@ def _checked_training_set(scan: tuple, number: int) -> TrainingSet:
         warnings.warn(
             f"Scan {number} (counting from 0) has no tissue above the noise in its mask, so it "
             f"adds nothing to the prior. Check its mask and its b-values.",
-            stacklevel=3,
+            stacklevel=4,
         )
     return training
 
@@ -73,7 +73,7 @@ def _warn_of_other_protocols(protocols: list[Protocol]) -> None:
             f"The shells of {list_numbers('scan', others)} (counting from 0) are not those of most "
             f"scans. What a fit measures changes with b, so one prior cannot suit them all. Learn "
             f"one for each protocol.",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 
@@ -86,9 +86,8 @@ def learn_prior(scans: Iterable[tuple]) -> LearnedPrior:
         Each as in ``model.fit(data, mask)``. Only a sample of each scan's voxels is kept, so a
         generator that loads them holds one at a time. Scans may differ in gain, noise and
         directions, and should have the same shells. The models must be of one kind and order.
-        Their options that describe a scan count, such as `noise`, `sigma`, `runs` and `outliers`,
-        and their `prior` does not. A fourth entry, such as ``{"exclude": marks}``, gives `exclude`
-        or `grad_dev`.
+        Each scan is surveyed under its model's options, as for a fit, but for their `prior`. A
+        fourth entry, such as ``{"exclude": marks}``, gives `exclude` or `grad_dev`.
 
     Returns
     -------
@@ -106,10 +105,15 @@ def learn_prior(scans: Iterable[tuple]) -> LearnedPrior:
     >>> prior = learn_prior((model, load(name), mask_of(name)) for name in names)  # doctest: +SKIP
     >>> fit = RicianBayesModel(gtab, prior=prior).fit(data, mask=mask)  # doctest: +SKIP
     """
+    # Unlike a loop, `map` lets go of each scan before it loads the next.
+    return learn_from(map(_checked_training_set, scans, itertools.count()))
+
+
+def learn_from(training_sets: Iterable[TrainingSet]) -> LearnedPrior:
+    """Learn one prior from the voxels of several scans, of which each keeps an equal share."""
     sets: list[TrainingSet] = []
-    for scan in scans:
-        sets.append(_checked_training_set(scan, len(sets)))
-        del scan  # or it would stay while the next is loaded
+    for training in training_sets:
+        sets.append(training)
         first, last = sets[0].scheme.signal, sets[-1].scheme.signal
         if last != first:
             raise ValueError(
@@ -122,5 +126,7 @@ def learn_prior(scans: Iterable[tuple]) -> LearnedPrior:
     _warn_of_other_protocols([Protocol.of(each.scheme) for each in sets])
     prior = learn(sets, count_threads(sets[0].options.num_threads))
     if not prior.converged:
-        warnings.warn(UNLEARNED, ConvergenceWarning, stacklevel=2)
+        warnings.warn(
+            finding("prior.unlearned", "caution").message, ConvergenceWarning, stacklevel=3
+        )
     return prior

@@ -47,8 +47,8 @@ held = np.mean((low < truth) & (truth < high))
 print(f"RMS error of MK: {errors[0]:.2f} by DIPY's WLS, and {errors[1]:.2f} here.")
 print(f"90% intervals hold the truth in {held:.0%} of the voxels.")
 
-# The tensor fit warns that these data bend.
-totals = compare_models([RicianBayesModel(gtab).fit(data), fit]).totals
+# To be compared, tensors must keep both shells. They then warn that these data bend.
+totals = compare_models([RicianBayesModel(gtab, bmax=np.inf).fit(data), fit]).totals
 print(f"The DIC prefers {min(totals, key=totals.get)}.")
 
 maps = {"truth": truth, "DIPY's WLS": theirs, "ours": fit.mk(), "width of interval": high - low}

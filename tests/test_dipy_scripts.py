@@ -139,4 +139,4 @@ def test_extra_from_the_other_ways_to_fit_kurtosis():
     np.testing.assert_allclose(extra["leverages"].sum(axis=-1), 22)
     fit, extra = model.iterative_fit(DATA)
     np.testing.assert_array_equal(extra["robust"], ~fit.outliers)
-    assert model.outliers is None
+    assert model.outliers == "auto"

@@ -194,7 +194,7 @@ def test_the_arguments_of_tensormodel_change_nothing(arguments):
 def test_a_robust_method_turns_rejection_on(method):
     gtab = phantom.protocol("short")
     assert RicianBayesModel(gtab, fit_method=method, sigma=20.0).outliers == "reject"
-    assert RicianBayesModel(gtab, fit_method="NLLS").outliers is None
+    assert RicianBayesModel(gtab, fit_method="NLLS").outliers == "auto"
 
 
 @pytest.mark.parametrize(
@@ -203,7 +203,9 @@ def test_a_robust_method_turns_rejection_on(method):
         ("order", [0, 3, 10, "2", None, True]),
         ("regularization", ["tv", 0.1, True]),
         ("sigma", [0, -1.0, np.nan, np.inf, "auto", True, 1j]),
-        ("n_coils", [0.5, 129, np.nan, None]),
+        ("n_coils", [0.5, 129, np.nan]),
+        ("survey", ["yes", None]),
+        ("bmax", [-1, np.nan, "high"]),
         ("positive", ["yes", None]),
         ("prior", ["Weak", None]),
         ("sampler", ["gibbs"]),

@@ -11,8 +11,8 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "dipy_rician"
 # For each folder: its parts, each of which may import only those before it.
 ORDERS = {
-    "": "support kernels signals priors inputs noise decay options sampling outliers results "
-    "diagnostics posterior unshrunk checks fit model kurtosis study comparison load regions "
+    "": "support kernels signals priors findings inputs noise plan options sampling survey results "
+    "diagnostics posterior unshrunk verdict fit model kurtosis study comparison load regions "
     "tracking viz workflows",
     "workflows": "messages files options subject cohort bids commands",
 }
@@ -51,7 +51,7 @@ def test_no_part_imports_a_later_one(folder):
     assert not upward
 
 
-@pytest.mark.parametrize("folder", ["inputs", "noise", "decay", "sampling", "results", "checks"])
+@pytest.mark.parametrize("folder", ["inputs", "noise", "survey", "sampling", "results", "verdict"])
 def test_no_signal_model_is_wired_in(folder):
     names = {name for path in (PACKAGE / folder).rglob("*.py") for name in imported_names(path)}
     assert not [

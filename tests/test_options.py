@@ -53,7 +53,10 @@ with pytest.raises(SystemExit):
 
 def test_an_option_that_is_added_in_one_place_is_everywhere(tmp_path):
     package = shutil.copytree(Path(dipy_rician.__file__).parent, tmp_path / "dipy_rician")
-    text, anchor = (package / "options.py").read_text("utf-8"), "    n_coils: float = option("
+    text, anchor = (
+        (package / "options.py").read_text("utf-8"),
+        "    n_coils: float | None = option(",
+    )
     (package / "options.py").write_text(text.replace(anchor, DECLARATION + anchor), "utf-8")
     old = Path(__file__).parent / "results" / "data" / "format_1_order_4.h5"
     command = [sys.executable, "-c", WITH_THE_NEW_OPTION, old, *write_subject(tmp_path / "in")]
@@ -77,7 +80,7 @@ def test_a_fit_keeps_what_it_was_made_with(tmp_path):
         assert each.check(data).level == "ok"
         each.save(tmp_path / "fit.h5")
         saved = load_fit(tmp_path / "fit.h5").model
-        assert (saved.n_coils, saved.outliers, len(saved.gtab.bvals)) == (1, None, 64)
+        assert (saved.n_coils, saved.outliers, len(saved.gtab.bvals)) == (None, "auto", 64)
         assert (saved.sigma == 50).all()
 
 
@@ -87,7 +90,7 @@ def test_an_unknown_keyword_of_a_workflow_is_refused():
 
 
 def test_reprs_are_short_and_say_what_is_special():
-    model = RicianBayesModel(TWO_SHELLS, order=4, sigma=np.ones((9, 9)), n_coils=1, random_seed=3)
+    model = RicianBayesModel(TWO_SHELLS, order=4, sigma=np.ones((9, 9)), survey=True, random_seed=3)
     fit, table = masked_fit(), "<43 volumes, b up to 2000>"
     for each, expected in [
         (

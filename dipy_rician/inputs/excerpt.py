@@ -1,17 +1,13 @@
 """Some voxels of a diffusion series. Most of an image is air, and a large one fills the memory."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import numpy as np
-from dipy.core.gradients import GradientTable
 
 
 class Excerpt:
     """Stands in for an array (..., volumes) that is 0 but in the voxels that `held` marks."""
-
-    # If it lacks a file's higher shells: reads all volumes of the marked voxels, with their table.
-    with_all_shells: Callable[[np.ndarray], tuple["Excerpt", GradientTable]] | None = None
 
     def __init__(self, volumes: Iterable[np.ndarray], n_volumes: int, held: np.ndarray) -> None:
         self.shape = (*held.shape, n_volumes)

@@ -40,3 +40,12 @@ def pack(marks: np.ndarray) -> np.ndarray:
 
 def unpack(packed: np.ndarray, n_volumes: int) -> np.ndarray:
     return np.unpackbits(packed, axis=-1, count=n_volumes).view(bool)
+
+
+def count_by_slice(marks: np.ndarray, slices: np.ndarray, n_slices: int) -> np.ndarray:
+    """Count booleans of shape (voxels, volumes) in each slice, given the slice of each voxel."""
+    rows, volumes = np.nonzero(marks)
+    cells = np.bincount(
+        slices[rows] * marks.shape[1] + volumes, minlength=n_slices * marks.shape[1]
+    )
+    return cells.reshape(n_slices, -1)

@@ -1,5 +1,7 @@
 """The gradient table: checked, and able to identify a signal model."""
 
+import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,19 +24,98 @@ from dipy_rician.support.wording import list_volumes
 
 # Of the design's information, as a share of the largest, for it to count as of full rank.
 LEAST_EIGENVALUE = 1e-8
+RUNS_EXAMPLE = "For two runs of 33 volumes, give np.repeat([0, 1], [33, 33])."
 
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
-    """A checked gradient table, with the signal model that it is to identify."""
+    """The volumes that a fit uses, with the signal model that they identify.
+
+    Its arrays have an entry for each of those volumes, which may be fewer than the user's table
+    has.
+    """
 
     signal: SignalModel
-    gtab: GradientTable  # as it was given
-    bvals: np.ndarray  # b·|g|², in the user's unit; exactly 0 for the unweighted volumes
-    harmonics: np.ndarray  # see SignalModel.harmonics
-    unit: float  # 1 s/mm², in the user's unit
-    shells: np.ndarray  # of each volume, counting from the lowest
-    later_runs: np.ndarray  # (volumes, runs − 1): 1 where a volume is in a run but the first
+    gtab: GradientTable  # The whole table, as it was given.
+    volumes: np.ndarray  # The number that each volume has in that table.
+    bvals: np.ndarray  # b·|g|² in the user's unit, and exactly 0 for the unweighted volumes.
+    unit: float  # 1 s/mm², in the user's unit.
+    runs: tuple | None = None  # A label for each volume of the whole table.
+
+    @property
+    def n_given(self) -> int:
+        """The number of volumes in the user's table, and so in the data."""
+        return len(self.gtab.bvals)
+
+    @functools.cached_property
+    def directions(self) -> np.ndarray:
+        return unit_vectors(self.gtab.bvecs)[self.volumes]
+
+    @functools.cached_property
+    def harmonics(self) -> np.ndarray:
+        """How each column of the design depends on the direction; see `SignalModel.harmonics`."""
+        return self.signal.harmonics(self.directions)
+
+    @functools.cached_property
+    def shells(self) -> np.ndarray:
+        """The shell of each volume, counting from the lowest."""
+        return group_shells(self.bvals)
+
+    @functools.cached_property
+    def run_members(self) -> dict[object, np.ndarray]:
+        """Booleans that mark the volumes of each run, by its label and in order of appearance."""
+        labels = [self.runs[i] if self.runs else 0 for i in self.volumes]
+        return {run: np.array([each == run for each in labels]) for run in dict.fromkeys(labels)}
+
+    @functools.cached_property
+    def later_runs(self) -> np.ndarray:
+        """A column for each run but the first, which is 1 in the volumes of that run."""
+        return np.array([*self.run_members.values()], float).T[:, 1:]
+
+    def only(self, kept: np.ndarray) -> "Scheme":
+        """Keep the marked volumes. Raise a ValueError if they do not identify the signal model."""
+        return self if kept.all() else _variant(self, self.signal, self.runs, tuple(kept))
+
+    def suffices(self, kept: np.ndarray) -> bool:
+        """Tell whether the marked volumes alone would identify the signal model."""
+        try:
+            self.only(kept)
+        except ValueError:
+            return False
+        return True
+
+    def for_signal(self, signal: SignalModel) -> "Scheme":
+        """Use the same volumes for another signal model, or raise a ValueError."""
+        return self if signal == self.signal else _variant(self, signal, self.runs)
+
+    def supports(self, signal: SignalModel) -> bool:
+        """Tell whether these volumes would identify another signal model."""
+        try:
+            self.for_signal(signal)
+        except ValueError:
+            return False
+        return True
+
+    def with_runs(self, labels: Sequence | None) -> "Scheme":
+        """Give each run its own S0, or raise a ValueError. `labels` are for the whole table."""
+        if labels is not None and len(labels) != self.n_given:
+            raise ValueError(
+                f"runs needs a label for each of the {self.n_given} volumes, but has "
+                f"{len(labels)}. {RUNS_EXAMPLE}"
+            )
+        runs = None if labels is None else tuple(labels)
+        return self if runs == self.runs else _variant(self, self.signal, runs)
+
+    @property
+    def kept(self) -> np.ndarray:
+        """Booleans that mark the scheme's volumes among those of the whole table."""
+        return self.in_table(np.ones(len(self.volumes), bool))
+
+    def in_table(self, values: np.ndarray) -> np.ndarray:
+        """Spread the last axis over the volumes of the whole table, with zeros for the others."""
+        whole = np.zeros((*values.shape[:-1], self.n_given), values.dtype)
+        whole[..., self.volumes] = values
+        return whole
 
     def design(self, scale: float) -> np.ndarray:
         """Z, for coefficients in units of the diffusivity `scale`, and then the runs' log gains."""
@@ -91,19 +172,21 @@ def refuse_raised_b0(bvals: np.ndarray, undirected: np.ndarray) -> None:
         )
 
 
-def check_directions(bvals: np.ndarray, bvecs: np.ndarray, b0_threshold: float) -> None:
-    """Refuse diffusion-weighted volumes that have no direction."""
+def find_trace_images(bvals: np.ndarray, bvecs: np.ndarray, b0_threshold: float) -> np.ndarray:
+    """Mark the weighted volumes that have no direction, such as a scanner's mean over a shell.
+
+    They are refused if they are more likely to be the unweighted volumes, under a wrong b-value.
+    """
     lengths = np.linalg.norm(finite_vectors(bvecs), axis=1)
     missing = (bvals > weighted_above(bvals, b0_threshold)) & (lengths < 1e-6)
     refuse_raised_b0(bvals, missing)
-    if not missing.any():
-        return
-    remedy = "Scanners append such trace images; remove them from the image and from both tables."
-    if not (bvals < bvals[missing].min() / 2).any():
-        remedy = f"If these are the unweighted volumes, set their b-value to 0. {remedy}"
-    raise ValueError(
-        f"There is a b-value above 0 but no direction for {list_volumes(missing)}. {remedy}"
-    )
+    if missing.any() and not (bvals < bvals[missing].min() / 2).any():
+        raise ValueError(
+            f"There is a b-value above 0 but no direction for {list_volumes(missing)}. If these "
+            f"are the unweighted volumes, set their b-value to 0. If they are trace images, which "
+            f"scanners append, remove them from the image and from both tables."
+        )
+    return missing
 
 
 def _check_linear_encoding(gtab: GradientTable) -> None:
@@ -125,54 +208,66 @@ def check_table(gtab: GradientTable) -> None:
         )
 
 
-def _identified(gtab: GradientTable, signal: SignalModel, bvals: np.ndarray) -> Scheme:
-    threshold, unit = weighted_above(bvals, gtab.b0_threshold), b_unit(bvals)
-    bvals = np.where(bvals <= min(threshold, NOMINAL_ZERO * unit), 0, bvals)
-    directions = unit_vectors(gtab.bvecs)
-    signal.check_table(bvals, directions[bvals > threshold])
-    harmonics, one_run = signal.harmonics(directions), np.zeros((len(bvals), 0))
-    scheme = Scheme(signal, gtab, bvals, harmonics, unit, group_shells(bvals), one_run)
-    if not identifiable(scheme, np.ones((1, len(bvals)), bool))[0]:
-        raise ValueError(signal.why_unidentified(len(bvals)))
-    return scheme
+def _identified(scheme: Scheme) -> Scheme:
+    """Return the scheme, or raise a ValueError that says what its volumes lack."""
+    signal, everything = scheme.signal, np.ones((1, len(scheme.bvals)), bool)
+    if not len(scheme.bvals):
+        raise ValueError("No volume is left to fit.")
+    threshold = weighted_above(np.asarray(scheme.gtab.bvals), scheme.gtab.b0_threshold)
+    signal.check_table(scheme.bvals, scheme.directions[scheme.bvals > threshold])
+    if identifiable(scheme, everything)[0]:
+        return scheme
+    if not (scheme.n_gains and identifiable(replace(scheme, runs=None), everything)[0]):
+        raise ValueError(signal.why_unidentified(len(scheme.bvals)))
+    lowest = scheme.shells == 0
+    lacking = [str(run) for run, members in scheme.run_members.items() if not lowest[members].any()]
+    cause = f", as there is no b=0 volume in run {', '.join(lacking)}" if lacking else ""
+    raise ValueError(
+        f"The runs' own S0 cannot be told from {signal.label}{cause}. Each run needs a b=0 volume, "
+        f"or a shell that another has too. Else count it with the run whose gain it shares."
+    )
 
 
-def can_fit(gtab: GradientTable, signal: SignalModel, volumes: np.ndarray | slice) -> bool:
-    """Would these volumes of a checked table be accepted? A remedy must not lead to a refusal."""
-    bvals = weightings(gtab.bvals, gtab.bvecs)[volumes]
-    gradients = bvals[:, None] * unit_vectors(gtab.bvecs)[volumes]
-    try:
-        _identified(GradientTable(gradients, b0_threshold=gtab.b0_threshold), signal, bvals)
-    except ValueError:
-        return False
-    return True
+# Other caches go by the identity of a scheme, so an equal request must get the same object.
+@functools.lru_cache(maxsize=16)
+def _variant(
+    scheme: Scheme, signal: SignalModel, runs: tuple | None, kept: tuple[bool, ...] | None = None
+) -> Scheme:
+    index: slice | np.ndarray = slice(None) if kept is None else np.array(kept)
+    volumes, bvals = scheme.volumes[index], scheme.bvals[index]
+    return _identified(Scheme(signal, scheme.gtab, volumes, bvals, scheme.unit, runs))
 
 
-def _instead(gtab: GradientTable, signal: SignalModel) -> str:
-    if signal == SIMPLEST:
+def _instead(scheme: Scheme) -> str:
+    if scheme.signal == SIMPLEST:
         return "Check that the table is whole, and is this scan's."
-    if not can_fit(gtab, SIMPLEST, slice(None)):
+    if not scheme.supports(SIMPLEST):
         return "Neither tensors nor kurtosis can use this table: check that it is whole."
-    return "Use a lower order." if signal.name == SIMPLEST.name else "Fit tensors to this scan."
+    same_family = scheme.signal.name == SIMPLEST.name
+    return "Use a lower order." if same_family else "Fit tensors to this scan."
 
 
 def read_scheme(gtab: GradientTable, signal: SignalModel) -> Scheme:
+    """Check a table, and return the scheme of all its volumes but any trace images."""
     check_table(gtab)
     bvals = np.array(gtab.bvals, float)
     check_bvals(bvals)
     _check_linear_encoding(gtab)
-    check_directions(bvals, gtab.bvecs, gtab.b0_threshold)
-    bvals = weightings(bvals, gtab.bvecs)
+    volumes = np.flatnonzero(~find_trace_images(bvals, gtab.bvecs, gtab.b0_threshold))
+    bvals = weightings(bvals, gtab.bvecs)[volumes]
     check_bvals(bvals)
+    unit = b_unit(bvals)
+    bvals[bvals <= min(weighted_above(bvals, gtab.b0_threshold), NOMINAL_ZERO * unit)] = 0
+    scheme = Scheme(signal, gtab, volumes, bvals, unit)
     try:
-        return _identified(gtab, signal, bvals)
+        return _identified(scheme)
     except ValueError as lack:
-        raise ValueError(f"{lack} {_instead(gtab, signal)}") from None
+        raise ValueError(f"{lack} {_instead(scheme)}") from None
 
 
-def require_spare_volumes(n_volumes: int, scheme: Scheme) -> None:
-    """For a fit that is to estimate σ."""
-    if n_volumes <= scheme.n_unknowns:
+def require_spare_volumes(scheme: Scheme) -> None:
+    """Refuse a scheme that leaves no residual degrees of freedom to estimate σ from."""
+    if (n_volumes := len(scheme.bvals)) <= scheme.n_unknowns:
         raise ValueError(
             f"The {n_volumes} volumes are used up by the {scheme.n_unknowns} parameters of "
             f"{scheme.signal.label}, which leaves none to estimate the noise from. Give sigma as "

@@ -22,6 +22,11 @@ class Protocol:
     def __str__(self) -> str:
         return "b = " + ", ".join(f"{b:.0f}" for b in self.shells)
 
+    def between(self, bmin: float | None, bmax: float | None) -> "Protocol":
+        """Keep the shells from about `bmin` to about `bmax`."""
+        low, high = (1 - SHARE) * (bmin or 0), (1 + SHARE) * (bmax or np.inf)
+        return Protocol(tuple(b for b in self.shells if low <= b <= high))
+
     def matches(self, other: "Protocol") -> bool:
         """Each shell of either is one of the other's."""
         slack = np.maximum(SHARE * np.maximum.outer(self.shells, other.shells), LEAST)

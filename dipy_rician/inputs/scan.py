@@ -1,252 +1,189 @@
-"""The image: checked, surveyed once, and then read a chunk of voxels at a time."""
+"""The voxels of an image that can be fitted, and their measurements as a fit reads them."""
 
-import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dipy_rician.inputs.copies import VOXELS_COMPARED, describe_copies, find_copies
-from dipy_rician.inputs.excerpt import Data, Excerpt
+from dipy_rician.inputs.excerpt import Data
 from dipy_rician.inputs.exclusions import check_exclude, pack, unpack
 from dipy_rician.inputs.grad_dev import check_grad_dev, read_deviations
-from dipy_rician.inputs.gradients import Scheme, identifiable, require_spare_volumes
-from dipy_rician.support import arguments as checked
+from dipy_rician.inputs.gradients import Scheme, identifiable
+from dipy_rician.inputs.image import check_data, check_sigma, read_mask, read_voxels
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks
 
-# A voxel's largest measurement must lie between these, for its ratios to fit a float.
-FAINTEST, BRIGHTEST = 1e-280, 1e280
-DEEPEST = 1e3  # of a negative measurement, over the largest
-ODD_FACTOR = 0x9E3779B97F4A7C15  # of a polynomial hash, modulo 2⁶⁴
-BY_ROW = ("voxels", "maxima", "left_out", "deviations")
+# A voxel's largest measurement must lie between these two, so that its ratios fit in a float.
+FAINTEST = 1e-280
+BRIGHTEST = 1e280
+# A negative measurement is cut off at this multiple of the voxel's largest one.
+DEEPEST = 1e3
+# The multiplier of a polynomial hash modulo 2⁶⁴, which is 2⁶⁴ over the golden ratio.
+ODD_FACTOR = 0x9E3779B97F4A7C15
+BY_ROW = ("voxels", "maxima", "n_negative", "left_out", "deviations")
 
 
-def as_data(data: ArrayLike | Data) -> Data:
-    """Without a copy."""
-    return data if isinstance(data, Excerpt) else checked.array("data", data)
+class Repairs(NamedTuple):
+    """What is done to the stored values whenever they are read. The image itself never changes."""
+
+    period: float | None = None  # It is added to the negative values, which have overflowed.
+    gains: np.ndarray | None = None  # Each volume of the whole table is divided by its own.
+
+    def apply(self, stored: np.ndarray, scheme: Scheme, left_out: np.ndarray | None) -> np.ndarray:
+        """Turn rows of stored values into the scheme's measurements, with NaN for missing ones.
+
+        `left_out` holds packed marks for the same rows. `stored` may be overwritten.
+        """
+        if self.period:
+            stored[stored < 0] += self.period
+        if self.gains is not None:
+            stored /= self.gains
+        stored[np.isinf(stored)] = np.nan
+        if left_out is not None:
+            stored[unpack(left_out, scheme.n_given)] = np.nan
+        return stored if len(scheme.volumes) == scheme.n_given else stored[:, scheme.volumes]
 
 
-def check_data(data: ArrayLike | Data, n_volumes: int) -> Data:
-    data = as_data(data)
-    if data.dtype.kind == "c":
-        raise ValueError("The data are complex, but the model is of magnitudes. Fit np.abs(data).")
-    if data.dtype.kind not in "fiub":
-        raise ValueError(f"The data must be real numbers, but their type is {data.dtype}.")
-    if data.ndim == 0 or data.shape[-1] != n_volumes:
-        raise ValueError(
-            f"The gradient table has {n_volumes} volumes, but the data, of shape {data.shape}, "
-            f"have {data.shape[-1] if data.ndim else 0} on their last axis. Give the whole "
-            f"diffusion series, volumes last, with its own table."
-        )
-    if data.size == 0:
-        raise ValueError(f"The data, of shape {data.shape}, hold no voxel.")
-    return data
-
-
-def read_own_data(data: ArrayLike, shape: tuple[int, ...]) -> Data:
-    """As `check_data`, for data that are given again to a fit of this shape."""
-    data = checked.array("data", data)
-    if data.shape != shape:
-        raise ValueError(
-            f"The data have shape {data.shape}, but this fit is of data of shape {shape}. Give "
-            f"the data that were fitted, and slice them as the fit was sliced."
-        )
-    return check_data(data, shape[-1]) if data.size else data
-
-
-def on_grid(name: str, values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
-    values = np.asarray(checked.array(f"The {name}", values))
-    if values.shape == (*shape, 1):
-        values = values[..., 0]
-    if values.shape != shape:
-        raise ValueError(
-            f"The {name} has shape {values.shape}, but the data's voxels have shape {shape}. "
-            f"Give a {name} on the data's grid."
-        )
-    return values
-
-
-def read_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
-    if mask is None:
-        return np.ones(shape, bool)
-    mask = on_grid("mask", mask, shape)
-    if mask.dtype.kind not in "fiub":
-        raise ValueError(f"The mask must hold numbers or booleans, but its type is {mask.dtype}.")
-    return np.asarray((mask != 0) & ~np.isnan(mask))
-
-
-def describe_empty(mask: np.ndarray) -> str:
-    return f"The mask is empty: it selects 0 of {mask.size} voxels. Check it, or give none."
-
-
-def check_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
-    """As `read_mask`, for callers that have no use for an empty one."""
-    if not (inside := read_mask(mask, shape)).any():
-        raise ValueError(describe_empty(inside))
-    return inside
-
-
-def check_sigma(sigma: float | np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """A known σ, as a map."""
-    if np.ndim(sigma) == 0:
-        return np.broadcast_to(float(sigma), mask.shape)
-    sigma = on_grid("sigma map", sigma, mask.shape)
-    inside = sigma[mask]
-    if (inside < 0).any() or (inside.size and not (np.isfinite(inside) & (inside > 0)).any()):
-        raise ValueError(
-            f"sigma must be positive, but the map is not in {np.sum(~(inside > 0))} of the "
-            f"{inside.size} voxels to fit. Give the standard deviation of the noise."
-        )
-    return sigma
-
-
-def read_voxels(image: Data, shape: tuple[int, ...], voxels: np.ndarray) -> np.ndarray:
-    """A float64 copy of some voxels, whatever the image's layout."""
-    values = image[np.unravel_index(voxels, shape)] if shape else np.asanyarray(image)[None][voxels]
-    with np.errstate(all="ignore"):
-        return np.asarray(np.ma.filled(values.astype(float), np.nan))
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Scan:
     """The voxels that can be fitted. Row i of every result is voxel `voxels[i]`."""
 
     data: Data
     mask: np.ndarray
-    sigma: np.ndarray | None
-    voxels: np.ndarray  # flat indices, rising
-    maxima: np.ndarray  # each voxel's largest measurement
-    negative: float  # the share of the measurements that are
-    copies: np.ndarray  # marks the volumes that repeat an earlier one, and count as missing
-    seen: np.ndarray  # marks those of which some voxel has a measurement
-    left_out: np.ndarray | None = None  # packed marks of what was excluded or rejected
-    deviations: np.ndarray | None = None  # the gradients of a row are (I + this)·g
-    signed: bool = False  # are negative values data? Else they count as 0
+    scheme: Scheme
+    sigma: np.ndarray | None  # A map, if σ is known.
+    voxels: np.ndarray  # Flat indices, in rising order.
+    maxima: np.ndarray  # Each voxel's largest measurement.
+    n_negative: np.ndarray  # How many of each voxel's measurements are negative.
+    left_out: np.ndarray | None = None  # Packed marks, over the volumes of the whole table.
+    deviations: np.ndarray | None = None  # The gradients of a row are (I + this)·g.
+    repairs: Repairs = field(default_factory=Repairs)
+    signed: bool = False  # Whether negative values are data. Otherwise they count as 0.
 
     @property
-    def used_volumes(self) -> np.ndarray:
-        """Marks those that are neither copies, nor missing or left out in every voxel."""
-        if self.left_out is None:
-            return self.seen
-        everywhere = np.bitwise_and.reduce(self.left_out, keepdims=True)
-        return self.seen & ~unpack(everywhere, len(self.copies))[0]
+    def negative_share(self) -> float:
+        return float(self.n_negative.sum() / max(len(self.voxels) * len(self.scheme.bvals), 1))
 
-    def _values(self, rows: slice | np.ndarray) -> np.ndarray:
-        values = read_voxels(self.data, self.mask.shape, self.voxels[rows])
-        values[np.isinf(values) | self.copies] = np.nan
-        if self.left_out is not None:
-            values[unpack(self.left_out[rows], len(self.copies))] = np.nan
-        return np.maximum(values, -DEEPEST * self.maxima[rows, None] if self.signed else 0)
+    def read(self, rows: slice | np.ndarray) -> np.ndarray:
+        """Return the repaired measurements in the image's unit, with NaN for missing ones."""
+        stored = read_voxels(self.data, self.mask.shape, self.voxels[rows])
+        left_out = None if self.left_out is None else self.left_out[rows]
+        return self.repairs.apply(stored, self.scheme, left_out)
 
     def signal(self, rows: slice | np.ndarray, units: np.ndarray | float) -> np.ndarray:
-        """float32 measurements in `units`, with NaN for missing ones."""
-        values = self._values(rows) / np.reshape(units, (-1, 1))
-        values[np.abs(values) < 1e-15] = 0  # their products would be subnormal, which is slow
+        """Return the measurements as the kernels take them: in `units`, and as float32."""
+        lowest = -DEEPEST * self.maxima[rows, None] if self.signed else 0
+        values = np.maximum(self.read(rows), lowest) / np.reshape(units, (-1, 1))
+        values[np.abs(values) < 1e-15] = 0  # Their products would be subnormal, which is slow.
         return np.ascontiguousarray(values, np.float32)
 
     def keys(self, rows: slice | np.ndarray, signal: np.ndarray) -> np.ndarray:
-        """For random numbers: from the voxels' places, and from the bits of their `signal`.
+        """Return a seed for each voxel, from its place and from the bits of its `signal`.
 
-        By the places alone two scans would share their draws, and seem to differ too surely.
+        With seeds from the places alone, two scans would share their random numbers, and the
+        difference of their draws would seem more certain than it is.
         """
         bits = np.where(np.isnan(signal), 0, signal.view(np.uint32)).astype(np.uint64)
         factors = np.cumprod(np.full(signal.shape[1], ODD_FACTOR, np.uint64))
         return (bits @ factors).view(np.int64) + self.voxels[rows]
 
-    def only(self, kept: np.ndarray) -> "Scan":
-        """With the marked rows alone."""
-        by_row = {name: getattr(self, name) for name in BY_ROW}
-        return replace(self, **{k: rows[kept] for k, rows in by_row.items() if rows is not None})
-
     def deviations_of(self, rows: slice | np.ndarray) -> np.ndarray | None:
         return None if self.deviations is None else self.deviations[rows]
-
-    def without(self, packed: np.ndarray) -> "Scan":
-        """Leave out more measurements. Those that remain must identify their voxel."""
-        left_out = packed if self.left_out is None else packed | self.left_out
-        scan = replace(self, left_out=left_out, maxima=self.maxima.copy())
-        changed = np.flatnonzero(packed.any(axis=1))
-        for part in chunks(len(changed), CHUNK_VALUES // len(self.copies)):
-            scan.maxima[changed[part]] = np.fmax.reduce(scan._values(changed[part]), axis=1)
-        return scan.only(scan.maxima > FAINTEST)
 
     def known_sigma(self, rows: slice | np.ndarray) -> np.ndarray:
         assert self.sigma is not None
         return read_voxels(self.sigma, self.mask.shape, self.voxels[rows])
 
     def log_sigma(self, rows: slice | np.ndarray, units: np.ndarray | float) -> np.ndarray:
-        """A column of known log σ in `units`, within what float32 resolves; else of zeros."""
+        """Return a column of log σ in `units`, within what float32 resolves, or 0 if unknown."""
         log_maxima = np.log(self.maxima[rows])
         if self.sigma is None:
             return np.zeros((len(log_maxima), 1), np.float32)
         relative = np.clip(np.log(self.known_sigma(rows)) - log_maxima, np.log(1e-5), np.log(1e3))
         return (relative + log_maxima - np.log(units)).astype(np.float32)[:, None]
 
+    def sample(self, most: int) -> np.ndarray:
+        """Return up to so many rows, in a random order that is the same on every call."""
+        n = len(self.voxels)
+        return np.random.default_rng(0).choice(n, min(n, most), replace=False)
 
-def _usable_voxels(
-    data: Data,
-    inside: np.ndarray,
-    sigma_map: np.ndarray | None,
-    exclude: np.ndarray | None,
-    scheme: Scheme,
-    copies: np.ndarray,
-) -> Scan:
-    m, p = len(scheme.bvals), scheme.n_unknowns
-    voxels = np.flatnonzero(inside)
-    maxima = np.zeros(len(voxels))
-    left_out = None if exclude is None else np.zeros((len(voxels), -(-m // 8)), np.uint8)
-    n_negative, seen = 0, np.zeros(m, bool)
-    for rows in chunks(len(voxels), CHUNK_VALUES // m):
-        values = read_voxels(data, inside.shape, voxels[rows])
-        present = np.isfinite(values) & ~copies
-        if exclude is not None and left_out is not None:
-            excluded = read_voxels(exclude, inside.shape, voxels[rows]) != 0
-            left_out[rows] = pack(excluded)
-            present &= ~excluded
+    def only(self, kept: np.ndarray) -> "Scan":
+        """Keep the marked rows alone."""
+        by_row = {name: getattr(self, name) for name in BY_ROW}
+        return replace(self, **{k: rows[kept] for k, rows in by_row.items() if rows is not None})
+
+    def with_volumes(self, kept: np.ndarray) -> "Scan":
+        """Keep the volumes of the whole table that are marked, as far as the scan has them."""
+        return _measured(replace(self, scheme=self.scheme.only(kept[self.scheme.volumes])))
+
+    def with_runs(self, labels: tuple | None) -> "Scan":
+        return _measured(replace(self, scheme=self.scheme.with_runs(labels)))
+
+    def repaired(self, **repairs: float | np.ndarray | None) -> "Scan":
+        """Set some fields of the `Repairs`."""
+        return _measured(replace(self, repairs=self.repairs._replace(**repairs)))  # type: ignore[arg-type]
+
+    def without(self, voxels: np.ndarray, packed: np.ndarray) -> "Scan":
+        """Leave out more measurements. `packed` has a row of marks for each of these `voxels`."""
+        _, rows, theirs = np.intersect1d(self.voxels, voxels, True, return_indices=True)
+        left_out = np.zeros((len(self.voxels), packed.shape[1]), np.uint8)
+        left_out[rows] = packed[theirs]
+        changed = np.flatnonzero(left_out.any(axis=1))
+        if self.left_out is not None:
+            left_out |= self.left_out
+        return _measured(replace(self, left_out=left_out), changed)
+
+
+def _can_be_fitted(scan: Scan, rows: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Mark the rows that have a usable σ, or measurements to estimate it, and that identify θ."""
+    if scan.sigma is None:
+        usable = present.sum(axis=1) > scan.scheme.n_unknowns
+    else:
+        known = scan.known_sigma(rows)
+        usable = np.isfinite(known) & (known > 0)
+    if (gaps := usable & ~present.all(axis=1)).any():
+        usable[gaps] = identifiable(scan.scheme, present[gaps])
+    return usable
+
+
+def _measured(scan: Scan, changed: np.ndarray | None = None) -> Scan:
+    """Read the `changed` rows anew, or all of them, and drop those that cannot be fitted.
+
+    A volume that no voxel has a measurement of is dropped from the scheme, so that leaving it out
+    gives the same fit as never having acquired it.
+    """
+    scheme, maxima, n_negative = scan.scheme, scan.maxima.copy(), scan.n_negative.copy()
+    changed = np.arange(len(maxima)) if changed is None else changed
+    seen = np.full(len(scheme.bvals), len(changed) < len(maxima))
+    for part in chunks(len(changed), CHUNK_VALUES // scheme.n_given):
+        values = scan.read(rows := changed[part])
+        present = ~np.isnan(values)
         values[~present] = 0
         seen |= present.any(axis=0)
-        n_negative += int(np.count_nonzero(values < 0))
         largest = values.max(axis=1)
-        usable = (largest > FAINTEST) & (largest < BRIGHTEST)
-        if sigma_map is None:
-            usable &= present.sum(axis=1) > p
-        else:
-            known = read_voxels(sigma_map, inside.shape, voxels[rows])
-            usable &= np.isfinite(known) & (known > 0)
-        if (gaps := usable & ~present.all(axis=1)).any():
-            usable[gaps] = identifiable(scheme, present[gaps])
+        usable = (largest > FAINTEST) & (largest < BRIGHTEST) & _can_be_fitted(scan, rows, present)
         maxima[rows] = np.where(usable, largest, 0)
-    negative = n_negative / max(len(voxels) * int(np.count_nonzero(~copies)), 1)
-    scan = Scan(data, inside, sigma_map, voxels, maxima, negative, copies, seen, left_out)
-    return scan.only(maxima > 0)
+        n_negative[rows] = np.count_nonzero(values < 0, axis=1)
+    if not seen.all() and scheme.suffices(seen):
+        return _measured(replace(scan, scheme=scheme.only(seen)))
+    return replace(scan, maxima=maxima, n_negative=n_negative).only(maxima > 0)
 
 
-def _originals(scan: Scan, exclude: np.ndarray | None, scheme: Scheme) -> np.ndarray:
-    # At random, since a stride could keep to one slice.
-    n, shape = min(len(scan.voxels), VOXELS_COMPARED), scan.mask.shape
-    compared = np.random.default_rng(0).choice(scan.voxels, n, replace=False)
-    values = read_voxels(scan.data, shape, compared)
-    if exclude is not None:
-        values[read_voxels(exclude, shape, compared) != 0] = np.nan
-    return find_copies(values, scheme)
+def scan_of(
+    data: Data,
+    mask: np.ndarray,
+    scheme: Scheme,
+    sigma: float | np.ndarray | None,
+    **known: np.ndarray | Repairs | bool | None,
+) -> Scan:
+    """Make a scan from checked arrays. Those in `known` have a row for each voxel of the mask."""
+    voxels = np.flatnonzero(mask)
+    sigma_map = None if sigma is None else check_sigma(sigma, mask)
+    blank = np.zeros(len(voxels)), np.zeros(len(voxels), np.int32)
+    return _measured(Scan(data, mask, scheme, sigma_map, voxels, *blank, **known))  # type: ignore[arg-type]
 
 
-def _check_without_copies(originals: np.ndarray, scheme: Scheme, sigma_known: bool) -> None:
-    kept, found = originals == np.arange(len(originals)), describe_copies(originals, scheme)
-    if not identifiable(scheme, kept[None])[0]:
-        raise ValueError(
-            f"{found} The other {kept.sum()} volumes do not determine {scheme.signal.label}. "
-            f"Convert or merge the series again."
-        )
-    if not sigma_known:
-        try:
-            require_spare_volumes(int(kept.sum()), scheme)
-        except ValueError as error:
-            raise ValueError(f"{found} {error}") from None
-    warnings.warn(found, stacklevel=5)
-
-
-def survey(
+def read_scan(
     data: ArrayLike | Data,
     mask: ArrayLike | None,
     sigma: float | np.ndarray | None,
@@ -254,18 +191,16 @@ def survey(
     exclude: ArrayLike | None = None,
     grad_dev: ArrayLike | None = None,
 ) -> Scan:
-    """Find the voxels with some signal, a usable σ and gradients, and enough measurements."""
-    volumes = np.arange(len(scheme.bvals))
-    data = check_data(data, len(volumes))
-    inside = read_mask(mask, data.shape[:-1])
-    sigma_map = None if sigma is None else check_sigma(sigma, inside)
-    marks = None if exclude is None else check_exclude(exclude, data.shape)
+    """Check what the user gave, and find the voxels that have all that a fit needs."""
+    data = check_data(data, scheme.n_given)
+    inside, left_out = read_mask(mask, data.shape[:-1]), None
+    if exclude is not None:
+        marks, voxels = check_exclude(exclude, data.shape), np.flatnonzero(inside)
+        left_out = np.zeros((len(voxels), -(-scheme.n_given // 8)), np.uint8)
+        for rows in chunks(len(voxels), CHUNK_VALUES // scheme.n_given):
+            left_out[rows] = pack(read_voxels(marks, inside.shape, voxels[rows]) != 0)
     nine = None if grad_dev is None else check_grad_dev(grad_dev, inside.shape, scheme.signal)
-    scan = _usable_voxels(data, inside, sigma_map, marks, scheme, np.zeros(len(volumes), bool))
-    originals = volumes if len(scan.voxels) < 2 else _originals(scan, marks, scheme)
-    if (copies := originals != volumes).any():
-        _check_without_copies(originals, scheme, sigma_known=sigma is not None)
-        scan = _usable_voxels(data, inside, sigma_map, marks, scheme, copies)
+    scan = scan_of(data, inside, scheme, sigma, left_out=left_out)
     if nine is None:
         return scan
     deviations = read_deviations(read_voxels(nine, inside.shape, scan.voxels))

@@ -6,11 +6,11 @@ import numpy as np
 
 from dipy_rician.kernels.records import Assessment, ComponentFits, Judgement, RawDraws
 from dipy_rician.noise.law import Noise
-from dipy_rician.outliers.reference import Reference
 from dipy_rician.sampling.field.lattice import Blocks
 from dipy_rician.sampling.field.state import FieldState
 from dipy_rician.sampling.problem import Problem
 from dipy_rician.sampling.settings import Settings
+from dipy_rician.survey.outliers.reference import Reference
 
 N_LANES: int
 

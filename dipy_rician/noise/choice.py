@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-from dipy_rician.inputs.gradients import Scheme
 from dipy_rician.inputs.scan import Scan
 from dipy_rician.noise.law import GAUSSIAN, MAX_COILS, Noise
 from dipy_rician.noise.levels import Levels
@@ -25,10 +24,6 @@ FEWEST_WITH_FLUID = 2000
 MOSTLY_OVERALL = 5.0
 # Two values of σ disagree if they differ by this factor.
 FAR_FROM = 1.5
-
-
-class NoiseWarning(UserWarning):
-    """A fit has left the Rice law unasked, and no finding says so."""
 
 
 class NoiseChoice(NamedTuple):
@@ -67,7 +62,12 @@ def _raw_sigma(levels: Levels) -> tuple[float, str | None]:
     return floor
 
 
-def _looks_real_valued(levels: Levels) -> bool:
+def looks_real_valued(scan: Scan, law: Noise) -> bool:
+    """Tell whether the tissue has about as many negative values as Gaussian noise would give it."""
+    if len(scan.voxels) < FEWEST_VOXELS or not scan.negative_share:
+        return False
+    if not (levels := Levels(scan, law)).has_noise:
+        return False
     negative, expected, total = levels.negatives
     return negative > max(FEWEST_NEGATIVE, LEAST_NEGATIVE * total, LIKE_GAUSSIAN * expected)
 
@@ -119,26 +119,25 @@ def _unmet(chosen: NoiseChoice) -> NoiseChoice:
     return chosen._replace(kind="rice", reason=reason, unmet=chosen.kind)
 
 
-def choose_noise(
-    scan: Scan, scheme: Scheme, asked: str, law: Noise, may_be_signed: bool
-) -> NoiseChoice:
-    """`law` is the raw scan's."""
+def choose_noise(scan: Scan, asked: str, law: Noise, higher_shells: bool = False) -> NoiseChoice:
+    """`law` is the raw scan's, and `higher_shells` is as in `Levels`."""
     given, auto = scan.sigma is not None, asked == "auto"
     chosen = NoiseChoice(asked, denoised=asked == "denoised")
-    if auto:
+    if auto and scan.signed:
+        chosen = NoiseChoice(
+            "gaussian", f"since {scan.negative_share:.1%} of the values are negative"
+        )
+    elif auto:
         chosen = NoiseChoice(reason="for want of strong evidence of other noise")
     needs_floor = asked in ("resampled", "denoised")
     enough = len(scan.voxels) >= (1 if needs_floor else FEWEST_VOXELS)
-    if not (enough and (levels := Levels(scan, scheme, law)).has_noise):
+    if not (enough and (levels := Levels(scan, law, higher_shells)).has_noise):
         if needs_floor and not given:
             return _unmet(chosen)
         return chosen._replace(raw_uncertainty=chosen.denoised)
 
-    if auto and may_be_signed and scan.negative and _looks_real_valued(levels):
-        share = levels.negatives[0] / levels.negatives[2]
-        chosen = NoiseChoice("gaussian", f"since {share:.1%} of the tissue's values are negative")
     scatter = levels.scatter(GAUSSIAN if chosen.kind == "gaussian" else law)
-    found = unevenness(scan, scheme, levels.tissue.rows)
+    found = unevenness(scan, levels.tissue.rows)
     if _looks_denoised(found, levels, scatter, len(scan.voxels)):
         least = min(PLAIN_OVERALL, max(FAINT_OVERALL, MOSTLY_OVERALL * found.in_patches))
         regressed = found.overall > least and found.in_patches < PLAIN_IN_PATCHES

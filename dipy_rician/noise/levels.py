@@ -12,12 +12,12 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from scipy.special import ndtr
 
-from dipy_rician.inputs.copies import NOISE_FREE
-from dipy_rician.inputs.gradients import Scheme, read_scheme
-from dipy_rician.inputs.scan import Scan, read_voxels, survey
+from dipy_rician.inputs.gradients import read_scheme
+from dipy_rician.inputs.image import read_voxels
+from dipy_rician.inputs.scan import Scan, read_scan
 from dipy_rician.noise.background import estimate_noise
 from dipy_rician.noise.law import GAUSSIAN, Noise
-from dipy_rician.noise.scatter import Smoothed, sigma_from_scatter, smoothed
+from dipy_rician.noise.scatter import NOISE_FREE, Smoothed, sigma_from_scatter, smoothed
 from dipy_rician.signals.catalogue import SIMPLEST
 
 # Voxels: that show the scatter, and that are searched for fluid or for background.
@@ -71,19 +71,20 @@ def searched_for_air(n_voxels: int, n_volumes: int) -> np.ndarray:
 
 
 class Levels:
-    """Each is found when it is asked for, in units of any given σ. `law` is the raw scan's."""
+    """Each is found when it is asked for, in units of any given σ. `law` is the raw scan's.
 
-    def __init__(self, scan: Scan, scheme: Scheme, law: Noise) -> None:
-        self._scan, self._scheme, self._law = replace(scan, signed=True), scheme, law
-        b, used = scheme.bvals, scan.used_volumes
-        self._low = used & (b <= b[used].min() + 0.05 * b[used].max())
-        self._top = used & (b >= 0.85 * b[used].max())
+    With `higher_shells`, the table's shells above the scan's own may be read for the floor.
+    """
+
+    def __init__(self, scan: Scan, law: Noise, higher_shells: bool = False) -> None:
+        self._scan, self._scheme, self._law = replace(scan, signed=True), scan.scheme, law
+        b, self._higher_shells = scan.scheme.bvals, higher_shells
+        self._low, self._top = b <= b.min() + 0.05 * b.max(), b >= 0.85 * b.max()
         self._most = _most_searched(len(b))
         self._floor, self._floor_sd = (float(each[0]) for each in law.moments(np.zeros(1)))
 
     def _tissue(self, most: int) -> Tissue:
-        scan, n = self._scan, len(self._scan.voxels)
-        rows = np.random.default_rng(0).choice(n, min(n, most), replace=False)
+        scan, rows = self._scan, self._scan.sample(most)
         signal = scan.signal(rows, scan.maxima[rows]).astype(float)
         units = scan.maxima[rows] / (1 if scan.sigma is None else scan.known_sigma(rows))
         with warnings.catch_warnings(action="ignore"):  # of voxels that lack a shell
@@ -128,19 +129,17 @@ class Levels:
     def floor(self) -> Floor:
         """A shell that was not chosen for the fit may reach it, where the others do not."""
         scan, own = self._scan, self._own_floor()
-        read = getattr(scan.data, "with_all_shells", None)
-        if own.source or not read or scan.sigma is not None:
+        if own.source or not self._higher_shells or scan.sigma is not None:
             return own
         some = np.zeros_like(scan.mask)
         some.flat[np.random.default_rng(0).permutation(scan.voxels)[:SEARCHED]] = True
-        data, gtab = read(some)
-        scheme = read_scheme(gtab, SIMPLEST)
-        values = read_voxels(data, some.shape, np.flatnonzero(some))
+        scheme = read_scheme(self._scheme.gtab, SIMPLEST)
+        values = read_voxels(scan.data, some.shape, np.flatnonzero(some))[:, scheme.volumes]
         brightness = np.nan_to_num(values, posinf=0, neginf=0).mean(axis=0, dtype=float)
         usual = np.array([brightness[each].max() for each in scheme.shell_members])[scheme.shells]
-        with warnings.catch_warnings(action="ignore"):  # nobody has asked for those shells
-            sound = survey(data, some, None, scheme, brightness <= SPOILT * usual)
-        if not (len(sound.voxels) and (whole := Levels(sound, scheme, self._law)).has_noise):
+        dark = scheme.in_table(brightness <= SPOILT * usual)
+        sound = read_scan(scan.data, some, None, scheme, dark)
+        if not (len(sound.voxels) and (whole := Levels(sound, self._law)).has_noise):
             return own
         fades = np.median(whole.tissue.last) < np.median(self.tissue.last)  # unless scaled apart
         if fades and whole.floor.source:
@@ -166,12 +165,12 @@ class Levels:
     def background(self) -> float | None:
         """From the mean magnitude of the air, if the image has any. A map of σ may not reach it."""
         scan = self._scan
-        voxels = searched_for_air(scan.mask.size, len(self._scheme.bvals))
-        values = read_voxels(scan.data, scan.mask.shape, voxels)
-        used = scan.used_volumes
+        voxels = searched_for_air(scan.mask.size, self._scheme.n_given)
+        stored = read_voxels(scan.data, scan.mask.shape, voxels)
+        values = scan.repairs.apply(stored, self._scheme, None)
         try:
-            gtab = GradientTable(self._scheme.gtab.gradients[used])
-            air = estimate_noise(gtab, values[:, used]).background
+            gtab = GradientTable(self._scheme.gtab.gradients[self._scheme.volumes])
+            air = estimate_noise(gtab, values).background
         except ValueError:
             return None
         unit = 1 if scan.sigma is None else np.median(scan.known_sigma(self.tissue.rows))

@@ -11,7 +11,7 @@ from scipy import linalg
 
 from dipy_rician.inputs.gradients import Scheme
 from dipy_rician.inputs.scan import Scan
-from dipy_rician.inputs.smooth import highest_order, smooth_columns
+from dipy_rician.inputs.smooth import noise_contrasts
 from dipy_rician.support.arrays import product
 
 PATCH_VOXELS, FEWEST_PATCHES, MOST_PATCHES = 125, 3, 40
@@ -31,15 +31,9 @@ class Unevenness(NamedTuple):
     widely: float = 0.0  # the same between the `WIDE` quantiles
 
 
-def _contrasts(scheme: Scheme, used: np.ndarray) -> np.ndarray:
-    """Orthonormal combinations of the `used` volumes that cancel a tensor on each shell."""
-    smooth = [
-        np.eye(len(used))[np.ix_(used, shell)]
-        @ smooth_columns(scheme, shell, highest_order(shell.sum(), 0.4 * shell.sum(), 2))
-        for shell in scheme.shell_members & used
-        if shell.any()
-    ]
-    contrasts = linalg.null_space(np.hstack(smooth).T)
+def _contrasts(scheme: Scheme) -> np.ndarray:
+    """Orthonormal combinations of the volumes that cancel a tensor on each shell."""
+    contrasts = noise_contrasts(scheme, scheme.bvals >= 0, 2)
     return contrasts[:, np.random.default_rng(0).permutation(contrasts.shape[1])[:MOST_CONTRASTS]]
 
 
@@ -93,17 +87,15 @@ def _log_spread(eigenvalues: np.ndarray, quantiles: tuple[float, float]) -> floa
     return float(np.median(high - low))
 
 
-def unevenness(scan: Scan, scheme: Scheme, centres: np.ndarray) -> Unevenness:
+def unevenness(scan: Scan, centres: np.ndarray) -> Unevenness:
     """Round these rows of the scan. It is 0 if there are too few voxels or volumes to tell."""
-    used = scan.used_volumes
-    contrasts = _contrasts(scheme, used)
-    sizes = np.bincount(scheme.shells[used])[1:]
-    fewest = FEWEST_IF_FULL if (sizes[sizes > 0] >= FULL_SHELL).all() else FEWEST_CONTRASTS
+    contrasts, sizes = _contrasts(scan.scheme), np.bincount(scan.scheme.shells)[1:]
+    fewest = FEWEST_IF_FULL if (sizes >= FULL_SHELL).all() else FEWEST_CONTRASTS
     if (k := contrasts.shape[1]) < fewest or scan.mask.ndim not in REACH:
         return Unevenness()
     if (n := len(patches := _patches(scan, centres))) < FEWEST_PATCHES:
         return Unevenness()
-    signal = scan.signal(patches.ravel(), scan.maxima[patches.ravel()])[:, used].astype(float)
+    signal = scan.signal(patches.ravel(), scan.maxima[patches.ravel()]).astype(float)
     residuals = _standardised(_residuals(signal, contrasts).reshape(n, PATCH_VOXELS, k))
     overall, axes = linalg.eigh(
         (residuals.mT @ residuals).mean(axis=0), driver="ev"

@@ -15,6 +15,8 @@ FILLING_ROUNDS = 8
 # Of a voxel's largest measurement. Zeros are raised to it before their log is taken.
 FAINTEST = 1e-3
 BISECTIONS = 10
+# Scatter under this share of a voxel's largest signal is no scanner's noise, but a simulation's.
+NOISE_FREE = 1e-3
 
 
 class Smoothed(NamedTuple):
@@ -71,6 +73,20 @@ def _moments(law: Noise) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A table of S, and of the magnitude's mean and standard deviation, all in units of σ."""
     snr = np.sqrt(law.coils) * np.r_[0, np.geomspace(0.05, 30, 60), 1e12]
     return snr, *law.moments(snr)
+
+
+def expected_magnitudes(snr: np.ndarray, law: Noise) -> np.ndarray:
+    """Interpolate a measurement's mean in units of σ, which is much quicker than its formula."""
+    grid, means, _ = _moments(law)
+    return np.sqrt(
+        snr**2 + np.interp(snr, grid, np.r_[means[:-1] ** 2 - grid[:-1] ** 2, 2 * law.coils - 1])
+    )
+
+
+def magnitude_deviations(snr: np.ndarray, law: Noise) -> np.ndarray:
+    """Interpolate the standard deviation of a measurement, in units of σ."""
+    grid, _, deviations = _moments(law)
+    return np.interp(snr, grid, deviations)
 
 
 def sigma_from_scatter(smooth: Smoothed, law: Noise) -> np.ndarray:

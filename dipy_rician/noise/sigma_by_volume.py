@@ -18,13 +18,13 @@ def varies_by_volume(sigma: object, shape: tuple[int, ...]) -> bool:
 
 def sigma_by_voxel(sigma: Any, scheme: Scheme, shape: tuple[int, ...]) -> Any:
     """For data of this shape. A map stays, and σ by volume or by measurement gives way to None."""
-    if not isinstance(sigma, np.ndarray) or shape[-1:] != scheme.bvals.shape:
+    if not isinstance(sigma, np.ndarray) or shape[-1:] != (scheme.n_given,):
         return sigma
     if sigma.shape == shape[:-1] == shape[-1:] and (sigma != sigma[0]).any():
         warnings.warn(
             f"The data have {shape[-1]} voxels and as many volumes, and sigma was taken as one "
             f"for each voxel. Give sigma[:, None] if it is, or else no sigma.",
-            stacklevel=3,
+            stacklevel=4,
         )
     if sigma.size == 1 and 0 < sigma.item() < np.inf:
         return float(sigma.item())
@@ -35,12 +35,12 @@ def sigma_by_voxel(sigma: Any, scheme: Scheme, shape: tuple[int, ...]) -> Any:
         "voxel."
     )
     try:
-        require_spare_volumes(shape[-1], scheme)
+        require_spare_volumes(scheme)
     except ValueError as error:
         raise ValueError(f"{ignored} {error}") from None
     warnings.warn(
         f"{ignored} It is ignored, and the fit estimates its own: see fit.sigma. To fix the noise "
         f"level, give a number or a map.",
-        stacklevel=3,
+        stacklevel=4,
     )
     return None

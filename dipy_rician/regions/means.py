@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from dipy_rician.fit import BayesFit
-from dipy_rician.inputs.scan import on_grid
+from dipy_rician.inputs.image import on_grid
 from dipy_rician.posterior import Quantities, Quantity, check_name
 from dipy_rician.regions.bundles import profile_weights
 from dipy_rician.regions.sums import fitted_voxels, unshrunk_means

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from dipy_rician.fit import BayesFit
-from dipy_rician.inputs.scan import on_grid
+from dipy_rician.inputs.image import on_grid
 from dipy_rician.posterior import Quantity, check_name
 from dipy_rician.regions.sums import Means, unshrunk_means
 from dipy_rician.results.summaries import check_probability, require_draws

@@ -52,15 +52,12 @@ class Collector:
                 "sampler": "augmented" if settings.augmented else "marginal",
                 "diffusivity_scale": job.scale,
                 "instruction_set": settings.instruction_set,
-                "copies": np.flatnonzero(scan.copies).tolist(),
                 "noise": job.noise._asdict(),
             },
             prior=job.prior,
         )
         if scan.left_out is not None:
             self.estimates.maps["outliers"] = scan.left_out
-        if job.excluded is not None:
-            self.estimates.maps["excluded"] = job.excluded
         if problem.n_gains:
             shape = n, self._reducer.n_draws, problem.n_gains
             self.estimates.maps["log_gains"] = np.zeros((n, problem.n_gains))

@@ -18,12 +18,12 @@ def _leverages(scheme: Scheme, predicted: Prediction, used: np.ndarray) -> np.nd
 
 
 def dipy_extra(
-    keys: Collection[str], scheme: Scheme, scan: Scan, estimates: Estimates, rows: np.ndarray
+    keys: Collection[str], scan: Scan, estimates: Estimates, rows: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Of "robust", which marks the measurements that were used, and "leverages"."""
     if not keys:
         return {}
-    m = len(scheme.bvals)
+    scheme, m = scan.scheme, scan.scheme.n_given
     extra = {key: np.zeros((rows.size, m), bool if key == "robust" else float) for key in keys}
     fitted = rows[rows >= 0]
     for part in chunks(len(fitted), CHUNK_VALUES // (m * estimates.parameters.shape[1])):
@@ -32,5 +32,5 @@ def dipy_extra(
         predicted = estimates.predicted(scheme, some)
         for key, values in extra.items():
             found = used if key == "robust" else _leverages(scheme, predicted, used)
-            values[scan.voxels[some]] = found
+            values[scan.voxels[some]] = scheme.in_table(found)
     return {key: values.reshape(*rows.shape, m) for key, values in extra.items()}

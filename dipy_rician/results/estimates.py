@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dipy_rician.inputs.exclusions import unpack
 from dipy_rician.inputs.gradients import Scheme
 from dipy_rician.noise.choice import NoiseChoice
 from dipy_rician.priors.learned import LearnedPrior
@@ -37,15 +36,15 @@ class Estimates:
     draws : (voxels, draws, n + 2) float32
         Of the same, but S0 and σ are relative to their means, so that any unit fits float32.
     maps : dict of (voxels, ...) arrays
-        Diagnostics and DIC, by name. If the scan had them, also `outliers` and, of those, the
-        `excluded` ones, both packed; `gradient_deviations`; and `log_gains` and `log_gain_draws`.
+        Diagnostics and DIC, by name. If the scan had them, also the packed `outliers`;
+        `gradient_deviations`; and `log_gains` and `log_gain_draws`.
     moments : dict of (voxels, 2, ...) arrays
         Means and standard deviations by name, for a fit that keeps no draws.
     traces : dict of (sweeps, ...) arrays
         Of a field fit: its hyperparameters and log densities, burn-in included.
     facts : dict
         Plain values about the run: `sampler`, `diffusivity_scale`, `instruction_set`, `burn_in`,
-        `noise`, `noise_level`, and the volumes that are `copies`.
+        `noise` and `noise_level`.
     prior : LearnedPrior or None
         The mixture that the voxels were sampled under.
     summaries : dict of (voxels, ...) arrays
@@ -71,11 +70,9 @@ class Estimates:
             summaries={name: values[rows] for name, values in self.summaries.items()},
         )
 
-    def blank_left_out(self, rows: np.ndarray, measured: np.ndarray) -> np.ndarray:
-        """Those rows' measurements, with NaN for what was excluded or rejected."""
-        if "outliers" not in self.maps:
-            return measured
-        return np.where(unpack(self.maps["outliers"][rows], measured.shape[-1]), np.nan, measured)
+    def left_out(self, rows: np.ndarray) -> np.ndarray | None:
+        """Return the packed marks of what these rows left out, or None if no row left out any."""
+        return self.maps["outliers"][rows] if "outliers" in self.maps else None
 
     @property
     def noise(self) -> NoiseChoice:

@@ -13,18 +13,19 @@ import h5py
 import numpy as np
 from dipy.core.gradients import GradientTable
 
-from dipy_rician.noise.sigma_by_volume import varies_by_volume
 from dipy_rician.options import OPTIONS, Options, read_options
+from dipy_rician.plan import Plan, plan_as_plain, plan_from_plain
 from dipy_rician.priors.learned import as_plain, from_plain
 from dipy_rician.results.estimates import UNFITTED, Estimates, compact
 from dipy_rician.results.global_heap import CheckedReader
+from dipy_rician.results.upgrade import before_the_survey
 from dipy_rician.signals.catalogue import signal_model
 from dipy_rician.signals.signal_model import SignalModel
 from dipy_rician.support.atomic import atomic_path
 from dipy_rician.support.placeholders import require_content
 
 FORMAT = "dipy_rician fit"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 TABLE = ("gradients", "bvals", "bvecs", "b0_threshold", "big_delta", "small_delta", "btens")
 GROUPS = ("maps", "moments", "traces", "facts")
@@ -40,6 +41,7 @@ class Saved(NamedTuple):
     signal: SignalModel
     gtab: GradientTable
     options: Options
+    plan: Plan
     estimates: Estimates
     rows: np.ndarray
     edits: dict[str, np.ndarray]  # the fit's arrays that were written to
@@ -89,6 +91,7 @@ def write_fit(path: str | os.PathLike, saved: Saved) -> None:
     groups = {
         "gtab": {name: getattr(saved.gtab, name, None) for name in TABLE},
         "options": saved.signal.arguments | saved.options.plain(),
+        "plan": plan_as_plain(saved.plan),
         "voxels": {"rows": rows, "parameters": estimates.parameters, "draws": estimates.draws},
         "prior": {} if estimates.prior is None else as_plain(estimates.prior),
         "edits": saved.edits,
@@ -124,7 +127,6 @@ def _read_contents(file: h5py.File) -> Saved:
         raise NewerError(f"has the option {min(unknown)}, which this version of dipy_rician lacks")
     signal = signal_model(name, **arguments)
     given = {k: OPTIONS[k].from_plain(v) for k, v in plain_options.items() if k in OPTIONS}
-    given.setdefault("noise", "rice")  # before format 3 there was no other
     rows, groups = voxels["rows"], {name: _read_group(file[name]) for name in GROUPS}
     plain = _read_group(file["prior"]) if version > 1 else {}
     prior = from_plain(plain) if plain else None
@@ -134,10 +136,12 @@ def _read_contents(file: h5py.File) -> Saved:
     if any(len(values) != n for values in by_voxel) or ((rows < UNFITTED) | (rows >= n)).any():
         raise ValueError("its arrays disagree in their number of voxels")
     gtab = _gradient_table(_read_group(file["gtab"]))
-    if varies_by_volume(given["sigma"], (*rows.shape, len(gtab.bvals))):
-        given["sigma"] = None  # as it was fitted; earlier versions saved what had been given
+    if version < 4:
+        options, plan = before_the_survey(given, signal, gtab, estimates, rows)
+    else:
+        options, plan = read_options(given, signal), plan_from_plain(_read_group(file["plan"]))
     edits = _read_group(file["edits"]) if "edits" in file else {}
-    return Saved(signal, gtab, read_options(given, signal), estimates, rows, edits)
+    return Saved(signal, gtab, options, plan, estimates, rows, edits)
 
 
 def read_fit(path: str | os.PathLike) -> Saved:

@@ -72,9 +72,10 @@ class TrainingSet:
 
 
 def choose_training_set(
-    options: Options, scheme: Scheme, scan: Scan, scale: float, size: int = TRAINING_VOXELS
+    options: Options, scan: Scan, scale: float, size: int = TRAINING_VOXELS
 ) -> TrainingSet:
     """The seed is fixed, so that the prior follows from the data and not from `random_seed`."""
+    scheme = scan.scheme
     problem, samplers = pose_problem(options, scheme, scale), kernels.load(kernels.preferred())
     order = np.random.default_rng(0).permutation(len(scan.voxels))[:MOST_TRIED]
     rows = order[:0]
@@ -192,12 +193,12 @@ def learn(sets: Sequence[TrainingSet], n_threads: int) -> LearnedPrior:
 
 
 def learn_noise_level(
-    options: Options, scheme: Scheme, scan: Scan, prior: LearnedPrior, n_threads: int
+    options: Options, scan: Scan, prior: LearnedPrior, n_threads: int
 ) -> NoiseLevel | None:
     """None if σ is known, or if no voxel has another to learn from."""
     if options.known_sigma is not None or len(scan.voxels) < 2:
         return None
-    training = choose_training_set(options, scheme, scan, prior._scale / scheme.unit, NOISE_VOXELS)
+    training = choose_training_set(options, scan, prior._scale / scan.scheme.unit, NOISE_VOXELS)
     if len(training.signal) < 2:
         return None
     with thread_pool(n_threads) as (pool, _):

@@ -1,27 +1,20 @@
-"""From checked options and data to draws: plan the job, then run it."""
+"""From a surveyed scan to draws: pose the job, then run it."""
 
 import contextlib
 import importlib.metadata
 import os
-import warnings
 from dataclasses import dataclass, replace
 
-import numpy as np
-from numpy.typing import ArrayLike
-
 from dipy_rician import kernels
-from dipy_rician.decay.high_shells import warn_of_high_shells
-from dipy_rician.decay.scale import diffusivity_scale
-from dipy_rician.inputs.excerpt import Data
 from dipy_rician.inputs.gradients import Scheme
-from dipy_rician.inputs.scan import Scan, check_sigma, survey
-from dipy_rician.noise.choice import NoiseChoice, choose_noise
-from dipy_rician.noise.law import noise_model
+from dipy_rician.inputs.scan import Scan
+from dipy_rician.noise.choice import NoiseChoice
 from dipy_rician.options import OPTIONS, Options
+from dipy_rician.plan import Plan
 from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.sampling.checkpoint import Checkpoint, digest, open_checkpoint
 from dipy_rician.sampling.engines import count_threads
-from dipy_rician.sampling.field.schedule import FieldExtras, check_scan, sample_field
+from dipy_rician.sampling.field.schedule import FieldExtras, sample_field
 from dipy_rician.sampling.field.state import working_bytes
 from dipy_rician.sampling.learning import choose_training_set, learn, learn_noise_level
 from dipy_rician.sampling.problem import Problem, pose_problem
@@ -30,62 +23,31 @@ from dipy_rician.sampling.settings import Settings, choose_settings
 from dipy_rician.sampling.voxelwise import Sink, sample_voxelwise
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks
 
-# Interpolation leaves a few negative values. Above this share, the data cannot be magnitudes.
-MANY_NEGATIVE = 0.01
-
 
 @dataclass(frozen=True)
 class Job:
     """All that fixes the result of a fit."""
 
-    options: Options  # under the choice of noise
+    options: Options  # As the kernels take them: following the plan, and under the noise.
+    plan: Plan
     noise: NoiseChoice
-    scheme: Scheme
     scan: Scan
-    scale: float  # the diffusivity that the kernels count in
+    scale: float  # The diffusivity that the kernels count in.
     problem: Problem
     settings: Settings
     prior: LearnedPrior | None = None
-    excluded: np.ndarray | None = None  # if outliers were rejected: what was left out before
+
+    @property
+    def scheme(self) -> Scheme:
+        return self.scan.scheme
 
 
-def pose_job(options: Options, scheme: Scheme, scan: Scan) -> Job:
-    raw_law, may_be_signed = noise_model(options.n_coils), options.sampler != "augmented"
-    noise = choose_noise(scan, scheme, options.noise, raw_law, may_be_signed)
-    options = options.under(noise)
-    sigma = None if options.known_sigma is None else check_sigma(options.known_sigma, scan.mask)
-    scan = replace(scan, sigma=sigma, signed=not options.law.has_floor)
-    if isinstance(options.prior, LearnedPrior):
-        scale = options.prior._scale / scheme.unit
-    else:
-        scale = options.diffusivity_scale or diffusivity_scale(scan, scheme, options.law)
-    problem = pose_problem(options, scheme, scale)
-    return Job(options, noise, scheme, scan, scale, problem, choose_settings(options))
-
-
-def plan_job(
-    options: Options,
-    scheme: Scheme,
-    data: ArrayLike | Data,
-    mask: ArrayLike | None,
-    exclude: ArrayLike | None = None,
-    grad_dev: ArrayLike | None = None,
-) -> Job:
-    """Survey the data, and refuse what cannot be done."""
-    scan = survey(data, mask, options.known_sigma, scheme, exclude, grad_dev)
-    if options.is_field:
-        scan = check_scan(scan, options.spatial)
-    job = pose_job(options, scheme, scan)
-    kernels.load(job.settings.instruction_set)
-    if scan.negative > MANY_NEGATIVE and not job.scan.signed:
-        warnings.warn(
-            f"{scan.negative:.1%} of the values are negative, and were counted as 0. With so many, "
-            f"these are not magnitude data, and low signals are misread. If they are real-valued, "
-            f'give noise="gaussian", or on the command line --noise gaussian.',
-            stacklevel=3,
-        )
-    warn_of_high_shells(job.scan, scheme, job.options.law)
-    return job
+def pose_job(options: Options, plan: Plan, noise: NoiseChoice, scan: Scan) -> Job:
+    """Set up the sampling of a surveyed scan. `options` are as the kernels take them."""
+    scale, settings = plan["diffusivity_scale"].value, choose_settings(options)
+    kernels.load(settings.instruction_set)  # A set that this processor lacks is refused here.
+    problem = pose_problem(options, scan.scheme, scale)
+    return Job(options, plan, noise, scan, scale, problem, settings)
 
 
 def with_its_prior(job: Job) -> Job:
@@ -93,12 +55,12 @@ def with_its_prior(job: Job) -> Job:
     options, prior = job.options, job.options.prior
     n_threads = count_threads(options.num_threads)
     if prior == "learned":
-        training = choose_training_set(options, job.scheme, job.scan, job.scale)
+        training = choose_training_set(options, job.scan, job.scale)
         prior = learn([training], n_threads)
     if not isinstance(prior, LearnedPrior):
         return job
     scale = prior._scale / job.scheme.unit
-    noise_level = learn_noise_level(options, job.scheme, job.scan, prior, n_threads)
+    noise_level = learn_noise_level(options, job.scan, prior, n_threads)
     problem = pose_problem(options, job.scheme, scale).under(prior._mixture, noise_level)
     return replace(job, scale=scale, problem=problem, prior=prior)
 
@@ -131,7 +93,7 @@ def _open_checkpoint(
                 [scan.mask.shape, scan.voxels, scan.maxima, digest(signals)]
             ),
             "b-values or directions": digest(
-                [job.scheme.bvals, job.scheme.harmonics, scan.deviations]
+                [job.scheme.bvals, job.scheme.harmonics, job.scheme.later_runs, scan.deviations]
             ),
             f"processor instructions (see {kernels.VARIABLE})": settings.instruction_set,
             "versions of dipy_rician": importlib.metadata.version("dipy_rician"),

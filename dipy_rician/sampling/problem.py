@@ -30,7 +30,7 @@ class Positivity(IntEnum):
     FILTER = 2
 
 
-POSITIVITY = {True: Positivity.REJECT, "filter": Positivity.FILTER, False: Positivity.UNCONSTRAINED}
+POSITIVITY = {"filter": Positivity.FILTER, False: Positivity.UNCONSTRAINED}
 
 
 def weighted_volumes(design: np.ndarray) -> np.ndarray:
@@ -116,8 +116,15 @@ def pose_problem(options: Options, scheme: Scheme, scale: float) -> Problem:
         pooled=options.pooled,
         sigma_known=options.known_sigma is not None,
         noise=options.law,
-        positivity=POSITIVITY[options.positive],
+        positivity=POSITIVITY.get(options.positive, Positivity.REJECT),
     )
+
+
+def pilot_problem(scheme: Scheme, scale: float, noise: Noise, *, sigma_known: bool) -> Problem:
+    """Pose a problem for `find_modes` alone, which needs no constraint and no volume term."""
+    prior = weak.with_gains(weak.gaussian_prior(scheme.signal), scheme.n_gains)
+    free = Positivity.UNCONSTRAINED
+    return Problem(scheme.signal, scheme.design(scale), noise, prior, prior, free, sigma_known)
 
 
 @functools.lru_cache(maxsize=4)  # for callers that fit one voxel at a time

@@ -51,7 +51,7 @@ class KurtosisSignal(SignalModel):
     moment_names = (*TENSOR.moment_names, *KURTOSIS_NAMES)
     draw_names = (*TENSOR.draw_names, *KURTOSIS_NAMES, "awf")
     fewest_above_floor = 21
-    largest_attenuation = 3.0
+    highest_b = 3300.0
     why_no_fields = (
         "voxels cannot be tied to each other under a learned prior, and the other priors put "
         "kurtosis too low"

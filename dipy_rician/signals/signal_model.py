@@ -58,8 +58,8 @@ class SignalModel(abc.ABC):
     draw_names: ClassVar[tuple[str, ...]]
     # With fewer weighted measurements above the noise floor, a voxel is noise-limited.
     fewest_above_floor: ClassVar[int]
-    # The b·MD beyond which the model no longer describes any tissue.
-    largest_attenuation: ClassVar[float] = np.inf
+    # The b-value in s/mm² up to which the model describes living tissue.
+    highest_b: ClassVar[float]
     # Empty if it can be fitted with regularization or a pooled σ.
     why_no_fields: ClassVar[str] = ""
 

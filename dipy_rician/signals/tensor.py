@@ -45,6 +45,7 @@ class TensorSignal(SignalModel):
         *("shm_coeff", "matrix_form", "matrix_evals"),
     )
     fewest_above_floor = 6
+    highest_b = 1400.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "order", choice("order", self.order, ORDERS))

@@ -24,11 +24,15 @@ def plural(noun: str, count: int) -> str:
     return noun if count == 1 else f"{noun}s"
 
 
-def list_numbers(noun: str, flags: np.ndarray) -> str:
-    """As "volumes 2, 5", for the indices of the flags that are set."""
-    numbers = np.flatnonzero(flags)
+def name_numbers(noun: str, numbers: Sequence[int]) -> str:
+    """Name some numbered things, as in "volumes 2, 5"."""
     more = f" and {len(numbers) - 10} more" if len(numbers) > 10 else ""
     return f"{plural(noun, len(numbers))} {', '.join(map(str, numbers[:10]))}{more}"
+
+
+def list_numbers(noun: str, flags: np.ndarray) -> str:
+    """Name the things whose flags are set, by their indices."""
+    return name_numbers(noun, np.flatnonzero(flags).tolist())
 
 
 def list_volumes(flags: np.ndarray) -> str:

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dipy_rician.inputs.copies import VOXELS_COMPARED, find_copies
-from dipy_rician.inputs.scan import read_own_data, read_voxels
+from dipy_rician.inputs.image import read_own_data
 from dipy_rician.posterior import Fit
+from dipy_rician.survey.copies import VOXELS_COMPARED, find_copies
 
 # The kernels' float32 gives a deviance to about this, and to this share of the measurements in
 # units of σ. Other noise changes it by tens.
@@ -18,22 +18,19 @@ class OwnData:
     """A fit holds each voxel's deviance at its posterior mean, which only its own data give."""
 
     def __init__(self, fit: Fit, data: ArrayLike) -> None:
-        self._fit, n_volumes = fit, len(fit._scheme.bvals)
-        self._data = read_own_data(data, (*fit._rows.shape, n_volumes))
-        self._law = fit._used.law
-        self._copies = fit._estimates.facts.get("copies")
-        if self._copies is None:  # the file predates that fact
+        self._fit, self._law = fit, fit._used.law
+        self._data = read_own_data(data, (*fit._rows.shape, fit._scheme.n_given))
+        self._copies = np.zeros(len(fit._scheme.bvals), bool)
+        if fit._estimates.facts.get("copies_unknown"):  # Only the data can tell, as they did then.
             some = np.random.default_rng(0).permutation(np.flatnonzero(fit._rows >= 0))
-            originals = find_copies(self._read(some[:VOXELS_COMPARED]), fit._scheme)
-            self._copies = originals != np.arange(n_volumes)
-
-    def _read(self, voxels: np.ndarray) -> np.ndarray:
-        measured = read_voxels(self._data, self._fit._rows.shape, voxels)
-        return self._fit._estimates.blank_left_out(self._fit._rows.flat[voxels], measured)
+            originals = find_copies(
+                fit._measurements(self._data, some[:VOXELS_COMPARED]), fit._scheme
+            )
+            self._copies = originals != np.arange(len(originals))
 
     def measurements(self, voxels: np.ndarray) -> np.ndarray:
         """Of these flat indices, with NaN for all that the fit did not use."""
-        measured = self._law.read(self._read(voxels))
+        measured = self._fit._measurements(self._data, voxels)
         measured[:, self._copies] = np.nan
         if (foreign := self._differ(self._fit._rows.flat[voxels], measured)).any():
             place = tuple(map(int, np.unravel_index(voxels[foreign][0], self._fit._rows.shape)))

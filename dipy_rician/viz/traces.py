@@ -43,16 +43,16 @@ def _field_traces(fit: BayesFit) -> dict[str, np.ndarray]:
 def _log_likelihood_of_draws(fit: BayesFit, data: ArrayLike) -> np.ndarray:
     """Of one voxel, whose measurements are read as the fit read them."""
     scheme, measured = fit._scheme, np.asarray(checked.array("data", data), float)
-    volumes = len(scheme.bvals)
+    volumes = scheme.n_given
     if measured.shape[-1:] != (volumes,) or measured.size != volumes:
         raise ValueError(
             f"data must be this voxel's {volumes} measurements, such as data[40, 50, 20], but its "
             f"shape is {measured.shape}."
         )
-    (measured,) = fit._estimates.blank_left_out(fit._rows.ravel(), measured.reshape(1, -1))
+    (measured,) = fit._measurements(measured.reshape(*fit.shape, -1), np.array([0]))
     present, law = np.isfinite(measured), fit._used.law
     _, signal, sigma, _ = fit._estimates.predicted(scheme, fit._rows.ravel(), drawn=True)
-    return law.log_likelihood(law.read(measured[present]), signal[:, present], sigma).sum(axis=1)
+    return law.log_likelihood(measured[present], signal[:, present], sigma).sum(axis=1)
 
 
 def _voxel_traces(

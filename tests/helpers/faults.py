@@ -1,18 +1,18 @@
-"""Small scans to spoil, and what `fit.check` says of them."""
+"""Small scans to spoil, and what the survey and the verdict say of them."""
 
-import re
 import warnings
 
 import living
 import numpy as np
 import phantom
+import pytest
 from dipy.core.gradients import gradient_table
 from fits import random_axes
 
 from dipy_rician import RicianBayesModel
+from dipy_rician.findings.finding import RefusalError
 
 ROUGH = {"target_ess": 20, "max_sweeps": 100, "n_samples": 0, "num_threads": 1}
-OF_THE_DATA = ("dropout", "gain", "clipping", "gradient_axes")
 
 
 def table(n_b0=4, *shells):
@@ -49,28 +49,40 @@ def uniform(gtab, md, mk, snr, shape=(8, 8, 5)):
     return phantom.add_noise(np.tile(phantom.S0 * np.exp(-x + x**2 * mk / 6), (*shape, 1)), snr, 1)
 
 
+def named(verdict):
+    """The findings and the notes, by names such as "gain.step", but for the sampler's effort."""
+    found = (*verdict.notes, *reversed(verdict.findings))
+    return {f"{each.kind}.{each.cause}": each for each in found if each.kind != "not_converged"}
+
+
 def by_kind(fit, data):
     """The worst finding of each kind, but for those on the sampler's effort."""
     findings = reversed(fit.check(data).findings)
     return {each.kind: each for each in findings if each.kind != "not_converged"}
 
 
-def advised_exclusion(finding, gtab):
-    (rule,) = re.findall(r"exclude=(gtab.bvals [<>] [\d.]*\d)", finding.message)
-    return eval(rule, {"gtab": gtab})
+def surveyed(gtab, data, mask=None, model=RicianBayesModel, exclude=None, **options):
+    """The job that a fit would sample, which holds its plan and its scan."""
+    return model(gtab, **options)._survey(np.asarray(data), mask, exclude)[1].job
 
 
-def accusations(verdict):
-    """The findings that blame the data or the table, and not the model or the sampler."""
-    return [
-        finding
-        for finding in verdict.findings
-        if finding.kind in OF_THE_DATA or "table does not match" in finding.message
-    ]
+def told(gtab, data, **options):
+    """The survey's findings and notes, by their names."""
+    return {f"{e.kind}.{e.cause}": e for e in surveyed(gtab, data, **options).plan.findings}
 
 
-def only_finding(kind, gtab, data, affine=None, **options):
-    """A fault must not set off the checks of other faults."""
-    (finding,) = accusations(rough_fit(gtab, data, **options).check(data, affine))
-    assert finding.kind == kind
-    return finding
+def only_one(name, gtab, data, **options):
+    """A fault must not set off the tests for other faults."""
+    (found,) = surveyed(gtab, data, **options).plan.findings
+    assert f"{found.kind}.{found.cause}" == name
+    return found
+
+
+def refusal(gtab, data, **options):
+    """The finding for which the survey refuses a scan, and that a fit without it gets too."""
+    with pytest.raises(RefusalError, match="give survey=False") as caught:
+        surveyed(gtab, data, **options)
+    found = caught.value.finding
+    as_it_is = named(rough_fit(gtab, data, survey=False, **options).check(data))
+    assert as_it_is[f"{found.kind}.{found.cause}"].level == "unreliable"
+    return found

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dipy_rician import RicianBayesModel, RicianKurtosisModel
-from dipy_rician.inputs.copies import without_copies
+from dipy_rician.survey.copies import find_copies
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::dipy_rician.ConvergenceWarning")
 QUICK = {"target_ess": 50, "n_samples": 20, "prior": "weak"}
@@ -29,8 +29,8 @@ def repeated(gtab, volumes):
 
 
 def dropped(gtab, data):
-    values = without_copies(data.astype(float), RicianBayesModel(gtab, sigma=1)._scheme)
-    return np.flatnonzero(np.isnan(values).all(axis=0)).tolist()
+    originals = find_copies(data[:512].astype(float), RicianBayesModel(gtab, sigma=1)._scheme)
+    return np.flatnonzero(originals != np.arange(len(originals))).tolist()
 
 
 @pytest.mark.parametrize(

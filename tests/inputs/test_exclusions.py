@@ -10,8 +10,15 @@ from fits import assert_same_fit, white_matter
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dipy_rician import RicianBayesModel, RicianKurtosisModel, compare_orders, learn_prior, load_fit
-from dipy_rician.inputs.scan import survey
+from dipy_rician import (
+    RicianBayesModel,
+    RicianKurtosisModel,
+    Verdict,
+    compare_orders,
+    learn_prior,
+    load_fit,
+)
+from dipy_rician.inputs.scan import read_scan
 from dipy_rician.tracking import region_mean
 
 pytestmark = pytest.mark.filterwarnings("ignore::dipy_rician.ConvergenceWarning")
@@ -52,9 +59,11 @@ def test_what_is_excluded_counts_as_missing(kind, options):
 def test_any_shape_that_broadcasts(ndim, stretched, seed):
     shape = (*np.where(stretched, 1, DATA.shape[:3]), DATA.shape[3])[-ndim:]
     exclude = marks(shape, seed).astype([bool, np.uint8, float][seed % 3])
-    scan = survey(DATA, None, None, RicianBayesModel(GTAB)._scheme, exclude)
+    scan = read_scan(DATA, None, None, RicianBayesModel(GTAB)._scheme, exclude)
     expected = np.broadcast_to(exclude, DATA.shape).reshape(-1, DATA.shape[-1]) != 0
-    np.testing.assert_array_equal(np.isnan(scan.signal(slice(None), 1.0)), expected)
+    np.testing.assert_array_equal(
+        scan.scheme.in_table(~np.isnan(scan.signal(slice(None), 1.0))), ~expected
+    )
 
 
 @pytest.mark.parametrize(
@@ -103,10 +112,9 @@ def test_checks_and_region_means_skip_what_was_left_out():
     exclude = np.zeros(data.shape[2:], bool)
     exclude[1, 20] = exclude[3, 40] = True
     dark, model = data * np.where(exclude, 0.2, 1), RicianBayesModel(gtab, target_ess=100)
-    (finding,) = (each for each in model.fit(dark).check(dark).findings if each.kind == "dropout")
-    assert 'outliers="reject"' in finding.message
+    assert [note.kind for note in model.fit(dark).check(dark).notes] == ["dropout"]
     fit, region = model.fit(dark, exclude=exclude), np.ones(data.shape[:3], bool)
-    assert "dropout" not in [each.kind for each in fit.check(dark).findings]
+    assert fit.check(dark) == Verdict([], [])
     means = [region_mean("md", region, fit=fit, data=each) for each in (dark, data)]
     np.testing.assert_equal(*map(tuple, means))
 

@@ -23,6 +23,7 @@ from dipy_rician import (
     load_fit,
 )
 from dipy_rician.tracking import region_mean
+from dipy_rician.verdict.inspection import Inspection
 
 pytestmark = pytest.mark.filterwarnings("ignore::dipy_rician.ConvergenceWarning")
 SMALL, TWO_SHELLS = reference.small_table(), living.shells(4, (1000, 20), (2000, 20))
@@ -238,7 +239,7 @@ def test_residuals_use_each_voxels_own_gradients(tmp_path):
         RicianBayesModel(own_table(SMALL, grad_dev[0, 0, 0])).fit(data),
     )
     assert fit.check(data).level == "ok" and fit[2:].check(data[2:]).level == "ok"
-    assert max(abs(shell.misfit) for shell in fit._inspection(data).residuals.shells) < 0.005
+    assert max(abs(shell.misfit) for shell in Inspection(fit, data).residuals.shells) < 0.005
     region = np.ones(fit.shape, bool)
     widths = [region_mean("md", region, fit=each, data=data).draws.std() for each in (fit, own)]
     assert widths[0] == pytest.approx(widths[1], rel=0.3)

@@ -179,7 +179,8 @@ def test_an_image_of_zeros():
 def test_a_background_of_noise_is_flagged_and_leaves_the_tissue_alone():
     data = phantom.add_noise(np.zeros((200, 65)), 20, 0)
     data[:2] = DATA[0]
-    fit = quiet_fit(GTAB, data)
+    with pytest.warns(UserWarning, match="hardly decays|noise-limited|prior decides|model expects"):
+        fit = quiet_fit(GTAB, data)
     assert np.isfinite(fit.model_params).all() and np.isfinite(fit.posterior.std("fa")).all()
     trusted = fit.diagnostics.converged & ~fit.diagnostics.noise_limited
     assert trusted[:2].all() and trusted[2:].mean() < 0.5

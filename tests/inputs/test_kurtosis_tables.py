@@ -1,17 +1,15 @@
 """Gradient tables that are too poor for kurtosis, or that go too high."""
 
 import functools
-import re
-import warnings
 
 import living
 import numpy as np
 import pytest
 from dipy.core.gradients import gradient_table
+from faults import told
 from tissue import QUICK, fit_quietly, scan
 
 from dipy_rician import RicianBayesModel, RicianKurtosisModel
-from dipy_rician.sampling.pipeline import plan_job
 
 pytestmark = pytest.mark.filterwarnings("error")
 WIDE = living.shells(2, *((b, 10) for b in (750, 1500, 3000, 4500, 6000)))
@@ -67,19 +65,14 @@ def test_22_volumes_need_a_known_sigma():
 def fit(bvals, volumes=slice(None)):
     """The same decay, whatever the b-values are said to be."""
     gtab = gradient_table(bvals[volumes], bvecs=WIDE.bvecs[volumes], b0_threshold=0)
-    data = scan(WIDE, 40, snr=40)[0][:, volumes]
+    data = scan(WIDE, 300, snr=40)[0][:, volumes]
     return fit_quietly(RicianKurtosisModel(gtab, **QUICK), data)
 
 
-@pytest.mark.parametrize(
-    ("factor", "shells"), [(1, "4500, 6000"), (1e-3, "4.5, 6"), (4, "18000, 24000")]
-)
-def test_shells_beyond_the_expansion_are_named(factor, shells):
-    with pytest.warns(
-        UserWarning, match=f"volumes at b = {shells}, with exclude=.*--bmax"
-    ) as caught:
-        fit(WIDE.bvals * factor)
-    assert len(caught) == 1 and caught[0].filename.endswith("tissue.py")
+@pytest.mark.parametrize("factor", [1, 1e-3, 4], ids=["living", "other unit", "fixed"])
+def test_the_same_shells_are_beyond_its_range_however_fast_the_tissue(factor):
+    (note,) = fit(WIDE.bvals * factor).plan.findings
+    assert note.details["shells"] == pytest.approx([4500 * factor, 6000 * factor])
 
 
 @pytest.mark.parametrize("factor", [1, 4], ids=["living", "fixed"])
@@ -88,13 +81,8 @@ def test_without_them_nothing_is_said(factor):
 
 
 def shells_to_drop(gtab, data, **keywords):
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        model = RicianKurtosisModel(gtab)
-        plan_job(model._options, model._scheme, data, None, **keywords)
-    advice = " ".join(
-        re.findall("the volumes(.*)exclude", " ".join(str(w.message) for w in caught))
-    )
-    return [float(b) for b in re.findall(r"\d+", advice)]
+    note = told(gtab, data, model=RicianKurtosisModel, **keywords).get("misfit.high_shells")
+    return note.details["shells"] if note else []
 
 
 def white_matter(gtab, seed):
@@ -106,11 +94,11 @@ def white_matter(gtab, seed):
 def test_living_tissue_has_one_limit_however_slow_its_tail(speed):
     gtab = living.shells(2, *((b, 15) for b in (750, 1500, 3000, 3750, 4500, 6000)))
     slower = gradient_table(gtab.bvals * speed, bvecs=gtab.bvecs)
-    assert shells_to_drop(gtab, white_matter(slower, 1)) == [3750, 4500, 6000]
+    assert shells_to_drop(gtab, white_matter(slower, 1)) == pytest.approx([3750, 4500, 6000])
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_one_warning_names_every_shell_that_must_go_in_fixed_tissue(seed):
+def test_every_shell_that_must_go_does_in_fixed_tissue(seed):
     gtab = living.shells(
         2, *((b, 8) for b in (3000, 6000, *np.geomspace(10_000, 30_000, 9).round()))
     )
@@ -123,5 +111,5 @@ def test_one_warning_names_every_shell_that_must_go_in_fixed_tissue(seed):
 
 @pytest.mark.parametrize(("highest", "named"), [(3000, []), (4500, [4500])])
 def test_shells_that_are_excluded_need_not_be_dropped(highest, named):
-    data = scan(WIDE, 40, snr=40)[0]
+    data = scan(WIDE, 300, snr=40)[0]
     assert shells_to_drop(WIDE, data, exclude=WIDE.bvals > highest) == named

@@ -114,7 +114,6 @@ def circle(z):
         (with_b0(circle(0)), "20 distinct ones are coplanar"),
         (with_b0(circle(0.5)), "on a cone"),
         (with_b0(random_axes((6,)), 1), "7 volumes are used up.*Give sigma"),
-        (edited([9, 64], 1000, 0, atol=1), r"no direction for volumes 9, 64 .*trace.*remove"),
         (edited(0, 65, 0, atol=1), r"volume 0 .*b0_threshold=65\)\.$"),
         (edited(0, 1000, 0, atol=1), "set their b-value to 0"),
         (with_bvals(np.r_[GTAB.bvals[:-1], -1000]), "b-value of volume 64"),

@@ -9,7 +9,7 @@ import pytest
 import slab
 from dipy.core.gradients import GradientTable, gradient_table
 from dipy.reconst.dki import DiffusionKurtosisModel
-from faults import by_kind, rough_fit
+from faults import told
 from fits import assert_same_fit
 
 from dipy_rician import RicianBayesModel, RicianKurtosisModel, load_fit
@@ -57,13 +57,14 @@ def test_told_runs_give_the_maps_of_an_unspoilt_scan(case):
 
 @pytest.mark.parametrize("outliers", [None, "reject"])
 @pytest.mark.parametrize("case", GAINS)
-def test_untold_runs_are_found_and_named(case, outliers):
-    found = blamed(fitted(data := scan(case), outliers=outliers), data)
-    assert [each.kind for each in found] == ["gain"] * (case != "alike")
-    for finding in found:
-        assert "runs=np.repeat([0, 1], [27, 27])" in finding.message
-        assert ("divide" in finding.message) == (case in ("darker", "brighter"))
-        assert finding.level == ("caution" if case in ("darker", "bias field") else "unreliable")
+def test_untold_runs_are_found_and_mended(case, outliers):
+    fit = fitted(data := scan(case), outliers=outliers)
+    assert abs(np.mean((fit.mkt() - unspoilt().mkt())[TISSUE])) < 0.03 and not blamed(fit, data)
+    steps = [note.details for note in fit.plan.findings if note.kind == "gain"]
+    own_s0 = case not in ("alike", "darker")
+    assert [(s["runs"], s["own_s0"]) for s in steps] == (
+        [] if case == "alike" else [([27, 27], own_s0)]
+    )
 
 
 def test_a_step_that_moves_no_map_is_no_finding():
@@ -142,8 +143,5 @@ def test_runs_are_named_wherever_and_however_few_their_b0(n_b0, b0_last, factor,
     lengths = [24 + n for n in n_b0]
     clean = slab.slab(gtab, (16, 16, 8), 0).signal * np.repeat([1, factor], lengths)
     data = slab.acquired(clean, 30, 1)
-    fit = rough_fit(gtab, data, model=RicianKurtosisModel, outliers=outliers)
-    message = by_kind(fit, data)["gain"].message
-    assert f"runs=np.repeat([0, 1], {lengths})" in message
-    lone = [i for i, n in zip(np.flatnonzero(gtab.b0s_mask)[[0, -1]], n_b0, strict=True) if n == 1]
-    assert (f"volume {' or '.join(map(str, lone))} alone is spoilt" in message) == bool(lone)
+    details = told(gtab, data, model=RicianKurtosisModel, outliers=outliers)["gain.step"].details
+    assert details["runs"] == lengths and details["factor"] == pytest.approx(factor, rel=0.01)

@@ -1,5 +1,6 @@
 """Telling what a pipeline has done to the noise, and fitting accordingly."""
 
+import dataclasses
 import functools
 import warnings
 
@@ -13,8 +14,8 @@ from fits import assert_same_fit
 from scipy import ndimage, stats
 
 from dipy_rician import RicianBayesModel, RicianKurtosisModel, compare_models, learn_prior, load_fit
-from dipy_rician.inputs.scan import survey
-from dipy_rician.noise.choice import choose_noise
+from dipy_rician.inputs.scan import read_scan
+from dipy_rician.noise.choice import choose_noise, looks_real_valued
 from dipy_rician.noise.law import GAUSSIAN, noise_model
 from dipy_rician.noise.levels import _without_luck
 from dipy_rician.noise.patterns import unevenness
@@ -37,8 +38,9 @@ def scan(pipeline, table="two", n_coils=1):
 
 def chosen(data, asked="auto", table="two", sigma=None, mask=None, exclude=None):
     scheme = RicianBayesModel(TABLES[table])._scheme
-    found = survey(data, mask, sigma, scheme, exclude)
-    return choose_noise(found, scheme, asked, noise_model(1), True)
+    found = read_scan(data, mask, sigma, scheme, exclude)
+    found = dataclasses.replace(found, signed=looks_real_valued(found, noise_model(1)))
+    return choose_noise(found, asked, noise_model(1))
 
 
 def fitted(data, table="two", kind=RicianKurtosisModel, **options):
@@ -82,9 +84,9 @@ def test_a_small_raw_region_without_fluid_is_not_denoised(width):
     gtab = living.shells(6, (1000, 60), (1500, 30))
     data = living.noisy(living.voxels(gtab, 1, 0).signal * np.ones((width, width, 4, 1)), 100, 1)
     scheme = RicianBayesModel(gtab)._scheme
-    found = survey(data, None, None, scheme)
-    assert abs(unevenness(found, scheme, np.arange(0, width**2 * 4, 37)).overall) < 0.3
-    assert not choose_noise(found, scheme, "auto", noise_model(1), True).denoised
+    found = read_scan(data, None, None, scheme)
+    assert abs(unevenness(found, np.arange(0, width**2 * 4, 37)).overall) < 0.3
+    assert not choose_noise(found, "auto", noise_model(1)).denoised
 
 
 def test_a_scan_that_was_denoised_as_a_whole_is_flagged_whatever_sigma():
@@ -110,8 +112,8 @@ def test_short_scans_show_their_denoising(shells, pipeline):
     gtab = living.shells(*shells)
     scheme, clean = RicianBayesModel(gtab)._scheme, slab.slab(gtab, (20, 20, 8), 2).signal
     for name in pipeline, "spline", "linear":
-        found = survey(slab.acquired(clean, 24, 3, name), None, None, scheme)
-        choice = choose_noise(found, scheme, "auto", noise_model(1), True)
+        found = read_scan(slab.acquired(clean, 24, 3, name), None, None, scheme)
+        choice = choose_noise(found, "auto", noise_model(1))
         assert (choice.denoised, choice.regressed) == (name == pipeline, False)
 
 
@@ -119,8 +121,8 @@ def test_short_scans_show_their_denoising(shells, pipeline):
 def test_the_anisotropy_that_few_directions_leave_is_no_denoising(n):
     gtab = living.shells(2, (1000, n))
     scheme, clean = RicianBayesModel(gtab)._scheme, slab.slab(gtab, (20, 20, 8), 2).signal
-    found = survey(slab.acquired(clean, 60, 3), None, None, scheme)
-    assert not choose_noise(found, scheme, "auto", noise_model(1), True).denoised
+    found = read_scan(slab.acquired(clean, 60, 3), None, None, scheme)
+    assert not choose_noise(found, "auto", noise_model(1)).denoised
 
 
 def test_a_small_denoised_image_is_not_blamed_on_patch2self():
@@ -154,8 +156,7 @@ def test_many_coils_keep_their_floor_when_resampled():
 
 
 def test_a_wrong_sigma_does_not_silence_the_choice():
-    (said,) = fitted(scan("real"), sigma=3 * SIGMA)[1]
-    assert "taken as gaussian" in said
+    assert fitted(scan("real"), sigma=3 * SIGMA)[0].plan["noise"][:2] == ("gaussian", "measured")
 
 
 def test_a_simulation_without_noise_is_not_denoised():
@@ -171,7 +172,7 @@ def test_a_raw_scan_keeps_the_bits_of_rice_and_says_nothing():
 @pytest.mark.parametrize(
     ("pipeline", "options", "warns"),
     [
-        ("real", {"outliers": "reject"}, 1),
+        ("real", {"outliers": "reject"}, 0),
         ("denoised", {}, 1),
         ("denoised_spline", {"noise": "denoised", "sigma": SIGMA}, 0),
         ("linear", {"noise": "resampled"}, 0),
@@ -216,10 +217,9 @@ def test_without_a_floor_a_denoised_scan_is_flagged_and_sigma_mends_it():
     data, truth = scan("denoised", "one"), TensorModel(TABLES["one"]).fit(brain("one").signal).md
     held = []
     for options in ({}, {"sigma": SIGMA}):
-        fit, (said,) = fitted(data, "one", RicianBayesModel, **options)
+        fit, said = fitted(data, "one", RicianBayesModel, **options)
         assert fit.noise == ("denoised" if options else "rice")
-        assert findings(fit, data, "denoised") == ([] if options else [said])
-        assert ("too narrow" in said and "sigma" in said) == (not options)
+        assert findings(fit, data, "denoised") == said and len(said) == (not options)
         low, high = fit.posterior.interval("md")
         held.append(np.mean(((low < truth) & (truth < high))[brain("one").fluid < 0.2]))
     assert held[0] < 0.6 and held[1] > 0.85

@@ -11,8 +11,8 @@ from spoilt import assert_found, dropout, measured, tissue
 from tissue import QUICK, TWO_SHELLS
 
 from dipy_rician import RicianBayesModel, RicianKurtosisModel
-from dipy_rician.outliers import search
 from dipy_rician.signals.directions import unit_vectors
+from dipy_rician.survey.outliers import search
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -102,6 +102,8 @@ def test_any_damage_leaves_every_voxel_identified(case, shape, share, factor, sh
     data *= np.where(np.random.default_rng(seed).random(data.shape[shared:]) < share, factor, 1)
     marks = rejected(gtab, data, kind=kind, **options)
     assert np.isfinite(data[marks]).all()
+    if gtab.b0s_mask.sum() == 1:  # A lone b=0 in a darkened slice goes, and its voxels with it.
+        marks[marks[..., 0]] = False
     kept = (np.isfinite(data) & ~marks)[marks.any(axis=-1)]
     scheme = kind(gtab, **options)._scheme
     assert identifiable(scheme, kept).all()

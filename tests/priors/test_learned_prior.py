@@ -9,7 +9,7 @@ import phantom
 import pytest
 from dipy.core.gradients import gradient_table
 from dipy.reconst import dti
-from fits import assert_same_fit, random_axes
+from fits import assert_same_fit, random_axes, white_matter
 from scipy.spatial.transform import Rotation
 from tissue import QUICK, TWO_SHELLS, scan
 
@@ -21,7 +21,6 @@ from dipy_rician import (
     load_fit,
     load_prior,
 )
-from dipy_rician.checks.verdict import judge
 from dipy_rician.sampling import learning, voxelwise
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::dipy_rician.ConvergenceWarning")
@@ -207,7 +206,7 @@ def test_learning_that_has_not_converged_says_so(monkeypatch, tmp_path):
         prior_of(DATA[:50]).save(tmp_path / "prior.json")
     assert [each.filename for each in caught] == [__file__]
     assert not fit.prior.converged and not load_prior(tmp_path / "prior.json").converged
-    assert "prior" in [finding.kind for finding in judge(fit._inspection(DATA[:50])).findings]
+    assert "prior" in [finding.kind for finding in fit.check(DATA[:50]).findings]
 
 
 @pytest.mark.parametrize("given", [False, True])
@@ -230,8 +229,9 @@ def test_a_prior_of_another_signal_model_is_refused(fit):
 
 
 def test_a_prior_from_other_b_values_draws_a_warning(fit):
+    gtab, data = white_matter((2,), "high_b")
     with pytest.warns(UserWarning, match="up to 1000 s/mm², but these go up to 3000") as caught:
-        RicianBayesModel(phantom.protocol("high_b"), prior=fit.prior)
+        RicianBayesModel(gtab, prior=fit.prior).fit(data)
     assert [each.filename for each in caught] == [__file__]
 
 

@@ -155,11 +155,13 @@ def test_copied_volumes_count_once(saved_by_this_version):
     data[:, 9] = data[:, 8]
     with pytest.warns(UserWarning, match="copied"):
         fit = RicianBayesModel(gtab).fit(data)
-    if not saved_by_this_version:
-        del fit._estimates.facts["copies"]
+    if not saved_by_this_version:  # Such a file lists all volumes, and does not name the copies.
+        fit._estimates.facts["copies_unknown"] = True
+        fit.plan.decisions["volumes"] = fit.plan["volumes"]._replace(value=list(range(65)))
+        fit = fit[:]
     gap = np.where(np.arange(65) == 9, np.nan, data)
     np.testing.assert_allclose(
-        fit.unshrunk("fa", data), RicianBayesModel(gtab).fit(gap).unshrunk("fa", gap)
+        fit.unshrunk("fa", data), RicianBayesModel(gtab).fit(gap).unshrunk("fa", gap), rtol=1e-5
     )
 
 

@@ -31,7 +31,7 @@ def round_trip(fit, path):
 
 def with_model(fit, gtab=None, **options):
     model = RicianBayesModel(gtab or fit.model.gtab, **options)
-    return RicianBayesFit(model, model._options, fit._estimates, fit._rows)
+    return RicianBayesFit(model, model._options, fit.plan, fit._estimates, fit._rows)
 
 
 @pytest.mark.parametrize("options", [{}, {"order": 4}, {"n_samples": 0}])
@@ -135,8 +135,8 @@ def test_a_changed_byte_among_the_draws(path):
 def test_a_newer_format(path):
     masked_fit().save(path)
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 4
-    with pytest.raises(ValueError, match=r"format 4.*up to 3\. Upgrade"):
+        file.attrs["format_version"] = 5
+    with pytest.raises(ValueError, match=r"format 5.*up to 4\. Upgrade"):
         load_fit(path)
 
 

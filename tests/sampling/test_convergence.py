@@ -11,6 +11,7 @@ from dipy_rician import ConvergenceWarning, RicianBayesModel, load_fit
 from dipy_rician.diagnostics import Move
 from dipy_rician.sampling.field import schedule
 from dipy_rician.sampling.field.convergence import batch_mixing, is_settled, shared_correlation_time
+from dipy_rician.verdict.inspection import Inspection
 
 
 def autoregression(rho, shape, seed=0):
@@ -138,7 +139,7 @@ def test_a_field_that_has_not_settled_has_not_converged(monkeypatch, tmp_path):
         fit = model.fit(data)
     assert len(caught) == 1 and "effective draws" not in str(caught[0].message)
     assert (fit.diagnostics.ess >= 30).all() and (fit.diagnostics.rhat < 1.05).all()
-    assert fit._inspection(data).counts["converged"] == 0
+    assert Inspection(fit, data).counts["converged"] == 0
     # The first release saved such voxels as converged.
     fit._estimates.maps["converged"][:] = True
     fit.save(tmp_path / "fit.h5")

@@ -7,6 +7,7 @@ from dipy.core.gradients import gradient_table
 from dipy.core.sphere import Sphere
 from dipy.data import default_sphere
 from dipy.reconst.shm import sh_to_sf
+from faults import rough_fit
 from fits import (
     angle_between,
     crossing_signal,
@@ -19,8 +20,15 @@ from fits import (
 )
 from scipy import stats
 from scipy.spatial.transform import Rotation
+from tissue import TWO_SHELLS, scan
 
-from dipy_rician import RicianBayesModel, compare_orders, project_to_order_2
+from dipy_rician import (
+    RicianBayesModel,
+    RicianKurtosisModel,
+    compare_models,
+    compare_orders,
+    project_to_order_2,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:The legacy descoteaux07")
 
@@ -115,7 +123,7 @@ def test_a_diffusivity_that_dips_below_zero_has_a_finite_odf_and_its_peak(order)
 
 def deviance(fit, data, gtab):
     """From SciPy's law of y², less the terms in the data alone."""
-    coils, variance = fit.model.n_coils, fit.sigma[..., None] ** 2
+    coils, variance = fit.plan["n_coils"].value, fit.sigma[..., None] ** 2
     density = stats.ncx2.logpdf(data**2 / variance, 2 * coils, fit.predict(gtab) ** 2 / variance)
     return -2 * np.nansum(density + np.log(2 / variance) - (coils - 1) * np.log(data**2), axis=-1)
 
@@ -170,3 +178,14 @@ def test_fits_that_cannot_be_compared():
     ]:
         with pytest.raises(ValueError, match=message):
             compare_orders([low, *others])
+
+
+def test_a_model_that_left_out_shells_loses_to_one_that_describes_them():
+    data = scan(TWO_SHELLS, 100)[0]
+    tensors, kurtosis = (
+        rough_fit(TWO_SHELLS, data, model=kind) for kind in (RicianBayesModel, RicianKurtosisModel)
+    )
+    with pytest.warns(UserWarning, match="counts as infinite.*bmax"):
+        assert (compare_models([tensors, kurtosis]).preferred == "kurtosis").all()
+    with pytest.raises(ValueError, match="same volumes"):
+        compare_models([rough_fit(TWO_SHELLS, data, bmax=1000), kurtosis])

@@ -130,8 +130,9 @@ def test_a_trace_image_is_told_from_a_nominal_zero_in_any_unit(gradients, unit):
         np.testing.assert_array_equal(gradients(bvals, bvecs).bvals, unit * BVALS)
     assert len(seen) == (unit != 1)
     bvecs[4] = 0
-    with pytest.raises(ValueError, match=r"no direction for volume 4 .* trace images"):
-        gradients(bvals, bvecs)
+    with warnings.catch_warnings(action="ignore"):
+        gtab = gradients(bvals, bvecs)
+    assert gtab.bvals[4] == bvals[4] and not gtab.bvecs[4].any()
 
 
 def test_the_tolerance_decides_on_short_directions(gradients):

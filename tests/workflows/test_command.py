@@ -224,7 +224,7 @@ SAGITTAL = np.array([[0, 0, -3.0, 0], [-2, 0, 0, 0], [0, 2, 0, 0], [0, 0, 0, 1]]
 )
 def test_mrtrix_export(tmp_path, affine, in_scanner):
     """The fibre is (2, 1, 2) in the bvec file, whose x is reversed for right-handed axes."""
-    assert run(write_subject(tmp_path, affine), tmp_path, "--mrtrix") == 0
+    assert run(write_subject(tmp_path, affine), tmp_path, "--mrtrix", "--bvec_frame", "fsl") == 0
     x, y, z = axis = np.array(in_scanner) / 3
     expected = 1.4e-3 * np.array([x * x, y * y, z * z, x * y, x * z, y * z])
     expected[:3] += 0.3e-3
@@ -251,7 +251,7 @@ def test_the_log(files, tmp_path, capsys):
     data = scan()[1].copy()
     data[..., -1] = -1
     save(files[0], data)
-    assert run(files, tmp_path, "--log_file", log) == 0
+    assert run(files, tmp_path, "--log_file", log, "--outliers", "none") == 0
     printed = capsys.readouterr()
     assert "75 of 75 voxels converged" in printed.out
     assert printed.err.count("were counted as 0") == 1

@@ -85,14 +85,16 @@ def test_each_voxel_has_its_true_kurtosis(tmp_path, frame):
 def test_each_subject_of_a_cohort_has_its_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     made = [write_bent(f"sub-{i}", RIGHT_HANDED, seed=i) for i in (1, 2)]
-    learn, given = cohort.learn_prior, []
-    monkeypatch.setattr(cohort, "learn_prior", lambda scans: given.extend(scans) or learn(given))
+    learn, given = cohort.learn_from, []
+    monkeypatch.setattr(cohort, "learn_from", lambda scans: given.extend(scans) or learn(given))
     options = ["--grad_dev", "sub-*/grad_dev.nii.gz", "--prior", "cohort", "--bvec_frame", "fsl"]
     assert run([f"sub-*/{name}" for name in NAMES], "maps", *options, "--out_strat", "append") == 0
     for (_, grad_dev, tensors), scan in zip(made, given, strict=True):
         assert error(grad_dev.parent / "maps/tensors.nii.gz", FLIP @ tensors @ FLIP) < 0.01
-        found, written = (each.reshape(-1, 3, 3) for each in (scan[3]["grad_dev"], load(grad_dev)))
-        np.testing.assert_array_equal(found, FLIP @ written @ FLIP)
+        written = FLIP @ load(grad_dev).reshape(-1, 3, 3).mT @ FLIP
+        assert (
+            np.abs(scan.deviations[:, None] - written).max(axis=(2, 3)).min(axis=1) < 1e-6
+        ).all()
 
 
 def six_volumes(files, grad_dev):

@@ -89,10 +89,10 @@ def test_the_same_result(files, clean, kind, capsys):
     assert capsys.readouterr().err == ""
 
 
-def test_a_mask_with_another_affine_warns(files, clean, capsys):
-    save(files[3], MASK, AFFINE + np.outer([1, 0, 0, 0], [0, 0, 0, 5]))
+def test_a_mask_whose_header_misses_the_scan_is_taken_voxel_by_voxel(files, clean, capsys):
+    save(files[3], MASK, AFFINE + np.outer([1, 0, 0, 0], [0, 0, 0, 500]))
     np.testing.assert_array_equal(tensors(files), clean)
-    assert re.search("another affine .* 5 mm apart", capsys.readouterr().err)
+    assert re.search("another affine .* voxel by voxel", capsys.readouterr().err)
 
 
 def test_no_mask_with_a_background_of_zeros_and_noise(files, tmp_path):
@@ -150,16 +150,15 @@ def one_shell(files):
 
 FLAT = GTAB.bvecs * [1, 1, 0] / np.linalg.norm(GTAB.bvecs[:, :2], axis=1)[:, None].clip(1e-9)
 BAD_FILES = {
-    r"shape \(5, 5, 3\), but .* \(6, 5, 3\)": lambda f: save(f[3], MASK[1:]),
+    r"shape \(5, 5, 3\), but .* \(6, 5, 3\)": lambda f: save(f[3], MASK[1:], np.eye(4)),
     "selects 0 of 90 voxels": lambda f: save(f[3], 0 * MASK),
     "22 b-values, but the image has 21": lambda f: save(f[0], DATA[..., 1:]),
     "one shell": one_shell,
     "needs 6 distinct .* has 5": lambda f: tables(f, bvecs=np.resize(GTAB.bvecs[2:7], (22, 3))),
     "coplanar": lambda f: tables(f, bvecs=FLAT),
-    "volume 21 .* trace": lambda f: tables(f, bvecs=with_rows(GTAB.bvecs, 21, 0)),
     "unit length .* Normalise": lambda f: tables(f, bvecs=GTAB.bvecs / 2),
     "volume 3 .* negative": lambda f: tables(f, with_rows(GTAB.bvals, 3, -1000)),
-    "is complex": lambda f: save(f[0], DATA.astype(np.complex64)),
+    "holds complex": lambda f: save(f[3], MASK.astype(np.complex64)),
     "3-D image": lambda f: save(f[0], DATA[..., 0]),
     "dwi.nii.gz is truncated": lambda f: truncate(f[0]),
     "dwi.nii is truncated": truncate_uncompressed,
@@ -216,7 +215,7 @@ def test_a_bad_option(files, refusal, message):
 def test_a_bad_sigma_map(files, refusal, tmp_path):
     path = tmp_path / "noise.nii"
     assert "sigma must be positive" in refusal(files, "--sigma", save(path, np.zeros(SHAPE)))
-    assert "shape (2, 2, 2)" in refusal(files, "--sigma", save(path, np.ones((2, 2, 2))))
+    assert "shape (2, 2, 2)" in refusal(files, "--sigma", save(path, np.ones((2, 2, 2)), np.eye(4)))
 
 
 def test_a_mask_that_misses_the_signal(files, tmp_path, capsys):

@@ -135,7 +135,6 @@ def test_the_kurtosis_tensor_for_mrtrix_on_oblique_axes(tmp_path):
     for path in (files[0], files[3]):
         save(path, load(path), affine)
     assert run_dki(files, tmp_path, "--mrtrix", "--save_metrics", "dk_tensor") == 0
-    turn = turn * [-1, 1, 1]  # a bvec file reverses x if the axes are right-handed
     volumes = "1111 2222 3333 1112 1113 1222 1333 2223 2333 1122 1133 2233 1123 1223 1233"
     cells = np.array([[int(axis) - 1 for axis in cell] for cell in volumes.split()])
     found, kt = (load(tmp_path / f"{name}.nii.gz") for name in ("mrtrix_dkt", "dki_tensors"))

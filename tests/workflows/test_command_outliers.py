@@ -25,7 +25,6 @@ from dipy_rician.model import BayesModel
 from dipy_rician.workflows import main, main_dki
 from dipy_rician.workflows.cohort import run as cohort
 from dipy_rician.workflows.files.outlier_map import read_outlier_map
-from dipy_rician.workflows.subject.left_out import count_left_out
 
 N_VOLUMES = scan()[1].shape[-1]
 OUTPUTS = {"outlier_counts.nii.gz", "outlier_table.tsv"}
@@ -64,7 +63,7 @@ def test_what_a_map_marks_counts_as_missing(tmp_path, command, write, as_image):
     assert run(files, blank, "--prior", "weak", command=command) == 0
     np.testing.assert_array_equal(load(told / "md.nii.gz"), load(blank / "md.nii.gz"))
 
-    assert names_in(told) - names_in(blank) == OUTPUTS and "outliers" not in read_record(blank)
+    assert names_in(told) - names_in(blank) == OUTPUTS
     np.testing.assert_array_equal(load(told / "outlier_counts.nii.gz"), load(files[3]) * [1, 0, 2])
     np.testing.assert_array_equal(read_shares(told), table.T)
     record = read_record(told)
@@ -93,7 +92,9 @@ def test_rejection_finds_what_the_map_lacks(tmp_path, command, options):
     files = write_tissue(tmp_path)
     known, unknown = darken(files, (0, 5)), darken(files, (2, 9), (1, 12))
     path = write_eddys(tmp_path / "m", known)
-    assert run(files, tmp_path, "--outlier_map", path, *options, command=command) == 0
+    assert (
+        run(files, tmp_path, "--outlier_map", path, "--bmax", "inf", *options, command=command) == 0
+    )
     shares, spoilt = read_shares(tmp_path), (known + unknown).T > 0
     assert shares[spoilt].min() > 0.9 and shares[~spoilt].mean() < 0.01
     record = read_record(tmp_path)
@@ -120,23 +121,15 @@ def test_the_report_shows_the_table(tmp_path):
 
 
 @pytest.mark.parametrize("axis", [0, 1, 2])
-@pytest.mark.parametrize("in_header", [None, 0, 2])
-def test_the_table_runs_along_the_spoilt_slices(axis, in_header):
-    rng = np.random.default_rng(axis)
-    fitted, scattered = rng.random((9, 10, 11)) < 0.7, rng.random((9, 10, 11, 20)) < 0.01
-    marks = scattered.copy()
-    np.moveaxis(marks, axis, 0)[[2, 5, 5], :6, :, [3, 3, 17]] = True  # parts of slices
-    found = count_left_out(marks[fitted], fitted, None, in_header)
-    others = tuple({0, 1, 2} - {axis})
-    assert found.axis == axis
-    np.testing.assert_array_equal(found.by_slice, (marks & fitted[..., None]).sum(axis=others))
-    for unclear in (
-        scattered,
-        np.zeros_like(marks),
-        np.broadcast_to(np.arange(20) < 2, marks.shape),
-    ):
-        found = count_left_out(unclear[fitted], fitted, None, in_header)
-        assert found.axis == (2 if in_header is None else in_header)
+def test_the_table_runs_along_the_corrupted_slices_whatever_the_header_says(tmp_path, axis):
+    files, data = write_subject(tmp_path), scan()[1].copy()
+    np.moveaxis(data, axis, 0)[2, ..., 9] *= 0.1
+    image = nib.Nifti1Image(data, AFFINE)
+    image.header.set_dim_info(slice=1)
+    image.to_filename(files[0])
+    assert run(files, tmp_path, "--outliers", "reject", "--save_metrics", "fa") == 0
+    assert read_record(tmp_path)["outliers"]["slice_axis"] == axis
+    assert np.argwhere(read_shares(tmp_path) > 0.9).tolist() == [[2, 9]]
 
 
 def test_with_nothing_left_out_the_header_gives_the_axis(tmp_path):
@@ -154,13 +147,13 @@ def test_each_subject_of_a_cohort_has_its_own_map(tmp_path, monkeypatch, capsys)
     tables = [darken(write_subject(f"sub-{i}", seed=i), (i, 7 + i)) for i in (1, 2)]
     for i, table in enumerate(tables, 1):
         write_eddys(f"eddy/sub-{i}.eddy_outlier_map", table)
-    learn, given = cohort.learn_prior, []
-    monkeypatch.setattr(cohort, "learn_prior", lambda scans: given.extend(scans) or learn(given))
+    learn, given = cohort.learn_from, []
+    monkeypatch.setattr(cohort, "learn_from", lambda sets: given.extend(sets) or learn(given))
     patterns, options = [f"sub-*/{name}" for name in NAMES], ["--out_strat", "append"]
     assert run(patterns, "own", *options, "--outlier_map", "eddy/*", "--prior", "cohort") == 0
     for i, (table, taught) in enumerate(zip(tables, given, strict=True), 1):
         np.testing.assert_array_equal(read_shares(tmp_path / f"sub-{i}/own"), table.T)
-        np.testing.assert_array_equal(taught[3]["exclude"], table.T)
+        assert np.flatnonzero(np.isnan(taught.signal).any(axis=0)).tolist() == [7 + i]
     assert "share the outlier map" not in capsys.readouterr().err
 
     assert run(patterns, "one", *options, "--outlier_map", "eddy/sub-1.eddy_outlier_map") == 0

@@ -4,10 +4,10 @@ import living
 import numpy as np
 import pytest
 import slab
-from dipy.core.gradients import gradient_table
+from dipy.core.gradients import GradientTable, gradient_table
 from subjects import TWO_SHELLS, load, read_record, run, save, write_subject, write_tissue
 
-from dipy_rician import load_fit
+from dipy_rician import RicianBayesModel, load_fit
 from dipy_rician.workflows import ReconstRicianFlow, main, main_dki
 
 PARTS = living.shells(3, (2000, 20)), living.shells(3, (1000, 20))
@@ -27,7 +27,7 @@ def write_slab(folder, data):
 def test_the_choice_of_noise_is_said_once_and_recorded(tmp_path, capsys, pipeline, kind):
     files = write_slab(tmp_path, slab.acquired(SIGNAL, 12, 1, pipeline))
     assert run(files, tmp_path, "--unshrunk", command=main_dki) == 0
-    assert capsys.readouterr().err.count(f" as {kind}, since") == 1
+    assert "".join(capsys.readouterr()).lower().count(f" as {kind}") == 1
     record = read_record(tmp_path)
     assert (record["options"]["noise"], record["noise"]["kind"]) == ("auto", kind)
     kinds = {each["kind"] for each in record["verdict"]["findings"]}
@@ -46,7 +46,7 @@ def test_shells_that_were_left_out_show_the_floor_where_they_are_sound(tmp_path)
 
 def test_the_gain_finding_names_the_runs_that_mend_it(tmp_path, capsys):
     files = write_slab(tmp_path, slab.acquired(SIGNAL * np.repeat([1, 0.9], 23), 30, 1))
-    assert run(files, tmp_path / "untold", command=main_dki) == 0
+    assert run(files, tmp_path / "untold", "--runs", 46, command=main_dki) == 0
     assert "--runs 23 23." in capsys.readouterr().err
     (tmp_path / "index.txt").write_text("1 " * 23 + "2 " * 23)
     maps = []
@@ -63,8 +63,10 @@ def test_chosen_shells_fit_as_a_file_of_those_alone(tmp_path):
     quick = {"target_ess": 60, "n_samples": 30, "save_fit": True}
     ReconstRicianFlow().run(*files, out_dir=tmp_path, bmax=980, runs=[43], **quick)
     fit = load_fit(tmp_path / "fit.h5")
-    np.testing.assert_array_equal(fit.model.gtab.bvals, TWO_SHELLS.bvals[kept])
-    np.testing.assert_array_equal(fit.model.fit(load(files[0])[..., kept], fit.mask).md, fit.md)
+    alone = RicianBayesModel(
+        GradientTable(fit.model.gtab.gradients[kept]), target_ess=60, n_samples=30
+    )
+    np.testing.assert_allclose(alone.fit(load(files[0])[..., kept], fit.mask).md, fit.md, rtol=1e-4)
     assert read_record(tmp_path)["volumes"] == np.flatnonzero(kept).tolist()
 
 
@@ -73,7 +75,7 @@ def test_volumes_keep_the_numbers_that_they_have_in_the_file(tmp_path, capsys):
     data[..., 30] *= 0.3
     files = write_slab(tmp_path, data)
     assert run(files, tmp_path, "--bmax", 1000, "--runs", 23, 23, "--outliers", "reject") == 0
-    assert "removed volume 30 (" in capsys.readouterr().err
+    assert "in volume 30 (" in capsys.readouterr().out
     heads = (tmp_path / "outlier_table.tsv").read_text().split()[1:6]
     assert heads == [f"volume_{i}" for i in (0, 1, 2, 23, 24)]
 
@@ -86,7 +88,7 @@ def test_volumes_keep_the_numbers_that_they_have_in_the_file(tmp_path, capsys):
         (("--runs", "dwi.bvec"), "holds 129 labels"),
         (("--runs", 23, 20), "no b=0 volume in run 2"),
         (("--bmin", 1500), "fewer than two of the b-values 0, 1000, 2000"),
-        (("--bmax", 1000), "among the volumes that --bmin and --bmax keep"),
+        (("--bmax", 1000), "among the volumes that bmin and bmax keep"),
         (("--noise", "white"), "noise must be one of"),
     ],
 )

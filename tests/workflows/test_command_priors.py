@@ -122,10 +122,10 @@ def test_a_cohort_is_learned_from_one_scan_at_a_time(monkeypatch):
         scans.append(weakref.ref(data := Excerpt(*arguments)))
         return data
 
-    monkeypatch.setattr("dipy_rician.workflows.subject.run.Excerpt", watched)
+    monkeypatch.setattr("dipy_rician.workflows.subject.reading.Excerpt", watched)
     monkeypatch.setattr(cohort, "fit_subject", lambda *arguments: cohort.Outcome("", Verdict([])))
     assert run(PATTERNS, "out", *COHORT) == 0
-    assert held == [0, 0, 0]
+    assert held == [0] * 6  # Each is read to decide on the shells, and to learn from.
 
 
 def test_a_cohort_that_is_run_again_keeps_its_prior_and_its_checkpoints(cluster, capsys):

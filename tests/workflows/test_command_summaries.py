@@ -10,13 +10,14 @@ import pytest
 from subjects import AFFINE, SHAPE, load, read_record, run, save, scan, write_subject, write_tissue
 
 from dipy_rician import RicianBayesModel, load_fit
-from dipy_rician.checks.pull import pulls
 from dipy_rician.inputs.excerpt import Excerpt
-from dipy_rician.inputs.scan import survey
+from dipy_rician.inputs.scan import read_scan
 from dipy_rician.noise.law import noise_model
 from dipy_rician.noise.levels import Levels
 from dipy_rician.regions import region_table
 from dipy_rician.sampling import memory, voxelwise
+from dipy_rician.verdict.inspection import Inspection
+from dipy_rician.verdict.pull import pulls
 from dipy_rician.workflows import main, main_dki
 from dipy_rician.workflows.files import images
 from dipy_rician.workflows.subject import unshrunk
@@ -78,13 +79,13 @@ def test_dask_gives_the_same_results(files):
 @pytest.mark.parametrize("case", ["kurtosis", "as acquired", "edge"])
 def test_summaries_serve_as_the_draws_do(files, monkeypatch, case):
     (command, options), found = CASES[case], []
-    monkeypatch.setattr("dipy_rician.checks.verdict.pulls", lambda i: found.append(pulls(i)) or {})
+    monkeypatch.setattr("dipy_rician.verdict.pull.pulls", lambda i: found.append(pulls(i)) or {})
     # Noise that the slices share.
     save(files[0], data := load(files[0])[:, :, [0, 0, 0]] + np.arange(3, dtype="f")[:, None])
     assert run(files, "out", *options, "--save_fit", command=command) == 0
     fit = load_fit("out/fit.h5")
     assert fit.posterior.n_samples == 30 and not fit._estimates.summaries
-    for name, pull in pulls(fit._inspection(data)).items():
+    for name, pull in pulls(Inspection(fit, data)).items():
         for field in ("fitted", "unshrunk", "doubt", "error"):
             assert getattr(found[0][name], field) == pytest.approx(getattr(pull, field), rel=1e-5)
         assert found[0][name].sd == pytest.approx(pull.sd, rel=0.02)
@@ -143,9 +144,9 @@ def test_an_excerpt_holds_what_the_whole_image_would(name, stored):
     header = nib.Nifti1Header(endianness=stored[0])
     header.set_data_dtype(stored)
     nib.save(nib.Nifti1Image(data / 7, AFFINE, header), name)
-    series, chosen = images.open_series(Path(name)), np.arange(data.shape[3]) % 3 > 0
-    excerpt = Excerpt(images.read_volumes(series, chosen), chosen.sum(), mask > 0)
-    expected = images.read_values(series)[..., chosen] * mask[..., None]
+    series = images.open_series(Path(name))
+    excerpt = Excerpt(images.read_volumes(series), data.shape[3], mask > 0)
+    expected = images.read_values(series) * mask[..., None]
     np.testing.assert_array_equal(excerpt[*np.indices(SHAPE)], expected)
     np.testing.assert_array_equal(excerpt[*np.indices(expected.shape)], expected)
 
@@ -156,12 +157,14 @@ def test_an_excerpt_has_the_air_that_a_fit_searches(monkeypatch):
     clean[:6, :5, :3], mask[:6, :5, :3] = voxels, 1
     save(files[0], data := phantom.add_noise(clean, 40, 0))
     save(files[3], mask)
-    seen, fit = [], RicianBayesModel.fit
-    monkeypatch.setattr(RicianBayesModel, "fit", lambda *a, **k: seen.append(a[1]) or fit(*a, **k))
+    seen, fit = [], RicianBayesModel._survey
+    monkeypatch.setattr(
+        RicianBayesModel, "_survey", lambda *a, **k: seen.append(a[1]) or fit(*a, **k)
+    )
     assert run(files, "out") == 0
     scheme = RicianBayesModel(gtab)._scheme
     part, whole = (
-        Levels(survey(each, mask, None, scheme), scheme, noise_model(1)).background
+        Levels(read_scan(each, mask, None, scheme), noise_model(1)).background
         for each in (seen[0], data)
     )
     assert part == whole == pytest.approx(phantom.S0 / 40, rel=0.05)

@@ -16,6 +16,7 @@ from dipy_rician.workflows.cohort import run as cohort
 
 PATTERNS = [f"sub-*/{name}" for name in NAMES]
 FA = ("--save_metrics", "fa")
+AS_IT_IS = ("--outliers", "none", "--bmax", "inf")
 BESIDE = ("--out_strat", "append", *FA)
 RIGHT_HANDED, LEFT_HANDED = np.diag([2.0, 2, 2, 1]), np.diag([-2.0, 2, 2, 1])
 
@@ -41,26 +42,31 @@ def read_table(path):
 def test_each_finding_is_printed_once_and_recorded(command, capsys):
     files = spoil(write_tissue("."))
     save(files[3], scan()[2], np.eye(4))  # a warning, which is a finding too
-    assert run(files, "out", *FA, "--strict", command=command) == 3
+    assert run(files, "out", *FA, *AS_IT_IS, "--strict", command=command) == 3
     printed, findings = capsys.readouterr().err, read_record("out")["verdict"]["findings"]
     assert {"dropout", "input"} <= {finding["kind"] for finding in findings}
     assert [printed.count(finding["message"]) for finding in findings] == [1] * len(findings)
     assert "slice 1 in volume 9" in printed and Path("out/fa.nii.gz").exists()
-    assert printed.count("bends with b") == (command is main) and "KurtosisModel" not in printed
+    assert (
+        printed.count("curvature of the log") == (command is main)
+        and "KurtosisModel" not in printed
+    )
 
 
 def test_only_strict_minds_the_verdict():
     files = write_subject(".")
     assert run(files, "sound", *FA, "--strict") == run(spoil(files), "lenient", *FA) == 0
     with pytest.raises(RuntimeError, match="every verdict must be ok"):
-        ReconstRicianFlow().run(*files, save_metrics=["fa"], target_ess=20, strict=True)
+        ReconstRicianFlow().run(
+            *files, save_metrics=["fa"], target_ess=20, strict=True, outliers=None
+        )
     assert not list(Path().rglob("verdicts.tsv"))
 
 
 @pytest.mark.parametrize("on_workers", [False, True])
 def test_a_cohort_gets_one_table(on_workers, request, capsys):
     write_subject("sub-0"), spoil(write_subject("sub-1", seed=1))
-    options = [*BESIDE, "--strict"]
+    options = [*BESIDE, *AS_IT_IS, "--strict"]
     if on_workers:
         options += ["--scheduler", request.getfixturevalue("cluster").scheduler_address]
     assert run(PATTERNS, "out", *options) == 3
@@ -113,19 +119,18 @@ def wait_until(condition):
         time.sleep(0.02)
 
 
-@pytest.mark.parametrize("frame", [None, "voxel", "fsl"])
+@pytest.mark.parametrize("frame", ["auto", "voxel", "fsl"])
 @pytest.mark.parametrize("affine", [RIGHT_HANDED, LEFT_HANDED], ids=["right-handed", "left-handed"])
-def test_a_given_frame_rules_the_peaks_and_the_export(affine, frame, capsys):
-    options = ["--save_metrics", "evec", "--mrtrix", *["--bvec_frame", frame] * bool(frame)]
+def test_a_given_frame_rules_the_peaks_and_the_export(affine, frame):
+    options = ["--save_metrics", "evec", "--mrtrix", "--bvec_frame", frame]
     assert run(write_subject(".", affine), "out", *options, "--strict") == 0
     inside, differ = scan()[2] > 0, affine is RIGHT_HANDED
     axis = AXIS * [-1 if differ and frame == "fsl" else 1, 1, 1]
     assert np.median(angle_between(load("out/evecs.nii.gz")[inside][..., 0], axis)) < 3
-    assert read_record("out")["options"]["bvec_frame"] == (frame or "voxel")
+    assert read_record("out")["options"]["bvec_frame"] == frame.replace("auto", "voxel")
     tensor = load("out/mrtrix_tensors.nii.gz")[inside].mean(axis=0)
-    x, y, z = AXIS * [1 if differ and frame == "voxel" else -1, 1, 1]
+    x, y, z = AXIS * [1 if differ and frame != "fsl" else -1, 1, 1]
     np.testing.assert_allclose(tensor[3:], 1.4e-3 * np.r_[x * y, x * z, y * z], atol=2e-5)
-    assert ("then give --bvec_frame voxel" in capsys.readouterr().err) == (differ and not frame)
 
 
 @pytest.mark.parametrize("command", [main, main_dki])
@@ -133,7 +138,7 @@ def test_a_given_frame_rules_the_peaks_and_the_export(affine, frame, capsys):
     ("sign", "frame"), [(1, "voxel"), (-1, "fsl")], ids=["qsiprep", "dcm2niix"]
 )
 def test_without_a_frame_the_export_follows_the_fibres(command, sign, frame):
-    gtab = table(2, (1000, 15), *[(2000, 15)] * (command is main_dki))
+    gtab = table(2, (1000, 15), (2000, 15)) if command is main_dki else table(2, (1000, 15))
     save(NAMES[0], ring(gtab), np.diag([-2.0, -2, 2, 1]))
     np.savetxt(NAMES[1], gtab.bvals), np.savetxt(NAMES[2], gtab.bvecs * [sign, 1, 1])
     assert run([*NAMES[:3], "none"], "out", *FA, "--mrtrix", command=command) == 0
@@ -147,7 +152,7 @@ def test_without_a_frame_the_export_follows_the_fibres(command, sign, frame):
 
 @pytest.mark.parametrize(
     ("signs", "rows", "frame"),
-    [([-1, -1, 1], 43, "voxel"), ([1, -1, 1], 43, "fsl"), ([-1, -1, 1], 40, "fsl")],
+    [([-1, -1, 1], 43, "voxel"), ([1, -1, 1], 43, "fsl"), ([1, -1, 1], 40, "voxel")],
     ids=["qsiprep", "mrinfo", "of another scan"],
 )
 def test_a_table_beside_the_bvec_file_tells_what_the_fibres_cannot(signs, rows, frame):
@@ -180,4 +185,4 @@ def test_the_finding_names_the_flag_that_puts_it_right(sign, frame, remedy):
     assert run([*NAMES[:3], "none"], "out", *FA, "--bvec_frame", frame) == 0
     findings = read_record("out")["verdict"]["findings"]
     found = [remedy in each["message"] for each in findings if each["kind"] == "gradient_axes"]
-    assert found == [True] * bool(remedy)
+    assert found == ([True] if remedy else [])

@@ -25,4 +25,4 @@ def test_every_key_of_format_1_keeps_its_type(tmp_path):
     assert released["flag_bits"].items() <= record["flag_bits"].items()
     assert record["diffusivity_scale"] == 1e-3
     assert record["prior"] == {"source": "weak"}
-    assert record["verdict"] == {"level": "ok", "findings": []}
+    assert record["verdict"] == {"level": "ok", "findings": [], "notes": []}

@@ -11,7 +11,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 from subjects import AXIS, SNR, run, save, scan, write_subject
 
-from dipy_rician.checks import verdict
+from dipy_rician.verdict import judge as verdict
 from dipy_rician.workflows.subject.report import pictures
 
 
@@ -59,8 +59,8 @@ def no_signal(gtab, data):
 @pytest.mark.parametrize(
     ("spoil", "options", "level", "advice"),
     [
-        (dropout, [], "caution", "out of line with its shell in volume 9 "),
-        (slow_tail, [], "unreliable", "keep only the low b-values, with --bmax 1000"),
+        (dropout, ["--outliers", "none"], "caution", "out of line with its shell in volume 9 "),
+        (slow_tail, ["--bmax", "inf"], "unreliable", "Leave them out, with --bmax 1000"),
         (no_signal, ["--sigma", 25], "unreliable", "the prior decides"),
         (None, ["--sigma", 5], "unreliable", "uncertainty is understated"),
         (None, ["--target_ess", 5000, "--max_sweeps", 100], "unreliable", "Raise --max_sweeps"),

@@ -96,7 +96,7 @@ def _signal_unit(scan: Scan) -> float:
 
 
 def _seed_of(scan: Scan, seed: int) -> int:
-    for rows in chunks(len(scan.voxels), CHUNK_VALUES // len(scan.copies)):
+    for rows in chunks(len(scan.voxels), CHUNK_VALUES // scan.scheme.n_given):
         seed += int(scan.keys(rows, scan.signal(rows, scan.maxima[rows])).sum())
     return seed % 2**64
 

@@ -17,13 +17,13 @@ from dipy_rician.workflows.files.images import NIFTI_SUFFIX
 from dipy_rician.workflows.subject.outputs import split_key
 
 NAME, BIDS_VERSION = "dipy_rician", "1.10.0"
-PRIORS, LAYOUT = "priors", "layout_config.json"
+PRIORS, PLANS, LAYOUT = "priors", "plans", "layout_config.json"
 # PyBIDS reads these from that file. Without the entity, it would give all maps one sidecar.
 ENTITIES = {"name": NAME, "entities": [{"name": "param", "pattern": "_param-([a-zA-Z0-9]+)"}]}
 PARAMETERS = {"tensor": "diffusivity", "dt_tensor": "diffusivity", "dk_tensor": "kurtosis"}
 # BIDS has no names for these yet, so its validator is told to pass them by.
 UNOFFICIAL = (
-    *("*_dwimap.*", "*_model-*", PRIORS, f"/{LAYOUT}"),
+    *("*_dwimap.*", "*_model-*", PRIORS, PLANS, f"/{LAYOUT}"),
     *("/regions.tsv", "/qc.tsv", "/report.html", "/methods.md"),
 )
 

@@ -7,9 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from dipy_rician.checks.finding import Finding
+from dipy_rician.findings.finding import Finding, finding
 from dipy_rician.workflows.bids.derivative import start_folder
-from dipy_rician.workflows.bids.study import Group, Plan, Study
+from dipy_rician.workflows.bids.study import Group, Recipe, Study
+from dipy_rician.workflows.bids.study_plan import study_decisions
 from dipy_rician.workflows.bids.study_prior import study_prior
 from dipy_rician.workflows.cohort.run import Tally, conclude, connect, fit_subjects
 from dipy_rician.workflows.cohort.subjects import check_distinct, checkpoint_of
@@ -18,54 +19,37 @@ from dipy_rician.workflows.options.request import Request
 from dipy_rician.workflows.subject.earlier import recorded_prior, recorded_verdict
 from dipy_rician.workflows.subject.folder import check_outputs
 from dipy_rician.workflows.subject.paths import Subject
-from dipy_rician.workflows.subject.run import check_inputs
-
-RAW = (
-    "The scans are raw: nothing has corrected motion, eddy currents or distortion. For a study, "
-    "preprocess them first, as with QSIPrep, and give its folder."
-)
-TAKEN_FOR_RAW = Finding(
-    "noise",
-    "caution",
-    "The noise was taken for that of a raw scan, as nothing else showed. But QSIPrep resamples, "
-    "and by default denoises, and then MK comes out too high and intervals too narrow. Give "
-    "--noise denoised, or if it ran with --denoise-method none, --noise resampled.",
-)
+from dipy_rician.workflows.subject.reading import check_inputs
 
 
 class Cohort(NamedTuple):
     group: Group
-    plan: Plan
+    recipe: Recipe
     subjects: list[Subject]  # those that this run was asked for
 
 
 def _cautions(study: Study, group: Group, known: list[Group]) -> tuple[Finding, ...]:
-    cautions = [Finding("input", "caution", RAW)] if study.source.pipeline is None else []
+    cautions = [finding("input.raw", "caution")] if study.source.pipeline is None else []
     alike = [other for other in known if other.matches(group.protocol)]
     if alike and 2 * sum(len(each.scans) for each in alike) <= sum(len(e.scans) for e in known):
-        message = (
-            f"This scan has the shells {group.protocol}, unlike half of the study or more. What a "
-            f"fit measures changes with b, so their maps do not compare, and one prior would not "
-            f"suit them all. Analyse them apart, or keep the shells that all have, with --bmax."
-        )
-        cautions.append(Finding("prior", "caution", message))
+        cautions.append(finding("prior.odd_one_in_study", "caution", own=str(group.protocol)))
     return tuple(cautions)
 
 
 def _cohorts(
-    study: Study, scans: list[Path], model: str, plan: Callable[[str], Plan]
+    study: Study, scans: list[Path], model: str, recipe: Callable[[str], Recipe]
 ) -> list[Cohort]:
     groups, cohorts = study.groups(model), []
     known = [group for group in groups if group.protocol]
     untold = study.source.is_qsiprep and study.flags.get("noise", "auto") == "auto"
     for group in groups:
         if chosen := [scan for scan in group.scans if scan in scans]:
-            own, cautions = plan(group.model), _cautions(study, group, known)
+            own, cautions = recipe(group.model), _cautions(study, group, known)
             subjects = [
                 replace(
                     subject := study.subject(scan, own),
                     cautions=cautions,
-                    if_taken_for_raw=(TAKEN_FOR_RAW,) if untold else (),
+                    if_taken_for_raw=(finding("noise.taken_for_raw", "caution"),) if untold else (),
                     checkpoint=checkpoint_of(subject, own.request.checkpoint, several=True),
                 )
                 for scan in chosen
@@ -77,7 +61,7 @@ def _cohorts(
             f"no learned prior: {'; '.join(map(str, known))}."
         )
     if study.source.pipeline is None:
-        logger.warning(RAW)
+        logger.warning(finding("input.raw", "caution").message)
     return cohorts
 
 
@@ -107,31 +91,36 @@ def _still_to_fit(cohort: Cohort, tally: Tally, force: bool) -> Cohort:
     for subject in cohort.subjects:
         with tally.attempt(subject):
             if force or not _is_finished(subject, tally):
-                check_inputs(subject, cohort.plan.request)
+                check_inputs(subject, cohort.recipe.request)
                 check_outputs(subject, force=True)
                 subjects.append(subject)
     return cohort._replace(subjects=subjects)
 
 
-def _with_its_prior(study: Study, cohort: Cohort) -> Request:
-    (group, plan, subjects), peers = cohort, []
+def _as_agreed(study: Study, cohort: Cohort) -> tuple[list[Subject], Request]:
+    """Give the subjects what all scans of their protocol share: the decisions, and the prior."""
+    (group, recipe, subjects), peers = cohort, []
     for scan in group.scans:
         with contextlib.suppress(OSError):  # its own run says what it lacks
-            peers.append(study.subject(scan, plan, as_peer=True))
-    prior = plan.request.prior
-    if prior.for_model == "learned" and group.protocol:
-        prior = study_prior(study, plan, group.protocol, peers)
+            peers.append(study.subject(scan, recipe, as_peer=True))
+    prior = recipe.request.prior
+    if protocol := group.protocol:
+        agreed = study_decisions(study, recipe, protocol, peers) or {}
+        subjects, peers = ([replace(s, agreed=agreed) for s in each] for each in (subjects, peers))
+        limits = (agreed[name].value if name in agreed else None for name in ("bmin", "bmax"))
+        if prior.for_model == "learned":
+            prior = study_prior(study, recipe, protocol.between(*limits), peers)
     refitted = {subject.name for subject in subjects}
     earlier = [recorded_prior(peer) for peer in peers if peer.name not in refitted]
-    return replace(plan.request, prior=prior.beside(earlier))
+    return subjects, replace(recipe.request, prior=prior.beside(earlier))
 
 
 def run_participants(
-    study: Study, scans: list[Path], model: str, plan: Callable[[str], Plan], force: bool
+    study: Study, scans: list[Path], model: str, recipe: Callable[[str], Recipe], force: bool
 ) -> None:
     """A missing file stops the run before the first fit. After that, a scan fails alone."""
-    cohorts = _cohorts(study, scans, model, plan)
-    everyone, request = [s for each in cohorts for s in each.subjects], cohorts[0].plan.request
+    cohorts = _cohorts(study, scans, model, recipe)
+    everyone, request = [s for each in cohorts for s in each.subjects], cohorts[0].recipe.request
     check_distinct(everyone)
     start_folder(study.output, study.source)
     tally = Tally(len(everyone))
@@ -141,5 +130,5 @@ def run_participants(
     with connect(request.scheduler) as client:
         for cohort in (each for each in cohorts if each.subjects):
             with tally.attempt(*cohort.subjects):
-                fit_subjects(client, cohort.subjects, _with_its_prior(study, cohort), tally)
+                fit_subjects(client, *_as_agreed(study, cohort), tally)
     conclude(everyone, tally, request.strict)

@@ -129,11 +129,6 @@ class Source:
     def is_qsiprep(self) -> bool:
         return bool(self.pipeline and "qsiprep" in self.pipeline["name"].lower())
 
-    @property
-    def bvec_frame(self) -> str:
-        """BIDS asks for FSL's convention, which QSIPrep does not follow."""
-        return "voxel" if self.is_qsiprep else "fsl"
-
     def select(self, **labels: Sequence[str]) -> list[Path]:
         """The scans that have one of these labels, for each entity that has any."""
         scans = self.scans

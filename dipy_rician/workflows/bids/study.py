@@ -6,20 +6,20 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dipy_rician.inputs.gradients import can_fit, read_scheme
+from dipy_rician.inputs.gradients import read_scheme
 from dipy_rician.inputs.protocols import Protocol
 from dipy_rician.signals.catalogue import BENDING, SIMPLEST
 from dipy_rician.support.wording import list_some
+from dipy_rician.survey.shells import chosen_shells
 from dipy_rician.workflows.bids.derivative import folder_of, output_names, stem_of
 from dipy_rician.workflows.bids.source import Source, file_for
+from dipy_rician.workflows.files.images import open_series
 from dipy_rician.workflows.messages import warnings_to
 from dipy_rician.workflows.options.flags import FLAGS, IDLE, Flags
 from dipy_rician.workflows.options.request import Request
 from dipy_rician.workflows.subject.paths import Subject
-from dipy_rician.workflows.subject.run import read_table
+from dipy_rician.workflows.subject.reading import read_table
 
-# In s/mm². Up to here tensors are customary, and the prior would decide a kurtosis.
-HIGHEST_FOR_TENSORS = 1400.0
 PIECES, PIECE = 16, 2**14  # of a file's checksum; bytes
 
 
@@ -34,7 +34,7 @@ def checksum(path: Path) -> int | None:
     return None
 
 
-class Plan(NamedTuple):
+class Recipe(NamedTuple):
     """How the scans of one model are fitted."""
 
     model: str  # as it stands in the files' names
@@ -70,19 +70,19 @@ class Study:
         table = self.source.table
         return {"dwi": scan, "bvals": table(scan, ".bval"), "bvecs": table(scan, ".bvec")}
 
-    def subject(self, scan: Path, plan: Plan, as_peer: bool = False) -> Subject:
+    def subject(self, scan: Path, recipe: Recipe, as_peer: bool = False) -> Subject:
         """A peer only lends its scan to the prior, so it needs no atlas and no checksums."""
-        inputs, names = self._tables(scan), dict(plan.names)
+        inputs, names = self._tables(scan), dict(recipe.names)
         if mask := self.source.mask(scan):
             inputs["mask"] = mask
             del names["mask"]
-        for flag, pattern in plan.request.extra_files.items():
+        for flag, pattern in recipe.request.extra_files.items():
             if flag != "labels":
                 inputs[flag] = file_for(scan, flag, str(pattern))
             elif not as_peer:
                 inputs[flag] = self.source.atlas(scan, str(self.atlas))
         folder = folder_of(scan, self.source, self.output)
-        names = output_names(scan, plan.model, names, self.atlas)
+        names = output_names(scan, recipe.model, names, self.atlas)
         deciding = {k: value for k, value in self.flags.items() if k not in (*IDLE, "save_metrics")}
         origin = {"pipeline": self.source.pipeline, "atlas": self.atlas, "flags": deciding}
         if not as_peer:
@@ -99,10 +99,11 @@ class Study:
         flags = Flags(**{name: value for name, value in self.flags.items() if name in FLAGS})
         group = Group("tensor" if model == "auto" else model, None)
         with contextlib.suppress(ValueError, OSError), warnings_to(lambda message: None):
-            _, gtab, _ = read_table(self._tables(scan), flags)
-            group.protocol = Protocol.of(read_scheme(gtab, SIMPLEST))
-            high = max(group.protocol.shells) > HIGHEST_FOR_TENSORS
-            if model == "auto" and high and can_fit(gtab, BENDING, slice(None)):
+            whole = read_scheme(read_table(self._tables(scan), open_series(scan), flags), SIMPLEST)
+            scheme = chosen_shells(whole, self.flags.get("bmin"), self.flags.get("bmax"))
+            group.protocol = Protocol.of(scheme)
+            high = max(group.protocol.shells) > SIMPLEST.highest_b
+            if model == "auto" and high and scheme.supports(BENDING):
                 group.model = "dki"
         return group
 

@@ -7,18 +7,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dipy_rician.checks.finding import Finding
+from dipy_rician.findings.finding import finding
 from dipy_rician.inputs.protocols import Protocol
 from dipy_rician.priors.learned import as_plain, load_prior
-from dipy_rician.study import learn_prior
+from dipy_rician.sampling.learning import TrainingSet
+from dipy_rician.study import learn_from
 from dipy_rician.support.lock import exclusive
 from dipy_rician.workflows.bids.derivative import PRIORS, write_text
-from dipy_rician.workflows.bids.study import Plan, Study
+from dipy_rician.workflows.bids.study import Recipe, Study
 from dipy_rician.workflows.messages import logger, warnings_to
 from dipy_rician.workflows.options.prior_choice import PriorChoice
 from dipy_rician.workflows.options.request import Request
 from dipy_rician.workflows.subject.paths import Subject
-from dipy_rician.workflows.subject.run import read_scan
+from dipy_rician.workflows.subject.run import training_set
 
 # More would not change the prior, as it learns from a fixed number of voxels.
 MOST_SCANS = 32
@@ -48,8 +49,7 @@ def _kept(study: Study, model: str, protocol: Protocol) -> PriorChoice | None:
                 f"from elsewhere, move it out of that folder and give it as --prior."
             ) from None
         if theirs.matches(protocol):
-            message = f"The study's prior was learned under another --{{}}, which biases it. {ANEW}"
-            cautions = (Finding("prior", "caution", message.format(name)) for name in differing)
+            cautions = (finding("prior.other_flag", "caution", flag=name) for name in differing)
             return PriorChoice("study", prior, path.absolute(), n_scans, tuple(cautions))
     return None
 
@@ -58,28 +58,30 @@ def _learn(study: Study, peers: list[Subject], request: Request, protocol: Proto
     """A scan that cannot be read is passed over, and fails in its own run."""
     used: list[str] = []
 
-    def scans() -> Iterator[tuple]:
+    def training_sets() -> Iterator[TrainingSet]:
         for i in np.random.default_rng(0).permutation(len(peers)):
             with contextlib.suppress(ValueError, OSError):
-                scan = read_scan(peers[i], request)
+                training = training_set(peers[i], request)
                 used.append(peers[i].inputs["dwi"].name)
-                yield scan
+                yield training
 
     logger.info(f"Learning the study's prior for {protocol}")
     try:
         with warnings_to(lambda message: None):  # they come again with each fit
-            prior = learn_prior(itertools.islice(scans(), MOST_SCANS))
+            prior = learn_from(itertools.islice(training_sets(), MOST_SCANS))
     except ValueError:
         if not used:
-            read_scan(peers[0], request)  # for the reason
+            training_set(peers[0], request)  # for the reason
         raise
     origin = {"shells": protocol.shells, "scans": sorted(used), "flags": _assumptions(study)}
     return as_plain(prior) | {"study": origin}
 
 
-def study_prior(study: Study, plan: Plan, protocol: Protocol, peers: list[Subject]) -> PriorChoice:
+def study_prior(
+    study: Study, recipe: Recipe, protocol: Protocol, peers: list[Subject]
+) -> PriorChoice:
     """`peers` are all the dataset's scans of that protocol, whichever this run is to fit."""
-    folder, model = study.output / PRIORS, plan.model
+    folder, model = study.output / PRIORS, recipe.model
     if kept := _kept(study, model, protocol):
         if kept.n_subjects == 1 < len(peers):
             logger.warning(f"The study's prior was learned from a single scan. {ANEW}")
@@ -87,9 +89,9 @@ def study_prior(study: Study, plan: Plan, protocol: Protocol, peers: list[Subjec
     folder.mkdir(exist_ok=True)
     with exclusive(folder / model, "Waiting for another run to learn the prior", logger.info):
         if not _kept(study, model, protocol):
-            content = json.dumps(_learn(study, peers, plan.request, protocol), indent=1)
+            content = json.dumps(_learn(study, peers, recipe.request, protocol), indent=1)
             # On a disk without locks, another run may have been quicker.
             if not _kept(study, model, protocol):
                 paths = (folder / NAME.format(model, n) for n in itertools.count(1))
                 write_text(next(path for path in paths if not path.exists()), content + "\n")
-    return study_prior(study, plan, protocol, peers)
+    return study_prior(study, recipe, protocol, peers)

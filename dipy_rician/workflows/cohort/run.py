@@ -7,11 +7,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from dipy_rician.checks.verdict import Verdict
 from dipy_rician.inputs.protocols import Protocol
 from dipy_rician.sampling.engines import import_distributed
-from dipy_rician.study import learn_prior
+from dipy_rician.sampling.learning import TrainingSet
+from dipy_rician.study import learn_from
 from dipy_rician.support.wording import list_some, plural
+from dipy_rician.verdict.judge import Verdict
+from dipy_rician.workflows.cohort.agreement import with_agreement
 from dipy_rician.workflows.cohort.cancellation import stop_when_cancelled
 from dipy_rician.workflows.cohort.tables import write_tables
 from dipy_rician.workflows.messages import describe, logger, warnings_to
@@ -19,7 +21,8 @@ from dipy_rician.workflows.options.request import Request
 from dipy_rician.workflows.subject.earlier import recorded_prior, recorded_verdict
 from dipy_rician.workflows.subject.folder import check_outputs
 from dipy_rician.workflows.subject.paths import Subject
-from dipy_rician.workflows.subject.run import Outcome, check_inputs, fit_subject, read_scan
+from dipy_rician.workflows.subject.reading import check_inputs
+from dipy_rician.workflows.subject.run import Outcome, fit_subject, training_set
 
 CONNECT_SECONDS = 15.0
 
@@ -44,6 +47,9 @@ class Tally:
 
     def finish(self, subject: Subject, outcome: Outcome) -> None:
         self.verdicts[subject.outputs["record"]] = outcome.verdict
+        for note in outcome.verdict.notes:
+            if note.kind != "input":  # Those came as warnings.
+                self.log("info", subject, str(note))
         self.log("info", subject, outcome.summary)
 
     def verdict(self, subject: Subject) -> Verdict | None:
@@ -69,20 +75,18 @@ def _with_cohort_prior(subjects: list[Subject], request: Request, tally: Tally) 
     """Learn from every subject that can be read. If none can, all have failed."""
     protocols: list[Protocol] = []
 
-    def noted(scan: tuple) -> tuple:
-        protocols.append(Protocol.of(scan[0]._scheme))
-        return scan
-
-    def scans() -> Iterator[tuple]:
+    def training_sets() -> Iterator[TrainingSet]:
         for subject in subjects:
             with tally.attempt(subject):
-                yield noted(read_scan(subject, request))
+                training = training_set(subject, request)
+                protocols.append(Protocol.of(training.scheme))
+                yield training
 
     logger.info(f"Learning one prior from {len(subjects)} {plural('subject', len(subjects))}")
     try:
-        # Each subject's warnings come again with its fit.
+        # Its warnings come again, as findings of each fit.
         with warnings_to(lambda message: None):
-            prior = learn_prior(scans())
+            prior = learn_from(training_sets())
     except ValueError:
         if tally.total == 1 or tally.remaining(subjects):
             raise
@@ -184,13 +188,14 @@ def run_cohort(
     request = replace(request, prior=request.prior.among(len(subjects)))
     if tally.remaining(subjects):
         with connect(request.scheduler) as client:
+            sound = with_agreement(sound, tally.failed, request)
             if request.prior.source == "cohort":
                 # Also from those whose outputs exist, or a resumed run would learn another prior.
                 request = _with_cohort_prior(sound, request, tally)
             prior, n_failed = request.prior, len(tally.failed)
             request = replace(request, prior=prior.beside(map(recorded_prior, tally.failed)))
             try:
-                fit_subjects(client, subjects, request, tally)
+                fit_subjects(client, sound, request, tally)
             finally:  # after Ctrl-C too, or an earlier run's tables would speak for these fits
                 if len(subjects) > 1:
                     write_tables([(subject, tally.fate(subject)) for subject in subjects], tables)

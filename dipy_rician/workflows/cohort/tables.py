@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from dipy_rician.checks.verdict import Verdict
 from dipy_rician.regions.table import COLUMNS
 from dipy_rician.support.atomic import atomic_path
 from dipy_rician.support.paths import place_of
+from dipy_rician.verdict.judge import Verdict
 from dipy_rician.workflows.files.tsv import write_tsv
 from dipy_rician.workflows.messages import describe, logger
 from dipy_rician.workflows.subject.paths import Subject

@@ -15,7 +15,7 @@ from dipy_rician.workflows.bids.derivative import check_folder
 from dipy_rician.workflows.bids.group import run_group
 from dipy_rician.workflows.bids.participant import run_participants
 from dipy_rician.workflows.bids.source import Source
-from dipy_rician.workflows.bids.study import Plan, Study
+from dipy_rician.workflows.bids.study import Recipe, Study
 from dipy_rician.workflows.commands.cli import CITATION, OneLineErrors, flow_parser, run_logged
 from dipy_rician.workflows.commands.kurtosis import ReconstRicianDkiFlow
 from dipy_rician.workflows.commands.tensors import ReconstRicianFlow
@@ -38,11 +38,11 @@ MODELS: dict[str, tuple[Any, Any, tuple[str, ...]]] = {
 NOT_HERE = ("help", "mix_names", "labels", "nifti_tensor")
 ALIASES = {"num_threads": ("--nprocs", "--n_cpus")}
 REWORDED = {
-    "force": "Fit finished scans again. The study's prior stays.",
+    "force": "Fit finished scans again. The study's plans and priors stay.",
     "save_metrics": "Write only these maps, by their names in the other commands.",
     "prior": "learned or cohort is one prior for each protocol of the study, and the default for "
     "kurtosis. weak is the default for tensors. Or flat, or a prior.json.",
-    "bvec_frame": "voxel or fsl. Unless given, voxel for QSIPrep's files, and else fsl.",
+    "bvec_frame": "voxel, fsl, or auto: voxel for QSIPrep's files, else by the fibres, else fsl.",
     "unshrunk": "The unshrunk maps are always written.",
     "checkpoint": "A folder to record progress in, so that a scan resumes where it was stopped.",
 }
@@ -77,7 +77,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _plan(study: Study, model: str) -> Plan:
+def _recipe(study: Study, model: str) -> Recipe:
     model_type, flow_type, maps = MODELS[model]
     parameters = inspect.signature(flow_type.run).parameters
     if foreign := [name for name in study.flags if name not in parameters]:
@@ -91,14 +91,13 @@ def _plan(study: Study, model: str) -> Plan:
         "labels": study.atlas,
         "unshrunk": arguments["n_samples"] != 0 and not SCALARS.keys().isdisjoint(metrics),
         "nifti_tensor": False,
-        "bvec_frame": arguments["bvec_frame"] or study.source.bvec_frame,
         "save_metrics": metrics,
     }
     request = read_request(model_type, arguments)
     names = output_names(arguments, request)
     if request.prior.for_model == "learned":  # the study's is kept once
         del names["prior"]
-    return Plan(f"{model}{order}" if order > 2 else model, request, names)
+    return Recipe(f"{model}{order}" if order > 2 else model, request, names)
 
 
 def _run(arguments: dict[str, Any]) -> None:
@@ -114,10 +113,12 @@ def _run(arguments: dict[str, Any]) -> None:
         run_group(Study(source, output, atlas, arguments), scans, model)
         return
     force = arguments.pop("force", False)
-    # DIPY's parser reads the word none as "None".
+    # DIPY's parser reads the word none as "None". That is the default of all flags but this one.
     flags = {name: value for name, value in arguments.items() if value != "None"}
+    if arguments.get("outliers") == "None":
+        flags["outliers"] = None
     study = Study(source, output, atlas, flags)
-    run_participants(study, scans, model, functools.cache(functools.partial(_plan, study)), force)
+    run_participants(study, scans, model, functools.cache(functools.partial(_recipe, study)), force)
 
 
 def main_bids(argv: Sequence[str] | None = None) -> int:

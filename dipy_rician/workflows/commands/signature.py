@@ -19,7 +19,7 @@ FILES = {
     ),
     "mask_files": Option(
         None,
-        "The voxels to fit, likewise; auto finds the brain with median_otsu, and none fits all.",
+        "The voxels to fit, likewise; auto finds the brain or the body, and none fits all.",
     ),
     "out_dir": Option("", "The folder for the outputs."),
     "out_verdicts": Option("verdicts.tsv", "For several subjects, their verdicts, in out_dir."),
@@ -27,6 +27,8 @@ FILES = {
 }
 # A command takes files for these, where a model takes arrays and objects.
 ON_THE_COMMAND_LINE = {
+    "survey": "true looks at the scan before the fit, repairs what can be repaired, and decides "
+    "each option that is not given. false fits every measurement as it is, as in the paper.",
     "runs": "If the scan was joined from runs: the number of volumes in each, such as 33 33, or a "
     "text file with a label for each volume (or a pattern of files). Each run gets its own S0.",
     "sigma": "The standard deviation of the raw scan's noise, if known: a number, or a NIfTI map "
@@ -62,6 +64,8 @@ def with_flags(signal_name: str, without: Collection[str] = ()) -> Callable[[Fun
         if each.help and each.only in ("", signal_name)
     }
     reworded = {k: OPTIONS[k]._replace(help=text) for k, text in ON_THE_COMMAND_LINE.items()}
+    # DIPY's parser cannot turn a boolean off, so this one comes as a word.
+    reworded["survey"] = reworded["survey"]._replace(annotation="bool | str")
     declared = OPTIONS | reworded | FLAGS | outputs | FILES
     flags = {name: each for name, each in declared.items() if name not in without}
 

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from nibabel.affines import apply_affine
 
 from dipy_rician.regions.table import whole_labels
 from dipy_rician.support.placeholders import require_content
 from dipy_rician.workflows.files import images
+from dipy_rician.workflows.files.placing import resampled
 from dipy_rician.workflows.files.text_tables import Row, read_text
 from dipy_rician.workflows.files.tsv import read_tsv
 
@@ -86,13 +86,9 @@ def read_atlas(path: Path, table: Path | None, series: Any, mask: np.ndarray) ->
         raise ValueError(
             f"The atlas {path} has shape {image.shape}. Give a 3-D image, with one label per voxel."
         )
-    centres = np.moveaxis(np.indices(mask.shape), 0, -1)
-    places = np.floor(apply_affine(np.linalg.inv(image.affine) @ series.affine, centres) + 0.5)
-    inside = ((places >= 0) & (places < shape)).all(axis=-1)
-    labels = np.zeros(mask.shape, np.int64)
-    values = images.read_map(image).reshape(shape)[*places[inside].astype(int).T]
+    values = resampled(images.read_map(image).reshape(shape), image, series)
     try:
-        labels[inside] = whole_labels(values)
+        labels = whole_labels(values)
     except ValueError as error:
         raise ValueError(f"{path} is no atlas. {error}") from None
     if not labels[mask].any():

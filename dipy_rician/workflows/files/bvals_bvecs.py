@@ -9,7 +9,7 @@ from dipy.core.gradients import GradientTable, gradient_table
 
 from dipy_rician.inputs.b_values import NOMINAL_ZERO, b_unit, check_bvals, weighted_above
 from dipy_rician.inputs.frames import image_axes
-from dipy_rician.inputs.gradients import check_directions, refuse_raised_b0
+from dipy_rician.inputs.gradients import find_trace_images, refuse_raised_b0
 from dipy_rician.signals.directions import finite_vectors, unit_vectors, weightings
 from dipy_rician.support.placeholders import require_content
 from dipy_rician.support.wording import list_volumes
@@ -178,8 +178,11 @@ def read_gradients(
         bvals, bvecs = read_bvals(bval_path, n_volumes), read_bvecs(bvec_path, n_volumes)
         bvecs = bvecs * [-1, 1, 1] if negate_x else bvecs
     check_bvals(bvals)
-    check_directions(bvals, bvecs, b0_threshold)
-    bvals, bvecs = _with_unit_directions(bvals, finite_vectors(bvecs), b0_threshold, bvecs_tol)
+    traces = find_trace_images(bvals, bvecs, b0_threshold)
+    # A trace image keeps its b-value and its lack of a direction, by which the model knows it.
+    directed = np.where(traces, 0, bvals), finite_vectors(bvecs)
+    scaled, bvecs = _with_unit_directions(*directed, b0_threshold, bvecs_tol)
+    bvals = np.where(traces, bvals, scaled)
     unit = b_unit(bvals)
     if unit != 1:
         b_name, d_name = UNITS.get(unit, ("a unit other than s/mm²", "the inverse of that unit"))
@@ -188,4 +191,5 @@ def read_gradients(
             f"and diffusivities are written in {d_name}.",
             stacklevel=2,
         )
-    return gradient_table(bvals, bvecs=bvecs, b0_threshold=b0_threshold)
+    tolerance = 1 if traces.any() else 0.01  # DIPY refuses a direction that is further from 1.
+    return gradient_table(bvals, bvecs=bvecs, b0_threshold=b0_threshold, atol=tolerance)

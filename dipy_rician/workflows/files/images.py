@@ -25,6 +25,8 @@ ORDER_OF_FILES = "Give the image, the b-values, the directions and the mask in t
 # Headers round to float32, so copies of one grid differ by a little.
 SAME_GRID = 0.02  # voxels
 NIFTI_SUFFIX = re.compile(r"\.nii(\.gz|\.bz2)?$", re.IGNORECASE)
+# By NIfTI's codes for metres, millimetres and microns.
+UNITS_IN_MM = {1: 1e3, 2: 1.0, 3: 1e-3}
 GZIP_FORMAT = 16 + zlib.MAX_WBITS
 SPACE_FIELDS = (
     *("qform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
@@ -49,17 +51,16 @@ def _reading(path: Path, remedy: str = ORDER_OF_FILES) -> Iterator[None]:
         raise ValueError(f"{path} is truncated or damaged. Copy or convert it again.") from error
 
 
-def open_image(path: Path, remedy: str = ORDER_OF_FILES) -> Any:
-    """The header alone is read."""
+def open_image(path: Path, remedy: str = ORDER_OF_FILES, kinds: str = "fiu") -> Any:
+    """Read the header alone. `kinds` are the kinds of NumPy type that its values may have."""
     require_content(path)
     with _reading(path, remedy):
         image = nib.load(path)
         if not isinstance(image, SpatialImage):
             raise ImageFileError
-    if image.get_data_dtype().kind == "c":
-        raise ValueError(f"{path} is complex, but the model is of magnitudes. Give the magnitude.")
-    if image.get_data_dtype().kind not in "fiu":
-        raise ValueError(f"{path} holds colours, not numbers. Give the image it was made from.")
+    if (kind := image.get_data_dtype().kind) not in kinds:
+        content = "complex numbers" if kind == "c" else "colours"
+        raise ValueError(f"{path} holds {content}, not real numbers. Give an image of those.")
     if not np.isfinite(image.affine).all() or np.linalg.det(image.affine[:3, :3]) == 0:
         raise ValueError(f"The affine of {path} is singular or not finite. Repair its header.")
     return image
@@ -70,8 +71,14 @@ def slice_axis(header: Any) -> int | None:
     return header.get_dim_info()[2] if isinstance(header, nib.Nifti1Header) else None
 
 
+def unit_in_mm(image: Any, if_unknown: float = 1.0) -> float:
+    """Return the length of the unit that the image's affine counts in."""
+    code = int(image.header["xyzt_units"]) % 8 if isinstance(image.header, nib.Nifti1Header) else 0
+    return UNITS_IN_MM.get(code, if_unknown)
+
+
 def open_series(path: Path) -> Any:
-    image = open_image(path)
+    image = open_image(path, kinds="fiuc")
     if image.ndim != 4:
         raise ValueError(
             f"{path} is a {image.ndim}-D image of shape {image.shape}. Give the 4-D diffusion "
@@ -86,9 +93,14 @@ def read_values(image: Any) -> np.ndarray:
         return np.asanyarray(image.dataobj)
 
 
-def read_volumes(series: Any, chosen: np.ndarray | None = None) -> Iterator[np.ndarray]:
-    """As `read_values` gives them, but one at a time. `chosen` marks those that are wanted."""
-    wanted = range(series.shape[3]) if chosen is None else np.flatnonzero(chosen).tolist()
+def read_volumes(series: Any) -> Iterator[np.ndarray]:
+    """Yield one volume at a time, as `read_values` would give it. A complex one gives its size."""
+    volumes = _stored_volumes(series)
+    return map(np.abs, volumes) if series.get_data_dtype().kind == "c" else volumes
+
+
+def _stored_volumes(series: Any) -> Iterator[np.ndarray]:
+    wanted = range(series.shape[3])
     if type(whole := series.dataobj) is not ArrayProxy:  # a format with a reader of its own
         values = read_values(series)
         yield from (values[..., i] for i in wanted)
@@ -132,31 +144,42 @@ def write_image(image: nib.Nifti1Image, scan_header: Any, path: Path) -> None:
         file.write(packer.flush())
 
 
-def open_on_grid(path: Path, name: str, series: Any, n_volumes: int = 1) -> Any:
-    """A mask or a map that should have the shape of the voxels of `series`."""
+def open_map(path: Path, name: str) -> Any:
+    """Open an image that goes with a scan. `name` says what it is, for the errors."""
     remedy = ORDER_OF_FILES if name == "mask" else f"Give the {name} as a .nii or .nii.gz file."
-    image, shape = open_image(path, remedy), series.shape[:3]
-    # A single slice may have been saved as a 2-D image, and vectors along a fifth axis.
-    found, volumes = (*image.shape, 1, 1, 1)[:3], [n for n in image.shape[3:] if n != 1] or [1]
-    if found != shape or volumes != [n_volumes]:
-        needed = f"the image's voxels have shape {shape}. Give a {name} on the image's grid."
-        if n_volumes > 1:
-            needed = f"it needs {(*shape, n_volumes)}: {n_volumes} volumes on the image's grid."
-        raise ValueError(f"The {name} {path} has shape {image.shape}, but {needed}")
+    return open_image(path, remedy)
+
+
+def same_grid(image: Any, series: Any) -> bool:
+    """Tell whether the voxels of the two have the same indices and the same places."""
+    if (*image.shape, 1, 1)[:3] != series.shape[:3]:  # A single slice may be saved as a 2-D image.
+        return False
+    corners = list(itertools.product(*((0, n - 1) for n in series.shape[:3])))
+    offsets = apply_affine(image.affine, corners) - apply_affine(series.affine, corners)
+    return bool(
+        np.linalg.norm(offsets, axis=1).max() <= SAME_GRID * voxel_sizes(series.affine).min()
+    )
+
+
+def open_on_grid(path: Path, name: str, series: Any, n_volumes: int) -> Any:
+    """Open an image that has so many values for each voxel of `series`."""
+    image, shape = open_map(path, name), series.shape[:3]
+    # Vectors may have been saved along a fifth axis.
+    if image.shape[:3] != shape or [n for n in image.shape[3:] if n != 1] != [n_volumes]:
+        raise ValueError(
+            f"The {name} {path} has shape {image.shape}, but it needs {(*shape, n_volumes)}: "
+            f"{n_volumes} volumes on the image's grid."
+        )
     return image
 
 
-def read_on_grid(path: Path, name: str, series: Any, n_volumes: int = 1) -> np.ndarray:
-    """Its values, with a warning if it lies elsewhere in space."""
-    image, shape = open_on_grid(path, name, series, n_volumes), series.shape[:3]
-    corners = list(itertools.product(*((0, n - 1) for n in shape)))
-    offsets = apply_affine(image.affine, corners) - apply_affine(series.affine, corners)
-    distance = np.linalg.norm(offsets, axis=1).max()
-    if distance > SAME_GRID * voxel_sizes(series.affine).min():
+def read_on_grid(path: Path, name: str, series: Any, n_volumes: int) -> np.ndarray:
+    """Read its values, which mean something on one grid alone, and warn if it lies elsewhere."""
+    image = open_on_grid(path, name, series, n_volumes)
+    if not same_grid(image, series):
         warnings.warn(
-            f"The {name} {path} has another affine than the image: their voxels lie up to "
-            f"{distance:.3g} mm apart. It is applied voxel by voxel; if it is in another space "
-            f"or orientation, resample it first.",
+            f"The {name} {path} has another affine than the image. It is applied voxel by voxel; "
+            f"if it is in another space or orientation, resample it first.",
             stacklevel=2,
         )
-    return np.array(read_map(image)).reshape(shape if n_volumes == 1 else (*shape, n_volumes))
+    return np.array(read_map(image)).reshape(*series.shape[:3], n_volumes)

@@ -45,6 +45,19 @@ def _read_eddys(path: Path, series: Any) -> np.ndarray:
     return _as_marks(table, path).T
 
 
+def find_outlier_map(image: Path, series: Any) -> Path | None:
+    """Return the table that eddy wrote beside this image, if there is one and it matches."""
+    path = image.with_name(f"{images.NIFTI_SUFFIX.sub('', image.name)}.eddy_outlier_map")
+    if not path.is_file():
+        return None
+    try:
+        _read_eddys(path, series)
+    except ValueError as error:
+        warnings.warn(f"A file beside the scan was not used. {error}", stacklevel=2)
+        return None
+    return path
+
+
 def check_outlier_map(path: Path, series: Any) -> None:
     """Of an image, only the header is read."""
     if images.NIFTI_SUFFIX.search(path.name):

@@ -44,30 +44,19 @@ class Flags:
         0,
         np.inf,
     )
-    bvec_frame: str | None = option(
-        None,
+    bvec_frame: str = option(
+        "auto",
         "voxel takes the directions along the image's axes, as DIPY and QSIPrep mean them. fsl "
-        "negates x where the affine's determinant is positive, as FSL and dcm2niix mean it. Unless "
-        "given, the maps take voxel, and the files for MRtrix fsl if the image does not refute it. "
-        "A four-column table is always in the scanner's frame.",
+        "negates x where the affine's determinant is positive, as FSL and dcm2niix mean it. auto "
+        "goes by QSIPrep's marks, else by the fibres, else by the header or the sidecar, and else "
+        "takes voxel. A four-column table is always in the scanner's frame.",
         choice,
-        ("voxel", "fsl"),
-    )
-    bmin: float | None = option(
-        None, "Leave out the shells below this b-value, and b=0 with them.", number, 0, np.inf
-    )
-    bmax: float | None = option(
-        None,
-        "Leave out the shells above this b-value. For tensors from a multi-shell scan, 1000 is "
-        "usual.",
-        number,
-        0,
-        np.inf,
+        ("auto", "voxel", "fsl"),
     )
     outlier_map: Pattern | None = option(
         None,
         "Measurements to leave out: eddy's .eddy_outlier_map, or a 4-D NIfTI image with 1 for "
-        f"each. {FOR_SEVERAL}",
+        f"each. Unless given, eddy's map if it lies beside the scan. {FOR_SEVERAL}",
         pattern,
     )
     grad_dev: Pattern | None = option(

@@ -56,10 +56,10 @@ class Request(Flags):
         return bool(self.unshrunk or self.labels)
 
     @property
-    def leaves_out(self) -> bool:
-        """Could any measurement be left out?"""
+    def writes_left_out(self) -> bool:
+        """Whether the user asked to leave measurements out, and so gets files that count them."""
         robust = asks_for_rejection(self.model["fit_method"], {})
-        return robust or self.model["outliers"] is not None or self.outlier_map is not None
+        return robust or self.model["outliers"] == "reject" or self.outlier_map is not None
 
     def make_model(
         self, gtab: GradientTable, voxel_size: Sequence[float], **own: np.ndarray
@@ -128,6 +128,8 @@ def _check_model_options(request: Request) -> None:
     if isinstance(given, LearnedPrior):
         # The model would refuse another model's prior too, but in the words of the library.
         request = dataclasses.replace(request, prior=request.prior._replace(for_model="learned"))
+    # These two choose among a subject's shells, which are not those of this table.
+    request = dataclasses.replace(request, model=request.model | {"bmin": None, "bmax": None})
     with warnings_to(lambda message: None):
         signal = request.make_model(gtab, (1, 1, 1))._signal
     if request.grad_dev:
@@ -146,7 +148,8 @@ def read_request(model_type: Callable[..., BayesModel], arguments: dict[str, Any
     prior = read_prior(model.pop("prior"))
     model["sigma"], sigma_files = _sigma(model["sigma"])
     run_lengths, run_files = _runs(model.pop("runs"))
-    model["positive"] = _switch(model["positive"])
+    model |= {name: _switch(model[name]) for name in ("survey", "positive")}
+    model |= {name: OPTIONS[name].read(name, model[name]) for name in ("survey", "bmin", "bmax")}
     model["regularization"] = _spatial_prior(arguments)
     model["verbose"] = model["verbose"] or None
     request = Request(

@@ -1,11 +1,13 @@
 """What the record of an earlier run tells. A damaged one tells nothing."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from dipy_rician.checks.finding import LEVELS, Finding
-from dipy_rician.checks.verdict import Verdict
+from dipy_rician.findings.finding import LEVELS, Finding
+from dipy_rician.plan import Decision
+from dipy_rician.verdict.judge import Verdict
 from dipy_rician.workflows.subject.paths import Subject
 
 
@@ -13,6 +15,7 @@ class Earlier(NamedTuple):
     files: list[Path]
     prior: str | None = None  # as `PriorChoice.identity` names it
     verdict: Verdict | None = None
+    decisions: dict[str, Decision] | None = None
 
 
 def _text(value: object) -> str:
@@ -22,7 +25,9 @@ def _text(value: object) -> str:
 
 
 def _verdict(content: dict) -> Verdict:
-    rows = ([_text(each[key]) for key in Finding._fields] for each in content["findings"])
+    rows = (
+        [_text(each[key]) for key in ("kind", "level", "message")] for each in content["findings"]
+    )
     return Verdict([Finding(kind, LEVELS[LEVELS.index(level)], text) for kind, level, text in rows])
 
 
@@ -37,6 +42,7 @@ def read_record(path: Path, folder: Path) -> Earlier | None:
             [folder / _text(name) for name in names],
             _text(prior.get("fingerprint", prior["source"])) if prior else None,
             _verdict(verdict) if verdict else None,
+            {name: Decision(**each) for name, each in content.get("plan", {}).items()},
         )
     except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError):
         return None
@@ -51,6 +57,13 @@ def listed_files(subject: Subject) -> list[Path]:
 def recorded_prior(subject: Subject) -> str | None:
     earlier = read_record(subject.outputs["record"], subject.folder)
     return earlier.prior if earlier else None
+
+
+def recorded_decisions(subject: Subject, names: Sequence[str]) -> dict[str, Decision]:
+    """Return those of these decisions that the survey of an earlier run made."""
+    earlier = read_record(subject.outputs["record"], subject.folder)
+    decisions = (earlier and earlier.decisions) or {}
+    return {k: each for k, each in decisions.items() if k in names and each.source == "measured"}
 
 
 def recorded_verdict(subject: Subject) -> Verdict | None:

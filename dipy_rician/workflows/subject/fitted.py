@@ -12,26 +12,27 @@ import numpy as np
 from dipy.direction.peaks import PeaksAndMetrics
 from numpy.typing import DTypeLike
 
-from dipy_rician.checks.finding import Finding
-from dipy_rician.checks.inspection import DirectionSource, Inspection
-from dipy_rician.checks.reader import Reader
-from dipy_rician.checks.verdict import Verdict, judge
+from dipy_rician.findings.finding import Finding, reworded
 from dipy_rician.fit import BayesFit
-from dipy_rician.inputs.excerpt import Data
 from dipy_rician.inputs.frames import left_handed
 from dipy_rician.kernels.eigen import eigensystems
+from dipy_rician.options import DECIDED
 from dipy_rician.posterior import map_of
 from dipy_rician.regions.sums import Averager
 from dipy_rician.regions.table import atlas_weights, table_rows
 from dipy_rician.sampling.engines import count_threads, thread_pool
 from dipy_rician.support.arrays import chunks
+from dipy_rician.survey.shells import within
+from dipy_rician.verdict.inspection import Inspection
+from dipy_rician.verdict.judge import Verdict, data_findings, posterior_findings, verdict_of
 from dipy_rician.workflows.files.atlas import Atlas
-from dipy_rician.workflows.files.images import slice_axis
+from dipy_rician.workflows.files.images import slice_axis, unit_in_mm
 from dipy_rician.workflows.options.flags import FLAGS
 from dipy_rician.workflows.options.request import Request
-from dipy_rician.workflows.subject.frame import likely_frame
+from dipy_rician.workflows.subject.frame import about_the_file
 from dipy_rician.workflows.subject.left_out import LeftOut, count_left_out
 from dipy_rician.workflows.subject.paths import Subject
+from dipy_rician.workflows.subject.reading import Loaded
 from dipy_rician.workflows.subject.summaries import KURTOSES, chosen_scalars
 from dipy_rician.workflows.subject.unshrunk import unshrink
 
@@ -56,36 +57,29 @@ def _median(values: np.ndarray) -> float:
 class FittedSubject:
     subject: Subject
     request: Request
+    loaded: Loaded
     fit: BayesFit
-    data: Data
-    affine: np.ndarray
     seconds: float
     warnings: list[str]  # all that was logged
     cautions: list[Finding]  # those of them that no check of the fit would find
-    directions: DirectionSource
-    exclude: np.ndarray | None  # from the outlier map
-    header: Any  # of the scan
     atlas: Atlas | None
-    chosen: np.ndarray | None  # marks the fitted volumes among those of the file
     written: list[str] = field(default_factory=list)
     uncertainty: dict[str, np.ndarray] = field(default_factory=dict)  # of `voxels`
     kurtoses: dict[str, np.ndarray] = field(default_factory=dict)  # likewise; none for tensors
     regions: list[dict[str, Any]] = field(default_factory=list)
 
-    @functools.cached_property
-    def guessed_frame(self) -> str | None:
-        """For MRtrix's files, if the two frames of a ``bvec`` file differ and none was given."""
-        is_open = self.request.bvec_frame is None and self.directions == "as given"
-        matters = self.request.mrtrix and np.linalg.det(self.affine[:3, :3]) > 0
-        bvec_path = self.subject.inputs["bvecs"]
-        return likely_frame(self.inspection, bvec_path) if is_open and matters else None
+    @property
+    def affine(self) -> np.ndarray:
+        return self.loaded.series.affine
+
+    @property
+    def header(self) -> Any:
+        return self.loaded.series.header
 
     @property
     def fsl_affine(self) -> np.ndarray:
-        """The affine under which the fit's directions follow FSL's convention."""
-        frame = self.request.bvec_frame or self.guessed_frame
-        along_axes = self.directions != "as given" or frame == "voxel"
-        return left_handed(self.affine) if along_axes else self.affine
+        """The affine under which the fit's directions, along the image's axes, follow FSL."""
+        return left_handed(self.affine)
 
     @property
     def n_threads(self) -> int:
@@ -95,10 +89,7 @@ class FittedSubject:
         """Make on all threads what the writers share, so that no two of them make it at once."""
         rows, summaries = self.voxels._rows, self.fit._estimates.summaries
         with thread_pool(self.n_threads) as (pool, _):
-            shared = ["verdict", "peaks"]
-            if self.request.leaves_out:
-                shared.append("left_out")
-            tasks = [pool.submit(getattr, self, name) for name in shared]
+            tasks = [pool.submit(getattr, self, name) for name in ("verdict", "peaks", "left_out")]
             if self.n_threads == 1:
                 wait(tasks)
             # The long ones go by chunks from this thread, where Ctrl-C arrives.
@@ -166,8 +157,12 @@ class FittedSubject:
 
     @functools.cached_property
     def left_out(self) -> LeftOut:
-        axis = slice_axis(self.header)
-        return count_left_out(self.voxels.outliers, self.fitted, self.exclude, axis)
+        plan, table = self.fit.plan, self.fit.model._table
+        volumes = table.volumes[within(table, plan["bmin"].value, plan["bmax"].value)]
+        # Tools that turn an image often leave its header's slice axis behind, so that comes second.
+        seen = [each.details["axis"] for each in plan.findings if each.cause == "slices"]
+        axis = next(each for each in (*seen, slice_axis(self.header), 2) if each is not None)
+        return count_left_out(self.voxels.outliers, self.fitted, volumes, self.loaded.exclude, axis)
 
     @functools.cached_property
     def gradient_deviations(self) -> dict[str, float]:
@@ -181,19 +176,14 @@ class FittedSubject:
 
     @functools.cached_property
     def inspection(self) -> Inspection:
-        return dataclasses.replace(
-            self.fit._inspection(self.data),
-            affine=self.affine,
-            reader=Reader.BIDS_APP if self.subject.bids else Reader.COMMAND,
-            directions=self.directions,
-            chosen=self.chosen,
-        )
+        return Inspection(self.fit, self.loaded.job.scan.data)
 
     @functools.cached_property
     def quality(self) -> dict[str, Any]:
         """Numbers by which the scans of a study can be compared. Medians are of `voxels`."""
         scheme, voxels = self.fit._scheme, self.voxels
         b, counts = np.unique(scheme.shell_bvals / scheme.unit, return_counts=True)
+        in_mm = self.affine[:3, :3] * unit_in_mm(self.loaded.series)
         maps = {"fa": self.scalar("fa"), "md": voxels.md * scheme.unit, **self.kurtoses}
         return {
             "snr": _median(voxels.S0_hat / voxels.sigma),
@@ -201,13 +191,20 @@ class FittedSubject:
             "shells": [
                 {"b": round(each), "volumes": int(n)} for each, n in zip(b, counts, strict=True)
             ],
-            "mask_mm3": round(self.fit.mask.sum() * abs(np.linalg.det(self.affine[:3, :3])), 3),
+            "mask_mm3": round(self.fit.mask.sum() * abs(np.linalg.det(in_mm)), 9),
             "medians": {name: _median(values) for name, values in maps.items()},
         }
 
     @functools.cached_property
     def verdict(self) -> Verdict:
-        return judge(self.inspection, self.cautions)
+        found = [*data_findings(self.inspection, self.affine), *posterior_findings(self.inspection)]
+        frame, reader = self.loaded.frame, self.subject.reader
+        return verdict_of(
+            about_the_file(each, frame, reader)
+            if each.cause == "turned"
+            else reworded(each, reader)
+            for each in (*found, *self.cautions)
+        )
 
     @property
     def options_used(self) -> dict[str, Any]:
@@ -215,7 +212,9 @@ class FittedSubject:
         fit, request = self.fit, self.request
         used = fit._signal.arguments | vars(fit._options)
         used |= {name: getattr(request, name) for name in FLAGS}
-        used["bvec_frame"] = request.bvec_frame or "voxel"
+        used |= {name: fit.plan[name].value for name in DECIDED}
+        used["bvec_frame"] = self.loaded.frame.decision.value.replace("scanner", "voxel")
+        used["outlier_map"] = self.loaded.outlier_map and str(self.loaded.outlier_map)
         used["runs"] = request.run_lengths
         used |= {name: str(self.subject.inputs[name]) for name in request.extra_files}
         used["prior"] = str(request.prior.file or request.prior.source)

@@ -28,6 +28,19 @@ PRIORS = {
     "flat": "The prior was flat.",
     "learned": "The prior was a mixture of Gaussians, learned from each scan by empirical Bayes.",
 }
+# By the name of a decision, the value of "outliers", or the kind and the cause of a note.
+REPAIRS = {
+    "overflow": "Intensities that had overflowed their number type were restored.",
+    "clipping.ceiling": "Clipped intensities were left out.",
+    "gain": "Changes in gain during the scan were estimated from the data and divided out.",
+    "runs": "Each run had its own signal at b = 0.",
+    "auto": "Slices and patches were tested for signal dropout, and left out where they showed it.",
+    "reject": "Outlying measurements were detected and left out.",
+    "perfusion.blood": "The lowest shells were left out because they showed perfusion.",
+    "misfit.dark_b0": "The lowest shell was left out because it was darker than the others allow.",
+    "misfit.high_shells": "The highest shells were left out as beyond the model's range.",
+    "constrained.liquid": "The kurtosis was not kept positive, because it was close to 0.",
+}
 
 
 class Methods(NamedTuple):
@@ -59,12 +72,15 @@ def _shells(record: Record) -> str:
     listed = ", ".join(f"{n} at b = {b}" for n, b in shells)
     if len(shells) > 6:
         listed = f"{sum(n for n, _ in shells)} from b = {shells[0][1]} to {shells[-1][1]}"
-    others = "; other shells were left out" if "volumes" in record else ""
+    others = "; the others were left out" if "volumes" in record else ""
     return f"The fitted volumes were {listed} s/mm²{others}."
 
 
 def _mask(record: Record) -> str:
-    return "The brain was masked with DIPY's median_otsu." if "auto_mask" in record else ""
+    if "auto_mask" not in record:
+        return ""
+    method = "a threshold that follows the local brightness" if "plan" in record else "median_otsu"
+    return f"The image at the lowest b-value was masked with {method}."
 
 
 def _model(record: Record) -> str:
@@ -107,16 +123,24 @@ def _choices(record: Record) -> list[str]:
     sentences = {
         "positive": f"{bounded} were kept positive.",
         "regularization": f"Neighbouring voxels were tied by a spatial prior{edges}.",
-        "runs": "Each run had its own signal at b = 0.",
         "grad_dev": "Gradient nonlinearity was corrected voxel by voxel.",
         "outlier_map": "Measurements that had been marked as outliers were left out.",
-        "outliers": "Outlying measurements were detected and left out.",
         "unshrunk": "For averaging, the prior's pull was taken out of each map by one step of "
         "Fisher scoring.",
         "labels": "Regional means are of such unshrunk maps, with standard errors that allow for "
         "spatially correlated noise.",
     }
     return [text for name, text in sentences.items() if options[name]]
+
+
+def _repairs(record: Record) -> list[str]:
+    """Tell what the plan did to the scan. A record that has no plan has only its options."""
+    decided = record["options"] | {k: each["value"] for k, each in record.get("plan", {}).items()}
+    done = [name for name in ("overflow", "gain", "runs") if decided.get(name)]
+    if decided["outliers"]:
+        done.append(decided["outliers"])
+    done += [f"{each['kind']}.{each['cause']}" for each in record["verdict"].get("notes", [])]
+    return [text for name, text in REPAIRS.items() if name in done]
 
 
 def _sampling(record: Record) -> str:
@@ -131,6 +155,7 @@ def methods(records: Sequence[Record]) -> Methods:
     """What is not true of all scans comes with their number."""
     parts = _source, _shells, _mask, _model, _noise, _prior, _sampling
     counts = Counter(part(record) for part in parts for record in records)
+    counts.update(sentence for record in records for sentence in _repairs(record))
     counts.update(sentence for record in records for sentence in _choices(record))
     paragraph = " ".join(_with_count(text, n, len(records)) for text, n in counts.items() if text)
     return Methods(paragraph, [text for key, text in REFERENCES.items() if key in paragraph])

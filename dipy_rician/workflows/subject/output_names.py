@@ -84,7 +84,7 @@ def output_names(arguments: dict[str, Any], request: Request) -> dict[str, str]:
             keys.update(_offered(own, arguments))
     if arguments["mask_files"] == AUTO:
         keys.add("mask")
-    if request.leaves_out:
+    if request.writes_left_out:
         keys.update(("outlier_counts", "outlier_table"))
     if request.prior.is_learned:
         keys.add("prior")

@@ -193,7 +193,7 @@ OUTPUTS: dict[str, Output] = {
     "outlier_table": Output(
         "outlier_table.tsv",
         "The share of each slice that was left out of each volume.",
-        lambda r, path: write_tsv(path, r.left_out.rows(r.inspection.volumes)),
+        lambda r, path: write_tsv(path, r.left_out.rows()),
     ),
     **_map("boundaries", "The borders that edge regularization found.", TENSOR),
     **_map("coefficients", "The distinct entries of the tensor, above order 2.", TENSOR),

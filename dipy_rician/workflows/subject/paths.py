@@ -1,11 +1,13 @@
 """A subject's inputs and outputs."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from dipy_rician.checks.finding import Finding
+from dipy_rician.findings.finding import Finding
+from dipy_rician.findings.text import Reader
+from dipy_rician.plan import Decision
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,12 @@ class Subject:
     cautions: tuple[Finding, ...] = ()  # from what is known of its study
     if_taken_for_raw: tuple[Finding, ...] = ()  # likewise
     bids: dict[str, Any] | None = None  # for the record: how it came from a BIDS dataset
+    # What was decided for all scans of its protocol. It is the same subject with and without that.
+    agreed: dict[str, Decision] | None = field(default=None, compare=False)
+
+    @property
+    def reader(self) -> Reader:
+        return Reader.BIDS_APP if self.bids else Reader.COMMAND
 
     @property
     def name(self) -> str:

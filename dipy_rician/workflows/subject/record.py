@@ -1,10 +1,12 @@
 """The JSON record: what it takes to repeat a run, and how the run went."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
 from dipy_rician import kernels
+from dipy_rician.plan import plan_as_plain
 from dipy_rician.support.paths import place_of
 from dipy_rician.workflows.options.prior_choice import fingerprint
 from dipy_rician.workflows.subject.earlier import listed_files
@@ -33,12 +35,11 @@ def _as_acquired(result: FittedSubject) -> dict[str, Any]:
         facts["bids"] = result.subject.bids
     if "mask" in result.subject.outputs:
         facts["auto_mask"] = True
-    if result.chosen is not None:
-        facts["volumes"] = result.inspection.volumes.tolist()
-    if result.guessed_frame:
-        facts["mrtrix_bvec_frame"] = result.guessed_frame
-    if result.request.leaves_out:
-        facts["outliers"] = result.left_out.facts
+    if not result.fit._scheme.kept.all():
+        facts["volumes"] = result.fit.plan["volumes"].value
+    if result.request.mrtrix:
+        facts["mrtrix_bvec_frame"] = result.options_used["bvec_frame"]
+    facts["outliers"] = result.left_out.facts
     if "grad_dev" in result.subject.inputs:
         facts["grad_dev"] = result.gradient_deviations
     return facts
@@ -61,9 +62,10 @@ def record(result: FittedSubject) -> dict[str, Any]:
         "versions": versions(),
         "instruction_set": kernels.preferred(),
         "inputs": {key: str(path.absolute()) for key, path in subject.inputs.items()},
-        "shape": result.data.shape,
+        "shape": result.loaded.series.shape,
         "signal_model": fit._signal.name,
         "options": result.options_used,
+        "plan": plan_as_plain(fit.plan)["decisions"],
         "prior": _prior(result),
         "diffusivity_scale": fit.diffusivity_scale,
         "seconds": round(result.seconds, 2),
@@ -75,7 +77,8 @@ def record(result: FittedSubject) -> dict[str, Any]:
         "hyperparameters": {name: np.asarray(mean).tolist() for name, mean in means.items()},
         "verdict": {
             "level": result.verdict.level,
-            "findings": [finding._asdict() for finding in result.verdict.findings],
+            "findings": [dataclasses.asdict(each) for each in result.verdict.findings],
+            "notes": [dataclasses.asdict(each) for each in result.verdict.notes],
         },
         "warnings": result.warnings,
         "outputs": _outputs(result),

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dipy_rician.checks.inspection import Inspection
 from dipy_rician.regions.sums import Averager, Part
 from dipy_rician.sampling.engines import count_threads, in_order
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks
 from dipy_rician.unshrunk.maps import Unshrinker
+from dipy_rician.verdict.inspection import Inspection
 
 
 def unshrink(
@@ -22,9 +22,7 @@ def unshrink(
     maps = np.zeros((len(names), 2, len(voxels)), np.float32)
 
     def of_part(part: slice) -> Part | None:
-        measured = inspection.options.law.read(inspection.measurements(voxels[part]))
-        measured[:, fit._estimates.facts["copies"]] = np.nan
-        chunk = Unshrinker(fit, voxels[part], measured)
+        chunk = Unshrinker(fit, voxels[part], fit._measurements(inspection.data, voxels[part]))
         results = [chunk(name) for name in names]
         maps[..., part] = [(each.value[:, 0], each.std[:, 0]) for each in results]
         return averager.part(chunk, results) if averager else None

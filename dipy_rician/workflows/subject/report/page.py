@@ -5,12 +5,15 @@ from collections.abc import Sequence
 from html import escape
 
 import numpy as np
+from scipy import ndimage
 
-from dipy_rician.checks.verdict import HEADLINES, gain_and_spoilt
+from dipy_rician.findings.finding import Finding
 from dipy_rician.inputs.b_values import b_unit
 from dipy_rician.inputs.frames import to_scanner
+from dipy_rician.plan import as_rows
 from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.support.wording import percent
+from dipy_rician.verdict.judge import HEADLINES
 from dipy_rician.viz import prior_views
 from dipy_rician.workflows.options.flags import IDLE
 from dipy_rician.workflows.options.prior_choice import fingerprint
@@ -42,10 +45,11 @@ FLAG_KEYS = {
     "unfitted": ("not fitted", "#f0e442"),
 }
 FLAG = re.compile(
-    r"(?<= )--\w+( (pooled|weak|learned|cohort|true|false|fsl|voxel|reject|resampled|denoised"
+    r"(?<= )--\w+( (pooled|weak|learned|cohort|true|false|fsl|voxel|auto|reject|resampled|denoised"
     r"|\d+)\b)*"
 )
 NO_VOXELS = "#c8c8c8"
+OUTLINE = "#ff7a00"
 MOST_POINTS, MOST_SPECKS = 600, 3000
 
 
@@ -63,13 +67,16 @@ def _figure(slices: Slices, title: str, legend: str, pixels: np.ndarray) -> str:
     return _captioned(title, legend, slices.html(pixels, title))
 
 
+def _listed(found: Sequence[Finding]) -> str:
+    items = "".join(f"<li>{escape(each.message)}</li>" for each in found)
+    return "<ul>" + FLAG.sub(r"<code>\g<0></code>", items) + "</ul>"
+
+
 def _verdict(result: FittedSubject) -> str:
     found, level, counts = result.verdict.findings, result.verdict.level, result.inspection.counts
     converged, limited = (
         percent(counts[name] / counts["mask"]) for name in ("converged", "noise_limited")
     )
-    advice = "".join(f"<li>{escape(finding.message)}</li>" for finding in found)
-    advice = FLAG.sub(r"<code>\g<0></code>", advice)
     otherwise = "<p>Nothing needs changing. Leave flagged voxels out of statistics.</p>"
     return (
         f'<section class="verdict {level}"><h2>{HEADLINES[level]}</h2>'
@@ -77,8 +84,32 @@ def _verdict(result: FittedSubject) -> str:
         f"<b>{limited} are noise-limited</b>. The noise was taken as "
         f"{escape(str(result.fit._estimates.noise))}. The median σ is "
         f"{result.quality['sigma']:.3g}, and the SNR at b=0 {result.quality['snr']:.3g}.</p>"
-        f"{f'<ul>{advice}</ul>' if found else otherwise}</section>"
+        f"{_listed(found) if found else otherwise}</section>"
     )
+
+
+def _plan(result: FittedSubject) -> str:
+    notes = (
+        _listed(result.verdict.notes) if result.verdict.notes else "<p>Nothing was repaired.</p>"
+    )
+    rows = [
+        (name, f"{value} ({source})", why) for name, value, source, why in as_rows(result.fit.plan)
+    ]
+    return f'<h2>What was done before the fit</h2>{notes}<div class="run">{table(rows)}</div>'
+
+
+def _mask_outline(result: FittedSubject) -> str:
+    """Draw the mask's edge on the whole image, so that tissue which it misses can be seen."""
+    mask, image = result.fit.mask, np.nan_to_num(result.loaded.unweighted, posinf=0)
+    slices = Slices(mask, result.affine, cropped=False)
+    # The square root shows dim tissue too, as under a surface coil.
+    pixels = colourise(
+        np.sqrt(slices.cut(image)), np.sqrt(np.quantile(image[mask], 0.98)) or 1, GREY
+    )
+    inside = slices.cut(mask)
+    pixels[inside & ~ndimage.binary_erosion(inside, np.ones((1, 3, 3)))] = rgb([OUTLINE])[0]
+    title = "The mask, over the image at the lowest b-value"
+    return _figure(slices, title, key(OUTLINE, "outermost voxels of the mask"), pixels)
 
 
 def _flag_map(result: FittedSubject, slices: Slices) -> str:
@@ -111,6 +142,7 @@ def _maps(result: FittedSubject) -> str:
     axes = key("#f00", "left–right") + key("#0c0", "front–back") + key("#00f", "up–down")
     to_usual = 1e3 * b_unit(fit.model.gtab.bvals)
     figures = [
+        _mask_outline(result),
         scalar("Fractional anisotropy (FA)", result.scalar("fa"), GREY, 1),
         _figure(slices, "Main direction, weighted by FA", axes, np.minimum(1.5 * colours, 255)),
         scalar("Mean diffusivity (MD), 10⁻³ mm²/s", to_usual * fit.md, GREY),
@@ -136,20 +168,22 @@ def _maps(result: FittedSubject) -> str:
 
 
 def _left_out(result: FittedSubject) -> str:
-    if not result.request.leaves_out:
-        return ""
     found = result.left_out
     facts, sources = found.facts, []
-    if result.exclude is not None:
+    if not (facts["left_out"] or result.request.writes_left_out):
+        return ""
+    if result.loaded.exclude is not None:
         sources.append(f"{facts['excluded']:,} marked by the outlier map")
-    if result.fit._options.outliers:
+    if facts["rejected"] or result.fit.plan["outliers"].value:
         sources.append(f"{facts['rejected']:,} rejected")
     note = (
         f"Of the fitted voxels' {facts['measurements']:,} measurements, "
         f"{percent(facts['left_out'] / facts['measurements'])} were left out: "
         f"{' and '.join(sources)}. A slice that motion has spoilt shows as a bright cell."
     )
-    cells = colourise(result.inspection.in_file(found.shares.T).T, 1, HEAT)
+    shares_in_file = np.zeros((len(found.voxels), result.fit._scheme.n_given))
+    shares_in_file[:, found.volumes] = found.shares
+    cells = colourise(shares_in_file, 1, HEAT)
     cells[found.voxels == 0] = rgb([NO_VOXELS])
     legend = _colour_bar(HEAT, "100%")
     if 0 in found.voxels:
@@ -224,8 +258,9 @@ def _model_check(result: FittedSubject) -> str:
     decay.dots(b, signals[:, 0], ORANGE)
     legend = key(ORANGE, "measured") + key(BLUE, "expected") + key(FAINT, "without noise")
 
-    _, spoilt = gain_and_spoilt(result.inspection)
-    volumes, odd = result.inspection.volumes, spoilt.slices.any(axis=0) | (spoilt.volumes != 0)
+    dropouts = (each for each in result.verdict.findings if each.kind == "dropout")
+    volumes = result.fit._scheme.volumes
+    odd = np.isin(volumes, [i for each in dropouts for i in each.details.get("volumes", [])])
     drift = Chart(volumes, np.r_[-1, 1, check.by_volume], "volume, from 0", "mean residual")
     drift.dots(volumes[~odd], check.by_volume[~odd], BLUE)
     drift.dots(volumes[odd], check.by_volume[odd], ORANGE)
@@ -282,7 +317,7 @@ def _run(result: FittedSubject) -> str:
     options = [f"{k} = {v}" for k, v in used.items() if v is not None and k not in IDLE]
     rows = [
         *result.subject.inputs.items(),
-        ("shape", " × ".join(map(str, result.data.shape))),
+        ("shape", " × ".join(map(str, result.loaded.series.shape))),
         ("options", ", ".join(options)),
         *_gradients(result),
         ("fit", f"{result.seconds:.1f} s"),
@@ -293,6 +328,6 @@ def _run(result: FittedSubject) -> str:
 
 
 def report(result: FittedSubject) -> str:
-    parts = _verdict, _maps, _left_out, _prior, _model_check, _traces, _methods, _run
+    parts = _verdict, _plan, _maps, _left_out, _prior, _model_check, _traces, _methods, _run
     title = f"Rician {result.fit._signal.name} fit"
     return document(title, result.subject.name, [part(result) for part in parts])

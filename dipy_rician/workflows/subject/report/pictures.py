@@ -48,9 +48,12 @@ def png_uri(pixels: np.ndarray) -> str:
 
 
 class Slices:
-    """A few slices through the mask, side by side and anatomically upright."""
+    """A few slices through the mask, side by side and anatomically upright.
 
-    def __init__(self, mask: np.ndarray, affine: np.ndarray) -> None:
+    Unless they are `cropped` to the mask, they show the whole field of view.
+    """
+
+    def __init__(self, mask: np.ndarray, affine: np.ndarray, cropped: bool = True) -> None:
         self._orientation = orientations.io_orientation(affine)
         sizes = voxel_sizes(affine)[np.argsort(self._orientation[:, 0])]
         mask = orientations.apply_orientation(mask, self._orientation)
@@ -64,6 +67,9 @@ class Slices:
         # Quantiles of the voxels keep away from the nearly empty ends of the head.
         levels = np.quantile(np.nonzero(mask)[self._axis], places, method="nearest")
         self._levels = np.unique(levels)
+        if not cropped:
+            mask, extent = np.ones_like(mask), mask.shape * sizes
+            used = [np.arange(n) for n in mask.shape]
         self._box = tuple(slice(used[axis][0], used[axis][-1] + 1) for axis in (across, up))
         self._inside = self._cut(mask)
         self.aspect = float(extent[across] / extent[up])

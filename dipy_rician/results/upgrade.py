@@ -1,0 +1,43 @@
+"""Bringing what an earlier format holds up to date, so that no other code need know of it."""
+
+from typing import Any
+
+import numpy as np
+from dipy.core.gradients import GradientTable
+
+from dipy_rician.inputs.gradients import read_scheme
+from dipy_rician.noise.sigma_by_volume import varies_by_volume
+from dipy_rician.options import Options, read_options
+from dipy_rician.plan import Decision, Plan
+from dipy_rician.results.estimates import Estimates
+from dipy_rician.signals.signal_model import SignalModel
+from dipy_rician.survey.state import undecided
+
+
+def before_the_survey(
+    given: dict[str, Any],
+    signal: SignalModel,
+    gtab: GradientTable,
+    estimates: Estimates,
+    rows: np.ndarray,
+) -> tuple[Options, Plan]:
+    """Return the options and the plan of a fit of format 1 to 3, and update its `estimates`."""
+    given = {"noise": "rice", "outliers": None} | given | {"survey": False}
+    if varies_by_volume(given["sigma"], (*rows.shape, len(gtab.bvals))):
+        given["sigma"] = None  # It was ignored by the fit, but saved as it had been given.
+    options, facts = read_options(given, signal), estimates.facts
+
+    # Copied volumes counted as missing. Formats 1 and 2 do not say which they were.
+    if "copies" not in facts:
+        facts["copies_unknown"] = True
+    whole = read_scheme(gtab, signal).with_runs(options.runs)
+    kept = ~np.isin(whole.volumes, facts.pop("copies", []))
+    for name in {"log_gains", "log_gain_draws"} & set(estimates.maps):
+        estimates.maps[name] = estimates.maps[name][..., whole.later_runs[kept].any(axis=0)]
+
+    decisions = {"volumes": Decision(whole.volumes[kept].tolist(), "default"), **undecided(options)}
+    if options.noise == "auto":
+        decisions["noise"] = Decision(estimates.noise.kind, "measured")
+    decisions["prior"] = Decision("learned" if estimates.prior else options.prior, "given")
+    decisions["diffusivity_scale"] = Decision(facts["diffusivity_scale"], "measured")
+    return options, Plan(decisions)

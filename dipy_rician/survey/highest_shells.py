@@ -1,0 +1,165 @@
+"""The highest b-values, where tissue decays more slowly than the model can follow.
+
+Shells beyond the model's customary range are left out if they move its maps. That is decided by
+the size of the effect, so that like scans decide alike, and tissue that does follow the model
+keeps them all.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dipy_rician.findings.finding import finding, level_of
+from dipy_rician.inputs.gradients import Scheme
+from dipy_rician.noise.law import Noise
+from dipy_rician.noise.scatter import magnitude_deviations
+from dipy_rician.signals.catalogue import BENDING, SIMPLEST
+from dipy_rician.signals.signal_model import SignalModel, count_b_values
+from dipy_rician.survey.pilot import Pilot
+from dipy_rician.survey.scale import LIVING_TISSUE, USUAL_MD, typical_diffusivity
+from dipy_rician.survey.shells import limit_shells, suffices, within
+from dipy_rician.survey.state import Survey
+
+# By the model's highest power of b: the map that shows the effect, and the least bias that matters.
+# MD's is a share of it.
+EFFECTS = {1: ("md", 0.02), 2: ("mk", 0.03)}
+SIGNIFICANT = 4.0  # Standard errors.
+# A bias of this many times the least makes the maps unreliable.
+GRAVE = 15.0
+# Tissue is taken to be fixed or cold if it decays more slowly than this share of living tissue.
+SLOWEST_LIVING = 0.5
+# The shells that are kept must reach this share of the customary range. Lower ones alone would give
+# noisy maps, which perfusion biases in turn.
+LEAST_REACH = 0.45
+# A voxel counts if its low shells give the map to within this.
+LARGEST_ERROR = 3.0
+FEWEST_VOXELS = 8
+
+
+class Bias(NamedTuple):
+    """By how much the higher shells move the typical voxel's map, with its standard error."""
+
+    size: float
+    error: float
+
+    def lowers_by(self, least: float) -> bool:
+        """Tissue decays ever more slowly with b, so a bias from that is always negative."""
+        return -self.size > max(least, SIGNIFICANT * self.error)
+
+
+def customary_limit(survey: Survey, signal: SignalModel) -> float:
+    """Return the b-value up to which a model describes tissue that decays as fast as this."""
+    view = survey.view
+    limit, living = (
+        signal.highest_b * view.scheme.unit,
+        LIVING_TISSUE / view.scheme.unit,
+    )
+    # High shells make tissue look slow, so it is judged without them where that is possible.
+    low = view.scheme.shell_bvals <= max(limit, np.unique(view.scheme.shell_bvals)[1])
+    if (typical_diffusivity(view, survey.options.law, low) or 0) > SLOWEST_LIVING * living:
+        return limit
+    typical = typical_diffusivity(view, survey.options.law)
+    return limit * max(USUAL_MD * living / typical, 1) if typical else limit
+
+
+def _step(pilot: Pilot, law: Noise, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    r"""Return each voxel's change in MD or MK by one step of least squares, and its variance.
+
+    With :math:`x = b \cdot \mathrm{MD}`, the residuals of the `used` volumes are regressed on the
+    slopes of the expected magnitude by :math:`1, x` and, for kurtosis, :math:`x^2`. So those
+    volumes need not have the directions for a fit of their own.
+    """
+    signal, md = pilot.scheme.signal, pilot.coefficients[:, :1]
+    degree, present = signal.powers.max(), ~np.isnan(pilot.measured[:, used])
+    snr, mean, measured = (
+        each[:, used] / pilot.sigma for each in (pilot.signal, pilot.expected, pilot.measured)
+    )
+    deviation = magnitude_deviations(snr, law)
+    residuals = np.where(present, measured - mean, 0) / deviation
+    slopes = present * snr**2 / mean / deviation  # The mean's square is snr² plus a constant.
+    attenuation = pilot.scheme.bvals[used] * pilot.scale * md
+    design = slopes[..., None] * (-attenuation[..., None]) ** np.arange(degree + 1)
+    # The map's change is this combination of the regression's coefficients.
+    contrast = np.zeros((len(md), degree + 1))
+    contrast[:, 1] = 1
+    if degree == 2:
+        kurtosis = pilot.coefficients[:, signal.constraint.bounded - 1] / md[:, 0] ** 2
+        contrast[:, 1], contrast[:, 2] = -2 * kurtosis, 6
+    information = design.mT @ design + 1e-9 * np.eye(degree + 1)
+    solved = np.linalg.solve(information, contrast[..., None])[..., 0]
+    return np.vecdot(solved, (residuals[:, None] @ design)[:, 0]), np.vecdot(solved, contrast)
+
+
+def bias_from_high_shells(pilot: Pilot, law: Noise, low: np.ndarray) -> Bias:
+    """Compare a step on all volumes with one on the `low` ones, in which shrinkage cancels."""
+    pilot = pilot.some(1000)
+    with np.errstate(all="ignore"):
+        (on_all, _), (on_low, variances) = (_step(pilot, law, each) for each in (low | True, low))
+    known = np.isfinite(on_all - on_low) & (pilot.coefficients[:, 0] > 0)
+    known &= (variances > 0) & (variances < LARGEST_ERROR**2)
+    if np.count_nonzero(known) < FEWEST_VOXELS:
+        return Bias(0.0, np.inf)
+    # The weights are capped, so that a few bright voxels do not speak for the scan.
+    weights = 1 / np.maximum(variances[known], np.median(variances[known]))
+    size = np.average((on_all - on_low)[known], weights=weights)
+    return Bias(float(size), float(weights.sum() ** -0.5))
+
+
+def _low_shells(scheme: Scheme, limit: float) -> tuple[np.ndarray, bool]:
+    """Mark the shells up to the limit and as few more as a fit needs, and say if they suffice.
+
+    If only all of them would, mark as few as show the decay, from which the bias can be measured.
+    """
+    b = scheme.shell_bvals
+    choices = [b <= top for top in (limit, *np.unique(b[b > limit]))]
+    choices = [
+        low
+        for low in choices
+        if scheme.signal.has_enough_b_values(scheme.bvals, low)
+        and b[low].max() >= LEAST_REACH * limit
+    ] or [b >= 0]
+    enough = next((low for low in choices[:-1] if suffices(scheme, low)), None)
+    return (choices[0], False) if enough is None else (enough, True)
+
+
+def decide_highest_shells(survey: Survey) -> None:
+    """Leave out the shells that bias the model, if the others suffice."""
+    scheme = survey.view.scheme
+    signal, b = scheme.signal, scheme.shell_bvals
+    name, least = EFFECTS[signal.powers.max()]
+    low, enough, bias = b >= 0, False, None
+    evidence = "No shell that the model could do without lies beyond its range."
+    has_spare_shells = count_b_values(scheme.bvals) > signal.powers.max() + 1
+    if has_spare_shells and b.max() > signal.highest_b * scheme.unit:
+        low, enough = _low_shells(scheme, customary_limit(survey, signal))
+    if not low.all():
+        # Tensors of any order decay as one exponential, so those of order 2 speak for them.
+        law, tensors = survey.options.law, survey.pilot()
+        if signal.powers.max() == 1:
+            measured = curvature = bias_from_high_shells(tensors, law, low)
+        else:
+            straight, _ = _low_shells(tensors.scheme, customary_limit(survey, SIMPLEST))
+            curvature = bias_from_high_shells(tensors, law, straight)
+            measured = bias_from_high_shells(survey.pilot(signal), law, low)
+        evidence = "The tissue decays as one exponential, as far as the data show."
+        if curvature.lowers_by(EFFECTS[1][1]):
+            amount = f"{measured.size:+.1%}" if name == "md" else f"{measured.size:+.2f}"
+            evidence = f"The shells above b = {b[low].max():.5g} move {name.upper()} by {amount}."
+            bias = measured.size if measured.lowers_by(least) else None
+    advised = b[low].max() if enough and bias is not None else None
+    # A higher order is asked for to resolve crossings, and those need the high shells.
+    limit = limit_shells(survey, "bmax", advised if signal.terms[0].order == 2 else None, evidence)
+    if limit is None and bias is None:
+        return
+    high = ~low if limit is None else ~within(scheme, None, limit)
+    found = finding(
+        "misfit.high_shells",
+        level_of(abs(bias) / least, (0, GRAVE)) if bias and limit is None else "ok",
+        bmax=limit or advised,
+        shells=np.unique(b[high]),
+        volumes=scheme.volumes[high],
+        map=name,
+        bias=bias,
+        kurtosis_fits=name == "md" and scheme.supports(BENDING),
+    )
+    survey.findings.append(found)

@@ -1,0 +1,1 @@
+"""Finding corrupted measurements, so that the samplers treat them as missing."""

@@ -1,0 +1,168 @@
+"""The survey's steps in their order, from checked options and data to a job for the sampler."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+from numpy.typing import ArrayLike
+
+from dipy_rician.findings.finding import Finding, RefusalError, finding
+from dipy_rician.inputs.excerpt import Data
+from dipy_rician.inputs.gradients import Scheme, require_spare_volumes
+from dipy_rician.inputs.scan import Scan, read_scan
+from dipy_rician.options import Options
+from dipy_rician.plan import Decision, Plan
+from dipy_rician.priors.learned import LearnedPrior
+from dipy_rician.sampling.field.schedule import check_scan
+from dipy_rician.sampling.pipeline import Job, pose_job
+from dipy_rician.support.wording import list_volumes
+from dipy_rician.survey import clipping, gain, no_decay, table, volumes
+from dipy_rician.survey.constraint import decide_constraint
+from dipy_rician.survey.dropout import leave_out_outliers
+from dipy_rician.survey.gradient_axes import find_wrong_axes
+from dipy_rician.survey.highest_shells import decide_highest_shells
+from dipy_rician.survey.lowest_shells import decide_lowest_shells
+from dipy_rician.survey.noise import allow_negative_values, decide_noise
+from dipy_rician.survey.shells import chosen_shells
+from dipy_rician.survey.state import Survey
+
+# With fewer voxels the survey would take longer than the fit, and could tell little.
+FEWEST_VOXELS = 50
+# A diagnosis that the user asks for is made from this many voxels on.
+FEWEST_TO_DIAGNOSE = 8
+# Apparent diffusivities change by over a tenth between b-values that are further apart than this.
+SIMILAR_B = 1.4
+
+# The stored numbers come first, since every later step reads them.
+OF_THE_NUMBERS = (
+    no_decay.refuse_phase,
+    clipping.unwrap_overflow,
+    clipping.leave_out_clipped,
+    clipping.find_wrapped,
+    allow_negative_values,
+    volumes.leave_out_empty_b0,
+)
+# Large steps in gain would pass for outliers, and outliers for small steps. A volume with the wrong
+# b-value would be rejected as an outlier, and dropout would pass for wrong directions.
+OF_THE_MEASUREMENTS = (
+    gain.level_large_changes,
+    table.refuse_wrong_b_values,
+    leave_out_outliers,
+    gain.decide_gain,
+    table.refuse_wrong_directions,
+)
+# These come after the noise has been chosen, because a wrong floor bends the decay too.
+OF_THE_TISSUE = (find_wrong_axes, decide_lowest_shells, decide_highest_shells, decide_constraint)
+
+
+class Surveyed(NamedTuple):
+    job: Job
+    mirror_lead: float  # See `Survey.mirror_lead`.
+
+
+def given_scheme(options: Options, whole: Scheme) -> Scheme:
+    """Apply the options that choose among the volumes of a table, or say why they cannot be."""
+    if not options.survey and (traces := ~whole.kept).any():
+        raise ValueError(
+            f"There is a b-value above 0 but no direction for {list_volumes(traces)}. Scanners "
+            f"append such trace images. Leave the survey on, which leaves them out, or remove them "
+            f"from the image and from both tables."
+        )
+    scheme = chosen_shells(whole, options.bmin, options.bmax).with_runs(options.runs)
+    if options.known_sigma is None:
+        require_spare_volumes(scheme)
+    return scheme
+
+
+def _has_enough_voxels(scan: Scan, fewest: int) -> bool:
+    """Count each voxel once. The noise of one that is repeated would pass for that of volumes."""
+    if len(scan.voxels) < fewest:
+        return False
+    return len({row.tobytes() for row in scan.read(scan.sample(10 * fewest))}) >= fewest
+
+
+def _run(survey: Survey, steps: tuple) -> None:
+    for step in steps:
+        if len(survey.view.voxels):  # A repair may leave none.
+            step(survey)
+
+
+def _examine(survey: Survey) -> None:
+    _run(survey, OF_THE_NUMBERS)
+    if is_tissue := len(survey.view.voxels) > 0 and no_decay.decays(survey):
+        _run(survey, OF_THE_MEASUREMENTS)
+    if survey.repairing:
+        decide_noise(survey)
+    if is_tissue:
+        _run(survey, OF_THE_TISSUE)
+
+
+def _prior(survey: Survey) -> Decision:
+    prior, scheme = survey.options.prior, survey.scan.scheme
+    if not isinstance(prior, LearnedPrior):
+        return Decision(prior, "default" if prior == scheme.signal.default_prior else "given")
+    largest = scheme.bvals.max() / scheme.unit
+    if prior.n_voxels and not 1 / SIMILAR_B < largest / prior._largest_b < SIMILAR_B:
+        found = finding("input.other_protocol", "caution", theirs=prior._largest_b, own=largest)
+        survey.findings.append(found)
+    return Decision(
+        "learned", "given", f"It was learned beforehand, from {prior.n_voxels:,} voxels."
+    )
+
+
+def _volumes(survey: Survey) -> Decision:
+    scheme = survey.scan.scheme
+    others = ~scheme.kept
+    by_survey = any(each.level == "ok" and "volumes" in each.details for each in survey.findings)
+    if not others.any():
+        return Decision(scheme.volumes.tolist(), "default", "All are fitted.")
+    evidence = f"All are fitted but {list_volumes(others)}."
+    return Decision(scheme.volumes.tolist(), "measured" if by_survey else "given", evidence)
+
+
+def survey_scan(
+    options: Options,
+    whole: Scheme,
+    data: ArrayLike | Data,
+    mask: ArrayLike | None,
+    exclude: ArrayLike | None = None,
+    grad_dev: ArrayLike | None = None,
+    *,
+    agreed: Mapping[str, Decision] | None = None,
+    voxel_size: tuple[float, ...] = (1, 1, 1),
+) -> Surveyed:
+    """Decide how a scan is to be fitted, or refuse it. `whole` is the scheme of its whole table."""
+    scan = read_scan(
+        data, mask, options.known_sigma, given_scheme(options, whole), exclude, grad_dev
+    )
+    if options.is_field:
+        scan = check_scan(scan, options.spatial)
+    scan = replace(scan, signed=not options.law.has_floor)
+    survey = Survey(options, scan, agreed=agreed, voxel_size=voxel_size)
+    volumes.note_trace_images(survey, whole)
+    if options.survey:
+        volumes.leave_out_copies(survey)
+    if examined := bool(options.survey) and _has_enough_voxels(survey.scan, FEWEST_VOXELS):
+        _examine(survey)
+    else:
+        if options.outliers == "reject":
+            _run(survey, (leave_out_outliers,))
+        decide_noise(survey)
+    decisions = {"volumes": _volumes(survey), **survey.decisions, "prior": _prior(survey)}
+    decisions["diffusivity_scale"] = survey.fitted_scale()
+    plan = Plan(decisions, tuple(survey.findings), examined)
+    used = options.following(plan).under(survey.noise)
+    return Surveyed(pose_job(used, plan, survey.noise, survey.scan), survey.mirror_lead)
+
+
+def diagnose(options: Options, scan: Scan, voxel_size: tuple[float, ...]) -> list[Finding]:
+    """Return what a survey finds in a scan that was fitted without one, under these options."""
+    if not _has_enough_voxels(scan, FEWEST_TO_DIAGNOSE):
+        return []
+    survey = Survey(replace(options, survey=True), scan, repairing=False, voxel_size=voxel_size)
+    try:
+        volumes.leave_out_copies(survey)
+        _examine(survey)
+    except RefusalError as refusal:
+        survey.findings.append(refusal.finding)
+    return survey.findings

@@ -1,0 +1,1 @@
+"""Whether to trust a fit: what the survey left, and the checks that need the posterior."""

@@ -1,0 +1,77 @@
+"""A fit and its data, with the summaries that several checks share."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from dipy_rician.inputs.excerpt import Data
+from dipy_rician.options import Options
+from dipy_rician.posterior import Fit
+from dipy_rician.results.estimates import OUTSIDE, UNFITTED, Estimates, Prediction
+from dipy_rician.support.arrays import spread
+from dipy_rician.verdict.residuals import Residuals, summarise_residuals
+
+MOST_VOXELS = 2000
+
+
+@dataclass(frozen=True)
+class Inspection:
+    fit: Fit
+    data: Data
+
+    @functools.cached_property
+    def options(self) -> Options:
+        """The options as the sampler took them."""
+        return self.fit._used
+
+    @property
+    def estimates(self) -> Estimates:
+        return self.fit._estimates
+
+    @property
+    def rows(self) -> np.ndarray:
+        """A map of each voxel's row in the estimates."""
+        return self.fit._rows
+
+    @functools.cached_property
+    def counts(self) -> dict[str, int]:
+        """How many voxels are in the mask, have converged, and have each flag."""
+        fitted = self.rows[self.rows >= 0]
+        maps = self.estimates.maps
+        converged, noise_limited, nonpositive, constrained = (
+            int(maps[name][fitted].sum()) if name in maps else 0
+            for name in ("converged", "noise_limited", "nonpositive", "constrained")
+        )
+        return {
+            "mask": int(np.count_nonzero(self.rows != OUTSIDE)),
+            "converged": converged,
+            "not_converged": len(fitted) - converged,
+            "noise_limited": noise_limited,
+            "nonpositive": nonpositive,
+            "constrained": constrained,
+            "unfitted": int(np.count_nonzero(self.rows == UNFITTED)),
+        }
+
+    def pick(self, candidates: np.ndarray, most: int) -> np.ndarray:
+        """Return flat indices of some of the marked voxels, in a random but repeatable order."""
+        voxels = np.flatnonzero(candidates)
+        return np.random.default_rng(0).choice(voxels, min(most, len(voxels)), replace=False)
+
+    @functools.cached_property
+    def some_voxels(self) -> tuple[Prediction, np.ndarray]:
+        """What the fit expects of some fitted voxels, and their measurements."""
+        voxels = self.pick(self.rows >= 0, MOST_VOXELS)
+        predicted = self.estimates.predicted(self.fit._scheme, self.rows.ravel()[voxels])
+        return predicted, self.fit._measurements(self.data, voxels)
+
+    @functools.cached_property
+    def residuals(self) -> Residuals:
+        return summarise_residuals(self.fit._scheme, self.options.law, *self.some_voxels)
+
+    @functools.cached_property
+    def has_signal(self) -> np.ndarray:
+        """A map of the fitted voxels whose S0 is above the noise floor."""
+        parameters, fitted = self.estimates.parameters, self.rows >= 0
+        floor = self.options.law.floor / self.estimates.noise.narrowing
+        return spread((parameters[:, 0] > floor * parameters[:, -1])[self.rows[fitted]], fitted)

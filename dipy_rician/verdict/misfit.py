@@ -1,0 +1,39 @@
+"""Shells that the model does not match, and voxels whose signal does not decay."""
+
+import numpy as np
+
+from dipy_rician.findings.finding import Finding, graded
+from dipy_rician.noise.scatter import expected_magnitudes
+from dipy_rician.survey.no_decay import LEAST_LOSS
+from dipy_rician.verdict.inspection import Inspection
+
+# Each pair holds the values from which a caution is due, and from which the fit is unreliable.
+MISFIT = (0.05, 0.25)  # As a share of a shell's expected signal.
+LARGE_RESIDUALS = (1.5, 3.0)  # In standard deviations of the noise.
+WITHOUT_DECAY = (0.02, 0.5)  # As a share of the voxels with signal.
+
+
+def misfit_findings(inspection: Inspection) -> list[Finding]:
+    """Compare each shell's mean and scatter with those that the fit expects."""
+    if not (shells := inspection.residuals.shells):
+        return []
+    worst = max(shells, key=lambda shell: abs(shell.misfit))
+    widest = max(shell.residual_rms for shell in shells)
+    return [
+        *graded("misfit.mean", abs(worst.misfit), MISFIT, b=worst.b, share=worst.misfit),
+        *graded("misfit.scatter", widest, LARGE_RESIDUALS, size=widest),
+    ]
+
+
+def flat_voxel_findings(inspection: Inspection) -> list[Finding]:
+    """Count the voxels that are above the noise floor, and nearly as bright at the highest b."""
+    (_, signal, sigma, gains), _ = inspection.some_voxels
+    law, members = inspection.options.law, inspection.fit._scheme.shell_members
+    snr = signal / gains / sigma
+    lowest, highest = (
+        expected_magnitudes(snr[:, members[end]], law).mean(axis=1) for end in (0, -1)
+    )
+    if not (bright := snr[:, members[0]].mean(axis=1) > law.floor).any():
+        return []
+    share = np.mean(highest[bright] > (1 - LEAST_LOSS) * lowest[bright])
+    return graded("no_decay.voxels", share, WITHOUT_DECAY, share=share)

@@ -1,0 +1,60 @@
+"""The fitted model against the data, by shell and by volume."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dipy_rician.inputs.gradients import Scheme
+from dipy_rician.noise.law import Noise
+from dipy_rician.noise.scatter import expected_magnitudes, magnitude_deviations
+from dipy_rician.results.estimates import Prediction
+
+
+class Shell(NamedTuple):
+    """Means over a shell's measurements, with signals in the image's unit."""
+
+    b: float
+    volumes: int
+    measured: float
+    expected: float  # the magnitude, noise floor included
+    noise_free: float
+    snr: float  # the median of the noise-free signal over σ
+    residual_rms: float  # in standard deviations of the magnitude
+
+    @property
+    def misfit(self) -> float:
+        return self.measured / self.expected - 1
+
+
+class Residuals(NamedTuple):
+    shells: list[Shell]
+    by_volume: np.ndarray  # mean residuals, in standard deviations; NaN for a missing volume
+    n_voxels: int
+
+
+def summarise_residuals(
+    scheme: Scheme, law: Noise, predicted: Prediction, measured: np.ndarray
+) -> Residuals:
+    _, signal, sigma, _ = predicted
+    mean, deviation = (
+        each(signal / sigma, law) for each in (expected_magnitudes, magnitude_deviations)
+    )
+    present = np.isfinite(measured)
+    measured = np.where(present, measured, 0)
+    residuals = present * (measured / sigma - mean) / deviation
+
+    shells = []
+    for volumes in scheme.shell_members:
+        if (used := present & volumes).any():
+            shell = Shell(
+                b=float(scheme.bvals[volumes].mean()),
+                volumes=int(volumes.sum()),
+                measured=float(measured[used].mean()),
+                expected=float((mean * sigma)[used].mean()),
+                noise_free=float(signal[used].mean()),
+                snr=float(np.median((signal / sigma)[used])),
+                residual_rms=float(np.sqrt(np.mean(residuals[used] ** 2))),
+            )
+            shells.append(shell)
+    counts = np.where(present.any(axis=0), present.sum(axis=0), np.nan)
+    return Residuals(shells, residuals.sum(axis=0) / counts, len(measured))

@@ -1,0 +1,61 @@
+"""A protocol's shared decisions, which one run makes and the output folder keeps for the others."""
+
+import itertools
+import json
+from typing import Any
+
+from dipy_rician.inputs.protocols import Protocol
+from dipy_rician.plan import Decision
+from dipy_rician.support.lock import exclusive
+from dipy_rician.workflows.bids.derivative import PLANS, write_text
+from dipy_rician.workflows.bids.study import Recipe, Study
+from dipy_rician.workflows.cohort.agreement import AGREED, has_choices, vote
+from dipy_rician.workflows.messages import logger
+from dipy_rician.workflows.subject.paths import Subject
+
+NAME = "model-{}_protocol-{}_plan.json"
+# The flags that change what is decided. Each combination of them gets its own file.
+ASSUMPTIONS = (*AGREED, "n_coils", "noise")
+
+
+def _assumptions(study: Study) -> dict[str, Any]:
+    return {name: str(study.flags[name]) for name in ASSUMPTIONS if name in study.flags}
+
+
+def _kept(study: Study, model: str, protocol: Protocol) -> dict[str, Decision] | None:
+    for path in sorted((study.output / PLANS).glob(NAME.format(model, "*"))):
+        try:
+            content = json.loads(path.read_bytes())
+            theirs = Protocol(tuple(map(float, content["shells"])))
+            if theirs.matches(protocol) and content["flags"] == _assumptions(study):
+                return {name: Decision(**each) for name, each in content["decisions"].items()}
+        except (KeyError, TypeError, ValueError, AttributeError):
+            raise ValueError(
+                f"{path} is damaged. Restore it, or delete it and fit all scans again with --force."
+            ) from None
+    return None
+
+
+def study_decisions(
+    study: Study, recipe: Recipe, protocol: Protocol, peers: list[Subject]
+) -> dict[str, Decision] | None:
+    """`peers` are all the dataset's scans of that protocol, whichever this run is to fit."""
+    folder, model = study.output / PLANS, recipe.model
+    if not has_choices(protocol, recipe.request):
+        return None
+    if (kept := _kept(study, model, protocol)) is not None:
+        return kept
+    folder.mkdir(exist_ok=True)
+    with exclusive(folder / model, "Waiting for another run to survey the study", logger.info):
+        decisions = _kept(study, model, protocol) or vote(peers, recipe.request, protocol)
+        # On a disk without locks, another run may have been quicker.
+        if decisions and _kept(study, model, protocol) is None:
+            content = {
+                "shells": protocol.shells,
+                "flags": _assumptions(study),
+                "decisions": {name: each._asdict() for name, each in decisions.items()},
+            }
+            paths = (folder / NAME.format(model, n) for n in itertools.count(1))
+            text = json.dumps(content, indent=1) + "\n"
+            write_text(next(path for path in paths if not path.exists()), text)
+    return _kept(study, model, protocol)

@@ -1,0 +1,75 @@
+"""Bringing a mask, a map or an atlas onto a scan's grid, by the headers of both."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nibabel.affines import apply_affine
+
+from dipy_rician.workflows.files import images
+
+# If the header puts under this share of a mask inside a scan of its own shape, it is wrong.
+LEAST_INSIDE = 0.5
+
+
+def has_orientation(image: Any) -> bool:
+    """Tell whether the header places the image. Scripts often save one with the identity."""
+    if hasattr(image.header, "get_sform") and not (
+        image.header["sform_code"] or image.header["qform_code"]
+    ):
+        return False
+    return not np.array_equal(image.affine, np.eye(4))
+
+
+def _to_image(image: Any, series: Any) -> np.ndarray:
+    """Return the affine from the scan's voxels to the image's, whatever units the two are in."""
+    ratio = images.unit_in_mm(series) / images.unit_in_mm(image, images.unit_in_mm(series))
+    return np.linalg.inv(image.affine) @ np.diag([ratio, ratio, ratio, 1]) @ series.affine
+
+
+def resampled(values: np.ndarray, image: Any, series: Any) -> np.ndarray:
+    """Give each voxel of the scan the value that its centre falls on, or 0 outside the image."""
+    to_image = np.eye(4) if images.same_grid(image, series) else _to_image(image, series)
+    centres = np.moveaxis(np.indices(series.shape[:3]), 0, -1)
+    places = np.floor(apply_affine(to_image, centres) + 0.5)
+    inside = ((places >= 0) & (places < values.shape)).all(axis=-1)
+    placed = np.zeros(series.shape[:3], values.dtype)
+    placed[inside] = values[*places[inside].astype(int).T]
+    return placed
+
+
+def read_placed(path: Path, name: str, series: Any) -> np.ndarray:
+    """Read a 3-D image onto the scan's grid.
+
+    One that has the scan's shape, and a header that cannot be right, is taken voxel by voxel.
+    """
+    image = images.open_map(path, name)
+    shape, own = series.shape[:3], (*image.shape, 1, 1)[:3]
+    if np.prod(image.shape) != np.prod(own):
+        raise ValueError(
+            f"The {name} {path} has shape {image.shape}. Give a 3-D {name}, such as one of the "
+            f"shape {shape} that the image's voxels have."
+        )
+    values = np.array(images.read_map(image)).reshape(own)
+    if images.same_grid(image, series):
+        return values
+    share = 0.0
+    if has_orientation(image) and has_orientation(series):
+        placed = resampled(values, image, series)
+        in_image_voxels = abs(np.linalg.det(_to_image(image, series)))
+        share = np.count_nonzero(placed) * in_image_voxels / max(np.count_nonzero(values), 1)
+    if share >= LEAST_INSIDE or (share and own != shape):
+        return placed
+    if own != shape:
+        raise ValueError(
+            f"The {name} {path} has shape {image.shape}, but the image's voxels have shape "
+            f"{shape}, and by their headers the two do not overlap. Give a {name} in the image's "
+            f"space."
+        )
+    warnings.warn(
+        f"The {name} {path} has another affine than the image, by which it would not lie on the "
+        f"scan. It is applied voxel by voxel: check its outline in the report.",
+        stacklevel=2,
+    )
+    return values

@@ -1,0 +1,189 @@
+"""From a subject's files to a surveyed scan."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from dipy.core.gradients import GradientTable
+from nibabel.affines import voxel_sizes
+
+from dipy_rician.findings.finding import RefusalError, finding
+from dipy_rician.inputs.excerpt import Excerpt
+from dipy_rician.inputs.gradients import Scheme
+from dipy_rician.inputs.image import check_mask, check_sigma
+from dipy_rician.model import BayesModel
+from dipy_rician.noise.levels import searched_for_air
+from dipy_rician.options import Options
+from dipy_rician.sampling.pipeline import Job
+from dipy_rician.workflows.files import images
+from dipy_rician.workflows.files.atlas import Atlas, read_atlas
+from dipy_rician.workflows.files.bvals_bvecs import read_gradients
+from dipy_rician.workflows.files.outlier_map import (
+    check_outlier_map,
+    find_outlier_map,
+    read_outlier_map,
+)
+from dipy_rician.workflows.files.placing import read_placed
+from dipy_rician.workflows.files.runs import labels_of_lengths, read_run_labels
+from dipy_rician.workflows.messages import warnings_to
+from dipy_rician.workflows.options.flags import Flags
+from dipy_rician.workflows.options.request import Request
+from dipy_rician.workflows.subject.auto_mask import auto_mask
+from dipy_rician.workflows.subject.frame import Frame, frame_by_fibres, presumed_frame
+from dipy_rician.workflows.subject.paths import Subject
+
+NO_SIGNAL = "No voxel of the mask has signal to fit. Check that the mask covers the image."
+GRAD_DEV = "map of gradient deviations"
+
+
+class Loaded(NamedTuple):
+    """A subject's scan, surveyed and ready to be sampled."""
+
+    series: Any  # The image, of which only the header is held.
+    frame: Frame
+    model: BayesModel
+    options: Options
+    job: Job
+    unweighted: np.ndarray  # The mean image at the lowest b-value, inside the mask and outside.
+    outlier_map: Path | None
+    exclude: np.ndarray | None  # The marks of that map.
+
+
+def nothing_to_fit(has_outlier_map: bool) -> ValueError:
+    more = " Or the outlier map leaves too few measurements." if has_outlier_map else ""
+    return ValueError(NO_SIGNAL + more)
+
+
+def read_table(
+    paths: dict[str, Path], series: Any, flags: Flags, negate_x: bool = False
+) -> GradientTable:
+    limits = flags.b0_threshold, flags.bvecs_tol
+    files = paths["bvals"], paths["bvecs"]
+    return read_gradients(*files, series.shape[3], *limits, series.affine, negate_x=negate_x)
+
+
+def _sizes(series: Any) -> list[float]:
+    """Return the voxel sizes, rounded so that an oblique affine does not make equal ones differ."""
+    return [float(f"{size:.5g}") for size in voxel_sizes(series.affine)]
+
+
+def _model(subject: Subject, request: Request, series: Any, frame: Frame) -> BayesModel:
+    paths, own = subject.inputs, {}
+    gtab = read_table(paths, series, request, frame.negates_x)
+    if "sigma" in paths:
+        own["sigma"] = read_placed(paths["sigma"], "sigma map", series)
+    if "runs" in paths:
+        own["runs"] = read_run_labels(paths["runs"], series.shape[3])
+    elif request.run_lengths:
+        own["runs"] = labels_of_lengths(request.run_lengths, series.shape[3])
+    model = request.make_model(gtab, _sizes(series), **own)
+    model._agreed = subject.agreed
+    return model
+
+
+def _open(subject: Subject, request: Request) -> tuple[Any, Frame, BayesModel, np.ndarray]:
+    """Read all but the series' values. Without a file for it, the mask holds every voxel."""
+    series = images.open_series(subject.inputs["dwi"])
+    frame = presumed_frame(subject, series, request.bvec_frame, request.model["survey"])
+    model = _model(subject, request, series, frame)
+    given = (
+        read_placed(subject.inputs["mask"], "mask", series) if "mask" in subject.inputs else None
+    )
+    mask = check_mask(given, series.shape[:3])
+    if "sigma" in subject.inputs:
+        check_sigma(model._options.known_sigma, mask)  # type: ignore[arg-type]
+    return series, frame, model, mask
+
+
+def _read_grad_dev(path: Path, series: Any, frame: Frame) -> np.ndarray:
+    """Turn the deviations from the frame of the bvec file into that of the fitted table."""
+    values = images.read_on_grid(path, GRAD_DEV, series, 9)
+    # Directions Fg go with the matrix F L F, and I + L becomes I + F L F alike.
+    flip = np.array([-1 if frame.negates_x else 1, 1, 1], np.int8)
+    return values * np.outer(flip, flip).ravel()
+
+
+def subject_atlas(subject: Subject, series: Any, mask: np.ndarray) -> Atlas | None:
+    if "labels" not in subject.inputs:
+        return None
+    return read_atlas(subject.inputs["labels"], subject.inputs.get("label_names"), series, mask)
+
+
+def check_inputs(subject: Subject, request: Request) -> None:
+    """Raise the errors that can be found without reading the series. Warnings wait for the fit."""
+    paths = subject.inputs
+    with warnings_to(lambda message: None):
+        series, frame, _, mask = _open(subject, request)
+        if "outlier_map" in paths:
+            check_outlier_map(paths["outlier_map"], series)
+        if "grad_dev" in paths:
+            if frame.decision.value == "scanner":
+                raise ValueError(
+                    f"--grad_dev acts on the directions of a bvec file, but {paths['bvecs']} is a "
+                    f"four-column table in the scanner's frame, and nothing tells which frame "
+                    f"{paths['grad_dev']} is in. Give the bval and bvec files that it was made "
+                    f"for; mrinfo -export_grad_fsl writes FSL's."
+                )
+            images.open_on_grid(paths["grad_dev"], GRAD_DEV, series, 9)
+        subject_atlas(subject, series, mask)
+
+
+def _adding_unweighted(series: Any, table: Scheme, mean: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the volumes, and meanwhile add the mean of those at the lowest b-value to `mean`."""
+    lowest = table.in_table((table.shells == 0) | (table.bvals <= table.gtab.b0_threshold))
+    for volume, is_lowest in zip(images.read_volumes(series), lowest, strict=True):
+        if is_lowest:  # A value that has overflowed is negative, and yet bright.
+            mean += np.abs(volume.astype(float)) / lowest.sum()
+        yield volume
+
+
+def _read_values(
+    subject: Subject, series: Any, table: Scheme, mask: np.ndarray
+) -> tuple[Excerpt, np.ndarray, np.ndarray]:
+    """Return the voxels that a fit reads, the mask, and the mean image at the lowest b-value."""
+    unweighted = np.zeros(mask.shape)
+    volumes = _adding_unweighted(series, table, unweighted)
+    if "mask" in subject.outputs:
+        for _ in volumes:  # The file is read twice, so that it is never held whole.
+            pass
+        mask, volumes = auto_mask(unweighted), images.read_volumes(series)
+    held = mask.copy()
+    held.flat[searched_for_air(mask.size, table.n_given)] = True
+    return Excerpt(volumes, table.n_given, held), mask, unweighted
+
+
+def load_subject(subject: Subject, request: Request, **changes: Any) -> Loaded:
+    """Read and survey a subject's scan. `changes` replace options of the request's model."""
+    paths, notes = subject.inputs, []
+    series, frame, model, mask = _open(subject, request)
+    data, mask, unweighted = _read_values(subject, series, model._table, mask)
+    if series.get_data_dtype().kind == "c":
+        notes.append(finding("input.complex", "ok"))
+    outlier_map = paths.get("outlier_map")
+    may_search = not outlier_map and request.model["survey"] and request.model["outliers"]
+    if may_search and (outlier_map := find_outlier_map(paths["dwi"], series)):
+        notes.append(finding("dropout.eddy", "ok", name=outlier_map.name))
+    exclude = read_outlier_map(outlier_map, series, mask) if outlier_map else None
+
+    def survey(model: BayesModel, frame: Frame) -> tuple:
+        grad_dev = _read_grad_dev(paths["grad_dev"], series, frame) if "grad_dev" in paths else None
+        try:
+            return model._survey(data, mask, exclude, grad_dev, tuple(_sizes(series)), **changes)
+        except RefusalError as refusal:
+            raise RefusalError(refusal.finding, subject.reader) from None
+
+    options, (job, mirror_lead) = survey(model, frame)
+    presumed, frame = frame, frame_by_fibres(frame, mirror_lead)
+    if frame.negates_x != presumed.negates_x:
+        with warnings_to(lambda message: None):  # They have been given.
+            options, (job, _) = survey(model := _model(subject, request, series, frame), frame)
+    if not len(job.scan.voxels):
+        raise nothing_to_fit(outlier_map is not None)
+    if frame.negates_x and frame.decision.source == "measured":
+        notes.append(finding("gradient_axes.frame", "ok", evidence=frame.decision.evidence))
+    decisions = {**job.plan, "bvec_frame": frame.decision}
+    plan = replace(job.plan, decisions=decisions, findings=(*notes, *job.plan.findings))
+    job = replace(job, plan=plan)
+    return Loaded(series, frame, model, options, job, unweighted, outlier_map, exclude)
