@@ -2,7 +2,7 @@ project(
   'dipy_rician',
   'c',
   'cython',
-  version: '0.3.0',
+  version: '0.4.0',
   license: 'BSD-3-Clause',
   meson_version: '>=1.1',
   default_options: ['c_std=gnu11'],

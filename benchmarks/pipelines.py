@@ -18,7 +18,7 @@ from regions import MAPS, REGIONS, TABLES, blocks, columns, means, subject
 
 from dipy_rician import RicianBayesModel, RicianKurtosisModel
 from dipy_rician.inputs.scan import read_scan
-from dipy_rician.noise.choice import choose_noise
+from dipy_rician.noise.choice import choose_noise, measure_noise
 from dipy_rician.noise.law import noise_model
 
 SHAPE, SEED = (32, 32, 12), 47
@@ -112,7 +112,7 @@ def denoised_scans(folder):
         for label, denoise in denoisers.items():
             clean, scheme = denoise(data, mask), kind(gtab)._scheme
             surveyed, start = read_scan(clean, mask, None, scheme), time.perf_counter()
-            choose_noise(surveyed, "auto", noise_model(1))
+            choose_noise(measure_noise(surveyed, noise_model(1)), "auto")
             seconds, fit = time.perf_counter() - start, ours(gtab, clean, mask, kind).fit
             if label == "none":
                 raw, tissue = fit, mask & (fit.md < 1.5e-3) & ~fit.diagnostics.noise_limited

@@ -18,6 +18,7 @@ from dipy_rician.noise.background import NoiseEstimate, estimate_noise
 from dipy_rician.plan import Decision, Plan
 from dipy_rician.priors.learned import LearnedPrior, load_prior
 from dipy_rician.priors.spatial import SpatialPrior
+from dipy_rician.raw.comparison import RawNoise, noise_from_raw
 from dipy_rician.signals.basis import (
     coefficient_names,
     project_to_order_2,
@@ -39,6 +40,7 @@ __all__ = [
     "NoiseEstimate",
     "OrderComparison",
     "Plan",
+    "RawNoise",
     "RicianBayesFit",
     "RicianBayesModel",
     "RicianKurtosisFit",
@@ -52,6 +54,7 @@ __all__ = [
     "learn_prior",
     "load_fit",
     "load_prior",
+    "noise_from_raw",
     "project_to_order_2",
     "sh_to_tensor",
     "tensor_to_matrix",

@@ -26,6 +26,7 @@ from dipy_rician.inputs.dipy_keywords import (
 from dipy_rician.inputs.excerpt import Data
 from dipy_rician.inputs.gradients import Scheme, read_scheme
 from dipy_rician.inputs.image import as_data, describe_empty
+from dipy_rician.noise.provenance import UNTOLD
 from dipy_rician.noise.sigma_by_volume import sigma_by_voxel
 from dipy_rician.options import (
     OPTIONS,
@@ -50,7 +51,7 @@ from dipy_rician.survey.steps import FEWEST_VOXELS, Surveyed, given_scheme, surv
 from dipy_rician.verdict.convergence import convergence_message
 from dipy_rician.verdict.inspection import Inspection
 from dipy_rician.verdict.judge import posterior_findings
-from dipy_rician.verdict.noise import noise_findings
+from dipy_rician.verdict.noise import processing_finding
 
 FitType = TypeVar("FitType", bound=BayesFit)
 ModelType = TypeVar("ModelType", bound=type)
@@ -67,11 +68,8 @@ def with_options(model: ModelType) -> ModelType:
 def _worth_a_warning(fit: BayesFit, data: Data) -> list[Finding]:
     """Return what must not wait until the user asks for a verdict."""
     found = [each for each in fit.plan.findings if each.level != "ok" or each.kind == "input"]
-    noise = fit._estimates.noise
-    if noise.unmet or (
-        fit._options.noise == "auto" and noise.denoised and fit._options.sigma is None
-    ):
-        found += noise_findings(noise)[:1]
+    if (processed := processing_finding(fit._estimates.noise)) and processed.level != "ok":
+        found.append(processed)
     if len(fit._estimates.parameters) >= FEWEST_VOXELS:
         grave = (e for e in posterior_findings(Inspection(fit, data)) if e.level == "unreliable")
         # The ConvergenceWarning has told of these two.
@@ -85,6 +83,7 @@ class BayesModel(ReconstModel, Generic[FitType]):
     _fit_type: type[FitType]
     _keep = Keep()  # the commands ask for summaries, and seldom for draws
     _agreed: Mapping[str, Decision] | None = None  # What a study decided for all of its scans.
+    _provenance = UNTOLD  # What a command has read in the scan's files.
     fit_method: str | Callable
     outliers: str | None
 
@@ -208,7 +207,12 @@ class BayesModel(ReconstModel, Generic[FitType]):
         options = replace(options, sigma=sigma_by_voxel(options.sigma, self._table, image.shape))
         known = image, mask, exclude, grad_dev
         surveyed = survey_scan(
-            options, self._table, *known, agreed=self._agreed, voxel_size=voxel_size
+            options,
+            self._table,
+            *known,
+            agreed=self._agreed,
+            voxel_size=voxel_size,
+            provenance=self._provenance,
         )
         return options, surveyed
 

@@ -18,7 +18,7 @@ from dipy_rician.inputs.b_values import B_RANGE
 from dipy_rician.inputs.dipy_keywords import name_of_fit_method, read_fit_method
 from dipy_rician.inputs.gradients import RUNS_EXAMPLE, Scheme
 from dipy_rician.noise.choice import NOISES, NoiseChoice
-from dipy_rician.noise.law import GAUSSIAN, MAX_COILS, Noise, noise_model
+from dipy_rician.noise.law import FEWEST_COILS, GAUSSIAN, MAX_COILS, Noise, noise_model
 from dipy_rician.plan import Decision
 from dipy_rician.priors.learned import LearnedPrior, as_plain, from_plain
 from dipy_rician.priors.spatial import SpatialPrior
@@ -73,6 +73,11 @@ def _sigma(name: str, sigma: Any) -> float | np.ndarray | str | None:
             f'sigma must be None, "pooled", a number above 0 or a map of them, not {sigma!r}.'
         )
     return values if values.ndim else float(values)
+
+
+def _extent(name: str, value: Any) -> float | tuple[float, ...]:
+    factors = tuple(number(name, each, 1, 100) for each in np.ravel(array(name, value)).tolist())
+    return factors if len(factors) != 1 else factors[0]
 
 
 def _regularization(name: str, value: Any) -> str | SpatialPrior | None:
@@ -148,10 +153,25 @@ class Options:
     n_coils: float | None = option(
         None,
         "The effective number of coils in the raw scan's sum of squares, which need not be whole. "
-        "1 is Rice noise, and more are non-central chi. Unless given, it is 1.",
+        "1 is Rice noise, and more are non-central chi. Unless given, it is measured where the "
+        "background or dark fluid shows the floor, and else it is 1.",
         number,
         1,
         MAX_COILS,
+    )
+    rice_corrected: bool = option(
+        False,
+        "Whether a pipeline has already subtracted the Rice bias, as DESIGNER can. That lowers the "
+        "floor, and does not remove it. If dark fluid shows this, it need not be given.",
+        choice,
+        (False, True),
+    )
+    noise_extent: float | tuple[float, ...] | None = option(
+        None,
+        "How many voxels share the raw scan's noise, along all axes or along each: 2 after twofold "
+        "upsampling. It serves the standard errors of regions in a denoised scan, which no longer "
+        "shows all of that. Unless given, it is the upsampling that the scan shows.",
+        _extent,
     )
     positive: bool | str = option(
         "auto",
@@ -283,19 +303,25 @@ class Options:
 
     @property
     def law(self) -> Noise:
-        return GAUSSIAN if self.noise == "gaussian" else noise_model(self.n_coils or 1)
+        return GAUSSIAN if self.noise == "gaussian" else self.magnitude_law
+
+    @property
+    def magnitude_law(self) -> Noise:
+        return noise_model(FEWEST_COILS if self.rice_corrected else self.n_coils or 1)
 
     def following(self, plan: Mapping[str, Decision]) -> Options:
         """Put the values that a plan has decided on in the place of those that were left open."""
         return dataclasses.replace(self, **{name: plan[name].value for name in DECIDED})
 
     def under(self, chosen: NoiseChoice) -> Options:
-        """As the kernels take them: `sigma` and `n_coils` then describe the scan as it is now."""
-        sigma, n_coils = chosen.known_sigma or self.sigma, self.n_coils or 1
-        if chosen.narrowing != 1:
-            # The floor adds (2L − 1) σ² to the signal's square, and must stay as σ shrinks.
-            n_coils = (chosen.narrowing**2 * (2 * n_coils - 1) + 1) / 2
-            sigma = sigma if isinstance(sigma, str | None) else sigma / chosen.narrowing
+        """Return the options as the kernels take them, for the scan as it is now.
+
+        Of `sigma`, only whether it is known still counts. The scan holds its values.
+        """
+        sigma = self.sigma
+        if chosen.raw_uncertainty and chosen.sigma is not None:
+            sigma = chosen.sigma
+        n_coils = chosen.coils or self.n_coils or 1
         return dataclasses.replace(self, noise=chosen.kind, sigma=sigma, n_coils=n_coils)
 
     def plain(self) -> dict[str, Any]:

@@ -138,6 +138,9 @@ class Posterior:
     ``"sigma"``, or a function of a fit. A function is called on each `sample`, and may return
     a map or anything else of a fixed shape, such as the mean over a region. Before named
     eigenvectors are summarised, their signs are matched to the fit's own; see also `cone`.
+
+    If the scan was denoised and nothing shows its raw noise, `std`, `interval` and `cone` are NaN.
+    The draws are then too close together, by an unknown factor.
     """
 
     def __init__(self, fit: Fit) -> None:
@@ -228,10 +231,11 @@ class Posterior:
         ndarray
         """
         if self._estimates.moments:
-            return self._moment(name, 1)
+            return self._if_known(self._moment(name, 1))
         if callable(name):
-            return self._running_moments(name)[1]
-        return self._reduce(name, lambda values, axis: [standard_deviation(values, axis)])[0]
+            return self._if_known(self._running_moments(name)[1])
+        (std,) = self._reduce(name, lambda values, axis: [standard_deviation(values, axis)])
+        return self._if_known(std)
 
     def interval(self, name: Quantity, prob: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """Find the central credible interval of a quantity.
@@ -249,7 +253,7 @@ class Posterior:
         """
         check_probability(prob)
         low, high = self._reduce(name, lambda values, axis: central_interval(values, prob, axis))
-        return low, high
+        return self._if_known(low), self._if_known(high)
 
     def cone(self, prob: float = 0.9) -> np.ndarray:
         """Find the cone of uncertainty of the main direction.
@@ -270,7 +274,17 @@ class Posterior:
         """
         check_probability(prob)
         require_draws(self.n_samples)
-        return self._by_chunks(lambda rows: [cone_of(Quantities(self._fit, rows).tensors, prob)])[0]
+        (cone,) = self._by_chunks(lambda rows: [cone_of(Quantities(self._fit, rows).tensors, prob)])
+        return self._if_known(cone)
+
+    def _if_known(self, values: np.ndarray) -> np.ndarray:
+        """Put NaN in every fitted voxel, if nothing shows how far the draws are too close."""
+        if not self._estimates.noise.unknown_uncertainty:
+            return values
+        is_map = np.shape(values)[: self._rows.ndim] == self._rows.shape
+        withheld = np.array(values, float)
+        withheld[self._rows >= 0 if is_map else ...] = np.nan
+        return withheld[()]
 
     def _moment(self, name: Quantity, which: int) -> np.ndarray:
         _check_quantity(name)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -55,6 +56,12 @@ def _tractograms(
 ) -> Iterator[Iterable]:
     """Check at once, and then track on one draw at a time."""
     check_image(fit)
+    if fit._estimates.noise.unknown_uncertainty:
+        warnings.warn(
+            "The scan was denoised, and nothing shows its raw noise, so these tracts spread too "
+            "little. Fit it with the options from noise_from_raw.",
+            stacklevel=3,
+        )
     affine = checked.affine_matrix(affine)
     seeds = np.array(seeds, float, ndmin=2)
     if seeds.ndim != 2 or seeds.shape[1] != 3 or not seeds.size or not np.isfinite(seeds).all():

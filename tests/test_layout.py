@@ -11,9 +11,9 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "dipy_rician"
 # For each folder: its parts, each of which may import only those before it.
 ORDERS = {
-    "": "support kernels signals priors findings inputs noise plan options sampling survey results "
-    "diagnostics posterior unshrunk verdict fit model kurtosis study comparison load regions "
-    "tracking viz workflows",
+    "": "support kernels signals priors findings inputs noise plan options sampling survey raw "
+    "results diagnostics posterior unshrunk verdict fit model kurtosis study comparison load "
+    "regions tracking viz workflows",
     "workflows": "messages files options subject cohort bids commands",
 }
 

@@ -1,154 +1,248 @@
-"""Which noise a fit allows for, and why. doc/noise.md gives the evidence and its limits."""
+"""Which noise a fit allows for. doc/noise.md gives the evidence and its limits.
+
+A fit needs two numbers: the σ that sets the floor, and the scatter that sets the uncertainty. Their
+ratio is called the narrowing. It is 1 in a raw scan of one coil.
+"""
 
 import math
 from typing import NamedTuple
 
 from dipy_rician.inputs.scan import Scan
-from dipy_rician.noise.law import GAUSSIAN, MAX_COILS, Noise
-from dipy_rician.noise.levels import Levels
+from dipy_rician.noise.coils import coils_in_sum, coils_like_average, likeness_to_coils
+from dipy_rician.noise.floor import Floor, find_floors, floors_in_higher_shells
+from dipy_rician.noise.fluctuation import b0_fluctuation
+from dipy_rician.noise.law import FEWEST_COILS, GAUSSIAN, MAX_COILS, Noise
+from dipy_rician.noise.neighbours import Neighbours, neighbours
 from dipy_rician.noise.patterns import Unevenness, unevenness
+from dipy_rician.noise.provenance import UNTOLD, Provenance
+from dipy_rician.noise.tissue import Tissue, sample_tissue
 
 NOISES = ("rice", "resampled", "denoised", "gaussian")
 FEWEST_VOXELS = 100
-# Real values: so many of the tissue's are negative, and this share of what Gaussian noise would
-# make so. Splines leave a few in magnitudes too.
-FEWEST_NEGATIVE, LEAST_NEGATIVE, LIKE_GAUSSIAN = 30, 0.002, 0.35
-# Of `Unevenness`. Resampling blurs it, so a faint one counts too, if the floor is this far above
-# the scatter.
-PLAIN_IN_PATCHES, PLAIN_OVERALL, FAINT_WIDELY, FAINT_OVERALL, FAR_ABOVE = 0.55, 1.2, 0.35, 0.65, 3.0
-# A floor that was reached need be the less far above, the clearer the unevenness is; but this far.
-LEAST_ABOVE = 2.0
-# A smaller mask may hold no fluid, and then its darkest signal says nothing of the floor.
-FEWEST_WITH_FLUID = 2000
-# An overall one that is plain, or this many times that in patches, is not MP-PCA's.
-MOSTLY_OVERALL = 5.0
-# Two values of σ disagree if they differ by this factor.
+# A floor counts as raised from this narrowing on, plus three standard errors. Less moves MK by 1%.
+RAISED = 1.05
+# The floor of many coils, or one that the tissue's noise was smoothed into, scatters up to this
+# many times more than that of averages.
+LEEWAY = 1.08
+# A floor counts as lowered if its shape gives a narrowing under this. A correction of the Rice bias
+# gives 0.5, and the ringing in real fluid has given 0.72.
+LOWERED = 0.63
+# A faint unevenness counts as denoising if the narrowing is above this, which interpolation is not.
+BEYOND_INTERPOLATION = 2.4
+# A given σ and the one that the data show disagree if they differ by this factor.
 FAR_FROM = 1.5
 
 
 class NoiseChoice(NamedTuple):
-    """A saved fit holds its fields. The defaults are those of files that predate them."""
+    """The noise that a fit allows for. A saved fit and a run's record hold these fields."""
 
     kind: str = "rice"
     reason: str = "as asked"
-    denoised: bool = False  # the scan is, by the user's word or by its looks
-    raw_uncertainty: bool = False  # and the fit makes up for that, by a known σ
-    regressed: bool = False  # it was denoised as a whole, and not patch by patch
-    sigma: float | None = None  # the raw scan's, if it was estimated
-    source: str | None = None  # of that: a floor, or the background
-    narrowing: float = 1.0  # the raw σ over the one that the kernels count in
-    unmet: str | None = None  # the kind that was called for, if its σ could not be found
-    beyond_sigma: bool = False  # or if the scatter was far above it
-    given_over_shown: float | None = None  # of σ, if they are far apart
-
-    @property
-    def known_sigma(self) -> float | None:
-        return self.sigma if self.raw_uncertainty else None
+    denoised: bool = False  # Whether the scan was denoised, as declared or as detected.
+    raw_uncertainty: bool = False  # Whether the fit makes up for that, by the raw scan's σ.
+    regressed: bool = False  # Whether it was denoised as a whole, and not patch by patch.
+    sigma: float | None = (
+        None  # The σ that the floor shows. If denoised, the part that was removed.
+    )
+    source: str | None = None  # Where the floor was measured: "fluid" or "background".
+    narrowing: float = 1.0  # The raw scan's σ, over the one that the kernels count in.
+    unmet: str | None = None  # The kind that was called for, if no floor showed its σ.
+    beyond_sigma: bool = False  # Whether a denoised scan still scatters by more than that σ.
+    given_over_shown: float | None = None  # The ratio of the two values of σ, if they disagree.
+    coils: float | None = None  # The number that the kernels count, if the floor decided it.
+    extent: tuple[float, ...] = ()  # Of a denoised scan's noise, as in the option `noise_extent`.
+    fluctuation: float = 0.0  # Of a b=0 volume over a whole region, as a share of its signal.
+    unknown_uncertainty: bool = False  # If so, standard deviations and intervals are NaN.
 
     def __str__(self) -> str:
         text = f"{self.kind}, {self.reason}"
         if self.sigma:
-            text += f"; the raw sigma is about {self.sigma:.3g}, by the {self.source}"
+            text += f"; the floor in the {self.source} is that of a sigma of {self.sigma:.3g}"
         if self.narrowing != 1:
             text += f"; the scatter is {1 / self.narrowing:.2f} of it"
         return text
 
 
-def _raw_sigma(levels: Levels) -> tuple[float, str | None]:
-    """And its source. Without one, it is the most that σ can be."""
-    floor = levels.floor
-    if not floor.source and levels.background is not None and levels.background < floor.sigma:
-        return levels.background, "background"
-    return floor
+class Evidence(NamedTuple):
+    """What was measured of a scan's noise. Levels are in units of σ, if the user gave that."""
+
+    law: Noise  # That of the raw scan.
+    tissue: Tissue
+    floors: list[Floor]
+    neighbours: Neighbours
+    unevenness: Unevenness
+    fluctuation: float
+
+    @property
+    def floor(self) -> Floor | None:
+        """The floor that the fit should follow, in a scan that was not denoised.
+
+        Tissue in the fluid, or a filter on the background, can only make a floor look raised. So
+        one that does not look raised overrules the other.
+        """
+        pure = [each for each in self.floors if not each.holds_tissue]
+        return min(pure, key=self.is_raised, default=None)
+
+    def narrowing(self, floor: Floor) -> float:
+        """The floor's shape says how far its σ and the scatter may part, and its level how far.
+
+        A real scan also scatters by pulsation and motion, so its level alone would give under 1.
+        """
+        by_shape = floor.narrowing_by_shape(self.law) * (LEEWAY + 2 * floor.error)
+        return max(min(by_shape, floor.sigma(self.law) / floor.scatter), 1)
+
+    def is_raised(self, floor: Floor) -> bool:
+        by_shape = floor.narrowing_by_shape(self.law) * (1 - 3 * floor.error)
+        return min(by_shape, self.narrowing(floor)) > RAISED
+
+    @property
+    def is_lowered(self) -> bool:
+        """The background cannot tell, since scanners cut off its lowest values."""
+        fluid = (each for each in self.floors if each.source == "fluid")
+        return any(e.narrowing_by_shape(self.law) * (1 + 3 * e.error) < LOWERED for e in fluid)
+
+    @property
+    def looks_denoised(self) -> bool:
+        narrowing = max(map(self.narrowing, self.floors), default=1)
+        faintly = self.unevenness.is_faint and narrowing > BEYOND_INTERPOLATION
+        return self.unevenness.is_plain or faintly
 
 
-def looks_real_valued(scan: Scan, law: Noise) -> bool:
-    """Tell whether the tissue has about as many negative values as Gaussian noise would give it."""
-    if len(scan.voxels) < FEWEST_VOXELS or not scan.negative_share:
-        return False
-    if not (levels := Levels(scan, law)).has_noise:
-        return False
-    negative, expected, total = levels.negatives
-    return negative > max(FEWEST_NEGATIVE, LEAST_NEGATIVE * total, LIKE_GAUSSIAN * expected)
+def measure_noise(scan: Scan, law: Noise, higher_shells: bool = False) -> Evidence | None:
+    """Return None if the scan has too few voxels or volumes to show its noise, or has none.
+
+    With `higher_shells`, the floor may be read from shells of the table that are not fitted.
+    """
+    if len(scan.voxels) < FEWEST_VOXELS or not (tissue := sample_tissue(scan)).has_noise():
+        return None
+    floors = [] if scan.signed else find_floors(scan, tissue)
+    if higher_shells and not scan.signed and not any(each.source == "fluid" for each in floors):
+        floors = floors_in_higher_shells(scan, tissue) + floors
+    shared = neighbours(scan, tissue.rows)
+    uneven = unevenness(scan, tissue.rows, shared.upsampling)
+    return Evidence(
+        law, tissue, floors, shared, uneven, b0_fluctuation(scan, tissue, shared.upsampling)
+    )
 
 
-def _looks_denoised(found: Unevenness, levels: Levels, scatter: float, n_voxels: int) -> bool:
-    if found.in_patches > PLAIN_IN_PATCHES or found.overall > PLAIN_OVERALL:
-        return True
-    faint = found.widely > FAINT_WIDELY or found.overall > FAINT_OVERALL
-    if not faint or n_voxels < FEWEST_WITH_FLUID:
-        return False
-    sigma, source = _raw_sigma(levels)
-    clarity = max(found.widely / FAINT_WIDELY, 1) if source else 1
-    return sigma > max(FAR_ABOVE / clarity, LEAST_ABOVE) * scatter
+def _with_raw_sigma(chosen: NoiseChoice, found: Evidence) -> NoiseChoice:
+    """Find the noise that a denoiser removed. The floor's level outlasts it, and shows σ."""
+    if not (floors := [each for each in found.floors if not each.is_plainly_tissue]):
+        return _unmet(chosen)
+    # A real scan's fluid keeps its pulsation, so the background tells better how much is left.
+    left = 1 / max(1, *(each.narrowing_by_shape(found.law) for each in floors))
+    sigma = floors[0].typical_level / found.law.at_floor[0] * math.sqrt(1 - left**2)
+    beyond = found.tissue.scatter(found.law) > sigma
+    known = {"source": floors[0].source, "raw_uncertainty": True, "beyond_sigma": beyond}
+    return chosen._replace(sigma=sigma, **known)  # type: ignore[arg-type]
 
 
-def _with_given_sigma(chosen: NoiseChoice, levels: Levels, scatter: float) -> NoiseChoice:
-    """Levels are in its units."""
-    least = most = scatter
-    if chosen.kind == "gaussian":
-        most = math.inf if chosen.denoised else scatter
-    elif chosen.denoised or chosen.kind == "resampled":
-        sigma, source = _raw_sigma(levels)
-        # σ in the head can be well above that of the background.
-        least, most = sigma if source else scatter, levels.floor.sigma
-    if chosen.kind == "resampled":
-        chosen = chosen._replace(narrowing=max(1 / scatter, 1))
-    shown = least if least > FAR_FROM else most if 0 < most < 1 / FAR_FROM else None
-    return chosen._replace(given_over_shown=shown and 1 / shown)
+def _as_averages(chosen: NoiseChoice, found: Evidence, sigma: float, ratio: float) -> NoiseChoice:
+    """Keep the floor of `sigma`, with a scatter that is `ratio` times smaller."""
+    # More would take more coils than the kernels know. The limit only widens the intervals.
+    ratio = min(ratio, math.sqrt((2 * MAX_COILS - 1) / max(2 * found.law.coils - 1, 1)))
+    coils = coils_like_average(ratio, found.law, sigma, found.tissue)
+    return chosen._replace(kind="resampled", narrowing=ratio, coils=coils)
 
 
-def _with_estimated_sigma(chosen: NoiseChoice, levels: Levels, scatter: float) -> NoiseChoice:
-    sigma, source = _raw_sigma(levels)
-    if chosen.kind == "resampled" and source:
-        return chosen._replace(sigma=sigma, source=source, narrowing=max(sigma / scatter, 1))
-    # The scatter that is left is mostly misfit and motion, which a raw fit's σ takes in too. If it
-    # is far above the floor, that was lowered, or is not what limits the scan.
-    if source and FAR_FROM * sigma > scatter:
-        return chosen._replace(
-            sigma=math.hypot(sigma, scatter), source=source, raw_uncertainty=True
-        )
-    if source:
-        reason = "since this denoised scan scatters by more than its raw sigma explains"
-        return _unmet(chosen)._replace(reason=reason, beyond_sigma=True)
-    return _unmet(chosen)
+def _following_the_floor(
+    chosen: NoiseChoice, found: Evidence, told: Provenance, auto: bool
+) -> NoiseChoice:
+    """Explain a raised floor by coils or by averages, or by a mixture if the scan cannot tell."""
+    if found.is_lowered:
+        reason = "since the floor is lowered, as by a correction of the Rice bias"
+        return chosen._replace(reason=reason, source="fluid", coils=FEWEST_COILS)
+    if not (floor := found.floor):
+        return chosen
+    if not found.is_raised(floor):
+        return chosen._replace(reason="since the floor is not raised", source=floor.source)
+    ratio, sigma = found.narrowing(floor), floor.sigma(found.law)
+    if told.coils or not auto:
+        likeness = 1.0
+    else:
+        likeness = 0.0 if found.neighbours.correlated or told.averaged else likeness_to_coils(floor)
+    chosen = chosen._replace(source=floor.source)
+    averaged = _as_averages(chosen, found, sigma, ratio)
+    coils = likeness * coils_in_sum(ratio, found.law) + (1 - likeness) * (averaged.coils or 1)
+    if likeness > 0.5:
+        return chosen._replace(reason="since the floor is that of a sum of squares", coils=coils)
+    reason = "since the floor is that of averaged or interpolated magnitudes"
+    return averaged._replace(reason=reason, coils=coils, sigma=sigma)
+
+
+def _as_resampled(chosen: NoiseChoice, found: Evidence) -> NoiseChoice:
+    if not (floor := found.floor):
+        return _unmet(chosen)
+    sigma = floor.sigma(found.law)
+    chosen = chosen._replace(sigma=sigma, source=floor.source)
+    return _as_averages(chosen, found, sigma, found.narrowing(floor))
 
 
 def _unmet(chosen: NoiseChoice) -> NoiseChoice:
-    reason = f"since the raw sigma of this {chosen.kind} scan could not be found"
+    reason = f"since no floor shows the raw sigma of this {chosen.kind} scan"
     return chosen._replace(kind="rice", reason=reason, unmet=chosen.kind)
 
 
-def choose_noise(scan: Scan, asked: str, law: Noise, higher_shells: bool = False) -> NoiseChoice:
-    """`law` is the raw scan's, and `higher_shells` is as in `Levels`."""
-    given, auto = scan.sigma is not None, asked == "auto"
-    chosen = NoiseChoice(asked, denoised=asked == "denoised")
-    if auto and scan.signed:
-        chosen = NoiseChoice(
-            "gaussian", f"since {scan.negative_share:.1%} of the values are negative"
+def _with_given_sigma(chosen: NoiseChoice, found: Evidence) -> NoiseChoice:
+    """Compare the user's σ with the data's. It is the unit of all levels, and so it is 1."""
+    scatter = found.tissue.scatter(GAUSSIAN if chosen.kind == "gaussian" else found.law)
+    if chosen.kind == "resampled" and not chosen.source:
+        chosen = _as_averages(chosen, found, 1, max(1 / scatter, 1))
+    least = most = scatter
+    if chosen.coils and chosen.kind == "rice":
+        least = most = found.floors[0].scatter
+    elif chosen.denoised or chosen.kind == "resampled":
+        # In the head, σ can be well above that of the background.
+        fluid = [each for each in found.floors if each.source == "fluid"]
+        most = (
+            fluid[0].typical_level / found.law.at_floor[0]
+            if fluid and found.law.coils >= 1
+            else math.inf
         )
-    elif auto:
-        chosen = NoiseChoice(reason="for want of strong evidence of other noise")
-    needs_floor = asked in ("resampled", "denoised")
-    enough = len(scan.voxels) >= (1 if needs_floor else FEWEST_VOXELS)
-    if not (enough and (levels := Levels(scan, law, higher_shells)).has_noise):
-        if needs_floor and not given:
-            return _unmet(chosen)
-        return chosen._replace(raw_uncertainty=chosen.denoised)
+        least = most if most < math.inf and not fluid[0].is_plainly_tissue else scatter
+    shown = least if least > FAR_FROM else most if most < 1 / FAR_FROM else None
+    return chosen._replace(sigma=None, given_over_shown=shown and 1 / shown)
 
-    scatter = levels.scatter(GAUSSIAN if chosen.kind == "gaussian" else law)
-    found = unevenness(scan, levels.tissue.rows)
-    if _looks_denoised(found, levels, scatter, len(scan.voxels)):
-        least = min(PLAIN_OVERALL, max(FAINT_OVERALL, MOSTLY_OVERALL * found.in_patches))
-        regressed = found.overall > least and found.in_patches < PLAIN_IN_PATCHES
-        chosen = chosen._replace(denoised=True, regressed=regressed)
-        if auto and chosen.kind == "rice":
-            chosen = chosen._replace(kind="denoised", reason="since its residuals look denoised")
-    if given:
-        mended = chosen.denoised and chosen.kind != "resampled"
-        chosen = _with_given_sigma(chosen._replace(raw_uncertainty=mended), levels, scatter)
-    elif chosen.kind in ("resampled", "denoised"):
-        chosen = _with_estimated_sigma(chosen, levels, scatter)
-    # More would take more coils than the kernels know. This keeps the floor, and widens intervals.
-    most = math.sqrt((2 * MAX_COILS - 1) / (2 * law.coils - 1))
-    return chosen._replace(narrowing=min(chosen.narrowing, most))
+
+def choose_noise(
+    found: Evidence | None,
+    asked: str,
+    *,
+    sigma_given: bool = False,
+    follow_floor: bool = True,
+    flawless: bool = False,
+    told: Provenance = UNTOLD,
+) -> NoiseChoice:
+    """Decide the noise from what the user `asked` for, what the files `told`, and what was found.
+
+    Without `follow_floor`, the number of coils is given, and only "resampled" changes the floor.
+    A `flawless` scan has no scatter at all, so if it was denoised, it was rebuilt from a model.
+    """
+    auto = asked == "auto"
+    chosen = (
+        NoiseChoice(reason="for want of evidence of other noise") if auto else NoiseChoice(asked)
+    )
+    declared = told.denoised or told.regressed
+    if asked == "denoised" or declared or (found and found.looks_denoised):
+        regressed = bool(told.regressed or (found.unevenness.is_regressed if found else flawless))
+        extent = found.neighbours.upsampling if found else ()
+        chosen = chosen._replace(denoised=True, regressed=regressed, extent=extent)
+        if auto:
+            reason = f"as {declared} says" if declared else "since its residuals look denoised"
+            chosen = chosen._replace(kind="denoised", reason=reason)
+
+    if found and follow_floor and chosen.kind == "rice" and not chosen.denoised:
+        chosen = _following_the_floor(chosen, found, told, auto)
+    elif sigma_given:
+        chosen = chosen._replace(raw_uncertainty=chosen.denoised and chosen.kind != "resampled")
+    elif chosen.kind == "denoised":
+        chosen = _with_raw_sigma(chosen, found) if found else _unmet(chosen)
+    elif chosen.kind == "resampled":
+        chosen = _as_resampled(chosen, found) if found else _unmet(chosen)
+    if found and sigma_given:
+        chosen = _with_given_sigma(chosen, found)
+    # A user who names the noise of a scan that is not denoised overrules what it looks like.
+    unknown = chosen.denoised and not chosen.raw_uncertainty and asked not in ("rice", "resampled")
+    return chosen._replace(
+        unknown_uncertainty=unknown, fluctuation=found.fluctuation if found else 0.0
+    )

@@ -8,6 +8,9 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.special import gammaln, hyp0f1, hyp1f1, ive, poch
 
+# Half a coil is the absolute value of a real Gaussian one. Its floor adds nothing to a bright
+# signal, as after a correction of the Rice bias.
+FEWEST_COILS = 0.5
 MAX_COILS = 128
 # The lengths that the kernels expect.
 BESSEL_TERMS = 17
@@ -34,6 +37,12 @@ class Noise(NamedTuple):
     def floor(self) -> float:
         """The S/σ below which the magnitude is mostly noise: 2 for one coil."""
         return float(2 * self.coils**0.25)
+
+    @property
+    def at_floor(self) -> tuple[float, float]:
+        """The mean and the standard deviation of a measurement of no signal, in units of σ."""
+        mean, deviation = self.moments(np.zeros(1))
+        return float(mean[0]), float(deviation[0])
 
     @property
     def log_constant(self) -> float:

@@ -39,7 +39,7 @@ def _smooth_signals(scheme: Scheme, seen: tuple[bool, ...]) -> np.ndarray:
     if np.count_nonzero(shells := scheme.shell_members @ volumes) > 2:
         columns.append(b**2)
     for members in scheme.shell_members[shells] & volumes & (scheme.bvals > 0):
-        if (most := 0.6 * members.sum()) >= basis.n_coefficients(2):
+        if (most := 0.65 * members.sum()) >= basis.n_coefficients(2):
             detail = shell_harmonics(scheme, members, most)
             columns.append(np.eye(len(b))[:, members] @ detail)
     vectors, values = left_singular(np.hstack(columns) * volumes[:, None])
@@ -68,6 +68,15 @@ def smoothed(signal: np.ndarray, scheme: Scheme) -> Smoothed:
     return Smoothed(fits[best].clip(0), (spare > 0) * squares[best] / median_of_chi2, spare)
 
 
+def residual_freedom(signal: np.ndarray, scheme: Scheme) -> np.ndarray:
+    """Return the share of each measurement's variance that `smoothed` leaves in its residual."""
+    present = ~np.isnan(signal)
+    leverages = (_smooth_signals(scheme, tuple(present.any(axis=0))) ** 2).sum(axis=1)
+    # The measurements that a voxel has also bear the leverage of those that it lacks.
+    borne = leverages.sum() / (present @ leverages).clip(1e-9)
+    return present * (1 - leverages * borne[:, None]).clip(0)
+
+
 @functools.lru_cache
 def _moments(law: Noise) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A table of S, and of the magnitude's mean and standard deviation, all in units of σ."""
@@ -89,14 +98,19 @@ def magnitude_deviations(snr: np.ndarray, law: Noise) -> np.ndarray:
     return np.interp(snr, grid, deviations)
 
 
+def magnitude_variances(magnitudes: np.ndarray, law: Noise) -> np.ndarray:
+    """Interpolate the variance of a measurement from its mean, both in units of σ."""
+    _, means, deviations = _moments(law)
+    return np.interp(magnitudes, means, deviations**2)
+
+
 def sigma_from_scatter(smooth: Smoothed, law: Noise) -> np.ndarray:
     """Each voxel's σ. Towards the floor, magnitudes scatter by less than σ."""
-    _, means, deviations = _moments(law)
     low = np.sqrt(smooth.variance).clip(1e-9)
-    high = low / deviations[0]
+    high = low / law.at_floor[1]
     for _ in range(BISECTIONS):
         sigma = (low + high) / 2
-        expected = np.interp(smooth.magnitudes / sigma[:, None], means, deviations**2).mean(axis=1)
+        expected = magnitude_variances(smooth.magnitudes / sigma[:, None], law).mean(axis=1)
         too_low = expected * sigma**2 < smooth.variance
         low, high = np.where(too_low, sigma, low), np.where(too_low, high, sigma)
     return sigma

@@ -10,7 +10,7 @@ that voxel's measurements. The variance of the mean is that under independence t
 import functools
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from dipy_rician.inputs.gradients import Scheme
 from dipy_rician.inputs.smooth import smooth_columns
@@ -18,6 +18,7 @@ from dipy_rician.support.arrays import product
 
 # With fewer, the estimate of the ratio would itself be too noisy. More would only take memory.
 FEWEST_CONTRASTS, MOST_CONTRASTS = 10, 64
+SHIFTS = 4
 
 
 @functools.lru_cache(maxsize=4)
@@ -57,4 +58,25 @@ def directions_of(scheme: Scheme, influence: np.ndarray) -> np.ndarray:
 def inflation(outer_sums: np.ndarray, own_sums: np.ndarray) -> np.ndarray:
     """From Σ aᵥrᵥᵀ along the last two axes, and Σ |aᵥ|²|rᵥ|². It is never below 1."""
     shared = np.einsum("...ij,...ij->...", outer_sums, outer_sums)
-    return np.maximum(shared / np.where(own_sums > 0, own_sums, np.inf), 1)
+    excess = np.maximum(shared / np.where(own_sums > 0, own_sums, np.inf) - 1, 0)
+    # It rests on few contrasts, so the mean's error has the variance of Student's t.
+    freedom = max(outer_sums.shape[-1], FEWEST_CONTRASTS)
+    return 1 + excess * freedom / (freedom - 2)
+
+
+def least_inflation(
+    weights: sparse.csc_array, shape: tuple[int, ...], extent: tuple[float, ...]
+) -> np.ndarray:
+    """Return the inflation of each mean if the noise is the same over blocks of `extent` voxels.
+
+    A denoiser removes that noise from the residuals, but not from the mean. Where the blocks lie is
+    not known, so the result is averaged over some shifts of them.
+    """
+    cells = weights.tocoo()
+    places, total = np.transpose(np.unravel_index(cells.col, shape)), 0
+    for shift in (np.arange(SHIFTS) + 0.5) / SHIFTS:
+        blocks = np.ravel_multi_index(tuple((places / extent + shift).astype(int).T), shape, "clip")
+        total += (
+            sparse.csr_array((cells.data, (cells.row, blocks)), cells.shape).power(2).sum(axis=1)
+        )
+    return total / SHIFTS / weights.power(2).sum(axis=1).clip(1e-300)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse, special
 
 from dipy_rician.posterior import Fit, Quantity
-from dipy_rician.regions.shared_noise import directions_of, inflation, noise_of
+from dipy_rician.regions.shared_noise import directions_of, inflation, least_inflation, noise_of
 from dipy_rician.unshrunk.maps import Unshrinker, Unshrunk, in_chunks
 
 
@@ -35,6 +35,8 @@ class _Sums(NamedTuple):
     draws: np.ndarray
     outer: np.ndarray  # these two as in shared_noise.py
     own: np.ndarray
+    by_b0: np.ndarray  # How the sum follows the log signal of all volumes at the lowest b-value.
+    by_b0_alone: np.ndarray  # The sum of each voxel's square of that.
     borderline: np.ndarray  # of those voxels: Σ w²fᵏ for k = 0, 1, 2, with the posterior mean f
 
 
@@ -63,7 +65,13 @@ class Averager:
     """Of one mean for each row of `weights`, whose columns are the fit's flattened voxels."""
 
     def __init__(self, fit: Fit, weights: sparse.csc_array) -> None:
-        self._scheme, self._weights = fit._scheme, weights
+        self._scheme, self._weights, self._noise = fit._scheme, weights, fit._estimates.noise
+        self._least_inflation: np.ndarray | float = 1.0
+        if self._noise.raw_uncertainty and len(self._noise.extent) == fit._rows.ndim:
+            fitted = weights.multiply(fit._rows.ravel() >= 0)
+            self._least_inflation = least_inflation(fitted, fit._rows.shape, self._noise.extent)[
+                :, None
+            ]
         self._total: Part | None = None
 
     def part(self, chunk: Unshrinker, found: Sequence[Unshrunk]) -> Part:
@@ -87,6 +95,8 @@ class Averager:
         for i, row in enumerate(map(slice, weights.indptr[:-1], weights.indptr[1:])):
             members = weights.indices[row]
             outer[i] = np.moveaxis(effects[members], 0, -1) * weights.data[row] @ noise[members]
+        lowest = self._scheme.shell_members[0]
+        by_b0 = counts * (influence[..., lowest] * chunk.step.roots[:, None, lowest]).sum(axis=-1)
         sums = _Sums(
             voxels=weights.sign() @ counts,
             weights=weights @ counts,
@@ -95,6 +105,8 @@ class Averager:
             draws=_weighted(weights, draws),
             outer=outer,
             own=weights.power(2) @ (std**2 * power),
+            by_b0=weights @ by_b0,
+            by_b0_alone=weights.power(2) @ by_b0**2,
             borderline=_weighted(weights.power(2)[:, doubtful], powers),
         )
         return Part(which, sums, [each.shape for each in found])
@@ -116,7 +128,14 @@ class Averager:
         # Fluid at the floor counts or not as by a coin's toss, and lies far from the mean.
         count, first, second = np.moveaxis(sums.borderline, -1, 0)
         tossed = (second - 2 * first * mean + count * mean**2).clip(0) / 4
-        std = np.sqrt(sums.variances * inflation(sums.outer, sums.own) + tossed) / weights
+        shared = np.maximum(inflation(sums.outer, sums.own), self._least_inflation)
+        # A voxel's own share of the fluctuation is in its σ already.
+        by_b0 = (sums.by_b0**2 - sums.by_b0_alone).clip(0) / self._scheme.shell_members[0].sum()
+        std = (
+            np.sqrt(sums.variances * shared + self._noise.fluctuation**2 * by_b0 + tossed) / weights
+        )
+        if self._noise.unknown_uncertainty:
+            std[:] = np.nan
         draws = sums.draws - sums.draws.mean(axis=-1, keepdims=True)
         spread = np.sqrt(np.vecdot(draws, draws) / max(draws.shape[-1] - 1, 1))
         draws = mean[..., None] + draws * (std / np.where(spread > 0, spread, 1))[..., None]

@@ -15,7 +15,7 @@ from dipy_rician.posterior import Quantity, check_name
 from dipy_rician.regions.sums import Means, unshrunk_means
 from dipy_rician.results.summaries import check_probability, require_draws
 
-COLUMNS = ("index", "name", "map", "mean", "std", "low", "high", "voxels")
+COLUMNS = ("index", "name", "map", "mean", "std", "low", "high", "voxels", "covered")
 # A file's scale factor can leave a whole number this far off.
 ROUNDING = 1e-3
 
@@ -46,14 +46,17 @@ def table_rows(
     names: Sequence[str],
     means: Sequence[Means],
     indices: np.ndarray,
+    sizes: np.ndarray,
     label_names: Mapping[int, str],
     prob: float,
 ) -> list[dict[str, Any]]:
+    """Lay out the table. `sizes` counts each whole region's voxels, whether fitted or not."""
     cells = [np.c_[each.mean, each.std, *each.interval(prob)].tolist() for each in means]
     rows = [
-        (index, label_names.get(index, str(index)), name, *own[i], int(each.voxels[i]))
+        (index, label_names.get(index, str(index)), name, *own[i], n, float(min(n / sizes[i], 1)))
         for i, index in enumerate(indices.tolist())
         for name, each, own in zip(names, means, cells, strict=True)
+        for n in [int(each.voxels[i])]
     ]
     return [dict(zip(COLUMNS, row, strict=True)) for row in rows]
 
@@ -89,7 +92,8 @@ def region_table(
     list of dict
         For ``pandas.DataFrame``, one for each region and map: the region's ``index`` and ``name``,
         the ``map``, and as from `region_mean` its ``mean``, ``std``, ``low`` and ``high``.
-        ``voxels`` counts those that were averaged. If none was, the numbers are NaN.
+        ``voxels`` counts those that were averaged, and ``covered`` is their share of the region. If
+        none was, the numbers are NaN.
 
     Examples
     --------
@@ -110,4 +114,4 @@ def region_table(
     titles = [name if isinstance(name, str) else getattr(name, "__name__", "map") for name in names]
     if several := [title for title, each in zip(titles, means, strict=True) if each.mean.ndim > 1]:
         raise ValueError(f"{several[0]} has several values in a voxel. Give it to region_mean.")
-    return table_rows(titles, means, indices, label_names, prob)
+    return table_rows(titles, means, indices, weights.sum(axis=1), label_names, prob)

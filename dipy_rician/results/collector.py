@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dipy_rician.findings.finding import plain
 from dipy_rician.results.estimates import OUTSIDE, UNFITTED, Estimates
 from dipy_rician.results.reducer import Keep, Reducer
 from dipy_rician.sampling.checkpoint import Record
@@ -52,7 +53,7 @@ class Collector:
                 "sampler": "augmented" if settings.augmented else "marginal",
                 "diffusivity_scale": job.scale,
                 "instruction_set": settings.instruction_set,
-                "noise": job.noise._asdict(),
+                "noise": plain(job.noise._asdict()),
             },
             prior=job.prior,
         )

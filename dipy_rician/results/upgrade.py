@@ -35,6 +35,10 @@ def before_the_survey(
     for name in {"log_gains", "log_gain_draws"} & set(estimates.maps):
         estimates.maps[name] = estimates.maps[name][..., whole.later_runs[kept].any(axis=0)]
 
+    if (narrowing := estimates.noise.narrowing) != 1:
+        # The floor was held at (2L − 1) σ² while σ shrank.
+        facts["noise"]["coils"] = (narrowing**2 * (2 * (options.n_coils or 1) - 1) + 1) / 2
+
     decisions = {"volumes": Decision(whole.volumes[kept].tolist(), "default"), **undecided(options)}
     if options.noise == "auto":
         decisions["noise"] = Decision(estimates.noise.kind, "measured")

@@ -9,6 +9,7 @@ from dipy_rician.findings.finding import Finding, plain
 from dipy_rician.inputs.exclusions import pack
 from dipy_rician.inputs.scan import Scan
 from dipy_rician.noise.choice import NoiseChoice
+from dipy_rician.noise.provenance import UNTOLD, Provenance
 from dipy_rician.options import OPTIONS, Options
 from dipy_rician.plan import Decision
 from dipy_rician.priors.learned import LearnedPrior
@@ -60,10 +61,11 @@ class Survey:
         repairing: bool = True,
         agreed: Mapping[str, Decision] | None = None,
         voxel_size: tuple[float, ...] = (1, 1, 1),
+        provenance: Provenance = UNTOLD,
     ) -> None:
         self.options, self.repairing, self.voxel_size = options, repairing, voxel_size
         self.scan = self.view = scan
-        self.agreed = agreed or {}
+        self.agreed, self.provenance = agreed or {}, provenance
         self.decisions = undecided(options)
         self.findings: list[Finding] = []
         self.noise = NoiseChoice()

@@ -10,6 +10,7 @@ from dipy_rician.findings.finding import Finding, RefusalError, finding
 from dipy_rician.inputs.excerpt import Data
 from dipy_rician.inputs.gradients import Scheme, require_spare_volumes
 from dipy_rician.inputs.scan import Scan, read_scan
+from dipy_rician.noise.provenance import UNTOLD, Provenance
 from dipy_rician.options import Options
 from dipy_rician.plan import Decision, Plan
 from dipy_rician.priors.learned import LearnedPrior
@@ -130,6 +131,7 @@ def survey_scan(
     *,
     agreed: Mapping[str, Decision] | None = None,
     voxel_size: tuple[float, ...] = (1, 1, 1),
+    provenance: Provenance = UNTOLD,
 ) -> Surveyed:
     """Decide how a scan is to be fitted, or refuse it. `whole` is the scheme of its whole table."""
     scan = read_scan(
@@ -138,7 +140,7 @@ def survey_scan(
     if options.is_field:
         scan = check_scan(scan, options.spatial)
     scan = replace(scan, signed=not options.law.has_floor)
-    survey = Survey(options, scan, agreed=agreed, voxel_size=voxel_size)
+    survey = Survey(options, scan, agreed=agreed, voxel_size=voxel_size, provenance=provenance)
     volumes.note_trace_images(survey, whole)
     if options.survey:
         volumes.leave_out_copies(survey)

@@ -119,5 +119,7 @@ def unshrunk_maps(fit: Fit, name: Quantity, data: ArrayLike) -> tuple[np.ndarray
             maps = np.zeros((2, rows.size, *found.shape))
         maps[:, some] = np.reshape((found.value, found.std), (2, len(some), *found.shape))
     maps[:, rows == UNFITTED] = np.nan
+    if fit._estimates.noise.unknown_uncertainty:
+        maps[1, voxels] = np.nan
     value, std = maps.reshape(2, *fit._rows.shape, *maps.shape[2:])
     return value, std

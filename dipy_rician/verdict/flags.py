@@ -3,7 +3,9 @@
 import numpy as np
 
 from dipy_rician.findings.finding import Finding, finding, graded
-from dipy_rician.verdict.inspection import Inspection
+from dipy_rician.inputs.image import read_voxels
+from dipy_rician.results.estimates import OUTSIDE, UNFITTED
+from dipy_rician.verdict.inspection import MOST_VOXELS, Inspection, count_flags
 
 # The shares of the mask from which a flag earns a caution, and from which the fit is unreliable.
 LIMITS = {
@@ -23,6 +25,22 @@ def _kurtosis_is_near_zero(inspection: Inspection) -> bool:
         return False
     md, variance = parameters[:, [1, signal.constraint.bounded]].T / signal.units(1.0)[0]
     return bool(np.mean(variance < NEAR_ZERO * md**2) > 0.5)
+
+
+def _without_background(inspection: Inspection) -> tuple[list[Finding], dict[str, int]]:
+    """Count the flags in the head alone, if the fit had no mask. Return a note on the rest too."""
+    counts, rows = inspection.counts, inspection.rows
+    if (rows == OUTSIDE).any() or not inspection.has_signal.any():
+        return [], counts
+    some = inspection.pick(rows == UNFITTED, MOST_VOXELS)
+    blank = ~np.nan_to_num(read_voxels(inspection.data, rows.shape, some)).any(axis=1)
+    n_blank = round(counts["unfitted"] * blank.sum() / max(len(some), 1))
+    head = count_flags(inspection.estimates, rows[inspection.has_signal])
+    head["unfitted"] = counts["unfitted"] - n_blank
+    head["mask"] += head["unfitted"]
+    share = 1 - head["mask"] / counts["mask"]
+    is_worth_a_note = share >= LIMITS["unfitted"][0]
+    return [finding("unfitted.background", "ok", share=share)] if is_worth_a_note else [], head
 
 
 def flag_findings(inspection: Inspection) -> list[Finding]:
@@ -46,8 +64,11 @@ def flag_findings(inspection: Inspection) -> list[Finding]:
             "nonpositive": {"has_kurtosis": bool(signal.constraint.bounded)},
             "constrained": {},
         }
-    found = []
+    found, counts = _without_background(inspection)
     for name, more in details.items():
         share = counts[name] / counts["mask"]
-        found += graded(f"{name}.voxels", share, LIMITS[name], share=share, **more)
+        for each in graded(f"{name}.voxels", share, LIMITS[name], share=share, **more):
+            # Fluid at the noise floor is part of every sound scan, and the flags mark it.
+            is_usual = name == "noise_limited" and each.level == "caution"
+            found.append(finding(f"{name}.voxels", "ok", **each.details) if is_usual else each)
     return found

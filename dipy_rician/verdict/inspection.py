@@ -15,6 +15,24 @@ from dipy_rician.verdict.residuals import Residuals, summarise_residuals
 MOST_VOXELS = 2000
 
 
+def count_flags(estimates: Estimates, rows: np.ndarray) -> dict[str, int]:
+    """Count the voxels that are in the mask, have converged, and have each flag."""
+    fitted, maps = rows[rows >= 0], estimates.maps
+    converged, noise_limited, nonpositive, constrained = (
+        int(maps[name][fitted].sum()) if name in maps else 0
+        for name in ("converged", "noise_limited", "nonpositive", "constrained")
+    )
+    return {
+        "mask": int(np.count_nonzero(rows != OUTSIDE)),
+        "converged": converged,
+        "not_converged": len(fitted) - converged,
+        "noise_limited": noise_limited,
+        "nonpositive": nonpositive,
+        "constrained": constrained,
+        "unfitted": int(np.count_nonzero(rows == UNFITTED)),
+    }
+
+
 @dataclass(frozen=True)
 class Inspection:
     fit: Fit
@@ -37,21 +55,7 @@ class Inspection:
     @functools.cached_property
     def counts(self) -> dict[str, int]:
         """How many voxels are in the mask, have converged, and have each flag."""
-        fitted = self.rows[self.rows >= 0]
-        maps = self.estimates.maps
-        converged, noise_limited, nonpositive, constrained = (
-            int(maps[name][fitted].sum()) if name in maps else 0
-            for name in ("converged", "noise_limited", "nonpositive", "constrained")
-        )
-        return {
-            "mask": int(np.count_nonzero(self.rows != OUTSIDE)),
-            "converged": converged,
-            "not_converged": len(fitted) - converged,
-            "noise_limited": noise_limited,
-            "nonpositive": nonpositive,
-            "constrained": constrained,
-            "unfitted": int(np.count_nonzero(self.rows == UNFITTED)),
-        }
+        return count_flags(self.estimates, self.rows)
 
     def pick(self, candidates: np.ndarray, most: int) -> np.ndarray:
         """Return flat indices of some of the marked voxels, in a random but repeatable order."""

@@ -1,22 +1,24 @@
 """Noise that the fit could not allow for, or only by an estimate."""
 
-from dipy_rician.findings.finding import Finding, finding
+from dipy_rician.findings.finding import Finding, Level, finding
 from dipy_rician.noise.choice import NoiseChoice
 
 
-def _about_processing(noise: NoiseChoice) -> Finding | None:
-    if noise.known_sigma:
+def processing_finding(noise: NoiseChoice) -> Finding | None:
+    if noise.raw_uncertainty and noise.sigma is not None:
+        # With parallel imaging, σ in the head can be twice that of the background.
+        level: Level = "caution" if noise.source == "background" else "ok"
         details = {"reason": noise.reason, "sigma": noise.sigma, "source": noise.source}
-        return finding("denoised.estimated", "caution", **details)
-    if noise.beyond_sigma:
-        return finding("denoised.beyond_sigma", "caution")
+        return finding("denoised.estimated", level, **details)
     if noise.denoised and not noise.raw_uncertainty:
-        return finding("denoised.no_sigma", "caution", noise=noise.kind, searched=bool(noise.unmet))
+        return finding(
+            "denoised.no_sigma", "caution", noise=noise.kind, withheld=noise.unknown_uncertainty
+        )
     return finding("noise.resampled", "caution") if noise.unmet else None
 
 
 def noise_findings(noise: NoiseChoice) -> list[Finding]:
-    found = [each] if (each := _about_processing(noise)) else []
+    found = [each] if (each := processing_finding(noise)) else []
     if noise.regressed:
         found.append(finding("denoised.regressed", "caution"))
     if (ratio := noise.given_over_shown) is not None:

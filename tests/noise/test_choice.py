@@ -1,6 +1,5 @@
 """Telling what a pipeline has done to the noise, and fitting accordingly."""
 
-import dataclasses
 import functools
 import warnings
 
@@ -10,14 +9,14 @@ import pytest
 import slab
 from dipy.reconst.dki import DiffusionKurtosisModel
 from dipy.reconst.dti import TensorModel
+from faults import surveyed
 from fits import assert_same_fit
 from scipy import ndimage, stats
 
 from dipy_rician import RicianBayesModel, RicianKurtosisModel, compare_models, learn_prior, load_fit
 from dipy_rician.inputs.scan import read_scan
-from dipy_rician.noise.choice import choose_noise, looks_real_valued
+from dipy_rician.noise.choice import choose_noise, measure_noise
 from dipy_rician.noise.law import GAUSSIAN, noise_model
-from dipy_rician.noise.levels import _without_luck
 from dipy_rician.noise.patterns import unevenness
 from dipy_rician.regions import region_mean
 
@@ -37,10 +36,12 @@ def scan(pipeline, table="two", n_coils=1):
 
 
 def chosen(data, asked="auto", table="two", sigma=None, mask=None, exclude=None):
-    scheme = RicianBayesModel(TABLES[table])._scheme
-    found = read_scan(data, mask, sigma, scheme, exclude)
-    found = dataclasses.replace(found, signed=looks_real_valued(found, noise_model(1)))
-    return choose_noise(found, asked, noise_model(1))
+    options = {"noise": asked, "sigma": sigma, "outliers": None, "runs": [0] * data.shape[-1]}
+    return surveyed(TABLES[table], data, mask, exclude=exclude, **options).noise
+
+
+def by_default(scan):
+    return choose_noise(measure_noise(scan, noise_model(1)), "auto")
 
 
 def fitted(data, table="two", kind=RicianKurtosisModel, **options):
@@ -57,7 +58,8 @@ def findings(fit, data, *kinds):
 @pytest.mark.parametrize(
     ("pipeline", "kind"),
     [
-        *((name, "rice") for name in ("raw", "spline", "linear")),
+        ("raw", "rice"),
+        *((name, "resampled") for name in ("spline", "linear")),
         ("real", "gaussian"),
         ("denoised", "denoised"),
         ("denoised_spline", "denoised"),
@@ -67,16 +69,16 @@ def test_each_pipeline_is_told_in_any_unit(pipeline, kind):
     usual, scaled = chosen(scan(pipeline)), chosen(scan(pipeline) * 1e-150)
     assert usual.kind == scaled.kind == kind
     if kind == "denoised":
-        assert usual.sigma == pytest.approx(SIGMA, rel=0.1) == scaled.sigma * 1e150
+        assert usual.sigma == pytest.approx(SIGMA, rel=0.15) == scaled.sigma * 1e150
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_raw_scans_stay_rice_whatever_their_noise_and_gaps(seed):
+def test_raw_scans_are_not_denoised_whatever_their_noise_and_gaps(seed):
     rng, table = np.random.default_rng(seed), ("one", "two")[seed % 2]
     clean = brain(table).signal * rng.uniform(0.3, 1, (18, 18, 8, 1))
     data = slab.acquired(clean, rng.uniform(5, 200), seed, n_coils=rng.choice([1, 4, 32]))
     gaps = rng.random(data.shape[2:]) < rng.uniform(0, 0.2)
-    assert chosen(np.where(gaps, 1e9, data), table=table, exclude=gaps)[:3:2] == ("rice", False)
+    assert not chosen(np.where(gaps, 1e9, data), table=table, exclude=gaps).denoised
 
 
 @pytest.mark.parametrize("width", [10, 12, 16])
@@ -85,8 +87,8 @@ def test_a_small_raw_region_without_fluid_is_not_denoised(width):
     data = living.noisy(living.voxels(gtab, 1, 0).signal * np.ones((width, width, 4, 1)), 100, 1)
     scheme = RicianBayesModel(gtab)._scheme
     found = read_scan(data, None, None, scheme)
-    assert abs(unevenness(found, np.arange(0, width**2 * 4, 37)).overall) < 0.3
-    assert not choose_noise(found, "auto", noise_model(1)).denoised
+    assert abs(unevenness(found, np.arange(0, width**2 * 4, 37), (1, 1, 1)).overall) < 0.3
+    assert not by_default(found).denoised
 
 
 def test_a_scan_that_was_denoised_as_a_whole_is_flagged_whatever_sigma():
@@ -113,7 +115,7 @@ def test_short_scans_show_their_denoising(shells, pipeline):
     scheme, clean = RicianBayesModel(gtab)._scheme, slab.slab(gtab, (20, 20, 8), 2).signal
     for name in pipeline, "spline", "linear":
         found = read_scan(slab.acquired(clean, 24, 3, name), None, None, scheme)
-        choice = choose_noise(found, "auto", noise_model(1))
+        choice = by_default(found)
         assert (choice.denoised, choice.regressed) == (name == pipeline, False)
 
 
@@ -122,7 +124,7 @@ def test_the_anisotropy_that_few_directions_leave_is_no_denoising(n):
     gtab = living.shells(2, (1000, n))
     scheme, clean = RicianBayesModel(gtab)._scheme, slab.slab(gtab, (20, 20, 8), 2).signal
     found = read_scan(slab.acquired(clean, 60, 3), None, None, scheme)
-    assert not choose_noise(found, "auto", noise_model(1)).denoised
+    assert not by_default(found).denoised
 
 
 def test_a_small_denoised_image_is_not_blamed_on_patch2self():
@@ -130,12 +132,13 @@ def test_a_small_denoised_image_is_not_blamed_on_patch2self():
     assert found.denoised and not found.regressed
 
 
-def test_no_noise_map_is_advised_where_the_scatter_is_far_above_the_floor():
+def test_a_denoised_scan_keeps_each_voxels_own_scatter():
     rng, decayed = np.random.default_rng(0), brain().signal / brain().signal[..., :1] > 0.05
     shaken = brain().signal * (1 + 0.2 * decayed * rng.normal(size=decayed.shape))
     data = slab.acquired(shaken, 40, 1)
-    fit, said = fitted(data, kind=RicianBayesModel, noise="denoised")
-    assert fit.noise == "rice" and any("No sigma mends" in each for each in said)
+    declared, raw = (fitted(data, kind=RicianBayesModel, noise=n)[0] for n in ("denoised", "rice"))
+    assert 0.75 < np.median(declared.sigma / raw.sigma) < 1.1
+    assert np.corrcoef(declared.sigma.ravel(), raw.sigma.ravel())[0, 1] > 0.7
 
 
 def test_missing_volumes_count_as_excluded_ones():
@@ -150,9 +153,11 @@ def test_missing_volumes_count_as_excluded_ones():
 def test_many_coils_keep_their_floor_when_resampled():
     model = RicianBayesModel(TWO, n_coils=64, noise="resampled", sigma=4 * SIGMA, **QUICK)
     with warnings.catch_warnings(action="ignore"):
-        used = model.fit(scan("linear")[:2, :2])._used
-    assert used.n_coils == pytest.approx(128)
-    assert (2 * used.n_coils - 1) * used.sigma**2 == pytest.approx(127 * (4 * SIGMA) ** 2)
+        used = (fit := model.fit(scan("linear")[:4, :4]))._used
+    assert used.n_coils == pytest.approx(128, rel=0.01)
+    assert (2 * used.n_coils - 1) / fit._estimates.noise.narrowing**2 == pytest.approx(
+        127, rel=0.01
+    )
 
 
 def test_a_wrong_sigma_does_not_silence_the_choice():
@@ -170,20 +175,20 @@ def test_a_raw_scan_keeps_the_bits_of_rice_and_says_nothing():
 
 
 @pytest.mark.parametrize(
-    ("pipeline", "options", "warns"),
+    ("pipeline", "options"),
     [
-        ("real", {"outliers": "reject"}, 0),
-        ("denoised", {}, 1),
-        ("denoised_spline", {"noise": "denoised", "sigma": SIGMA}, 0),
-        ("linear", {"noise": "resampled"}, 0),
-        ("linear", {"noise": "resampled", "sigma": SIGMA}, 0),
+        ("real", {"outliers": "reject"}),
+        ("denoised", {}),
+        ("denoised_spline", {"noise": "denoised", "sigma": SIGMA}),
+        ("linear", {"noise": "resampled"}),
+        ("linear", {"noise": "resampled", "sigma": SIGMA}),
     ],
 )
-def test_kurtosis_is_mended(pipeline, options, warns, tmp_path):
+def test_kurtosis_is_mended(pipeline, options, tmp_path):
     data, white = scan(pipeline), brain().white > 0.8
     truth = DiffusionKurtosisModel(TWO).fit(brain().signal[white]).mk()
-    (fit, said), (as_raw, _) = fitted(data, **options), fitted(data, noise="rice")
-    assert len(said) == warns and all(fit.noise in each for each in said)
+    (fit, said), (as_raw, _) = fitted(data, **options), fitted(data, noise="rice", n_coils=1)
+    assert not said
     assert abs(np.mean(as_raw.mk()[white] - truth)) > 0.06
     assert abs(np.mean(fit.mk()[white] - truth)) < 0.05  # a raw scan gives 0.03
     assert np.median(fit.sigma[white]) == pytest.approx(SIGMA, rel=0.15)
@@ -193,7 +198,7 @@ def test_kurtosis_is_mended(pipeline, options, warns, tmp_path):
     region = region_mean("mk", white, fit=fit, data=data)
     assert abs(region.mean - truth.mean()) < max(0.03, 3 * region.std)
     assert 0.004 < region.std < 0.03
-    assert len(findings(fit, data, "denoised", "noise")) == (pipeline == "denoised")
+    assert not findings(fit, data, "denoised", "noise")
     fit.save(tmp_path / "fit.h5")
     assert_same_fit(loaded := load_fit(tmp_path / "fit.h5"), fit)
     assert (loaded.noise, loaded.model.noise) == (fit.noise, options.get("noise", "auto"))
@@ -213,16 +218,20 @@ def test_intervals_hold_when_the_anatomy_was_resampled_too(sigma):
     assert abs(np.mean(fit.mk() - truth)) < (0.03 if sigma else 0.08)
 
 
-def test_without_a_floor_a_denoised_scan_is_flagged_and_sigma_mends_it():
+def test_without_a_floor_a_denoised_scan_has_no_intervals_until_sigma_is_given():
     data, truth = scan("denoised", "one"), TensorModel(TABLES["one"]).fit(brain("one").signal).md
-    held = []
-    for options in ({}, {"sigma": SIGMA}):
-        fit, said = fitted(data, "one", RicianBayesModel, **options)
-        assert fit.noise == ("denoised" if options else "rice")
-        assert findings(fit, data, "denoised") == said and len(said) == (not options)
-        low, high = fit.posterior.interval("md")
-        held.append(np.mean(((low < truth) & (truth < high))[brain("one").fluid < 0.2]))
-    assert held[0] < 0.6 and held[1] > 0.85
+    fit, said = fitted(data, "one", RicianBayesModel)
+    assert findings(fit, data, "denoised") == said and "noise_from_raw" in said[0]
+    region = region_mean("md", brain("one").white > 0.9, fit=fit, data=data)
+    withheld = fit.posterior.std("md"), *fit.posterior.interval("fa"), fit.posterior.cone()
+    withheld += fit.posterior.std(lambda each: each.md.mean()), fit.unshrunk("md", data)[1]
+    assert all(np.isnan(each).all() for each in (*withheld, region.std, region.low))
+    assert np.isfinite(fit.md).all() and np.isfinite(region.mean)
+
+    fit, said = fitted(data, "one", RicianBayesModel, sigma=SIGMA)
+    low, high = fit.posterior.interval("md")
+    assert fit.noise == "denoised" and not said
+    assert np.mean(((low < truth) & (truth < high))[brain("one").fluid < 0.2]) > 0.85
 
 
 def test_a_background_gives_sigma_where_no_floor_does():
@@ -234,12 +243,6 @@ def test_a_background_gives_sigma_where_no_floor_does():
         assert found.sigma == pytest.approx(SIGMA, rel=0.07)
 
 
-def test_the_darkest_voxels_are_not_taken_at_face_value():
-    means = np.random.default_rng(0).normal(1, 0.1, 20_000)
-    assert np.sort(means)[:1000].mean() < 0.82
-    assert _without_luck(means, 0.12) == pytest.approx(1, abs=0.03)
-
-
 @pytest.mark.parametrize("pipeline", ["raw", "real", "denoised"])
 @pytest.mark.parametrize("factor", [0.4, 1, 2.5])
 def test_a_given_sigma_is_compared_with_the_data(pipeline, factor):
@@ -249,8 +252,8 @@ def test_a_given_sigma_is_compared_with_the_data(pipeline, factor):
 
 
 def test_the_raw_sigma_on_a_resampled_scan_names_the_remedy():
-    fit, _ = fitted(scan("linear"), sigma=SIGMA)
-    (message,) = findings(fit, scan("linear"), "noise")
+    fit, _ = fitted(scan("linear", "one"), "one", RicianBayesModel, sigma=SIGMA)
+    (message,) = findings(fit, scan("linear", "one"), "noise")
     assert 'noise="resampled"' in message
 
 

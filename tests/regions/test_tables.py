@@ -51,7 +51,17 @@ def test_rows_hold_plain_values_and_names():
         return fit.ad / fit.rd
 
     rows = region_table(ratio, ATLAS + 1e-9, fit=kurtosis_fit(), data=DATA, label_names={15: "a"})
-    assert list(rows[1]) == ["index", "name", "map", "mean", "std", "low", "high", "voxels"]
+    assert list(rows[1]) == [
+        "index",
+        "name",
+        "map",
+        "mean",
+        "std",
+        "low",
+        "high",
+        "voxels",
+        "covered",
+    ]
     assert list(map(type, rows[1].values())) == [int, str, str, float, float, float, float, int]
     assert [(row["name"], row["map"]) for row in rows[:2]] == [("5", "ratio"), ("a", "ratio")]
     assert rows[0]["voxels"] == 0 and np.isnan(rows[0]["mean"])

@@ -163,3 +163,17 @@ def test_a_participant_without_a_scan_is_named(study, capsys):
     (root / "sub-09/anat").mkdir(parents=True)
     assert main_bids([root, out, "group"]) == 0
     assert re.search("no diffusion scan of sub-03.* sub-09", capsys.readouterr().err)
+
+
+def test_a_region_that_the_field_of_view_cuts_is_marked(tmp_path):
+    root, out = qsiprep(tmp_path / "qsiprep", 3), tmp_path / "out"
+    (path,) = root.glob("sub-01/**/*_dseg.nii.gz")
+    image = nib.load(path)
+    longer = np.pad(np.asanyarray(image.dataobj), [(0, 9), (0, 0), (0, 0)], "edge")
+    nib.save(nib.Nifti1Image(longer, image.affine), path)
+    assert fit(root, out, "--atlas", "lobes") == main_bids([root, out, "group"]) == 0
+    rows = {(r["participant_id"], r["index"]): r for r in read_tsv(out / "regions.tsv")}
+    cut, whole = rows["sub-01", "2"], rows["sub-02", "2"]
+    assert float(cut["covered"]) == pytest.approx(int(cut["voxels"]) / 180)
+    assert float(whole["covered"]) == pytest.approx(int(whole["voxels"]) / 45)
+    assert "covered" in cut["stands_out"] and "covered" not in whole["stands_out"]

@@ -73,7 +73,7 @@ def test_the_arguments_are_dipys_and_then_the_tensor_commands():
         "npeaks",
         "prior",
     }
-    assert ours["prior"] == model["prior"]
+    assert (ours["prior"], model["prior"]) == ("auto", "learned")
     useless = {"regularization", "block_radius", "return_S0_hat", "min_signal", "step"}
     assert set(model) - set(ours) == {"gtab", "args", "kwargs", *useless}
 

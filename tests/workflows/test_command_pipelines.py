@@ -30,8 +30,7 @@ def test_the_choice_of_noise_is_said_once_and_recorded(tmp_path, capsys, pipelin
     assert "".join(capsys.readouterr()).lower().count(f" as {kind}") == 1
     record = read_record(tmp_path)
     assert (record["options"]["noise"], record["noise"]["kind"]) == ("auto", kind)
-    kinds = {each["kind"] for each in record["verdict"]["findings"]}
-    assert kinds & {"denoised", "input"} == {"denoised"} & {kind}
+    assert not {each["kind"] for each in record["verdict"]["findings"]} & {"denoised", "input"}
     assert f"taken as {kind}, since" in (tmp_path / "report.html").read_text("utf-8")
 
 

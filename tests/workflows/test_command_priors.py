@@ -79,7 +79,7 @@ def test_a_prior_that_is_given_from_python_or_lies_among_the_outputs():
 
 
 def test_subjects_that_each_learn_their_own_are_cautioned(capsys):
-    assert run(PATTERNS, "out", *BESIDE, command=main_dki) == 0
+    assert run(PATTERNS, "out", *BESIDE, "--prior", "learned", command=main_dki) == 0
     assert capsys.readouterr().err.count("--prior cohort") == 1
     folders = [Path(f"sub-{i}/out") for i in range(3)]
     assert len({read_record(folder)["prior"]["fingerprint"] for folder in folders}) == 3
@@ -236,3 +236,14 @@ def test_a_checkpoint_blames_the_added_subject_and_resumes_under_the_earlier_pri
     Path(stale).unlink()
     assert run(PATTERNS, "out", *options, "sub-0/out/prior.json") == 0
     np.testing.assert_array_equal(load("sub-1/out/fa.nii.gz"), before)
+
+
+def test_subjects_share_a_prior_and_get_unshrunk_maps_by_default(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for seed in 1, 2:
+        write_tissue(f"sub-{seed}", seed)
+    patterns = [f"sub-*/{name}" for name in NAMES]
+    assert run(patterns, "dki", "--out_strat", "append", command=main_dki) == 0
+    first, second = (read_record(f"sub-{i}/dki") for i in (1, 2))
+    assert first["prior"] == second["prior"] and first["prior"]["source"] == "cohort"
+    assert "mk_unshrunk.nii.gz" in first["outputs"].values()

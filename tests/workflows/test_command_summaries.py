@@ -12,8 +12,9 @@ from subjects import AFFINE, SHAPE, load, read_record, run, save, scan, write_su
 from dipy_rician import RicianBayesModel, load_fit
 from dipy_rician.inputs.excerpt import Excerpt
 from dipy_rician.inputs.scan import read_scan
+from dipy_rician.noise.floor import find_floors
 from dipy_rician.noise.law import noise_model
-from dipy_rician.noise.levels import Levels
+from dipy_rician.noise.tissue import sample_tissue
 from dipy_rician.regions import region_table
 from dipy_rician.sampling import memory, voxelwise
 from dipy_rician.verdict.inspection import Inspection
@@ -163,8 +164,7 @@ def test_an_excerpt_has_the_air_that_a_fit_searches(monkeypatch):
     )
     assert run(files, "out") == 0
     scheme = RicianBayesModel(gtab)._scheme
-    part, whole = (
-        Levels(read_scan(each, mask, None, scheme), noise_model(1)).background
-        for each in (seen[0], data)
-    )
-    assert part == whole == pytest.approx(phantom.S0 / 40, rel=0.05)
+    scans = (read_scan(each, mask, None, scheme) for each in (seen[0], data))
+    (part,), (whole,) = (find_floors(each, sample_tissue(each)) for each in scans)
+    assert part == whole and part.source == "background"
+    assert part.sigma(noise_model(1)) == pytest.approx(phantom.S0 / 40, rel=0.05)

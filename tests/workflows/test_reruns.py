@@ -104,7 +104,12 @@ def test_earlier_outputs_that_are_now_inputs_stay():
     assert run(FIRST, "out", *MUCH) == 0
     given = "--prior", "out/prior.json", "--sigma", "out/sigma.nii.gz"
     assert run(FIRST, "out", *FA, *given, "--force") == 0
-    assert set(contents("out")) == OF_FA | {"prior.json", "sigma.nii.gz"}
+    assert set(contents("out")) == OF_FA | {
+        "prior.json",
+        "sigma.nii.gz",
+        "fa_unshrunk.nii.gz",
+        "fa_unshrunk_std.nii.gz",
+    }
     assert run(FIRST, "out", *FA, "--force") == 0
     assert "prior.json" not in contents("out")
 

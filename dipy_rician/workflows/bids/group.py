@@ -1,6 +1,7 @@
 """The group level: a study's tables, its page and its methods, from the scans' own files."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -36,9 +37,25 @@ def _as_written(text: str) -> str | float:
         return text or math.nan
 
 
-def _participants(source: Source) -> tuple[list[str], dict[str, list]]:
+def _participants_file(study: Study, fits: list[Fitted]) -> Path | None:
+    """Look in the dataset, and then in the raw one, since QSIPrep writes no such file."""
+    read = (Path(raw) for fit in fits if fit.record and (raw := fit.record["inputs"].get("raw1")))
+    roots = itertools.chain(
+        [study.source.root],
+        filter(None, (study.raw_dataset(fit.scan) for fit in fits)),
+        (
+            folder.parent
+            for raw in read
+            for folder in raw.parents[:3]
+            if folder.name.startswith("sub-")
+        ),
+    )
+    return next((path for root in roots if (path := root / "participants.tsv").exists()), None)
+
+
+def _participants(path: Path | None) -> tuple[list[str], dict[str, list]]:
     """The other columns of participants.tsv, and their values by each participant's id."""
-    if not (path := source.root / "participants.tsv").exists():
+    if path is None:
         return [], {}
     remedy = "Save it with tabs between its columns, one of which is participant_id."
     heads, *rows = [row.cells for row in read_tsv(path, remedy)] or [[]]
@@ -70,7 +87,7 @@ def _names(fit: Fitted, atlas: str, study: Study) -> dict[int, str]:
 
 
 def _region_table(fits: list[Fitted], study: Study) -> list[Sequence]:
-    theirs, values = _participants(study.source)
+    theirs, values = _participants(_participants_file(study, fits))
     ours = (*IDENTITY, *regions.COLUMNS, "model", "atlas", "scan", "stands_out")
     table: list[Sequence] = [(*ours, *(f"participant_{h}" if h in ours else h for h in theirs))]
     for fit in fits:
@@ -97,7 +114,10 @@ def _qc_table(fits: list[Fitted]) -> Iterable[Sequence]:
 
 def _without_scans(source: Source) -> list[str]:
     """Participants that the dataset names, as after a pipeline has failed on them."""
-    named = {*_participants(source)[1], *(p.name for p in source.root.glob("sub-*") if p.is_dir())}
+    named = {
+        *_participants(own if (own := source.root / "participants.tsv").exists() else None)[1],
+        *(p.name for p in source.root.glob("sub-*") if p.is_dir()),
+    }
     return sorted(named - {f"sub-{entities(scan)['sub']}" for scan in source.scans})
 
 
@@ -120,6 +140,11 @@ def run_group(study: Study, scans: list[Path], model: str) -> None:
         output / "methods.md", f"# Methods\n\n{found.paragraph}\n\n## References\n\n{references}"
     )
     write_text(output / "report.html", group_page(fits, found, output))
+    if study.source.is_qsiprep and not _participants_file(study, fits):
+        logger.warning(
+            "regions.tsv has no groups or covariates, since QSIPrep writes no participants.tsv. "
+            "Give the raw dataset as --raw, or copy that file into QSIPrep's folder."
+        )
     if absent := _without_scans(study.source):
         logger.warning(f"The dataset has no diffusion scan of {list_some(absent)}.")
     if lacking := [fit.name for fit in fits if not _regions_of(fit, study.atlas)]:

@@ -41,7 +41,6 @@ def _cohorts(
 ) -> list[Cohort]:
     groups, cohorts = study.groups(model), []
     known = [group for group in groups if group.protocol]
-    untold = study.source.is_qsiprep and study.flags.get("noise", "auto") == "auto"
     for group in groups:
         if chosen := [scan for scan in group.scans if scan in scans]:
             own, cautions = recipe(group.model), _cautions(study, group, known)
@@ -49,7 +48,6 @@ def _cohorts(
                 replace(
                     subject := study.subject(scan, own),
                     cautions=cautions,
-                    if_taken_for_raw=(finding("noise.taken_for_raw", "caution"),) if untold else (),
                     checkpoint=checkpoint_of(subject, own.request.checkpoint, several=True),
                 )
                 for scan in chosen

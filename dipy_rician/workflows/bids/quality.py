@@ -21,6 +21,8 @@ from dipy_rician.workflows.subject.methods import methods
 FEWEST_TO_COMPARE = 3
 RARE = 3.0  # standard deviations, from the median absolute deviation
 MANY_LEFT_OUT = 0.05
+# A scan stands out if the share of a region that it averaged is this far below the median.
+LESS_COVERED = 0.25
 
 
 class Measure(NamedTuple):
@@ -135,7 +137,7 @@ def fit_of(scan: Path, folder: Path, model: str) -> Fitted:
         )
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
         return Fitted(scan, {"model": model, "verdict": "damaged"})
-    in_regions = {index: voxels for index, *_, voxels in fit.regions}
+    in_regions = {index: voxels for index, *_, voxels, _ in fit.regions}
     fit.numbers["labelled"] = sum(in_regions.values()) / record["voxels"]["mask"] or math.nan
     if changed:
         fit.oddities["inputs"] = f"its {changed[0]} file has changed since, so fit it again"
@@ -165,6 +167,19 @@ def _mark_minority(fits: list[Fitted], column: str, kinds: list[str]) -> None:
                 fit.oddities[column] = f"{column}: {kind}, where {others}"
 
 
+def _mark_partly_covered(fits: list[Fitted]) -> None:
+    """Mark the scans in which a region's mean rests on much less of it than in most scans."""
+    shares = [{row[0]: row[-1] for row in fit.regions if row[-1] >= 0} for fit in fits]
+    for index in sorted(set().union(*shares), reverse=True):
+        usual = np.median([own[index] for own in shares if index in own])
+        for fit, own in zip(fits, shares, strict=True):
+            if usual - own.get(index, usual) > LESS_COVERED:
+                fit.oddities["covered"] = (
+                    f"the mean of region {index} rests on {own[index]:.0%} of it, against a median "
+                    f"of {usual:.0%}"
+                )
+
+
 def mark_oddities(fits: list[Fitted]) -> None:
     for fit in fits:
         if fit.numbers["verdict"] not in ("ok", "caution"):
@@ -181,6 +196,7 @@ def mark_oddities(fits: list[Fitted]) -> None:
         models = {fit.numbers["model"] for fit in whole} if "median" in column else {None}
         for model in models:
             _mark_far([fit for fit in whole if model in (None, fit.numbers["model"])], column)
+    _mark_partly_covered(whole)
     for model in {fit.numbers["model"] for fit in whole}:
         alike = [f for f in whole if f.numbers["model"] == model and "shells" not in f.oddities]
         _mark_minority(alike, "prior", [fit.numbers["prior"] for fit in alike])

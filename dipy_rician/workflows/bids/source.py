@@ -35,6 +35,19 @@ def most_specific(files: Iterable[Path], scan: Path, ignored: Sequence[str] = ()
     )
 
 
+def inherited(image: Path, root: Path, extension: str) -> list[Path]:
+    """Return the files with this extension that apply to an image, the most specific last."""
+    theirs, folders = entities(image).items(), [f for f in image.parents if f.is_relative_to(root)]
+    return [
+        path
+        for folder in reversed(folders)
+        for path in sorted(folder.glob(f"*dwi{extension}"), key=lambda each: len(entities(each)))
+        if f"_{path.name}".endswith(f"_dwi{extension}")
+        and not path.name.startswith(".")
+        and entities(path).items() <= theirs
+    ]
+
+
 def read_description(root: Path) -> dict[str, Any]:
     try:
         content = json.loads((root / DESCRIPTION).read_text("utf-8-sig"))

@@ -12,12 +12,15 @@ from dipy_rician.signals.catalogue import BENDING, SIMPLEST
 from dipy_rician.support.wording import list_some
 from dipy_rician.survey.shells import chosen_shells
 from dipy_rician.workflows.bids.derivative import folder_of, output_names, stem_of
-from dipy_rician.workflows.bids.source import Source, file_for
+from dipy_rician.workflows.bids.raw_dataset import raw_runs
+from dipy_rician.workflows.bids.source import Source, file_for, inherited
 from dipy_rician.workflows.files.images import open_series
+from dipy_rician.workflows.files.provenance import logged_raw_dataset
 from dipy_rician.workflows.messages import warnings_to
 from dipy_rician.workflows.options.flags import FLAGS, IDLE, Flags
-from dipy_rician.workflows.options.request import Request
+from dipy_rician.workflows.options.request import TRUTH, Request
 from dipy_rician.workflows.subject.paths import Subject
+from dipy_rician.workflows.subject.raw_runs import raw_inputs
 from dipy_rician.workflows.subject.reading import read_table
 
 PIECES, PIECE = 16, 2**14  # of a file's checksum; bytes
@@ -65,6 +68,24 @@ class Study:
     output: Path
     atlas: str | None
     flags: dict[str, Any]  # those of the commands that the user gave
+    raw: Path | None = None  # The raw dataset, if the user named it.
+    seeks_raw: bool = True  # Whether QSIPrep's log may name it otherwise.
+
+    def raw_dataset(self, scan: Path) -> Path | None:
+        return self.raw or (logged_raw_dataset(scan) if self.seeks_raw else None)
+
+    def _raw_inputs(self, scan: Path) -> dict[str, Path]:
+        """Find the raw runs, unless the user has stated the noise or turned the survey off."""
+        stated = self.flags.get("noise", "auto") != "auto" or "sigma" in self.flags
+        is_open = not stated and TRUTH.get(str(self.flags.get("survey")).lower(), True)
+        root = self.raw_dataset(scan) if self.raw or is_open else None
+        runs = raw_runs(scan, root) if root else []
+        if self.raw and not runs:
+            raise FileNotFoundError(
+                f"--raw {self.raw} has no diffusion run with its tables for {scan.name}. Give the "
+                f"dataset that the pipeline read, or leave this participant out."
+            )
+        return raw_inputs(runs)
 
     def _tables(self, scan: Path) -> dict[str, Path]:
         table = self.source.table
@@ -72,7 +93,7 @@ class Study:
 
     def subject(self, scan: Path, recipe: Recipe, as_peer: bool = False) -> Subject:
         """A peer only lends its scan to the prior, so it needs no atlas and no checksums."""
-        inputs, names = self._tables(scan), dict(recipe.names)
+        inputs, names = self._tables(scan) | self._raw_inputs(scan), dict(recipe.names)
         if mask := self.source.mask(scan):
             inputs["mask"] = mask
             del names["mask"]
@@ -91,6 +112,8 @@ class Study:
             inputs,
             {key: folder / name for key, name in names.items()},
             folder,
+            sidecars=tuple(inherited(scan, self.source.root, ".json")),
+            found_raw=self.raw is None,
             bids=origin,
         )
 

@@ -62,7 +62,7 @@ def vote(subjects: Sequence[Subject], request: Request, protocol: Protocol) -> d
     return {name: _tally(name, plans) for name in open_names}
 
 
-def _by_protocol(subjects: Sequence[Subject], request: Request) -> dict[Protocol, list[Subject]]:
+def by_protocol(subjects: Sequence[Subject], request: Request) -> dict[Protocol, list[Subject]]:
     groups: dict[Protocol, list[Subject]] = {}
     for subject in subjects:
         with warnings_to(lambda message: None):
@@ -77,7 +77,7 @@ def with_agreement(
 ) -> list[Subject]:
     """Give each subject its protocol's decisions. Those whose outputs are `kept` have the say."""
     agreed: dict[Path, dict[str, Decision]] = {}
-    for protocol, peers in _by_protocol(subjects, request).items():
+    for protocol, peers in by_protocol(subjects, request).items():
         if len(peers) > 1 and has_choices(protocol, request):
             earlier = (recorded_decisions(peer, AGREED) for peer in peers if peer in kept)
             decisions = next(filter(None, earlier), None) or vote(peers, request, protocol)

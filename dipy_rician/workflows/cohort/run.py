@@ -13,10 +13,11 @@ from dipy_rician.sampling.learning import TrainingSet
 from dipy_rician.study import learn_from
 from dipy_rician.support.wording import list_some, plural
 from dipy_rician.verdict.judge import Verdict
-from dipy_rician.workflows.cohort.agreement import with_agreement
+from dipy_rician.workflows.cohort.agreement import by_protocol, with_agreement
 from dipy_rician.workflows.cohort.cancellation import stop_when_cancelled
 from dipy_rician.workflows.cohort.tables import write_tables
 from dipy_rician.workflows.messages import describe, logger, warnings_to
+from dipy_rician.workflows.options.prior_choice import PriorChoice
 from dipy_rician.workflows.options.request import Request
 from dipy_rician.workflows.subject.earlier import recorded_prior, recorded_verdict
 from dipy_rician.workflows.subject.folder import check_outputs
@@ -173,6 +174,37 @@ def conclude(subjects: list[Subject], tally: Tally, strict: bool) -> None:
         )
 
 
+def _sharing_a_prior(subjects: list[Subject], request: Request) -> list[tuple[list[Subject], str]]:
+    """Group the subjects, each group with the source of its prior."""
+    if request.prior.source != "auto":
+        return [(subjects, request.prior.source)]
+    groups = by_protocol(subjects, request)
+    if len(groups) > 1:
+        logger.warning(
+            f"The subjects have {len(groups)} protocols, whose maps do not compare, and which "
+            f"share no learned prior: {'; '.join(map(str, groups))}."
+        )
+    return [(peers, "cohort" if peers[1:] else "learned") for peers in groups.values()]
+
+
+def _fit_together(client: Any, peers: list[Subject], request: Request, tally: Tally) -> None:
+    if not tally.remaining(peers):
+        return
+    if request.prior.source == "cohort":
+        # Also from those whose outputs exist, or a resumed run would learn another prior.
+        request = _with_cohort_prior(peers, request, tally)
+
+    def compared_with_kept() -> PriorChoice:
+        return request.prior.beside(recorded_prior(each) for each in peers if each in tally.failed)
+
+    prior = compared_with_kept()
+    fit_subjects(client, peers, replace(request, prior=prior), tally)
+    # Those that failed meanwhile have kept their earlier outputs too.
+    late = compared_with_kept()
+    if len(late.cautions) > len(prior.cautions) and any(map(tally.verdict, peers)):
+        logger.warning(late.cautions[-1].message)
+
+
 def run_cohort(
     subjects: list[Subject], request: Request, *, force: bool, tables: dict[str, Path]
 ) -> None:
@@ -189,18 +221,11 @@ def run_cohort(
     if tally.remaining(subjects):
         with connect(request.scheduler) as client:
             sound = with_agreement(sound, tally.failed, request)
-            if request.prior.source == "cohort":
-                # Also from those whose outputs exist, or a resumed run would learn another prior.
-                request = _with_cohort_prior(sound, request, tally)
-            prior, n_failed = request.prior, len(tally.failed)
-            request = replace(request, prior=prior.beside(map(recorded_prior, tally.failed)))
             try:
-                fit_subjects(client, sound, request, tally)
+                for peers, source in _sharing_a_prior(sound, request):
+                    prior = request.prior._replace(source=source)
+                    _fit_together(client, peers, replace(request, prior=prior), tally)
             finally:  # after Ctrl-C too, or an earlier run's tables would speak for these fits
                 if len(subjects) > 1:
                     write_tables([(subject, tally.fate(subject)) for subject in subjects], tables)
-            # Those that failed meanwhile have kept their earlier outputs too.
-            late = prior.beside(map(recorded_prior, tally.failed[n_failed:]))
-            if late.cautions != prior.cautions and any(map(tally.verdict, subjects)):
-                logger.warning(late.cautions[-1].message)
     conclude(subjects, tally, request.strict)

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from dipy_rician.support.paths import Pattern, place_of
 from dipy_rician.workflows.cohort.pairing import pair_files
 from dipy_rician.workflows.files.atlas import find_names
 from dipy_rician.workflows.subject.paths import Subject
+from dipy_rician.workflows.subject.raw_runs import raw_inputs, with_tables
 
 STRATEGIES = ("absolute", "append", "prepend")
 # Those that DIPY's commands have too, and that --mix_names puts into the outputs' names.
@@ -76,6 +78,18 @@ def _with_all_it_reads(subject: Subject, prior_file: Path | None) -> Subject:
     return replace(subject, outputs=outputs, also_read=tuple(filter(None, also_read)))
 
 
+def _raw_images(raw: Sequence[Pattern], dwi: Pattern, n_subjects: int) -> list[list[Path]]:
+    """Return each subject's raw runs. A lone subject has all that match, and others one of each."""
+    if n_subjects == 1:
+        return [list(dict.fromkeys(p for each in raw for p in pair_files({"raw": each})["raw"]))]
+    by_run = [pair_files({"dwi": dwi, "raw": each})["raw"] for each in raw]
+    if shared := [paths[0] for paths in by_run if len(set(paths)) == 1]:
+        raise ValueError(
+            f"Several subjects cannot share --raw {shared[0]}. Give a pattern in quotes."
+        )
+    return [[paths[i] for paths in by_run] for i in range(n_subjects)]
+
+
 def find_subjects(
     patterns: dict[str, Pattern],
     names: dict[str, str],
@@ -84,11 +98,13 @@ def find_subjects(
     mix_names: bool,
     checkpoint: str | os.PathLike | None,
     prior_file: Path | None = None,
+    raw: Sequence[Pattern] = (),
 ) -> list[Subject]:
     """Outputs go where any DIPY workflow would put them, but never over one another."""
     if strategy not in STRATEGIES:
         raise ValueError(f"--out_strat must be one of {', '.join(STRATEGIES)}, not {strategy!r}.")
     files = pair_files(patterns)
+    raw_images = _raw_images(raw, patterns["dwi"], len(files["dwi"]))
     _, folders = connect_output_paths(
         [files["dwi"]], out_dir, [""], output_strategy=strategy, mix_names=False
     )
@@ -97,6 +113,7 @@ def find_subjects(
         inputs = {key: paths[i] for key, paths in files.items()}
         naming = [path for key, path in inputs.items() if key in NAMING_INPUTS]
         prefix = _prefix(naming) if mix_names else ""
+        inputs |= raw_inputs(map(with_tables, raw_images[i]))
         outputs = {key: folder / f"{prefix}{name}" for key, name in names.items()}
         subject = _with_all_it_reads(Subject(inputs, outputs, folder), prior_file)
         own = checkpoint_of(subject, checkpoint, several=len(folders) > 1)

@@ -69,7 +69,9 @@ def region_rows(name: str, path: Path) -> list[list]:
         with path.open(encoding="utf-8", newline="") as file:
             return [
                 [int(row["index"]), row["name"], row["map"]]
-                + [float(row[key].replace("n/a", "nan")) for key in COLUMNS[3:]]
+                + [float(row[key].replace("n/a", "nan")) for key in COLUMNS[3:-1]]
+                # The tables of version 0.3 lack this column.
+                + [float(row.get("covered", "nan"))]
                 for row in csv.DictReader(file, delimiter="\t", restval="")
             ]
     except (OSError, ValueError, KeyError, csv.Error):

@@ -20,8 +20,12 @@ from dipy_rician.workflows.commands.cli import CITATION, OneLineErrors, flow_par
 from dipy_rician.workflows.commands.kurtosis import ReconstRicianDkiFlow
 from dipy_rician.workflows.commands.tensors import ReconstRicianFlow
 from dipy_rician.workflows.options.request import read_request
-from dipy_rician.workflows.subject.output_names import AUTO, HIGH_ORDER_METRICS, output_names
-from dipy_rician.workflows.subject.summaries import SCALARS
+from dipy_rician.workflows.subject.output_names import (
+    AUTO,
+    HIGH_ORDER_METRICS,
+    can_unshrink,
+    output_names,
+)
 
 COMMAND = "dipy_rician_bids"
 USUAL_MAPS = ("fa", "md", "ad", "rd", "rgb", "s0", "sigma", "flags")
@@ -35,13 +39,13 @@ MODELS: dict[str, tuple[Any, Any, tuple[str, ...]]] = {
     ),
 }
 # The dataset or the convention decides these.
-NOT_HERE = ("help", "mix_names", "labels", "nifti_tensor")
+NOT_HERE = ("help", "mix_names", "labels", "nifti_tensor", "raw")
 ALIASES = {"num_threads": ("--nprocs", "--n_cpus")}
 REWORDED = {
     "force": "Fit finished scans again. The study's plans and priors stay.",
     "save_metrics": "Write only these maps, by their names in the other commands.",
-    "prior": "learned or cohort is one prior for each protocol of the study, and the default for "
-    "kurtosis. weak is the default for tensors. Or flat, or a prior.json.",
+    "prior": "auto, learned or cohort is one prior for each protocol of the study, and the default "
+    "for kurtosis. weak is the default for tensors. Or flat, or a prior.json.",
     "bvec_frame": "voxel, fsl, or auto: voxel for QSIPrep's files, else by the fibres, else fsl.",
     "unshrunk": "The unshrunk maps are always written.",
     "checkpoint": "A folder to record progress in, so that a scan resumes where it was stopped.",
@@ -67,6 +71,8 @@ def _parser() -> argparse.ArgumentParser:
     auto = "auto takes dki if the shells allow it and reach above b = 1400. (default: auto)"
     add("--model", choices=("auto", *MODELS), default="auto", help=auto)
     add("--atlas", metavar="name", help="Average over each scan's *_seg-<name>_dseg.nii.gz.")
+    raw = "The raw dataset, which shows the noise and has participants.tsv, or none."
+    add("--raw", metavar="folder", help=f"{raw} (default: the one in QSIPrep's log)")
     add("--skip_bids_validator", "--skip_bids_validation", action="store_true", help="None is run.")
     shared = parser.add_argument_group("as in dipy_fit_rician and dipy_fit_rician_dki")
     for action in flow_parser(COMMAND, ReconstRicianFlow())._actions:
@@ -89,7 +95,7 @@ def _recipe(study: Study, model: str) -> Recipe:
     arguments |= {
         "mask_files": AUTO,
         "labels": study.atlas,
-        "unshrunk": arguments["n_samples"] != 0 and not SCALARS.keys().isdisjoint(metrics),
+        "unshrunk": can_unshrink(arguments | {"save_metrics": metrics}),
         "nifti_tensor": False,
         "save_metrics": metrics,
     }
@@ -98,6 +104,15 @@ def _recipe(study: Study, model: str) -> Recipe:
     if request.prior.for_model == "learned":  # the study's is kept once
         del names["prior"]
     return Recipe(f"{model}{order}" if order > 2 else model, request, names)
+
+
+def _raw_dataset(given: str | None) -> tuple[Path | None, bool]:
+    """Return the dataset that was named, and whether QSIPrep's log may name one."""
+    if given is None or given.lower() == "none":
+        return None, given is None
+    if not (given and Path(given).is_dir()):
+        raise FileNotFoundError(f"There is no folder {given!r}. --raw takes the raw BIDS dataset.")
+    return Path(given).resolve(), False
 
 
 def _run(arguments: dict[str, Any]) -> None:
@@ -109,15 +124,16 @@ def _run(arguments: dict[str, Any]) -> None:
         sub=arguments.pop("participant_label"), ses=arguments.pop("session_label")
     )
     check_folder(output)
+    raw = _raw_dataset(arguments.pop("raw"))
     if level == "group":
-        run_group(Study(source, output, atlas, arguments), scans, model)
+        run_group(Study(source, output, atlas, arguments, *raw), scans, model)
         return
     force = arguments.pop("force", False)
     # DIPY's parser reads the word none as "None". That is the default of all flags but this one.
     flags = {name: value for name, value in arguments.items() if value != "None"}
     if arguments.get("outliers") == "None":
         flags["outliers"] = None
-    study = Study(source, output, atlas, flags)
+    study = Study(source, output, atlas, flags, *raw)
     run_participants(study, scans, model, functools.cache(functools.partial(_recipe, study)), force)
 
 

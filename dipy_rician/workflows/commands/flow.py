@@ -1,6 +1,7 @@
 """What both workflows do with their arguments."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from dipy.workflows.workflow import Workflow
@@ -11,7 +12,7 @@ from dipy_rician.workflows.cohort.subjects import find_subjects
 from dipy_rician.workflows.cohort.tables import table_paths
 from dipy_rician.workflows.messages import logger
 from dipy_rician.workflows.options.request import read_request
-from dipy_rician.workflows.subject.output_names import AUTO, output_names
+from dipy_rician.workflows.subject.output_names import AUTO, can_unshrink, output_names
 from dipy_rician.workflows.subject.paths import Subject
 
 
@@ -31,6 +32,8 @@ class RicianFlow(Workflow):
         """`arguments` are the local variables of ``run``."""
         arguments = arguments | arguments["options"]
         request = read_request(model_type, arguments)
+        if request.prior.is_learned and can_unshrink(arguments):
+            request = replace(request, unshrunk=True)
         patterns = {
             "dwi": arguments["input_files"],
             "bvals": arguments["bvalues_files"],
@@ -48,6 +51,7 @@ class RicianFlow(Workflow):
             self._mix_names,
             request.checkpoint,
             request.prior.file,
+            request.raw or (),
         )
         _warn_of_a_shared_map(subjects)
         self.flat_outputs = [path for subject in subjects for path in subject.outputs.values()]

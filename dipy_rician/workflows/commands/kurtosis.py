@@ -69,7 +69,7 @@ class ReconstRicianDkiFlow(RicianFlow):
         out_peaks_indices: str = "peaks_indices.nii.gz",
         out_sphere: str = "sphere.txt",
         *,
-        prior: str | os.PathLike | LearnedPrior = "learned",
+        prior: str | os.PathLike | LearnedPrior = "auto",
         **options: Any,
     ) -> None:
         """Fit diffusion kurtosis under the exact Rice noise model, with its uncertainty.

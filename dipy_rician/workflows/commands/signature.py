@@ -36,7 +36,7 @@ ON_THE_COMMAND_LINE = {
     "one.",
     "prior": "weak matters only near the noise floor, and flat is the paper's; in noisy data both "
     "give too low a kurtosis. learned is learned from each scan, and cohort once from all of them. "
-    "Or the prior.json of an earlier run.",
+    "auto learns one for all subjects of each protocol. Or the prior.json of an earlier run.",
 }
 RAISES = """
 Raises
@@ -51,8 +51,8 @@ RuntimeError
 
 def _flag_type(annotation: str) -> str:
     plain = annotation.removesuffix(" | None")
-    if plain == "Sequence":
-        return "variable string"
+    if plain.startswith("Sequence"):
+        return "variable float" if "float" in plain else "variable string"
     return plain if plain in ("bool", "int", "float") else "string"
 
 
@@ -66,6 +66,7 @@ def with_flags(signal_name: str, without: Collection[str] = ()) -> Callable[[Fun
     reworded = {k: OPTIONS[k]._replace(help=text) for k, text in ON_THE_COMMAND_LINE.items()}
     # DIPY's parser cannot turn a boolean off, so this one comes as a word.
     reworded["survey"] = reworded["survey"]._replace(annotation="bool | str")
+    reworded["noise_extent"] = OPTIONS["noise_extent"]._replace(annotation="Sequence[float]")
     declared = OPTIONS | reworded | FLAGS | outputs | FILES
     flags = {name: each for name, each in declared.items() if name not in without}
 

@@ -10,7 +10,7 @@ import numpy as np
 from dipy_rician.regions.table import whole_labels
 from dipy_rician.support.placeholders import require_content
 from dipy_rician.workflows.files import images
-from dipy_rician.workflows.files.placing import resampled
+from dipy_rician.workflows.files.placing import beyond_the_scan, resampled
 from dipy_rician.workflows.files.text_tables import Row, read_text
 from dipy_rician.workflows.files.tsv import read_tsv
 
@@ -22,6 +22,9 @@ TABLES = "Give a BIDS dseg.tsv, with the columns index and name, or a FreeSurfer
 class Atlas(NamedTuple):
     labels: np.ndarray  # on the scan's grid
     names: dict[int, str]
+    beyond: dict[
+        int, float
+    ]  # How many voxels of the scan each region lacks, outside its field of view.
 
 
 def _stem(path: Path) -> str:
@@ -86,9 +89,11 @@ def read_atlas(path: Path, table: Path | None, series: Any, mask: np.ndarray) ->
         raise ValueError(
             f"The atlas {path} has shape {image.shape}. Give a 3-D image, with one label per voxel."
         )
-    values = resampled(images.read_map(image).reshape(shape), image, series)
+    values = images.read_map(image).reshape(shape)
     try:
-        labels = whole_labels(values)
+        labels = whole_labels(resampled(values, image, series))
+        outside, size = beyond_the_scan(values, image, series)
+        indices, counts = np.unique(whole_labels(outside), return_counts=True)
     except ValueError as error:
         raise ValueError(f"{path} is no atlas. {error}") from None
     if not labels[mask].any():
@@ -97,4 +102,5 @@ def read_atlas(path: Path, table: Path | None, series: Any, mask: np.ndarray) ->
             f"in the scan's space: register it to the scan first."
         )
     table = table or find_names(path)
-    return Atlas(labels, read_names(table) if table else {})
+    beyond = dict(zip(indices.tolist(), (size * counts).tolist(), strict=True))
+    return Atlas(labels, read_names(table) if table else {}, beyond)

@@ -18,6 +18,7 @@ from nibabel.filebasedimages import ImageFileError
 from nibabel.openers import ImageOpener
 from nibabel.spatialimages import HeaderDataError, SpatialImage
 
+from dipy_rician.inputs.gradients import Scheme
 from dipy_rician.support.placeholders import require_content
 from dipy_rician.workflows.files.other_formats import refuse_other_formats
 
@@ -77,6 +78,10 @@ def unit_in_mm(image: Any, if_unknown: float = 1.0) -> float:
     return UNITS_IN_MM.get(code, if_unknown)
 
 
+def affine_in_mm(image: Any) -> np.ndarray:
+    return np.diag([*[unit_in_mm(image)] * 3, 1]) @ image.affine
+
+
 def open_series(path: Path) -> Any:
     image = open_image(path, kinds="fiuc")
     if image.ndim != 4:
@@ -97,6 +102,15 @@ def read_volumes(series: Any) -> Iterator[np.ndarray]:
     """Yield one volume at a time, as `read_values` would give it. A complex one gives its size."""
     volumes = _stored_volumes(series)
     return map(np.abs, volumes) if series.get_data_dtype().kind == "c" else volumes
+
+
+def adding_unweighted(series: Any, table: Scheme, mean: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the volumes, and meanwhile add the mean of those at the lowest b-value to `mean`."""
+    lowest = table.in_table((table.shells == 0) | (table.bvals <= table.gtab.b0_threshold))
+    for volume, is_lowest in zip(read_volumes(series), lowest, strict=True):
+        if is_lowest:  # A value that has overflowed is negative, and yet bright.
+            mean += np.abs(volume.astype(float)) / lowest.sum()
+        yield volume
 
 
 def _stored_volumes(series: Any) -> Iterator[np.ndarray]:

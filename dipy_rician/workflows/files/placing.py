@@ -39,6 +39,16 @@ def resampled(values: np.ndarray, image: Any, series: Any) -> np.ndarray:
     return placed
 
 
+def beyond_the_scan(values: np.ndarray, image: Any, series: Any) -> tuple[np.ndarray, float]:
+    """Return the nonzero values outside the scan's field of view, and their size in its voxels."""
+    to_scan = (
+        np.eye(4) if images.same_grid(image, series) else np.linalg.inv(_to_image(image, series))
+    )
+    places = np.floor(apply_affine(to_scan, np.argwhere(values)) + 0.5)
+    outside = ((places < 0) | (places >= series.shape[:3])).any(axis=-1)
+    return values[values != 0][outside], float(abs(np.linalg.det(to_scan)))
+
+
 def read_placed(path: Path, name: str, series: Any) -> np.ndarray:
     """Read a 3-D image onto the scan's grid.
 

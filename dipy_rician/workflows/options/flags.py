@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +23,11 @@ def pattern(name: str, value: Any) -> Pattern:
     if not isinstance(value, Pattern) or not value:
         raise ValueError(f"--{name} takes the path of a file, or a pattern in quotes.")
     return value
+
+
+def _patterns(name: str, value: Any) -> tuple[Pattern, ...]:
+    given = value if isinstance(value, list | tuple) else [value]
+    return tuple(pattern(name, each) for each in given or [""])
 
 
 def _probability(name: str, value: float) -> float:
@@ -59,6 +65,13 @@ class Flags:
         f"each. Unless given, eddy's map if it lies beside the scan. {FOR_SEVERAL}",
         pattern,
     )
+    raw: Sequence | None = option(
+        None,
+        "The raw images that the scan was made from, each with its .bval and .bvec beside it. They "
+        "show the noise that denoising or interpolation has hidden. For several subjects, a "
+        "pattern in quotes for each run.",
+        _patterns,
+    )
     grad_dev: Pattern | None = option(
         None,
         "Each voxel's gradient deviations, as FSL's NIfTI image of 9 volumes, in the frame of the "
@@ -68,7 +81,7 @@ class Flags:
     unshrunk: bool = option(
         False,
         "Also write each scalar map with the prior's pull taken out, and its standard error, as "
-        "fa_unshrunk and fa_unshrunk_std. These are the maps to average and to test.",
+        "fa_unshrunk and fa_unshrunk_std. Under a learned prior they are always written.",
         changes_result=False,
     )
     labels: Pattern | None = option(

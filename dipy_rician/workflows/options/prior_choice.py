@@ -12,7 +12,7 @@ from dipy_rician.inputs.protocols import Protocol, usual_protocol
 from dipy_rician.options import PRIORS
 from dipy_rician.priors.learned import LearnedPrior, as_plain, load_prior
 
-NAMES = (*PRIORS, "cohort")
+NAMES = (*PRIORS, "cohort", "auto")
 
 
 class PriorChoice(NamedTuple):
@@ -66,7 +66,7 @@ def read_prior(value: object) -> PriorChoice:
     """A name wins over a file of that name, which ``./`` before it still reaches."""
     if isinstance(value, LearnedPrior):
         return PriorChoice("object", value)
-    if value in ("learned", "cohort"):
+    if value in ("learned", "cohort", "auto"):
         return PriorChoice(str(value), "learned", n_subjects=1)
     if value in PRIORS:
         return PriorChoice(str(value), str(value))

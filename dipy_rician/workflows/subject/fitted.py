@@ -26,12 +26,13 @@ from dipy_rician.survey.shells import within
 from dipy_rician.verdict.inspection import Inspection
 from dipy_rician.verdict.judge import Verdict, data_findings, posterior_findings, verdict_of
 from dipy_rician.workflows.files.atlas import Atlas
-from dipy_rician.workflows.files.images import slice_axis, unit_in_mm
+from dipy_rician.workflows.files.images import affine_in_mm, slice_axis
 from dipy_rician.workflows.options.flags import FLAGS
 from dipy_rician.workflows.options.request import Request
 from dipy_rician.workflows.subject.frame import about_the_file
 from dipy_rician.workflows.subject.left_out import LeftOut, count_left_out
 from dipy_rician.workflows.subject.paths import Subject
+from dipy_rician.workflows.subject.raw_runs import raw_files
 from dipy_rician.workflows.subject.reading import Loaded
 from dipy_rician.workflows.subject.summaries import KURTOSES, chosen_scalars
 from dipy_rician.workflows.subject.unshrunk import unshrink
@@ -100,6 +101,10 @@ class FittedSubject:
                 task.result()
         del summaries["covariance"]  # it has served, and is larger than all the rest
         self.uncertainty |= {key: summaries.pop(key)[rows] for key in list(summaries)}
+        if self.fit._estimates.noise.unknown_uncertainty:
+            for key, values in self.uncertainty.items():
+                if key.endswith(("_std", "_low", "_high", "cone")):
+                    values[:] = np.nan
 
     def _find_kurtoses(self) -> None:
         """On one thread. DIPY takes the GIL for each voxel, so two take three times as long."""
@@ -118,7 +123,8 @@ class FittedSubject:
         indices, weights = atlas_weights(self.atlas.labels)
         averager, prob = Averager(self.fit, weights), self.request.interval or 0.9
         self.uncertainty |= unshrink(self.inspection, names, averager)
-        self.regions = table_rows(names, averager.means(), indices, self.atlas.names, prob)
+        sizes = weights.sum(axis=1) + [self.atlas.beyond.get(index, 0) for index in indices]
+        self.regions = table_rows(names, averager.means(), indices, sizes, self.atlas.names, prob)
 
     @functools.cached_property
     def voxels(self) -> BayesFit:
@@ -183,7 +189,7 @@ class FittedSubject:
         """Numbers by which the scans of a study can be compared. Medians are of `voxels`."""
         scheme, voxels = self.fit._scheme, self.voxels
         b, counts = np.unique(scheme.shell_bvals / scheme.unit, return_counts=True)
-        in_mm = self.affine[:3, :3] * unit_in_mm(self.loaded.series)
+        in_mm = affine_in_mm(self.loaded.series)[:3, :3]
         maps = {"fa": self.scalar("fa"), "md": voxels.md * scheme.unit, **self.kurtoses}
         return {
             "snr": _median(voxels.S0_hat / voxels.sigma),
@@ -215,6 +221,8 @@ class FittedSubject:
         used |= {name: fit.plan[name].value for name in DECIDED}
         used["bvec_frame"] = self.loaded.frame.decision.value.replace("scanner", "voxel")
         used["outlier_map"] = self.loaded.outlier_map and str(self.loaded.outlier_map)
+        used |= {name: request.model[name] for name in ("noise", "sigma", "noise_extent")}
+        used["raw"] = [str(files[0]) for files in raw_files(self.subject)] or None
         used["runs"] = request.run_lengths
         used |= {name: str(self.subject.inputs[name]) for name in request.extra_files}
         used["prior"] = str(request.prior.file or request.prior.source)

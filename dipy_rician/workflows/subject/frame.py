@@ -4,9 +4,8 @@ FSL negates x where the affine's determinant is positive. Under a negative one t
 """
 
 import contextlib
-import json
 import re
-from pathlib import Path
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from dipy_rician.findings.text import Reader
 from dipy_rician.inputs.frames import image_axes
 from dipy_rician.plan import Decision
 from dipy_rician.workflows.files.bvals_bvecs import is_mrtrix_table, read_bvecs
-from dipy_rician.workflows.files.images import NIFTI_SUFFIX
+from dipy_rician.workflows.files.provenance import beside, made_by_qsiprep, read_sidecars
 from dipy_rician.workflows.files.text_tables import read_table
 from dipy_rician.workflows.subject.paths import Subject
 
@@ -32,13 +31,6 @@ class Frame(NamedTuple):
     is_open: bool = False  # Whether the fibres may still overrule it.
 
 
-def _json_of(path: Path) -> dict[str, Any]:
-    """Return the content of a file that is only a clue, and so may be missing or damaged."""
-    with contextlib.suppress(OSError, ValueError, TypeError, RecursionError):
-        return dict(json.loads(path.read_bytes()))
-    return {}
-
-
 def _table_agrees(subject: Subject, series: Any, negate_x: bool) -> bool:
     """Tell whether a .b table, in the scanner's frame, has the directions of the bvec file."""
     with contextlib.suppress(OSError, ValueError, IndexError):
@@ -51,13 +43,7 @@ def _table_agrees(subject: Subject, series: Any, negate_x: bool) -> bool:
 
 def _made_by_qsiprep(subject: Subject, series: Any) -> str | None:
     """Return the evidence, if the dataset's description or the table that QSIPrep adds shows it."""
-    folders = subject.inputs["dwi"].absolute().parents[:4]  # It lies in sub-*/ses-*/dwi at most.
-    descriptions = filter(None, (_json_of(each / "dataset_description.json") for each in folders))
-    description = next(descriptions, {})
-    if (
-        "qsiprep"
-        in str([description.get(k) for k in ("GeneratedBy", "PipelineDescription")]).lower()
-    ):
+    if made_by_qsiprep(subject.inputs["dwi"]):
         return "The scan is QSIPrep's, whose directions follow the image's axes."
     if _table_agrees(subject, series, negate_x=False):
         return "The .b table beside the bvec file has the directions along the image's axes."
@@ -70,8 +56,8 @@ def _written_for_fsl(subject: Subject, series: Any) -> str | None:
         return "BIDS asks for that convention."
     if _table_agrees(subject, series, negate_x=True):
         return "The .b table beside the bvec file agrees with that."
-    image = subject.inputs["dwi"]
-    sidecar = _json_of(image.with_name(NIFTI_SUFFIX.sub("", image.name) + ".json"))
+    with warnings.catch_warnings(action="ignore"):  # The fit tells of a damaged one.
+        sidecar = read_sidecars([beside(subject.inputs["dwi"], ".json")])
     if "dcm2niix" in str(sidecar.get("ConversionSoftware")).lower():
         return "The sidecar names dcm2niix, which writes them so."
     with contextlib.suppress(KeyError, ValueError, TypeError):  # Other formats have no such field.

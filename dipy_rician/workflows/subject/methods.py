@@ -19,7 +19,8 @@ REFERENCES = {
 }
 NOISES = {
     "rice": "Noise was modelled by the {law}",
-    "resampled": "Noise was modelled by the {law}, with a scatter that resampling had narrowed",
+    "resampled": "Noise was modelled by the {law}, with a scatter that averaging or resampling had "
+    "narrowed",
     "denoised": "The data were taken as denoised: noise was modelled by the raw scan's {law}",
     "gaussian": "Noise was modelled as Gaussian",
 }
@@ -97,13 +98,22 @@ def _model(record: Record) -> str:
 
 def _noise(record: Record) -> str:
     noise, options = record["noise"], record["options"]
-    law = f"non-central chi law of {options['n_coils']:g} coils"
+    measured = record.get("plan", {}).get("n_coils", {}).get("source") == "measured"
+    law = "non-central chi law" + (
+        " that the noise floor showed" if measured else f" of {options['n_coils']:g} coils"
+    )
     level = "estimated in each voxel"
-    if noise["source"]:
-        level = f"estimated from the {noise['source'].replace('floor', 'noise floor')}"
+    if noise["source"] == "raw scan":
+        level = "estimated from the raw scan"
+    elif noise["sigma"]:
+        level = "estimated from the " + (
+            "background" if noise["source"] == "background" else "noise floor"
+        )
     elif options["sigma"] is not None:
         level = "pooled over neighbours" if options["sigma"] == "pooled" else "given"
     law = "Rice law" if options["n_coils"] == 1 else law
+    if options.get("rice_corrected") or (noise.get("coils") or 1) < 1:
+        law = "folded normal law, since the Rice bias had been subtracted"
     return f"{NOISES[noise['kind']].format(law=law)}, and its level was {level}."
 
 

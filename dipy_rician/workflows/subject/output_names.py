@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dipy_rician.workflows.files.images import NIFTI_SUFFIX
 from dipy_rician.workflows.messages import logger
 from dipy_rician.workflows.options.request import Request
@@ -31,6 +33,12 @@ ON_REQUEST = {
 
 def _offered(keys: Iterable[str], arguments: dict[str, Any]) -> list[str]:
     return [key for key in keys if f"out_{key}" in arguments]
+
+
+def can_unshrink(arguments: dict[str, Any]) -> bool:
+    """Tell whether a run keeps draws and writes a scalar map, as unshrunk maps need."""
+    metrics = np.ravel(arguments["save_metrics"] or list(SCALARS))
+    return arguments["n_samples"] != 0 and not SCALARS.keys().isdisjoint(metrics)
 
 
 def _chosen_metrics(arguments: dict[str, Any], request: Request) -> set[str]:

@@ -12,13 +12,14 @@ from dipy_rician.plan import Decision
 
 @dataclass(frozen=True)
 class Subject:
-    inputs: dict[str, Path]  # dwi, bvals and bvecs; any mask, and `Request.extra_files`
+    inputs: dict[str, Path]  # dwi, bvals and bvecs; any mask, raw runs and `Request.extra_files`
     outputs: dict[str, Path]  # with a mask among them, that is to be made from the scan
     folder: Path  # of the outputs, unless their names lead elsewhere
     checkpoint: Path | None = None
     also_read: tuple[Path, ...] = ()  # a prior, and names of regions that were found unasked
     cautions: tuple[Finding, ...] = ()  # from what is known of its study
-    if_taken_for_raw: tuple[Finding, ...] = ()  # likewise
+    sidecars: tuple[Path, ...] = ()  # In a BIDS dataset, all that apply, the most specific last.
+    found_raw: bool = False  # Whether the raw runs were found unasked, and so may be passed over.
     bids: dict[str, Any] | None = None  # for the record: how it came from a BIDS dataset
     # What was decided for all scans of its protocol. It is the same subject with and without that.
     agreed: dict[str, Decision] | None = field(default=None, compare=False)
@@ -56,5 +57,6 @@ class Subject:
             outputs={key: path.absolute() for key, path in self.outputs.items()},
             folder=self.folder.absolute(),
             checkpoint=self.checkpoint and self.checkpoint.absolute(),
+            sidecars=tuple(path.absolute() for path in self.sidecars),
             also_read=tuple(path.absolute() for path in self.also_read),
         )

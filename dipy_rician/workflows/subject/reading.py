@@ -1,6 +1,5 @@
 """From a subject's files to a surveyed scan."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,9 +13,11 @@ from dipy_rician.inputs.excerpt import Excerpt
 from dipy_rician.inputs.gradients import Scheme
 from dipy_rician.inputs.image import check_mask, check_sigma
 from dipy_rician.model import BayesModel
-from dipy_rician.noise.levels import searched_for_air
+from dipy_rician.noise.floor import searched_for_air
 from dipy_rician.options import Options
+from dipy_rician.raw.run import Series
 from dipy_rician.sampling.pipeline import Job
+from dipy_rician.signals.catalogue import SIMPLEST
 from dipy_rician.workflows.files import images
 from dipy_rician.workflows.files.atlas import Atlas, read_atlas
 from dipy_rician.workflows.files.bvals_bvecs import read_gradients
@@ -26,6 +27,12 @@ from dipy_rician.workflows.files.outlier_map import (
     read_outlier_map,
 )
 from dipy_rician.workflows.files.placing import read_placed
+from dipy_rician.workflows.files.provenance import (
+    beside,
+    of_the_pipeline,
+    of_the_scanner,
+    read_sidecars,
+)
 from dipy_rician.workflows.files.runs import labels_of_lengths, read_run_labels
 from dipy_rician.workflows.messages import warnings_to
 from dipy_rician.workflows.options.flags import Flags
@@ -33,6 +40,12 @@ from dipy_rician.workflows.options.request import Request
 from dipy_rician.workflows.subject.auto_mask import auto_mask
 from dipy_rician.workflows.subject.frame import Frame, frame_by_fibres, presumed_frame
 from dipy_rician.workflows.subject.paths import Subject
+from dipy_rician.workflows.subject.raw_runs import (
+    crediting,
+    measure_raw_noise,
+    open_options,
+    raw_files,
+)
 
 NO_SIGNAL = "No voxel of the mask has signal to fit. Check that the mask covers the image."
 GRAD_DEV = "map of gradient deviations"
@@ -128,15 +141,8 @@ def check_inputs(subject: Subject, request: Request) -> None:
                 )
             images.open_on_grid(paths["grad_dev"], GRAD_DEV, series, 9)
         subject_atlas(subject, series, mask)
-
-
-def _adding_unweighted(series: Any, table: Scheme, mean: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield the volumes, and meanwhile add the mean of those at the lowest b-value to `mean`."""
-    lowest = table.in_table((table.shells == 0) | (table.bvals <= table.gtab.b0_threshold))
-    for volume, is_lowest in zip(images.read_volumes(series), lowest, strict=True):
-        if is_lowest:  # A value that has overflowed is negative, and yet bright.
-            mean += np.abs(volume.astype(float)) / lowest.sum()
-        yield volume
+        for image, *_ in [] if subject.found_raw else raw_files(subject):
+            images.open_series(image)
 
 
 def _read_values(
@@ -144,7 +150,7 @@ def _read_values(
 ) -> tuple[Excerpt, np.ndarray, np.ndarray]:
     """Return the voxels that a fit reads, the mask, and the mean image at the lowest b-value."""
     unweighted = np.zeros(mask.shape)
-    volumes = _adding_unweighted(series, table, unweighted)
+    volumes = images.adding_unweighted(series, table, unweighted)
     if "mask" in subject.outputs:
         for _ in volumes:  # The file is read twice, so that it is never held whole.
             pass
@@ -167,7 +173,15 @@ def load_subject(subject: Subject, request: Request, **changes: Any) -> Loaded:
         notes.append(finding("dropout.eddy", "ok", name=outlier_map.name))
     exclude = read_outlier_map(outlier_map, series, mask) if outlier_map else None
 
+    sidecar = read_sidecars(subject.sidecars or [beside(paths["dwi"], ".json")])
+    told = of_the_scanner(sidecar).joined(of_the_pipeline(paths["dwi"]))
+    tensors, affine = model._table.for_signal(SIMPLEST), images.affine_in_mm(series)
+    processed = Series(tensors, data, np.nan_to_num(unweighted, posinf=0), affine, provenance=told)
+    measured = measure_raw_noise(subject, request, processed, mask)
+    from_raw = open_options(measured, subject, request) if measured else {}
+
     def survey(model: BayesModel, frame: Frame) -> tuple:
+        vars(model).update(from_raw, _provenance=told)
         grad_dev = _read_grad_dev(paths["grad_dev"], series, frame) if "grad_dev" in paths else None
         try:
             return model._survey(data, mask, exclude, grad_dev, tuple(_sizes(series)), **changes)
@@ -179,6 +193,7 @@ def load_subject(subject: Subject, request: Request, **changes: Any) -> Loaded:
     if frame.negates_x != presumed.negates_x:
         with warnings_to(lambda message: None):  # They have been given.
             options, (job, _) = survey(model := _model(subject, request, series, frame), frame)
+    job = crediting(job, measured, from_raw) if measured else job
     if not len(job.scan.voxels):
         raise nothing_to_fit(outlier_map is not None)
     if frame.negates_x and frame.decision.source == "measured":

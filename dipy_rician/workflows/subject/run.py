@@ -76,8 +76,6 @@ def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object
         start = time.perf_counter()
         fit = model._sample(loaded.options, job, request.engine, subject.checkpoint)
         seconds = time.perf_counter() - start
-        if fit.noise == "rice" and not job.noise.denoised:
-            cautions += subject.if_taken_for_raw
         if message := _convergence_message(fit, subject):
             log(message)
         atlas = subject_atlas(subject, loaded.series, job.scan.mask)

@@ -148,18 +148,17 @@ def _maps(result: FittedSubject) -> str:
         scalar("Mean diffusivity (MD), 10⁻³ mm²/s", to_usual * fit.md, GREY),
         *(scalar(f"{SCALARS[k]} ({k.upper()})", each, GREY) for k, each in result.kurtoses.items()),
         _flag_map(result, slices),
-        scalar("Standard deviation of FA", result.uncertainty["fa_std"], HEAT),
-        scalar(
-            "Standard deviation of MD, 10⁻³ mm²/s", to_usual * result.uncertainty["md_std"], HEAT
-        ),
     ]
-    if result.kurtoses:
-        figures.append(scalar("Standard deviation of MK", result.uncertainty["mk_std"], HEAT))
-    if result.fit._options.n_samples:
-        title = (
-            f"Cone that holds the main direction with {CONE_PROBABILITY:.0%} probability, degrees"
-        )
-        figures.append(scalar(title, result.uncertainty["cone"], HEAT, 90))
+    deviations = {"FA": ("fa_std", 1), "MD, 10⁻³ mm²/s": ("md_std", to_usual), "MK": ("mk_std", 1)}
+    if not fit._estimates.noise.unknown_uncertainty:
+        figures += [
+            scalar(f"Standard deviation of {title}", factor * result.uncertainty[name], HEAT)
+            for title, (name, factor) in deviations.items()
+            if name in result.uncertainty
+        ]
+        if result.fit._options.n_samples:
+            title = f"Cone that holds the main direction with {CONE_PROBABILITY:.0%} probability"
+            figures.append(scalar(f"{title}, degrees", result.uncertainty["cone"], HEAT, 90))
     figures.append(scalar("Noise level σ, in the image's unit", fit.sigma, HEAT))
     if "boundaries" in result.subject.outputs:
         figures.append(scalar("Borders that smoothing did not cross", fit.boundaries, GREY, 1))

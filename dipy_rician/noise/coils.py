@@ -1,0 +1,56 @@
+"""The number of coils whose noise model has the floor that a scan shows.
+
+The kernels know one family of noise models, that of a root sum of squares of L coils. A larger L
+raises the floor relative to the scatter, so the family also serves for averaged magnitudes.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import brentq
+
+from dipy_rician.noise.floor import Floor
+from dipy_rician.noise.law import FEWEST_COILS, MAX_COILS, Noise, magnitude_moments
+from dipy_rician.noise.scatter import without_floor
+from dipy_rician.noise.tissue import VOXELS_FOR_SCATTER, Tissue, end_shells
+
+# The floor's deviation over that far above it is 0.655 for averages, and nears 0.707 for many
+# coils. It is measured to about 0.01, so between these two values the scan cannot tell which it
+# has.
+AVERAGES_TO_COILS = (0.668, 0.686)
+
+
+def _coils_where(rising: Callable[[float], float]) -> float:
+    """Return the number of coils at which this function is 0, or else the nearer limit."""
+    if rising(MAX_COILS) <= 0:
+        return MAX_COILS
+    return FEWEST_COILS if rising(FEWEST_COILS) >= 0 else brentq(rising, FEWEST_COILS, MAX_COILS)
+
+
+def _lift(snr: np.ndarray, coils: float) -> float:
+    """Return the mean of what the floor adds to the log of the magnitude, for these signals."""
+    return float(np.mean(np.log(magnitude_moments(snr, coils)[0] / snr)))
+
+
+def coils_in_sum(narrowing: float, law: Noise) -> float:
+    """Return the number of coils whose floor is so many times as high as that of `law`."""
+    level = narrowing * law.at_floor[0]
+    return _coils_where(lambda n: magnitude_moments(np.zeros(1), n)[0][0] - level)
+
+
+def coils_like_average(narrowing: float, law: Noise, sigma: float, tissue: Tissue) -> float:
+    """Return the number of coils that lifts the tissue's top shell as averaged magnitudes do.
+
+    Those have the floor of `law` and `sigma`, and a scatter that is `narrowing` times smaller. At
+    the same floor they lift a bright signal by only two thirds of what a sum of squares does.
+    """
+    some = tissue.some(slice(VOXELS_FOR_SCATTER))
+    top = some.smoothed().magnitudes[:, end_shells(some.scheme)[1]] * some.units[:, None] / sigma
+    snr = without_floor(np.quantile(top, np.linspace(0.05, 0.95, 19))[None], np.ones(1), law)[0]
+    snr = snr.clip(0.5)  # Fluid, whose signal is lost in any case, is not to decide.
+    return _coils_where(lambda n: _lift(narrowing * snr, n) - _lift(snr, law.coils))
+
+
+def likeness_to_coils(floor: Floor) -> float:
+    """Return 1 if the floor scatters like that of a sum of squares, and 0 if like an average's."""
+    return float(np.interp(floor.deviation / floor.top_scatter, AVERAGES_TO_COILS, (0, 1)))

@@ -1,0 +1,179 @@
+"""What one raw run shows of the noise, on the processed scan's grid and in its unit."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from dipy_rician.findings.finding import Finding, RefusalError
+from dipy_rician.inputs.excerpt import Data
+from dipy_rician.inputs.gradients import Scheme
+from dipy_rician.inputs.image import read_voxels
+from dipy_rician.inputs.scan import Scan
+from dipy_rician.noise.law import FEWEST_COILS, Noise, noise_model
+from dipy_rician.noise.neighbours import neighbours
+from dipy_rician.noise.provenance import UNTOLD, Provenance
+from dipy_rician.noise.scatter import (
+    expected_magnitudes,
+    sigma_from_scatter,
+    smoothed,
+    without_floor,
+)
+from dipy_rician.noise.tissue import end_shells, sample_tissue
+from dipy_rician.options import Options
+from dipy_rician.raw.alignment import carried, covered, mismatch, register
+from dipy_rician.sampling.pipeline import Job
+from dipy_rician.support.arrays import CHUNK_VALUES, chunks
+from dipy_rician.survey.steps import survey_scan
+
+# The map of σ is made from at most this many voxels, and is smoothed over this many.
+MOST_VOXELS = 30_000
+SIGMA_WIDTH = 2.0
+# The gain is smoothed over this many raw voxels. A bias field is wider, and anatomy narrower.
+GAIN_WIDTH = 3.0
+# The b-values of two shells may differ by this share, and they still count as the same.
+SAME_SHELL = 0.1
+
+
+class Series(NamedTuple):
+    """A raw run, or the processed scan."""
+
+    scheme: Scheme
+    data: Data
+    unweighted: np.ndarray  # The mean image at the lowest b-value, inside the mask and outside.
+    affine: np.ndarray | None
+    name: str = "The raw scan"  # For the errors.
+    provenance: Provenance = UNTOLD
+
+
+class RunNoise(NamedTuple):
+    """Its maps are NaN where the run does not cover the mask."""
+
+    law: Noise
+    n_volumes: int
+    sigma: np.ndarray
+    upsampling: np.ndarray  # The processed voxels in a raw one, along each of their axes.
+    extent: np.ndarray  # Likewise those that share the raw noise.
+    # The mean of the processed scan's top shell: as acquired, with a lowered floor, and with none.
+    top_shell: np.ndarray | None
+    findings: list[Finding]  # On a floor that the run's sidecar calls raised, and nothing shows.
+
+
+def unweighted_image(scheme: Scheme, data: Data) -> np.ndarray:
+    volumes, shape = scheme.volumes[end_shells(scheme)[0]], data.shape[:-1]
+    image = np.zeros(np.prod(shape))
+    for part in chunks(image.size, CHUNK_VALUES // scheme.n_given):
+        values = read_voxels(data, shape, np.arange(part.start, part.stop))[:, volumes]
+        image[part] = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).mean(axis=1)
+    return image.reshape(shape)
+
+
+def mean_image(scan: Scan, volumes: np.ndarray) -> np.ndarray:
+    """Average the repaired measurements of these volumes. It is NaN where there are none."""
+    image = np.full(scan.mask.shape, np.nan)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        for rows in chunks(len(scan.voxels), CHUNK_VALUES // scan.scheme.n_given):
+            image.flat[scan.voxels[rows]] = np.nanmean(scan.read(rows)[:, volumes], axis=1)
+    return image
+
+
+def blurred(image: np.ndarray, width: float | np.ndarray) -> np.ndarray:
+    """Smooth an image whose missing values are NaN. They are filled, however far they lie."""
+    known = np.isfinite(image)
+    total, weights = (
+        ndimage.gaussian_filter(e, width) for e in (np.where(known, image, 0), 1.0 * known)
+    )
+    nearest = ndimage.distance_transform_edt(weights < 1e-6, None, False, True)
+    return total[*nearest] / weights[*nearest]
+
+
+def sigma_map(scan: Scan, law: Noise, width: float | np.ndarray) -> np.ndarray:
+    """Return the local geometric mean of σ, which a few pulsating voxels do not move."""
+    rows = scan.sample(MOST_VOXELS)
+    smooth = smoothed(scan.signal(rows, scan.maxima[rows]).astype(float), scan.scheme)
+    logs = np.full(scan.mask.shape, np.nan)
+    logs.flat[scan.voxels[rows]] = np.log(sigma_from_scatter(smooth, law) * scan.maxima[rows])
+    thinning = (len(scan.voxels) / len(rows)) ** (1 / scan.mask.ndim)
+    return np.exp(blurred(logs, np.maximum(width, thinning)))
+
+
+def _gain(processed: np.ndarray, raw: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """Return the smooth ratio of two images. Each further round lessens the bias at the rim."""
+    both, gain = np.isfinite(processed + raw), np.ones(raw.shape)
+    below = blurred(np.where(both, raw, np.nan), width)
+    for _ in range(4):
+        gain *= blurred(np.where(both, processed / gain, np.nan), width) / below
+    return gain
+
+
+def _to_raw(processed: Series, mask: np.ndarray, run: Series) -> np.ndarray:
+    if processed.affine is None or run.affine is None:
+        to_raw = np.eye(mask.ndim + 1)
+    else:
+        to_raw = register(processed.unweighted, mask, processed.affine, run.unweighted, run.affine)
+    if not mismatch(processed.unweighted, mask, run.unweighted, to_raw) < 1:
+        raise ValueError(
+            f"{run.name} does not show the same head as the processed scan, or could not be laid "
+            f"over it. Check that the one was made from the other, and give the affines of both."
+        )
+    return to_raw
+
+
+def _shell_like(scheme: Scheme, other: Scheme, end: int) -> np.ndarray:
+    """Mark the volumes at the other scheme's lowest b-value if `end` is 0, or at its highest."""
+    b, theirs = scheme.bvals / scheme.unit, other.bvals / other.unit
+    chosen = theirs[end_shells(other)[end]]
+    slack = SAME_SHELL * max(chosen.max(), 0.1 * theirs.max())
+    return (b >= chosen.min() - slack) & (b <= chosen.max() + slack)
+
+
+def _surveyed(run: Series, mask: np.ndarray) -> Job:
+    """Repair the run, since its dropout is no noise, and measure its floor."""
+    options = Options(bmin=0.0, bmax=np.inf)
+    try:
+        job = survey_scan(options, run.scheme, run.data, mask, provenance=run.provenance).job
+    except ValueError as error:
+        reason = error.finding.message if isinstance(error, RefusalError) else error
+        raise ValueError(f"{run.name} cannot be used. {reason}") from None
+    if job.noise.denoised or not (len(job.scan.voxels) and sample_tissue(job.scan).has_noise()):
+        raise ValueError(
+            f"{run.name} does not show its noise: it seems denoised itself, or has too few "
+            f"volumes. Give the series as it came from the scanner."
+        )
+    return job
+
+
+def measure_run(processed: Series, own: Scan, run: Series) -> RunNoise:
+    """Compare a raw run with the processed scan, whose masked voxels are `own`."""
+    shape, raw_shape = own.mask.shape, run.unweighted.shape
+    to_raw = _to_raw(processed, own.mask, run)
+    from_raw = np.linalg.inv(to_raw)
+    raw_mask = carried(1.0 * own.mask, from_raw, raw_shape) > 0.5
+    job = _surveyed(run, raw_mask & covered(shape, from_raw, raw_shape))
+    scan, law = job.scan, job.options.law
+    seen = np.where(own.mask & covered(raw_shape, to_raw, shape), 1, np.nan)
+    per_raw_voxel = 1 / np.linalg.norm(to_raw[:-1, :-1], axis=0)
+
+    def here(image: np.ndarray) -> np.ndarray:
+        """Fill the image first, so that the rim of the mask is not interpolated with NaN."""
+        return seen * carried(np.where(np.isnan(image), blurred(image, 1), image), to_raw, shape)
+
+    lowest, top = (_shell_like(scan.scheme, own.scheme, end) for end in (0, 1))
+    if not lowest.any():
+        raise ValueError(f"{run.name} lacks the processed scan's lowest b-value. Give whole runs.")
+    unweighted = mean_image(own, end_shells(own.scheme)[0])
+    gain = _gain(unweighted, here(mean_image(scan, lowest)), GAIN_WIDTH * per_raw_voxel)
+    sigma, top_shell = sigma_map(scan, law, SIGMA_WIDTH), None
+    if top.any():
+        acquired = mean_image(scan, top)
+        signal = without_floor(acquired.reshape(-1, 1), sigma.ravel(), law).reshape(raw_shape)
+        lowered = sigma * expected_magnitudes(signal / sigma, noise_model(FEWEST_COILS))
+        top_shell = gain * [here(each) for each in (acquired, lowered, signal)]
+    # Noise that is the same over blocks of n voxels has a correlation of 1 − 1/n in next
+    # neighbours.
+    blocks = 1 / (1 - np.clip(neighbours(scan, sample_tissue(scan).rows).correlation, 0, 0.9))
+    extent = 1 / np.linalg.norm(to_raw[:-1, :-1] / blocks[:, None], axis=0)
+    sigma = gain * here(sigma)
+    found = [each for each in job.plan.findings if each.cause == "unmeasured"]
+    return RunNoise(law, len(scan.scheme.bvals), sigma, per_raw_voxel, extent, top_shell, found)
