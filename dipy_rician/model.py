@@ -48,6 +48,7 @@ from dipy_rician.support.arguments import choice
 from dipy_rician.support.declarations import documenting, taking
 from dipy_rician.support.wording import brief
 from dipy_rician.survey.steps import FEWEST_VOXELS, Surveyed, given_scheme, survey_scan
+from dipy_rician.unshrunk.local_prior import with_local_prior
 from dipy_rician.verdict.convergence import convergence_message
 from dipy_rician.verdict.inspection import Inspection
 from dipy_rician.verdict.judge import posterior_findings
@@ -220,7 +221,7 @@ class BayesModel(ReconstModel, Generic[FitType]):
         self, options: Options, job: Job, engine: str, checkpoint: str | os.PathLike | None
     ) -> FitType:
         require_room(job, self._keep)
-        job = with_its_prior(job)
+        job = with_local_prior(with_its_prior(job), engine)
         collector = Collector(job, self._keep)
         if extras := run_job(job, collector, engine, checkpoint):
             collector.add_field(extras)

@@ -191,6 +191,13 @@ class Options:
         to_plain=lambda prior: as_plain(prior) if isinstance(prior, LearnedPrior) else prior,
         from_plain=lambda plain: from_plain(plain) if isinstance(plain, dict) else plain,
     )
+    local_prior: bool = option(
+        True,
+        "Let the mean of a learned prior follow the scan in space, so that a difference which a "
+        "neighbourhood shares is not shrunk. False keeps the same prior in every voxel.",
+        choice,
+        (True, False),
+    )
     outliers: str | None = option(
         "auto",
         '"auto" leaves out clipped values, volumes of noise, and slices or patches that motion has '

@@ -272,8 +272,8 @@ def test_posterior_tracking_follows_a_bundle():
 
 def test_the_mean_over_a_region(fit, fitted):
     with pytest.warns(UserWarning, match="Without data"):
-        summary = region_mean("mk", np.ones(SHAPE, bool), fit=fit)
-    np.testing.assert_allclose(summary.draws, fitted.posterior.draws("mk").mean(axis=0))
+        summary = region_mean(lambda draw: draw.mkt(), np.ones(SHAPE, bool), fit=fit)
+    np.testing.assert_allclose(summary.draws, fitted.posterior.draws("mkt").mean(axis=0))
 
 
 def test_cross_validation_predicts_to_within_the_noise():

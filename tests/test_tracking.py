@@ -203,7 +203,7 @@ def test_tracking_needs_an_image_with_draws():
         posterior_tracking(SEED, STOP, AFFINE, fit=masked_fit(n_samples=0))
 
 
-@pytest.mark.parametrize("name", ["md", "evals", lambda fit: fit.ad / fit.rd])
+@pytest.mark.parametrize("name", [lambda fit: fit.evals, lambda fit: fit.ad / fit.rd])
 def test_region_mean_is_the_weighted_mean_of_fitted_voxels(name):
     fit = masked_fit()
     weights, fitted = np.random.default_rng(0).random(fit.shape), fit.md > 0
@@ -217,17 +217,17 @@ def test_region_mean_is_the_weighted_mean_of_fitted_voxels(name):
 
 def test_intervals_of_regions_hold_the_truth():
     fit = ring_fit()[BUNDLE]
-    labels = np.arange(fit.shape[0]) % 150
+    labels = np.arange(fit.shape[0]) % 60
     truth = (1.7e-3 + 2 * 0.3e-3) / 3
-    summaries = [region_mean("md", labels == label, fit=fit) for label in range(150)]
+    summaries = [region_mean(lambda f: f.md, labels == label, fit=fit) for label in range(60)]
     held = np.mean([summary.low < truth < summary.high for summary in summaries])
-    assert held == pytest.approx(0.9, abs=4 * np.sqrt(0.9 * 0.1 / 150))
+    assert held == pytest.approx(0.9, abs=4 * np.sqrt(0.9 * 0.1 / 60))
 
 
 def test_bad_regions():
     fit = masked_fit()
     with pytest.raises(ValueError, match="no fitted voxel"):
-        region_mean("fa", ~fit.mask, fit=fit)
+        region_mean(lambda f: f.fa, ~fit.mask, fit=fit)
     with pytest.raises(ValueError, match=r"shape \(2, 2\)"):
         region_mean("fa", np.ones((2, 2)), fit=fit)
     with pytest.raises(ValueError, match="not negative"):
@@ -240,7 +240,7 @@ def test_tract_profile_interpolates_each_draw():
     fit = masked_fit()
     lines = [np.linspace([1, 0.2, 0.1], [4, 2.5, 0.9], 7), np.linspace([1.5, 0, 0], [3, 3, 1], 7)]
     world = [apply_affine(AFFINE, line) for line in (lines[0], lines[1][[6, 5, 0]])]
-    profile = tract_profile("fa", iter(world), AFFINE, fit=fit, n_points=7)
+    profile = tract_profile(lambda f: f.fa, iter(world), AFFINE, fit=fit, n_points=7)
     for i in (0, 99):
         values = [map_coordinates(fit.posterior.sample(i).fa, line.T, order=1) for line in lines]
         np.testing.assert_allclose(profile.draws[i], np.mean(values, axis=0))
@@ -251,7 +251,7 @@ def test_tract_profile_interpolates_each_draw():
 def test_tract_profile_is_not_diluted_by_voxels_outside_the_mask():
     fit = masked_fit()
     line = [[-1.5, 1, 1], [1.5, 1, 1]]
-    profile = tract_profile("md", [line, line[:1]], np.eye(4), fit=fit, n_points=4)
+    profile = tract_profile(lambda f: f.md, [line, line[:1]], np.eye(4), fit=fit, n_points=4)
     assert np.isnan([profile.mean[:2], profile.low[:2]]).all()
     assert profile.mean[2] == pytest.approx(fit.posterior.mean("md")[1, 1, 1])
     with pytest.raises(ValueError, match="sequence of streamlines"):

@@ -56,6 +56,17 @@ class Assessment(NamedTuple):
     clearance: np.ndarray
 
 
+class Approximation(NamedTuple):
+    """Posteriors under a mixture prior, with a row for each voxel. Matrices are packed by rows."""
+
+    mean: np.ndarray  # Of x.
+    covariance: np.ndarray  # Of θ.
+    # The rest describe one Gaussian for each component.
+    log_evidence: np.ndarray
+    centres: np.ndarray
+    factors: np.ndarray  # Cholesky's, of the covariance.
+
+
 class ComponentFits(NamedTuple):
     """Gaussians for the posteriors under a mixture, as (components, voxels, ...)."""
 

@@ -4,7 +4,13 @@ from typing import Literal
 
 import numpy as np
 
-from dipy_rician.kernels.records import Assessment, ComponentFits, Judgement, RawDraws
+from dipy_rician.kernels.records import (
+    Approximation,
+    Assessment,
+    ComponentFits,
+    Judgement,
+    RawDraws,
+)
 from dipy_rician.noise.law import Noise
 from dipy_rician.sampling.field.lattice import Blocks
 from dipy_rician.sampling.field.state import FieldState
@@ -22,6 +28,7 @@ def sample_voxels(
     keys: np.ndarray,
     stop: np.ndarray,
     to_apparent: np.ndarray | None = None,
+    own_priors: np.ndarray | None = None,
 ) -> RawDraws: ...
 def assess(
     problem: Problem, signal: np.ndarray, points: np.ndarray, to_apparent: np.ndarray | None = None
@@ -32,6 +39,12 @@ def find_modes(
     log_sigma: np.ndarray,
     to_apparent: np.ndarray | None = None,
 ) -> np.ndarray: ...
+def approximate_posteriors(
+    problem: Problem,
+    signal: np.ndarray,
+    log_sigma: np.ndarray,
+    to_apparent: np.ndarray | None = None,
+) -> Approximation: ...
 def fit_components(
     problem: Problem,
     signal: np.ndarray,

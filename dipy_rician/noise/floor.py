@@ -15,7 +15,7 @@ from dipy_rician.inputs.image import read_voxels
 from dipy_rician.inputs.scan import Scan, read_scan
 from dipy_rician.noise.background import estimate_noise
 from dipy_rician.noise.law import Noise, noise_model
-from dipy_rician.noise.scatter import magnitude_variances, residual_freedom
+from dipy_rician.noise.scatter import magnitude_variances, median_of_variance, residual_freedom
 from dipy_rician.noise.tissue import Tissue, end_shells, most_searched, sample_tissue
 from dipy_rician.signals.catalogue import SIMPLEST
 
@@ -100,10 +100,10 @@ def _with_scatter(
     shares *= residual_freedom(near.signal, near.scheme)
 
     def scatter(volumes: np.ndarray | slice) -> float:
-        """The median over voxels resists pulsation. Wilson and Hilferty give that of χ²."""
+        """Take the median over voxels, which resists pulsation."""
         sums, counts = np.nansum(squares[:, volumes], axis=1), shares[:, volumes].sum(axis=1)
         counts = counts.clip(1)
-        return float(np.sqrt(np.median(sums / counts / (1 - 2 / (9 * counts)) ** 3)))
+        return float(np.sqrt(np.median(sums / counts / median_of_variance(counts))))
 
     error = (2 * freedom.sum()) ** -0.5
     top = end_shells(near.scheme)[1]

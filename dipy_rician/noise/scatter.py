@@ -53,6 +53,11 @@ def _project(values: np.ndarray, present: np.ndarray, smooth: np.ndarray) -> np.
     return fitted
 
 
+def median_of_variance(freedom: np.ndarray | int) -> np.ndarray:
+    """Return a sample variance's median over the true value, by Wilson and Hilferty."""
+    return (1 - 2 / (9 * np.asarray(freedom))) ** 3
+
+
 def smoothed(signal: np.ndarray, scheme: Scheme) -> Smoothed:
     """Rows are voxels, each in units of its largest measurement and with NaN for missing ones."""
     present = ~np.isnan(signal)
@@ -64,7 +69,7 @@ def smoothed(signal: np.ndarray, scheme: Scheme) -> Smoothed:
     best = int(np.median(squares, axis=1).argmin())
     spare = np.maximum(present.sum(axis=1) - smooth.shape[1], 0)
     counted = np.maximum(spare, 1)
-    median_of_chi2 = counted * (1 - 2 / (9 * counted)) ** 3  # Wilson and Hilferty's
+    median_of_chi2 = counted * median_of_variance(counted)
     return Smoothed(fits[best].clip(0), (spare > 0) * squares[best] / median_of_chi2, spare)
 
 

@@ -17,6 +17,8 @@ TISSUES = (
     TissueKind(md=2.0, md_sd=0.45, fa=0.1, mk=0.5, mk_sd=0.15),  # fluid with some tissue
     TissueKind(md=3.0, md_sd=0.45, fa=0.07, mk=0.3, mk_sd=0.15),  # fluid
 )
+# So many of them, at the end, are mostly fluid.
+FLUIDS = 2
 # The last component is never learned. It holds what the scan has too little of, such as a lesion.
 ANY_TISSUE = TissueKind(md=1.0, md_sd=1.0, fa=0.7, mk=0.8, mk_sd=1.0)
 BROAD_WEIGHT = 0.05

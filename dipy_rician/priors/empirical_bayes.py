@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import softmax
 
 from dipy_rician.kernels.records import ComponentFits
-from dipy_rician.priors.built_in import BROAD_WEIGHT, NARROWEST, built_in_mixture
+from dipy_rician.priors.built_in import BROAD_WEIGHT, FLUIDS, NARROWEST, built_in_mixture
 from dipy_rician.priors.mixture import Mixture
 from dipy_rician.signals.signal_model import SignalModel
 
@@ -56,13 +56,20 @@ def _explained(
     return _at_least(explained + covariance, covariance) - covariance
 
 
-def improved_mixture(mixture: Mixture, signal: SignalModel, fits: ComponentFits) -> Mixture:
-    """`fits` are the voxels' posteriors under `mixture`."""
+def improved_mixture(
+    mixture: Mixture, signal: SignalModel, fits: ComponentFits, sees_fluid: bool = True
+) -> Mixture:
+    """Take one step from `mixture`, under which `fits` are the voxels' posteriors.
+
+    Unless the scan `sees_fluid`, only the weights of the fluid's components are learned.
+    """
     anchor, (_, narrowest) = built_in_mixture(signal), signal.moments(NARROWEST)
     shares = softmax(fits.log_evidence.astype(float), axis=0)
     shares[-1] = 0  # so that the broad component stays the built-in one
     counts = shares.sum(axis=1)[:-1] + PSEUDO_VOXELS
     weights = np.r_[(1 - BROAD_WEIGHT) * counts / counts.sum(), BROAD_WEIGHT]
+    if not sees_fluid:
+        shares[-1 - FLUIDS :] = 0
 
     means, covariances = mixture.means, []
     for block, old, usual, least in zip(

@@ -26,8 +26,8 @@ from dipy_rician.results.summaries import (
 from dipy_rician.support.arrays import chunks
 
 WITHOUT_DATA = (
-    "Without data=, this mean keeps the prior's pull and the bias that noise gives to FA, and "
-    "takes neighbours' noise for independent, so its interval can miss by far. Give the data."
+    "Without data=, this is the mean of the fit's own draws. That suits a share of the voxels. "
+    "For a smooth map its interval can miss by far, so give the data."
 )
 
 
@@ -56,6 +56,14 @@ class PosteriorSummary(NamedTuple):
         return standard_deviation(self.draws, 0)
 
 
+def no_data(name: str) -> ValueError:
+    return ValueError(
+        f"Give data=, the array that was fitted. The mean of {name} needs it, to take out the "
+        f"prior's pull and to see the noise that neighbours share. Without that, its interval "
+        f"would miss the truth more often than not."
+    )
+
+
 def check_image(fit: BayesFit) -> None:
     if len(fit.shape) != 3:
         raise ValueError(f"Streamlines need the fit of a 3-D image, not one of shape {fit.shape}.")
@@ -81,13 +89,19 @@ def _summary(
     check_name(name, fit._signal)
     require_draws(fit.posterior.n_samples)
     if data is None:
+        if isinstance(name, str):
+            raise no_data(name)
         draws = _posterior_means(fit, name, weights).swapaxes(0, 1)
-        warnings.warn(WITHOUT_DATA, stacklevel=3)
+        if np.asarray(name(fit.posterior.sample(0))).dtype != bool:
+            warnings.warn(WITHOUT_DATA, stacklevel=3)
         low, high = central_interval(draws, prob, 0)
         return PosteriorSummary(draws.mean(axis=0), low, high, draws)
     (found,) = unshrunk_means(fit, [name], weights, data)
     if not found.voxels.any():
-        warnings.warn("The data say too little in all of these voxels: NaN.", stacklevel=3)
+        warnings.warn(
+            "In all of these voxels the data say too little, or the fit did not converge: NaN.",
+            stacklevel=3,
+        )
     return PosteriorSummary(found.mean, *found.interval(prob), found.draws.swapaxes(0, 1))
 
 
@@ -111,8 +125,9 @@ def region_mean(
     fit : RicianBayesFit or RicianKurtosisFit
         A fit with draws.
     data : array_like (..., volumes), optional
-        The data that were fitted. With them, the mean is that of ``fit.unshrunk``, without its
-        NaN, and allows for noise that the voxels share. Without, it is the posterior's, and warns.
+        The data that were fitted. The mean is then that of ``fit.unshrunk``, without its NaN, and
+        its interval allows for shared noise and for bias. Only a function may go without them, such
+        as ``lambda f: f.fa > 0.5``, and is then averaged over the posterior's draws.
     prob : float, optional
         The probability inside the interval.
 
@@ -159,8 +174,9 @@ def tract_profile(
     fit : RicianBayesFit or RicianKurtosisFit
         The fit of a 3-D image, with draws.
     data : array_like (..., volumes), optional
-        The data that were fitted. With them, the mean is that of ``fit.unshrunk``, without its
-        NaN, and allows for noise that the voxels share. Without, it is the posterior's, and warns.
+        The data that were fitted. The mean is then that of ``fit.unshrunk``, without its NaN, and
+        its interval allows for shared noise and for bias. Only a function may go without them, such
+        as ``lambda f: f.fa > 0.5``, and is then averaged over the posterior's draws.
     n_points : int, optional
         The number of evenly spaced points on each streamline.
     prob : float, optional

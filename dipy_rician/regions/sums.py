@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse, special
 
 from dipy_rician.posterior import Fit, Quantity
+from dipy_rician.regions.bias import bias_terms, remaining_bias
 from dipy_rician.regions.shared_noise import directions_of, inflation, least_inflation, noise_of
 from dipy_rician.unshrunk.maps import Unshrinker, Unshrunk, in_chunks
 
@@ -37,6 +38,8 @@ class _Sums(NamedTuple):
     own: np.ndarray
     by_b0: np.ndarray  # How the sum follows the log signal of all volumes at the lowest b-value.
     by_b0_alone: np.ndarray  # The sum of each voxel's square of that.
+    squared_weights: np.ndarray
+    bias_terms: np.ndarray
     borderline: np.ndarray  # of those voxels: Σ w²fᵏ for k = 0, 1, 2, with the posterior mean f
 
 
@@ -97,6 +100,7 @@ class Averager:
             outer[i] = np.moveaxis(effects[members], 0, -1) * weights.data[row] @ noise[members]
         lowest = self._scheme.shell_members[0]
         by_b0 = counts * (influence[..., lowest] * chunk.step.roots[:, None, lowest]).sum(axis=-1)
+        terms = np.hstack([bias_terms(chunk.step, each) for each in found])
         sums = _Sums(
             voxels=weights.sign() @ counts,
             weights=weights @ counts,
@@ -107,6 +111,8 @@ class Averager:
             own=weights.power(2) @ (std**2 * power),
             by_b0=weights @ by_b0,
             by_b0_alone=weights.power(2) @ by_b0**2,
+            squared_weights=weights.power(2) @ counts,
+            bias_terms=_weighted(weights, np.where(counts[..., None], terms, 0)),
             borderline=_weighted(weights.power(2)[:, doubtful], powers),
         )
         return Part(which, sums, [each.shape for each in found])
@@ -133,6 +139,11 @@ class Averager:
         by_b0 = (sums.by_b0**2 - sums.by_b0_alone).clip(0) / self._scheme.shell_members[0].sum()
         std = (
             np.sqrt(sums.variances * shared + self._noise.fluctuation**2 * by_b0 + tossed) / weights
+        )
+        # The errors of a single voxel, its bias among them, are in its own standard error.
+        shared_by_pairs = (1 - sums.squared_weights / weights**2).clip(0)
+        std = np.sqrt(
+            std**2 + shared_by_pairs * remaining_bias(sums.bias_terms / weights[..., None]) ** 2
         )
         if self._noise.unknown_uncertainty:
             std[:] = np.nan

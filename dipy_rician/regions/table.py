@@ -12,6 +12,7 @@ from scipy import sparse
 from dipy_rician.fit import BayesFit
 from dipy_rician.inputs.image import on_grid
 from dipy_rician.posterior import Quantity, check_name
+from dipy_rician.regions.means import no_data
 from dipy_rician.regions.sums import Means, unshrunk_means
 from dipy_rician.results.summaries import check_probability, require_draws
 
@@ -66,7 +67,7 @@ def region_table(
     labels: ArrayLike,
     *,
     fit: BayesFit,
-    data: ArrayLike,
+    data: ArrayLike | None = None,
     label_names: Mapping[int, str] | None = None,
     prob: float = 0.9,
 ) -> list[dict[str, Any]]:
@@ -81,7 +82,7 @@ def region_table(
     fit : RicianBayesFit or RicianKurtosisFit
         A fit with draws.
     data : array_like (..., volumes)
-        The data that were fitted.
+        The data that were fitted. They must be given.
     label_names : mapping of int to str, optional
         The regions' names. One that is not listed is named by its number.
     prob : float, optional
@@ -108,6 +109,8 @@ def region_table(
         raise ValueError('label_names must map numbers to names, such as {1: "thalamus"}.')
     for name in names:
         check_name(name, fit._signal)
+    if data is None:
+        raise no_data("each map")
     require_draws(fit.posterior.n_samples)
     indices, weights = atlas_weights(whole_labels(on_grid("map of labels", labels, fit.shape)))
     means = unshrunk_means(fit, names, weights, data)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -37,11 +38,21 @@ def require_room(job: Job, keep: Keep) -> None:
     )
 
 
+def facts_of(job: Job) -> dict[str, Any]:
+    """Return the plain values about a run that are known before it starts."""
+    return {
+        "sampler": "augmented" if job.settings.augmented else "marginal",
+        "diffusivity_scale": job.scale,
+        "instruction_set": job.settings.instruction_set,
+        "noise": plain(job.noise._asdict()),
+    }
+
+
 class Collector:
     """The sampler's `Sink`, which fills `estimates`."""
 
     def __init__(self, job: Job, keep: Keep) -> None:
-        scan, problem, settings = job.scan, job.problem, job.settings
+        scan, problem = job.scan, job.problem
         self._scan, self._reducer, self.keeps = scan, Reducer(job, keep), repr(keep)
         n, size = len(scan.voxels), problem.design.shape[1] - problem.n_gains + 1
         self._failed = np.zeros(n, bool)
@@ -49,12 +60,7 @@ class Collector:
             parameters=np.zeros((n, size)),
             draws=np.zeros((n, self._reducer.n_draws, size), np.float32),
             maps={name: np.zeros(n, kind) for name, kind in MAP_TYPES.items()},
-            facts={
-                "sampler": "augmented" if settings.augmented else "marginal",
-                "diffusivity_scale": job.scale,
-                "instruction_set": settings.instruction_set,
-                "noise": plain(job.noise._asdict()),
-            },
+            facts=facts_of(job),
             prior=job.prior,
         )
         if scan.left_out is not None:

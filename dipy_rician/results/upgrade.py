@@ -22,7 +22,7 @@ def before_the_survey(
     rows: np.ndarray,
 ) -> tuple[Options, Plan]:
     """Return the options and the plan of a fit of format 1 to 3, and update its `estimates`."""
-    given = {"noise": "rice", "outliers": None} | given | {"survey": False}
+    given = {"noise": "rice", "outliers": None} | given | {"survey": False, "local_prior": False}
     if varies_by_volume(given["sigma"], (*rows.shape, len(gtab.bvals))):
         given["sigma"] = None  # It was ignored by the fit, but saved as it had been given.
     options, facts = read_options(given, signal), estimates.facts

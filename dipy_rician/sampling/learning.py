@@ -21,7 +21,7 @@ from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.priors.mixture import Mixture
 from dipy_rician.priors.noise_level import NoiseLevel, noise_level
 from dipy_rician.sampling.engines import thread_pool
-from dipy_rician.sampling.problem import Problem, pose_problem
+from dipy_rician.sampling.problem import Problem, pose_problem, weighted_volumes
 from dipy_rician.support.arrays import chunks
 
 # Enough to know each component's widths to a few percent.
@@ -40,6 +40,10 @@ MOST_ROUNDS = 100
 FIRST_STEPS = 4
 # Data only narrow a prior. A variance this many times its widest is float32's failure.
 BREAKDOWN = 10.0
+# From this b times the diffusivity scale on, free water keeps under 2% of its signal. If the lowest
+# shell lies there, the data bound its MD from below alone, and learning would drift down to that
+# bound.
+FLUID_SEEN_UP_TO = 1.35
 TASK_VOXELS = 256
 # Enough to know a scan's usual log σ to about 0.02.
 NOISE_VOXELS = 512
@@ -160,10 +164,11 @@ def _fit_all(tasks: list[_Voxels], mixture: Mixture, pool: Executor) -> Componen
 
 def _converge(tasks: list[_Voxels], mixture: Mixture, pool: Executor) -> _Outcome:
     gains: list[float] = []
-    before = None
+    before, design = None, tasks[0].problem.design
+    sees_fluid = -design[weighted_volumes(design), 1].max() < FLUID_SEEN_UP_TO
     for _ in range(MOST_ROUNDS):
         fits = _fit_all(tasks, mixture, pool)
-        mixture = improved_mixture(mixture, tasks[0].problem.signal, fits)
+        mixture = improved_mixture(mixture, tasks[0].problem.signal, fits, sees_fluid)
         evidence = logsumexp(fits.log_evidence.astype(float), axis=0)
         if before is not None:
             gains.append(np.clip(evidence - before, -1, 1).mean())

@@ -5,6 +5,8 @@ import importlib.metadata
 import os
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from dipy_rician import kernels
 from dipy_rician.inputs.gradients import Scheme
 from dipy_rician.inputs.scan import Scan
@@ -12,11 +14,17 @@ from dipy_rician.noise.choice import NoiseChoice
 from dipy_rician.options import OPTIONS, Options
 from dipy_rician.plan import Plan
 from dipy_rician.priors.learned import LearnedPrior
+from dipy_rician.priors.tilt import Tilts
 from dipy_rician.sampling.checkpoint import Checkpoint, digest, open_checkpoint
 from dipy_rician.sampling.engines import count_threads
 from dipy_rician.sampling.field.schedule import FieldExtras, sample_field
 from dipy_rician.sampling.field.state import working_bytes
-from dipy_rician.sampling.learning import choose_training_set, learn, learn_noise_level
+from dipy_rician.sampling.learning import (
+    TRAINING_VOXELS,
+    choose_training_set,
+    learn,
+    learn_noise_level,
+)
 from dipy_rician.sampling.problem import Problem, pose_problem
 from dipy_rician.sampling.run import Run
 from dipy_rician.sampling.settings import Settings, choose_settings
@@ -35,19 +43,35 @@ class Job:
     scale: float  # The diffusivity that the kernels count in.
     problem: Problem
     settings: Settings
+    voxel_size: tuple[float, ...]
     prior: LearnedPrior | None = None
+    tilts: Tilts | None = None  # Of that prior, for each row of the scan.
 
     @property
     def scheme(self) -> Scheme:
         return self.scan.scheme
 
 
-def pose_job(options: Options, plan: Plan, noise: NoiseChoice, scan: Scan) -> Job:
+def pose_job(
+    options: Options, plan: Plan, noise: NoiseChoice, scan: Scan, voxel_size: tuple[float, ...]
+) -> Job:
     """Set up the sampling of a surveyed scan. `options` are as the kernels take them."""
     scale, settings = plan["diffusivity_scale"].value, choose_settings(options)
     kernels.load(settings.instruction_set)  # A set that this processor lacks is refused here.
     problem = pose_problem(options, scan.scheme, scale)
-    return Job(options, plan, noise, scan, scale, problem, settings)
+    return Job(options, plan, noise, scan, scale, problem, settings, voxel_size)
+
+
+def _with_prior_for_dim_voxels(job: Job, n_threads: int) -> Job:
+    """Learn a prior for the voxels at the noise floor, if the survey has found some."""
+    if not (share := job.plan["dim_voxels"].value):
+        return job
+    # A few such voxels are fluid, and need only a rough prior.
+    size = int(np.clip(2 * share, 0.25, 1) * TRAINING_VOXELS)
+    prior = learn([choose_training_set(job.options, job.scan, job.scale, size)], n_threads)
+    noise_level = learn_noise_level(job.options, job.scan, prior, n_threads)
+    problem = replace(job.problem, if_dim=job.problem.under(prior._mixture, noise_level))
+    return replace(job, problem=problem)
 
 
 def with_its_prior(job: Job) -> Job:
@@ -58,7 +82,7 @@ def with_its_prior(job: Job) -> Job:
         training = choose_training_set(options, job.scan, job.scale)
         prior = learn([training], n_threads)
     if not isinstance(prior, LearnedPrior):
-        return job
+        return _with_prior_for_dim_voxels(job, n_threads)
     scale = prior._scale / job.scheme.unit
     noise_level = learn_noise_level(options, job.scan, prior, n_threads)
     problem = pose_problem(options, job.scheme, scale).under(prior._mixture, noise_level)
@@ -116,5 +140,5 @@ def run_job(
         task = job.scan, job.problem, job.settings, run, sink
         if options.is_field and len(job.scan.voxels):
             return sample_field(*task, options.spatial, options.pooled, job.scale)
-        sample_voxelwise(*task)
+        sample_voxelwise(*task, job.tilts)
     return None

@@ -20,6 +20,8 @@ from dipy_rician.signals.signal_model import SignalModel
 START_BELOW = 5.0
 # Up to b = 200 s/mm², or a quarter of the largest, a volume stays bright and serves as b=0.
 BRIGHT_UP_TO = 0.2
+# The mode overrates the brightest directions, so they must exceed the noise floor by this factor.
+CLEAR_OF_FLOOR = 1.25
 
 
 class Positivity(IntEnum):
@@ -52,6 +54,9 @@ class Problem:
     sigma_known: bool
     mixture: MixtureTables | None = None  # takes the place of `prior` for all of θ but log S0
     noise_level: NoiseLevel | None = None
+    if_dim: "Problem | None" = (
+        None  # It takes the place of this one in the voxels that `is_dim` marks.
+    )
 
     @property
     def n_gains(self) -> int:
@@ -64,6 +69,15 @@ class Problem:
         posed = replace(self, prior=self.start_prior, mixture=tables, noise_level=noise_level)
         vars(posed).update(products=self.products, start_weights=self.start_weights)  # the caches
         return posed
+
+    def is_dim(self, modes: np.ndarray) -> np.ndarray:
+        """Mark the voxels that have a signal, but too few weighted ones clear of the floor."""
+        log_snr = (modes[:, None, :-1] * self.design[weighted_volumes(self.design)]).sum(
+            axis=-1
+        ) - modes[:, -1:]
+        clear = np.log(CLEAR_OF_FLOOR * self.noise.floor)
+        is_lost = (log_snr > clear).sum(axis=1) < self.signal.fewest_above_floor
+        return is_lost & (modes[:, 0] - modes[:, -1] > clear)
 
     def to_apparent(self, deviations: np.ndarray | None) -> np.ndarray | None:
         """The signal model's, one to a row, as the kernels take them."""

@@ -7,6 +7,8 @@ import numpy as np
 
 from dipy_rician import kernels
 from dipy_rician.inputs.scan import Scan
+from dipy_rician.kernels.records import RawDraws
+from dipy_rician.priors.tilt import Tilts, tilted_priors
 from dipy_rician.sampling.checkpoint import Record
 from dipy_rician.sampling.chunk import ChunkPosterior, assess_chunk
 from dipy_rician.sampling.engines import run_tasks
@@ -47,6 +49,20 @@ def chunk_size(n_voxels: int, problem: Problem, settings: Settings, run: Run) ->
     return size // lanes * lanes or size
 
 
+def kernel_inputs(
+    scan: Scan, problem: Problem, rows: np.ndarray | slice
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """Return the rows' signal, log σ and gradient deviations, in units of each one's maximum.
+
+    An unknown log σ is the centre of its prior.
+    """
+    units = scan.maxima[rows]
+    log_sigma = scan.log_sigma(rows, units)
+    if noise_level := (problem.if_dim or problem).noise_level:
+        log_sigma[:, 0] = noise_level.centre - np.log(units)
+    return scan.signal(rows, units), log_sigma, scan.deviations_of(rows)
+
+
 def sample_chunk(
     problem: Problem,
     settings: Settings,
@@ -54,11 +70,26 @@ def sample_chunk(
     log_sigma: np.ndarray,
     deviations: np.ndarray | None,
     keys: np.ndarray,
+    tilts: Tilts | None,
     stop: np.ndarray,
 ) -> ChunkPosterior:
-    samplers = kernels.load(settings.instruction_set)
-    to_apparent = problem.to_apparent(deviations)
-    raw = samplers.sample_voxels(problem, settings, signal, log_sigma, keys, stop, to_apparent)
+    samplers, to_apparent = kernels.load(settings.instruction_set), problem.to_apparent(deviations)
+    own_priors = None
+    if tilts and problem.mixture:
+        own_priors = tilted_priors(problem.mixture, problem.signal.partners, tilts)
+
+    def sample(posed: Problem, rows: np.ndarray | slice) -> RawDraws:
+        apparent = None if to_apparent is None else to_apparent[rows]
+        voxels = signal[rows], log_sigma[rows], keys[rows]
+        return samplers.sample_voxels(posed, settings, *voxels, stop, apparent, own_priors)
+
+    if problem.if_dim is None:
+        raw = sample(problem, slice(None))
+    else:
+        dim = problem.is_dim(samplers.find_modes(problem, signal, log_sigma, to_apparent))
+        parts = zip(sample(problem, ~dim), sample(problem.if_dim, dim), strict=True)
+        order = np.argsort(np.argsort(dim, kind="stable"))
+        raw = RawDraws(*(np.concatenate(each)[order] for each in parts))
     return assess_chunk(problem, settings, signal, to_apparent, raw)
 
 
@@ -68,7 +99,12 @@ def _sample_and_reduce(reduce: Callable[[ChunkPosterior], Record], *arguments: A
 
 
 def sample_voxelwise(
-    scan: Scan, problem: Problem, settings: Settings, run: Run, sink: Sink
+    scan: Scan,
+    problem: Problem,
+    settings: Settings,
+    run: Run,
+    sink: Sink,
+    tilts: Tilts | None = None,
 ) -> None:
     """Each voxel's signal is in units of its own maximum, and it has its own generator."""
     pending = np.ones(len(scan.voxels), bool)
@@ -81,12 +117,9 @@ def sample_voxelwise(
         return
 
     def task(rows: np.ndarray) -> tuple[np.ndarray, tuple]:
-        units = scan.maxima[rows]
-        signal, log_sigma = scan.signal(rows, units), scan.log_sigma(rows, units)
-        if problem.noise_level:
-            log_sigma[:, 0] = problem.noise_level.centre - np.log(units)
-        voxels = signal, log_sigma, scan.deviations_of(rows), scan.keys(rows, signal)
-        return rows, (sink.reducer(rows, units), problem, settings, *voxels)
+        signal, *others = kernel_inputs(scan, problem, rows)
+        voxels = signal, *others, scan.keys(rows, signal), tilts and tilts.of(rows)
+        return rows, (sink.reducer(rows, scan.maxima[rows]), problem, settings, *voxels)
 
     size = chunk_size(len(left), problem, settings, run)
     tasks = (task(left[part]) for part in chunks(len(left), size))

@@ -50,6 +50,7 @@ class KurtosisSignal(SignalModel):
     default_prior = "learned"
     moment_names = (*TENSOR.moment_names, *KURTOSIS_NAMES)
     draw_names = (*TENSOR.draw_names, *KURTOSIS_NAMES, "awf")
+    followed_maps = (*TENSOR.followed_maps, "mk", "ak")
     fewest_above_floor = 21
     highest_b = 3300.0
     why_no_fields = (

@@ -56,6 +56,8 @@ class SignalModel(abc.ABC):
     # The maps that a fit without draws keeps the mean and sd of, and all that have draws.
     moment_names: ClassVar[tuple[str, ...]]
     draw_names: ClassVar[tuple[str, ...]]
+    # The maps in which a learned prior follows each neighbourhood. MD comes first.
+    followed_maps: ClassVar[tuple[str, ...]] = ("md", "fa")
     # With fewer weighted measurements above the noise floor, a voxel is noise-limited.
     fewest_above_floor: ClassVar[int]
     # The b-value in s/mm² up to which the model describes living tissue.

@@ -13,7 +13,7 @@ from dipy_rician.findings.finding import Finding, Level, finding, level_of
 from dipy_rician.inputs.scan import Scan
 from dipy_rician.inputs.smooth import noise_contrasts
 from dipy_rician.noise.law import Noise
-from dipy_rician.noise.scatter import magnitude_deviations
+from dipy_rician.noise.scatter import magnitude_deviations, median_of_variance
 from dipy_rician.survey.changepoints import (
     AT_A_JOIN,
     Regression,
@@ -111,7 +111,8 @@ def _noise_stayed(pilot: Pilot, law: Noise, start: int, size: float) -> bool:
         # What tensors miss of the tissue is smooth within a shell, and is no noise.
         if not (contrasts := noise_contrasts(pilot.scheme, side, 4)).size:
             return False
-        variances.append(np.mean((residuals @ contrasts) ** 2, axis=1).clip(1e-30))
+        variance = np.mean((residuals @ contrasts) ** 2, axis=1).clip(1e-30)
+        variances.append(variance / median_of_variance(contrasts.shape[1]))
     log_ratio = np.median(np.log(variances[0] / variances[1])) / 2
     # This is 0 if the noise was scaled too. Else it is near 1, less what the noise floor hides.
     return bool(-log_ratio / size > 1 / 3)

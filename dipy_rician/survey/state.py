@@ -32,7 +32,7 @@ FALLBACKS = {
 
 def undecided(options: Options) -> dict[str, Decision]:
     """Return the decisions of a fit that takes the scan as it is."""
-    decisions = {name: Decision(None, "default") for name in ("overflow", "gain")}
+    decisions = {name: Decision(None, "default") for name in ("overflow", "gain", "dim_voxels")}
     for name, fallback in FALLBACKS.items():
         value = getattr(options, name)
         is_open = value == OPTIONS[name].default

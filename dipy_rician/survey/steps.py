@@ -19,6 +19,7 @@ from dipy_rician.sampling.pipeline import Job, pose_job
 from dipy_rician.support.wording import list_volumes
 from dipy_rician.survey import clipping, gain, no_decay, table, volumes
 from dipy_rician.survey.constraint import decide_constraint
+from dipy_rician.survey.dim_voxels import decide_dim_voxels
 from dipy_rician.survey.dropout import leave_out_outliers
 from dipy_rician.survey.gradient_axes import find_wrong_axes
 from dipy_rician.survey.highest_shells import decide_highest_shells
@@ -53,7 +54,13 @@ OF_THE_MEASUREMENTS = (
     table.refuse_wrong_directions,
 )
 # These come after the noise has been chosen, because a wrong floor bends the decay too.
-OF_THE_TISSUE = (find_wrong_axes, decide_lowest_shells, decide_highest_shells, decide_constraint)
+OF_THE_TISSUE = (
+    find_wrong_axes,
+    decide_lowest_shells,
+    decide_highest_shells,
+    decide_constraint,
+    decide_dim_voxels,
+)
 
 
 class Surveyed(NamedTuple):
@@ -147,6 +154,8 @@ def survey_scan(
     if examined := bool(options.survey) and _has_enough_voxels(survey.scan, FEWEST_VOXELS):
         _examine(survey)
     else:
+        if options.survey and len(survey.scan.voxels) >= FEWEST_VOXELS:
+            no_decay.refuse_phase(survey)  # This test needs no independent voxels.
         if options.outliers == "reject":
             _run(survey, (leave_out_outliers,))
         decide_noise(survey)
@@ -154,7 +163,7 @@ def survey_scan(
     decisions["diffusivity_scale"] = survey.fitted_scale()
     plan = Plan(decisions, tuple(survey.findings), examined)
     used = options.following(plan).under(survey.noise)
-    return Surveyed(pose_job(used, plan, survey.noise, survey.scan), survey.mirror_lead)
+    return Surveyed(pose_job(used, plan, survey.noise, survey.scan, voxel_size), survey.mirror_lead)
 
 
 def diagnose(options: Options, scan: Scan, voxel_size: tuple[float, ...]) -> list[Finding]:

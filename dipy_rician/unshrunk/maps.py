@@ -1,10 +1,10 @@
 r"""Any map f of a fit, at the end of the scoring step Δ from the posterior mean m.
 
-.. math:: \hat f = 2 f(m) - \overline{f} + \nabla f(m)^T \Delta, \quad
+.. math:: \hat f = f(m) + \nabla f(m)^T \Delta + k\,(f(m) - \overline{f}), \quad
     \mathrm{std}^2 = \nabla f(m)^T J^{-1} \nabla f(m)
 
 The bar is the mean over the draws. Its distance from f(m) undoes the bias from ∇f following the
-voxel's own noise, which a denoised scan lacks.
+voxel's own noise, which a denoised scan lacks. k is the step's `curvature_factor`.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -32,6 +32,8 @@ class Unshrunk(NamedTuple):
 
     value: np.ndarray  # this and `std` are NaN where the data say too little
     std: np.ndarray
+    shrinkage: np.ndarray  # The map at the posterior mean, less `value`.
+    curvature: np.ndarray  # The map at the posterior mean, less its mean over the draws.
     sensitivity: np.ndarray  # J⁻¹∇f, as (voxels, coordinates, entries)
     draws: np.ndarray  # (voxels, draws, entries); of a summarised fit, one at their mean
     shape: tuple[int, ...]  # of its own axes
@@ -72,12 +74,12 @@ class Unshrinker:
         gradient = np.zeros((*step.change.shape, up.shape[-1]))
         gradient[:, self._own] = (up - down) / (2 * self._widths[..., None])
         value = around[:, 0] + (step.change[:, None] @ gradient)[:, 0]
-        if not step.denoised:
-            value += around[:, 0] - draws.mean(axis=1)
+        curvature = np.where(step.denoised, 0, around[:, 0] - draws.mean(axis=1))
+        value += step.curvature_factor[:, None] * curvature
         sensitivity = step.covariance @ gradient
         std = np.sqrt((gradient * sensitivity).sum(axis=1).clip(0))
         value[~step.usable] = std[~step.usable] = np.nan
-        return Unshrunk(value, std, sensitivity, draws, shape)
+        return Unshrunk(value, std, around[:, 0] - value, curvature, sensitivity, draws, shape)
 
     def influence(self, found: Unshrunk) -> np.ndarray:
         """How the value follows each standardised measurement: (voxels, entries, volumes)."""

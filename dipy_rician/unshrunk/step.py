@@ -27,6 +27,9 @@ from dipy_rician.unshrunk.covariance import pack, posterior_covariance, unpack
 # The step is linear in the log signal. It holds while the measurements that decide the fit know
 # theirs to about this.
 LARGEST_ERROR = 0.5
+# The share of a prior's variance that one region of tissue does not show. doc/method.md has its
+# source.
+EXCESS_WIDTH = 0.75
 # A share of J's diagonal that is added to it, so that a singular one can be inverted and then seen.
 RIDGE = 1e-10
 
@@ -36,7 +39,11 @@ class Step(NamedTuple):
 
     change: np.ndarray
     covariance: np.ndarray  # of where it ends, from the noise; 0 for a known σ
-    usable: np.ndarray  # whether the data say enough
+    log_error: np.ndarray  # The standard error of the log signals that decide the fit.
+    prior_share: (
+        np.ndarray
+    )  # The share of the posterior's precision that is the prior's, on average.
+    usable: np.ndarray  # whether the data say enough, and the voxel has no flag
     borderline: np.ndarray  # whether other noise could well have decided otherwise
     units: np.ndarray  # from coefficients to a fit's parameters
     resolution: np.ndarray  # each coordinate's standard error if the others were known
@@ -44,6 +51,15 @@ class Step(NamedTuple):
     roots: np.ndarray  # √wᵢ
     residuals: np.ndarray  # after the step, in standard deviations; 0 for missing measurements
     denoised: bool
+
+    @property
+    def curvature_factor(self) -> np.ndarray:
+        """The weight of a map's curvature in its unshrunk value.
+
+        It would be 1 if the posterior's spread were that of the mean's error. But a prior spans
+        many tissues, and so is wider than any one region needs, by `EXCESS_WIDTH` of its part.
+        """
+        return 1 + EXCESS_WIDTH * self.prior_share
 
 
 @functools.lru_cache(maxsize=4)
@@ -88,9 +104,12 @@ def scoring_step(
     def forms(triangles: np.ndarray) -> np.ndarray:
         return product(triangles, to_forms).clip(0)
 
-    spread = (not denoised) * np.sqrt(forms(posterior))
+    posterior_variances = forms(posterior)
+    spread = np.zeros(1) if denoised else np.sqrt(posterior_variances)
     # Beyond these bounds, draws that ran off would overflow.
-    log_snr = (product(theta, design.T) + [[[-1]], [[1]]] * spread).clip(LOWEST, 3 * HIGHEST)
+    log_snr = (product(theta, design.T) + np.reshape([-1, 1], (2, 1, 1)) * spread).clip(
+        LOWEST, 3 * HIGHEST
+    )
     law, present, snr = options.law, ~np.isnan(measured), np.exp(log_snr)
     y, information = np.where(present, measured / sigma, 0), Information(log_snr, law)
     scores, efficiency = law.scores(y, snr), information.efficiency
@@ -118,8 +137,13 @@ def scoring_step(
 
     variances = forms(pack(covariance[:, :-1, :-1]))
     # The weights times the variances are leverages, which add up to about p.
-    usable = (weights * variances**2).sum(axis=1) < p * LARGEST_ERROR**2
-    usable &= ~estimates.maps["noise_limited"][rows]
+    log_error = np.sqrt((weights * variances**2).sum(axis=1) / p)
+    usable = (log_error < LARGEST_ERROR) & ~estimates.maps["noise_limited"][rows]
+    usable &= estimates.maps["converged"][rows]
+    if options.positive and "constrained" in estimates.maps:
+        # Their data call for a negative kurtosis, which in tissue is ringing and not noise.
+        usable &= ~estimates.maps["constrained"][rows]
+    prior_share = (1 - np.vecdot(weights, posterior_variances) / p).clip(0, 1)
     above_floor = ((snr > law.floor) & present & weighted_volumes(design)).sum(axis=-1)
     borderline = np.not_equal(*above_floor < scheme.signal.fewest_above_floor)
     roots = np.sqrt(weights)
@@ -129,4 +153,14 @@ def scoring_step(
         back = _bordered(np.linalg.inv(to_apparent), 0, 1)
         change, covariance = matvec(back, change), back @ covariance @ back.mT
     geometry = units, diagonal**-0.5, design, roots
-    return Step(change, covariance, usable, borderline, *geometry, residuals, denoised)
+    return Step(
+        change,
+        covariance,
+        log_error,
+        prior_share,
+        usable,
+        borderline,
+        *geometry,
+        residuals,
+        denoised,
+    )

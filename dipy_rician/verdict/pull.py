@@ -84,6 +84,9 @@ def pulls(inspection: Inspection) -> dict[str, Pull]:
     if not len(voxels):
         return {}
     some = inspection.estimates.take(inspection.rows.flat[voxels])
+    # Leaving out the other flagged voxels would hide a prior that is at odds with most of them.
+    every = np.ones(len(voxels), bool)
+    some = replace(some, maps=some.maps | {"converged": every, "constrained": ~every})
     fit = inspection.fit._with(some, rows := np.arange(len(voxels)))
     if not (some.draws.size or some.moments or some.summaries):  # a single draw
         return {}

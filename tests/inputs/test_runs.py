@@ -83,8 +83,8 @@ def test_the_gains_uncertainty_reaches_unshrunk_maps(tmp_path):
     fitted(data, known, runs=RUNS).save(tmp_path / "fit.h5")
     assert_same_fit(fit := load_fit(tmp_path / "fit.h5"), fitted(data, known, runs=list(RUNS)))
     value, std = fit[white].unshrunk("mkt", data[white])
-    assert np.std((value - truth) / std) == pytest.approx(1, abs=4 / np.sqrt(2 * white.sum()))
-    assert np.median(std / unspoilt()[white].unshrunk("mkt", scan("alike")[white])[1]) > 1.1
+    assert np.nanstd((value - truth) / std) == pytest.approx(1, abs=4 / np.sqrt(2 * white.sum()))
+    assert np.nanmedian(std / unspoilt()[white].unshrunk("mkt", scan("alike")[white])[1]) > 1.1
 
 
 @pytest.mark.parametrize("n_samples", [0, 100])

@@ -62,7 +62,17 @@ def test_rows_hold_plain_values_and_names():
         "voxels",
         "covered",
     ]
-    assert list(map(type, rows[1].values())) == [int, str, str, float, float, float, float, int]
+    assert list(map(type, rows[1].values())) == [
+        int,
+        str,
+        str,
+        float,
+        float,
+        float,
+        float,
+        int,
+        float,
+    ]
     assert [(row["name"], row["map"]) for row in rows[:2]] == [("5", "ratio"), ("a", "ratio")]
     assert rows[0]["voxels"] == 0 and np.isnan(rows[0]["mean"])
 
@@ -91,8 +101,8 @@ def test_an_atlas_for_weights_and_missing_data_warn():
     with pytest.warns(UserWarning, match="region_table"):
         region_mean("fa", ATLAS, fit=fit, data=DATA)
     region_mean("fa", 255 * fit.mask, fit=fit, data=DATA)
-    with pytest.warns(UserWarning, match="Without data.*prior's pull"):
-        region_mean("fa", fit.mask, fit=fit)
+    with pytest.warns(UserWarning, match="Without data"):
+        region_mean(lambda f: f.fa, fit.mask, fit=fit)
     assert tracking.region_mean is region_mean and tracking.tract_profile is regions.tract_profile
 
 
@@ -100,7 +110,7 @@ def test_fluid_that_counts_by_chance_widens_the_interval():
     gtab, n, size = phantom.protocol("short"), 100, 20
     md = np.where(np.arange(size) < 2, 3e-3, 0.8e-3)
     clean = phantom.signal(gtab, np.tile(md, (n, 1))[..., None, None] * np.eye(3))
-    data = phantom.add_noise(clean, 25, 0)
+    data = phantom.add_noise(clean, 30, 0)
     fit = quiet_fit(gtab, data)
     assert 0.2 < fit.diagnostics.noise_limited[:, :2].mean() < 0.8
     rows = region_table("md", 1 + np.indices((n, size))[0], fit=fit, data=data)

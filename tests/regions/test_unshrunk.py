@@ -45,6 +45,8 @@ def brain(kind):
 
 def assert_calibrated(value, std, truth):
     """The bias may be a tenth of one voxel's error, beyond 4 Monte Carlo errors."""
+    assert (known := np.isfinite(value)).mean() > 0.95
+    value, std, truth = value[known], std[known], truth[known]
     scores, n = (value - truth) / std, len(value)
     assert abs(np.mean(value - truth)) < (0.1 + 4 / np.sqrt(n)) * np.sqrt(np.mean(std**2))
     assert scores.std() == pytest.approx(1, abs=0.05 + 4 / np.sqrt(2 * n))
@@ -55,8 +57,8 @@ def assert_calibrated(value, std, truth):
     [
         (RicianBayesModel, 12, {}),
         (RicianBayesModel, 12, {"prior": "learned"}),
-        (RicianBayesModel, 12, {"regularization": "edge", "max_sweeps": 400}),
-        (RicianBayesModel, 12, {"sigma": "pooled", "max_sweeps": 200}),
+        (RicianBayesModel, 12, {"regularization": "edge", "target_ess": 30}),
+        (RicianBayesModel, 12, {"sigma": "pooled", "target_ess": 30}),
         (RicianBayesModel, 20, {"n_coils": 8, "prior": "learned"}),
         (RicianKurtosisModel, 20, {}),
         (RicianKurtosisModel, 20, {"sigma": 50}),
@@ -71,10 +73,10 @@ def test_errors_are_unbiased_and_of_their_stated_size(kind, snr, options):
         assert_calibrated(*fit.unshrunk(name, data[white]), map_of(truth, name))
 
 
-def test_the_fits_own_maps_fail_that_test():
+def test_shrunk_maps_fail_that_test():
     gtab, signal, white, truth = brain(RicianBayesModel)
     data = slab.acquired(signal, 12, 6)
-    fit = fit_quietly(RicianBayesModel(gtab, prior="learned"), data)[white]
+    fit = fit_quietly(RicianBayesModel(gtab, prior="learned", local_prior=False), data)[white]
     with pytest.raises(AssertionError):
         assert_calibrated(fit.fa, fit.unshrunk("fa", data[white])[1], truth.fa)
 

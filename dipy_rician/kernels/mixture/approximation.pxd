@@ -10,11 +10,11 @@ from dipy_rician.kernels.mixture.variational cimport (
 )
 from dipy_rician.kernels.numerics.gaussian cimport Gaussian
 from dipy_rician.kernels.numerics.lanes cimport (
-    CHOICES, any_lane, choose, clear, clip, copy, copy_where, every_lane, indicator, lane, less,
-    maximum, new_lanes, pick, reciprocal, splat, to_indices, vfloat, vmask,
+    CHOICES, any_lane, choose, clear, clip, copy, copy_where, every_lane, exponential, indicator,
+    lane, less, maximum, new_lanes, pick, reciprocal, splat, to_indices, vfloat, vmask,
 )
 from dipy_rician.kernels.numerics.linalg cimport (
-    cholesky, diagonal, log_determinant, packed, triangle,
+    cholesky, diagonal, dot, log_determinant, packed, triangle,
 )
 from dipy_rician.kernels.numerics.rng cimport Generator, uniform
 
@@ -53,6 +53,8 @@ cdef struct Approximations:
     Layout at
     Variational q
     vfloat* group           # (components, rows), with a voxel in each lane
+    # NULL, or each lane's own prior: for each component its log height, and then its means.
+    vfloat* own
     # Tables for the voxel at hand.
     float* voxel
     float shares[CHOICES]   # with which labels are proposed
@@ -72,7 +74,7 @@ cdef inline Approximations new_approximations(
     a.at.log_determinant = a.at.data_shares + t.p
     a.at.log_evidence = a.at.log_determinant + 1
     a.at.rows = a.at.log_evidence + 1
-    a.group, a.voxel, a.log_evidence = NULL, NULL, 0
+    a.group, a.own, a.voxel, a.log_evidence = NULL, NULL, NULL, 0
     if prior.n:
         a.q = new_variational(owner, t, problem, read_positivity(problem) == REJECT)
         a.group = new_lanes(owner, prior.n * a.at.rows)
@@ -137,10 +139,44 @@ cdef inline void approximate_group(Target* t, Approximations* a, const vfloat* m
     cdef int k
     for k in reversed(range(a.prior.n)):  # the broad one first, which suits any voxel
         rows, height = a.group + k * a.at.rows, select_components(t, &a.prior, splat(k))
+        if a.own:
+            height = a.own[k * t.p]
+            copy(a.own + k * t.p + 1, t.mean + 1, t.p - 1)
         copy(mode, a.q.centre.x, t.p + 1)
         fit_component(t, a, rows, height, best)
         finish_component(t, a, rows)
         best = maximum(best, rows[a.at.log_evidence])
+
+
+cdef inline void mixed_moments(
+    const Target* t, const Approximations* a, vfloat* mean, vfloat* covariance
+) noexcept nogil:
+    """Sum up each lane's Gaussians as one: the mean of x, and the packed covariance of θ."""
+    cdef vfloat weights[CHOICES]
+    cdef vfloat top = splat(-1e30), total = splat(0), entry
+    cdef const vfloat* centre
+    cdef const vfloat* factor
+    cdef int i, j, k
+    for k in range(a.prior.n):
+        top = maximum(top, a.group[k * a.at.rows + a.at.log_evidence])
+    for k in range(a.prior.n):
+        entry = a.group[k * a.at.rows + a.at.log_evidence] - top
+        weights[k] = exponential(maximum(entry, splat(-30)))
+        total += weights[k]
+    clear(mean, t.p + 1)
+    clear(covariance, triangle(t.p))
+    for k in range(a.prior.n):
+        weights[k] /= total
+        for i in range(t.p + 1):
+            mean[i] += weights[k] * a.group[k * a.at.rows + a.at.centre + i]
+    for k in range(a.prior.n):
+        centre = a.group + k * a.at.rows + a.at.centre
+        factor = a.group + k * a.at.rows + a.at.factor
+        for i in range(t.p):
+            for j in range(i + 1):
+                entry = dot(factor + triangle(i), factor + triangle(j), j + 1)
+                entry += (centre[i] - mean[i]) * (centre[j] - mean[j])
+                covariance[triangle(i) + j] += weights[k] * entry
 
 
 cdef inline void set_share(Approximations* a, int k, double share) noexcept nogil:
@@ -153,7 +189,11 @@ cdef inline void take_voxel(Approximations* a, int which) noexcept nogil:
     cdef double sharp[CHOICES]
     cdef double flat[CHOICES]
     cdef double top = -1e30, all_sharp = 0, all_flat = 0, share
-    cdef int j, k, n = a.prior.n
+    cdef int j, k, n = a.prior.n, p = a.at.factor - 1
+    for k in range(n if a.own else 0):
+        a.prior.log_height[k] = lane(a.own[k * p], which)
+        for j in range(p - 1):
+            a.prior.mean[j * CHOICES + k] = lane(a.own[k * p + 1 + j], which)
     for k in range(n):
         for j in range(a.at.rows):
             a.voxel[j * CHOICES + k] = lane(a.group[k * a.at.rows + j], which)

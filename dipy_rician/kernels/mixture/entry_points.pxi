@@ -3,10 +3,13 @@
 from dipy_rician.kernels.density.design cimport allow_deviations, load_deviations
 from dipy_rician.kernels.density.positivity cimport UNCONSTRAINED, read_positivity
 from dipy_rician.kernels.density.target cimport Target, load_data, load_rows, new_target, store_rows
+from dipy_rician.kernels.mixture.approximation cimport (
+    Approximations, Layout, approximate_group, mixed_moments, new_approximations,
+)
 from dipy_rician.kernels.mixture.prior cimport Mixture, new_mixture, select_components
 from dipy_rician.kernels.mixture.variational cimport Variational, improve, new_variational
 from dipy_rician.kernels.numerics.lanes cimport LANES, new_lanes, splat, vfloat
-from dipy_rician.kernels.numerics.linalg cimport diagonal, packed
+from dipy_rician.kernels.numerics.linalg cimport diagonal, packed, triangle
 from dipy_rician.kernels.voxel.start cimport Start, find_mode, new_start
 
 
@@ -31,6 +34,52 @@ def find_modes(
             find_mode(&t, &start)
             store_rows(start.mode.x, group * LANES, modes)
     return np.asarray(modes)
+
+
+def approximate_posteriors(
+    problem, const float[:, ::1] signal, const float[:, ::1] log_sigma,
+    const float[:, ::1] to_apparent=None,
+):
+    """Return the `Approximation` of each row's posterior under the problem's mixture prior.
+
+    `log_sigma` is as in `sample_voxels`.
+    """
+    cdef list owner = []
+    cdef Target t = new_target(owner, problem)
+    cdef Start start = new_start(owner, problem)
+    cdef Approximations components = new_approximations(
+        owner, &t, new_mixture(owner, problem.mixture), problem
+    )
+    cdef vfloat* data = new_lanes(owner, t.m)
+    cdef vfloat* covariance = new_lanes(owner, triangle(t.p))
+    cdef int n = signal.shape[0], n_components = components.prior.n, group, first
+    cdef Layout at = components.at
+    cdef float[:, ::1] parts = np.zeros((n, n_components * at.rows), np.float32)
+    cdef float[:, ::1] means = np.zeros((n, t.p + 1), np.float32)
+    cdef float[:, ::1] covariances = np.zeros((n, triangle(t.p)), np.float32)
+    allow_deviations(owner, &t, to_apparent)
+    with nogil:
+        for group in range((n + LANES - 1) // LANES):
+            first = group * LANES
+            load_rows(signal, first, data)
+            load_data(&t, data)
+            load_deviations(&t, to_apparent, first)
+            load_rows(log_sigma, first, &start.mode.x[t.p])
+            t.noise_centre = start.mode.x[t.p]
+            find_mode(&t, &start)
+            approximate_group(&t, &components, start.mode.x)
+            mixed_moments(&t, &components, t.column, covariance)
+            store_rows(t.column, first, means)
+            store_rows(covariance, first, covariances)
+            store_rows(components.group, first, parts)
+    by_component = np.asarray(parts).reshape(n, n_components, at.rows)
+    return records.Approximation(
+        mean=np.asarray(means),
+        covariance=np.asarray(covariances),
+        log_evidence=by_component[..., at.log_evidence],
+        centres=by_component[..., at.centre:at.centre + t.p],
+        factors=by_component[..., at.factor:at.factor + triangle(t.p)],
+    )
 
 
 def fit_components(

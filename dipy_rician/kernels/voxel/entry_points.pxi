@@ -26,10 +26,12 @@ from dipy_rician.kernels import records
 def sample_voxels(
     problem, settings, const float[:, ::1] signal, const float[:, ::1] log_sigma,
     const int64_t[::1] keys, const int[::1] stop, const float[:, ::1] to_apparent=None,
+    const float[:, ::1] own_priors=None,
 ):
     """Sample each row of `signal` until it converges, or until `stop[0]` is set.
 
-    `log_sigma` holds its known values, or else the centres of its prior.
+    `log_sigma` holds its known values, or else the centres of its prior. Under a mixture, a row of
+    `own_priors` replaces the log height and the means of each component in turn.
     """
     cdef list owner = []
     cdef Chain chain = new_chain(owner, problem, settings, <const bint*>&stop[0])
@@ -51,6 +53,8 @@ def sample_voxels(
     codes[<int>AUGMENTED] = records.Move.AUGMENTED
     allow_deviations(owner, &group, to_apparent)
     allow_deviations(owner, &chain.target, to_apparent)
+    if own_priors is not None:
+        chain.components.own = new_lanes(owner, own_priors.shape[1])
     with nogil:
         for voxel in range(n):
             which = voxel % LANES
@@ -61,6 +65,8 @@ def sample_voxels(
                 load_rows(log_sigma, voxel, &start.mode.x[p])
                 group.noise_centre = start.mode.x[p]
                 find_mode(&group, &start)
+                if chain.components.own:
+                    load_rows(own_priors, voxel, chain.components.own)
                 approximate_group(&group, &chain.components, start.mode.x)
             take_voxel(&chain.components, which)
             broadcast(data, which, own_data, group.m)
