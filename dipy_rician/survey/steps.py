@@ -37,7 +37,6 @@ SIMILAR_B = 1.4
 
 # The stored numbers come first, since every later step reads them.
 OF_THE_NUMBERS = (
-    no_decay.refuse_phase,
     clipping.unwrap_overflow,
     clipping.leave_out_clipped,
     clipping.find_wrapped,
@@ -151,11 +150,11 @@ def survey_scan(
     volumes.note_trace_images(survey, whole)
     if options.survey:
         volumes.leave_out_copies(survey)
+        if len(survey.view.voxels) >= FEWEST_VOXELS:
+            no_decay.refuse_phase(survey)
     if examined := bool(options.survey) and _has_enough_voxels(survey.scan, FEWEST_VOXELS):
         _examine(survey)
     else:
-        if options.survey and len(survey.scan.voxels) >= FEWEST_VOXELS:
-            no_decay.refuse_phase(survey)  # This test needs no independent voxels.
         if options.outliers == "reject":
             _run(survey, (leave_out_outliers,))
         decide_noise(survey)
@@ -168,12 +167,14 @@ def survey_scan(
 
 def diagnose(options: Options, scan: Scan, voxel_size: tuple[float, ...]) -> list[Finding]:
     """Return what a survey finds in a scan that was fitted without one, under these options."""
-    if not _has_enough_voxels(scan, FEWEST_TO_DIAGNOSE):
+    if len(scan.voxels) < FEWEST_TO_DIAGNOSE:
         return []
     survey = Survey(replace(options, survey=True), scan, repairing=False, voxel_size=voxel_size)
     try:
-        volumes.leave_out_copies(survey)
-        _examine(survey)
+        no_decay.refuse_phase(survey)
+        if _has_enough_voxels(scan, FEWEST_TO_DIAGNOSE):
+            volumes.leave_out_copies(survey)
+            _examine(survey)
     except RefusalError as refusal:
         survey.findings.append(refusal.finding)
     return survey.findings

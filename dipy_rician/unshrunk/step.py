@@ -30,6 +30,9 @@ LARGEST_ERROR = 0.5
 # The share of a prior's variance that one region of tissue does not show. doc/method.md has its
 # source.
 EXCESS_WIDTH = 0.75
+# Near the floor, other noise would move a fitted log signal by about this, beyond what a narrow
+# prior lets the posterior show.
+BY_OTHER_NOISE = 0.2
 # A share of J's diagonal that is added to it, so that a singular one can be inverted and then seen.
 RIDGE = 1e-10
 
@@ -144,7 +147,8 @@ def scoring_step(
         # Their data call for a negative kurtosis, which in tissue is ringing and not noise.
         usable &= ~estimates.maps["constrained"][rows]
     prior_share = (1 - np.vecdot(weights, posterior_variances) / p).clip(0, 1)
-    above_floor = ((snr > law.floor) & present & weighted_volumes(design)).sum(axis=-1)
+    ends = log_snr + np.reshape([-BY_OTHER_NOISE, BY_OTHER_NOISE], (2, 1, 1))
+    above_floor = ((ends > np.log(law.floor)) & present & weighted_volumes(design)).sum(axis=-1)
     borderline = np.not_equal(*above_floor < scheme.signal.fewest_above_floor)
     roots = np.sqrt(weights)
     left = score - weights * product(change[:, :-1], design.T) - shared * change[:, -1:]

@@ -45,8 +45,9 @@ def brain(kind):
 
 def assert_calibrated(value, std, truth):
     """The bias may be a tenth of one voxel's error, beyond 4 Monte Carlo errors."""
-    assert (known := np.isfinite(value)).mean() > 0.95
-    value, std, truth = value[known], std[known], truth[known]
+    known = np.isfinite(value)
+    assert known.mean() > 0.95
+    value, std, truth = value[known], std[known], np.broadcast_to(truth, known.shape)[known]
     scores, n = (value - truth) / std, len(value)
     assert abs(np.mean(value - truth)) < (0.1 + 4 / np.sqrt(n)) * np.sqrt(np.mean(std**2))
     assert scores.std() == pytest.approx(1, abs=0.05 + 4 / np.sqrt(2 * n))
