@@ -29,6 +29,8 @@ FEWEST_VOXELS = 50
 PSEUDO_VOXELS = 3
 # A voxel counts for less once its standard error is this many times the median.
 NOISY = 2
+# This share of the maps' usual variances is added to each voxel's, which may be nearly singular.
+RIDGE = 0.02
 # A component with less of a voxel's posterior is not tilted, as its approximation may be
 # unfinished.
 LEAST_SHARE = 1e-4
@@ -118,15 +120,17 @@ def with_local_prior(job: Job, engine: str) -> Job:
     )
     covariance = np.einsum("vk,vkij->vij", shares, covariances)
     sums = _neighbourhood_sums(job)
-    wanted = np.apply_along_axis(sums, 0, weights[:, None] * missing)
-    # A voxel is tilted in proportion to its weight, so that the noisy ones do not move far.
-    response = np.apply_along_axis(sums, 0, weights[:, None, None] ** 2 * covariance)
-    response += np.diag(PSEUDO_VOXELS * np.median(covariance[usable], axis=0).diagonal() + 1e-12)
-    strengths = weights[:, None] * np.linalg.solve(response, wanted[..., None])[..., 0]
+    # A neighbourhood's move in each map is shared out by how uncertain each voxel is of that map.
+    variances = np.einsum("vii->vi", covariance)
+    usual, parts = np.median(variances[usable], axis=0) + 1e-12, weights[:, None] * variances
+    wanted, given = (np.apply_along_axis(sums, 0, weights[:, None] * e) for e in (missing, parts))
+    moves = parts * wanted / (given + PSEUDO_VOXELS * usual)
+    covariance += np.diag(RIDGE * usual)
+    strengths = np.linalg.solve(covariance, moves[..., None])[..., 0]
     strengths = strengths.astype(np.float32)
     slopes, tables = matvec(gradients.mT, strengths), job.problem.mixture
-    parts, partners = chunks(len(slopes), CHUNK_VOXELS), job.problem.signal.partners
-    scales = np.concatenate([bounded_scales(tables, partners, slopes[part]) for part in parts])
+    pieces, partners = chunks(len(slopes), CHUNK_VOXELS), job.problem.signal.partners
+    scales = np.concatenate([bounded_scales(tables, partners, slopes[part]) for part in pieces])
     scales *= shares > LEAST_SHARE
     variances = np.einsum("vi,vkij,vj->vk", strengths, covariances, strengths)
     gains = scales * matvec(levels, strengths) + scales**2 * variances / 2

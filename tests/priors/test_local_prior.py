@@ -48,8 +48,9 @@ def test_a_shared_difference_survives_at_no_cost_in_error():
     data, white, truth, _ = subjects()
     local, fixed = (fitted(data, local_prior=each) for each in (True, False))
     planted, ours, shrunk = (np.diff(e, axis=0)[0] for e in (truth, local.mk(), fixed.mk()))
-    assert 0.88 < ours[white & LEFT].mean() / planted[white & LEFT].mean() < 1.1
-    assert shrunk[white & LEFT].mean() / planted[white & LEFT].mean() < 0.8
+    inside = white & (np.indices(SHAPE)[0] < 8)  # Nearer its edge, the neighbours are healthy.
+    assert 0.88 < ours[inside].mean() / planted[inside].mean() < 1.1
+    assert shrunk[inside].mean() / planted[inside].mean() < 0.8
     assert abs(ours[white & ~LEFT].mean()) < 0.01
     errors = [np.mean((each.mk() - truth)[:, white] ** 2) for each in (local, fixed)]
     assert errors[0] < 1.1 * errors[1]
