@@ -6,6 +6,7 @@ import living
 import numpy as np
 import phantom
 import pytest
+from dipy.core.gradients import gradient_table
 from tissue import QUICK, TWO_SHELLS, fit_quietly, scan
 
 from dipy_rician import RicianKurtosisModel, SpatialPrior, load_fit, load_prior
@@ -116,3 +117,23 @@ def test_format_3_of_runs_and_gaussian_noise():
 def test_earlier_formats_are_of_rice_noise_and_one_run(name):
     fit = load_fit(DATA / name)
     assert (fit.noise, fit.model.noise, fit.model.runs) == ("rice", "rice", None)
+    assert fit.model.survey is False and fit.model.local_prior is False
+
+
+def surveyed_scan():
+    """The second half of its volumes is 5% darker, and its highest shell bends away."""
+    gtab = living.shells(4, (1000, 14), (3000, 14))
+    order = np.r_[0:2, 4:11, 18:25, 2:4, 11:18, 25:32]
+    gtab = gradient_table(gtab.bvals[order], bvecs=gtab.bvecs[order])
+    clean = living.voxels(gtab, 120, 4).signal * np.repeat([1, 0.95], 16)
+    return gtab, living.noisy(clean, 50, 4).round()
+
+
+def test_format_4_of_a_surveyed_scan():
+    """The file holds the first three voxels of a fit of tensors."""
+    fit, (gtab, data) = load_fit(DATA / "format_4_surveyed.h5"), surveyed_scan()
+    assert fit.plan["volumes"].value == np.flatnonzero(gtab.bvals < 3000).tolist()
+    assert fit.plan["gain"].source == "measured" and fit.model.survey
+    assert fit.plan["gain"].value[-1] / fit.plan["gain"].value[0] == pytest.approx(0.95, abs=0.01)
+    assert fit.fa[0] == pytest.approx(0.07695072)
+    assert fit.unshrunk("md", data[:3])[0][0] == pytest.approx(0.00143730, rel=1e-3)
