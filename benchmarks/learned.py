@@ -3,12 +3,10 @@
 import living
 import numpy as np
 import phantom
-from common import covers, denoised, load_scan, ours, peer, rms, row, split, table, value, volumes
-from dipy.reconst.dki import DiffusionKurtosisModel
-from dipy.reconst.dti import TensorModel
+from common import covers, denoised, load_scan, ours, peer, rms, row, split, table, volumes
 from scipy.spatial.transform import Rotation
 
-from dipy_rician import RicianBayesModel, RicianKurtosisModel, learn_prior
+from dipy_rician import RicianBayesModel, learn_prior
 
 CASES = [("short", 10), ("clinical", 20), ("high_b", 15)]
 SEEDS, VOXELS = (21, 22, 23), 6000
@@ -89,44 +87,6 @@ def unlike(folder):
             cells[name].append("{} ({})".format(*biases))
     for name, evals in UNLIKE.items():
         row(f"{name}: {', '.join(map(str, evals))}", *cells[name])
-
-
-def changed(gtab, clean, truth, name):
-    """The same voxels with about a tenth less of one map."""
-    b, u = gtab.bvals, gtab.bvecs
-    along, md = np.einsum("mi,vij,mj->vm", u, truth.quadratic_form, u), truth.md[:, None]
-    if name == "mk":
-        return clean * (truth.predict(gtab, S0=1.0) * np.exp(b * along)) ** -0.1
-    if name == "md":
-        return clean * np.exp(0.1 * b * along)
-    return clean * np.exp(0.13 * b * (along - md))
-
-
-def price(folder):
-    table(
-        "A regional difference in white matter under one prior, beside WLS",
-        *("model", "protocol, SNR", "map", "share that survives", "by WLS"),
-    )
-    two_shells = living.shells(6, (1000, 30), (2000, 30))
-    tensors = RicianBayesModel, TensorModel, ("md", "fa")
-    kurtosis = RicianKurtosisModel, DiffusionKurtosisModel, ("fa", "mk")
-    cases = [("tensor", f"{p}, {snr}", phantom.protocol(p), snr, *tensors) for p, snr in CASES]
-    cases += [("kurtosis", f"two shells, {snr}", two_shells, snr, *kurtosis) for snr in (20, 10)]
-    for model, label, gtab, snr, kind, peer_kind, names in cases:
-        clean, data, labels = scan(gtab, VOXELS, snr, SEEDS[0])
-        prior, white = learn_prior([(kind(gtab), data, None)]), clean[labels == living.WHITE][:1500]
-        least_squares = peer_kind(gtab).fit
-        truth = least_squares(white)
-        methods = lambda d: ours(gtab, d, kind=kind, prior=prior).fit, least_squares  # noqa: B023
-        before = [fit(living.noisy(white, snr, 1)) for fit in methods]
-        for name in names:
-            other = changed(gtab, white, truth, name)
-            true_change = np.mean(value(least_squares(other), name) - value(truth, name))
-            changes = [
-                np.mean(value(fit(living.noisy(other, snr, 1)), name) - value(first, name))
-                for fit, first in zip(methods, before, strict=True)
-            ]
-            row(model, label, name.upper(), *(f"{each / true_change:.0%}" for each in changes))
 
 
 def learned_halves(folder):

@@ -4,25 +4,21 @@ import importlib.util
 import shutil
 import subprocess
 import tempfile
-import time
 import warnings
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import slab
-from common import denoised, load_scan, ours, rms, row, split, table, value, volumes
+from common import load_scan, ours, rms, row, table, value
 from dipy.core.gradients import gradient_table
 from living import shells
 from regions import MAPS, REGIONS, TABLES, blocks, columns, means, subject
+from scipy import ndimage
 
-from dipy_rician import RicianBayesModel, RicianKurtosisModel
-from dipy_rician.inputs.scan import read_scan
-from dipy_rician.noise.choice import choose_noise, measure_noise
-from dipy_rician.noise.law import noise_model
+from dipy_rician import RicianBayesModel, RicianKurtosisModel, noise_from_raw
 
-SHAPE, SEED = (32, 32, 12), 47
-REAL_SCANS = ("siemens_b2000", "philips_b1000", "twoshell_b2000", "multishell_b6000")
+SHAPE, SEED, SNR = (28, 28, 10), 47, 12
 
 
 def patch2self(gtab, data):
@@ -33,20 +29,20 @@ def patch2self(gtab, data):
 
 
 def cases(kind, clean, snr):
-    """Labels, data and options."""
-    scans = {name: slab.acquired(clean, snr, SEED + snr, name) for name in slab.PIPELINES}
+    """Yield a label, the data and the options. Every scan has the same truth."""
+    gtab, seed = TABLES[kind], SEED + snr
+    scans = {name: slab.acquired(clean, snr, seed, name) for name in slab.PIPELINES}
+    del scans["denoised"]
+    raw, other = scans["raw"], slab.acquired(clean, snr, seed + 1)
+    scans["two averages"] = (raw + other) / 2
+    scans["8 coils, at twice the SNR"] = slab.acquired(clean, 2 * snr, seed, n_coils=8)
+    scans["Rice bias subtracted"] = np.sqrt((raw**2 - (slab.S0 / snr) ** 2).clip(0))
     if importlib.util.find_spec("sklearn"):
-        scans["Patch2Self"] = patch2self(TABLES[kind], scans["raw"])
-    told = {
-        "spline": ("resampled", {"noise": "resampled"}),
-        "linear": ("resampled", {"noise": "resampled"}),
-        "denoised": ("σ", {"sigma": slab.S0 / snr}),
-        "denoised_spline": ("σ", {"sigma": slab.S0 / snr}),
-    }
+        scans["Patch2Self"] = patch2self(gtab, raw)
     for name, data in scans.items():
         yield name, data, {}
-        if name in told:
-            yield f"{name}, told {told[name][0]}", data, told[name][1]
+        if name in ("denoised_spline", "Rice bias subtracted"):
+            yield f"{name}, with the raw scan", data, noise_from_raw(gtab, data, raw=raw).options
 
 
 def about_noise(fit, data):
@@ -59,79 +55,77 @@ def pipelines(folder):
         names = [name for name in ("md", "fa", "mk") if name in MAPS[kind]]
         table(
             f"{kind.__name__} on the slab: {main.upper()}, and how often 90% intervals hold",
-            *("SNR", "pipeline", "taken as", "white bias", "grey bias", "regional bias"),
+            *("pipeline", "taken as", "regional bias", "as plain Rice", "RMSE"),
             *(f"holds {name.upper()}" for name in names),
-            "RMSE",
         )
         brain, pure, truths = subject(kind, SEED, SHAPE)
         truth, white = dict(zip(MAPS[kind], truths, strict=True)), brain.white > 0.8
         atlas = blocks(white, *REGIONS["white"][1:])
-        for snr in (12, 20):
-            for label, data, options in cases(kind, brain.signal, snr):
-                fit = ours(TABLES[kind], data, kind=kind, **options).fit
-                error = value(fit, main) - truth[main]
-                regional = columns([main], atlas, fit, data, "mean")[0] - means(
-                    [truth[main]], atlas
-                )
-                biases = error[white].mean(), error[pure & ~white].mean(), regional.mean()
-                held = []
-                for name in names:
-                    # An FA near 0 lies at the edge of what is possible, where no interval holds it.
-                    where = white if name == "fa" else pure
-                    low, high = fit[where].posterior.interval(name)
-                    held.append(np.mean((low < truth[name][where]) & (truth[name][where] < high)))
-                cells = [f"{each:+.3f}" for each in biases] + [f"{each:.0%}" for each in held]
-                row(snr, label, about_noise(fit, data), *cells, f"{rms(error[white]):.3f}")
+        for label, data, options in cases(kind, brain.signal, SNR):
+            fit = ours(TABLES[kind], data, kind=kind, **options).fit
+            plain = ours(TABLES[kind], data, white, kind, survey=False, target_ess=100).fit
+            regional = [columns([main], atlas, each, data, "mean")[0] for each in (fit, plain)]
+            cells = [f"{np.nanmean(each - means([truth[main]], atlas)):+.3f}" for each in regional]
+            cells.append(f"{rms((value(fit, main) - truth[main])[white]):.3f}")
+            for name in names:
+                # An FA near 0 lies at the edge of what is possible, where no interval holds it.
+                where = white if name == "fa" else pure
+                low, high = fit[where].posterior.interval(name)
+                held = np.mean((low < truth[name][where]) & (truth[name][where] < high))
+                cells.append("none" if np.isnan(low).all() else f"{held:.0%}")
+            row(label, about_noise(fit, data), *cells)
 
 
-def by_mrtrix(data, mask):
+def by_mrtrix(data):
+    """Denoise and unring. A scan's only two slices are not neighbours."""
     with tempfile.TemporaryDirectory() as folder:
-        raw, out = Path(folder, "raw.nii"), Path(folder, "out.nii")
+        raw, clean, out = (Path(folder, f"{name}.nii") for name in ("raw", "clean", "out"))
         nib.save(nib.Nifti1Image(data, np.eye(4)), raw)
         extent = "5,5,5" if data.shape[2] > 4 else "9,9,1"
-        subprocess.run(["dwidenoise", "-quiet", "-extent", extent, raw, out], check=True)
+        subprocess.run(["dwidenoise", "-quiet", "-extent", extent, raw, clean], check=True)
+        subprocess.run(["mrdegibbs", "-quiet", clean, out], check=True)
         return np.array(nib.load(out).dataobj)
 
 
-def denoised_scans(folder):
-    """Halves are denoised apart, or they would share their noise."""
-    denoisers = {"none": lambda data, mask: data, "DIPY": denoised}
-    denoisers |= {"MRtrix": by_mrtrix} if shutil.which("dwidenoise") else {}
+def upsampled(values, factors, order):
+    if values.ndim == 4:
+        return np.stack([upsampled(each, factors, order) for each in np.moveaxis(values, 3, 0)], 3)
+    return ndimage.zoom(values, factors, order=order, grid_mode=True, mode="nearest")
+
+
+def processed_scans(folder):
+    if not shutil.which("dwidenoise"):
+        print("(processed_scans is skipped: install MRtrix)\n")
+        return
     table(
-        "Real scans, denoised. In tissue: medians over those of the raw fit, and halves",
-        *("scan", "denoiser", "taken as", "seconds to tell", "MD", "FA", "MK", "sd of MD"),
-        *("halves taken as", "90% holds 0: MD", "FA"),
+        "Real scans, denoised, unringed and upsampled: regions' medians against the scan as it was",
+        *("scan", "raw scan", "taken as", "standard error of MD", "FA", "MK"),
+        *("change of MD", "FA", "MK"),
     )
-    for name in REAL_SCANS:
+    for name, kind, slices, block in (
+        ("siemens_b2000", RicianBayesModel, slice(14, 22), (4, 4, 4)),
+        ("twoshell_b2000", RicianKurtosisModel, slice(2), (6, 6, 1)),
+    ):
         if not (scan := load_scan(folder, name)):
             continue
-        gtab, data = volumes(*scan[:2], scan[0].bvals < 3100)
-        middle = slice(max(data.shape[2] // 2 - 3, 0), data.shape[2] // 2 + 3)
-        data, mask = data[:, :, middle], scan[2][:, :, middle]
-        kind = RicianKurtosisModel if name == "twoshell_b2000" else RicianBayesModel
-        for label, denoise in denoisers.items():
-            clean, scheme = denoise(data, mask), kind(gtab)._scheme
-            surveyed, start = read_scan(clean, mask, None, scheme), time.perf_counter()
-            choose_noise(measure_noise(surveyed, noise_model(1)), "auto")
-            seconds, fit = time.perf_counter() - start, ours(gtab, clean, mask, kind).fit
-            if label == "none":
-                raw, tissue = fit, mask & (fit.md < 1.5e-3) & ~fit.diagnostics.noise_limited
-            maps = [
-                [value(each[tissue], key) for key in ("md", "fa", "mk") if key in MAPS[kind]]
-                + [each[tissue].posterior.std("md")]
-                for each in (fit, raw)
-            ]
-            cells = [f"{each:.2f}" for each in np.median(np.divide(*maps), axis=1)]
-            cells[2:-1] = cells[2:-1] or [""]
-            halves = [volumes(gtab, data, half) for half in split(gtab)]
-            a, b = (ours(g, denoise(d, mask), mask, kind).fit[tissue] for g, d in halves)
-            for key in ("md", "fa"):
-                doubt = np.hypot(a.posterior.std(key), b.posterior.std(key))
-                cells.append(
-                    f"{np.mean(np.abs(value(a, key) - value(b, key)) < 1.645 * doubt):.0%}"
-                )
-            cells.insert(-2, "/".join(dict.fromkeys([a.noise, b.noise])))
-            row(name, label, about_noise(fit, clean), f"{seconds:.2f}", *cells)
+        gtab, raw, mask = scan[0], scan[1][:, :, slices], scan[2][:, :, slices]
+        names = [name for name in ("md", "fa", "mk") if name in MAPS[kind]]
+        fit = ours(gtab, raw, mask, kind).fit
+        atlas = blocks(mask & (fit.md < 1.3e-3), block, 28)
+        mean, std = columns(names, atlas, fit, raw, "mean", "std")
+        factors = np.array([1.5, 1.5, 1.5 if block[2] > 1 else 1])
+        data = upsampled(by_mrtrix(raw), factors, 3)
+        mask, atlas = upsampled(mask, factors, 0), upsampled(atlas, factors, 0)
+        affine = nib.affines.from_matvec(np.diag(1 / factors), (1 / factors - 1) / 2)
+        told = noise_from_raw(gtab, data, raw=raw, mask=mask, affine=affine, raw_affine=np.eye(4))
+        for label, options in ("without", {}), ("with", told.options):
+            fit = ours(gtab, data, mask, kind, **options).fit
+            new_mean, new_std = columns(names, atlas, fit, data, "mean", "std")
+            ratios = [f"{each:.2f}" for each in np.nanmedian(new_std / std, axis=1)]
+            changes = [f"{np.nanmedian(new_mean[0] / mean[0]) - 1:+.1%}"]
+            changes += [f"{each:+.3f}" for each in np.nanmedian(new_mean - mean, axis=1)[1:]]
+            gap = [""] * (3 - len(names))
+            row(name, label, fit.noise, *ratios, *gap, *changes, *gap)
 
 
 def runs(folder):
@@ -144,7 +138,7 @@ def runs(folder):
         "A second run of another gain, at SNR 30: MK less that of the unspoilt scan",
         *(
             "second run",
-            "untold",
+            "by default",
             "gain finding",
             "with runs",
             "gain finding",

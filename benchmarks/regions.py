@@ -1,12 +1,16 @@
 """Means over regions: do their intervals hold the truth, and what can a study find with them?"""
 
 import functools
+import itertools
+from pathlib import Path
 
 import living
+import nibabel as nib
 import numpy as np
 import slab
 from common import denoised, load_scan, ours, peer, rms, row, table, value, volumes
 from kurtosis import TWO_SHELLS, wls
+from nibabel.processing import resample_from_to
 from scipy import ndimage, stats
 
 from dipy_rician import RicianBayesModel, RicianKurtosisModel, learn_prior
@@ -200,3 +204,29 @@ def shared_noise(folder):
     clean = slab.slab(ONE_SHELL, (60, 60, 4), SEEDS[0]).signal
     scans = [(ONE_SHELL, with_smoothed_noise(clean, 30, seed)) for seed in (1, 2)]
     agreement("smoothed noise, tensors", RicianBayesModel, scans, np.ones(clean.shape[:3], bool))
+
+
+def rescans(folder):
+    table(
+        "Three scans of one head: differences of a region's mean between two of them",
+        *("map", "90% holds 0", "their spread", "their standard error"),
+    )
+    names, found, brightness = ["md", "fa"], [], []
+    for name in (f"prisma_rescans/scan-{i}" for i in (1, 2, 3)):
+        if not (scan := load_scan(folder, name)):
+            return
+        gtab, data, mask = scan
+        image, labels = (nib.load(Path(folder, name, f"{key}.nii.gz")) for key in ("dwi", "atlas"))
+        atlas = resample_from_to(labels, (mask.shape, image.affine), order=0).get_fdata()
+        atlas = atlas.astype(int) * mask
+        found.append(columns(names, atlas, ours(gtab, data, mask).fit, data, "mean", "std"))
+        shells = (data[..., chosen].mean(axis=-1) for chosen in (gtab.b0s_mask, ~gtab.b0s_mask))
+        brightness.append(np.log(means(shells, atlas)))
+    pairs = list(itertools.combinations(range(3), 2))
+    changes = np.hstack([found[a][0] - found[b][0] for a, b in pairs])
+    stds = np.hstack([np.hypot(found[a][1], found[b][1]) for a, b in pairs])
+    for name, change, std, usual in zip(names, changes, stds, found[0][0].mean(1), strict=True):
+        held = np.mean(np.abs(change) < stats.norm.ppf(0.95) * std)
+        row(name.upper(), f"{held:.0%}", f"{rms(change) / usual:.1%}", f"{rms(std) / usual:.1%}")
+    alike = [np.corrcoef(brightness[a] - brightness[b])[0, 1] for a, b in pairs]
+    print(f"\nOf {changes.shape[1]}. The b=0 and the shell change alike: {np.round(alike, 2)}.")

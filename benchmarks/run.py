@@ -7,6 +7,7 @@ import fields
 import gradients
 import kurtosis
 import learned
+import lesions
 import outliers
 import picture
 import pipelines
@@ -30,10 +31,12 @@ SECTIONS = {
             gradients.gradients,
         ),
         *(repairs.repairs, repairs.real_repairs, repairs.false_repairs),
-        *(regions.regions, regions.differences, regions.shared_noise, study.study),
-        *(pipelines.pipelines, pipelines.denoised_scans, pipelines.runs),
+        *(regions.regions, regions.differences, regions.shared_noise, regions.rescans),
+        study.study,
+        *(pipelines.pipelines, pipelines.processed_scans, pipelines.runs),
         *(fields.denoising, fields.coverage, fields.held_out, fields.blocks),
-        *(learned.learned_accuracy, learned.unlike, learned.price, learned.learned_halves),
+        *(learned.learned_accuracy, learned.unlike),
+        *(lesions.kept_differences, learned.learned_halves),
         *(kurtosis.kurtosis_accuracy, kurtosis.kurtosis_real, picture.picture),
         *(outliers.outlier_tensors, outliers.outlier_kurtosis),
         *(outliers.outlier_real, outliers.outlier_time),

@@ -97,7 +97,7 @@ def command_memory(folder):
     with tempfile.TemporaryDirectory() as small, tempfile.TemporaryDirectory() as large:
         scans = {4: Path(small), 12: Path(large)}
         few, many = (stack(Path(folder) / "twoshell_b2000", *each) for each in scans.items())
-        for flags in ((), ("--unshrunk",), ("--save_fit",)):
+        for flags in ((), ("--save_fit",)):
             (_, low, _), (_, high, saved) = (
                 apart(kurtosis_command, scan, *flags) for scan in scans.values()
             )
@@ -127,11 +127,11 @@ def write_large_scan(folder):
 
 def whole_brain(folder):
     table(
-        "`dipy_fit_rician_dki --labels --unshrunk --target_ess 50`",
+        "`dipy_fit_rician_dki --labels --target_ess 50`",
         *("voxels", "volumes", "seconds", "peak GB", "checkpoint, GB"),
     )
     with tempfile.TemporaryDirectory() as scan:
         n = write_large_scan(Path(scan))
-        flags = "--labels", Path(scan) / "atlas.nii.gz", "--unshrunk", "--target_ess", 50
+        flags = "--labels", Path(scan) / "atlas.nii.gz", "--target_ess", 50
         seconds, *sizes = apart(kurtosis_command, Path(scan), *flags)
     row(f"{n:,}", len(LARGE_TABLE.bvals), f"{seconds:.0f}", *(f"{s / 1e9:.1f}" for s in sizes))

@@ -162,4 +162,3 @@ def waiting(folder):
         against_kurtosis("kurtosis, twoshell_b2000", *scan)
         files = Path(folder) / "twoshell_b2000"
         compare_commands("dipy_fit_rician_dki", "dipy_fit_dki", files, files.name)
-        price_of_unshrunk("dipy_fit_rician_dki", files)
