@@ -109,8 +109,9 @@ def import_distributed() -> Any:
 
 @contextlib.contextmanager
 def dask_client(n_workers: int) -> Iterator[Any]:
-    """The current client, or else one on a cluster in this process, on loopback.
+    """The current client, or else one on a cluster in this process, which listens on no port.
 
+    Dask runs the code of whoever reaches its port, and on loopback that is every user of the node.
     The kernels release the GIL, so threads lose nothing, and a script needs no main guard.
     """
     distributed = import_distributed()
@@ -121,20 +122,32 @@ def dask_client(n_workers: int) -> Iterator[Any]:
     if current is not None:
         yield current
         return
-    with (
-        distributed.LocalCluster(
+    import dask
+    from distributed.comm.inproc import global_manager
+
+    # Its addresses are mere names. For one, Dask would look up the route to a public server.
+    global_manager._ip = global_manager._ip or "127.0.0.1"
+    # Dask always starts web servers, so they get no pages, and are stopped at once.
+    no_pages = {f"distributed.{node}.http.routes": () for node in ("scheduler", "worker")}
+    with dask.config.set(no_pages):
+        cluster = distributed.LocalCluster(
             n_workers=1,
             threads_per_worker=n_workers,
             processes=False,
-            protocol="tcp://",
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            worker_dashboard_address="127.0.0.1:0",  # Dask 2024.8 would take every interface
+            protocol="inproc://",
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            worker_dashboard_address="127.0.0.1:0",
             memory_limit=None,
-        ) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
+        )
+
+    async def stop_web_servers() -> None:
+        for node in cluster.scheduler, *cluster.workers.values():
+            node.http_server.stop()
+
+    with cluster:
+        cluster.sync(stop_web_servers)
+        with distributed.Client(cluster, set_as_default=False) as client:
+            yield client
 
 
 def _on_dask(function: Callable, tasks: Tasks, n_threads: int) -> Iterator[tuple[Any, Any]]:

@@ -126,7 +126,7 @@ def test_the_memory_left_to_a_dask_worker_decides():
             client.submit(memory.require_memory, 150 * MB, 8, 100).result()
 
 
-def test_the_local_cluster_listens_on_loopback_alone():
+def test_the_local_cluster_listens_on_no_port():
     pytest.importorskip("distributed")
     import psutil
 
@@ -135,8 +135,9 @@ def test_the_local_cluster_listens_on_loopback_alone():
         return {each.laddr for each in connections if each.status == psutil.CONN_LISTEN}
 
     before = listening()
-    with engines.dask_client(1):
-        assert {address.ip for address in listening() - before} == {"127.0.0.1"}
+    with engines.dask_client(1) as client:
+        assert client.submit(abs, -2).result() == 2
+        assert not listening() - before
 
 
 @pytest.mark.parametrize("regularization", [None, "gaussian"])

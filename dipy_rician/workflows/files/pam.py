@@ -46,7 +46,8 @@ def write_pam(path: Path, peaks: Any, inside: np.ndarray) -> None:
     The ODF's harmonics are most of it, and compression would gain little on them.
     """
     blocks = _Blocks(inside)
-    with h5py.File(path, "w") as file:
+    # On a file of Python's, HDF5 takes no lock, which a network disk could refuse.
+    with path.open("w+b") as raw, h5py.File(raw, "w", rdcc_nbytes=0) as file:
         file.attrs["version"] = VERSION
         group = file.create_group("pam")
         for name, outside in MAPS.items():
