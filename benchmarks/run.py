@@ -6,6 +6,7 @@ import accuracy
 import fields
 import gradients
 import kurtosis
+import large_studies
 import learned
 import outliers
 import picture
@@ -39,6 +40,7 @@ SECTIONS = {
         *(outliers.outlier_real, outliers.outlier_time),
         *(waiting.headline, waiting.waiting, speed.voxelwise, speed.paper_size),
         *(scaling.scaling, scaling.command_memory, scaling.whole_brain),
+        *(large_studies.jobs, large_studies.refusals),
     )
 }
 

@@ -2,29 +2,52 @@
 
 import argparse
 import csv
+import sys
 from collections import defaultdict
 
 import numpy as np
 from scipy import stats
 
 
-def differences(path, name="mk", column="group"):
-    """For each region: the groups, the second's mean less the first's, and Welch's test."""
+def read_means(path, name, column):
+    """Return each person's means of a map, by protocol and region, and then by group."""
     found = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
     with open(path, encoding="utf-8", newline="") as file:
         rows = csv.DictReader(file, delimiter="\t")
+        rows.fieldnames = [head.lower() for head in rows.fieldnames]
         if column not in rows.fieldnames:
             raise SystemExit(f"{path} has no column {column}. Add it to participants.tsv.")
         for row in rows:
+            if "inputs" in row["stands_out"].split(","):
+                raise SystemExit(f"The fit of {row['scan']} is out of date. Fit it again.")
             if row["map"] == name and "n/a" not in (row["mean"], row[column]):
-                found[row["name"]][row[column]][row["participant_id"]].append(float(row["mean"]))
-    for region, groups in found.items():
-        if len(groups) != 2:
-            raise SystemExit(f"{region} has the groups {', '.join(groups)}. This compares two.")
+                region = row["model"], row.get("protocol"), row["index"], row["name"]
+                found[region][row[column]][row["participant_id"]].append(float(row["mean"]))
+    return found
+
+
+def differences(path, name="mk", column="group"):
+    """For each region: the groups, the second's mean less the first's, and Welch's test.
+
+    What a fit measures changes with the b-values, so protocols are never pooled.
+    """
+    found = read_means(path, name, column.lower())
+    if len(labels := sorted({label for groups in found.values() for label in groups})) != 2:
+        listed = ", ".join(labels) or "none"
+        raise SystemExit(f"This compares two groups, and those with {name} are: {listed}.")
+    testable = [key for key in found if all(len(found[key][each]) > 1 for each in labels)]
+    for model, protocol, _, region in (key for key in found if key not in testable):
+        print(f"{region} ({model}, {protocol}): too few people in a group", file=sys.stderr)
+    if not testable:
+        raise SystemExit("No protocol has both groups. Fit the shells that all have, with --bmax.")
+    for key in testable:
+        _, protocol, index, region = key
+        if sum(other[-1] == region for other in testable) > 1:
+            region = f"{region} ({index}; {protocol})"
         # People are tested, and not voxels or visits.
-        first, second = ([np.mean(each) for each in groups[g].values()] for g in sorted(groups))
+        first, second = ([np.mean(own) for own in found[key][each].values()] for each in labels)
         test = stats.ttest_ind(second, first, equal_var=False)
-        yield region, sorted(groups), np.mean(second) - np.mean(first), test
+        yield region, labels, np.mean(second) - np.mean(first), test
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from dipy_rician.priors.mixture import Mixture
 from dipy_rician.signals.catalogue import signal_model
 from dipy_rician.signals.signal_model import SignalModel
 from dipy_rician.support.atomic import atomic_path
-from dipy_rician.support.placeholders import require_content
+from dipy_rician.support.text_files import read_text
 
 FORMAT = "dipy_rician prior"
 FORMAT_VERSION = 1
@@ -142,13 +142,12 @@ def load_prior(path: str | os.PathLike) -> LearnedPrior:
     ValueError
         If the file is no saved prior, is damaged, or is of a newer format.
     """
-    require_content(Path(path))
-    with Path(path).open("rb") as file:
-        content = file.read(LARGEST_FILE)
+    remedy = "If it is not a prior but a saved fit, use load_fit(path).prior."
+    content = read_text(Path(path), remedy, LARGEST_FILE)
     try:
         plain = json.loads(content)
     except (ValueError, RecursionError) as error:
-        if FORMAT.encode() in content.replace(b"\0", b"")[:100]:  # UTF-16 has the zeros
+        if FORMAT in content[:100]:
             place = f" at line {error.lineno}" if isinstance(error, json.JSONDecodeError) else ""
             raise _damaged(path, f"it is not valid JSON{place}") from error
         plain = None

@@ -16,7 +16,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from dipy_rician.support.atomic import atomic_path
+from dipy_rician.support.atomic import atomic_path, clear_parts
 from dipy_rician.support.lock import exclusive
 
 SIGNATURE = b"dipy_rician checkpoint 3\n"
@@ -24,6 +24,10 @@ FRAME = struct.Struct("<QI")
 Record = dict[str, np.ndarray]
 # The one option that can change while the user's command stays the same.
 PRIOR = "options (prior)"
+
+
+class OtherRunError(ValueError):
+    """The file is a sound checkpoint, but of a run with other data or options."""
 
 
 def digest(parts: Iterable[object]) -> str:
@@ -71,16 +75,16 @@ class Checkpoint:
             )
         changed = [name for name, value in identity.items() if str(found.get(name)) != value]
         if changed == [PRIOR]:
-            raise ValueError(
+            raise OtherRunError(
                 f"The checkpoint {path} is of a run under another prior, and was left as it is. A "
                 f"cohort's prior changes whenever a subject is added or dropped. To resume, give "
                 f"that run's prior, such as a prior.json that it wrote. To start anew, delete it."
             )
         if changed:
             cause = next(name for name in changed if name != PRIOR)
-            raise ValueError(
+            raise OtherRunError(
                 f"The checkpoint {path} is of a run with other {cause}, and was left as it is. "
-                f"Repeat that run unchanged, or give another path."
+                f"Repeat that run unchanged, or delete it to start anew, or give another path."
             )
 
     @contextlib.contextmanager
@@ -125,4 +129,5 @@ def open_checkpoint(path: str | os.PathLike, identity: dict[str, str]) -> Iterat
     place.parent.mkdir(parents=True, exist_ok=True)
     busy = f"The checkpoint {path} is in use by another run. Wait for it, or give another path."
     with exclusive(place, busy):
+        clear_parts(place.parent)
         yield Checkpoint(path, identity)

@@ -15,7 +15,6 @@ from subjects import load
 
 from dipy_rician.workflows import main_bids
 
-pytest.importorskip("bids")
 EXAMPLE = Path(__file__).parents[2] / "examples/group_difference.py"
 GROUPS = ["control", "patient"] * 4
 
@@ -55,9 +54,11 @@ def test_the_regions_are_the_means_of_the_unshrunk_maps_with_the_participants_co
     for region, groups, difference, _ in runpy.run_path(EXAMPLE)["differences"](
         out / "regions.tsv"
     ):
-        means = [float(r["mean"]) for r in rows if (r["name"], r["map"]) == (region, "mk")]
+        own = [r for r in rows if (r["name"], r["map"]) == (region, "mk")]
+        # The seventh has other b-values, and is not pooled with the rest.
+        means = [np.nan if r["participant_id"] == "sub-07" else float(r["mean"]) for r in own]
         assert groups == GROUPS[:2]
-        assert difference == pytest.approx(np.mean(means[1::2]) - np.mean(means[::2]))
+        assert difference == pytest.approx(np.mean(means[1::2]) - np.nanmean(means[::2]))
 
 
 def test_the_odd_scans_stand_out_and_no_others(study):
@@ -81,12 +82,12 @@ def test_the_odd_scans_stand_out_and_no_others(study):
 
 def test_the_methods_say_what_was_done_and_to_how_many(study):
     root, out = study
-    assert fit(root, out, "--participant_label", "01", "--outliers", "reject", "--force") == 0
+    assert fit(root, out, "--participant_label", "01", "--target_ess", "80", "--force") == 0
     assert main_bids([root, out, "group"]) == 0
     text = (out / "methods.md").read_text()
     assert "QSIPrep 1.0.1" in text and "Gasbarra D." in text and "Jensen J. H." in text
     assert "20 at b = 2000 s/mm² (7 of 8 scans)" in text and "Rice law" in text
-    assert "detected and left out (1 of 8 scans)" in text and "median_otsu" not in text
+    assert "80 effective draws in each voxel (1 of 8 scans)" in text and "median_otsu" not in text
 
 
 def test_scans_without_a_whole_fit_are_named_and_left_out(study):
@@ -104,7 +105,7 @@ def test_scans_without_a_whole_fit_are_named_and_left_out(study):
 def test_a_scan_with_two_fits_counts_once(study):
     root, out = study
     assert fit(root, out, "--participant_label", "01", "--bmax", "1000", "--atlas", "lobes") == 0
-    for flags, model in ([], "tensor"), (["--model", "dki"], "dki"):
+    for flags, model in ([], "dki"), (["--model", "tensor", "--force"], "tensor"):
         assert main_bids([root, out, "group", *flags]) == 0
         rows = read_tsv(out / "regions.tsv")
         assert {row["model"] for row in rows if row["participant_id"] == "sub-01"} == {model}
@@ -154,7 +155,7 @@ def test_a_changed_or_misplaced_atlas_stands_out_in_both_tables(study):
         for table in "qc.tsv", "regions.tsv":
             rows = (row for row in read_tsv(out / table) if row["participant_id"] == "sub-02")
             assert {row["stands_out"] for row in rows} == {reason}
-        assert fit(root, out, "--atlas", "lobes") == 0
+        assert fit(root, out, "--atlas", "lobes", "--participant_label", "02", "--force") == 0
 
 
 def test_a_participant_without_a_scan_is_named(study, capsys):

@@ -13,16 +13,27 @@ import phantom
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from studies import LABELS, MASK, QUICK, add, errors, fit, qsiprep, records, tissue
+from studies import (
+    LABELS,
+    MASK,
+    ONE_SHELL,
+    QUICK,
+    add,
+    errors,
+    fit,
+    qsiprep,
+    records,
+    stamps,
+    tissue,
+)
 from subjects import AXIS, SHAPE, TWO_SHELLS, load, save
 
 from dipy_rician import RicianKurtosisModel, load_prior
 from dipy_rician.workflows import main_bids
-from dipy_rician.workflows.bids.source import most_specific
+from dipy_rician.workflows.bids.names import most_specific
 from dipy_rician.workflows.subject import outputs
 
 bids = pytest.importorskip("bids")
-ONE_SHELL = living.shells(2, (1000, 20))
 FIRST = "sub-01/ses-1/dwi/sub-01_ses-1_space-ACPC"
 
 
@@ -33,10 +44,6 @@ def study(tmp_path):
 
 def priors(out):
     return [each["prior"]["fingerprint"] for each in records(out).values()]
-
-
-def stamps(out):
-    return {path: path.stat().st_mtime_ns for path in out.rglob("*") if path.is_file()}
 
 
 def test_the_outputs_are_a_derivative_with_the_librarys_maps(study):
@@ -167,12 +174,15 @@ def test_another_protocol_is_named_and_gets_its_own_prior(study, capsys):
     assert named == [False, False, True]
 
 
-def test_a_prior_that_was_lost_and_learned_anew_is_a_caution(study, capsys):
+def test_a_prior_that_was_lost_is_not_learned_anew_unawares(study, capsys):
     root, out = study
     assert fit(root, out) == 0
     shutil.rmtree(out / "priors")
     add(root, 3)
-    assert fit(root, out) == 0 and "under another prior" in capsys.readouterr().err
+    assert fit(root, out) == 1
+    first, _, third, _ = errors(capsys)
+    assert "its prior has changed" in first and "lacks the prior" in third
+    assert fit(root, out, "--force") == 0 and len(set(priors(out))) == 1
 
 
 def test_a_rerun_skips_what_is_finished_and_resumes_what_was_stopped(study, monkeypatch):
@@ -204,16 +214,6 @@ def test_an_atlas_can_be_added_but_other_flags_need_force(study, capsys):
     assert "another --outliers" in errors(capsys)[0]
     assert fit(root, out, "--outliers", "reject", "--force") == 0
     assert all("outliers" in each for each in records(out).values())
-
-
-def test_a_scan_whose_input_changed_is_fitted_again(study):
-    root, out = study
-    assert fit(root, out) == 0
-    add(root, 2, snr=20)
-    before = stamps(out)
-    assert fit(root, out) == 0
-    changed = {path.name[:6] for path, _ in stamps(out).items() - before.items()}
-    assert changed == {"sub-02"}
 
 
 def test_a_prior_that_was_learned_under_other_flags_is_a_caution(study):
@@ -291,7 +291,8 @@ def test_the_input_is_no_place_to_write(study, capsys):
     assert stamps(root) == before
 
 
-def test_without_pybids(study, capsys, monkeypatch):
-    monkeypatch.setitem(sys.modules, "bids", None)
+def test_without_the_extra(study, capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pathspec", None)
+    (study[0] / ".bidsignore").touch()
     assert main_bids([*study, "participant"]) == 1
     assert 'pip install "dipy_rician[bids]"' in errors(capsys)[0]

@@ -62,7 +62,7 @@ def test_the_record_and_what_ignoring_it_costs(tmp_path):
     sizes = np.linalg.norm(load(grad_dev)[1:].reshape(-1, 3, 3), 2, axis=(1, 2))
     expected = {"median": np.median(sizes), "largest": sizes.max()}
     assert record["grad_dev"] == pytest.approx(expected, abs=1e-5)
-    assert record["inputs"]["grad_dev"] == record["options"]["grad_dev"] == str(grad_dev)
+    assert record["inputs"]["grad_dev"] == record["options"]["grad_dev"] == f"../{grad_dev.name}"
     assert f"{sizes.max():.1%} in the worst" in (tmp_path / "with/report.html").read_text("utf-8")
     assert "grad_dev" not in read_record(tmp_path)
 

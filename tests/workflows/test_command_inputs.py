@@ -62,7 +62,7 @@ def big_endian_and_mapped(files):
 def spreadsheet(files):
     for path in files[1:3]:
         content = path.read_text().replace(".", ",").replace(" ", ";").replace("\n", "\r\n")
-        path.write_bytes(f"My table\r\n\r\n{content}".encode("utf-16"))
+        path.write_bytes(f"My table\r\n\r\n{content}".encode("utf-8-sig"))
 
 
 SAME = {

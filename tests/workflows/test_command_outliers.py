@@ -67,7 +67,7 @@ def test_what_a_map_marks_counts_as_missing(tmp_path, command, write, as_image):
     np.testing.assert_array_equal(load(told / "outlier_counts.nii.gz"), load(files[3]) * [1, 0, 2])
     np.testing.assert_array_equal(read_shares(told), table.T)
     record = read_record(told)
-    assert record["inputs"]["outlier_map"] == record["options"]["outlier_map"] == str(path)
+    assert record["inputs"]["outlier_map"] == record["options"]["outlier_map"] == f"../{path.name}"
     assert record["outliers"] == {
         "measurements": 75 * len(table),
         "left_out": 75,
@@ -192,7 +192,7 @@ def test_a_map_of_what_to_keep_is_told(tmp_path, capsys):
     assert "leaves out 100%" in printed and "outlier map leaves too few" in printed
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 @pytest.mark.parametrize("heading", ["", HEADING + "\r\n"])
 @pytest.mark.parametrize("separator", [" ", "\t", ",", ";"])
 def test_a_table_that_was_saved_again(tmp_path, separator, heading, encoding):

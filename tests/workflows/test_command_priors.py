@@ -1,6 +1,5 @@
 """--prior learned, FILE and cohort."""
 
-import re
 import weakref
 from pathlib import Path
 
@@ -60,7 +59,7 @@ def test_a_learned_prior_is_written_and_its_file_gives_the_same_maps():
 
     learned, given = read_record("a"), read_record("b")
     assert (learned["options"]["prior"], learned["outputs"]["prior"]) == ("learned", "mine.json")
-    assert given["options"]["prior"] == str(Path("a/mine.json").absolute())
+    assert given["options"]["prior"] == "mine.json"
     assert (learned["prior"]["source"], given["prior"]["source"]) == ("learned", "file")
     assert learned["prior"]["fingerprint"] == given["prior"]["fingerprint"]
     assert "prior" not in kinds_of_finding("a")
@@ -144,7 +143,7 @@ def test_a_cohort_that_is_run_again_keeps_its_prior_and_its_checkpoints(cluster,
 @pytest.mark.parametrize(
     ("first", "then", "differs"),
     [
-        ("cohort", "cohort", True),
+        ("cohort", "cohort", False),
         ("weak", "cohort", True),
         ("cohort", "weak", True),
         ("cohort", "sub-0/out/prior.json", False),
@@ -185,8 +184,8 @@ def test_a_bad_prior_is_one_error_before_any_fit(command, options, message, monk
     assert message in line
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be"])
-def test_a_prior_that_windows_saved_again(encoding):
+def test_a_prior_that_windows_saved_again():
+    encoding = "utf-8-sig"
     prior, path = prior_of(0), Path("prior.json")
     prior.save(path)
     path.write_text(path.read_text(), encoding, newline="\r\n")
@@ -223,19 +222,21 @@ def test_the_subject_of_other_b_values_is_the_one_cautioned(command, shells, cau
     assert [bool(each & {"prior", "input"}) for each in kinds] == cautioned
 
 
-def test_a_checkpoint_blames_the_added_subject_and_resumes_under_the_earlier_prior(capsys):
-    options = (*BESIDE, "--checkpoint", "progress", "--force", "--prior")
-    assert run([f"sub-[01]/{name}" for name in NAMES], "out", *options, "cohort") == 0
-    before = load("sub-1/out/fa.nii.gz")
-    assert run(PATTERNS, "out", *options, "cohort") == 1
-    said = capsys.readouterr().err
-    assert said.count("whenever a subject is added") == 2 and "under another prior" in said
-    # The added subject has meanwhile been fitted under the new prior.
-    assert run(PATTERNS, "out", *options, "sub-0/out/prior.json") == 1
-    (stale,) = re.findall(r"checkpoint (\S+) .* delete it", capsys.readouterr().err)
-    Path(stale).unlink()
-    assert run(PATTERNS, "out", *options, "sub-0/out/prior.json") == 0
-    np.testing.assert_array_equal(load("sub-1/out/fa.nii.gz"), before)
+def test_a_checkpoint_blames_the_added_subject_and_starts_anew_with_force(capsys):
+    options = (*COHORT, "--checkpoint", "progress")
+    assert run([f"sub-[01]/{name}" for name in NAMES], "first", *options) == 0
+    assert run(PATTERNS, "out", *options) == 1
+    assert capsys.readouterr().err.count("whenever a subject is added") == 2
+    assert run(PATTERNS, "out", *options, "--force") == 0
+    assert load_prior("sub-0/out/prior.json") == prior_of(0, 1, 2)
+
+
+def test_a_subject_that_is_added_later_gets_the_prior_of_the_others(capsys):
+    for chosen in "0", "[01]", "*":
+        run([f"sub-{chosen}/{name}" for name in NAMES], "out", *BESIDE, command=main_dki)
+    assert len({read_record(f"sub-{i}/out")["prior"]["fingerprint"] for i in range(3)}) == 1
+    assert "prior" not in kinds_of_finding("sub-2/out")
+    assert "unlike" not in capsys.readouterr().err
 
 
 def test_subjects_share_a_prior_and_get_unshrunk_maps_by_default(tmp_path, monkeypatch):

@@ -79,7 +79,7 @@ def test_where_names_are_looked_for(tmp_path, place, found):
     assert find_names(tmp_path / "study/sub-1/sub-1_seg-a_dseg.nii.gz") == expected
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 def test_tables_of_names(tmp_path, encoding):
     path = tmp_path / "names"
     path.write_text("name\tcolor\tindex\r\n#1 gyrus é\t#ff0000\t7\r\n\r\n", encoding)
@@ -88,7 +88,7 @@ def test_tables_of_names(tmp_path, encoding):
     assert read_names(path) == {0: "Unknown", 7: "Left-Cerebellum"}
 
 
-def test_a_cohort_gets_one_long_table_which_keeps_earlier_subjects(tmp_path, monkeypatch, capsys):
+def test_a_cohort_gets_one_long_table_which_keeps_earlier_subjects(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     patterns = [f"sub-*/{name}" for name in ("dwi.nii.gz", "dwi.bval", "dwi.bvec", "mask.nii.gz")]
     Path("colours.txt").write_text(COLOURS)
@@ -101,9 +101,11 @@ def test_a_cohort_gets_one_long_table_which_keeps_earlier_subjects(tmp_path, mon
     assert [(row.pop("subject"), row["name"]) for row in rows] == [
         (f"sub-{i}/dwi.nii.gz", name) for i in (1, 2) for name in ("Left-Cerebellum", "1002")
     ]
+    about = {tuple(map(row.pop, ("model", "level", "stands_out"))) for row in rows}
+    assert about == {("tensor", "0.9", "n/a")} and len({row.pop("protocol") for row in rows}) == 1
     assert rows == read_table("sub-1/out/regions.tsv") + read_table("sub-2/out/regions.tsv")
     assert run(patterns, "out", "--out_strat", "append", "--save_metrics", "md", "--force") == 0
-    assert "regions.tsv is left from an earlier run" in capsys.readouterr().err
+    assert not read_table("out/regions.tsv")  # The fits that it was made from are gone.
 
 
 @pytest.mark.parametrize(

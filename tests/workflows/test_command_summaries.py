@@ -108,7 +108,7 @@ def test_a_checkpoint_holds_no_draws_and_serves_regions_too(files, monkeypatch, 
     assert saved == pytest.approx(load(files[3]).sum() * 100 * 8 * 4, rel=0.01)
     monkeypatch.setattr(voxelwise, "sample_chunk", None)  # nothing is left to sample
     assert run(files, "out", *options, "small", *REGIONS) == 0
-    assert run(files, "out", *options, "small", "--save_fit") == 1
+    assert run(files, "new", *options[:2], "--checkpoint", "small", "--save_fit") == 1
     assert "of a run with other outputs (--save_fit" in capsys.readouterr().err
 
 

@@ -75,8 +75,8 @@ def test_a_cohort_gets_one_table(on_workers, request, capsys):
     assert "sub-1/dwi.nii.gz  caution     dropout\n" in printed.out
     first = read_table("out/verdicts.tsv")
     assert [tuple(row.values()) for row in first] == [
-        ("sub-0/dwi.nii.gz", "ok", "", "sub-0/out/report.html"),
-        ("sub-1/dwi.nii.gz", "caution", "dropout", "sub-1/out/report.html"),
+        ("sub-0/dwi.nii.gz", "ok", "", "sub-0/out/report.html", "n/a"),
+        ("sub-1/dwi.nii.gz", "caution", "dropout", "sub-1/out/report.html", "n/a"),
     ]
 
     write_subject("sub-2", seed=2), write_subject("sub-3")[1].write_text("0 1000")

@@ -31,7 +31,7 @@ class Page(HTMLParser):
 
 def test_a_sound_fit_in_one_file_with_names_as_text(tmp_path):
     name = "<script>alert(1)&amp;<i>"
-    files = write_subject(tmp_path / name)
+    files = [path.rename(path.with_name(name + path.name)) for path in write_subject(tmp_path)]
     save(files[3], scan()[2], np.eye(4))  # so that a warning quotes the name too
     assert run(files, tmp_path / "warned") == run(write_subject(tmp_path), tmp_path) == 0
     page = Page(tmp_path / "warned/report.html")

@@ -144,6 +144,7 @@ def test_a_subject_that_was_not_written_never_becomes_ok(released):
         assert run(PATTERNS, "out", *options) == 0
         record = read_record("sub-1/out")
         Path("sub-1/out", record["outputs"].pop("fa")).unlink()
+        del record["shells"], record["identity"]
         Path("sub-1/out/record.json").write_text(json.dumps(record))
     else:
         assert run_failing("fa", FULL, PATTERNS, "out", *options, place="sub-1") == 1

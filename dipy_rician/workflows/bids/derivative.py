@@ -2,18 +2,15 @@
 
 import importlib.metadata
 import json
-import re
 from pathlib import Path
 
-from dipy_rician.support.atomic import atomic_path
-from dipy_rician.workflows.bids.source import (
-    DESCRIPTION,
-    Source,
-    entities,
-    pipeline_of,
-    read_description,
-)
+from dipy_rician.support.atomic import clear_parts, write_text
+from dipy_rician.support.text_files import read_json
+from dipy_rician.workflows.bids.names import as_label, stem_of
+from dipy_rician.workflows.bids.source import DESCRIPTION, IGNORE, Source
+from dipy_rician.workflows.cohort.ledger import SET_ASIDE
 from dipy_rician.workflows.files.images import NIFTI_SUFFIX
+from dipy_rician.workflows.files.shared_names import OUTPUT, SOURCE, locate, shared_name
 from dipy_rician.workflows.subject.outputs import split_key
 
 NAME, BIDS_VERSION = "dipy_rician", "1.10.0"
@@ -23,18 +20,16 @@ ENTITIES = {"name": NAME, "entities": [{"name": "param", "pattern": "_param-([a-
 PARAMETERS = {"tensor": "diffusivity", "dt_tensor": "diffusivity", "dk_tensor": "kurtosis"}
 # BIDS has no names for these yet, so its validator is told to pass them by.
 UNOFFICIAL = (
-    *("*_dwimap.*", "*_model-*", PRIORS, PLANS, f"/{LAYOUT}"),
-    *("/regions.tsv", "/qc.tsv", "/report.html", "/methods.md"),
+    *("*_dwimap.nii.gz", "*_dwimap.json", "*_peaks.pam5", "*_fit.h5", "*_sphere.txt"),
+    *("*_record.json", "*_record.json.unfinished", "*_report.html", "*_prior.json"),
+    *("*_regions.tsv", "*_outliertable.tsv", f"/{PRIORS}", f"/{PLANS}", f"/{LAYOUT}"),
+    *("/regions.tsv", "/qc.tsv", "/report.html", "/methods.md", f"/*{SET_ASIDE}*"),
 )
-
-
-def _label(text: str) -> str:
-    return re.sub(r"[^a-zA-Z0-9]", "", text)
-
-
-def stem_of(scan: Path) -> str:
-    """The entities that its outputs inherit."""
-    return "_".join(f"{key}-{value}" for key, value in entities(scan).items() if key != "desc")
+# Version 0.3 wrote this, which hides every output.
+RELEASED_IGNORE = (
+    b"*_dwimap.*\n*_model-*\npriors\n/layout_config.json\n/regions.tsv\n/qc.tsv\n/report.html\n"
+    b"/methods.md\n"
+)
 
 
 def folder_of(scan: Path, source: Source, output: Path) -> Path:
@@ -48,21 +43,16 @@ def output_names(
     stem, renamed = f"{stem_of(scan)}_model-{model}", {}
     for key, name in names.items():
         if key == "mask":
-            renamed[key] = f"{stem}_desc-brain_{name}"
+            renamed[key] = f"{stem_of(scan)}_desc-brain{model}_{name}"  # BIDS can name this one.
         elif NIFTI_SUFFIX.search(name):
             metric, ending = split_key(key)
-            described = f"_desc-{_label(ending)}" if ending else ""
-            base = f"{stem}_param-{PARAMETERS.get(metric, _label(metric))}{described}_dwimap"
+            described = f"_desc-{as_label(ending)}" if ending else ""
+            base = f"{stem}_param-{PARAMETERS.get(metric, as_label(metric))}{described}_dwimap"
             renamed |= {key: f"{base}.nii.gz", f"{key}_sidecar": f"{base}.json"}
         else:
             segmentation = f"_seg-{atlas}" if key == "regions" else ""
             renamed[key] = f"{stem}{segmentation}_{name.replace('_', '')}"
     return renamed
-
-
-def write_text(path: Path, text: str) -> None:
-    with atomic_path(path) as temporary:
-        temporary.write_text(text, "utf-8", "backslashreplace")
 
 
 def check_folder(folder: Path) -> None:
@@ -71,28 +61,50 @@ def check_folder(folder: Path) -> None:
         raise NotADirectoryError(f"{folder} is a file. Give a folder to write in.")
     if not (folder / DESCRIPTION).exists():
         return
-    if (pipeline_of(read_description(folder)) or {}).get("name") != NAME:
+    makers = read_json(folder / DESCRIPTION).get("GeneratedBy")
+    if not (
+        isinstance(makers, list)
+        and any(isinstance(e, dict) and e.get("Name") == NAME for e in makers)
+    ):
         raise ValueError(
             f"{folder} holds a dataset that {NAME} did not write. Give a folder of its own as the "
             f"second argument, such as derivatives/rician."
         )
 
 
-def start_folder(folder: Path, source: Source) -> None:
+def _links(folder: Path, source: Source) -> dict:
+    """Say where the source lies, if that names no folder but its own."""
+    roots = {OUTPUT: folder}
+    if locate(link := shared_name(source.root, roots), roots) is None:
+        return {}
+    return {"SourceDatasets": [{"URL": SOURCE}], "DatasetLinks": {"source": link}}
+
+
+def start_folder(folder: Path, source: Source, force: bool) -> None:
     """What the user has added to these files since stays."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for each in folder, folder / PRIORS, folder / PLANS:
+        clear_parts(each)
     description = {
         "Name": "Diffusion maps with their uncertainty, under the Rice noise model",
         "BIDSVersion": BIDS_VERSION,
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": NAME, "Version": importlib.metadata.version(NAME)}],
-        "SourceDatasets": [{"URL": source.root.as_uri()}],
+        **_links(folder, source),
     }
-    folder.mkdir(parents=True, exist_ok=True)
     files = {
         DESCRIPTION: json.dumps(description, indent=2),
         LAYOUT: json.dumps(ENTITIES, indent=2),
-        ".bidsignore": "\n".join(UNOFFICIAL),
+        IGNORE: "\n".join(UNOFFICIAL),
     }
     for name, text in files.items():
-        if not (folder / name).exists():
-            write_text(folder / name, text + "\n")
+        path = folder / name
+        if not path.exists() or (name == IGNORE and path.read_bytes() == RELEASED_IGNORE):
+            write_text(path, text + "\n")
+    earlier = read_json(folder / DESCRIPTION)
+    # Version 0.3 gave the source's full path.
+    if force and earlier.get("SourceDatasets") == [{"URL": source.root.as_uri()}]:
+        del earlier["SourceDatasets"]
+        write_text(
+            folder / DESCRIPTION, json.dumps(earlier | _links(folder, source), indent=2) + "\n"
+        )

@@ -1,26 +1,34 @@
 """The group level: a study's tables, its page and its methods, from the scans' own files."""
 
 import contextlib
-import itertools
+import html
 import math
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from dipy_rician.regions import table as regions
-from dipy_rician.support.atomic import atomic_path
 from dipy_rician.support.wording import list_some
 from dipy_rician.workflows.bids import quality
-from dipy_rician.workflows.bids.derivative import folder_of, write_text
+from dipy_rician.workflows.bids.covariates import Columns, read_participants, read_sessions
+from dipy_rician.workflows.bids.currency import raw_dataset_of
 from dipy_rician.workflows.bids.group_page import group_page
-from dipy_rician.workflows.bids.quality import Fitted, fit_of, mark_oddities
-from dipy_rician.workflows.bids.source import Source, entities, file_for
+from dipy_rician.workflows.bids.names import entities
+from dipy_rician.workflows.bids.quality import Fitted, mark_oddities
+from dipy_rician.workflows.bids.selection import atlas_of, choose_fits, refuse_to_cut_down
+from dipy_rician.workflows.bids.source import Source, file_for
 from dipy_rician.workflows.bids.study import Study
+from dipy_rician.workflows.cohort.ledger import open_ledger
+from dipy_rician.workflows.cohort.likeness import name_protocols
 from dipy_rician.workflows.cohort.run import StrictError
 from dipy_rician.workflows.files.atlas import find_names, read_names
-from dipy_rician.workflows.files.tsv import read_tsv, write_tsv
+from dipy_rician.workflows.files.tsv import tsv_text
 from dipy_rician.workflows.messages import logger
-from dipy_rician.workflows.subject.methods import methods
+from dipy_rician.workflows.subject.identity import level_of
+from dipy_rician.workflows.subject.methods import Methods, methods
 
+# What Markdown would take for emphasis, code, a link or a formula. Inside a word, _ is plain.
+MARKUP = re.compile(r"[\\`*\[\]~|$@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.")
 IDENTITY = ("participant_id", "session_id")
 
 
@@ -29,50 +37,10 @@ def _identity(fit: Fitted) -> list[str | float]:
     return [f"{key}-{own[key]}" if key in own else math.nan for key in ("sub", "ses")]
 
 
-def _as_written(text: str) -> str | float:
-    """A signed number must not be taken for a formula. Any other stays as it is, such as 007."""
-    try:
-        return float(text) if text[0] in "+-" else text
-    except (ValueError, IndexError):
-        return text or math.nan
-
-
-def _participants_file(study: Study, fits: list[Fitted]) -> Path | None:
-    """Look in the dataset, and then in the raw one, since QSIPrep writes no such file."""
-    read = (Path(raw) for fit in fits if fit.record and (raw := fit.record["inputs"].get("raw1")))
-    roots = itertools.chain(
-        [study.source.root],
-        filter(None, (study.raw_dataset(fit.scan) for fit in fits)),
-        (
-            folder.parent
-            for raw in read
-            for folder in raw.parents[:3]
-            if folder.name.startswith("sub-")
-        ),
-    )
-    return next((path for root in roots if (path := root / "participants.tsv").exists()), None)
-
-
-def _participants(path: Path | None) -> tuple[list[str], dict[str, list]]:
-    """The other columns of participants.tsv, and their values by each participant's id."""
-    if path is None:
-        return [], {}
-    remedy = "Save it with tabs between its columns, one of which is participant_id."
-    heads, *rows = [row.cells for row in read_tsv(path, remedy)] or [[]]
-    if "participant_id" not in heads:
-        raise ValueError(f"{path} does not name its participants. {remedy}")
-    others, values = [head for head in heads if head and head != "participant_id"], {}
-    for row in (dict(zip(heads, cells, strict=False)) for cells in rows):
-        name = "sub-" + row.get("participant_id", "").removeprefix("sub-")
-        if name in values:
-            raise ValueError(f"{path} has several rows for {name}. Keep one.")
-        values[name] = [_as_written(row.get(head, "")) for head in others]
-    return others, values
-
-
-def _regions_of(fit: Fitted, atlas: str | None) -> Path | None:
-    path = fit.output("regions")
-    return path if path and atlas in (None, entities(path)["seg"]) else None
+def _datasets(study: Study, fits: list[Fitted]) -> list[Path]:
+    """Return the dataset, and then any raw one, since QSIPrep copies no tables of covariates."""
+    raw = (raw_dataset_of(fit.record, fit.scan, study) for fit in fits if fit.record)
+    return list(dict.fromkeys([study.source.root, *filter(None, raw)]))
 
 
 def _names(fit: Fitted, atlas: str, study: Study) -> dict[int, str]:
@@ -86,21 +54,46 @@ def _names(fit: Fitted, atlas: str, study: Study) -> dict[int, str]:
     return {}
 
 
-def _region_table(fits: list[Fitted], study: Study) -> list[Sequence]:
-    theirs, values = _participants(_participants_file(study, fits))
-    ours = (*IDENTITY, *regions.COLUMNS, "model", "atlas", "scan", "stands_out")
-    table: list[Sequence] = [(*ours, *(f"participant_{h}" if h in ours else h for h in theirs))]
-    for fit in fits:
-        if path := _regions_of(fit, study.atlas):
-            identity, atlas = _identity(fit), entities(path)["seg"]
+def _headings(ours: Sequence[str], participants: Columns, sessions: Columns) -> list[str]:
+    """A heading that is taken, in any capitals, gets a prefix that says whose it is."""
+    heads = list(ours)
+    for prefix, columns in ("participant_", participants), ("session_", sessions):
+        for head in columns.heads:
+            while head.lower() in map(str.lower, heads):
+                head = prefix + head
+            heads.append(head)
+    return heads
+
+
+def _region_table(
+    fits: list[Fitted], study: Study, participants: Columns, sessions: Columns
+) -> list[Sequence]:
+    ours = (
+        *IDENTITY,
+        *regions.COLUMNS,
+        "model",
+        "atlas",
+        "scan",
+        "stands_out",
+        "protocol",
+        "level",
+    )
+    table: list[Sequence] = [_headings(ours, participants, sessions)]
+    protocols = name_protocols([fit.record or {} for fit in fits])
+    for fit, protocol in zip(fits, protocols, strict=True):
+        if fit.record and (atlas := atlas_of(fit)):
+            person, visit = _identity(fit)
             about = fit.numbers["model"], atlas, fit.name, ",".join(fit.oddities) or math.nan
-            joined = values.get(str(identity[0]), [math.nan] * len(theirs))
+            joined = *participants.cells(person), *sessions.cells(f"{person}_{visit}")
+            last = *about, protocol, level_of(fit.record), *joined
             names = _names(fit, atlas, study)
             table += [
-                (*identity, index, names.get(index, name), *rest, *about, *joined)
+                (person, visit, index, names.get(index, name), *rest, *last)
                 for index, name, *rest in fit.regions
             ]
-    if theirs and (unknown := sorted({row[0] for row in table[1:]} - set(values))):
+    if participants.heads and (
+        unknown := sorted({row[0] for row in table[1:]} - set(participants.rows))
+    ):
         logger.warning(f"participants.tsv has no row for {list_some(unknown)}. Add them.")
     return table
 
@@ -114,43 +107,49 @@ def _qc_table(fits: list[Fitted]) -> Iterable[Sequence]:
 
 def _without_scans(source: Source) -> list[str]:
     """Participants that the dataset names, as after a pipeline has failed on them."""
-    named = {
-        *_participants(own if (own := source.root / "participants.tsv").exists() else None)[1],
-        *(p.name for p in source.root.glob("sub-*") if p.is_dir()),
-    }
-    return sorted(named - {f"sub-{entities(scan)['sub']}" for scan in source.scans})
+    listed = read_participants([source.root])
+    named = {*(listed.rows if listed else ()), *(f"sub-{label}" for label in source.labels)}
+    return sorted(named - {f"sub-{label}" for label in source.labels if source.found(label).scans})
 
 
-def run_group(study: Study, scans: list[Path], model: str) -> None:
-    output, strict = study.output, study.flags.get("strict")
-    fits = [fit_of(scan, folder_of(scan, study.source, output), model) for scan in scans]
-    if not (records := [fit.record for fit in fits if fit.record]):
-        raise FileNotFoundError(
-            f"{output} holds no finished fit of these scans. Run the participant level first, "
-            f"with the same two folders."
-        )
-    mark_oddities(fits)
-    tables = {"regions.tsv": _region_table(fits, study), "qc.tsv": _qc_table(fits)}
-    for name, rows in tables.items():
-        with atomic_path(output / name) as path:
-            write_tsv(path, rows)
-    found = methods(records)
+def _markdown(found: Methods) -> str:
+    """The paragraph quotes the dataset, as for its pipeline's name, which must stay plain text."""
+    paragraph = html.escape(MARKUP.sub(r"\\\g<0>", " ".join(found.paragraph.split())), quote=False)
     references = "".join(f"- {each}\n" for each in found.references)
-    write_text(
-        output / "methods.md", f"# Methods\n\n{found.paragraph}\n\n## References\n\n{references}"
-    )
-    write_text(output / "report.html", group_page(fits, found, output))
-    if study.source.is_qsiprep and not _participants_file(study, fits):
+    return f"# Methods\n\n{paragraph}\n\n## References\n\n{references}"
+
+
+def run_group(study: Study, scans: list[Path], model: str, force: bool) -> None:
+    output, strict = study.output, study.flags.get("strict")
+    fits = choose_fits(study, scans, model)
+    mark_oddities(fits)
+    alike = [fit for fit in fits if fit.is_alike]
+    datasets = _datasets(study, alike)
+    participants = read_participants(datasets)
+    sessions = read_sessions(datasets, sorted({str(_identity(fit)[0]) for fit in alike}))
+    table = _region_table(alike, study, participants or Columns([], {}), sessions)
+    found = methods([fit.record for fit in alike if fit.record])
+    texts = {
+        "regions.tsv": tsv_text(table),
+        "qc.tsv": tsv_text(_qc_table(fits)),
+        "methods.md": _markdown(found),
+        "report.html": group_page(fits, found, output),
+    }
+    with open_ledger(output) as ledger:
+        if not force:
+            refuse_to_cut_down(study, fits, model)
+        ledger.write(texts, force)
+    if study.source.is_qsiprep and participants is None:
         logger.warning(
             "regions.tsv has no groups or covariates, since QSIPrep writes no participants.tsv. "
             "Give the raw dataset as --raw, or copy that file into QSIPrep's folder."
         )
     if absent := _without_scans(study.source):
         logger.warning(f"The dataset has no diffusion scan of {list_some(absent)}.")
-    if lacking := [fit.name for fit in fits if not _regions_of(fit, study.atlas)]:
+    if lacking := [fit.name for fit in fits if not (fit.is_alike and fit.regions)]:
         logger.warning(
             f"regions.tsv lacks {list_some(lacking)}. Run the participant level for them with "
-            f"--atlas, and mend any error that it reports."
+            f"--atlas and the flags of the others, and mend any error that it reports."
         )
     for fit in (each for each in fits if each.oddities):
         logger.warning(f"{fit.name} stands out: {'; '.join(fit.oddities.values())}.")

@@ -9,6 +9,7 @@ from urllib.parse import quote
 
 import numpy as np
 
+from dipy_rician.support.wording import plural
 from dipy_rician.workflows.bids.quality import MEASURES, Fitted
 from dipy_rician.workflows.subject.methods import Methods
 from dipy_rician.workflows.subject.report.markup import document, key, methods_section
@@ -106,4 +107,4 @@ def group_page(fits: list[Fitted], methods: Methods, folder: Path) -> str:
         methods_section(methods),
         _table(fits, folder),
     ]
-    return document("Rician fits", str(folder.absolute()), sections, STYLE)
+    return document("Rician fits", f"{len(fits)} {plural('scan', len(fits))}", sections, STYLE)

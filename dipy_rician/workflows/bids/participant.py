@@ -1,25 +1,35 @@
 """The participant level: the scans of each protocol are fitted as a cohort."""
 
-import contextlib
-import json
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from dipy_rician.findings.finding import Finding, finding
+from dipy_rician.workflows.bids.currency import Currency
 from dipy_rician.workflows.bids.derivative import start_folder
+from dipy_rician.workflows.bids.names import entities
 from dipy_rician.workflows.bids.study import Group, Recipe, Study
 from dipy_rician.workflows.bids.study_plan import study_decisions
 from dipy_rician.workflows.bids.study_prior import study_prior
 from dipy_rician.workflows.cohort.run import Tally, conclude, connect, fit_subjects
 from dipy_rician.workflows.cohort.subjects import check_distinct, checkpoint_of
+from dipy_rician.workflows.cohort.tables import region_rows
 from dipy_rician.workflows.messages import logger
 from dipy_rician.workflows.options.request import Request
-from dipy_rician.workflows.subject.earlier import recorded_prior, recorded_verdict
-from dipy_rician.workflows.subject.folder import check_outputs
+from dipy_rician.workflows.subject.earlier import (
+    finished_fit,
+    listed_files,
+    read_record,
+)
+from dipy_rician.workflows.subject.fitted import versions
+from dipy_rician.workflows.subject.folder import check_outputs, clear_leftovers
+from dipy_rician.workflows.subject.identity import Record, changed_options, name_change, release_of
+from dipy_rician.workflows.subject.output_names import ON_REQUEST
 from dipy_rician.workflows.subject.paths import Subject
 from dipy_rician.workflows.subject.reading import check_inputs
+from dipy_rician.workflows.subject.summaries import SCALARS
 
 
 class Cohort(NamedTuple):
@@ -37,22 +47,24 @@ def _cautions(study: Study, group: Group, known: list[Group]) -> tuple[Finding, 
 
 
 def _cohorts(
-    study: Study, scans: list[Path], model: str, recipe: Callable[[str], Recipe]
+    study: Study, scans: list[Path], model: str, recipe: Callable[[str], Recipe], force: bool
 ) -> list[Cohort]:
-    groups, cohorts = study.groups(model), []
+    groups, cohorts = study.groups(scans, model), []
     known = [group for group in groups if group.protocol]
+    # A job of one participant cannot tell what is usual. The group level marks that in any case.
+    sees_all = len({entities(scan)["sub"] for scan in scans}) > len(study.source.labels) / 2
     for group in groups:
-        if chosen := [scan for scan in group.scans if scan in scans]:
-            own, cautions = recipe(group.model), _cautions(study, group, known)
-            subjects = [
-                replace(
-                    subject := study.subject(scan, own),
-                    cautions=cautions,
-                    checkpoint=checkpoint_of(subject, own.request.checkpoint, several=True),
-                )
-                for scan in chosen
-            ]
-            cohorts.append(Cohort(group, own, subjects))
+        own, cautions = recipe(group.model), _cautions(study, group, known if sees_all else [])
+        subjects = [
+            replace(
+                subject := study.subject(scan, own),
+                cautions=cautions,
+                checkpoint=checkpoint_of(subject, own.request.checkpoint, several=True),
+                force=force,
+            )
+            for scan in group.scans
+        ]
+        cohorts.append(Cohort(group, own, subjects))
     if len(known) > 1:
         logger.warning(
             f"The study has {len(known)} protocols, whose maps do not compare, and which share "
@@ -63,70 +75,110 @@ def _cohorts(
     return cohorts
 
 
-def _is_finished(subject: Subject, tally: Tally) -> bool:
-    """Not if an input has changed. A fit under other flags is neither kept silently nor lost."""
-    if recorded_prior(subject) is None:
-        return False
-    assert subject.bids
-    ours, theirs = subject.bids, json.loads(subject.outputs["record"].read_bytes()).get("bids", {})
-    now, before = ours["flags"], theirs.get("flags", {})
-    differing = [name for name in now | before if now.get(name) != before.get(name)]
-    if ours["atlas"] and theirs.get("atlas") not in (None, ours["atlas"]):
-        differing.append("atlas")
-    if differing:
-        raise ValueError(
-            f"The scan was fitted with another --{differing[0]}. Give the same flags, or --force "
-            f"to fit it again, or another output folder."
-        )
-    if not ours["checksums"].items() <= theirs.get("checksums", {}).items():
-        return False
-    verdict = tally.verdicts[subject.outputs["record"]] = recorded_verdict(subject)
-    return verdict is not None
+def _refusal(subject: Subject, cause: str) -> FileExistsError:
+    label = entities(subject.inputs["dwi"])["sub"]
+    return FileExistsError(
+        f"{cause}, so its files were left as they are. To replace them, give --force "
+        f"--participant_label {label}; to keep them, give another output folder."
+    )
 
 
-def _still_to_fit(cohort: Cohort, tally: Tally, force: bool) -> Cohort:
-    subjects = []
-    for subject in cohort.subjects:
-        with tally.attempt(subject):
-            if force or not _is_finished(subject, tally):
-                check_inputs(subject, cohort.recipe.request)
-                check_outputs(subject, force=True)
+def _missing_outputs(subject: Subject, record: Record, chose_maps: bool) -> tuple[str, ...]:
+    """Return the outputs that a finished fit lacks, or refuse if they cannot be added to it."""
+    listed = {key: subject.folder / name for key, name in record["outputs"].items()}
+    missing = [
+        key
+        for key in subject.outputs
+        if key != "record" and not (key in listed and listed[key].exists())
+    ]
+    if "regions" in subject.outputs and "regions" not in missing:
+        maps = {row[2] for row in region_rows(subject.name, listed["regions"])}
+        if lacking := [name for name in SCALARS if name in subject.outputs and name not in maps]:
+            raise _refusal(subject, f"The scan's table of regions lacks {lacking[0]}")
+    if "identity" in record and release_of(record) == release_of({"versions": versions()}):
+        return tuple(missing)
+    # What this release merely writes by default was not asked for.
+    asked = {*listed, *(key for keys in ON_REQUEST.values() for key in keys)}
+    if wanted := [key for key in missing if chose_maps or key in asked]:
+        cause = f"The scan's fit lacks {wanted[0]}, which this release cannot add to another's fit"
+        raise _refusal(subject, cause)
+    return ()
+
+
+def _to_do(
+    study: Study, currency: Currency, subject: Subject, request: Request, tally: Tally
+) -> Subject | None:
+    """Return the subject if it has files to write, and None if it is finished.
+
+    A fit of other inputs or under other flags is neither kept silently nor lost.
+    """
+    path = subject.outputs["record"]
+    if subject.force:
+        return subject
+    if not ((fit := finished_fit(path, subject.folder)) and (record := fit.content)):
+        if path.exists() and read_record(path, subject.folder) is None:
+            raise _refusal(subject, f"The scan's record {path} is damaged")
+        return subject
+    if "bids" not in record:
+        raise _refusal(subject, f"The scan's record {path} is not the BIDS App's")
+    if differing := changed_options(record, subject, request):
+        raise _refusal(subject, f"The scan was fitted with another --{differing[0]}")
+    if changed := currency.for_a_run(record, subject, request):
+        raise _refusal(subject, f"The scan's fit is out of date: {name_change(changed[0])}")
+    if missing := _missing_outputs(subject, record, "save_metrics" in study.flags):
+        return replace(subject, adds=missing, checkpoint=None)
+    tally.verdicts[path] = fit.verdict
+    return None
+
+
+def _still_to_fit(study: Study, cohort: Cohort, tally: Tally) -> Cohort:
+    subjects, request, currency = [], cohort.recipe.request, Currency(study)
+    for asked in cohort.subjects:
+        clear_leftovers(asked)
+        with tally.attempt(asked):
+            if subject := _to_do(study, currency, asked, request, tally):
+                check_inputs(subject, request)
+                # An unfinished fit is resumed, over the files that its marker lists.
+                unfinished = [*listed_files(subject), subject.marker, subject.outputs["record"]]
+                check_outputs(subject, ours=() if subject.adds else unfinished)
                 subjects.append(subject)
     return cohort._replace(subjects=subjects)
 
 
-def _as_agreed(study: Study, cohort: Cohort) -> tuple[list[Subject], Request]:
+def _as_agreed(study: Study, cohort: Cohort, model: str) -> tuple[list[Subject], Request]:
     """Give the subjects what all scans of their protocol share: the decisions, and the prior."""
-    (group, recipe, subjects), peers = cohort, []
-    for scan in group.scans:
-        with contextlib.suppress(OSError):  # its own run says what it lacks
-            peers.append(study.subject(scan, recipe, as_peer=True))
+    group, recipe, subjects = cohort
     prior = recipe.request.prior
     if protocol := group.protocol:
+        peers = functools.cache(lambda: study.peers(group, model, recipe))
         agreed = study_decisions(study, recipe, protocol, peers) or {}
-        subjects, peers = ([replace(s, agreed=agreed) for s in each] for each in (subjects, peers))
+        subjects = [replace(each, agreed=agreed) for each in subjects]
         limits = (agreed[name].value if name in agreed else None for name in ("bmin", "bmax"))
         if prior.for_model == "learned":
-            prior = study_prior(study, recipe, protocol.between(*limits), peers)
-    refitted = {subject.name for subject in subjects}
-    earlier = [recorded_prior(peer) for peer in peers if peer.name not in refitted]
-    return subjects, replace(recipe.request, prior=prior.beside(earlier))
+            prior = study_prior(
+                study,
+                recipe,
+                protocol.between(*limits),
+                lambda: [replace(each, agreed=agreed) for each in peers()],
+                subjects[0].force,
+            )
+    return subjects, replace(recipe.request, prior=prior)
 
 
 def run_participants(
     study: Study, scans: list[Path], model: str, recipe: Callable[[str], Recipe], force: bool
 ) -> None:
     """A missing file stops the run before the first fit. After that, a scan fails alone."""
-    cohorts = _cohorts(study, scans, model, recipe)
+    cohorts = _cohorts(study, scans, model, recipe, force)
     everyone, request = [s for each in cohorts for s in each.subjects], cohorts[0].recipe.request
     check_distinct(everyone)
-    start_folder(study.output, study.source)
+    start_folder(study.output, study.source, force)
     tally = Tally(len(everyone))
-    cohorts = [_still_to_fit(cohort, tally, force) for cohort in cohorts]
+    cohorts = [_still_to_fit(study, cohort, tally) for cohort in cohorts]
     if finished := sum(map(bool, tally.verdicts.values())):
         logger.info(f"Skipping {finished} of {len(everyone)} scans, which are finished")
     with connect(request.scheduler) as client:
         for cohort in (each for each in cohorts if each.subjects):
             with tally.attempt(*cohort.subjects):
-                fit_subjects(client, *_as_agreed(study, cohort), tally)
+                fit_subjects(client, *_as_agreed(study, cohort, model), tally)
     conclude(everyone, tally, request.strict)

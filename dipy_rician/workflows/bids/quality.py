@@ -1,9 +1,7 @@
 """Each scan's numbers, from its record, and the scans that stand out from a study."""
 
 import functools
-import json
 import math
-import os
 from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,11 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dipy_rician.inputs.protocols import Protocol
-from dipy_rician.workflows.bids.derivative import stem_of
-from dipy_rician.workflows.bids.study import checksum
+from dipy_rician.workflows.bids.currency import Currency
+from dipy_rician.workflows.bids.names import entities, stem_of
+from dipy_rician.workflows.cohort.likeness import name_protocols
 from dipy_rician.workflows.cohort.tables import region_rows
 from dipy_rician.workflows.messages import logger
+from dipy_rician.workflows.subject.earlier import read_record
+from dipy_rician.workflows.subject.identity import name_change
 from dipy_rician.workflows.subject.methods import methods
 
 FEWEST_TO_COMPARE = 3
@@ -64,6 +64,7 @@ class Fitted:
     record: dict[str, Any] | None = None
     folder: Path = Path()
     oddities: dict[str, str] = field(default_factory=dict)  # by their columns
+    time: int = 0  # When its record was written.
 
     @property
     def name(self) -> str:
@@ -73,6 +74,11 @@ class Fitted:
     def kinds(self) -> list[str]:
         """Of its findings."""
         return _kinds(self.record) if self.record else []
+
+    @property
+    def is_alike(self) -> bool:
+        """Whether it is whole, and of the kind that the study's table holds."""
+        return bool(self.record) and "unlike" not in self.oddities
 
     def output(self, key: str) -> Path | None:
         name = self.record and self.record["outputs"].get(key)
@@ -105,43 +111,31 @@ def _numbers(record: dict[str, Any], model: str) -> dict[str, Any]:
     }
 
 
-def _changed_inputs(record: dict[str, Any], scan: Path) -> list[str]:
-    """They are sought from the scan, as the dataset may have been moved."""
-    before, paths = record["bids"]["checksums"], record["inputs"]
-    folder = Path(paths["dwi"]).parent
-    now = {key: checksum(scan.parent / os.path.relpath(paths[key], folder)) for key in before}
-    now.pop("label_names", None)  # the group level reads them anew
-    return [key for key in now if now[key] not in (None, before[key])]
-
-
-def fit_of(scan: Path, folder: Path, model: str) -> Fitted:
-    """That of this model, or for "auto" the latest: a scan must not count twice."""
-    prefix = f"{stem_of(scan)}_model-"
-    paths = list(folder.glob(f"{prefix}{model if model != 'auto' else ''}*_record.json*"))
-    if not paths:
-        return Fitted(scan, {"verdict": "missing"})
-    path = max(paths, key=lambda each: each.lstat().st_mtime_ns)
-    model = path.name.removeprefix(prefix).partition("_")[0]
-    if len(paths) > 1:
-        logger.warning(
-            f"{stem_of(scan)} has several fits. Taking the latest, {model}; see --model."
-        )
-    if path.suffix != ".json":
-        return Fitted(scan, {"model": model, "verdict": "unfinished"})
+def _read_fit(scan: Path, path: Path, currency: Currency) -> Fitted:
+    model, time = entities(path)["model"], path.lstat().st_mtime_ns
+    earlier = read_record(path, path.parent)
+    if path.suffix != ".json" or (earlier and not earlier.content):
+        return Fitted(scan, {"model": model, "verdict": "unfinished"}, time=time)
     try:
-        record = json.loads(path.read_bytes())
-        methods([record])  # it must hold all that the group level reads
-        fit, changed = (
-            Fitted(scan, _numbers(record, model), record, folder),
-            _changed_inputs(record, scan),
-        )
-    except (OSError, ValueError, LookupError, TypeError, AttributeError):
-        return Fitted(scan, {"model": model, "verdict": "damaged"})
+        record = (earlier and earlier.content) or {}
+        methods([record])  # It must hold all that the group level reads.
+        fit = Fitted(scan, _numbers(record, model), record, path.parent, time=time)
+        changed = currency.as_recorded(record, scan)
+    except (LookupError, TypeError, AttributeError, ValueError, ArithmeticError, RecursionError):
+        logger.warning(f"{path} is damaged or too large. Fit that scan again, with --force.")
+        return Fitted(scan, {"model": model, "verdict": "damaged"}, time=time)
     in_regions = {index: voxels for index, *_, voxels, _ in fit.regions}
     fit.numbers["labelled"] = sum(in_regions.values()) / record["voxels"]["mask"] or math.nan
     if changed:
-        fit.oddities["inputs"] = f"its {changed[0]} file has changed since, so fit it again"
+        fit.oddities["inputs"] = f"{name_change(changed[0])}, so fit it again with --force"
     return fit
+
+
+def fits_of(scan: Path, folder: Path, model: str, currency: Currency) -> list[Fitted]:
+    """Read a scan's fits of this model, or for "auto" of any. The latest comes first."""
+    prefix = f"{stem_of(scan)}_model-{model if model != 'auto' else ''}"
+    paths = (p for end in ("", ".unfinished") for p in folder.glob(f"{prefix}*_record.json{end}"))
+    return sorted((_read_fit(scan, path, currency) for path in paths), key=lambda fit: -fit.time)
 
 
 def _mark_far(fits: list[Fitted], column: str) -> None:
@@ -186,17 +180,10 @@ def mark_oddities(fits: list[Fitted]) -> None:
             fit.oddities["verdict"] = f"the fit is {fit.numbers['verdict']}"
         if (share := fit.numbers.get("outliers", 0)) > MANY_LEFT_OUT:
             fit.oddities["outliers"] = f"{share:.0%} of the measurements were left out"
-    whole = [fit for fit in fits if fit.record]
-    protocols = [Protocol(tuple(map(float, fit.numbers["shells"].split(",")))) for fit in whole]
-    named = [str(next(filter(own.matches, protocols))) for own in protocols]
-    _mark_minority(whole, "shells", named)
-    _mark_minority(whole, "noise", [fit.numbers["noise"] for fit in whole])
+    alike = [fit for fit in fits if fit.is_alike]
+    _mark_minority(alike, "shells", name_protocols([fit.record for fit in alike if fit.record]))
+    _mark_minority(alike, "noise", [fit.numbers["noise"] for fit in alike])
+    _mark_minority(alike, "desc", [entities(fit.scan).get("desc", "none") for fit in alike])
     for column in MEASURES:
-        # Only the maps depend on the model.
-        models = {fit.numbers["model"] for fit in whole} if "median" in column else {None}
-        for model in models:
-            _mark_far([fit for fit in whole if model in (None, fit.numbers["model"])], column)
-    _mark_partly_covered(whole)
-    for model in {fit.numbers["model"] for fit in whole}:
-        alike = [f for f in whole if f.numbers["model"] == model and "shells" not in f.oddities]
-        _mark_minority(alike, "prior", [fit.numbers["prior"] for fit in alike])
+        _mark_far(alike, column)
+    _mark_partly_covered(alike)

@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from dipy_rician.workflows.bids.source import IMAGES, entities, inherited
+from dipy_rician.workflows.bids.names import IMAGES, entities, inherited
 
 # A pipeline adds these to a name, so they do not tell which runs a scan was made from.
-DERIVED = ("space", "desc", "res", "cohort")
+DERIVED = ("space", "desc", "res", "cohort", "part")
 
 
 def raw_runs(scan: Path, root: Path) -> list[tuple[Path, Path, Path]]:
@@ -20,7 +20,7 @@ def raw_runs(scan: Path, root: Path) -> list[tuple[Path, Path, Path]]:
         p for e in IMAGES for p in root.joinpath(*folders).glob(f"dwi/sub-*_dwi{e}")
     ):
         theirs = entities(image)
-        if theirs.get("part", "mag") == "mag" and own.items() <= (theirs | {"part": "mag"}).items():
+        if theirs.get("part", "mag") == "mag" and own.items() <= theirs.items():
             bvals, bvecs = (inherited(image, root, each) for each in (".bval", ".bvec"))
             if bvals and bvecs:  # A scanner's map of the ADC has none.
                 runs[tuple(theirs.items())] = image, bvals[-1], bvecs[-1]

@@ -1,66 +1,40 @@
 """The scans of a BIDS dataset, raw or derived, and the files that belong to each."""
 
+import functools
 import glob
-import json
 import os
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from dipy_rician.support.text_files import LARGEST_NUMBERS, read_json, read_text
 from dipy_rician.support.wording import list_some
-from dipy_rician.workflows.messages import logger
+from dipy_rician.workflows.bids.names import IMAGES, entities, most_specific
+from dipy_rician.workflows.bids.scans import Found, find_scans
+from dipy_rician.workflows.messages import logger, warnings_to
 
 DESCRIPTION = "dataset_description.json"
-IMAGES = (".nii", ".nii.gz")
-HIGHEST_B0 = 50.0  # BIDS has its b-values in s/mm²
+IGNORE = ".bidsignore"
 # The entities by which an image of labels may be named.
 ATLAS_KEYS = ("seg", "atlas", "desc")
-
-
-def entities(path: Path) -> dict[str, str]:
-    """As the name spells them, in its order."""
-    return dict(re.findall(r"(?:^|_)([a-zA-Z]+)-([^_.]+)", path.name))
-
-
-def most_specific(files: Iterable[Path], scan: Path, ignored: Sequence[str] = ()) -> Path | None:
-    """By BIDS's inheritance: of the files with no entity that the scan lacks, the nearest."""
-    theirs = entities(scan).items()
-    own = {file: {k: v for k, v in entities(file).items() if k not in ignored} for file in files}
-    return max(
-        (file for file in sorted(own) if own[file].items() <= theirs),
-        key=lambda file: (len(os.path.commonpath([file, scan])), len(own[file])),
-        default=None,
-    )
-
-
-def inherited(image: Path, root: Path, extension: str) -> list[Path]:
-    """Return the files with this extension that apply to an image, the most specific last."""
-    theirs, folders = entities(image).items(), [f for f in image.parents if f.is_relative_to(root)]
-    return [
-        path
-        for folder in reversed(folders)
-        for path in sorted(folder.glob(f"*dwi{extension}"), key=lambda each: len(entities(each)))
-        if f"_{path.name}".endswith(f"_dwi{extension}")
-        and not path.name.startswith(".")
-        and entities(path).items() <= theirs
-    ]
-
-
-def read_description(root: Path) -> dict[str, Any]:
-    try:
-        content = json.loads((root / DESCRIPTION).read_text("utf-8-sig"))
-        return dict(content)
-    except (ValueError, TypeError):
-        raise ValueError(f"{root / DESCRIPTION} is not a JSON object. Mend it.") from None
+# A segmentation inherits these from the anatomical scan, where they say nothing of this one.
+ANATOMICAL_KEYS = ("run", "acq", "rec", "ce", "echo", "part")
+# The names of the files that a fit may read, and of the folders that hold none.
+READ = re.compile(r"(^|_)(dwi|mask|dseg)\.")
+UNREAD = re.compile(r"\..*|func|fmap|perf|figures|log")
 
 
 def pipeline_of(description: dict[str, Any]) -> dict[str, str] | None:
-    """The name and version of what made a derivative; None for raw data."""
-    made = description.get("GeneratedBy") or description.get("PipelineDescription") or {}
-    made = made[0] if isinstance(made, list) else made
-    made = made if isinstance(made, dict) else {}
+    """Return the name and version of what made a derivative, or None for raw data.
+
+    Of several pipelines that is QSIPrep, whose conventions the files keep, or else the first.
+    """
+    listed = description.get("GeneratedBy") or description.get("PipelineDescription")
+    makers = [e for e in (listed if isinstance(listed, list) else [listed]) if isinstance(e, dict)]
+    qsiprep = (each for each in makers if "qsiprep" in str(each.get("Name")).lower())
+    made = next(qsiprep, makers[0] if makers else {})
     name = str(made.get("Name", "an unnamed pipeline"))
     # Raw data may name their converter, and QSIPrep's oldest folders have no type.
     if description.get("DatasetType") != "derivative" and "qsiprep" not in name.lower():
@@ -81,83 +55,131 @@ def _find_root(folder: Path) -> Path:
     )
 
 
-def _index(root: Path) -> Any:
+def _read_ignored(root: Path) -> Callable[[str], bool]:
+    """Return a test of whether the dataset's .bidsignore, which has Git's syntax, hides a name."""
+    if not (root / IGNORE).is_file():
+        return lambda name: False
     try:
-        import bids
+        import pathspec
     except ImportError as error:
         raise ImportError(
-            "dipy_rician_bids finds the scans with PyBIDS. Install it: "
-            'pip install "dipy_rician[bids]"'
+            f'{root / IGNORE} is read with pathspec. Install it: pip install "dipy_rician[bids]"'
         ) from error
-    # Only the top and the subjects' folders, and of those only what a fit reads.
-    skipped = re.compile(r"^/(?!sub-)[^/]+/|/(\.|(func|fmap|perf|figures|log)(/|$))")
-    indexer = bids.BIDSLayoutIndexer(validate=False, index_metadata=False, ignore=[skipped])
-    return bids.BIDSLayout(root, validate=False, config=["bids", "derivatives"], indexer=indexer)
+    lines = read_text(root / IGNORE, limit=LARGEST_NUMBERS).splitlines()
+    try:
+        return pathspec.GitIgnoreSpec.from_lines(lines).match_file
+    except ValueError as error:
+        raise ValueError(f"{root / IGNORE} has a faulty line ({error}). Mend it.") from None
+
+
+def _files_in(folder: Path, depth: int) -> list[Path]:
+    """List the files that a fit may read, down to `depth` folders below this one."""
+    files = []
+    for name in sorted(os.listdir(folder)):
+        if UNREAD.fullmatch(name):
+            continue
+        if READ.search(name):
+            files.append(folder / name)
+        elif depth and (folder / name).is_dir():
+            files += _files_in(folder / name, depth - 1)
+    return files
 
 
 @dataclass(frozen=True)
 class Source:
+    """A participant's folder is read when it is first needed, so a job need not read the study."""
+
     root: Path
     pipeline: dict[str, str] | None
-    scans: list[Path]
-    # By the label of their subject, or by None for those at the top.
-    _files: dict[str | None, list[Path]]
+    _is_ignored: Callable[[str], bool]
+    # Both are by the participant's label.
+    _files: dict[str, list[Path]] = field(default_factory=dict)
+    _found: dict[str, Found] = field(default_factory=dict)
 
     @classmethod
     def read(cls, folder: Path) -> "Source":
         root = _find_root(folder)
-        pipeline = pipeline_of(read_description(root))
-        files: dict[str | None, list[Path]] = {}
-        found = _index(root).get(suffix=["dwi", "mask", "dseg"], return_type="filename")
-        paths = sorted(map(Path, found))
-        for path in paths:
-            files.setdefault(entities(path).get("sub"), []).append(path)
-        scans = [
-            path
-            for path in paths
-            if path.name.endswith(tuple(f"_dwi{each}" for each in IMAGES))
-            and "sub" in entities(path)
-            and entities(path).get("part", "mag") == "mag"
-        ]
-        scans = [path for path in scans if entities(path).get("desc") == "preproc"] or scans
-        if not scans:
-            raise FileNotFoundError(
-                f"{root} holds no sub-*/dwi/*_dwi.nii.gz. Give QSIPrep's folder, or raw BIDS with "
-                f"diffusion scans, as the first argument, and the folder to write as the second."
-            )
-        source = cls(root, pipeline, scans, files)
-        weighted = [scan for scan in scans if source._is_weighted(scan)] or scans
-        if others := [scan.name for scan in scans if scan not in weighted]:
-            logger.warning(f"Passing over scans that hold b=0 volumes alone: {list_some(others)}.")
-        return replace(source, scans=weighted)
+        return cls(root, pipeline_of(read_json(root / DESCRIPTION)), _read_ignored(root))
 
-    def _is_weighted(self, scan: Path) -> bool:
-        """Those that serve only to correct distortion are not. A faulty table is named later."""
-        try:
-            return max(map(float, self.table(scan, ".bval").read_bytes().split())) > HIGHEST_B0
-        except (OSError, ValueError):
-            return True
+    @functools.cached_property
+    def labels(self) -> list[str]:
+        """The labels of all participants that have a folder."""
+        with os.scandir(self.root) as entries:
+            names = [
+                each.name for each in entries if each.name.startswith("sub-") and each.is_dir()
+            ]
+        return sorted(name.removeprefix("sub-") for name in names)
+
+    @functools.cached_property
+    def _top_files(self) -> list[Path]:
+        return _files_in(self.root, 0)
+
+    def _files_of(self, label: str) -> list[Path]:
+        if label not in self._files:
+            self._files[label] = _files_in(self.root / f"sub-{label}", 2)
+        return self._files[label]
+
+    def found(self, label: str) -> Found:
+        """Return a participant's scans, and the images that are passed over."""
+        if label in self._found:
+            return self._found[label]
+        found, folders = Found({}, {}), dict[Path, list[Path]]()
+        for path in self._files_of(label):
+            if not path.name.endswith(tuple(f"_dwi{each}" for each in IMAGES)):
+                continue
+            if self._is_ignored(path.relative_to(self.root).as_posix()):
+                found.passed[path] = f"listed in {IGNORE}"
+            elif entities(path).get("sub") != label:
+                found.passed[path] = "not named after its folder"
+            else:
+                folders.setdefault(path.parent, []).append(path)
+        for images in folders.values():
+            with warnings_to(lambda message: None):  # The fit tells of a damaged sidecar.
+                scans, passed = find_scans(images, self.root)
+            found.scans.update(scans)
+            found.passed.update(passed)
+        return self._found.setdefault(label, found)
+
+    def parts(self, scan: Path) -> list[Path]:
+        """Return the files that hold a scan: one, unless several share a MultipartID."""
+        return self.found(entities(scan)["sub"]).scans[scan]
 
     @property
     def is_qsiprep(self) -> bool:
         return bool(self.pipeline and "qsiprep" in self.pipeline["name"].lower())
 
-    def select(self, **labels: Sequence[str]) -> list[Path]:
-        """The scans that have one of these labels, for each entity that has any."""
-        scans = self.scans
-        for key, given in labels.items():
-            wanted = [label.removeprefix(f"{key}-") for label in given]
-            known = sorted({entities(scan).get(key, "") for scan in scans} - {""})
-            if unknown := [label for label in wanted if label not in known]:
-                remedy = f"Choose among {list_some(known)}" if known else "Leave that flag out"
-                raise ValueError(f"{self.root} has no scan of {key}-{unknown[0]}. {remedy}.")
-            scans = [scan for scan in scans if not wanted or entities(scan).get(key) in wanted]
-        return scans
+    def _unknown(self, key: str, label: str, known: Sequence[str]) -> ValueError:
+        remedy = f"Choose among {list_some(known)}" if known else "Leave that flag out"
+        return ValueError(f"{self.root} has no scan of {key}-{label}. {remedy}.")
+
+    def select(self, participants: Sequence[str], sessions: Sequence[str]) -> list[Path]:
+        """Return the scans that have these labels, or any if none is given, and name the rest."""
+        wanted = sorted({label.removeprefix("sub-") for label in participants})
+        present = sorted(set(wanted) & set(self.labels)) if wanted else self.labels
+        found = {label: self.found(label) for label in present}
+        passed = {path: why for each in found.values() for path, why in each.passed.items()}
+        for reason in dict.fromkeys(passed.values()):
+            names = [path.name for path in passed if passed[path] == reason]
+            logger.warning(f"Passing over {list_some(names)}: {reason}.")
+        if lacking := [label for label in wanted if not (label in found and found[label].scans)]:
+            raise self._unknown("sub", lacking[0], [x for x in self.labels if x not in lacking])
+        if not (scans := [scan for each in found.values() for scan in each.scans]):
+            raise FileNotFoundError(
+                f"{self.root} holds no sub-*/dwi/*_dwi.nii.gz to fit. Give QSIPrep's folder, or "
+                f"raw BIDS with diffusion scans, as the first argument, and the folder to write as "
+                f"the second."
+            )
+        visits = [label.removeprefix("ses-") for label in sessions]
+        known = sorted({entities(scan).get("ses", "") for scan in scans} - {""})
+        if unknown := [label for label in visits if label not in known]:
+            raise self._unknown("ses", unknown[0], known)
+        return [scan for scan in scans if not visits or entities(scan).get("ses") in visits]
 
     def _ending(self, scan: Path, suffix: str, extensions: Sequence[str]) -> list[Path]:
         endings = tuple(f"_{suffix}{each}" for each in extensions)
-        files = (*self._files[entities(scan)["sub"]], *self._files.get(None, []))
-        return [path for path in files if f"_{path.name}".endswith(endings)]
+        files = (*self._files_of(entities(scan)["sub"]), *self._top_files)
+        named = [path for path in files if f"_{path.name}".endswith(endings)]
+        return [path for path in named if path.with_name(f"{path.name}.gz") not in named]
 
     def table(self, scan: Path, extension: str) -> Path:
         above = (p for p in self._ending(scan, "dwi", [extension]) if p.parent in scan.parents)
@@ -172,17 +194,26 @@ class Source:
         """That in anat/ is on another grid."""
         masks = (p for p in self._ending(scan, "mask", IMAGES) if p.parent == scan.parent)
         brains = (path for path in masks if entities(path).get("desc", "brain") == "brain")
-        return most_specific(brains, scan, ["desc"])
+        return most_specific(brains, self.parts(scan)[0], ["desc"])
 
     def atlas(self, scan: Path, name: str) -> Path:
+        first, own_keys = self.parts(scan)[0], (*ATLAS_KEYS, "res")
         names = {
             path: [entities(path)[key] for key in ATLAS_KEYS if key in entities(path)]
             for path in self._ending(scan, "dseg", IMAGES)
-            if most_specific([path], scan, (*ATLAS_KEYS, "res"))
+            for keys in [(*own_keys, *(ANATOMICAL_KEYS if path.parent.name == "anat" else ()))]
+            if most_specific([path], first, keys)
         }
-        named = (path for path in names if name in names[path])
-        if atlas := most_specific(named, scan, (*ATLAS_KEYS, "res")):
+        named = [path for path in names if name in names[path]]
+        if atlas := most_specific(named, first, own_keys):
             return atlas
+        if len(named) == 1:
+            return named[0]
+        if named:
+            raise FileNotFoundError(
+                f"{scan} has no atlas {name} of its own, and {named[0].name} and {named[1].name} "
+                f"could both serve. Keep one, or copy it beside the scan with the scan's entities."
+            )
         others = sorted({each[0] for each in names.values() if each})
         raise FileNotFoundError(
             f"{scan} has no atlas *_seg-{name}_dseg.nii.gz in its space. Put one beside it, or "

@@ -1,40 +1,36 @@
 """A dataset's scans as subjects to fit, and by their protocols."""
 
 import contextlib
-import zlib
-from dataclasses import dataclass, field
+import itertools
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from dipy_rician.inputs.gradients import read_scheme
 from dipy_rician.inputs.protocols import Protocol
 from dipy_rician.signals.catalogue import BENDING, SIMPLEST
 from dipy_rician.support.wording import list_some
 from dipy_rician.survey.shells import chosen_shells
-from dipy_rician.workflows.bids.derivative import folder_of, output_names, stem_of
+from dipy_rician.workflows.bids.derivative import folder_of, output_names
+from dipy_rician.workflows.bids.names import inherited, stem_of
 from dipy_rician.workflows.bids.raw_dataset import raw_runs
-from dipy_rician.workflows.bids.source import Source, file_for, inherited
-from dipy_rician.workflows.files.images import open_series
+from dipy_rician.workflows.bids.source import Source, file_for
 from dipy_rician.workflows.files.provenance import logged_raw_dataset
+from dipy_rician.workflows.files.shared_names import OUTPUT, RAW, SOURCE, Roots, shared_name
 from dipy_rician.workflows.messages import warnings_to
 from dipy_rician.workflows.options.flags import FLAGS, IDLE, Flags
 from dipy_rician.workflows.options.request import TRUTH, Request
-from dipy_rician.workflows.subject.paths import Subject
+from dipy_rician.workflows.subject.paths import Subject, scan_inputs
 from dipy_rician.workflows.subject.raw_runs import raw_inputs
-from dipy_rician.workflows.subject.reading import read_table
+from dipy_rician.workflows.subject.reading import open_scan, read_table
 
-PIECES, PIECE = 16, 2**14  # of a file's checksum; bytes
-
-
-def checksum(path: Path) -> int | None:
-    """Of a file's size, and of pieces all along it. A file that cannot be read is named later."""
-    with contextlib.suppress(OSError), path.open("rb") as file:
-        total = size = path.stat().st_size
-        for start in range(size - PIECE, -PIECE, -max(size // PIECES, PIECE)):
-            file.seek(max(start, 0))
-            total = zlib.crc32(file.read(PIECE), total)
-        return total
-    return None
+# More would not change a study's prior, as it learns from a fixed number of voxels.
+MOST_PEERS = 32
+# What the record says of the raw dataset, unless the user named one.
+RAW_FROM_LOG, NO_RAW = "log", "none"
 
 
 class Recipe(NamedTuple):
@@ -71,6 +67,10 @@ class Study:
     raw: Path | None = None  # The raw dataset, if the user named it.
     seeks_raw: bool = True  # Whether QSIPrep's log may name it otherwise.
 
+    @property
+    def roots(self) -> Roots:
+        return {OUTPUT: self.output, SOURCE: self.source.root}
+
     def raw_dataset(self, scan: Path) -> Path | None:
         return self.raw or (logged_raw_dataset(scan) if self.seeks_raw else None)
 
@@ -88,41 +88,63 @@ class Study:
         return raw_inputs(runs)
 
     def _tables(self, scan: Path) -> dict[str, Path]:
-        table = self.source.table
-        return {"dwi": scan, "bvals": table(scan, ".bval"), "bvecs": table(scan, ".bvec")}
+        table, parts = self.source.table, self.source.parts(scan)
+        return scan_inputs((part, table(part, ".bval"), table(part, ".bvec")) for part in parts)
 
-    def subject(self, scan: Path, recipe: Recipe, as_peer: bool = False) -> Subject:
-        """A peer only lends its scan to the prior, so it needs no atlas and no checksums."""
-        inputs, names = self._tables(scan) | self._raw_inputs(scan), dict(recipe.names)
+    def resolve(self, scan: Path, given: dict[str, Path]) -> Subject:
+        """Find a scan's inputs as they are today, beside the `given` ones. It gets no outputs."""
+        inputs = self._tables(scan) | self._raw_inputs(scan)
         if mask := self.source.mask(scan):
             inputs["mask"] = mask
-            del names["mask"]
+        parts, raw = self.source.parts(scan), self.raw_dataset(scan)
+        return Subject(
+            inputs | given,
+            {},
+            folder_of(scan, self.source, self.output),
+            sidecars=tuple(p for part in parts for p in inherited(part, self.source.root, ".json")),
+            found_raw=self.raw is None,
+            bids={"pipeline": self.source.pipeline},
+            roots={**self.roots, **({RAW: raw} if raw else {})},
+        )
+
+    def _origin(self, subject: Subject, request: Request) -> dict[str, Any]:
+        """Say for the record how a scan was asked for. Files go by their shared names."""
+        flags = {k: value for k, value in self.flags.items() if k not in (*IDLE, "save_metrics")}
+        files = subject.inputs | ({"prior": request.prior.file} if request.prior.file else {})
+        for name in flags.keys() & files.keys():
+            shared = subject.shared_name(files[name])
+            flags[name] = [shared] if isinstance(flags[name], list) else shared
+        raw = RAW_FROM_LOG if self.seeks_raw else NO_RAW
+        return {
+            "pipeline": self.source.pipeline,
+            "atlas": self.atlas,
+            "flags": flags,
+            "raw": shared_name(self.raw, self.roots) if self.raw else raw,
+        }
+
+    def subject(self, scan: Path, recipe: Recipe, as_peer: bool = False) -> Subject:
+        """A peer only lends its scan to the plan and the prior, so it needs no atlas."""
+        given = {}
         for flag, pattern in recipe.request.extra_files.items():
             if flag != "labels":
-                inputs[flag] = file_for(scan, flag, str(pattern))
+                given[flag] = file_for(self.source.parts(scan)[0], flag, str(pattern))
             elif not as_peer:
-                inputs[flag] = self.source.atlas(scan, str(self.atlas))
-        folder = folder_of(scan, self.source, self.output)
+                given[flag] = self.source.atlas(scan, str(self.atlas))
+        subject = self.resolve(scan, given)
+        names = dict(recipe.names)
+        if "mask" in subject.inputs:
+            del names["mask"]
         names = output_names(scan, recipe.model, names, self.atlas)
-        deciding = {k: value for k, value in self.flags.items() if k not in (*IDLE, "save_metrics")}
-        origin = {"pipeline": self.source.pipeline, "atlas": self.atlas, "flags": deciding}
-        if not as_peer:
-            origin["checksums"] = {key: checksum(path) for key, path in inputs.items()}
-        return Subject(
-            inputs,
-            {key: folder / name for key, name in names.items()},
-            folder,
-            sidecars=tuple(inherited(scan, self.source.root, ".json")),
-            found_raw=self.raw is None,
-            bids=origin,
-        )
+        outputs = {key: subject.folder / name for key, name in names.items()}
+        return replace(subject, outputs=outputs, bids=self._origin(subject, recipe.request))
 
     def _group_of(self, scan: Path, model: str) -> Group:
         """A scan whose table is at fault fails later, with the reason."""
         flags = Flags(**{name: value for name, value in self.flags.items() if name in FLAGS})
         group = Group("tensor" if model == "auto" else model, None)
         with contextlib.suppress(ValueError, OSError), warnings_to(lambda message: None):
-            whole = read_scheme(read_table(self._tables(scan), open_series(scan), flags), SIMPLEST)
+            files = self._tables(scan)
+            whole = read_scheme(read_table(files, open_scan(files), flags), SIMPLEST)
             scheme = chosen_shells(whole, self.flags.get("bmin"), self.flags.get("bmax"))
             group.protocol = Protocol.of(scheme)
             high = max(group.protocol.shells) > SIMPLEST.highest_b
@@ -130,10 +152,29 @@ class Study:
                 group.model = "dki"
         return group
 
-    def groups(self, model: str) -> list[Group]:
-        """Of all scans, so that every run of a study sees the same. The largest comes first."""
+    def peers(self, group: Group, model: str, recipe: Recipe) -> list[Subject]:
+        """Return the scans that a group's plan and prior come from, whichever run asks.
+
+        They are the first of its kind in a fixed random order of all participants.
+        """
+
+        def of_its_kind() -> Iterable[tuple[Path, Subject]]:
+            labels = self.source.labels
+            for i in np.random.default_rng(0).permutation(len(labels)):
+                # A participant that lacks a file is told so in its own run.
+                with contextlib.suppress(OSError):
+                    for scan in self.source.found(labels[i]).scans:
+                        own = self._group_of(scan, model)
+                        if own.model == group.model and group.matches(own.protocol):
+                            yield scan, self.subject(scan, recipe, as_peer=True)
+
+        found = dict(itertools.islice(of_its_kind(), MOST_PEERS))
+        return [found[scan] for scan in sorted(found)]
+
+    def groups(self, scans: list[Path], model: str) -> list[Group]:
+        """Sort these scans by their model and protocol. The largest group comes first."""
         groups: list[Group] = []
-        for scan in self.source.scans:
+        for scan in scans:
             own = self._group_of(scan, model)
             alike = [
                 each for each in groups if each.model == own.model and each.matches(own.protocol)

@@ -2,12 +2,15 @@
 
 import itertools
 import json
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from dipy_rician.inputs.protocols import Protocol
 from dipy_rician.plan import Decision
+from dipy_rician.support.atomic import write_text
 from dipy_rician.support.lock import exclusive
-from dipy_rician.workflows.bids.derivative import PLANS, write_text
+from dipy_rician.support.text_files import read_json
+from dipy_rician.workflows.bids.derivative import PLANS
 from dipy_rician.workflows.bids.study import Recipe, Study
 from dipy_rician.workflows.cohort.agreement import AGREED, has_choices, vote
 from dipy_rician.workflows.messages import logger
@@ -22,24 +25,35 @@ def _assumptions(study: Study) -> dict[str, Any]:
     return {name: str(study.flags[name]) for name in ASSUMPTIONS if name in study.flags}
 
 
-def _kept(study: Study, model: str, protocol: Protocol) -> dict[str, Decision] | None:
+def _read(study: Study, model: str) -> Iterator[tuple[Protocol, Any, dict[str, Decision]]]:
+    """Yield the protocol, the flags and the decisions of each plan for this model."""
     for path in sorted((study.output / PLANS).glob(NAME.format(model, "*"))):
         try:
-            content = json.loads(path.read_bytes())
-            theirs = Protocol(tuple(map(float, content["shells"])))
-            if theirs.matches(protocol) and content["flags"] == _assumptions(study):
-                return {name: Decision(**each) for name, each in content["decisions"].items()}
+            content = read_json(path)
+            decisions = {name: Decision(**each) for name, each in content["decisions"].items()}
+            yield Protocol(tuple(map(float, content["shells"]))), content["flags"], decisions
         except (KeyError, TypeError, ValueError, AttributeError):
             raise ValueError(
                 f"{path} is damaged. Restore it, or delete it and fit all scans again with --force."
             ) from None
+
+
+def kept_plans(study: Study, model: str) -> list[dict[str, Any]]:
+    """Return the values that each of the study's plans has decided on."""
+    return [{k: each.value for k, each in plan.items()} for *_, plan in _read(study, model)]
+
+
+def _kept(study: Study, model: str, protocol: Protocol) -> dict[str, Decision] | None:
+    for theirs, flags, decisions in _read(study, model):
+        if theirs.matches(protocol) and flags == _assumptions(study):
+            return decisions
     return None
 
 
 def study_decisions(
-    study: Study, recipe: Recipe, protocol: Protocol, peers: list[Subject]
+    study: Study, recipe: Recipe, protocol: Protocol, peers: Callable[[], list[Subject]]
 ) -> dict[str, Decision] | None:
-    """`peers` are all the dataset's scans of that protocol, whichever this run is to fit."""
+    """`peers` finds scans of that protocol in the whole dataset. Only the first run needs it."""
     folder, model = study.output / PLANS, recipe.model
     if not has_choices(protocol, recipe.request):
         return None
@@ -47,9 +61,11 @@ def study_decisions(
         return kept
     folder.mkdir(exist_ok=True)
     with exclusive(folder / model, "Waiting for another run to survey the study", logger.info):
-        decisions = _kept(study, model, protocol) or vote(peers, recipe.request, protocol)
+        if (kept := _kept(study, model, protocol)) is not None:
+            return kept
+        decisions = vote(peers(), recipe.request, protocol)
         # On a disk without locks, another run may have been quicker.
-        if decisions and _kept(study, model, protocol) is None:
+        if decisions is not None and _kept(study, model, protocol) is None:
             content = {
                 "shells": protocol.shells,
                 "flags": _assumptions(study),

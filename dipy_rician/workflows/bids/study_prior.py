@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -12,17 +12,18 @@ from dipy_rician.inputs.protocols import Protocol
 from dipy_rician.priors.learned import as_plain, load_prior
 from dipy_rician.sampling.learning import TrainingSet
 from dipy_rician.study import learn_from
+from dipy_rician.support.atomic import write_text
 from dipy_rician.support.lock import exclusive
-from dipy_rician.workflows.bids.derivative import PRIORS, write_text
+from dipy_rician.support.text_files import read_json
+from dipy_rician.workflows.bids.derivative import PRIORS
 from dipy_rician.workflows.bids.study import Recipe, Study
 from dipy_rician.workflows.messages import logger, warnings_to
-from dipy_rician.workflows.options.prior_choice import PriorChoice
+from dipy_rician.workflows.options.prior_choice import PriorChoice, fingerprint
 from dipy_rician.workflows.options.request import Request
+from dipy_rician.workflows.subject.earlier import finished_fit
 from dipy_rician.workflows.subject.paths import Subject
 from dipy_rician.workflows.subject.run import training_set
 
-# More would not change the prior, as it learns from a fixed number of voxels.
-MOST_SCANS = 32
 # The flags that change what is learned, and are not a scan's own.
 ASSUMPTIONS = ("n_coils", "noise", "positive")
 ANEW = f"To learn it anew, delete the folder {PRIORS}, and fit all scans again with --force."
@@ -33,12 +34,38 @@ def _assumptions(study: Study) -> dict:
     return {name: study.flags.get(name) for name in ASSUMPTIONS}
 
 
+def kept_priors(study: Study, model: str) -> list[str]:
+    """Return the fingerprints of the study's priors. A damaged one is no fit's prior."""
+    found = []
+    for path in (study.output / PRIORS).glob(NAME.format(model, "*")):
+        with contextlib.suppress(OSError, ValueError):
+            found.append(fingerprint(load_prior(path)))
+    return found
+
+
+def _refuse_a_second_prior(study: Study, model: str, peers: list[Subject]) -> None:
+    """Refuse to learn a prior for scans whose peers were fitted under one that is lost."""
+    kept = kept_priors(study, model)
+    for peer in peers:
+        fit = finished_fit(peer.outputs["record"], peer.folder)
+        if (
+            fit
+            and fit.content
+            and fit.content["prior"]["source"] == "study"
+            and fit.prior not in kept
+        ):
+            raise FileNotFoundError(
+                f"{study.output / PRIORS} lacks the prior that {peer.name} was fitted under, and "
+                f"a new one would not compare. Restore it, or fit all scans again with --force."
+            )
+
+
 def _kept(study: Study, model: str, protocol: Protocol) -> PriorChoice | None:
     folder = study.output / PRIORS
     for path in sorted(folder.glob(NAME.format(model, "*"))):
         prior = load_prior(path)
         try:
-            origin = json.loads(path.read_bytes())["study"]
+            origin = read_json(path)["study"]
             theirs, n_scans = Protocol(tuple(map(float, origin["shells"]))), len(origin["scans"])
             differing = [
                 k for k, given in _assumptions(study).items() if origin["flags"][k] != given
@@ -68,7 +95,7 @@ def _learn(study: Study, peers: list[Subject], request: Request, protocol: Proto
     logger.info(f"Learning the study's prior for {protocol}")
     try:
         with warnings_to(lambda message: None):  # they come again with each fit
-            prior = learn_from(itertools.islice(training_sets(), MOST_SCANS))
+            prior = learn_from(training_sets())
     except ValueError:
         if not used:
             training_set(peers[0], request)  # for the reason
@@ -78,20 +105,26 @@ def _learn(study: Study, peers: list[Subject], request: Request, protocol: Proto
 
 
 def study_prior(
-    study: Study, recipe: Recipe, protocol: Protocol, peers: list[Subject]
+    study: Study,
+    recipe: Recipe,
+    protocol: Protocol,
+    peers: Callable[[], list[Subject]],
+    force: bool,
 ) -> PriorChoice:
-    """`peers` are all the dataset's scans of that protocol, whichever this run is to fit."""
+    """`peers` finds scans of that protocol in the whole dataset. Only the first run needs it."""
     folder, model = study.output / PRIORS, recipe.model
     if kept := _kept(study, model, protocol):
-        if kept.n_subjects == 1 < len(peers):
+        if kept.n_subjects == 1 < len(peers()):
             logger.warning(f"The study's prior was learned from a single scan. {ANEW}")
         return kept
+    if not force:
+        _refuse_a_second_prior(study, model, peers())
     folder.mkdir(exist_ok=True)
     with exclusive(folder / model, "Waiting for another run to learn the prior", logger.info):
         if not _kept(study, model, protocol):
-            content = json.dumps(_learn(study, peers, recipe.request, protocol), indent=1)
+            content = json.dumps(_learn(study, peers(), recipe.request, protocol), indent=1)
             # On a disk without locks, another run may have been quicker.
             if not _kept(study, model, protocol):
                 paths = (folder / NAME.format(model, n) for n in itertools.count(1))
                 write_text(next(path for path in paths if not path.exists()), content + "\n")
-    return study_prior(study, recipe, protocol, peers)
+    return study_prior(study, recipe, protocol, peers, force)

@@ -18,12 +18,11 @@ from dipy_rician.inputs.protocols import Protocol
 from dipy_rician.plan import Decision, Plan
 from dipy_rician.signals.catalogue import SIMPLEST
 from dipy_rician.survey.state import FALLBACKS
-from dipy_rician.workflows.files.images import open_series
 from dipy_rician.workflows.messages import logger, warnings_to
 from dipy_rician.workflows.options.request import Request
 from dipy_rician.workflows.subject.earlier import recorded_decisions
 from dipy_rician.workflows.subject.paths import Subject
-from dipy_rician.workflows.subject.reading import load_subject, read_table
+from dipy_rician.workflows.subject.reading import load_subject, open_scan, read_table
 
 AGREED = ("bmin", "bmax", "positive")
 # So many scans vote. Each is read for that, and more would seldom change the result.
@@ -39,9 +38,7 @@ def _plans(subjects: Sequence[Subject], request: Request) -> Iterator[Plan]:
     """Survey the scans in a fixed random order. One that cannot be read fails in its own fit."""
     for i in np.random.default_rng(0).permutation(len(subjects)):
         with contextlib.suppress(ValueError, OSError), warnings_to(lambda message: None):
-            plan = load_subject(subjects[i], request).job.plan
-            if plan.surveyed:
-                yield plan
+            yield load_subject(subjects[i], request).job.plan
 
 
 def _tally(name: str, plans: list[Plan]) -> Decision:
@@ -54,10 +51,19 @@ def _tally(name: str, plans: list[Plan]) -> Decision:
     return Decision(value, "measured", evidence)
 
 
-def vote(subjects: Sequence[Subject], request: Request, protocol: Protocol) -> dict[str, Decision]:
-    """Return the decisions for these scans of one protocol, on the options that were left open."""
+def vote(
+    subjects: Sequence[Subject], request: Request, protocol: Protocol
+) -> dict[str, Decision] | None:
+    """Decide the options that were left open, for these scans of one protocol.
+
+    Return None if none of them can be read.
+    """
     logger.info(f"Deciding how to fit the scans of {protocol}")
-    plans = list(itertools.islice(_plans(subjects, request), MOST_VOTERS))
+    readable = _plans(subjects, request)
+    if (first := next(readable, None)) is None:
+        return None
+    surveyed = (plan for plan in itertools.chain([first], readable) if plan.surveyed)
+    plans = list(itertools.islice(surveyed, MOST_VOTERS))
     open_names = [name for name in AGREED if plans and plans[0][name].source == "measured"]
     return {name: _tally(name, plans) for name in open_names}
 
@@ -66,7 +72,7 @@ def by_protocol(subjects: Sequence[Subject], request: Request) -> dict[Protocol,
     groups: dict[Protocol, list[Subject]] = {}
     for subject in subjects:
         with warnings_to(lambda message: None):
-            gtab = read_table(subject.inputs, open_series(subject.inputs["dwi"]), request)
+            gtab = read_table(subject.inputs, open_scan(subject.inputs), request)
         own = Protocol.of(read_scheme(gtab, SIMPLEST))
         groups.setdefault(next(filter(own.matches, groups), own), []).append(subject)
     return groups
@@ -76,7 +82,7 @@ def with_agreement(
     subjects: Sequence[Subject], kept: Sequence[Subject], request: Request
 ) -> list[Subject]:
     """Give each subject its protocol's decisions. Those whose outputs are `kept` have the say."""
-    agreed: dict[Path, dict[str, Decision]] = {}
+    agreed: dict[Path, dict[str, Decision] | None] = {}
     for protocol, peers in by_protocol(subjects, request).items():
         if len(peers) > 1 and has_choices(protocol, request):
             earlier = (recorded_decisions(peer, AGREED) for peer in peers if peer in kept)

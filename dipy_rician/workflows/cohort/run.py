@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import os
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -15,12 +17,19 @@ from dipy_rician.support.wording import list_some, plural
 from dipy_rician.verdict.judge import Verdict
 from dipy_rician.workflows.cohort.agreement import by_protocol, with_agreement
 from dipy_rician.workflows.cohort.cancellation import stop_when_cancelled
-from dipy_rician.workflows.cohort.tables import write_tables
+from dipy_rician.workflows.cohort.ledger import Ledger
+from dipy_rician.workflows.cohort.tables import FAILED, OUTDATED, Tables, write_tables
 from dipy_rician.workflows.messages import describe, logger, warnings_to
 from dipy_rician.workflows.options.prior_choice import PriorChoice
 from dipy_rician.workflows.options.request import Request
-from dipy_rician.workflows.subject.earlier import recorded_prior, recorded_verdict
-from dipy_rician.workflows.subject.folder import check_outputs
+from dipy_rician.workflows.subject.earlier import (
+    finished_fit,
+    protocol_of,
+    recorded_learned_prior,
+    recorded_prior,
+)
+from dipy_rician.workflows.subject.folder import check_outputs, clear_leftovers
+from dipy_rician.workflows.subject.identity import changed_inputs, name_change
 from dipy_rician.workflows.subject.paths import Subject
 from dipy_rician.workflows.subject.reading import check_inputs
 from dipy_rician.workflows.subject.run import Outcome, fit_subject, training_set
@@ -41,7 +50,8 @@ class Tally:
         self.verdicts: dict[Path, Verdict | None] = {}  # by each subject's record
 
     def remaining(self, subjects: list[Subject]) -> list[Subject]:
-        return [subject for subject in subjects if subject not in self.failed]
+        failed = {subject.outputs["record"] for subject in self.failed}
+        return [subject for subject in subjects if subject.outputs["record"] not in failed]
 
     def log(self, level: str, subject: Subject, message: str) -> None:
         getattr(logger, level)(f"{subject.name}: {message}" if self.total > 1 else message)
@@ -56,9 +66,6 @@ class Tally:
     def verdict(self, subject: Subject) -> Verdict | None:
         return self.verdicts.get(subject.outputs["record"])
 
-    def fate(self, subject: Subject) -> Verdict | str:
-        return self.verdict(subject) or ("failed" if subject in self.failed else "unfinished")
-
     @contextlib.contextmanager
     def attempt(self, *subjects: Subject) -> Iterator[None]:
         """An error fails them all, and is told once."""
@@ -72,8 +79,29 @@ class Tally:
             logger.debug("It was raised here:", exc_info=True)
 
 
+def _prior_of_kept(kept: list[Subject], request: Request) -> PriorChoice | None:
+    """Return the learned prior that most of these subjects were fitted under, if it suits."""
+    uses = Counter(map(recorded_prior, kept))
+    for subject in sorted(kept, key=lambda each: -uses[recorded_prior(each)]):
+        if found := recorded_learned_prior(subject):
+            prior, record = found
+            if prior._signal == request.signal:
+                n_subjects, protocol = record["prior"].get("subjects"), protocol_of(record)
+                return request.prior._replace(
+                    for_model=prior, n_subjects=n_subjects, protocol=protocol
+                )
+    return None
+
+
 def _with_cohort_prior(subjects: list[Subject], request: Request, tally: Tally) -> Request:
-    """Learn from every subject that can be read. If none can, all have failed."""
+    """Take the prior of those that keep their outputs, or learn one from all that can be read.
+
+    If none can be read, all have failed.
+    """
+    kept = [each for each in subjects if each in tally.failed and not each.force]
+    if chosen := _prior_of_kept(kept, request):
+        logger.info("Using the prior of the subjects whose outputs exist")
+        return replace(request, prior=chosen)
     protocols: list[Protocol] = []
 
     def training_sets() -> Iterator[TrainingSet]:
@@ -132,15 +160,16 @@ def _run_on_workers(client: Any, subjects: list[Subject], request: Request, tall
 
 
 def connect(address: str | None) -> contextlib.AbstractContextManager:
-    """It gives a Dask client, or None without an address."""
+    """It gives a Dask client, or None without an address. That may be a scheduler's file."""
     if not address:
         return contextlib.nullcontext()
     try:
-        return import_distributed().Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
+        target = {"scheduler_file" if os.path.isfile(address) else "address": address}
+        return import_distributed().Client(**target, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, RuntimeError, TypeError) as error:
         raise ConnectionError(
             f"No Dask scheduler answers at {address}. Give the address that it printed on "
-            f"starting, in the form tcp://host:port."
+            f"starting, in the form tls://host:port, or its --scheduler-file."
         ) from error
 
 
@@ -191,7 +220,6 @@ def _fit_together(client: Any, peers: list[Subject], request: Request, tally: Ta
     if not tally.remaining(peers):
         return
     if request.prior.source == "cohort":
-        # Also from those whose outputs exist, or a resumed run would learn another prior.
         request = _with_cohort_prior(peers, request, tally)
 
     def compared_with_kept() -> PriorChoice:
@@ -205,27 +233,59 @@ def _fit_together(client: Any, peers: list[Subject], request: Request, tally: Ta
         logger.warning(late.cautions[-1].message)
 
 
-def run_cohort(
-    subjects: list[Subject], request: Request, *, force: bool, tables: dict[str, Path]
-) -> None:
+def _changes(subject: Subject, request: Request) -> list[str]:
+    """Name the inputs that have changed since the fit in a subject's folder, if there is one."""
+    fit = finished_fit(subject.outputs["record"], subject.folder)
+    if not (fit and fit.content):
+        return []
+    was_given = request.prior.file and fit.content["prior"]["source"] == "file"
+    return changed_inputs(fit.content, subject, [request.prior.identity] if was_given else None)
+
+
+def _fault(subject: Subject, request: Request, tally: Tally) -> str | None:
+    """Return what stands in the table in place of a subject's verdict, if anything does."""
+    if tally.verdict(subject):
+        return None
+    if _changes(subject, request):
+        return OUTDATED
+    fit = finished_fit(subject.outputs["record"], subject.folder)
+    is_whole = fit and all(map(os.path.exists, fit.files))
+    # Before version 0.3, which first recorded the shells, a record was written whatever failed.
+    if fit and fit.content and "shells" not in fit.content:
+        is_whole = all(path.exists() for path in subject.outputs.values())
+    return FAILED if subject in tally.failed and not is_whole else None
+
+
+def _check(subject: Subject, request: Request) -> None:
+    clear_leftovers(subject)
+    if not subject.force and (changed := _changes(subject, request)):
+        raise FileExistsError(
+            f"The outputs in {subject.folder} are out of date, as {name_change(changed[0])}. Give "
+            f"--force to overwrite them, or another --out_dir."
+        )
+    check_outputs(subject)
+
+
+def run_cohort(subjects: list[Subject], request: Request, *, force: bool, tables: Tables) -> None:
     """Check every subject before fitting any, so that mistakes show in the first seconds."""
+    subjects = [replace(subject, force=force) for subject in subjects]
     tally, sound = Tally(len(subjects)), []
+    if not force:
+        Ledger(tables.folder).check(tables.names)
     for subject in subjects:
         with tally.attempt(subject):
             check_inputs(subject, request)
             sound.append(subject)
-            if not force:  # a subject of an earlier run keeps its row in the table
-                tally.verdicts[subject.outputs["record"]] = recorded_verdict(subject)
-            check_outputs(subject, force)
+            _check(subject, request)
     request = replace(request, prior=request.prior.among(len(subjects)))
-    if tally.remaining(subjects):
-        with connect(request.scheduler) as client:
-            sound = with_agreement(sound, tally.failed, request)
-            try:
+    try:
+        if tally.remaining(subjects):
+            with connect(request.scheduler) as client:
+                sound = with_agreement(sound, tally.failed, request)
                 for peers, source in _sharing_a_prior(sound, request):
                     prior = request.prior._replace(source=source)
                     _fit_together(client, peers, replace(request, prior=prior), tally)
-            finally:  # after Ctrl-C too, or an earlier run's tables would speak for these fits
-                if len(subjects) > 1:
-                    write_tables([(subject, tally.fate(subject)) for subject in subjects], tables)
+    finally:  # After Ctrl-C too, or an earlier run's tables would speak for these fits.
+        if any(each.outputs["record"].exists() or each.marker.exists() for each in subjects):
+            write_tables([(s, _fault(s, request, tally)) for s in subjects], tables, force)
     conclude(subjects, tally, request.strict)

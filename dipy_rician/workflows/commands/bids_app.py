@@ -42,7 +42,8 @@ MODELS: dict[str, tuple[Any, Any, tuple[str, ...]]] = {
 NOT_HERE = ("help", "mix_names", "labels", "nifti_tensor", "raw")
 ALIASES = {"num_threads": ("--nprocs", "--n_cpus")}
 REWORDED = {
-    "force": "Fit finished scans again. The study's plans and priors stay.",
+    "force": "Replace finished fits; the study's plans and priors stay. At the group level, write "
+    "the tables even if they were edited, or lose scans.",
     "save_metrics": "Write only these maps, by their names in the other commands.",
     "prior": "auto, learned or cohort is one prior for each protocol of the study, and the default "
     "for kurtosis. weak is the default for tensors. Or flat, or a prior.json.",
@@ -120,15 +121,13 @@ def _run(arguments: dict[str, Any]) -> None:
     if atlas and not re.fullmatch(r"[a-zA-Z0-9+]+", atlas):
         raise ValueError(f"--atlas takes a name, such as lobes for *_seg-lobes_dseg, not {atlas}.")
     source = Source.read(arguments.pop("bids_dir"))
-    scans = source.select(
-        sub=arguments.pop("participant_label"), ses=arguments.pop("session_label")
-    )
+    scans = source.select(arguments.pop("participant_label"), arguments.pop("session_label"))
     check_folder(output)
     raw = _raw_dataset(arguments.pop("raw"))
-    if level == "group":
-        run_group(Study(source, output, atlas, arguments, *raw), scans, model)
-        return
     force = arguments.pop("force", False)
+    if level == "group":
+        run_group(Study(source, output, atlas, arguments, *raw), scans, model, force)
+        return
     # DIPY's parser reads the word none as "None". That is the default of all flags but this one.
     flags = {name: value for name, value in arguments.items() if value != "None"}
     if arguments.get("outliers") == "None":

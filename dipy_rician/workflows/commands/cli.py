@@ -50,7 +50,11 @@ def flow_parser(command: str, flow: RicianFlow) -> _Parser:
     parser.add_workflow(flow)
     version = ", ".join(f"{p} {importlib.metadata.version(p)}" for p in ("dipy_rician", "dipy"))
     parser.add_argument("--version", action="version", version=version, help="Show the versions.")
-    parser.add_argument("--force", action="store_true", help="Overwrite existing outputs.")
+    parser.add_argument(
+        "--force",
+        action="store_true",
+        help="Overwrite existing outputs, and a checkpoint of another run.",
+    )
     parser.add_argument(
         "--out_strat",
         default="absolute",

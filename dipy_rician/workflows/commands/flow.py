@@ -9,7 +9,7 @@ from dipy.workflows.workflow import Workflow
 from dipy_rician.model import BayesModel
 from dipy_rician.workflows.cohort.run import run_cohort
 from dipy_rician.workflows.cohort.subjects import find_subjects
-from dipy_rician.workflows.cohort.tables import table_paths
+from dipy_rician.workflows.cohort.tables import plan_tables
 from dipy_rician.workflows.messages import logger
 from dipy_rician.workflows.options.request import read_request
 from dipy_rician.workflows.subject.output_names import AUTO, can_unshrink, output_names
@@ -58,5 +58,5 @@ class RicianFlow(Workflow):
         first = {"prior": request.prior.file} if request.prior.file else {}  # if it is in place
         first |= subjects[0].outputs
         self.last_generated_outputs = {f"out_{key}": path for key, path in first.items()}
-        tables = table_paths(subjects, arguments, self._output_strategy)
+        tables = plan_tables(subjects, arguments, self._output_strategy)
         run_cohort(subjects, request, force=self._force_overwrite, tables=tables)

@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dipy_rician.regions.table import whole_labels
-from dipy_rician.support.placeholders import require_content
 from dipy_rician.workflows.files import images
 from dipy_rician.workflows.files.placing import beyond_the_scan, resampled
-from dipy_rician.workflows.files.text_tables import Row, read_text
-from dipy_rician.workflows.files.tsv import read_tsv
+from dipy_rician.workflows.files.text_tables import Row, read_lines
+from dipy_rician.workflows.files.tsv import column_keys, read_tsv
 
 IMAGE_SUFFIX = re.compile(r"(\.\w+)?\.(gz|bz2)$|\.\w+$")
 COLOUR_TABLES = (".txt", ".ctab", ".lut")
@@ -57,11 +56,11 @@ def find_names(atlas: Path) -> Path | None:
 
 
 def read_names(path: Path) -> dict[int, str]:
-    require_content(path)
-    lines = read_text(path, TABLES).splitlines()
+    lines = read_lines(path, TABLES)
     rows = read_tsv(path, TABLES)
     heads = [head.lower() for head in rows[0].cells] if rows else []
     if {"index", "name"} <= set(heads):
+        heads = column_keys(path, heads)
         columns, rows = (heads.index("index"), heads.index("name")), rows[1:]
     else:
         columns = 0, 1
@@ -93,7 +92,8 @@ def read_atlas(path: Path, table: Path | None, series: Any, mask: np.ndarray) ->
     try:
         labels = whole_labels(resampled(values, image, series))
         outside, size = beyond_the_scan(values, image, series)
-        indices, counts = np.unique(whole_labels(outside), return_counts=True)
+        indices, counts = np.unique(outside, return_counts=True)
+        indices = whole_labels(indices)
     except ValueError as error:
         raise ValueError(f"{path} is no atlas. {error}") from None
     if not labels[mask].any():
@@ -102,5 +102,7 @@ def read_atlas(path: Path, table: Path | None, series: Any, mask: np.ndarray) ->
             f"in the scan's space: register it to the scan first."
         )
     table = table or find_names(path)
-    beyond = dict(zip(indices.tolist(), (size * counts).tolist(), strict=True))
+    beyond: dict[int, float] = {}
+    for index, count in zip(indices.tolist(), counts.tolist(), strict=True):
+        beyond[index] = beyond.get(index, 0) + size * count
     return Atlas(labels, read_names(table) if table else {}, beyond)

@@ -24,6 +24,8 @@ ORDER_OF_FILES = (
     "Give the image, the b-values, the directions and the mask in that order, with the tables as "
     "plain text."
 )
+# A tensor and S0 are seven unknowns, so a shorter series is no diffusion scan of its own.
+FEWEST_VOLUMES = 7
 LONGEST_DIRECTION = 2.0  # the corner of a cube, at √3, is the longest in use
 
 
@@ -178,6 +180,12 @@ def read_gradients(
         bvals, bvecs = read_bvals(bval_path, n_volumes), read_bvecs(bvec_path, n_volumes)
         bvecs = bvecs * [-1, 1, 1] if negate_x else bvecs
     check_bvals(bvals)
+    if not bvals.any() and n_volumes >= FEWEST_VOLUMES:
+        raise ValueError(
+            f"{bval_path} gives 0 for all {n_volumes} b-values. The table is the likely fault, as "
+            f"when a converter finds no diffusion weighting. Convert the scan again, or restore "
+            f"its .bval and .bvec."
+        )
     traces = find_trace_images(bvals, bvecs, b0_threshold)
     # A trace image keeps its b-value and its lack of a direction, by which the model knows it.
     directed = np.where(traces, 0, bvals), finite_vectors(bvecs)

@@ -6,7 +6,7 @@ import math
 import re
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from nibabel.spatialimages import HeaderDataError, SpatialImage
 
 from dipy_rician.inputs.gradients import Scheme
 from dipy_rician.support.placeholders import require_content
+from dipy_rician.workflows.files.image_limits import check_before_opening, check_size
 from dipy_rician.workflows.files.other_formats import refuse_other_formats
 
 ORDER_OF_FILES = "Give the image, the b-values, the directions and the mask in that order."
@@ -28,6 +29,8 @@ SAME_GRID = 0.02  # voxels
 NIFTI_SUFFIX = re.compile(r"\.nii(\.gz|\.bz2)?$", re.IGNORECASE)
 # By NIfTI's codes for metres, millimetres and microns.
 UNITS_IN_MM = {1: 1e3, 2: 1.0, 3: 1e-3}
+# NumPy's kinds of real numbers, complex numbers and colours.
+ANY_KIND = "fiucV"
 GZIP_FORMAT = 16 + zlib.MAX_WBITS
 SPACE_FIELDS = (
     *("qform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
@@ -56,9 +59,11 @@ def open_image(path: Path, remedy: str = ORDER_OF_FILES, kinds: str = "fiu") -> 
     """Read the header alone. `kinds` are the kinds of NumPy type that its values may have."""
     require_content(path)
     with _reading(path, remedy):
+        check_before_opening(path)
         image = nib.load(path)
         if not isinstance(image, SpatialImage):
             raise ImageFileError
+        check_size(path, image)
     if (kind := image.get_data_dtype().kind) not in kinds:
         content = "complex numbers" if kind == "c" else "colours"
         raise ValueError(f"{path} holds {content}, not real numbers. Give an image of those.")
@@ -92,6 +97,24 @@ def open_series(path: Path) -> Any:
     return image
 
 
+class JoinedSeries:
+    """Several files on one grid, which stand in for one series with all their volumes."""
+
+    def __init__(self, paths: Sequence[Path]) -> None:
+        self.parts = first, *others = [open_series(path) for path in paths]
+        for path, other in zip(paths[1:], others, strict=True):
+            if not same_grid(other, first):
+                raise ValueError(
+                    f"{paths[0]} and {path} share a MultipartID, and so are one scan, but they lie "
+                    f"on different grids. Preprocess them together, or remove that field."
+                )
+        self.affine, self.header = first.affine, first.header
+        self.shape = (*first.shape[:3], sum(part.shape[3] for part in self.parts))
+
+    def get_data_dtype(self) -> np.dtype:
+        return np.result_type(*(part.get_data_dtype() for part in self.parts))
+
+
 def read_values(image: Any) -> np.ndarray:
     """In the file's own type unless it is scaled, and memory-mapped where that is possible."""
     with _reading(image.get_filename()):
@@ -100,6 +123,11 @@ def read_values(image: Any) -> np.ndarray:
 
 def read_volumes(series: Any) -> Iterator[np.ndarray]:
     """Yield one volume at a time, as `read_values` would give it. A complex one gives its size."""
+    if isinstance(series, JoinedSeries):
+        shared = abs(np.zeros((), series.get_data_dtype())).dtype
+        # A file may scale its integers, so their stored type need not hold their values.
+        shared = np.promote_types(shared, np.float32)
+        return (volume.astype(shared) for part in series.parts for volume in read_volumes(part))
     volumes = _stored_volumes(series)
     return map(np.abs, volumes) if series.get_data_dtype().kind == "c" else volumes
 

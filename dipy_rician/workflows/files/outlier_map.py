@@ -8,6 +8,7 @@ import numpy as np
 
 from dipy_rician.support.placeholders import require_content
 from dipy_rician.workflows.files import images
+from dipy_rician.workflows.files.provenance import beside
 from dipy_rician.workflows.files.text_tables import read_table
 
 NAME = "outlier map"
@@ -45,9 +46,14 @@ def _read_eddys(path: Path, series: Any) -> np.ndarray:
     return _as_marks(table, path).T
 
 
+def eddys_name(image: Path) -> Path:
+    """Return where eddy would have written the outlier map of this image."""
+    return beside(image, ".eddy_outlier_map")
+
+
 def find_outlier_map(image: Path, series: Any) -> Path | None:
     """Return the table that eddy wrote beside this image, if there is one and it matches."""
-    path = image.with_name(f"{images.NIFTI_SUFFIX.sub('', image.name)}.eddy_outlier_map")
+    path = eddys_name(image)
     if not path.is_file():
         return None
     try:

@@ -44,9 +44,13 @@ def beyond_the_scan(values: np.ndarray, image: Any, series: Any) -> tuple[np.nda
     to_scan = (
         np.eye(4) if images.same_grid(image, series) else np.linalg.inv(_to_image(image, series))
     )
-    places = np.floor(apply_affine(to_scan, np.argwhere(values)) + 0.5)
-    outside = ((places < 0) | (places >= series.shape[:3])).any(axis=-1)
-    return values[values != 0][outside], float(abs(np.linalg.det(to_scan)))
+    found = []
+    for i, plane in enumerate(values):  # All at once, a fine atlas's places would take gigabytes.
+        voxels = np.argwhere(plane[None])
+        voxels[:, 0] = i
+        places = np.floor(apply_affine(to_scan, voxels) + 0.5)
+        found.append(plane[plane != 0][((places < 0) | (places >= series.shape[:3])).any(axis=-1)])
+    return np.concatenate(found), float(abs(np.linalg.det(to_scan)))
 
 
 def read_placed(path: Path, name: str, series: Any) -> np.ndarray:

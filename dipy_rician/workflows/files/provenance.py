@@ -1,6 +1,5 @@
 """What was done to a scan, by its sidecar and by QSIPrep's log."""
 
-import json
 import os
 import tomllib
 import warnings
@@ -9,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dipy_rician.noise.provenance import Provenance
+from dipy_rician.support.text_files import LARGEST_NUMBERS, read_json, read_text
 from dipy_rician.workflows.files.images import NIFTI_SUFFIX
 
 # The fields of dcm2niix that mean less scatter than the floor implies, if they exceed this value.
@@ -27,12 +27,8 @@ def beside(image: Path, extension: str) -> Path:
     return image.with_name(NIFTI_SUFFIX.sub("", image.name) + extension)
 
 
-def _warn_of_damage(path: Path, form: str) -> None:
-    warnings.warn(
-        f"{path} cannot be read as {form}, so what it says of the scan's noise is not known. Mend "
-        f"it, or remove it.",
-        stacklevel=2,
-    )
+def _warn_of_damage(cause: object) -> None:
+    warnings.warn(f"{cause} Until then, what it says of the scan is not known.", stacklevel=2)
 
 
 def read_sidecars(paths: Iterable[Path]) -> dict[str, Any]:
@@ -40,9 +36,11 @@ def read_sidecars(paths: Iterable[Path]) -> dict[str, Any]:
     fields: dict[str, Any] = {}
     for path in paths:
         try:
-            fields |= {**json.loads(path.read_bytes())} if path.is_file() else {}
-        except (OSError, ValueError, TypeError, RecursionError):
-            _warn_of_damage(path, "a JSON object")
+            fields |= read_json(path) if path.is_file() else {}
+        except OSError as error:
+            _warn_of_damage(f"{path} cannot be read ({error.strerror}). Mend it.")
+        except ValueError as error:
+            _warn_of_damage(error)
     return fields
 
 
@@ -89,9 +87,12 @@ def _settings(scan: Path, section: str, key: str) -> list[str]:
         (p for each in folders for p in each.glob("log/*/qsiprep.toml")), reverse=True
     ):
         try:
-            values.append(tomllib.loads(path.read_text("utf-8-sig")).get(section, {}).get(key))
-        except (OSError, ValueError, AttributeError, RecursionError):
-            _warn_of_damage(path, "TOML")
+            text = read_text(path, limit=LARGEST_NUMBERS)
+            values.append(tomllib.loads(text).get(section, {}).get(key))
+        except (OSError, tomllib.TOMLDecodeError, AttributeError, RecursionError):
+            _warn_of_damage(f"{path} cannot be read as TOML. Mend it.")
+        except ValueError as error:
+            _warn_of_damage(error)
     return [value for value in values if isinstance(value, str)]
 
 

@@ -4,7 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from dipy_rician.support.placeholders import require_content
+from dipy_rician.support.text_files import LARGEST_NUMBERS
+from dipy_rician.workflows.files.text_tables import read_lines
 
 FORMS = (
     "Give --runs the number of volumes in each run, or a text file with a label for each volume."
@@ -22,8 +23,7 @@ def labels_of_lengths(lengths: tuple[int, ...], n_volumes: int) -> np.ndarray:
 
 def read_run_labels(path: Path, n_volumes: int) -> np.ndarray:
     """Words or numbers between spaces, commas or lines, as in eddy's index file."""
-    require_content(path)
-    labels = path.read_text("utf-8-sig", errors="replace").replace(",", " ").split()
+    labels = " ".join(read_lines(path, FORMS, LARGEST_NUMBERS)).replace(",", " ").split()
     if len(labels) != n_volumes:
         raise ValueError(
             f"{path} holds {len(labels)} labels, but the image has {n_volumes} volumes. {FORMS}"

@@ -3,7 +3,6 @@
 Lines of text are skipped, which is safe because the count must then match the image's.
 """
 
-import codecs
 import re
 import unicodedata
 from pathlib import Path
@@ -11,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dipy_rician.support.placeholders import require_content
+from dipy_rician.support.text_files import LARGEST_NUMBERS, LARGEST_TEXT, read_text, too_large
 from dipy_rician.workflows.files.other_formats import refuse_other_formats
 
 NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|\.\d+)(e[-+]?\d+)?", re.IGNORECASE | re.ASCII)
@@ -21,7 +22,6 @@ COMMENT = re.compile(r"(#(?!N/A|[A-Z/0]+[!?])|//|^\s*%).*")
 DASHES = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2212", "-"))
 INVISIBLE = str.maketrans(dict.fromkeys("\x00\x1a\u200b\u200e\u200f\u2060\ufeff"))
 QUOTES = str.maketrans(dict.fromkeys("\u201c\u201d", '"') | dict.fromkeys("'[]", " "))
-LARGEST_FILE = 2**24
 
 
 class Row(NamedTuple):
@@ -31,20 +31,6 @@ class Row(NamedTuple):
     @property
     def values(self) -> list[float]:
         return [np.nan if MISSING.fullmatch(c) else float(c.replace(",", ".")) for c in self.cells]
-
-
-def _decode(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return raw.decode("utf-32", "replace")
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16", "replace")
-    if raw.rstrip(b"\0").count(0) > len(raw) / 4:
-        little = raw[1::2].count(0) > raw[::2].count(0)
-        return raw.decode("utf-16-le" if little else "utf-16-be", "replace")
-    try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", "replace")  # code pages agree on digits
 
 
 def _split(line: str) -> list[str]:
@@ -86,17 +72,16 @@ def _commas_are_decimal(rows: list[Row]) -> bool:
     return not any(leads == [str(i + start) for i in range(len(cells))] for start in (0, 1))
 
 
-def read_text(path: Path, remedy: str) -> str:
-    """In whichever encoding it seems to have."""
+def read_lines(path: Path, remedy: str, limit: int = LARGEST_TEXT) -> list[str]:
+    """Read a table's lines, without the invisible characters that editors leave in them."""
+    require_content(path)
     refuse_other_formats(path)
-    if path.stat().st_size > LARGEST_FILE:
-        raise ValueError(f"{path} is too large for a table. {remedy}")
-    return _decode(path.read_bytes()).translate(INVISIBLE)
+    return read_text(path, remedy, limit).translate(INVISIBLE).splitlines()
 
 
 def read_rows(path: Path, remedy: str) -> tuple[list[Row], list[str]]:
     """The rows of numbers, and the cells of the line above them. `remedy` is for other files."""
-    text = read_text(path, remedy)
+    text = "\n".join(read_lines(path, remedy, LARGEST_NUMBERS))
     # A character at a time, as normalising a long run of accents takes quadratic time.
     text = text.translate({ord(each): unicodedata.normalize("NFKC", each) for each in set(text)})
     lines = text.translate(DASHES | QUOTES).splitlines()
@@ -117,8 +102,11 @@ def read_rows(path: Path, remedy: str) -> tuple[list[Row], list[str]]:
 
 
 def read_npy(path: Path) -> np.ndarray:
+    if path.stat().st_size > LARGEST_NUMBERS:
+        raise too_large(path, LARGEST_NUMBERS, "Give the table of this image.")
     try:
-        return np.squeeze(np.load(path)).astype(float)
+        # Mapping the file refuses a header that claims more numbers than the file holds.
+        return np.array(np.squeeze(np.load(path, mmap_mode="r")), float)
     except (ValueError, EOFError, TypeError) as error:
         raise ValueError(f"{path} is not a NumPy array of numbers. Save it again.") from error
 

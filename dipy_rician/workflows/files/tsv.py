@@ -2,16 +2,19 @@
 
 import contextlib
 import csv
+import io
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 from pathlib import Path
 
-from dipy_rician.workflows.files.text_tables import Row, read_text
+from dipy_rician.workflows.files.text_tables import NUMBER, Row, read_lines
 
 MISSING = "n/a"  # as in BIDS
-# A spreadsheet would run text that begins like this, unless an apostrophe leads it.
+# A spreadsheet would run text that begins like this, unless an apostrophe leads it. A
+# number with a sign is harmless, and stays as it was typed.
 FORMULA = re.compile(r"\s*[=+\-@]")
 
 
@@ -21,14 +24,18 @@ def _cell(value: object) -> str:
     if isinstance(value, Real):
         return MISSING if math.isnan(value) else f"{value:.8g}"
     text = " ".join(str(value).replace("\t", " ").splitlines())
-    return f"'{text}" if FORMULA.match(text) else text
+    return f"'{text}" if FORMULA.match(text) and not NUMBER.fullmatch(text) else text
+
+
+def tsv_text(rows: Iterable[Sequence[object]]) -> str:
+    """Lay out a table with one line for each row. Text stays text, and numbers stay numbers."""
+    text = io.StringIO()
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(map(_cell, row) for row in rows)
+    return text.getvalue()
 
 
 def write_tsv(path: Path, rows: Iterable[Sequence[object]]) -> None:
-    """With one line for each row. Text stays text, and numbers stay numbers."""
-    with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
-        writer = csv.writer(file, delimiter="\t", lineterminator="\n")
-        writer.writerows(map(_cell, row) for row in rows)
+    path.write_text(tsv_text(rows), "utf-8", "backslashreplace", newline="")
 
 
 def _split(lines: list[str]) -> list[Row]:
@@ -44,8 +51,16 @@ def _split(lines: list[str]) -> list[Row]:
 def read_tsv(path: Path, remedy: str) -> list[Row]:
     """The rows that hold anything, without the spaces round their cells."""
     try:
-        rows = _split([f"{line}\n" for line in read_text(path, remedy).splitlines()])
+        rows = _split([f"{line}\n" for line in read_lines(path, remedy)])
     except csv.Error:
         raise ValueError(f"{path} has a cell that is too long. {remedy}") from None
     stripped = (Row(line, [cell.strip() for cell in cells]) for line, cells in rows)
     return [row for row in stripped if any(row.cells)]
+
+
+def column_keys(path: Path, heads: Sequence[str]) -> list[str]:
+    """Return the headings in lower case. Two that are alike would make a column ambiguous."""
+    keys = [head.lower() for head in heads]
+    if repeated := [key for key, count in Counter(keys).items() if key and count > 1]:
+        raise ValueError(f"{path} has several columns headed {repeated[0]}. Rename all but one.")
+    return keys

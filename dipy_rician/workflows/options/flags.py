@@ -142,7 +142,7 @@ class Flags:
     )
     scheduler: str | None = option(
         None,
-        "The address of a Dask scheduler whose workers see the same files.",
+        "The address or the scheduler file of a Dask scheduler whose workers see the same files.",
         changes_result=False,
     )
 

@@ -17,6 +17,7 @@ from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.priors.spatial import SpatialPrior
 from dipy_rician.sampling.engines import import_distributed
 from dipy_rician.signals import basis
+from dipy_rician.signals.signal_model import SignalModel
 from dipy_rician.support.declarations import read_all
 from dipy_rician.support.paths import Pattern
 from dipy_rician.workflows.files.runs import FORMS as RUN_FORMS
@@ -60,6 +61,20 @@ class Request(Flags):
         """Whether the user asked to leave measurements out, and so gets files that count them."""
         robust = asks_for_rejection(self.model["fit_method"], {})
         return robust or self.model["outliers"] == "reject" or self.outlier_map is not None
+
+    @property
+    def signal(self) -> SignalModel:
+        """The signal model, made on a table that supports any, so that no scan is blamed."""
+        shell = basis.quadrature(16)[0]
+        bvals = np.repeat([0.0, 1000.0, 2000.0], [1, len(shell), len(shell)])
+        gtab = gradient_table(bvals, bvecs=np.r_[np.zeros((1, 3)), shell, shell])
+        # These two choose among a subject's shells, which are not those of this table.
+        own: dict[str, Any] = {"bmin": None, "bmax": None}
+        if isinstance(self.prior.for_model, LearnedPrior):
+            # The model would refuse another model's prior too, but in the words of the library.
+            own["prior"] = "learned"
+        with warnings_to(lambda message: None):
+            return self.make_model(gtab, (1, 1, 1), **own)._signal
 
     def make_model(
         self, gtab: GradientTable, voxel_size: Sequence[float], **own: np.ndarray
@@ -120,18 +135,7 @@ def _spatial_prior(arguments: dict[str, Any]) -> SpatialPrior | None:
 
 
 def _check_model_options(request: Request) -> None:
-    """On a table that supports every model, so that no subject is blamed for an option."""
-    shell = basis.quadrature(16)[0]
-    bvals = np.repeat([0.0, 1000.0, 2000.0], [1, len(shell), len(shell)])
-    gtab = gradient_table(bvals, bvecs=np.r_[np.zeros((1, 3)), shell, shell])
-    given = request.prior.for_model
-    if isinstance(given, LearnedPrior):
-        # The model would refuse another model's prior too, but in the words of the library.
-        request = dataclasses.replace(request, prior=request.prior._replace(for_model="learned"))
-    # These two choose among a subject's shells, which are not those of this table.
-    request = dataclasses.replace(request, model=request.model | {"bmin": None, "bmax": None})
-    with warnings_to(lambda message: None):
-        signal = request.make_model(gtab, (1, 1, 1))._signal
+    given, signal = request.prior.for_model, request.signal
     if request.grad_dev:
         check_grad_dev(np.zeros(9), (), signal)
     if isinstance(given, LearnedPrior) and given._signal != signal:

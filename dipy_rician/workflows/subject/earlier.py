@@ -1,14 +1,19 @@
 """What the record of an earlier run tells. A damaged one tells nothing."""
 
-import json
+import contextlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from dipy_rician.findings.finding import LEVELS, Finding
+from dipy_rician.inputs.protocols import Protocol
 from dipy_rician.plan import Decision
+from dipy_rician.priors.learned import LearnedPrior, load_prior
+from dipy_rician.support.text_files import read_json
 from dipy_rician.verdict.judge import Verdict
-from dipy_rician.workflows.subject.paths import Subject
+from dipy_rician.workflows.options.prior_choice import fingerprint
+from dipy_rician.workflows.subject.identity import Record, kind_of
+from dipy_rician.workflows.subject.paths import Subject, marker_of
 
 
 class Earlier(NamedTuple):
@@ -16,6 +21,7 @@ class Earlier(NamedTuple):
     prior: str | None = None  # as `PriorChoice.identity` names it
     verdict: Verdict | None = None
     decisions: dict[str, Decision] | None = None
+    content: Record | None = None  # The whole record, if the fit was finished.
 
 
 def _text(value: object) -> str:
@@ -31,20 +37,40 @@ def _verdict(content: dict) -> Verdict:
     return Verdict([Finding(kind, LEVELS[LEVELS.index(level)], text) for kind, level, text in rows])
 
 
+def _check(content: Record) -> None:
+    """Raise an error unless a finished fit's record holds all that other runs read of it."""
+    kind_of(content)
+    protocol_of(content)
+    if identity := content.get("identity"):
+        for key in "inputs", "options", "agreed", "stamps":
+            identity[key].keys()
+    if "bids" in content:
+        origin = content["bids"]
+        origin["flags"].keys(), origin["checksums"].keys(), origin["atlas"], origin["pipeline"]
+
+
+def protocol_of(record: Record) -> Protocol:
+    """Return the shells that were fitted. Records before version 0.3 name none."""
+    return Protocol(tuple(float(each["b"]) for each in record.get("shells", [{"b": 0}])))
+
+
 def read_record(path: Path, folder: Path) -> Earlier | None:
     """Finished or not. The first release recorded neither a prior nor a verdict."""
     try:
-        content = json.loads(path.read_bytes())
+        content = read_json(path)
         names = content["unfinished"] if "unfinished" in content else [*content["outputs"].values()]
         _text(content["versions"]["dipy_rician"])  # another program's file lists nothing of ours
         prior, verdict = content.get("prior"), content.get("verdict")
+        if verdict:
+            _check(content)
         return Earlier(
             [folder / _text(name) for name in names],
             _text(prior.get("fingerprint", prior["source"])) if prior else None,
             _verdict(verdict) if verdict else None,
             {name: Decision(**each) for name, each in content.get("plan", {}).items()},
+            content if verdict else None,
         )
-    except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError):
+    except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
         return None
 
 
@@ -66,11 +92,18 @@ def recorded_decisions(subject: Subject, names: Sequence[str]) -> dict[str, Deci
     return {k: each for k, each in decisions.items() if k in names and each.source == "measured"}
 
 
-def recorded_verdict(subject: Subject) -> Verdict | None:
-    """Only of a whole fit, which has all the files that this run would write."""
-    earlier = read_record(subject.outputs["record"], subject.folder)
-    if earlier is None or subject.marker.exists():
-        return None
-    listed = {path.resolve() for path in (*earlier.files, subject.outputs["record"])}
-    whole = all(path.resolve() in listed and path.exists() for path in subject.outputs.values())
-    return earlier.verdict if whole else None
+def finished_fit(path: Path, folder: Path) -> Earlier | None:
+    """Read the record at `path`, if it is that of a fit which was written whole."""
+    earlier = read_record(path, folder)
+    return earlier if earlier and earlier.content and not marker_of(path).exists() else None
+
+
+def recorded_learned_prior(subject: Subject) -> tuple[LearnedPrior, Record] | None:
+    """Return the prior that lies among a finished fit's files, with that fit's record."""
+    earlier = finished_fit(subject.outputs["record"], subject.folder)
+    if earlier and earlier.content and "prior" in earlier.content["outputs"]:
+        with contextlib.suppress(OSError, ValueError):
+            prior = load_prior(subject.folder / earlier.content["outputs"]["prior"])
+            if fingerprint(prior) == earlier.prior:
+                return prior, earlier.content
+    return None

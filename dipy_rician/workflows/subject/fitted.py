@@ -30,6 +30,7 @@ from dipy_rician.workflows.files.images import affine_in_mm, slice_axis
 from dipy_rician.workflows.options.flags import FLAGS
 from dipy_rician.workflows.options.request import Request
 from dipy_rician.workflows.subject.frame import about_the_file
+from dipy_rician.workflows.subject.identity import USUAL_LEVEL
 from dipy_rician.workflows.subject.left_out import LeftOut, count_left_out
 from dipy_rician.workflows.subject.paths import Subject
 from dipy_rician.workflows.subject.raw_runs import raw_files
@@ -64,6 +65,7 @@ class FittedSubject:
     warnings: list[str]  # all that was logged
     cautions: list[Finding]  # those of them that no check of the fit would find
     atlas: Atlas | None
+    identity: dict[str, Any]  # It was taken before the inputs were read.
     written: list[str] = field(default_factory=list)
     uncertainty: dict[str, np.ndarray] = field(default_factory=dict)  # of `voxels`
     kurtoses: dict[str, np.ndarray] = field(default_factory=dict)  # likewise; none for tensors
@@ -121,7 +123,7 @@ class FittedSubject:
             self.uncertainty |= unshrink(self.inspection, names, None)
             return
         indices, weights = atlas_weights(self.atlas.labels)
-        averager, prob = Averager(self.fit, weights), self.request.interval or 0.9
+        averager, prob = Averager(self.fit, weights), self.request.interval or USUAL_LEVEL
         self.uncertainty |= unshrink(self.inspection, names, averager)
         sizes = weights.sum(axis=1) + [self.atlas.beyond.get(index, 0) for index in indices]
         self.regions = table_rows(names, averager.means(), indices, sizes, self.atlas.names, prob)
@@ -215,17 +217,19 @@ class FittedSubject:
     @property
     def options_used(self) -> dict[str, Any]:
         """By the names of their flags."""
-        fit, request = self.fit, self.request
+        fit, request, named = self.fit, self.request, self.subject.shared_name
         used = fit._signal.arguments | vars(fit._options)
         used |= {name: getattr(request, name) for name in FLAGS}
         used |= {name: fit.plan[name].value for name in DECIDED}
         used["bvec_frame"] = self.loaded.frame.decision.value.replace("scanner", "voxel")
-        used["outlier_map"] = self.loaded.outlier_map and str(self.loaded.outlier_map)
+        used["outlier_map"] = self.loaded.outlier_map and named(self.loaded.outlier_map)
         used |= {name: request.model[name] for name in ("noise", "sigma", "noise_extent")}
-        used["raw"] = [str(files[0]) for files in raw_files(self.subject)] or None
+        used["raw"] = [named(files[0]) for files in raw_files(self.subject)] or None
         used["runs"] = request.run_lengths
-        used |= {name: str(self.subject.inputs[name]) for name in request.extra_files}
-        used["prior"] = str(request.prior.file or request.prior.source)
+        used |= {name: named(self.subject.inputs[name]) for name in request.extra_files}
+        used["prior"] = named(request.prior.file) if request.prior.file else request.prior.source
+        used["checkpoint"] = self.subject.checkpoint and self.subject.checkpoint.name
+        used["scheduler"] = request.scheduler and "given"  # Its address names a machine.
         if (spatial := fit._options.spatial) is not None:
             details = dataclasses.asdict(spatial)
             used |= {"regularization": details.pop("kind"), **details}

@@ -9,10 +9,10 @@ import json
 import os
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
-from dipy_rician.support.atomic import atomic_path
+from dipy_rician.support.atomic import clear_parts, write_text
 from dipy_rician.support.paths import place_of
 from dipy_rician.workflows.messages import describe
 from dipy_rician.workflows.subject.earlier import listed_files
@@ -22,21 +22,30 @@ from dipy_rician.workflows.subject.paths import Subject
 UNFINISHED = "This fit was not written whole. Do not use its files: fit it again, with --force."
 
 
-def check_outputs(subject: Subject, force: bool) -> None:
-    """Make the folders, and be sure that the results can be written."""
-    paths = list(subject.outputs.values())
+def clear_leftovers(subject: Subject) -> None:
+    """Remove the temporary files of runs that were killed while they wrote this subject."""
+    for folder in {path.parent for path in subject.files_written}:
+        clear_parts(folder)
+
+
+def check_outputs(subject: Subject, ours: Collection[Path] = ()) -> None:
+    """Make the folders, and be sure that the results can be written.
+
+    Without ``--force``, no file that exists may be replaced, unless it is among `ours`.
+    """
+    paths, force = [subject.outputs[key] for key in subject.adds or subject.outputs], subject.force
     for path in paths:
         if path.is_dir():
             raise IsADirectoryError(
                 f"The output {path} is a folder. Move it, or rename the output."
             )
-    if subject.marker.exists() and not force:
+    if subject.marker.exists() and not (force or subject.marker in ours):
         raise FileExistsError(f"{subject.marker} is left from an earlier run. {UNFINISHED}")
-    if not force and (present := [path for path in paths if path.exists()]):
+    if not force and (present := [path for path in paths if path.exists() and path not in ours]):
         others = f" and {len(present) - 1} more outputs exist" if present[1:] else " exists"
         raise FileExistsError(
             f"{present[0]}{others}, so nothing was fitted. Give --force to overwrite, or another "
-            f"--out_dir."
+            f"{'output folder' if subject.bids else '--out_dir'}."
         )
     for folder in {path.parent for path in subject.files_written}:
         try:
@@ -54,8 +63,7 @@ def _mark_unfinished(subject: Subject, earlier: list[Path]) -> None:
     content = {"note": UNFINISHED, "versions": versions(), "unfinished": sorted(names)}
     try:
         # Under its own name first, so that a failure leaves an earlier fit whole.
-        with atomic_path(record) as temporary:
-            temporary.write_text(json.dumps(content, indent=2) + "\n")
+        write_text(record, json.dumps(content, indent=2) + "\n")
         record.replace(subject.marker)
     except OSError as error:
         raise RuntimeError(f"Wrote no outputs, as {record} failed: {describe(error)}") from error

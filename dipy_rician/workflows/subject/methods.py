@@ -2,11 +2,11 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from dipy_rician.support.wording import plural
+from dipy_rician.workflows.subject.identity import Record
 
-Record = dict[str, Any]
 REFERENCES = {
     "Cieslak et al., 2021": "Cieslak M., Cook P. A., He X., et al. (2021). QSIPrep: an integrative "
     "platform for preprocessing and reconstructing diffusion MRI data. Nature Methods 18, 775–778.",

@@ -74,8 +74,12 @@ def _text(content: Callable[[FittedSubject], str]) -> Writer:
     return lambda result, path: path.write_text(content(result), "utf-8", "backslashreplace")
 
 
+def json_text(content: dict) -> str:
+    return json.dumps(content, indent=2, default=str) + "\n"
+
+
 def _json(content: Callable[[FittedSubject], dict]) -> Writer:
-    return _text(lambda result: json.dumps(content(result), indent=2, default=str) + "\n")
+    return _text(lambda result: json_text(content(result)))
 
 
 def split_key(key: str) -> tuple[str, str]:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from dipy.core.gradients import GradientTable
+from dipy.core.gradients import GradientTable, gradient_table
 from nibabel.affines import voxel_sizes
 
 from dipy_rician.findings.finding import RefusalError, finding
@@ -14,6 +14,7 @@ from dipy_rician.inputs.gradients import Scheme
 from dipy_rician.inputs.image import check_mask, check_sigma
 from dipy_rician.model import BayesModel
 from dipy_rician.noise.floor import searched_for_air
+from dipy_rician.noise.provenance import Provenance
 from dipy_rician.options import Options
 from dipy_rician.raw.run import Series
 from dipy_rician.sampling.pipeline import Job
@@ -39,7 +40,7 @@ from dipy_rician.workflows.options.flags import Flags
 from dipy_rician.workflows.options.request import Request
 from dipy_rician.workflows.subject.auto_mask import auto_mask
 from dipy_rician.workflows.subject.frame import Frame, frame_by_fibres, presumed_frame
-from dipy_rician.workflows.subject.paths import Subject
+from dipy_rician.workflows.subject.paths import Subject, scan_parts
 from dipy_rician.workflows.subject.raw_runs import (
     crediting,
     measure_raw_noise,
@@ -69,12 +70,43 @@ def nothing_to_fit(has_outlier_map: bool) -> ValueError:
     return ValueError(NO_SIGNAL + more)
 
 
-def read_table(
-    paths: dict[str, Path], series: Any, flags: Flags, negate_x: bool = False
-) -> GradientTable:
+def open_scan(paths: dict[str, Path]) -> Any:
+    """Read the header of a scan, which may be stored in several files."""
+    files = [image for image, *_ in scan_parts(paths)]
+    return images.JoinedSeries(files) if files[1:] else images.open_series(files[0])
+
+
+def _tables(
+    paths: dict[str, Path], series: Any, flags: Flags, negate_x: bool
+) -> list[GradientTable]:
     limits = flags.b0_threshold, flags.bvecs_tol
-    files = paths["bvals"], paths["bvecs"]
-    return read_gradients(*files, series.shape[3], *limits, series.affine, negate_x=negate_x)
+    parts = series.parts if isinstance(series, images.JoinedSeries) else [series]
+    return [
+        read_gradients(bvals, bvecs, part.shape[3], *limits, part.affine, negate_x=negate_x)
+        for part, (_, bvals, bvecs) in zip(parts, scan_parts(paths), strict=True)
+    ]
+
+
+def _joined(tables: list[GradientTable]) -> GradientTable:
+    if not tables[1:]:
+        return tables[0]
+    return gradient_table(
+        np.concatenate([each.bvals for each in tables]),
+        bvecs=np.concatenate([each.bvecs for each in tables]),
+        b0_threshold=tables[0].b0_threshold,
+        atol=1,  # Each table has been checked, and a trace image has no direction.
+    )
+
+
+def read_table(paths: dict[str, Path], series: Any, flags: Flags) -> GradientTable:
+    return _joined(_tables(paths, series, flags, negate_x=False))
+
+
+def read_provenance(subject: Subject) -> Provenance:
+    """Read what the scan's sidecars and its pipeline's log say of its noise."""
+    scan = subject.inputs["dwi"]
+    sidecar = read_sidecars(subject.sidecars or [beside(scan, ".json")])
+    return of_the_scanner(sidecar).joined(of_the_pipeline(scan))
 
 
 def _sizes(series: Any) -> list[float]:
@@ -84,21 +116,24 @@ def _sizes(series: Any) -> list[float]:
 
 def _model(subject: Subject, request: Request, series: Any, frame: Frame) -> BayesModel:
     paths, own = subject.inputs, {}
-    gtab = read_table(paths, series, request, frame.negates_x)
+    tables = _tables(paths, series, request, frame.negates_x)
     if "sigma" in paths:
         own["sigma"] = read_placed(paths["sigma"], "sigma map", series)
     if "runs" in paths:
         own["runs"] = read_run_labels(paths["runs"], series.shape[3])
     elif request.run_lengths:
         own["runs"] = labels_of_lengths(request.run_lengths, series.shape[3])
-    model = request.make_model(gtab, _sizes(series), **own)
+    elif tables[1:] and all(each.b0s_mask.any() for each in tables):
+        # Each file may have its own gain, which its own b=0 volumes show.
+        own["runs"] = labels_of_lengths(tuple(len(each.bvals) for each in tables), series.shape[3])
+    model = request.make_model(_joined(tables), _sizes(series), **own)
     model._agreed = subject.agreed
     return model
 
 
 def _open(subject: Subject, request: Request) -> tuple[Any, Frame, BayesModel, np.ndarray]:
     """Read all but the series' values. Without a file for it, the mask holds every voxel."""
-    series = images.open_series(subject.inputs["dwi"])
+    series = open_scan(subject.inputs)
     frame = presumed_frame(subject, series, request.bvec_frame, request.model["survey"])
     model = _model(subject, request, series, frame)
     given = (
@@ -173,8 +208,7 @@ def load_subject(subject: Subject, request: Request, **changes: Any) -> Loaded:
         notes.append(finding("dropout.eddy", "ok", name=outlier_map.name))
     exclude = read_outlier_map(outlier_map, series, mask) if outlier_map else None
 
-    sidecar = read_sidecars(subject.sidecars or [beside(paths["dwi"], ".json")])
-    told = of_the_scanner(sidecar).joined(of_the_pipeline(paths["dwi"]))
+    told = read_provenance(subject)
     tensors, affine = model._table.for_signal(SIMPLEST), images.affine_in_mm(series)
     processed = Series(tensors, data, np.nan_to_num(unweighted, posinf=0), affine, provenance=told)
     measured = measure_raw_noise(subject, request, processed, mask)

@@ -8,6 +8,7 @@ import numpy as np
 from dipy_rician import kernels
 from dipy_rician.plan import plan_as_plain
 from dipy_rician.support.paths import place_of
+from dipy_rician.workflows.files.digests import checksum
 from dipy_rician.workflows.options.prior_choice import fingerprint
 from dipy_rician.workflows.subject.earlier import listed_files
 from dipy_rician.workflows.subject.fitted import FLAG_BITS, FittedSubject, versions
@@ -32,7 +33,8 @@ def _prior(result: FittedSubject) -> dict[str, Any]:
 def _as_acquired(result: FittedSubject) -> dict[str, Any]:
     facts: dict[str, Any] = {"noise": result.fit._estimates.noise._asdict()}
     if result.subject.bids:
-        facts["bids"] = result.subject.bids
+        checksums = {key: checksum(path) for key, path in result.subject.inputs.items()}
+        facts["bids"] = result.subject.bids | {"checksums": checksums}
     if "mask" in result.subject.outputs:
         facts["auto_mask"] = True
     if not result.fit._scheme.kept.all():
@@ -61,7 +63,8 @@ def record(result: FittedSubject) -> dict[str, Any]:
         "format": FORMAT,
         "versions": versions(),
         "instruction_set": kernels.preferred(),
-        "inputs": {key: str(path.absolute()) for key, path in subject.inputs.items()},
+        "inputs": {key: subject.shared_name(path) for key, path in subject.inputs.items()},
+        "identity": result.identity,
         "shape": result.loaded.series.shape,
         "signal_model": fit._signal.name,
         "options": result.options_used,
@@ -83,3 +86,14 @@ def record(result: FittedSubject) -> dict[str, Any]:
         "warnings": result.warnings,
         "outputs": _outputs(result),
     }
+
+
+def extended(earlier: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
+    """Return the earlier record of a fit, with what a run that adds outputs has brought to it."""
+    merged = new | earlier
+    for key, value in merged.items():
+        if isinstance(value, dict) and isinstance(new.get(key), dict):
+            merged[key] = extended(value, new[key])
+        elif not value:
+            merged[key] = new.get(key, value)
+    return merged

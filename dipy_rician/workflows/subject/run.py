@@ -8,17 +8,24 @@ from dipy_rician.findings.finding import finding
 from dipy_rician.fit import BayesFit
 from dipy_rician.inputs.protocols import Protocol
 from dipy_rician.results.reducer import Keep
+from dipy_rician.sampling.checkpoint import OtherRunError
 from dipy_rician.sampling.learning import TrainingSet, choose_training_set
 from dipy_rician.study import learning_options
 from dipy_rician.verdict.convergence import flagged_message
 from dipy_rician.verdict.judge import Verdict
-from dipy_rician.workflows.messages import one_line, warnings_to
+from dipy_rician.workflows.messages import logger, one_line, warnings_to
 from dipy_rician.workflows.options.request import Request
 from dipy_rician.workflows.subject.fitted import FittedSubject
+from dipy_rician.workflows.subject.identity import identify
 from dipy_rician.workflows.subject.paths import Subject
-from dipy_rician.workflows.subject.reading import load_subject, nothing_to_fit, subject_atlas
+from dipy_rician.workflows.subject.reading import (
+    Loaded,
+    load_subject,
+    nothing_to_fit,
+    subject_atlas,
+)
 from dipy_rician.workflows.subject.summaries import DrawSummariser
-from dipy_rician.workflows.subject.writing import write_outputs
+from dipy_rician.workflows.subject.writing import add_outputs, write_outputs
 
 
 class Outcome(NamedTuple):
@@ -54,13 +61,26 @@ def _summary(result: FittedSubject) -> str:
     )
 
 
+def _sample(loaded: Loaded, subject: Subject, engine: str) -> BayesFit:
+    """Under ``--force``, a checkpoint of other data or options is started anew."""
+    task = loaded.options, loaded.job, engine, subject.checkpoint
+    try:
+        return loaded.model._sample(*task)
+    except OtherRunError:
+        if not (subject.force and subject.checkpoint):
+            raise
+    logger.info(f"Starting anew, as the checkpoint {subject.checkpoint} is of another run")
+    subject.checkpoint.resolve().unlink()
+    return loaded.model._sample(*task)
+
+
 def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object]) -> Outcome:
     """Fit and write. `warn` gets each warning and finding once, but for those of the cohort."""
     cautions = [*request.prior.cautions, *subject.cautions]
     logged = [caution.message for caution in cautions]
 
     def log(message: str) -> None:
-        logged.append(message)
+        logged.append(subject.without_folders(message))
         warn(message)
 
     def keep(warning: UserWarning) -> None:
@@ -68,18 +88,21 @@ def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object
         cautions.append(finding("input.warning", "caution", text=logged[-1]))
 
     with warnings_to(keep):
+        identity = identify(subject, request)
         loaded = load_subject(subject, request)
         model, job = loaded.model, loaded.job
         cautions += request.prior.cautions_for(Protocol.of(job.scheme))
         summariser = DrawSummariser.of(model._signal, subject.outputs, request.interval)
         model._keep = Keep("fit" in subject.outputs, summariser)
         start = time.perf_counter()
-        fit = model._sample(loaded.options, job, request.engine, subject.checkpoint)
+        fit = _sample(loaded, subject, request.engine)
         seconds = time.perf_counter() - start
         if message := _convergence_message(fit, subject):
             log(message)
         atlas = subject_atlas(subject, loaded.series, job.scan.mask)
-        result = FittedSubject(subject, request, loaded, fit, seconds, logged, cautions, atlas)
+        result = FittedSubject(
+            subject, request, loaded, fit, seconds, logged, cautions, atlas, identity
+        )
         if not result.fitted.any():
             raise nothing_to_fit(loaded.outlier_map is not None)
         result.summarise()
@@ -87,5 +110,5 @@ def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object
         for found in (*result.verdict.findings, *about_inputs):
             if found.message not in logged:
                 log(str(found))
-        write_outputs(result)
+        (add_outputs if subject.adds else write_outputs)(result)
     return Outcome(_summary(result), result.verdict)

@@ -3,11 +3,33 @@
 from pathlib import Path
 
 from dipy_rician.sampling.engines import thread_pool
-from dipy_rician.support.atomic import atomic_path
+from dipy_rician.support.atomic import atomic_path, write_text
+from dipy_rician.support.text_files import read_json
 from dipy_rician.workflows.messages import describe
 from dipy_rician.workflows.subject.fitted import FittedSubject
 from dipy_rician.workflows.subject.folder import replacing_fit
-from dipy_rician.workflows.subject.outputs import OUTPUTS
+from dipy_rician.workflows.subject.outputs import OUTPUTS, json_text
+from dipy_rician.workflows.subject.record import extended, record
+
+
+def add_outputs(result: FittedSubject) -> None:
+    """Write the files that an earlier run of the same fit lacks, and leave its others alone.
+
+    The record lists them first. So if this run is killed, the next one knows what is missing.
+    """
+    subject, path = result.subject, result.subject.outputs["record"]
+    result.written += subject.adds
+    earlier, new = read_json(path), record(result)
+    # The deviance sums over all draws of all voxels, so it is equal only if they are.
+    if str(new["dic"]) != str(earlier["dic"]):
+        raise ValueError(
+            f"Nothing was added to the fit in {path}, as this machine does not repeat its draws. "
+            f"Give --force to replace that fit."
+        )
+    write_text(path, json_text(extended(earlier, new)))
+    for key in subject.adds:
+        with atomic_path(subject.outputs[key]) as temporary:
+            OUTPUTS[key].write(result, temporary)
 
 
 def write_outputs(result: FittedSubject) -> None:

@@ -197,11 +197,12 @@ def _left_out(result: FittedSubject) -> str:
 
 def _prior_origin(result: FittedSubject, prior: LearnedPrior) -> str:
     chosen, voxels = result.request.prior, f"{prior.n_voxels:,} voxels"
+    file = result.options_used["prior"]
     origin = {
         "learned": f"It was learned from {voxels} of this scan",
         "cohort": f"It was learned from {voxels} of a cohort of {chosen.n_subjects}",
         "study": f"It is the study's, and was learned from {voxels} of {chosen.n_subjects} scans",
-        "file": f"It was read from {chosen.file}, and had been learned from {voxels}",
+        "file": f"It was read from {file}, and had been learned from {voxels}",
         "object": f"It was given, and had been learned from {voxels}",
     }[chosen.source]
     if not prior.n_voxels:
@@ -315,7 +316,7 @@ def _run(result: FittedSubject) -> str:
     used = result.options_used
     options = [f"{k} = {v}" for k, v in used.items() if v is not None and k not in IDLE]
     rows = [
-        *result.subject.inputs.items(),
+        *((key, result.subject.shared_name(path)) for key, path in result.subject.inputs.items()),
         ("shape", " × ".join(map(str, result.loaded.series.shape))),
         ("options", ", ".join(options)),
         *_gradients(result),
@@ -329,4 +330,4 @@ def _run(result: FittedSubject) -> str:
 def report(result: FittedSubject) -> str:
     parts = _verdict, _plan, _maps, _left_out, _prior, _model_check, _traces, _methods, _run
     title = f"Rician {result.fit._signal.name} fit"
-    return document(title, result.subject.name, [part(result) for part in parts])
+    return document(title, result.subject.inputs["dwi"].name, [part(result) for part in parts])

@@ -1,0 +1,47 @@
+"""The one way in which a file becomes text, and the limits on such files."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from dipy_rician.support.placeholders import require_content
+
+MEGABYTE = 2**20
+# This holds the participants of the largest studies, and is parsed in about a second.
+LARGEST_TEXT = 16 * MEGABYTE
+# Tables of numbers take longer to parse. This holds the directions of 20,000 volumes.
+LARGEST_NUMBERS = 2 * MEGABYTE
+
+
+def too_large(path: Path, limit: int, remedy: str) -> ValueError:
+    """Make the error for a file that has more than `limit` bytes."""
+    return ValueError(f"{path} is too large: the limit is {limit // MEGABYTE} MB. {remedy}")
+
+
+def read_text(path: Path, remedy: str = "", limit: int = LARGEST_TEXT) -> str:
+    """Read UTF-8, with or without its mark. `remedy` is for a file of the wrong kind."""
+    require_content(path)
+    with path.open("rb") as file:
+        content = file.read(limit + 1)
+    if len(content) > limit:
+        raise too_large(path, limit, remedy or "Check that it is the right file.")
+    try:
+        text = content.decode("utf-8-sig")
+        # UTF-16 without a mark is valid UTF-8 too, with a zero beside each character.
+        if "\0" not in text.rstrip("\0"):
+            return text
+    except UnicodeDecodeError:
+        pass
+    raise ValueError(f"{path} is not text in UTF-8. Save it as UTF-8. {remedy}".strip())
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """Read a JSON object, or raise a ValueError that names the file."""
+    text = read_text(path)
+    try:
+        content = json.loads(text)
+    except (ValueError, RecursionError):
+        content = None
+    if not isinstance(content, dict):
+        raise ValueError(f"{path} is not a JSON object, or is nested too deeply. Mend it.")
+    return content

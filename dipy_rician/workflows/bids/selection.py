@@ -1,0 +1,108 @@
+"""Which fits a study's tables hold: one set of like fits, with each scan counted once."""
+
+import contextlib
+import csv
+from pathlib import Path
+
+from dipy_rician.support.wording import list_some
+from dipy_rician.workflows.bids.currency import Currency
+from dipy_rician.workflows.bids.derivative import folder_of
+from dipy_rician.workflows.bids.names import entities, stem_of
+from dipy_rician.workflows.bids.quality import Fitted, fits_of
+from dipy_rician.workflows.bids.study import Study
+from dipy_rician.workflows.cohort.likeness import Candidate, find_unlike
+from dipy_rician.workflows.messages import logger
+
+WITHOUT_A_SCAN = "without a scan"
+
+
+def atlas_of(fit: Fitted) -> str | None:
+    path = fit.output("regions")
+    return entities(path).get("seg") if path else None
+
+
+def _records(output: Path) -> set[tuple[str, str]]:
+    """Return the scan and the model of each finished fit in the output folder."""
+    paths = output.glob("sub-*/**/sub-*_model-*_record.json")
+    return {(path.name.partition("_model-")[0], entities(path)["model"]) for path in paths}
+
+
+def _whole_fits(study: Study, fits: list[Fitted]) -> list[Fitted]:
+    """Return the fits that are finished, and have no other atlas than the one that is asked for."""
+    if not (whole := [fit for fit in fits if fit.record]):
+        raise FileNotFoundError(
+            f"{study.output} holds no finished fit of these scans. Run the participant level "
+            f"first, with the same two folders."
+        )
+    atlases = sorted(filter(None, set(map(atlas_of, whole))))
+    if study.atlas and study.atlas not in atlases:
+        remedy = f"Give one of {list_some(atlases)}, or run" if atlases else "Run"
+        raise ValueError(
+            f"No fit has the atlas {study.atlas}, so no table was written. {remedy} the "
+            f"participant level with that --atlas first."
+        )
+    for fit in whole:
+        if study.atlas and atlas_of(fit) not in (None, study.atlas):
+            fit.oddities["unlike"] = f"it is left out, as its atlas is {atlas_of(fit)}"
+    return [fit for fit in whole if fit.is_alike]
+
+
+def choose_fits(study: Study, scans: list[Path], model: str) -> list[Fitted]:
+    """Return a fit for each scan, and one for each scan that only the output folder knows.
+
+    A scan that has none of the table's kind gets its latest, which is marked.
+    """
+    currency, source = Currency(study), study.source
+    found = {s: fits_of(s, folder_of(s, source, study.output), model, currency) for s in scans}
+    whole = _whole_fits(study, [fit for fits in found.values() for fit in fits])
+    candidates = [Candidate(fit.name, fit.record or {}, fit.time, atlas_of(fit)) for fit in whole]
+    for i, reason in find_unlike(candidates, refuses_ties=True).items():
+        whole[i].oddities["unlike"] = f"it is left out of the regions, as {reason}"
+    chosen, spare = [], []
+    for scan, fits in found.items():
+        fits.sort(key=lambda fit: not fit.is_alike)
+        chosen.append(fits[0] if fits else Fitted(scan, {"verdict": "missing"}))
+        spare += [f"{fit.name} ({fit.numbers['model']})" for fit in fits[1:]]
+    if spare:
+        logger.warning(f"Passing over further fits of {list_some(spare)}; see --model.")
+    known = {stem_of(scan) for label in source.labels for scan in source.found(label).scans}
+    strays = {name: model for name, model in sorted(_records(study.output)) if name not in known}
+    return chosen + [
+        Fitted(Path(name), {"model": model, "verdict": WITHOUT_A_SCAN})
+        for name, model in strays.items()
+    ]
+
+
+def refuse_to_cut_down(study: Study, fits: list[Fitted], asked_model: str) -> None:
+    """Refuse tables that would lose a scan only because of what this run was asked for.
+
+    A fit that has since been removed, damaged or replaced by one of another kind may drop out.
+    """
+    present, lost = _records(study.output), set()
+    seen = {fit.name: fit for fit in fits if fit.numbers["verdict"] != WITHOUT_A_SCAN}
+    for name in "qc.tsv", "regions.tsv":
+        for scan, model, atlas, verdict in _listed(study.output / name):
+            fit = seen.get(scan)
+            if (scan, model) not in present or verdict == WITHOUT_A_SCAN:
+                continue
+            if fit is None:
+                lost.add(scan)
+            elif atlas and not (fit.is_alike and fit.regions):
+                other_atlas = study.atlas not in (None, atlas) and atlas_of(fit) == atlas
+                if other_atlas or (asked_model != "auto" and fit.numbers.get("model") != model):
+                    lost.add(scan)
+    if lost:
+        raise FileExistsError(
+            f"The tables in {study.output} would lose {list_some(sorted(lost))}, so they were left "
+            f"as they are. Give the dataset and the flags that they were made with, or --force. "
+            f"Each dataset needs an output folder of its own."
+        )
+
+
+def _listed(path: Path) -> set[tuple]:
+    """Return the scan, the model, any atlas and any verdict of the rows of an earlier table."""
+    # It is read line by line, since a large study's table is past the limit on inputs.
+    with contextlib.suppress(OSError, ValueError, csv.Error), path.open(encoding="utf-8") as file:
+        rows = csv.DictReader(file, delimiter="\t")
+        return {tuple(map(row.get, ("scan", "model", "atlas", "verdict"))) for row in rows}
+    return set()

@@ -1,0 +1,183 @@
+"""What a fit is a fit of: the content of its inputs, and the options that change its result.
+
+The record holds this. Every question about an earlier fit is answered here: whether it is still
+a fit of today's files, whether it is the one that a run asks for, and which fits are of its kind.
+"""
+
+import contextlib
+import dataclasses
+import json
+from collections.abc import Collection
+from typing import Any
+
+from dipy_rician.inputs.dipy_keywords import asks_for_rejection
+from dipy_rician.noise.provenance import Provenance
+from dipy_rician.options import OPTIONS
+from dipy_rician.workflows.files.digests import checksum, digest
+from dipy_rician.workflows.files.outlier_map import eddys_name
+from dipy_rician.workflows.files.provenance import beside, of_the_scanner, read_sidecars
+from dipy_rician.workflows.messages import warnings_to
+from dipy_rician.workflows.options.flags import FLAGS, IDLE
+from dipy_rician.workflows.options.request import Request
+from dipy_rician.workflows.subject.frame import presumed_frame
+from dipy_rician.workflows.subject.paths import Subject
+from dipy_rician.workflows.subject.raw_runs import raw_files
+from dipy_rician.workflows.subject.reading import open_scan, read_provenance
+
+Record = dict[str, Any]
+DEFAULTS = {"order": 2} | {name: each.default for name, each in (OPTIONS | FLAGS).items()}
+# These name files, which count by their content. Names of regions change no number.
+FILE_FLAGS = ("prior", "raw", "outlier_map", "grad_dev", "labels", "label_names")
+# Fits that differ only in these estimate the same thing. They tell how one scan is stored, how
+# long it is sampled, or how its files are laid out.
+OF_ONE_SCAN = (
+    *("runs", "bvec_frame", "b0_threshold", "bvecs_tol"),
+    *("sampler", "block_radius", "target_ess", "max_sweeps", "n_samples", "random_seed"),
+    *("npeaks", "nifti_tensor"),
+)
+# The probability of the regions' intervals, unless --interval is given.
+USUAL_LEVEL = 0.9
+
+
+def options_of(request: Request) -> dict[str, Any]:
+    """Return the options that change the result and are not at their defaults, as JSON has them."""
+    values = {name: getattr(request, name) for name in FLAGS} | request.model
+    values["runs"] = request.run_lengths
+    if asks_for_rejection(values["fit_method"], {}):
+        values["outliers"] = "reject"
+    if spatial := values["regularization"]:
+        values["regularization"] = dataclasses.asdict(spatial)
+    chosen = {k: value for k, value in values.items() if k not in (*IDLE, *FILE_FLAGS)}
+    plain = json.loads(json.dumps(chosen, default=lambda array: array.tolist()))
+    return {name: value for name, value in plain.items() if value != DEFAULTS[name]}
+
+
+def _said(told: Provenance) -> str:
+    return ", ".join(name for name, evidence in told._asdict().items() if evidence)
+
+
+def _inputs_of(subject: Subject, options: dict[str, Any], stamps: dict[str, str]) -> dict[str, str]:
+    """Files count by their digests. Sidecars and logs count by what the fit takes from them."""
+    files, options = dict(subject.inputs), DEFAULTS | options
+    files.pop("label_names", None)
+    if options["survey"] and options["outliers"] and (found := eddys_name(files["dwi"])).is_file():
+        files.setdefault("outlier_map", found)
+    inputs = {key: digest(path, stamps) for key, path in files.items()}
+    with warnings_to(lambda message: None), contextlib.suppress(ValueError, OSError):
+        inputs["provenance"] = _said(read_provenance(subject))
+        for number, (image, *_) in enumerate(raw_files(subject), 1):
+            sidecar = read_sidecars([beside(image, ".json")])
+            inputs[f"raw{number}_provenance"] = _said(of_the_scanner(sidecar))
+        series = open_scan(subject.inputs)
+        frame = presumed_frame(subject, series, options["bvec_frame"], options["survey"])
+        inputs["frame"] = (
+            f"{frame.decision.value}{', unless the fibres differ' if frame.is_open else ''}"
+        )
+    return inputs
+
+
+def identify(subject: Subject, request: Request) -> dict[str, Any]:
+    """Return the identity for the record, which holds the prior's fingerprint beside it."""
+    options, stamps = options_of(request), dict[str, str]()
+    return {
+        "inputs": _inputs_of(subject, options, stamps),
+        "options": options,
+        "agreed": {name: each.value for name, each in (subject.agreed or {}).items()},
+        "stamps": stamps,
+    }
+
+
+def _differing(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    return [key for key in now | before if now.get(key) != before.get(key)]
+
+
+def changed_inputs(record: Record, subject: Subject, priors: Collection[str] | None) -> list[str]:
+    """Name the inputs that were changed, added or removed since this record was written.
+
+    `priors` has the fingerprints that its prior may have today, or is None if that is not known.
+    """
+    now: dict[str, Any]
+    if identity := record.get("identity"):
+        before = identity["inputs"]
+        now = _inputs_of(subject, identity["options"], dict(identity["stamps"]))
+    elif "bids" in record:  # Version 0.3 read no raw runs, sidecars or logs.
+        before = record["bids"]["checksums"]
+        now = {k: checksum(path) for k, path in subject.inputs.items() if not k.startswith("raw")}
+    else:
+        before = now = {}
+    changed = [key for key in _differing(before, now) if key != "label_names"]
+    if "labels" in changed and not ("labels" in before and "labels" in now):
+        changed.remove("labels")  # An atlas adds a table, and changes no map.
+    if subject.bids and record["bids"]["pipeline"] != subject.bids["pipeline"]:
+        changed.insert(0, "pipeline")
+    if (
+        priors is not None
+        and record["prior"].get("fingerprint", record["prior"]["source"]) not in priors
+    ):
+        changed.append("prior")
+    return changed
+
+
+def name_change(key: str) -> str:
+    """Say which input is not what it was, by a key that `changed_inputs` gave."""
+    subjects = {
+        "provenance": "what its sidecars or its pipeline's log say",
+        "frame": "the evidence on the frame of its directions",
+        "pipeline": "the pipeline that the dataset's description names",
+        "prior": "its prior",
+        "plan": "the study's plan",
+    }
+    if key in subjects:
+        return f"{subjects[key]} has changed since the fit"
+    return f"its {key} file has been changed, added or removed since the fit"
+
+
+def changed_options(record: Record, subject: Subject, request: Request) -> list[str]:
+    """Name the flags in which this run of the BIDS App differs from the record's."""
+    assert subject.bids
+    if identity := record.get("identity"):
+        changed = _differing(identity["options"], options_of(request))
+    else:  # Version 0.3 recorded the flags as they were typed.
+        before, now = record["bids"]["flags"], subject.bids["flags"]
+        changed = [
+            k for k in _differing(before, now) if k not in (*FILE_FLAGS, *request.extra_files)
+        ]
+    if subject.bids["atlas"] and record["bids"]["atlas"] not in (None, subject.bids["atlas"]):
+        changed.append("atlas")
+    return changed
+
+
+def release_of(record: Record) -> str:
+    """Return the release that wrote a record, such as "0.4". Defaults change only with that."""
+    return ".".join(record["versions"]["dipy_rician"].split(".")[:2])
+
+
+def level_of(record: Record) -> float:
+    """Return the probability of the intervals in a fit's table of regions."""
+    return float(record["options"].get("interval") or USUAL_LEVEL)
+
+
+def model_of(record: Record) -> str:
+    """Name the model as the BIDS App's files do."""
+    if record.get("signal_model") == "kurtosis":
+        return "dki"
+    return f"tensor{order if (order := record['options']['order']) > 2 else ''}"
+
+
+def kind_of(record: Record) -> dict[str, str]:
+    """Return what must be equal in fits that are compared, each by its name for the user."""
+    options = record.get("identity", record)["options"]
+    ignored = (*OF_ONE_SCAN, *IDLE, *FILE_FLAGS, "order")
+    kept = {k: options[k] for k in DEFAULTS if k in options and k not in ignored}
+    source = record["prior"]["source"]
+    kept |= {
+        "interval": level_of(record),
+        "prior": source if source in ("weak", "flat") else "learned",
+    }
+    if "sigma" in record["inputs"] or kept.get("sigma") not in (None, "pooled"):
+        kept["sigma"] = "given"  # Each scan has its own.
+    if "grad_dev" in record["inputs"]:
+        kept["grad_dev"] = "given"
+    release = release_of(record) + ("" if "identity" in record else ", before the survey")
+    flags = {f"--{name}": str(value) for name, value in kept.items()}
+    return {"the model": model_of(record), "the release": release, **flags}
