@@ -19,13 +19,13 @@ from common import row, table
 SHAPE = (6, 5, 3)
 GTAB = living.shells(3, (1000, 20), (2000, 20))
 SIZES = (2, 1500)
-REPEATS = 2
+REPEATS = 3
 MEMORY_CAP = 2 * 10**9  # bytes
 COMMAND = "import sys; from dipy_rician.workflows import main_bids; sys.exit(main_bids())"
 
 
 def job(root, out, *flags, cap=None):
-    """Run the participant level. Return its seconds, its CPU seconds and its last message."""
+    """Run the participant level. Return its seconds, its CPU seconds and its messages."""
     limit = cap and (lambda: resource.setrlimit(resource.RLIMIT_AS, (cap, cap)))
     command = [sys.executable, "-c", COMMAND, root, out, "participant", "--num_threads", "1"]
     wall, cpu = time.perf_counter(), sum(os.times()[2:4])

@@ -40,8 +40,12 @@ def read_json(path: Path) -> dict[str, Any]:
     text = read_text(path)
     try:
         content = json.loads(text)
+    except json.JSONDecodeError as error:
+        raise ValueError(f"{path}, line {error.lineno}: this is not valid JSON. Mend it.") from None
     except (ValueError, RecursionError):
-        content = None
+        raise ValueError(
+            f"{path} is nested too deeply, or a number is too long. Mend it."
+        ) from None
     if not isinstance(content, dict):
-        raise ValueError(f"{path} is not a JSON object, or is nested too deeply. Mend it.")
+        raise ValueError(f"{path} is not a JSON object. Mend it.")
     return content

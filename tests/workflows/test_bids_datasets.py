@@ -22,7 +22,7 @@ from studies import (
     small_study,
     tissue,
 )
-from subjects import TWO_SHELLS, load, save
+from subjects import SHAPE, TWO_SHELLS, load, save
 
 from dipy_rician.viz import prior_views
 from dipy_rician.workflows.bids.source import Source, pipeline_of
@@ -58,10 +58,12 @@ def test_files_that_share_a_multipart_id_are_fitted_as_runs_of_one_scan(study, t
     for b, half, gain in zip((1000, 2000), halves, (1, 3), strict=True):
         gtab = living.gradient_table(TWO_SHELLS.bvals[half], bvecs=TWO_SHELLS.bvecs[half])
         add_part(root, f"sub-02_acq-b{b}", gain * data[..., half], gtab)
+    np.savetxt(root / "sub-02/dwi/sub-02_acq-b2000_dwi.eddy_outlier_map", np.eye(21, 3, -20))
     dataset.add_scan(root, "sub-03", TWO_SHELLS, data, desc="")
     assert fit(root, out, "--save_metrics", "md", "--participant_label", "02", "03") == 0
     record = records(out)["sub-02_model-dki"]
     assert [each["volumes"] for each in record["shells"]] == [3, 20, 20]
+    assert record["outliers"]["excluded"] == SHAPE[0] * SHAPE[1]
     assert len(set(record["plan"]["runs"]["value"])) == 2
     joined, whole = (
         load(out / f"sub-0{i}/dwi/sub-0{i}_model-dki_param-md_dwimap.nii.gz") for i in (2, 3)

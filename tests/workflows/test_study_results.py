@@ -288,7 +288,7 @@ def test_a_studys_outputs_name_no_folder_around_it(tmp_path):
     assert fit(root, out, *QUICKLY, *flags) == group(root, out) == 0
     (record,) = records(out).values()
     assert record["inputs"]["dwi"] == f"bids:source:{SCAN}.nii.gz"
-    assert f"{Path(SCAN).name}.json is not a JSON object" in str(record["warnings"])
+    assert record["warnings"][0].startswith(f"{Path(SCAN).name}.json, line 1")
     assert not leaks(out, tmp_path, "private")
 
 

@@ -34,6 +34,8 @@ def _read(path: Path, column: str, prefix: str) -> Columns:
             raise ValueError(f"{path}, line {line}: there are more cells than headings. Mend it.")
         row = dict(zip(heads, cells, strict=False))
         label = prefix + row.get(heads[keys.index(column)], "").removeprefix(prefix)
+        if label == prefix:  # Such a row is a note, and nobody's.
+            continue
         if label in found.rows:
             raise ValueError(f"{path} has several rows for {label}. Keep one.")
         found.rows[label] = row

@@ -95,6 +95,9 @@ def _region_table(
         unknown := sorted({row[0] for row in table[1:]} - set(participants.rows))
     ):
         logger.warning(f"participants.tsv has no row for {list_some(unknown)}. Add them.")
+    visits = {f"{row[0]}_{row[1]}" for row in table[1:] if isinstance(row[1], str)}
+    if sessions.heads and (unknown := sorted(visits - set(sessions.rows))):
+        logger.warning(f"No *_sessions.tsv has a row for {list_some(unknown)}. Add them.")
     return table
 
 

@@ -115,6 +115,11 @@ class JoinedSeries:
         return np.result_type(*(part.get_data_dtype() for part in self.parts))
 
 
+def parts_of(series: Any) -> list[Any]:
+    """Return the images that hold a series, which is usually one."""
+    return series.parts if isinstance(series, JoinedSeries) else [series]
+
+
 def read_values(image: Any) -> np.ndarray:
     """In the file's own type unless it is scaled, and memory-mapped where that is possible."""
     with _reading(image.get_filename()):

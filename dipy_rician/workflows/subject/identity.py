@@ -60,8 +60,10 @@ def _inputs_of(subject: Subject, options: dict[str, Any], stamps: dict[str, str]
     """Files count by their digests. Sidecars and logs count by what the fit takes from them."""
     files, options = dict(subject.inputs), DEFAULTS | options
     files.pop("label_names", None)
-    if options["survey"] and options["outliers"] and (found := eddys_name(files["dwi"])).is_file():
-        files.setdefault("outlier_map", found)
+    if options["survey"] and options["outliers"] and "outlier_map" not in files:
+        scans = (key for key in subject.inputs if key.startswith("dwi"))
+        found = {key.replace("dwi", "outlier_map"): eddys_name(files[key]) for key in scans}
+        files |= {key: path for key, path in found.items() if path.is_file()}
     inputs = {key: digest(path, stamps) for key, path in files.items()}
     with warnings_to(lambda message: None), contextlib.suppress(ValueError, OSError):
         inputs["provenance"] = _said(read_provenance(subject))

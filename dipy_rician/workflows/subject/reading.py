@@ -80,10 +80,9 @@ def _tables(
     paths: dict[str, Path], series: Any, flags: Flags, negate_x: bool
 ) -> list[GradientTable]:
     limits = flags.b0_threshold, flags.bvecs_tol
-    parts = series.parts if isinstance(series, images.JoinedSeries) else [series]
     return [
         read_gradients(bvals, bvecs, part.shape[3], *limits, part.affine, negate_x=negate_x)
-        for part, (_, bvals, bvecs) in zip(parts, scan_parts(paths), strict=True)
+        for part, (_, bvals, bvecs) in zip(images.parts_of(series), scan_parts(paths), strict=True)
     ]
 
 
@@ -195,6 +194,18 @@ def _read_values(
     return Excerpt(volumes, table.n_given, held), mask, unweighted
 
 
+def _eddys_marks(
+    paths: dict[str, Path], series: Any, mask: np.ndarray
+) -> tuple[list[Path], np.ndarray | None]:
+    """Return the outlier maps beside the scan's files, and their marks if there are any."""
+    found, marks = [], []
+    for part, (image, *_) in zip(images.parts_of(series), scan_parts(paths), strict=True):
+        if path := find_outlier_map(image, part):
+            found.append(path)
+        marks.append(read_outlier_map(path, part, mask) if path else np.zeros(part.shape[2:], bool))
+    return found, np.concatenate(marks, axis=-1) if found else None
+
+
 def load_subject(subject: Subject, request: Request, **changes: Any) -> Loaded:
     """Read and survey a subject's scan. `changes` replace options of the request's model."""
     paths, notes = subject.inputs, []
@@ -203,10 +214,11 @@ def load_subject(subject: Subject, request: Request, **changes: Any) -> Loaded:
     if series.get_data_dtype().kind == "c":
         notes.append(finding("input.complex", "ok"))
     outlier_map = paths.get("outlier_map")
-    may_search = not outlier_map and request.model["survey"] and request.model["outliers"]
-    if may_search and (outlier_map := find_outlier_map(paths["dwi"], series)):
-        notes.append(finding("dropout.eddy", "ok", name=outlier_map.name))
     exclude = read_outlier_map(outlier_map, series, mask) if outlier_map else None
+    if not outlier_map and request.model["survey"] and request.model["outliers"]:
+        found, exclude = _eddys_marks(paths, series, mask)
+        notes += [finding("dropout.eddy", "ok", name=each.name) for each in found]
+        outlier_map = found[0] if found else None
 
     told = read_provenance(subject)
     tensors, affine = model._table.for_signal(SIMPLEST), images.affine_in_mm(series)
