@@ -6,6 +6,7 @@ import accuracy
 import fields
 import gradients
 import kurtosis
+import large_studies
 import learned
 import lesions
 import outliers
@@ -42,6 +43,7 @@ SECTIONS = {
         *(outliers.outlier_real, outliers.outlier_time),
         *(waiting.headline, waiting.waiting, speed.voxelwise, speed.paper_size),
         *(scaling.scaling, scaling.command_memory, scaling.whole_brain),
+        *(large_studies.jobs, large_studies.refusals),
     )
 }
 
