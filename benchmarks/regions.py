@@ -17,7 +17,7 @@ from dipy_rician import RicianBayesModel, RicianKurtosisModel, learn_prior
 from dipy_rician.regions import region_table
 
 ONE_SHELL = living.shells(3, (1000, 24))
-SHAPE, SEEDS = (48, 48, 16), (31, 32)
+SHAPE, SEEDS = (48, 48, 16), (33, 34)
 TENSOR_MAPS = ("md", "fa", "ad", "rd")
 MAPS = {RicianBayesModel: TENSOR_MAPS, RicianKurtosisModel: (*TENSOR_MAPS, "mk", "ak", "rk")}
 TABLES = {RicianBayesModel: ONE_SHELL, RicianKurtosisModel: TWO_SHELLS}

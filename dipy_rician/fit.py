@@ -216,8 +216,8 @@ class BayesFit(EditableMaps):
         """Take the prior's pull out of a map, so that it can be averaged.
 
         The fit's own maps are the best guess of each voxel, but a prior draws them towards what is
-        usual, and that does not average out. This map is noisier and all but free of bias: use it
-        for regions, tracts and groups. Do not clip it, although an FA may lie below 0.
+        usual. This map is noisier and all but free of bias, which suits small regions and thin
+        tracts. Do not clip it, although an FA may lie below 0. The result is a pair.
 
         Parameters
         ----------

@@ -14,25 +14,24 @@ from dipy_rician.unshrunk.step import Step
 # pull, each in proportion to the error of that log signal.
 OF_THE_ERROR = 0.25
 OF_THE_SHRINKAGE = 2.0
-# Where a map bends within its own error, as FA does near 0, the term for its curvature falls short.
-OF_THE_CURVATURE = 1.5
-MOST_BENDING = 0.5
+# Where the data hardly show a principal axis, FA and its kin have a kink, for which the term for
+# their curvature falls short. And no step can then turn an axial map to the true axis.
+OF_THE_CURVATURE = 1.25
+OF_THE_AXIS = 0.15
 
 
 def bias_terms(step: Step, found: Unshrunk) -> np.ndarray:
-    """Return what `remaining_bias` needs of each voxel, as (voxels, entries, terms)."""
-    log_error, prior_share = step.log_error[:, None], step.prior_share[:, None]
-    terms = log_error * prior_share * found.std, log_error * found.shrinkage
-    return np.stack([*terms, found.curvature, found.std], axis=-1)
+    """Return each voxel's part of each kind of bias, as (voxels, entries, kinds)."""
+    log_error, axis_doubt = step.log_error[:, None], step.axis_doubt[:, None]
+    terms = (
+        OF_THE_ERROR * log_error * step.prior_share[:, None] * found.std,
+        OF_THE_SHRINKAGE * log_error * found.shrinkage,
+        OF_THE_CURVATURE * axis_doubt * found.curvature,
+        OF_THE_AXIS * axis_doubt * found.std * found.is_axial,
+    )
+    return np.stack(terms, axis=-1)
 
 
 def remaining_bias(means: np.ndarray) -> np.ndarray:
     """Return its likely size, from each region's means of the `bias_terms`."""
-    error, shrinkage, curvature, std = np.moveaxis(np.abs(means), -1, 0)
-    bending = np.minimum(curvature / np.where(std > 0, std, np.inf), MOST_BENDING)
-    sizes = (
-        OF_THE_ERROR * error,
-        OF_THE_SHRINKAGE * shrinkage,
-        OF_THE_CURVATURE * bending * curvature,
-    )
-    return np.hypot.reduce(sizes)
+    return np.linalg.norm(means, axis=-1)

@@ -51,6 +51,7 @@ class KurtosisSignal(SignalModel):
     moment_names = (*TENSOR.moment_names, *KURTOSIS_NAMES)
     draw_names = (*TENSOR.draw_names, *KURTOSIS_NAMES, "awf")
     followed_maps = (*TENSOR.followed_maps, "mk", "ak")
+    axial_maps = ("ak", "rk")
     fewest_above_floor = 21
     highest_b = 3300.0
     why_no_fields = (

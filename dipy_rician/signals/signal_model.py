@@ -58,6 +58,8 @@ class SignalModel(abc.ABC):
     draw_names: ClassVar[tuple[str, ...]]
     # The maps in which a learned prior follows each neighbourhood. MD comes first.
     followed_maps: ClassVar[tuple[str, ...]] = ("md", "fa")
+    # The maps that are read along or across the principal axis, and jump when that does.
+    axial_maps: ClassVar[tuple[str, ...]] = ()
     # With fewer weighted measurements above the noise floor, a voxel is noise-limited.
     fewest_above_floor: ClassVar[int]
     # The b-value in s/mm² up to which the model describes living tissue.

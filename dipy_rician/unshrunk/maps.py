@@ -34,6 +34,7 @@ class Unshrunk(NamedTuple):
     std: np.ndarray
     shrinkage: np.ndarray  # The map at the posterior mean, less `value`.
     curvature: np.ndarray  # The map at the posterior mean, less its mean over the draws.
+    is_axial: bool  # Whether the map is read along or across the principal axis.
     sensitivity: np.ndarray  # J⁻¹∇f, as (voxels, coordinates, entries)
     draws: np.ndarray  # (voxels, draws, entries); of a summarised fit, one at their mean
     shape: tuple[int, ...]  # of its own axes
@@ -79,7 +80,8 @@ class Unshrinker:
         sensitivity = step.covariance @ gradient
         std = np.sqrt((gradient * sensitivity).sum(axis=1).clip(0))
         value[~step.usable] = std[~step.usable] = np.nan
-        return Unshrunk(value, std, around[:, 0] - value, curvature, sensitivity, draws, shape)
+        shrinkage, is_axial = around[:, 0] - value, name in self._fit._signal.axial_maps
+        return Unshrunk(value, std, shrinkage, curvature, is_axial, sensitivity, draws, shape)
 
     def influence(self, found: Unshrunk) -> np.ndarray:
         """How the value follows each standardised measurement: (voxels, entries, volumes)."""

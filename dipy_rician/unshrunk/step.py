@@ -33,6 +33,8 @@ EXCESS_WIDTH = 0.75
 # Near the floor, other noise would move a fitted log signal by about this, beyond what a narrow
 # prior lets the posterior show.
 BY_OTHER_NOISE = 0.2
+# These entries of θ hold the diffusivity's harmonics of degree 2.
+ANISOTROPY = slice(2, 7)
 # A share of J's diagonal that is added to it, so that a singular one can be inverted and then seen.
 RIDGE = 1e-10
 
@@ -43,9 +45,8 @@ class Step(NamedTuple):
     change: np.ndarray
     covariance: np.ndarray  # of where it ends, from the noise; 0 for a known σ
     log_error: np.ndarray  # The standard error of the log signals that decide the fit.
-    prior_share: (
-        np.ndarray
-    )  # The share of the posterior's precision that is the prior's, on average.
+    prior_share: np.ndarray  # The prior's share of the posterior's precision, on average.
+    axis_doubt: np.ndarray  # It runs from 0 for a clear principal axis to 1 for none.
     usable: np.ndarray  # whether the data say enough, and the voxel has no flag
     borderline: np.ndarray  # whether other noise could well have decided otherwise
     units: np.ndarray  # from coefficients to a fit's parameters
@@ -147,6 +148,8 @@ def scoring_step(
         # Their data call for a negative kurtosis, which in tissue is ringing and not noise.
         usable &= ~estimates.maps["constrained"][rows]
     prior_share = (1 - np.vecdot(weights, posterior_variances) / p).clip(0, 1)
+    anisotropy_variance = np.einsum("vii->v", covariance[:, ANISOTROPY, ANISOTROPY])
+    axis_doubt = 1 / (1 + (theta[:, ANISOTROPY] ** 2).sum(axis=1) / anisotropy_variance)
     ends = log_snr + np.reshape([-BY_OTHER_NOISE, BY_OTHER_NOISE], (2, 1, 1))
     above_floor = ((ends > np.log(law.floor)) & present & weighted_volumes(design)).sum(axis=-1)
     borderline = np.not_equal(*above_floor < scheme.signal.fewest_above_floor)
@@ -162,6 +165,7 @@ def scoring_step(
         covariance,
         log_error,
         prior_share,
+        axis_doubt,
         usable,
         borderline,
         *geometry,

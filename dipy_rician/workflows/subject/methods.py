@@ -31,6 +31,7 @@ PRIORS = {
 }
 # By the name of a decision, the value of "outliers", or the kind and the cause of a note.
 REPAIRS = {
+    "dim_voxels": "Voxels at the noise floor had a prior that was learned from the scan.",
     "overflow": "Intensities that had overflowed their number type were restored.",
     "clipping.ceiling": "Clipped intensities were left out.",
     "gain": "Changes in gain during the scan were estimated from the data and divided out.",
@@ -140,13 +141,16 @@ def _choices(record: Record) -> list[str]:
         "labels": "Regional means are of such unshrunk maps, with standard errors that allow for "
         "spatially correlated noise.",
     }
-    return [text for name, text in sentences.items() if options[name]]
+    chosen = [text for name, text in sentences.items() if options[name]]
+    if options.get("local_prior") and record["prior"]["source"] not in ("weak", "flat"):
+        chosen.insert(0, "The prior's mean followed each scan smoothly in space.")
+    return chosen
 
 
 def _repairs(record: Record) -> list[str]:
     """Tell what the plan did to the scan. A record that has no plan has only its options."""
     decided = record["options"] | {k: each["value"] for k, each in record.get("plan", {}).items()}
-    done = [name for name in ("overflow", "gain", "runs") if decided.get(name)]
+    done = [name for name in ("overflow", "gain", "runs", "dim_voxels") if decided.get(name)]
     if decided["outliers"]:
         done.append(decided["outliers"])
     done += [f"{each['kind']}.{each['cause']}" for each in record["verdict"].get("notes", [])]

@@ -229,7 +229,7 @@ def _prior(result: FittedSubject) -> str:
         charts += chart.html(key(FAINT, "voxels") + legend)
     note = (
         f"{_prior_origin(result, prior)} Noisy voxels are drawn towards where the prior is dense, "
-        f"which lowers their error but also shrinks true differences. A cluster of voxels far from "
+        f"which lowers their error. A cluster of voxels far from "
         f"the contours is tissue that the prior hardly knows."
     )
     return f'<h2>The prior</h2><p class="note">{note}</p><div class="charts">{charts}</div>'
