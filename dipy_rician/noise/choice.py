@@ -29,6 +29,8 @@ LEEWAY = 1.08
 LOWERED = 0.63
 # A faint unevenness counts as denoising if the narrowing is above this, which interpolation is not.
 BEYOND_INTERPOLATION = 2.4
+# Below this b-value in s/mm², no raw real scan has had even a faint unevenness in its patches.
+PULSE_SHOWS_FROM = 1500
 # A given σ and the one that the data show disagree if they differ by this factor.
 FAR_FROM = 1.5
 
@@ -103,8 +105,14 @@ class Evidence(NamedTuple):
 
     @property
     def looks_denoised(self) -> bool:
-        narrowing = max(map(self.narrowing, self.floors), default=1)
-        faintly = self.unevenness.is_faint and narrowing > BEYOND_INTERPOLATION
+        """A faint unevenness may be the pulse's, so a floor decides, or else the b-value."""
+        if self.floors:
+            narrowing = max(map(self.narrowing, self.floors))
+            faintly = self.unevenness.is_faint and narrowing > BEYOND_INTERPOLATION
+        else:
+            scheme = self.tissue.scheme
+            is_calm = scheme.bvals.max() / scheme.unit < PULSE_SHOWS_FROM
+            faintly = is_calm and self.unevenness.is_faint_in_patches
         return self.unevenness.is_plain or faintly
 
 

@@ -66,8 +66,8 @@ class Floor(NamedTuple):
 
     @property
     def is_plainly_tissue(self) -> bool:
-        """This weaker test serves a denoised scan, whose scatter hardly falls towards the floor."""
-        return self.source == "fluid" and self.deviation > 1.2 * self.top_scatter
+        """This weaker test serves a denoised scan, whose floor has scattered by up to 1.3."""
+        return self.source == "fluid" and self.deviation > 1.5 * self.top_scatter
 
 
 def searched_for_air(n_voxels: int, n_volumes: int) -> np.ndarray:

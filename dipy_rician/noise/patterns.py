@@ -38,9 +38,13 @@ class Unevenness(NamedTuple):
         return self.overall > 1.2 or self.in_patches > 0.45 or self.widely > 0.75
 
     @property
+    def is_faint_in_patches(self) -> bool:
+        """Resampling blurs the unevenness to this, which raw real scans reach too at high b."""
+        return self.widely > 0.35
+
+    @property
     def is_faint(self) -> bool:
-        """Resampling blurs the unevenness to this, which raw real scans reach too."""
-        return self.widely > 0.35 or self.overall > 0.65
+        return self.is_faint_in_patches or self.overall > 0.65
 
     @property
     def is_regressed(self) -> bool:

@@ -234,6 +234,13 @@ def test_without_a_floor_a_denoised_scan_has_no_intervals_until_sigma_is_given()
     assert np.mean(((low < truth) & (truth < high))[brain("one").fluid < 0.2]) > 0.85
 
 
+def test_resampling_hides_no_denoising_at_low_b():
+    clean = slab.slab(TABLES["one"], (28, 28, 10), 5).signal
+    for pipeline, is_unknown in ("denoised_spline", True), ("spline", False):
+        found = chosen(slab.acquired(clean, SNR, 6, pipeline), table="one")
+        assert found.unknown_uncertainty == is_unknown
+
+
 def test_a_background_gives_sigma_where_no_floor_does():
     clean = np.pad(brain("one").signal[:12], [(0, 8), (0, 0), (0, 0), (0, 0)])
     data = slab.acquired(clean, SNR, 1, "denoised")
