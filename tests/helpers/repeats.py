@@ -32,7 +32,11 @@ CASES = {
 
 def deviations(model, gtab, data, n, **options):
     """Of n runs' means, in posterior standard deviations, as (runs, voxels, parameters)."""
-    options |= {"survey": False, "diffusivity_scale": None if "prior" in options else 1e-3}
+    options |= {
+        "survey": False,
+        "local_prior": False,
+        "diffusivity_scale": None if "prior" in options else 1e-3,
+    }
     long = model(gtab, **options, target_ess=DRAWS, n_samples=DRAWS, max_sweeps=40 * DRAWS)
     draws = fit_quietly(long, data)._estimates.drawn_parameters(slice(None), slice(None))
     fit = fit_quietly(model(gtab, **options, target_ess=TARGET), np.tile(data, (n, 1, 1)))

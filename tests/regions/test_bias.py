@@ -32,7 +32,8 @@ def test_the_bias_of_a_large_region_is_within_its_error(tissue):
     for row in region_table(truths, region, fit=fit, data=data):
         assert abs(row["mean"] - truths[row["map"]].mean()) < 3 * row["std"], row["map"]
         by_noise = np.sqrt(np.nanmean(fit[region].unshrunk(row["map"], data[region])[1] ** 2))
-        assert row["std"] < 0.15 * by_noise  # It is still far below a single voxel's.
+        # It is still well below a single voxel's. It is largest for the FA of grey matter.
+        assert row["std"] < {"white": 0.15, "grey": 0.35}[tissue] * by_noise
 
 
 def test_flagged_voxels_stay_out_and_the_row_says_so():

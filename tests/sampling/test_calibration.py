@@ -91,7 +91,7 @@ def calibration(moves, n, prior="fixed", **changes):
     noise = rng.normal(size=(n, len(problem.design), 2)) @ [1, 1j] * np.exp(truth[:, -1:])
     data = np.abs(np.exp(truth[:, :-1] @ problem.design.T) + noise).astype(np.float32)
     centres, stop = np.full((n, 1), MEAN[-1], np.float32), np.zeros(1, np.intc)
-    draws = sample_chunk(problem, settings, data, centres, None, np.arange(n), stop).draws
+    draws = sample_chunk(problem, settings, data, centres, None, np.arange(n), None, stop).draws
 
     points = np.concatenate([truth[:, None], draws], axis=1)
     signal, sigma = np.exp(points[..., :-1] @ problem.design.T), np.exp(points[..., -1:])

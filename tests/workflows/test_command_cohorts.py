@@ -101,7 +101,7 @@ def tasks_run(cluster):
 
 def test_subjects_are_spread_over_workers(cluster, capsys):
     Path("sub-1/dwi.nii.gz").write_bytes(Path("sub-1/dwi.nii.gz").read_bytes()[:-200])
-    save("sub-2/mask.nii.gz", scan()[2], AFFINE @ np.diag([-1, 1, 1, 1]))
+    save("sub-2/mask.nii.gz", scan()[2], AFFINE + 500 * np.eye(4, k=3))
     before = tasks_run(cluster)
     assert run(PATTERNS, "out", *BESIDE, "--scheduler", cluster.scheduler_address) == 1
     assert tasks_run(cluster) == before + 3

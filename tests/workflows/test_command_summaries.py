@@ -81,6 +81,7 @@ def test_dask_gives_the_same_results(files):
 def test_summaries_serve_as_the_draws_do(files, monkeypatch, case):
     (command, options), found = CASES[case], []
     monkeypatch.setattr("dipy_rician.verdict.pull.pulls", lambda i: found.append(pulls(i)) or {})
+    options = *options, "--max_sweeps", 4000  # Only voxels that converge are averaged.
     # Noise that the slices share.
     save(files[0], data := load(files[0])[:, :, [0, 0, 0]] + np.arange(3, dtype="f")[:, None])
     assert run(files, "out", *options, "--save_fit", command=command) == 0
