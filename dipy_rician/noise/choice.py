@@ -138,8 +138,9 @@ def _with_raw_sigma(chosen: NoiseChoice, found: Evidence) -> NoiseChoice:
     if not (floors := [each for each in found.floors if not each.is_plainly_tissue]):
         return _unmet(chosen)
     # A real scan's fluid keeps its pulsation, so the background tells better how much is left.
+    floors = [each._replace(level=each.typical_level) for each in floors]
     left = 1 / max(1, *(each.narrowing_by_shape(found.law) for each in floors))
-    sigma = floors[0].typical_level / found.law.at_floor[0] * math.sqrt(1 - left**2)
+    sigma = floors[0].sigma(found.law) * math.sqrt(1 - left**2)
     beyond = found.tissue.scatter(found.law) > sigma
     known = {"source": floors[0].source, "raw_uncertainty": True, "beyond_sigma": beyond}
     return chosen._replace(sigma=sigma, **known)  # type: ignore[arg-type]

@@ -32,7 +32,10 @@ FEWEST_VOXELS = 20
 FEWEST_VOLUMES = 4
 # The floor's scatter is compared with that of tissue which is at least this many times as bright.
 ABOVE_FLOOR = 1.6
-# Of that tissue, the voxels nearest to the floor's are taken, since σ varies in space.
+# Pure fluid has at least this share of the darkest voxels' signal at b=0, which ringing raises.
+LIKE_FLUID = 0.85
+# Of the tissue above the floor, the voxels nearest to the floor's are taken, since σ varies in
+# space.
 NEAREST = 1000
 # Magnitudes at the floor scatter 0.65 to 0.71 times as much as those far above it. If the darkest
 # voxels scatter by more than this, they hold some tissue, and the floor lies lower.
@@ -136,6 +139,23 @@ def _darkest(tissue: Tissue, top: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return order[:kept].ravel(), measured[:kept].reshape(-1, halves.shape[2])
 
 
+def _typical_fluid(tissue: Tissue, darkest: np.ndarray) -> float:
+    """Return the usual level of pure fluid on the top shell, given the rows of the darkest voxels.
+
+    After denoising, the two halves of the shell share their noise, so the darkest voxels are dark
+    by luck after all. After resampling they are the troughs of its ringing. So this climbs from
+    them to the middle of the nearest cluster of voxels that are about as bright as they at b=0.
+    """
+    levels = tissue.last[tissue.first >= LIKE_FLUID * np.median(tissue.first[darkest])]
+    typical = float(tissue.last[darkest].max())
+    for _ in range(len(levels)):
+        cluster = levels[levels < ABOVE_FLOOR * typical]
+        if not len(cluster) or (middle := float(np.median(cluster))) == typical:
+            break
+        typical = middle
+    return typical
+
+
 def _in_fluid(scan: Scan, tissue: Tissue) -> Floor | None:
     low, top = end_shells(scan.scheme)
     complete = (~np.isnan(tissue.signal[:, top])).sum(axis=1) >= 2 * FEWEST_VOLUMES
@@ -153,12 +173,8 @@ def _in_fluid(scan: Scan, tissue: Tissue) -> Floor | None:
         return None
     near = _nearest(scan, above, scan.voxels[tissue.rows[rows]])
     floor = _with_scatter("fluid", values, float(np.sqrt(level**2 - water**2)), near)
-    # After denoising, the two halves share their noise, so the darkest voxels are dark by luck
-    # after all. Those that are as bright as they are at b=0 hold no more tissue, and have had no
-    # such luck.
-    alike = (tissue.first >= s0) & (tissue.last < ABOVE_FLOOR * level)
-    typical = np.median(tissue.last[alike]) if alike.any() else level
-    return floor._replace(typical_level=float(floor.level * typical / level))
+    typical = max(_typical_fluid(tissue, rows), level)
+    return floor._replace(typical_level=float(np.sqrt(typical**2 - water**2)))
 
 
 def _in_background(scan: Scan, tissue: Tissue) -> Floor | None:

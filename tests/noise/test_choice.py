@@ -215,7 +215,8 @@ def test_intervals_hold_when_the_anatomy_was_resampled_too(sigma):
     fit = fitted(data, sigma=sigma)[0][white > 0.8]
     low, high = fit.posterior.interval("mk")
     assert fit.noise == "denoised" and np.mean((low < truth) & (truth < high)) > 0.85
-    assert abs(np.mean(fit.mk() - truth)) < (0.03 if sigma else 0.08)
+    assert abs(np.mean(fit.mk() - truth)) < 0.05
+    assert np.median(fit.sigma) == pytest.approx(SIGMA, rel=0.1)
 
 
 def test_without_a_floor_a_denoised_scan_has_no_intervals_until_sigma_is_given():
