@@ -26,6 +26,8 @@ from dipy_rician import (
     viz,
     workflows,
 )
+from dipy_rician.options import OPTIONS
+from dipy_rician.workflows.commands.cli import flow_parser
 
 DECLARATION = """\
     flavour: int = option(1, "Which flavour to use.", whole_number, 1, 3)
@@ -43,7 +45,7 @@ assert main([*run, "--flavour", "4"]) == 1
 assert main([*run, "--flavour", "2"]) == 0
 assert load_fit("out/fit.h5").model.flavour == 2
 assert json.load(open("out/record.json"))["options"]["flavour"] == 2
-assert main([*run, "--flavour", "3"]) == 1
+assert main([*run[:-1], "--flavour", "3", "--out_dir", "other"]) == 1
 assert main([*run, "--flavour", "2", "--num_threads", "1"]) == 0
 assert load_fit(old).model.flavour == 1
 with pytest.raises(SystemExit):
@@ -82,6 +84,13 @@ def test_a_fit_keeps_what_it_was_made_with(tmp_path):
         saved = load_fit(tmp_path / "fit.h5").model
         assert (saved.n_coils, saved.outliers, len(saved.gtab.bvals)) == (None, "auto", 64)
         assert (saved.sigma == 50).all()
+
+
+@pytest.mark.parametrize("flow", [workflows.ReconstRicianFlow, workflows.ReconstRicianDkiFlow])
+def test_the_command_line_has_the_defaults_of_python(flow):
+    parsed = flow_parser("command", flow()).get_flow_args(["a", "b", "c", "d"])
+    differing = {n for n, each in OPTIONS.items() if parsed.get(n, each.default) != each.default}
+    assert differing <= {"verbose", "prior"}  # False counts as None, and a cohort shares its prior.
 
 
 def test_an_unknown_keyword_of_a_workflow_is_refused():

@@ -87,7 +87,8 @@ def _neighbourhood_sums(job: Job) -> Callable[[np.ndarray], np.ndarray]:
     shape = places.max(axis=1) + 1
     # Axes before the last three hold separate scans.
     n = min(len(shape), 3)
-    voxel_size = np.array(job.voxel_size[:n], float)
+    # Only their ratios count, so that cubes of any size give the bits of a call from Python.
+    voxel_size = np.divide(job.voxel_size[:n], min(job.voxel_size[:n]))
     widths = neighbourhood_widths(
         shape[-n:], voxel_size, np.array(job.noise.extent[-n:] or [1.0] * n)
     )
@@ -126,8 +127,10 @@ def with_local_prior(job: Job, engine: str) -> Job:
     wanted, given = (np.apply_along_axis(sums, 0, weights[:, None] * e) for e in (missing, parts))
     moves = parts * wanted / (given + PSEUDO_VOXELS * usual)
     covariance += np.diag(RIDGE * usual)
-    strengths = np.linalg.solve(covariance, moves[..., None])[..., 0]
-    strengths = strengths.astype(np.float32)
+    # The pseudo-inverse also serves a voxel whose variances are so large that they round that away.
+    inverse = np.linalg.pinv(covariance[usable], hermitian=True)
+    strengths = np.zeros(moves.shape, np.float32)
+    strengths[usable] = matvec(inverse, moves[usable])
     slopes, tables = matvec(gradients.mT, strengths), job.problem.mixture
     pieces, partners = chunks(len(slopes), CHUNK_VOXELS), job.problem.signal.partners
     scales = np.concatenate([bounded_scales(tables, partners, slopes[part]) for part in pieces])

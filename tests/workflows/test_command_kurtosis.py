@@ -92,7 +92,9 @@ def test_the_files_hold_the_librarys_fit(tmp_path):
     b = TWO_SHELLS.bvals
     # Ringing has darkened this voxel's b=0 volumes.
     data[3, 2, 1] = living.noisy(np.where(b, 1000 * np.exp(-0.8e-3 * b), 650), 80, 0)
-    save(files[0], data)
+    cubic = np.diag([-2.0, 2, 2, 1])  # The library takes its voxels for cubes.
+    save(files[0], data, cubic)
+    save(files[3], INSIDE.astype(np.uint8), cubic)
     assert run_dki(files, out, "--interval", 0.8) == 0
     fit = RicianKurtosisModel(TWO_SHELLS, target_ess=60, n_samples=30).fit(data, INSIDE)
     expected = {
@@ -106,6 +108,9 @@ def test_the_files_hold_the_librarys_fit(tmp_path):
         expected[f"{name}_low"], expected[f"{name}_high"] = fit.posterior.interval(name, 0.8)
     for name, values in expected.items():
         np.testing.assert_allclose(load(out / f"{name}.nii.gz"), values, rtol=1e-6, err_msg=name)
+
+    assert run_dki(files, tmp_path / "fixed", "--local_prior", "false") == 0
+    assert not np.allclose(load(tmp_path / "fixed" / "mk.nii.gz"), fit.mk(), atol=0.01)
 
     flagged = load(out / "flags.nii.gz") & 16 > 0
     assert flagged[3, 2, 1]

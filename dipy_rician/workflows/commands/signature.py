@@ -9,6 +9,7 @@ from collections.abc import Callable, Collection
 from dipy_rician.options import OPTIONS
 from dipy_rician.support.declarations import Function, Option, documenting, taking
 from dipy_rician.workflows.options.flags import FLAGS, FOR_SEVERAL
+from dipy_rician.workflows.options.request import ON_BY_DEFAULT
 from dipy_rician.workflows.subject.outputs import OUTPUTS
 
 FILES = {
@@ -64,8 +65,8 @@ def with_flags(signal_name: str, without: Collection[str] = ()) -> Callable[[Fun
         if each.help and each.only in ("", signal_name)
     }
     reworded = {k: OPTIONS[k]._replace(help=text) for k, text in ON_THE_COMMAND_LINE.items()}
-    # DIPY's parser cannot turn a boolean off, so this one comes as a word.
-    reworded["survey"] = reworded["survey"]._replace(annotation="bool | str")
+    for name in ON_BY_DEFAULT:
+        reworded[name] = reworded.get(name, OPTIONS[name])._replace(annotation="bool | str")
     reworded["noise_extent"] = OPTIONS["noise_extent"]._replace(annotation="Sequence[float]")
     declared = OPTIONS | reworded | FLAGS | outputs | FILES
     flags = {name: each for name, each in declared.items() if name not in without}

@@ -27,6 +27,8 @@ from dipy_rician.workflows.options.prior_choice import PriorChoice, read_prior
 
 MODEL_OPTIONS = ("order", *OPTIONS)
 SPATIAL_OPTIONS = tuple(field.name for field in dataclasses.fields(SpatialPrior))[1:]
+# DIPY's parser makes a boolean flag false unless it is given, so these come as words.
+ON_BY_DEFAULT = tuple(name for name, each in OPTIONS.items() if each.default is True)
 TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -88,7 +90,7 @@ class Request(Flags):
 
 
 def _switch(value: Any) -> Any:
-    """DIPY's parser cannot turn a boolean off, so these come as words."""
+    """Read a word such as "false" as a boolean, and leave anything else as it is."""
     return TRUTH.get(value.lower(), value) if isinstance(value, str) else value
 
 
@@ -152,7 +154,7 @@ def read_request(model_type: Callable[..., BayesModel], arguments: dict[str, Any
     prior = read_prior(model.pop("prior"))
     model["sigma"], sigma_files = _sigma(model["sigma"])
     run_lengths, run_files = _runs(model.pop("runs"))
-    model |= {name: _switch(model[name]) for name in ("survey", "positive")}
+    model |= {name: _switch(model[name]) for name in (*ON_BY_DEFAULT, "positive")}
     model |= {name: OPTIONS[name].read(name, model[name]) for name in ("survey", "bmin", "bmax")}
     model["regularization"] = _spatial_prior(arguments)
     model["verbose"] = model["verbose"] or None
