@@ -13,7 +13,7 @@ py = import('python').find_installation(pure: false)
 # kernels/ installs its own files.
 excluded = ['kernels', '__pycache__']
 foreach folder : ['support', 'signals', 'priors', 'findings', 'inputs', 'noise', 'sampling',
-  'sampling/field', 'survey', 'survey/outliers', 'results', 'verdict', 'unshrunk',
+  'sampling/field', 'survey', 'survey/outliers', 'results', 'verdict', 'unshrunk', 'raw', 'models',
   'regions', 'viz', 'workflows',
   'workflows/files', 'workflows/options', 'workflows/subject', 'workflows/subject/report',
   'workflows/cohort', 'workflows/bids', 'workflows/commands']

@@ -24,7 +24,7 @@ TISSUE_SEED, DROPOUT_SEED, NOISE_SEED = 101, 202, 303
 SCANS = ("philips_b1000", "twoshell_b2000", "siemens_b2000", "multishell_b6000")
 
 
-def spoilt(gtab, clean, hit, share):
+def corrupted(gtab, clean, hit, share):
     """Noisy data with dropout, and where it is. Only single voxels come as a list."""
     shape = (-1,) if hit == "voxels" else (-1, SLICES)
     signal = clean.reshape(*shape, len(gtab.bvals))
@@ -38,7 +38,7 @@ def rejected(gtab, data, mask=None, exclude=None, kind=RicianBayesModel, **optio
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         _, (job, _) = model._survey(np.asarray(data), mask, exclude)
     n_threads = count_threads(job.options.num_threads)
-    found = find_outliers(job.scan, job.scale, job.options.law, n_threads, everywhere=True)
+    found = find_outliers(job.scan, job.scale, job.options.noise_model, n_threads, everywhere=True)
     marks = np.zeros((job.scan.mask.size, len(gtab.bvals)), bool)
     marks[job.scan.voxels] = unpack(found.packed, len(gtab.bvals))
     return marks.reshape(np.shape(data))
@@ -73,7 +73,7 @@ def compare(kind, peer, gtab, quantity, n_voxels, n_for_peers):
         return rms((values - truth[: len(values)])[tissue[: len(values)]])
 
     for hit, share in CASES:
-        data, marks = spoilt(gtab, clean, hit, share)
+        data, marks = corrupted(gtab, clean, hit, share)
         plain = ours(gtab, data, kind=kind).fit
         fit = ours(gtab, data, kind=kind, outliers="reject").fit
         best = error(quantity(told(kind, gtab, data, marks) if share else plain))
@@ -141,7 +141,7 @@ def outlier_time(_):
     ]:
         clean, ratios = living.voxels(gtab, n_voxels, TISSUE_SEED).signal, []
         for share in (0, 0.1):
-            data = spoilt(gtab, clean, "slices", share)[0]
+            data = corrupted(gtab, clean, "slices", share)[0]
             data = data.reshape(-1, 20, *data.shape[1:])
             walls = [
                 min(ours(gtab, data, kind=kind, outliers=outliers).wall for _ in range(2))

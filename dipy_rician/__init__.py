@@ -10,10 +10,9 @@ from dipy_rician.comparison import (
 )
 from dipy_rician.diagnostics import ConvergenceWarning
 from dipy_rician.findings.finding import Finding
-from dipy_rician.fit import RicianBayesFit
-from dipy_rician.kurtosis import RicianKurtosisFit, RicianKurtosisModel
 from dipy_rician.load import load_fit
-from dipy_rician.model import RicianBayesModel
+from dipy_rician.models.kurtosis import RicianKurtosisFit, RicianKurtosisModel
+from dipy_rician.models.tensor import RicianBayesFit, RicianBayesModel
 from dipy_rician.noise.background import NoiseEstimate, estimate_noise
 from dipy_rician.plan import Decision, Plan
 from dipy_rician.priors.learned import LearnedPrior, load_prior

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dipy_rician.fit import BayesFit, RicianBayesFit
+from dipy_rician.fit import BayesFit
+from dipy_rician.models.tensor import RicianBayesFit
 
 
 class OrderComparison(NamedTuple):
@@ -73,7 +74,7 @@ def _compare(fits: Sequence[BayesFit], names: list, nothing: object) -> tuple:
                 f"The fits must be of the same data, but have shapes {first.shape} and {fit.shape}."
             )
         same_table = np.array_equal(fit._scheme.gtab.gradients, first._scheme.gtab.gradients)
-        if not same_table or fit._used.law != first._used.law:
+        if not same_table or fit._used.noise_model != first._used.noise_model:
             raise ValueError(
                 "DIC compares only fits with the same gradient table, noise and n_coils."
             )

@@ -32,10 +32,6 @@ class Diagnostics:
         inside = self._rows >= 0
         return spread(self._estimates.maps[name][self._rows[inside]], inside)
 
-    def _map_or_zeros(self, name: str, kind: type) -> np.ndarray:
-        """For a map that older saved fits lack."""
-        return self._map(name) if name in self._estimates.maps else np.zeros(self._rows.shape, kind)
-
     def _trace(self, name: str) -> np.ndarray:
         return self._estimates.traces.get(name, np.zeros(0)).copy()
 
@@ -56,11 +52,8 @@ class Diagnostics:
     def pareto_k(self) -> np.ndarray:
         """The shape k̂ of the importance weights' tail; NaN where another `move` was used.
 
-        Above 0.7 the tail is heavy, and the proposals may have missed a part of the posterior. It
-        is also NaN in a file that predates it.
+        Above 0.7 the tail is heavy, and the proposals may have missed a part of the posterior.
         """
-        if "pareto_k" not in self._estimates.maps:
-            return np.where(self._rows >= 0, np.nan, 0)
         return self._map("pareto_k")
 
     @property
@@ -79,8 +72,8 @@ class Diagnostics:
 
     @property
     def move(self) -> np.ndarray:
-        """The `Move` that made each voxel's draws; ``Move.NONE`` in a file that predates it."""
-        return self._map_or_zeros("move", np.uint8)
+        """The `Move` that made each voxel's draws."""
+        return self._map("move")
 
     @property
     def divergences(self) -> np.ndarray:
@@ -89,7 +82,7 @@ class Diagnostics:
         A path diverges if its energy rises by 1000 or more. It is rejected, but many of them mean
         that the chains may miss a narrow part of the posterior.
         """
-        return self._map_or_zeros("divergences", np.int32)
+        return self._map("divergences")
 
     @property
     def converged(self) -> np.ndarray:
@@ -118,7 +111,7 @@ class Diagnostics:
         No tissue has that. The usual cause is Gibbs ringing in the b=0 volumes, which
         ``dipy.denoise.gibbs.gibbs_removal`` removes. In a liquid, noise marks 2% of the voxels.
         """
-        return self._map_or_zeros("constrained", bool)
+        return self._map("constrained")
 
     @property
     def log_posterior(self) -> np.ndarray:
@@ -127,7 +120,7 @@ class Diagnostics:
 
     @property
     def log_likelihood(self) -> np.ndarray:
-        """The likelihood's part of `log_posterior`; empty in a file that predates it.
+        """The likelihood's part of `log_posterior`.
 
         It is minus half the deviance of ``fit.dic``, summed over the whole field.
         """

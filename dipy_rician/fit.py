@@ -47,8 +47,6 @@ class BayesFit(EditableMaps):
     plan: Plan
     """What was left out, rescaled and assumed before sampling, and on what evidence."""
 
-    _arviz_names: tuple[str, ...] = ("fa", "md", "S0_hat", "sigma", "coefficients")
-
     def __init__(
         self, model: Model, options: Options, plan: Plan, estimates: Estimates, rows: np.ndarray
     ) -> None:
@@ -63,6 +61,7 @@ class BayesFit(EditableMaps):
 
     @property
     def _entry_names(self) -> dict[str, tuple[str, ...]]:
+        """The names of the entries of each map that has several, which ArviZ labels them with."""
         return {"coefficients": coefficient_names(self._signal.terms[0].order)}
 
     @functools.cached_property
@@ -77,7 +76,9 @@ class BayesFit(EditableMaps):
         """Read these flat indices as the sampler read them, with NaN for what it left out."""
         stored = read_voxels(data, self.shape, voxels)
         left_out = self._estimates.left_out(self._rows.flat[voxels])
-        return self._used.law.read(planned_repairs(self.plan).apply(stored, self._scheme, left_out))
+        return self._used.noise_model.read(
+            planned_repairs(self.plan).apply(stored, self._scheme, left_out)
+        )
 
     def __getitem__(self, index: Any) -> Self:
         part = self._with(self._estimates, self._rows[index])
@@ -306,17 +307,11 @@ class BayesFit(EditableMaps):
             Unless the fit is of one voxel, a dimension ``voxel`` runs over the fitted voxels,
             labelled by their index, such as ``"3,0"``.
         """
-        names = self._arviz_names if names is None else names
+        if names is None:
+            arrays = (each.attribute for each in self._signal.own_arrays if each.has_std)
+            scalars = (each.name for each in self._signal.main_scalars)
+            names = [*scalars, "S0_hat", "sigma", "coefficients", *arrays]
         names = [names] if isinstance(names, str) else names
         posterior = self[self._inside].posterior
         drawn = {name: posterior.draws(name) for name in names}
         return inference_data(drawn, self._inside, self._entry_names)
-
-
-class RicianBayesFit(BayesFit):
-    """The posterior of a `RicianBayesModel`, which makes it.
-
-    The maps of ``TensorFit`` are those of the posterior-mean tensor, and above order 2 of its
-    projection on order 2. Every map is 0 outside the mask. A fit slices like an array of its
-    voxels, as in ``fit[10:20, :, 3]`` or ``fit[mask]``.
-    """

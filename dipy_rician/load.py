@@ -3,11 +3,8 @@
 import os
 
 from dipy_rician.fit import BayesFit
-from dipy_rician.kurtosis import RicianKurtosisModel
-from dipy_rician.model import RicianBayesModel
 from dipy_rician.results.hdf5 import read_fit
-
-MODELS = {"tensor": RicianBayesModel, "kurtosis": RicianKurtosisModel}
+from dipy_rician.signals.registry import MODELS
 
 
 def load_fit(path: str | os.PathLike) -> BayesFit:
@@ -34,6 +31,6 @@ def load_fit(path: str | os.PathLike) -> BayesFit:
     """
     signal, gtab, options, plan, estimates, rows, edits = read_fit(path)
     model = MODELS[signal.name](gtab, **signal.arguments, **vars(options))
-    fit = model._fit_type(model, options, plan, estimates, rows)
+    fit = model.fit_type(model, options, plan, estimates, rows)
     fit.__setstate__(edits)
     return fit

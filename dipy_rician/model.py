@@ -1,4 +1,4 @@
-"""The model that a user holds."""
+"""What all models share: their options, and the path from the data to a fit."""
 
 from __future__ import annotations
 
@@ -6,17 +6,15 @@ import os
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
-import numpy as np
 from dipy.core.gradients import GradientTable
-from dipy.reconst import dti
 from dipy.reconst.base import ReconstModel
 from numpy.typing import ArrayLike
 
 from dipy_rician.diagnostics import ConvergenceWarning
 from dipy_rician.findings.finding import Finding, FindingWarning
-from dipy_rician.fit import BayesFit, RicianBayesFit
+from dipy_rician.fit import BayesFit
 from dipy_rician.inputs.dipy_keywords import (
     asks_for_rejection,
     check_keywords,
@@ -42,10 +40,10 @@ from dipy_rician.results.reducer import Keep
 from dipy_rician.sampling.engines import ENGINES
 from dipy_rician.sampling.pipeline import Job, run_job, with_its_prior
 from dipy_rician.signals import basis
+from dipy_rician.signals.registry import MODELS, Command
 from dipy_rician.signals.signal_model import SignalModel
-from dipy_rician.signals.tensor import TensorSignal
 from dipy_rician.support.arguments import choice
-from dipy_rician.support.declarations import documenting, taking
+from dipy_rician.support.declarations import declared_in, documenting, taking
 from dipy_rician.support.wording import brief
 from dipy_rician.survey.steps import FEWEST_VOXELS, Surveyed, given_scheme, survey_scan
 from dipy_rician.unshrunk.local_prior import with_local_prior
@@ -55,14 +53,23 @@ from dipy_rician.verdict.judge import posterior_findings
 from dipy_rician.verdict.noise import processing_finding
 
 FitType = TypeVar("FitType", bound=BayesFit)
-ModelType = TypeVar("ModelType", bound=type)
-CALLER = 4  # the stack level of whoever makes a model, seen from `BayesModel.__init__`
+ModelType = TypeVar("ModelType", bound="type[BayesModel]")
+# The stack level of the code that makes a model, as seen from `BayesModel.__init__`.
+CALLER = 3
 
 
-def with_options(model: ModelType) -> ModelType:
-    """Give a model the keywords of `Options`, and the help of those that it says nothing of."""
-    model.__init__ = make = taking(OPTIONS, model.__init__)  # type: ignore[misc]
-    model.__doc__ = documenting(OPTIONS, make, model.__doc__, lambda t: t.replace(" |", " or"))
+def register(model: ModelType) -> ModelType:
+    """Make a model known to the commands and to `load_fit`, and complete its signature.
+
+    It gets the keywords of its signal model and of `Options`, and the help of those that its
+    docstring does not describe.
+    """
+    signal_type = model.signal_type
+    prior = OPTIONS["prior"]._replace(default=signal_type.default_prior)
+    options = declared_in(signal_type) | OPTIONS | {"prior": prior}
+    model.__init__ = make = taking(options, model.__init__)  # type: ignore[method-assign]
+    model.__doc__ = documenting(options, make, model.__doc__)
+    MODELS[signal_type.name] = model
     return model
 
 
@@ -79,27 +86,35 @@ def _worth_a_warning(fit: BayesFit, data: Data) -> list[Finding]:
 
 
 class BayesModel(ReconstModel, Generic[FitType]):
-    """What the models of all signals share. Each option is an attribute, read anew by `fit`."""
+    """The base class of all models. Each option is an attribute, which `fit` reads anew.
 
-    _fit_type: type[FitType]
-    _keep = Keep()  # the commands ask for summaries, and seldom for draws
-    _agreed: Mapping[str, Decision] | None = None  # What a study decided for all of its scans.
-    _provenance = UNTOLD  # What a command has read in the scan's files.
+    A subclass sets the three class attributes below, and is decorated with `register`.
+    """
+
+    signal_type: ClassVar[type[SignalModel]]
+    fit_type: type[FitType]
+    command: ClassVar[Command]
+
+    # The commands change these three. They keep summaries in place of the draws, pass on what a
+    # study decided for all of its scans, and pass on what the scan's sidecars say.
+    _keep = Keep()
+    _agreed: Mapping[str, Decision] | None = None
+    _provenance = UNTOLD
     fit_method: str | Callable
     outliers: str | None
 
-    def __init__(
-        self, gtab: GradientTable, signal: SignalModel, args: tuple, keywords: dict[str, Any]
-    ) -> None:
+    def __init__(self, gtab: GradientTable, *args: Any, **kwargs: Any) -> None:
         super().__init__(gtab)
-        if keywords["num_threads"] is None:
-            keywords["num_threads"] = keywords.get("n_jobs")
-        options = read_options(keywords, signal)
-        vars(self).update(vars(options))
-        self.args, self.kwargs = args, {k: v for k, v in keywords.items() if k not in OPTIONS}
+        own = {name: kwargs.pop(name) for name in declared_in(self.signal_type)}
+        signal = self.signal_type(**own)
+        if kwargs["num_threads"] is None:
+            kwargs["num_threads"] = kwargs.get("n_jobs")
+        options = read_options(kwargs, signal)
+        vars(self).update(signal.arguments, **vars(options))
+        self.args, self.kwargs = args, {k: v for k, v in kwargs.items() if k not in OPTIONS}
         self.extra: dict[str, Any] = {}
         check_keywords(type(self).__name__, options.fit_method, self.kwargs)
-        warn_of_ignored(options.fit_method, args, keywords, stacklevel=CALLER)
+        warn_of_ignored(options.fit_method, args, kwargs, stacklevel=CALLER)
         if asks_for_rejection(options.fit_method, self.kwargs):
             self.outliers = "reject"
         self.order = signal.terms[0].order
@@ -110,9 +125,10 @@ class BayesModel(ReconstModel, Generic[FitType]):
         given_scheme(options, self._table)  # What the table cannot serve is refused at once.
 
     def __repr__(self) -> str:
-        usual = {name: each.default for name, each in OPTIONS.items()}
-        usual |= {"order": 2, "prior": self._signal.default_prior}
-        given = {name: brief(getattr(self, name)) for name in ("order", *OPTIONS)}
+        declared = declared_in(self.signal_type) | OPTIONS
+        usual = {name: each.default for name, each in declared.items()}
+        usual["prior"] = self._signal.default_prior
+        given = {name: brief(getattr(self, name)) for name in declared}
         parts = [f"<{self._table.n_given} volumes, b up to {self._table.bvals.max():g}>"]
         parts += [f"{name}={text}" for name, text in given.items() if text != brief(usual[name])]
         return f"{type(self).__name__}({', '.join(parts)})"
@@ -166,7 +182,8 @@ class BayesModel(ReconstModel, Generic[FitType]):
 
         Returns
         -------
-        RicianBayesFit or RicianKurtosisFit
+        BayesFit
+            The model's own kind of fit, such as a `RicianBayesFit`.
 
         Raises
         ------
@@ -229,70 +246,4 @@ class BayesModel(ReconstModel, Generic[FitType]):
         if not self._keep.summariser:  # No command reads it, and it is as large as the image.
             keys = extra_keys(options.outliers == "reject", self.kwargs)
             self.extra = dipy_extra(keys, job.scan, estimates, rows)
-        return self._fit_type(self, options, job.plan, estimates, rows)
-
-
-@with_options
-class RicianBayesModel(BayesModel[RicianBayesFit]):
-    """Bayesian diffusion tensor model under the exact Rice noise law.
-
-    It takes the place of ``dipy.reconst.dti.TensorModel``. The method is that of Gasbarra,
-    Liu and Railavo.
-
-    Parameters
-    ----------
-    gtab : GradientTable
-        The b-values and directions. Diffusivities come in the inverse unit of the b-values.
-    order : {2, 4, 6, 8}, optional
-        The order of the diffusivity function.
-    *args
-        As in ``TensorModel``. They have no effect, and warn.
-    **kwargs
-        The other keywords of ``TensorModel``, so that its calls run unchanged. They do not change
-        the fit, and those that promise something else, such as `weights`, warn. `n_jobs` stands in
-        for `num_threads`.
-
-    Attributes
-    ----------
-    extra : dict
-        Of the last fit, with the data's shape: ``"leverages"`` if `return_leverages` is set, and
-        if outliers are rejected ``"robust"``, which marks the measurements that were used.
-    args, kwargs
-        The arguments that only DIPY's model has a use for.
-
-    References
-    ----------
-    Dario Gasbarra, Jia Liu and Juha Railavo, "Data augmentation in Rician noise model and
-    Bayesian Diffusion Tensor Imaging".
-
-    Examples
-    --------
-    >>> fit = RicianBayesModel(gtab).fit(data, mask=mask)  # doctest: +SKIP
-    >>> low, high = fit.posterior.interval("fa", prob=0.9)  # doctest: +SKIP
-    """
-
-    _fit_type = RicianBayesFit
-
-    def __init__(self, gtab: GradientTable, *args: Any, order: int = 2, **kwargs: Any) -> None:
-        super().__init__(gtab, TensorSignal(order), args, kwargs)
-
-    @property
-    def design_matrix(self) -> np.ndarray:
-        """The design matrix of order 2, as in ``TensorModel``."""
-        return dti.design_matrix(self.gtab)
-
-    def predict(self, dti_params: np.ndarray, S0: ArrayLike = 1.0) -> np.ndarray:
-        """Predict the signal of second-order tensors, as ``TensorModel.predict`` does.
-
-        Parameters
-        ----------
-        dti_params : ndarray (..., 12)
-            Eigenvalues and eigenvectors, as in ``fit.model_params``.
-        S0 : float or array_like, optional
-            The signal at b=0.
-
-        Returns
-        -------
-        ndarray (..., volumes)
-        """
-        return dti.tensor_prediction(dti_params, self.gtab, S0)
+        return self.fit_type(self, options, job.plan, estimates, rows)

@@ -18,7 +18,7 @@ from dipy_rician.inputs.b_values import B_RANGE
 from dipy_rician.inputs.dipy_keywords import name_of_fit_method, read_fit_method
 from dipy_rician.inputs.gradients import RUNS_EXAMPLE, Scheme
 from dipy_rician.noise.choice import NOISES, NoiseChoice
-from dipy_rician.noise.law import FEWEST_COILS, GAUSSIAN, MAX_COILS, Noise, noise_model
+from dipy_rician.noise.model import FEWEST_COILS, GAUSSIAN, MAX_COILS, NoiseModel, chi_noise
 from dipy_rician.plan import Decision
 from dipy_rician.priors.learned import LearnedPrior, as_plain, from_plain
 from dipy_rician.priors.spatial import SpatialPrior
@@ -309,12 +309,12 @@ class Options:
         return self.pooled or self.regularization is not None
 
     @property
-    def law(self) -> Noise:
-        return GAUSSIAN if self.noise == "gaussian" else self.magnitude_law
+    def noise_model(self) -> NoiseModel:
+        return GAUSSIAN if self.noise == "gaussian" else self.magnitude_model
 
     @property
-    def magnitude_law(self) -> Noise:
-        return noise_model(FEWEST_COILS if self.rice_corrected else self.n_coils or 1)
+    def magnitude_model(self) -> NoiseModel:
+        return chi_noise(FEWEST_COILS if self.rice_corrected else self.n_coils or 1)
 
     def following(self, plan: Mapping[str, Decision]) -> Options:
         """Put the values that a plan has decided on in the place of those that were left open."""

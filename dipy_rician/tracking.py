@@ -19,18 +19,10 @@ from nibabel.affines import apply_affine
 from numpy.typing import ArrayLike
 
 from dipy_rician.fit import BayesFit
-from dipy_rician.regions import PosteriorSummary, region_mean, tract_profile
 from dipy_rician.regions.means import check_image
 from dipy_rician.support import arguments as checked
 
-__all__ = [  # noqa: RUF022
-    "connection_probability",
-    "posterior_tracking",
-    # At home in `dipy_rician.regions`.
-    "PosteriorSummary",
-    "region_mean",
-    "tract_profile",
-]
+__all__ = ["connection_probability", "posterior_tracking"]
 
 
 def _first_seed(tracker: Callable, given: int | None) -> int | None:

@@ -10,7 +10,8 @@ from dipy.tracking.stopping_criterion import BinaryStoppingCriterion
 from fits import assert_same_fit, masked_fit, quiet_fit
 
 from dipy_rician import load_fit
-from dipy_rician.tracking import connection_probability, region_mean
+from dipy_rician.regions import region_mean
+from dipy_rician.tracking import connection_probability
 
 pytestmark = pytest.mark.filterwarnings("ignore:The legacy descoteaux07")
 FIELDS = [

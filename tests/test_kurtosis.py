@@ -27,9 +27,10 @@ from dipy_rician import (
     compare_orders,
     load_fit,
 )
+from dipy_rician.models.kurtosis import KurtosisSignal
+from dipy_rician.regions import region_mean
 from dipy_rician.sampling import voxelwise
-from dipy_rician.signals.kurtosis import KurtosisSignal
-from dipy_rician.tracking import posterior_tracking, region_mean
+from dipy_rician.tracking import posterior_tracking
 
 pytestmark = pytest.mark.filterwarnings(
     "error", "ignore::dipy_rician.ConvergenceWarning", "ignore::PendingDeprecationWarning"
@@ -200,7 +201,7 @@ def test_a_single_voxel_is_fitted_under_the_built_in_prior():
     assert_same_fit(alone, in_a_list[0])
 
 
-@pytest.mark.parametrize("name", KurtosisSignal.draw_names)
+@pytest.mark.parametrize("name", KurtosisSignal().draw_names)
 def test_named_draws_are_the_maps_of_each_sample(fit, name):
     """DIPY's mk and rk are approximate where two eigenvalues are close."""
     draws, expected = fit.posterior.draws(name), value(fit.posterior.sample(7), name)

@@ -7,12 +7,14 @@ from pathlib import Path
 
 import pytest
 
+from dipy_rician.signals.registry import MODELS
+
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "dipy_rician"
 # For each folder: its parts, each of which may import only those before it.
 ORDERS = {
     "": "support kernels signals priors findings inputs noise plan options sampling survey raw "
-    "results diagnostics posterior unshrunk verdict fit model kurtosis study comparison load "
+    "results diagnostics posterior unshrunk verdict fit model models study comparison load "
     "regions tracking viz workflows",
     "workflows": "messages files options subject cohort bids commands",
 }
@@ -51,12 +53,29 @@ def test_no_part_imports_a_later_one(folder):
     assert not upward
 
 
-@pytest.mark.parametrize("folder", ["inputs", "noise", "survey", "sampling", "results", "verdict"])
-def test_no_signal_model_is_wired_in(folder):
-    names = {name for path in (PACKAGE / folder).rglob("*.py") for name in imported_names(path)}
-    assert not [
-        name for name in names if re.match(r"dipy_rician\.signals\.(tensor|kurtosis)", name)
-    ]
+def texts_in(path):
+    """All strings in the code, and all attributes that it reads."""
+    nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+    strings = {n.value for n in nodes if isinstance(n, ast.Constant) and isinstance(n.value, str)}
+    return strings | {n.attr for n in nodes if isinstance(n, ast.Attribute)}
+
+
+@pytest.mark.parametrize(
+    "model", [each for each in MODELS.values() if each.signal_type.own_scalars]
+)
+def test_only_its_own_file_names_a_model_or_its_maps(model):
+    signal = model.signal_type
+    names = {signal.name, model.__name__, model.command.name, model.command.label}
+    names |= {each.name for each in signal.own_scalars} | {each.key for each in signal.own_arrays}
+    naming = {
+        path.relative_to(PACKAGE).as_posix()
+        for path in PACKAGE.rglob("*.py")
+        if names & texts_in(path) or any(model.__module__ in name for name in imported_names(path))
+    }
+    exporting = {"__init__.py", "models/__init__.py", "workflows/__init__.py"}
+    assert naming - exporting == {
+        model.__module__.removeprefix("dipy_rician.").replace(".", "/") + ".py"
+    }
 
 
 def test_the_manual_shows_the_same_order():

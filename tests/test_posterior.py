@@ -7,7 +7,7 @@ from fits import SHAPE, angle_between, masked_fit, quiet_fit, random_axes, white
 
 from dipy_rician import posterior as posterior_module
 from dipy_rician.results.summaries import central_interval, quantiles
-from dipy_rician.signals.tensor import TensorSignal
+from dipy_rician.signals.tensor import TENSORS
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -19,7 +19,7 @@ def value(fit, name):
 @pytest.mark.parametrize("order", [2, 4])
 def test_draws_are_the_maps_of_the_samples(order):
     fit = masked_fit(order=order)
-    for name in TensorSignal.draw_names:
+    for name in TENSORS.draw_names:
         draws = fit.posterior.draws(name)
         assert draws.shape == (*SHAPE, 100, *value(fit, name).shape[3:])
         for i in (0, 37, -1):
@@ -114,7 +114,7 @@ def test_without_draws_the_moments_are_kept(order):
     kept, bare = masked_fit(order=order), masked_fit(order=order, n_samples=0)
     assert bare._estimates.draws.size == 0
     np.testing.assert_array_equal(bare.coefficients, kept.coefficients)
-    for name in TensorSignal.moment_names:
+    for name in TENSORS.moment_names:
         for summary in ("mean", "std"):
             a, b = (getattr(fit[2].posterior, summary)(name) for fit in (bare, kept))
             np.testing.assert_allclose(a, b, rtol=1e-9)

@@ -20,11 +20,10 @@ from fits import angle_between, masked_fit, quiet_fit
 from nibabel.affines import apply_affine
 from scipy.ndimage import map_coordinates
 
+from dipy_rician.regions import region_mean, tract_profile
 from dipy_rician.tracking import (
     connection_probability,
     posterior_tracking,
-    region_mean,
-    tract_profile,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore:The legacy descoteaux07", "ignore:Without data")

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from dipy.core.gradients import GradientTable
@@ -16,9 +17,10 @@ from dipy_rician.inputs.b_values import (
     weighted_above,
 )
 from dipy_rician.signals import basis
-from dipy_rician.signals.catalogue import SIMPLEST
 from dipy_rician.signals.directions import finite_vectors, unit_vectors, weightings
+from dipy_rician.signals.registry import wider_models
 from dipy_rician.signals.signal_model import SignalModel
+from dipy_rician.signals.tensor import TENSORS
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks, left_singular
 from dipy_rician.support.wording import list_volumes
 
@@ -87,6 +89,11 @@ class Scheme:
     def for_signal(self, signal: SignalModel) -> "Scheme":
         """Use the same volumes for another signal model, or raise a ValueError."""
         return self if signal == self.signal else _variant(self, signal, self.runs)
+
+    def wider_model(self) -> Any:
+        """Return the class of a model for higher b-values that the table supports, or None."""
+        wider = wider_models(self.signal)
+        return next((model for model in wider if self.supports(model.signal_type())), None)
 
     def supports(self, signal: SignalModel) -> bool:
         """Tell whether these volumes would identify another signal model."""
@@ -239,11 +246,11 @@ def _variant(
 
 
 def _instead(scheme: Scheme) -> str:
-    if scheme.signal == SIMPLEST:
+    if scheme.signal == TENSORS:
         return "Check that the table is whole, and is this scan's."
-    if not scheme.supports(SIMPLEST):
-        return "Neither tensors nor kurtosis can use this table: check that it is whole."
-    same_family = scheme.signal.name == SIMPLEST.name
+    if not scheme.supports(TENSORS):
+        return "Not even tensors can use this table: check that it is whole."
+    same_family = scheme.signal.name == TENSORS.name
     return "Use a lower order." if same_family else "Fit tensors to this scan."
 
 
@@ -265,7 +272,7 @@ def read_scheme(gtab: GradientTable, signal: SignalModel) -> Scheme:
         raise ValueError(f"{lack} {_instead(scheme)}") from None
 
 
-def require_spare_volumes(scheme: Scheme) -> None:
+def require_residual_dof(scheme: Scheme) -> None:
     """Refuse a scheme that leaves no residual degrees of freedom to estimate σ from."""
     if (n_volumes := len(scheme.bvals)) <= scheme.n_unknowns:
         raise ValueError(

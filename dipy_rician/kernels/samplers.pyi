@@ -11,7 +11,7 @@ from dipy_rician.kernels.records import (
     Judgement,
     RawDraws,
 )
-from dipy_rician.noise.law import Noise
+from dipy_rician.noise.model import NoiseModel
 from dipy_rician.sampling.field.lattice import Blocks
 from dipy_rician.sampling.field.state import FieldState
 from dipy_rician.sampling.problem import Problem
@@ -78,7 +78,7 @@ class FieldWorker:
     def finish_blocks(self, first: int, end: int, batch: int) -> None: ...
 
 def probe_function(
-    name: Literal["exp", "log", "bessel"], x: np.ndarray, noise: Noise | None = None
+    name: Literal["exp", "log", "bessel"], x: np.ndarray, noise: NoiseModel | None = None
 ) -> np.ndarray: ...
 def probe_random(
     name: Literal["uniform", "normal", "gamma", "counts"],

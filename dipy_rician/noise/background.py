@@ -18,7 +18,7 @@ from dipy_rician.inputs.b_values import check_bvals
 from dipy_rician.inputs.excerpt import Data
 from dipy_rician.inputs.gradients import check_table
 from dipy_rician.inputs.image import check_data, check_mask, read_voxels
-from dipy_rician.noise.law import MAX_COILS
+from dipy_rician.noise.model import MAX_COILS
 from dipy_rician.signals.directions import weightings
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks
 

@@ -11,7 +11,7 @@ from dipy_rician.inputs.scan import Scan
 from dipy_rician.noise.coils import coils_in_sum, coils_like_average, likeness_to_coils
 from dipy_rician.noise.floor import Floor, find_floors, floors_in_higher_shells
 from dipy_rician.noise.fluctuation import b0_fluctuation
-from dipy_rician.noise.law import FEWEST_COILS, GAUSSIAN, MAX_COILS, Noise
+from dipy_rician.noise.model import FEWEST_COILS, GAUSSIAN, MAX_COILS, NoiseModel
 from dipy_rician.noise.neighbours import Neighbours, neighbours
 from dipy_rician.noise.patterns import Unevenness, unevenness
 from dipy_rician.noise.provenance import UNTOLD, Provenance
@@ -68,7 +68,7 @@ class NoiseChoice(NamedTuple):
 class Evidence(NamedTuple):
     """What was measured of a scan's noise. Levels are in units of σ, if the user gave that."""
 
-    law: Noise  # That of the raw scan.
+    noise_model: NoiseModel  # That of the raw scan.
     tissue: Tissue
     floors: list[Floor]
     neighbours: Neighbours
@@ -90,18 +90,20 @@ class Evidence(NamedTuple):
 
         A real scan also scatters by pulsation and motion, so its level alone would give under 1.
         """
-        by_shape = floor.narrowing_by_shape(self.law) * (LEEWAY + 2 * floor.error)
-        return max(min(by_shape, floor.sigma(self.law) / floor.scatter), 1)
+        by_shape = floor.narrowing_by_shape(self.noise_model) * (LEEWAY + 2 * floor.error)
+        return max(min(by_shape, floor.sigma(self.noise_model) / floor.scatter), 1)
 
     def is_raised(self, floor: Floor) -> bool:
-        by_shape = floor.narrowing_by_shape(self.law) * (1 - 3 * floor.error)
+        by_shape = floor.narrowing_by_shape(self.noise_model) * (1 - 3 * floor.error)
         return min(by_shape, self.narrowing(floor)) > RAISED
 
     @property
     def is_lowered(self) -> bool:
         """The background cannot tell, since scanners cut off its lowest values."""
         fluid = (each for each in self.floors if each.source == "fluid")
-        return any(e.narrowing_by_shape(self.law) * (1 + 3 * e.error) < LOWERED for e in fluid)
+        return any(
+            e.narrowing_by_shape(self.noise_model) * (1 + 3 * e.error) < LOWERED for e in fluid
+        )
 
     @property
     def looks_denoised(self) -> bool:
@@ -116,7 +118,9 @@ class Evidence(NamedTuple):
         return self.unevenness.is_plain or faintly
 
 
-def measure_noise(scan: Scan, law: Noise, higher_shells: bool = False) -> Evidence | None:
+def measure_noise(
+    scan: Scan, noise_model: NoiseModel, higher_shells: bool = False
+) -> Evidence | None:
     """Return None if the scan has too few voxels or volumes to show its noise, or has none.
 
     With `higher_shells`, the floor may be read from shells of the table that are not fitted.
@@ -129,7 +133,7 @@ def measure_noise(scan: Scan, law: Noise, higher_shells: bool = False) -> Eviden
     shared = neighbours(scan, tissue.rows)
     uneven = unevenness(scan, tissue.rows, shared.upsampling)
     return Evidence(
-        law, tissue, floors, shared, uneven, b0_fluctuation(scan, tissue, shared.upsampling)
+        noise_model, tissue, floors, shared, uneven, b0_fluctuation(scan, tissue, shared.upsampling)
     )
 
 
@@ -139,9 +143,9 @@ def _with_raw_sigma(chosen: NoiseChoice, found: Evidence) -> NoiseChoice:
         return _unmet(chosen)
     # A real scan's fluid keeps its pulsation, so the background tells better how much is left.
     floors = [each._replace(level=each.typical_level) for each in floors]
-    left = 1 / max(1, *(each.narrowing_by_shape(found.law) for each in floors))
-    sigma = floors[0].sigma(found.law) * math.sqrt(1 - left**2)
-    beyond = found.tissue.scatter(found.law) > sigma
+    left = 1 / max(1, *(each.narrowing_by_shape(found.noise_model) for each in floors))
+    sigma = floors[0].sigma(found.noise_model) * math.sqrt(1 - left**2)
+    beyond = found.tissue.scatter(found.noise_model) > sigma
     known = {"source": floors[0].source, "raw_uncertainty": True, "beyond_sigma": beyond}
     return chosen._replace(sigma=sigma, **known)  # type: ignore[arg-type]
 
@@ -149,8 +153,8 @@ def _with_raw_sigma(chosen: NoiseChoice, found: Evidence) -> NoiseChoice:
 def _as_averages(chosen: NoiseChoice, found: Evidence, sigma: float, ratio: float) -> NoiseChoice:
     """Keep the floor of `sigma`, with a scatter that is `ratio` times smaller."""
     # More would take more coils than the kernels know. The limit only widens the intervals.
-    ratio = min(ratio, math.sqrt((2 * MAX_COILS - 1) / max(2 * found.law.coils - 1, 1)))
-    coils = coils_like_average(ratio, found.law, sigma, found.tissue)
+    ratio = min(ratio, math.sqrt((2 * MAX_COILS - 1) / max(2 * found.noise_model.coils - 1, 1)))
+    coils = coils_like_average(ratio, found.noise_model, sigma, found.tissue)
     return chosen._replace(kind="resampled", narrowing=ratio, coils=coils)
 
 
@@ -165,14 +169,16 @@ def _following_the_floor(
         return chosen
     if not found.is_raised(floor):
         return chosen._replace(reason="since the floor is not raised", source=floor.source)
-    ratio, sigma = found.narrowing(floor), floor.sigma(found.law)
+    ratio, sigma = found.narrowing(floor), floor.sigma(found.noise_model)
     if told.coils or not auto:
         likeness = 1.0
     else:
         likeness = 0.0 if found.neighbours.correlated or told.averaged else likeness_to_coils(floor)
     chosen = chosen._replace(source=floor.source)
     averaged = _as_averages(chosen, found, sigma, ratio)
-    coils = likeness * coils_in_sum(ratio, found.law) + (1 - likeness) * (averaged.coils or 1)
+    coils = likeness * coils_in_sum(ratio, found.noise_model) + (1 - likeness) * (
+        averaged.coils or 1
+    )
     if likeness > 0.5:
         return chosen._replace(reason="since the floor is that of a sum of squares", coils=coils)
     reason = "since the floor is that of averaged or interpolated magnitudes"
@@ -182,7 +188,7 @@ def _following_the_floor(
 def _as_resampled(chosen: NoiseChoice, found: Evidence) -> NoiseChoice:
     if not (floor := found.floor):
         return _unmet(chosen)
-    sigma = floor.sigma(found.law)
+    sigma = floor.sigma(found.noise_model)
     chosen = chosen._replace(sigma=sigma, source=floor.source)
     return _as_averages(chosen, found, sigma, found.narrowing(floor))
 
@@ -194,7 +200,7 @@ def _unmet(chosen: NoiseChoice) -> NoiseChoice:
 
 def _with_given_sigma(chosen: NoiseChoice, found: Evidence) -> NoiseChoice:
     """Compare the user's σ with the data's. It is the unit of all levels, and so it is 1."""
-    scatter = found.tissue.scatter(GAUSSIAN if chosen.kind == "gaussian" else found.law)
+    scatter = found.tissue.scatter(GAUSSIAN if chosen.kind == "gaussian" else found.noise_model)
     if chosen.kind == "resampled" and not chosen.source:
         chosen = _as_averages(chosen, found, 1, max(1 / scatter, 1))
     least = most = scatter
@@ -204,8 +210,8 @@ def _with_given_sigma(chosen: NoiseChoice, found: Evidence) -> NoiseChoice:
         # In the head, σ can be well above that of the background.
         fluid = [each for each in found.floors if each.source == "fluid"]
         most = (
-            fluid[0].typical_level / found.law.at_floor[0]
-            if fluid and found.law.coils >= 1
+            fluid[0].typical_level / found.noise_model.at_floor[0]
+            if fluid and found.noise_model.coils >= 1
             else math.inf
         )
         least = most if most < math.inf and not fluid[0].is_plainly_tissue else scatter

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from dipy_rician.noise.floor import Floor
-from dipy_rician.noise.law import FEWEST_COILS, MAX_COILS, Noise, magnitude_moments
+from dipy_rician.noise.model import FEWEST_COILS, MAX_COILS, NoiseModel, magnitude_moments
 from dipy_rician.noise.scatter import without_floor
 from dipy_rician.noise.tissue import VOXELS_FOR_SCATTER, Tissue, end_shells
 
@@ -32,23 +32,28 @@ def _lift(snr: np.ndarray, coils: float) -> float:
     return float(np.mean(np.log(magnitude_moments(snr, coils)[0] / snr)))
 
 
-def coils_in_sum(narrowing: float, law: Noise) -> float:
-    """Return the number of coils whose floor is so many times as high as that of `law`."""
-    level = narrowing * law.at_floor[0]
+def coils_in_sum(narrowing: float, noise_model: NoiseModel) -> float:
+    """Return the number of coils whose floor is so many times as high as that of `noise_model`."""
+    level = narrowing * noise_model.at_floor[0]
     return _coils_where(lambda n: magnitude_moments(np.zeros(1), n)[0][0] - level)
 
 
-def coils_like_average(narrowing: float, law: Noise, sigma: float, tissue: Tissue) -> float:
+def coils_like_average(
+    narrowing: float, noise_model: NoiseModel, sigma: float, tissue: Tissue
+) -> float:
     """Return the number of coils that lifts the tissue's top shell as averaged magnitudes do.
 
-    Those have the floor of `law` and `sigma`, and a scatter that is `narrowing` times smaller. At
-    the same floor they lift a bright signal by only two thirds of what a sum of squares does.
+    Those have the floor of `noise_model` and `sigma`, and a scatter that is `narrowing` times
+    smaller. At the same floor they lift a bright signal by only two thirds of what a sum of squares
+    does.
     """
     some = tissue.some(slice(VOXELS_FOR_SCATTER))
     top = some.smoothed().magnitudes[:, end_shells(some.scheme)[1]] * some.units[:, None] / sigma
-    snr = without_floor(np.quantile(top, np.linspace(0.05, 0.95, 19))[None], np.ones(1), law)[0]
+    snr = without_floor(
+        np.quantile(top, np.linspace(0.05, 0.95, 19))[None], np.ones(1), noise_model
+    )[0]
     snr = snr.clip(0.5)  # Fluid, whose signal is lost in any case, is not to decide.
-    return _coils_where(lambda n: _lift(narrowing * snr, n) - _lift(snr, law.coils))
+    return _coils_where(lambda n: _lift(narrowing * snr, n) - _lift(snr, noise_model.coils))
 
 
 def likeness_to_coils(floor: Floor) -> float:

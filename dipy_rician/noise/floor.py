@@ -14,10 +14,10 @@ from dipy_rician.inputs.gradients import read_scheme
 from dipy_rician.inputs.image import read_voxels
 from dipy_rician.inputs.scan import Scan, read_scan
 from dipy_rician.noise.background import estimate_noise
-from dipy_rician.noise.law import Noise, noise_model
+from dipy_rician.noise.model import NoiseModel, chi_noise
 from dipy_rician.noise.scatter import magnitude_variances, median_of_variance, residual_freedom
 from dipy_rician.noise.tissue import Tissue, end_shells, most_searched, sample_tissue
-from dipy_rician.signals.catalogue import SIMPLEST
+from dipy_rician.signals.tensor import TENSORS
 
 FREE_WATER = 3e-3  # In mm²/s.
 # Fluid is at the floor if free water would make up no more than this share of its magnitude. At
@@ -55,13 +55,17 @@ class Floor(NamedTuple):
     scatter: float  # The same deviation far above the floor, in tissue nearby, over all shells.
     top_scatter: float  # Likewise in the top shell alone, where the floor was measured.
 
-    def sigma(self, law: Noise) -> float:
+    def sigma(self, noise_model: NoiseModel) -> float:
         """Return the σ whose floor is this high."""
-        return self.level / law.at_floor[0]
+        return self.level / noise_model.at_floor[0]
 
-    def narrowing_by_shape(self, law: Noise) -> float:
+    def narrowing_by_shape(self, noise_model: NoiseModel) -> float:
         """Return that σ, over the one that the floor's own scatter implies."""
-        return self.sigma(law) * law.at_floor[1] / max(self.deviation, 1e-6 * self.level)
+        return (
+            self.sigma(noise_model)
+            * noise_model.at_floor[1]
+            / max(self.deviation, 1e-6 * self.level)
+        )
 
     @property
     def holds_tissue(self) -> bool:
@@ -73,7 +77,7 @@ class Floor(NamedTuple):
         return self.source == "fluid" and self.deviation > 1.5 * self.top_scatter
 
 
-def searched_for_air(n_voxels: int, n_volumes: int) -> np.ndarray:
+def searched_for_background(n_voxels: int, n_volumes: int) -> np.ndarray:
     """Return flat indices into an image. A fit reads no other voxel outside its mask."""
     size = min(n_voxels, most_searched(n_volumes))
     return np.random.default_rng(0).choice(n_voxels, size, False)
@@ -98,7 +102,7 @@ def _with_scatter(
     expected = near.smoothed().magnitudes * near.units[:, None]
     squares = (near.signal * near.units[:, None] - expected) ** 2
     # Towards the floor, the variance falls in nearly the same way for any coils or averages.
-    rice = noise_model(1)
+    rice = chi_noise(1)
     shares = magnitude_variances(expected / level * rice.at_floor[0], rice)
     shares *= residual_freedom(near.signal, near.scheme)
 
@@ -178,16 +182,16 @@ def _in_fluid(scan: Scan, tissue: Tissue) -> Floor | None:
 
 
 def _in_background(scan: Scan, tissue: Tissue) -> Floor | None:
-    scheme, voxels = scan.scheme, searched_for_air(scan.mask.size, scan.scheme.n_given)
+    scheme, voxels = scan.scheme, searched_for_background(scan.mask.size, scan.scheme.n_given)
     values = scan.repairs.apply(read_voxels(scan.data, scan.mask.shape, voxels), scheme, None)
     try:
         gtab = GradientTable(scheme.gtab.gradients[scheme.volumes])
-        air = estimate_noise(gtab, values).background
+        background = estimate_noise(gtab, values).background
     except ValueError:
         return None
-    near, top = _nearest(scan, tissue, voxels[air]), end_shells(scheme)[1]
+    near, top = _nearest(scan, tissue, voxels[background]), end_shells(scheme)[1]
     # A given map of σ may not reach into the background, so the tissue nearby lends its unit.
-    values = values[air][:, top] * np.median(near.units / scan.maxima[near.rows])
+    values = values[background][:, top] * np.median(near.units / scan.maxima[near.rows])
     level = float(values.mean())
     if top.sum() < FEWEST_VOLUMES or level > np.median(tissue.last):
         return None
@@ -208,7 +212,7 @@ def find_floors(scan: Scan, tissue: Tissue) -> list[Floor]:
 
 def floors_in_higher_shells(scan: Scan, tissue: Tissue) -> list[Floor]:
     """Measure the floor in fluid on the shells that the user left out, which no survey has seen."""
-    some, scheme = np.zeros_like(scan.mask), read_scheme(scan.scheme.gtab, SIMPLEST)
+    some, scheme = np.zeros_like(scan.mask), read_scheme(scan.scheme.gtab, TENSORS)
     some.flat[scan.voxels[tissue.rows]] = True
     values = read_voxels(scan.data, some.shape, np.flatnonzero(some))[:, scheme.volumes]
     brightness = np.nan_to_num(values, posinf=0, neginf=0).mean(axis=0, dtype=float)

@@ -6,20 +6,22 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import softmax, xlogy
 
-from dipy_rician.noise.law import Noise
+from dipy_rician.noise.model import NoiseModel
 
 # Of log(S/σ). Above the table the noise is Gaussian, and below it the signal says nothing.
 LOWEST, HIGHEST, STEP = -6.0, 7.0, 0.005
 
 
 @functools.lru_cache(maxsize=4)
-def _table(law: Noise) -> np.ndarray:
+def _table(noise_model: NoiseModel) -> np.ndarray:
     """By quadrature over the measurement, which lies within 8σ of its root mean square."""
     nodes = np.linspace(LOWEST, HIGHEST, 261)
     r = np.exp(nodes)[:, None]
-    y = law.read(np.sqrt(r**2 + 2 * law.coils) - 8) + np.arange(0.05, 16, 0.1)
-    density = softmax(law.log_likelihood(y, r, 1.0) + xlogy(2 * law.coils - 1, y), axis=1)
-    (signal, sigma), mean = law.scores(y, r), np.vecdot(density, y)[:, None]
+    y = noise_model.read(np.sqrt(r**2 + 2 * noise_model.coils) - 8) + np.arange(0.05, 16, 0.1)
+    density = softmax(
+        noise_model.log_likelihood(y, r, 1.0) + xlogy(2 * noise_model.coils - 1, y), axis=1
+    )
+    (signal, sigma), mean = noise_model.scores(y, r), np.vecdot(density, y)[:, None]
     terms = (signal / r) ** 2, signal * sigma, sigma**2, y - r, (y - mean) * signal / r
     table = CubicSpline(nodes, [np.vecdot(density, each) for each in terms], axis=1)
     return table(np.arange(LOWEST, HIGHEST + STEP, STEP))
@@ -28,8 +30,8 @@ def _table(law: Noise) -> np.ndarray:
 class Information:
     """At values of log(S/σ)."""
 
-    def __init__(self, log_snr: np.ndarray, law: Noise) -> None:
-        self._table = _table(law)
+    def __init__(self, log_snr: np.ndarray, noise_model: NoiseModel) -> None:
+        self._table = _table(noise_model)
         self._places = ((log_snr.clip(LOWEST, HIGHEST) - LOWEST) / STEP + 0.5).astype(np.intp)
 
     @property

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dipy_rician.inputs.gradients import Scheme, shell_harmonics
-from dipy_rician.noise.law import Noise
+from dipy_rician.noise.model import NoiseModel
 from dipy_rician.signals import basis
 from dipy_rician.support.arrays import left_singular, product
 
@@ -83,45 +83,46 @@ def residual_freedom(signal: np.ndarray, scheme: Scheme) -> np.ndarray:
 
 
 @functools.lru_cache
-def _moments(law: Noise) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _moments(noise_model: NoiseModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A table of S, and of the magnitude's mean and standard deviation, all in units of σ."""
-    snr = np.sqrt(law.coils) * np.r_[0, np.geomspace(0.05, 30, 60), 1e12]
-    return snr, *law.moments(snr)
+    snr = np.sqrt(noise_model.coils) * np.r_[0, np.geomspace(0.05, 30, 60), 1e12]
+    return snr, *noise_model.moments(snr)
 
 
-def expected_magnitudes(snr: np.ndarray, law: Noise) -> np.ndarray:
+def expected_magnitudes(snr: np.ndarray, noise_model: NoiseModel) -> np.ndarray:
     """Interpolate a measurement's mean in units of σ, which is much quicker than its formula."""
-    grid, means, _ = _moments(law)
+    grid, means, _ = _moments(noise_model)
     return np.sqrt(
-        snr**2 + np.interp(snr, grid, np.r_[means[:-1] ** 2 - grid[:-1] ** 2, 2 * law.coils - 1])
+        snr**2
+        + np.interp(snr, grid, np.r_[means[:-1] ** 2 - grid[:-1] ** 2, 2 * noise_model.coils - 1])
     )
 
 
-def magnitude_deviations(snr: np.ndarray, law: Noise) -> np.ndarray:
+def magnitude_deviations(snr: np.ndarray, noise_model: NoiseModel) -> np.ndarray:
     """Interpolate the standard deviation of a measurement, in units of σ."""
-    grid, _, deviations = _moments(law)
+    grid, _, deviations = _moments(noise_model)
     return np.interp(snr, grid, deviations)
 
 
-def magnitude_variances(magnitudes: np.ndarray, law: Noise) -> np.ndarray:
+def magnitude_variances(magnitudes: np.ndarray, noise_model: NoiseModel) -> np.ndarray:
     """Interpolate the variance of a measurement from its mean, both in units of σ."""
-    _, means, deviations = _moments(law)
+    _, means, deviations = _moments(noise_model)
     return np.interp(magnitudes, means, deviations**2)
 
 
-def sigma_from_scatter(smooth: Smoothed, law: Noise) -> np.ndarray:
+def sigma_from_scatter(smooth: Smoothed, noise_model: NoiseModel) -> np.ndarray:
     """Each voxel's σ. Towards the floor, magnitudes scatter by less than σ."""
     low = np.sqrt(smooth.variance).clip(1e-9)
-    high = low / law.at_floor[1]
+    high = low / noise_model.at_floor[1]
     for _ in range(BISECTIONS):
         sigma = (low + high) / 2
-        expected = magnitude_variances(smooth.magnitudes / sigma[:, None], law).mean(axis=1)
+        expected = magnitude_variances(smooth.magnitudes / sigma[:, None], noise_model).mean(axis=1)
         too_low = expected * sigma**2 < smooth.variance
         low, high = np.where(too_low, sigma, low), np.where(too_low, high, sigma)
     return sigma
 
 
-def without_floor(magnitudes: np.ndarray, sigma: np.ndarray, law: Noise) -> np.ndarray:
+def without_floor(magnitudes: np.ndarray, sigma: np.ndarray, noise_model: NoiseModel) -> np.ndarray:
     """The signals that have these expected magnitudes; 0 for one at or under the floor."""
-    snr, means, _ = _moments(law)
+    snr, means, _ = _moments(noise_model)
     return sigma[:, None] * np.sqrt(np.interp((magnitudes / sigma[:, None]) ** 2, means**2, snr**2))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dipy_rician.inputs.gradients import Scheme, require_spare_volumes
+from dipy_rician.inputs.gradients import Scheme, require_residual_dof
 
 
 def varies_by_volume(sigma: object, shape: tuple[int, ...]) -> bool:
@@ -35,7 +35,7 @@ def sigma_by_voxel(sigma: Any, scheme: Scheme, shape: tuple[int, ...]) -> Any:
         "voxel."
     )
     try:
-        require_spare_volumes(scheme)
+        require_residual_dof(scheme)
     except ValueError as error:
         raise ValueError(f"{ignored} {error}") from None
     warnings.warn(

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from dipy_rician.inputs.gradients import Scheme
 from dipy_rician.inputs.scan import Scan
-from dipy_rician.noise.law import GAUSSIAN, Noise
+from dipy_rician.noise.model import GAUSSIAN, NoiseModel
 from dipy_rician.noise.scatter import NOISE_FREE, Smoothed, sigma_from_scatter, smoothed
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks
 
@@ -72,10 +72,10 @@ class Tissue(NamedTuple):
             return False
         return bool(np.median(some.smoothed().variance) > NOISE_FREE**2)
 
-    def scatter(self, law: Noise) -> float:
+    def scatter(self, noise_model: NoiseModel) -> float:
         """Return the σ that would explain a typical voxel's scatter under this law."""
         some = self.some(slice(VOXELS_FOR_SCATTER))
-        return float(np.median(sigma_from_scatter(some.smoothed(), law) * some.units))
+        return float(np.median(sigma_from_scatter(some.smoothed(), noise_model) * some.units))
 
 
 def sample_tissue(scan: Scan, most: int = MOST_VOXELS) -> Tissue:

@@ -10,7 +10,7 @@ import numpy as np
 
 from dipy_rician.priors.built_in import built_in_mixture
 from dipy_rician.priors.mixture import Mixture
-from dipy_rician.signals.catalogue import signal_model
+from dipy_rician.signals.registry import signal_model
 from dipy_rician.signals.signal_model import SignalModel
 from dipy_rician.support.atomic import atomic_path
 from dipy_rician.support.text_files import read_text

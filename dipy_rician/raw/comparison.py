@@ -15,7 +15,7 @@ from dipy_rician.inputs.gradients import check_table, read_scheme
 from dipy_rician.inputs.image import check_data
 from dipy_rician.inputs.scan import Scan, read_scan
 from dipy_rician.noise.choice import RAISED, measure_noise
-from dipy_rician.noise.law import FEWEST_COILS, GAUSSIAN, Noise, noise_model
+from dipy_rician.noise.model import FEWEST_COILS, GAUSSIAN, NoiseModel, chi_noise
 from dipy_rician.noise.tissue import end_shells, sample_tissue, scatter_by_voxel
 from dipy_rician.raw.run import (
     SIGMA_WIDTH,
@@ -27,7 +27,7 @@ from dipy_rician.raw.run import (
     sigma_map,
     unweighted_image,
 )
-from dipy_rician.signals.catalogue import SIMPLEST
+from dipy_rician.signals.tensor import TENSORS
 from dipy_rician.support.arguments import affine_matrix
 
 FEWEST_VOXELS = 100
@@ -82,10 +82,15 @@ def _mean_of_runs(maps: list[np.ndarray], weights: list[int]) -> np.ndarray:
     return np.ma.filled(np.ma.average(masked, axis=0, weights=weights), np.nan)
 
 
-def _floor(scan: Scan, runs: list[RunNoise], sigma: np.ndarray, law: Noise) -> tuple[float, Noise]:
+def _floor(
+    scan: Scan, runs: list[RunNoise], sigma: np.ndarray, noise_model: NoiseModel
+) -> tuple[float, NoiseModel]:
     """Return the share of the floor's lift that is left, and the noise model that has as much."""
-    if not (having := [run for run in runs if run.top_shell is not None]) or not law.has_floor:
-        return np.nan, law
+    if (
+        not (having := [run for run in runs if run.top_shell is not None])
+        or not noise_model.has_floor
+    ):
+        return np.nan, noise_model
     theirs = _mean_of_runs([run.top_shell for run in having], [run.n_volumes for run in having])  # type: ignore[misc]
     images = np.array([mean_image(scan, end_shells(scan.scheme)[1]), *theirs]) / sigma
     both, width = np.isfinite(images).all(axis=0), runs[0].upsampling
@@ -97,12 +102,12 @@ def _floor(scan: Scan, runs: list[RunNoise], sigma: np.ndarray, law: Noise) -> t
         images[:, both][:, dark].mean(axis=1), images[:, both].mean(axis=1)
     ]
     if acquired[0] - signal[0] < LEAST_LIFT * acquired[0]:
-        return np.nan, law
+        return np.nan, noise_model
     # A blur can mislead the share in the dark voxels, and the gain that in all. Both must be low.
     shares = (np.array([own, acquired, lowered, signal]) - signal) / (acquired - signal)
     left, *expected = shares[:, shares[0].argmax()]
-    laws = law, noise_model(FEWEST_COILS), GAUSSIAN
-    return float(left), laws[np.abs(expected - left).argmin()]
+    noise_models = noise_model, chi_noise(FEWEST_COILS), GAUSSIAN
+    return float(left), noise_models[np.abs(expected - left).argmin()]
 
 
 def compare_with_raw(
@@ -131,18 +136,18 @@ def compare_with_raw(
     sigma = np.sqrt(_mean_of_runs([run.sigma**2 for run in runs], weights))
     sigma = np.where(np.isnan(sigma), blurred(sigma, 1), sigma)
     longest = runs[np.argmax(weights)]
-    floor_left, law = _floor(scan, runs, sigma, longest.law)
+    floor_left, noise_model = _floor(scan, runs, sigma, longest.noise_model)
 
-    scatter = sigma_map(scan, law, SIGMA_WIDTH * longest.upsampling)
+    scatter = sigma_map(scan, noise_model, SIGMA_WIDTH * longest.upsampling)
     narrowing = float(np.median((sigma / scatter).flat[scan.voxels]))
     if denoised is None:
-        found = measure_noise(scan, law)
+        found = measure_noise(scan, noise_model)
         denoised = narrowing > MOST_INTERPOLATION or bool(found and found.looks_denoised)
     options: dict[str, Any] = {"noise": "gaussian"}
-    if law.has_floor:
+    if noise_model.has_floor:
         kind = "denoised" if denoised else "resampled" if narrowing > RAISED else "rice"
-        options = {"noise": kind, "n_coils": max(law.coils, 1.0)}
-        options["rice_corrected"] = law.coils < 1
+        options = {"noise": kind, "n_coils": max(noise_model.coils, 1.0)}
+        options["rice_corrected"] = noise_model.coils < 1
     if denoised:
         # The noise that was removed is smooth in space. What is left, such as pulsation, is not.
         own = scatter_by_voxel(scan)
@@ -160,7 +165,7 @@ def compare_with_raw(
 
 def _series(gtab: GradientTable, data: ArrayLike, affine: ArrayLike | None, name: str) -> Series:
     try:
-        scheme = read_scheme(gtab, SIMPLEST)
+        scheme = read_scheme(gtab, TENSORS)
         image = check_data(data, scheme.n_given)
     except ValueError as error:
         raise ValueError(f"{name} cannot be used. {error}") from None
@@ -171,7 +176,7 @@ def _series(gtab: GradientTable, data: ArrayLike, affine: ArrayLike | None, name
 def _is_short(gtab: GradientTable) -> bool:
     """Tell whether a run has too few directions for tensors."""
     check_table(gtab)
-    return int(np.count_nonzero(~gtab.b0s_mask)) < SIMPLEST.fewest_above_floor
+    return int(np.count_nonzero(~gtab.b0s_mask)) < TENSORS.fewest_above_floor
 
 
 def _for_each_run(name: str, value: Any, is_one: bool, n_runs: int) -> list:

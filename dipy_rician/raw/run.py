@@ -11,7 +11,7 @@ from dipy_rician.inputs.excerpt import Data
 from dipy_rician.inputs.gradients import Scheme
 from dipy_rician.inputs.image import read_voxels
 from dipy_rician.inputs.scan import Scan
-from dipy_rician.noise.law import FEWEST_COILS, Noise, noise_model
+from dipy_rician.noise.model import FEWEST_COILS, NoiseModel, chi_noise
 from dipy_rician.noise.neighbours import neighbours
 from dipy_rician.noise.provenance import UNTOLD, Provenance
 from dipy_rician.noise.scatter import (
@@ -50,7 +50,7 @@ class Series(NamedTuple):
 class RunNoise(NamedTuple):
     """Its maps are NaN where the run does not cover the mask."""
 
-    law: Noise
+    noise_model: NoiseModel
     n_volumes: int
     sigma: np.ndarray
     upsampling: np.ndarray  # The processed voxels in a raw one, along each of their axes.
@@ -88,12 +88,14 @@ def blurred(image: np.ndarray, width: float | np.ndarray) -> np.ndarray:
     return total[*nearest] / weights[*nearest]
 
 
-def sigma_map(scan: Scan, law: Noise, width: float | np.ndarray) -> np.ndarray:
+def sigma_map(scan: Scan, noise_model: NoiseModel, width: float | np.ndarray) -> np.ndarray:
     """Return the local geometric mean of σ, which a few pulsating voxels do not move."""
     rows = scan.sample(MOST_VOXELS)
     smooth = smoothed(scan.signal(rows, scan.maxima[rows]).astype(float), scan.scheme)
     logs = np.full(scan.mask.shape, np.nan)
-    logs.flat[scan.voxels[rows]] = np.log(sigma_from_scatter(smooth, law) * scan.maxima[rows])
+    logs.flat[scan.voxels[rows]] = np.log(
+        sigma_from_scatter(smooth, noise_model) * scan.maxima[rows]
+    )
     thinning = (len(scan.voxels) / len(rows)) ** (1 / scan.mask.ndim)
     return np.exp(blurred(logs, np.maximum(width, thinning)))
 
@@ -151,7 +153,7 @@ def measure_run(processed: Series, own: Scan, run: Series) -> RunNoise:
     from_raw = np.linalg.inv(to_raw)
     raw_mask = carried(1.0 * own.mask, from_raw, raw_shape) > 0.5
     job = _surveyed(run, raw_mask & covered(shape, from_raw, raw_shape))
-    scan, law = job.scan, job.options.law
+    scan, noise_model = job.scan, job.options.noise_model
     seen = np.where(own.mask & covered(raw_shape, to_raw, shape), 1, np.nan)
     per_raw_voxel = 1 / np.linalg.norm(to_raw[:-1, :-1], axis=0)
 
@@ -164,11 +166,13 @@ def measure_run(processed: Series, own: Scan, run: Series) -> RunNoise:
         raise ValueError(f"{run.name} lacks the processed scan's lowest b-value. Give whole runs.")
     unweighted = mean_image(own, end_shells(own.scheme)[0])
     gain = _gain(unweighted, here(mean_image(scan, lowest)), GAIN_WIDTH * per_raw_voxel)
-    sigma, top_shell = sigma_map(scan, law, SIGMA_WIDTH), None
+    sigma, top_shell = sigma_map(scan, noise_model, SIGMA_WIDTH), None
     if top.any():
         acquired = mean_image(scan, top)
-        signal = without_floor(acquired.reshape(-1, 1), sigma.ravel(), law).reshape(raw_shape)
-        lowered = sigma * expected_magnitudes(signal / sigma, noise_model(FEWEST_COILS))
+        signal = without_floor(acquired.reshape(-1, 1), sigma.ravel(), noise_model).reshape(
+            raw_shape
+        )
+        lowered = sigma * expected_magnitudes(signal / sigma, chi_noise(FEWEST_COILS))
         top_shell = gain * [here(each) for each in (acquired, lowered, signal)]
     # Noise that is the same over blocks of n voxels has a correlation of 1 − 1/n in next
     # neighbours.
@@ -176,4 +180,6 @@ def measure_run(processed: Series, own: Scan, run: Series) -> RunNoise:
     extent = 1 / np.linalg.norm(to_raw[:-1, :-1] / blocks[:, None], axis=0)
     sigma = gain * here(sigma)
     found = [each for each in job.plan.findings if each.cause == "unmeasured"]
-    return RunNoise(law, len(scan.scheme.bvals), sigma, per_raw_voxel, extent, top_shell, found)
+    return RunNoise(
+        noise_model, len(scan.scheme.bvals), sigma, per_raw_voxel, extent, top_shell, found
+    )

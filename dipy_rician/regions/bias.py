@@ -22,12 +22,12 @@ OF_THE_AXIS = 0.15
 
 def bias_terms(step: Step, found: Unshrunk) -> np.ndarray:
     """Return each voxel's part of each kind of bias, as (voxels, entries, kinds)."""
-    log_error, axis_doubt = step.log_error[:, None], step.axis_doubt[:, None]
+    log_error, axis_uncertainty = step.log_error[:, None], step.axis_uncertainty[:, None]
     terms = (
         OF_THE_ERROR * log_error * step.prior_share[:, None] * found.std,
         OF_THE_SHRINKAGE * log_error * found.shrinkage,
-        OF_THE_CURVATURE * axis_doubt * found.curvature,
-        OF_THE_AXIS * axis_doubt * found.std * found.is_axial,
+        OF_THE_CURVATURE * axis_uncertainty * found.curvature,
+        OF_THE_AXIS * axis_uncertainty * found.std * found.is_axial,
     )
     return np.stack(terms, axis=-1)
 

@@ -19,9 +19,10 @@ from dipy_rician.priors.learned import as_plain, from_plain
 from dipy_rician.results.estimates import UNFITTED, Estimates, compact
 from dipy_rician.results.global_heap import CheckedReader
 from dipy_rician.results.upgrade import before_the_survey
-from dipy_rician.signals.catalogue import signal_model
+from dipy_rician.signals.registry import model_named, signal_model
 from dipy_rician.signals.signal_model import SignalModel
 from dipy_rician.support.atomic import atomic_path
+from dipy_rician.support.declarations import declared_in
 from dipy_rician.support.placeholders import require_content
 
 FORMAT = "dipy_rician fit"
@@ -123,7 +124,7 @@ def _read_contents(file: h5py.File) -> Saved:
     plain_options, voxels = _read_group(file["options"]), _read_group(file["voxels"])
     name = file.attrs["signal_model"] if version > 1 else "tensor"
     arguments = {key: value for key, value in plain_options.items() if key not in OPTIONS}
-    if unknown := set(arguments) - {"order"}:
+    if unknown := set(arguments) - set(declared_in(model_named(name).signal_type)):
         raise NewerError(f"has the option {min(unknown)}, which this version of dipy_rician lacks")
     signal = signal_model(name, **arguments)
     given = {k: OPTIONS[k].from_plain(v) for k, v in plain_options.items() if k in OPTIONS}

@@ -1,17 +1,28 @@
-"""Bringing what an earlier format holds up to date, so that no other code need know of it."""
+"""Upgrades a fit that was saved in an earlier format, so that no other code need know of those."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from dipy.core.gradients import GradientTable
 
-from dipy_rician.inputs.gradients import read_scheme
+from dipy_rician.inputs.gradients import Scheme, read_scheme
+from dipy_rician.kernels.records import Move
 from dipy_rician.noise.sigma_by_volume import varies_by_volume
 from dipy_rician.options import Options, read_options
 from dipy_rician.plan import Decision, Plan
 from dipy_rician.results.estimates import Estimates
 from dipy_rician.signals.signal_model import SignalModel
+from dipy_rician.survey.copies import VOXELS_COMPARED, find_copies
 from dipy_rician.survey.state import undecided
+
+# The diagnostics that an early file may lack, each with the value that means "none" or "unknown".
+LATER_DIAGNOSTICS = {
+    "pareto_k": np.float32(np.nan),
+    "move": np.uint8(Move.NONE),
+    "divergences": np.int32(0),
+    "constrained": np.False_,
+}
 
 
 def before_the_survey(
@@ -26,6 +37,8 @@ def before_the_survey(
     if varies_by_volume(given["sigma"], (*rows.shape, len(gtab.bvals))):
         given["sigma"] = None  # It was ignored by the fit, but saved as it had been given.
     options, facts = read_options(given, signal), estimates.facts
+    for name, value in LATER_DIAGNOSTICS.items():
+        estimates.maps.setdefault(name, np.full(len(estimates.parameters), value))
 
     # Copied volumes counted as missing. Formats 1 and 2 do not say which they were.
     if "copies" not in facts:
@@ -45,3 +58,17 @@ def before_the_survey(
     decisions["prior"] = Decision("learned" if estimates.prior else options.prior, "given")
     decisions["diffusivity_scale"] = Decision(facts["diffusivity_scale"], "measured")
     return options, Plan(decisions)
+
+
+def unrecorded_copies(
+    estimates: Estimates, scheme: Scheme, rows: np.ndarray, read: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Mark the copied volumes that a fit left out without recording them, as formats 1 and 2 did.
+
+    This part of the upgrade must wait until the data are given again, as only they can tell.
+    `read` returns the measurements of the voxels with some flat indices.
+    """
+    if not estimates.facts.get("copies_unknown"):
+        return np.zeros(len(scheme.bvals), bool)
+    some = np.random.default_rng(0).permutation(np.flatnonzero(rows >= 0))[:VOXELS_COMPARED]
+    return find_copies(read(some), scheme) != np.arange(len(scheme.bvals))

@@ -7,7 +7,7 @@ from enum import IntEnum
 import numpy as np
 
 from dipy_rician.inputs.gradients import Scheme
-from dipy_rician.noise.law import Noise
+from dipy_rician.noise.model import NoiseModel
 from dipy_rician.options import Options
 from dipy_rician.priors import weak
 from dipy_rician.priors.mixture import Mixture, MixtureTables, mixture_tables
@@ -47,7 +47,7 @@ class Problem:
 
     signal: SignalModel
     design: np.ndarray
-    noise: Noise
+    noise: NoiseModel
     prior: LocalPrior
     start_prior: LocalPrior
     positivity: Positivity
@@ -129,12 +129,12 @@ def pose_problem(options: Options, scheme: Scheme, scale: float) -> Problem:
         regularized=options.regularization is not None,
         pooled=options.pooled,
         sigma_known=options.known_sigma is not None,
-        noise=options.law,
+        noise=options.noise_model,
         positivity=POSITIVITY.get(options.positive, Positivity.REJECT),
     )
 
 
-def pilot_problem(scheme: Scheme, scale: float, noise: Noise, *, sigma_known: bool) -> Problem:
+def pilot_problem(scheme: Scheme, scale: float, noise: NoiseModel, *, sigma_known: bool) -> Problem:
     """Pose a problem for `find_modes` alone, which needs no constraint and no volume term."""
     prior = weak.with_gains(weak.gaussian_prior(scheme.signal), scheme.n_gains)
     free = Positivity.UNCONSTRAINED
@@ -150,7 +150,7 @@ def _pose(
     regularized: bool,
     pooled: bool,
     sigma_known: bool,
-    noise: Noise,
+    noise: NoiseModel,
     positivity: Positivity,
 ) -> Problem:
     signal = scheme.signal

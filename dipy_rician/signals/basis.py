@@ -26,8 +26,7 @@ __all__ = [
 
 
 def n_coefficients(order: int) -> int:
-    if isinstance(order, bool) or not isinstance(order, Integral) or order < 2 or order % 2:
-        raise ValueError(f"The order must be an even integer from 2 on, not {order!r}.")
+    """Count the harmonics of an even polynomial of this order, which is 1 at order 0."""
     return (order + 1) * (order + 2) // 2
 
 
@@ -134,7 +133,8 @@ def coefficient_names(order: int) -> tuple[str, ...]:
     tuple of str
         At order 2, ``Dxx, Dxy, Dyy, Dxz, Dyz, Dzz``, as in DIPY's ``lower_triangular``.
     """
-    n_coefficients(order)
+    if isinstance(order, bool) or not isinstance(order, Integral) or order < 2 or order % 2:
+        raise ValueError(f"The order must be an even integer from 2 on, not {order!r}.")
     return tuple("D" + "".join("xyz"[axis] for axis in entry) for entry in _axes(order))
 
 

@@ -1,20 +1,34 @@
-"""All that the rest of the package knows of a model of the signal."""
+"""The base class of signal models, which holds all that the rest of the package knows of one."""
+
+from __future__ import annotations
 
 import abc
+import dataclasses
 import functools
+from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from dipy_rician.signals import basis
-from dipy_rician.signals.constraint import Constraint
+from dipy_rician.signals.constraint import Constraint, positive_diffusivity
+from dipy_rician.signals.directions import require_directions
+from dipy_rician.signals.maps import (
+    TENSOR_DRAWS,
+    TENSOR_FILE,
+    TENSOR_MOMENTS,
+    TENSOR_SCALARS,
+    ArrayMap,
+    ScalarMap,
+)
 
-# b-values within this ratio of each other cannot tell one power of b from another.
+# Two b-values count as one if the lower is more than this share of the higher. Values so close
+# cannot tell one power of b from another.
 DISTINCT_B = 0.9
 
 
 def count_b_values(bvals: np.ndarray) -> int:
-    """How many are distinct, 0 included."""
+    """Count the distinct b-values, 0 included."""
     count = 0
     while len(bvals):
         bvals = bvals[bvals <= DISTINCT_B * bvals.max()] if bvals.any() else bvals[:0]
@@ -23,15 +37,22 @@ def count_b_values(bvals: np.ndarray) -> int:
 
 
 class Term(NamedTuple):
-    """log S gains `factor` · b^`power` · f(u), for an even polynomial f of this `order`."""
+    """A named group of parameters, which adds `factor` · b^`power` · f(u) to the log signal.
 
+    The function f of the direction u is an even polynomial of this `order`, and the parameters are
+    its spherical harmonics.
+    """
+
+    name: str
     factor: float
     power: int
     order: int
+    # The scalar map that measures the term's mean over directions, such as "md".
+    scalar: str
 
 
 class TissueKind(NamedTuple):
-    """A kind of tissue in round figures, with diffusivities in units of the scale."""
+    """A kind of tissue in round figures, with diffusivities in units of the diffusivity scale."""
 
     md: float
     md_sd: float
@@ -40,73 +61,180 @@ class TissueKind(NamedTuple):
     mk_sd: float
 
 
+@dataclasses.dataclass(frozen=True)
 class SignalModel(abc.ABC):
     r"""A model that is linear in the log of the signal.
 
     .. math:: \log S(b, u) = \log S_0 + \sum_t c_t\, b^{k_t} f_t(u) = z(b, u)^T \theta
 
-    θ is log S0 and then the *coefficients*: the spherical harmonics of each term's f, scaled to a
-    mean square of 1, in units of a diffusivity scale to the term's power. The first term is the
-    diffusivity, so that θ₁ is the mean diffusivity. A fit's *parameters* are S0, the coefficients
-    times their `units`, and σ.
+    θ is log S0 followed by the *coefficients*. Those are the spherical harmonics of each term's f,
+    scaled to a mean square of 1, in units of a diffusivity scale to the term's power. The first
+    term is the diffusivity. A fit's *parameters* are S0, the coefficients times their `units`,
+    and σ.
+
+    A subclass is a frozen dataclass. Its fields are declared with `option`, and become keywords of
+    the user's model and flags of its command.
     """
 
+    # Saved fits, priors and records know the model by this name.
     name: ClassVar[str]
-    default_prior: ClassVar[str]
-    # The maps that a fit without draws keeps the mean and sd of, and all that have draws.
-    moment_names: ClassVar[tuple[str, ...]]
-    draw_names: ClassVar[tuple[str, ...]]
-    # The maps in which a learned prior follows each neighbourhood. MD comes first.
-    followed_maps: ClassVar[tuple[str, ...]] = ("md", "fa")
-    # The maps that are read along or across the principal axis, and jump when that does.
-    axial_maps: ClassVar[tuple[str, ...]] = ()
-    # With fewer weighted measurements above the noise floor, a voxel is noise-limited.
-    fewest_above_floor: ClassVar[int]
+    # This completes the sentence "Fit ... under the exact Rice noise model".
+    subject: ClassVar[str]
+    # The papers that `description` cites, each under its key in the text.
+    references: ClassVar[Mapping[str, str]] = {}
     # The b-value in s/mm² up to which the model describes living tissue.
     highest_b: ClassVar[float]
-    # Empty if it can be fitted with regularization or a pooled σ.
+    # Whether messages and the BIDS App choose this model for shells beyond another model's range.
+    is_recommended: ClassVar[bool] = False
+    default_prior: ClassVar[str] = "weak"
+    # This is the subject of the sentence "... were kept positive", and describes `constraint`.
+    kept_positive: ClassVar[str] = "Diffusivities"
+    # The reason why it cannot be fitted with regularization or a pooled σ, or "" if it can.
     why_no_fields: ClassVar[str] = ""
 
-    @property
-    @abc.abstractmethod
-    def terms(self) -> tuple[Term, ...]: ...
+    # The maps that the model has beside those of its diffusion tensor.
+    own_scalars: ClassVar[tuple[ScalarMap, ...]] = ()
+    own_arrays: ClassVar[tuple[ArrayMap, ...]] = ()
+    # Further attributes of `maps` that have draws, but that no command writes.
+    own_draws: ClassVar[tuple[str, ...]] = ()
+    tensor_file: ClassVar[ArrayMap] = TENSOR_FILE
 
     @property
     @abc.abstractmethod
-    def label(self) -> str:
-        """For messages, after "the parameters of"."""
+    def terms(self) -> tuple[Term, ...]:
+        """The terms of the log signal, by rising power of b."""
 
     @property
     @abc.abstractmethod
-    def constraint(self) -> Constraint: ...
+    def description(self) -> str:
+        """The subject of the sentence "... were estimated", for a paper's methods."""
 
     @abc.abstractmethod
     def plausible(self, in_a_field: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """A mean and a generous standard deviation for each coefficient, in any tissue."""
+        """Return a mean and a generous standard deviation of each coefficient: the weak prior."""
 
     @abc.abstractmethod
     def moments(self, tissue: TissueKind) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The mean of each term, and for each of the `blocks` the covariance between its terms."""
+        """Describe a kind of tissue, as a starting point for a learned prior.
+
+        Returns the mean of each term, and for each of the `blocks` the covariance between its
+        terms.
+        """
 
     @abc.abstractmethod
+    def maps(self, parameters: np.ndarray) -> Any:
+        """Return an object with the maps of `draw_names`, for parameters along the last axis."""
+
+    @property
+    def label(self) -> str:
+        """The model's name in messages, as in "the parameters of kurtosis"."""
+        return self.name
+
+    @property
+    def variant(self) -> str:
+        """What the BIDS App adds to the model's label to tell its `arguments` apart."""
+        return ""
+
+    @property
+    def constraint(self) -> Constraint:
+        """The values of θ that ``positive=True`` allows."""
+        return positive_diffusivity(self.terms[0].order)
+
+    @property
+    def fewest_above_floor(self) -> int:
+        """A voxel with fewer weighted measurements above the noise floor is noise-limited."""
+        return len(self.degrees)
+
     def check_table(self, bvals: np.ndarray, directions: np.ndarray) -> None:
-        """Say what a table lacks. `directions` are those of its diffusion-weighted volumes."""
+        """Raise an error that says what a table lacks. `directions` are its weighted volumes'."""
+        subject = self.label.capitalize()
+        require_directions(directions, max(term.order for term in self.terms), subject)
+        if not self.has_enough_b_values(bvals):
+            raise ValueError(
+                f"{subject} needs {self.highest_power + 1} distinct b-values, b=0 included, but "
+                f"the gradient table has {count_b_values(bvals)}."
+            )
 
     def why_unidentified(self, n_volumes: int) -> str:
-        """For a table that passes `check_table`, and yet does not determine θ."""
+        """Explain why a table that passes `check_table` may still not determine θ."""
         return (
             f"The {n_volumes} volumes cannot tell S0 from the {len(self.degrees)} "
             f"coefficients of {self.label}. Add a b=0 volume."
         )
 
-    @abc.abstractmethod
-    def maps(self, parameters: np.ndarray) -> Any:
-        """An object with the maps of `draw_names`, for parameters along the last axis."""
-
     @property
     def arguments(self) -> dict[str, Any]:
-        """The keywords of the user's model that choose among signal models of this name."""
-        return {}
+        """The values of the model's own options, such as the order of tensors."""
+        return dataclasses.asdict(self)
+
+    @classmethod
+    def scalars(cls) -> dict[str, ScalarMap]:
+        """Return all scalar maps by their names, the tensor's first."""
+        return {each.name: each for each in (*TENSOR_SCALARS, *cls.own_scalars)}
+
+    @classmethod
+    def arrays(cls) -> dict[str, ArrayMap]:
+        """Return all maps with several numbers in a voxel by their keys, the tensor first."""
+        return {each.key: each for each in (cls.tensor_file, *cls.own_arrays)}
+
+    def written_maps(self, in_a_study: bool = False) -> list[str]:
+        """Name the maps that a command writes unasked, or that the BIDS App does."""
+        written = ("always", "in studies") if in_a_study else ("always",)
+        maps = self.arrays() | self.scalars()
+        return [key for key, each in maps.items() if each.written in written]
+
+    @property
+    def main_scalars(self) -> list[ScalarMap]:
+        """The maps that stand for a fit in figures and summaries: FA, and one for each term."""
+        return [self.scalars()[name] for name in ("fa", *(term.scalar for term in self.terms))]
+
+    @property
+    def followed_maps(self) -> list[str]:
+        """The maps that a learned prior's mean follows in space. The diffusivity, MD, is first."""
+        followed = (each for each in self.scalars().values() if each.is_followed)
+        return [each.name for each in sorted(followed, key=lambda each: not each.is_diffusivity)]
+
+    @property
+    def axial_maps(self) -> list[str]:
+        """The maps that jump when the principal axis does."""
+        return [each.name for each in self.scalars().values() if each.is_axial]
+
+    @property
+    def moment_names(self) -> tuple[str, ...]:
+        """The maps whose mean and standard deviation a fit keeps if it keeps no draws."""
+        arrays = (each.attribute for each in self.own_arrays if each.has_std)
+        return (*TENSOR_MOMENTS, *(each.name for each in self.own_scalars), *arrays)
+
+    @property
+    def draw_names(self) -> tuple[str, ...]:
+        """The maps that ``fit.posterior`` knows by name."""
+        return (*self.moment_names, *TENSOR_DRAWS, *self.own_draws)
+
+    @property
+    def highest_power(self) -> int:
+        """The degree of the log signal as a polynomial in b."""
+        return self.terms[-1].power
+
+    @functools.cached_property
+    def columns(self) -> dict[str, slice]:
+        """The place of each term among the coefficients, by the term's name."""
+        columns, start = {}, 0
+        for term in self.terms:
+            columns[term.name] = slice(start, start := start + basis.n_coefficients(term.order))
+        return columns
+
+    def mean_of(self, term: Term, coefficients: np.ndarray) -> np.ndarray:
+        """Return a term's mean over all directions, which is its harmonic of degree 0."""
+        return coefficients[..., self.columns[term.name].start]
+
+    def mean_diffusivity(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return MD, in the unit of the coefficients."""
+        return self.mean_of(self.terms[0], coefficients)
+
+    def curvature(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return the last term's mean over MD to its power. For kurtosis, that is about MK."""
+        md = self.mean_diffusivity(coefficients)
+        return self.mean_of(self.terms[-1], coefficients) / md**self.highest_power
 
     @functools.cached_property
     def degrees(self) -> np.ndarray:
@@ -120,7 +248,7 @@ class SignalModel(abc.ABC):
 
     @functools.cached_property
     def blocks(self) -> list[np.ndarray]:
-        """For each even degree l, its coefficients' indices as (terms that have it, 2l + 1).
+        """The coefficients' indices for each even degree l, with a row for each term that has it.
 
         A rotation mixes the entries of a row, and all rows alike.
         """
@@ -129,7 +257,7 @@ class SignalModel(abc.ABC):
 
     @functools.cached_property
     def partners(self) -> np.ndarray:
-        """For each coefficient, the same harmonic in the other term that has it, or else itself."""
+        """The index of each coefficient's harmonic in the other term that has it, or its own."""
         partners = np.arange(len(self.degrees))
         for block in self.blocks:
             assert len(block) <= 2, "the kernels couple coefficients in pairs"
@@ -140,32 +268,32 @@ class SignalModel(abc.ABC):
         return np.repeat(by_term, [basis.n_coefficients(term.order) for term in self.terms])
 
     def units(self, scale: float) -> np.ndarray:
-        """From coefficients to harmonics in DIPY's basis and in the user's units."""
+        """Return the factors from coefficients to DIPY's harmonics in the user's units."""
         return scale**self.powers * np.sqrt(4 * np.pi)
 
     def harmonics(self, directions: np.ndarray) -> np.ndarray:
-        """How each coefficient's column of the design depends on the direction."""
+        """Return the factor in each coefficient's column of Z that the direction sets."""
         parts = [basis.harmonics(term.order, directions) for term in self.terms]
         return np.sqrt(4 * np.pi) * np.hstack(parts)
 
     def design(self, weightings: np.ndarray, harmonics: np.ndarray) -> np.ndarray:
-        """Z, from each volume's b-value times the diffusivity scale, and its `harmonics`."""
+        """Return the design matrix Z, from each volume's b times the diffusivity scale."""
         factors = self._for_each_coefficient([term.factor for term in self.terms])
         columns = factors * weightings[:, None] ** self.powers * harmonics
         return np.c_[np.ones(len(weightings)), columns]
 
     @property
     def allows_deviations(self) -> bool:
-        """Is the log signal a polynomial in √b times the direction?"""
+        """Whether the log signal is a polynomial in √b times the direction. See `to_apparent`."""
         return all(term.order == 2 * term.power for term in self.terms)
 
     def to_apparent(self, deviations: np.ndarray, n_gains: int = 0) -> np.ndarray:
-        r"""For each matrix L, the M with which gradients (I + L)g have the design Z M.
+        r"""Return for each matrix L the M with which the gradients (I + L)g have the design Z M.
 
         The actual b-value and direction are :math:`b|u|^2` and :math:`u/|u|`, for
         :math:`u = (I + L)g`. A term of order 2k is then :math:`b^k f(u)`, and :math:`f(u)` is
         another polynomial of that order in g. M holds its harmonics, by exact quadrature.
-        It leaves log S0 alone, and so many gains of runs after the coefficients.
+        It leaves alone log S0, and the `n_gains` gains of runs that follow the coefficients.
         """
         start, size = 1, 1 + len(self.degrees) + n_gains
         to_apparent = np.tile(np.eye(size), (len(deviations), 1, 1))
@@ -179,9 +307,12 @@ class SignalModel(abc.ABC):
         return to_apparent
 
     def has_enough_b_values(self, bvals: np.ndarray, present: np.ndarray | bool = True) -> Any:
-        """A polynomial in b needs one more than its highest power. For each row of `present`."""
+        """Tell for each row of `present` whether its volumes determine a polynomial in b.
+
+        That takes one more distinct b-value than the highest power.
+        """
         left = np.ones(len(bvals), bool) & present
-        for _ in range(self.powers.max()):
+        for _ in range(self.highest_power):
             highest = (left * bvals).max(axis=-1, keepdims=True)
             left &= (bvals <= DISTINCT_B * highest) & (highest > 0)
         return left.any(axis=-1)

@@ -1,25 +1,35 @@
-"""Diffusion tensors of any even order."""
+"""Diffusion tensors of any even order.
+
+This signal model lies here and not in models/, because the survey fits its pilot with it whichever
+model the user asked for, and because every other model extends it.
+"""
+
+from __future__ import annotations
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from dipy_rician.signals import basis
-from dipy_rician.signals.constraint import Constraint, positive_diffusivity
 from dipy_rician.signals.directions import require_directions
+from dipy_rician.signals.maps import TENSOR_FILE, ArrayMap
 from dipy_rician.signals.signal_model import SignalModel, Term, TissueKind
 from dipy_rician.signals.tensor_maps import TensorMaps
 from dipy_rician.support.arguments import choice
+from dipy_rician.support.declarations import option
 
 ORDERS = (2, 4, 6, 8)
 # |D − MD·I|² is 15/2 times the sum of squares of the coefficients of degree 2.
 FROBENIUS = 15 / 2
-ANISOTROPY_SD = 0.7  # of |D − MD·I| along each of its five axes
-FALL_BY_DEGREE = 0.35  # of a coefficient's sd, from each even degree to the next
+# The weak prior's standard deviation of |D − MD·I| along each of its five axes, in units of the
+# diffusivity scale. It is wide enough for the densest white matter.
+ANISOTROPY_SD = 0.7
+# A coefficient's prior standard deviation falls by this factor from each even degree to the next.
+FALL_BY_DEGREE = 0.35
 
 
 def anisotropy_sd(md: float, fa: float) -> float:
-    """The root mean square of the five coefficients of degree 2, in a tensor of this MD and FA."""
+    """Return the root mean square of the five coefficients of degree 2, given MD and FA."""
     return md * fa * np.sqrt(3 / (1.5 - fa**2) / (5 * FROBENIUS))
 
 
@@ -31,43 +41,68 @@ class TensorSignal(SignalModel):
         d(u) = \sum D_{i_1 \dots i_n} u_{i_1} \cdots u_{i_n}
     """
 
-    order: int
+    order: int = option(2, "The order of the diffusivity function: 2, 4, 6 or 8.")
 
     name = "tensor"
-    default_prior = "weak"
-    moment_names = (
-        *("fa", "md", "ad", "rd", "trace", "ga", "mode", "linearity", "planarity", "sphericity"),
-        *("evals", "quadratic_form", "coefficients", "diffusivity_sh", "S0_hat", "sigma"),
-    )
-    draw_names = (
-        *moment_names,
-        *("evecs", "directions", "color_fa", "model_params", "model_S0", "lower_triangular"),
-        *("shm_coeff", "matrix_form", "matrix_evals"),
-    )
-    fewest_above_floor = 6
+    subject = "diffusion tensors"
     highest_b = 1400.0
+    tensor_file = TENSOR_FILE._replace(title="The tensors; above order 2, their projection on it")
+    own_arrays = (
+        ArrayMap(
+            "shm",
+            "shm_coeff",
+            "shm.nii.gz",
+            "Spherical harmonics of the ODF, above order 2",
+            written="on request",
+        ),
+        ArrayMap(
+            "diffusivity_sh",
+            "diffusivity_sh",
+            "diffusivity_sh.nii.gz",
+            "Spherical harmonics of the diffusivity, above order 2",
+            is_diffusivity=True,
+            written="on request",
+        ),
+        ArrayMap(
+            "coefficients",
+            "coefficients",
+            "coefficients.nii.gz",
+            "The distinct entries of the tensor, above order 2",
+            is_diffusivity=True,
+            written="on request",
+        ),
+    )
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "order", choice("order", self.order, ORDERS))
 
     @property
     def terms(self) -> tuple[Term, ...]:
-        return (Term(-1, 1, self.order),)
+        return (Term("diffusivity", -1, 1, self.order, "md"),)
 
     @property
     def label(self) -> str:
         return f"order {self.order}"
 
     @property
-    def arguments(self) -> dict[str, int]:
-        return {"order": self.order}
+    def description(self) -> str:
+        return "Diffusion tensors" + (f" of order {self.order}" if self.order > 2 else "")
 
     @property
-    def constraint(self) -> Constraint:
-        return positive_diffusivity(self.order)
+    def variant(self) -> str:
+        return str(self.order) if self.order > 2 else ""
+
+    @property
+    def fewest_above_floor(self) -> int:
+        """Six measurements give the maps of order 2, whatever the order."""
+        return basis.n_coefficients(2)
+
+    def written_maps(self, in_a_study: bool = False) -> list[str]:
+        higher = [each.key for each in self.own_arrays] if self.order > 2 else []
+        return [*super().written_maps(in_a_study), *higher]
 
     def plausible(self, in_a_field: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """In a field, tight high degrees would bias the hyperparameters."""
+        """In a field, tight priors on the higher degrees would bias the hyperparameters."""
         degree, fall = basis.degrees(self.order), 1 if in_a_field else FALL_BY_DEGREE
         anisotropic = ANISOTROPY_SD / np.sqrt(FROBENIUS) * fall ** (degree / 2 - 1)
         return (degree == 0).astype(float), np.where(degree, anisotropic, 1.0)
@@ -88,3 +123,7 @@ class TensorSignal(SignalModel):
 
     def maps(self, parameters: np.ndarray) -> TensorMaps:
         return TensorMaps(parameters)
+
+
+# The simplest model. A table that cannot support it is of no use to any other.
+TENSORS = TensorSignal(2)

@@ -45,7 +45,7 @@ def option(
 def declared_in(holder: type) -> dict[str, Option]:
     """Its module must keep annotations as text, by ``from __future__ import annotations``."""
     return {
-        field.name: field.metadata["option"]._replace(annotation=field.type)
+        field.name: field.metadata["option"]._replace(annotation=str(field.type))
         for field in dataclasses.fields(holder)
         if "option" in field.metadata
     }
@@ -59,8 +59,7 @@ def read_all(options: Mapping[str, Option], given: Mapping[str, Any]) -> dict[st
 def taking(options: Mapping[str, Option], function: Function) -> Function:
     """Give a function these keywords, after its own and in a signature that lists them all.
 
-    It gets their values through ``**kwargs``, which then takes other keywords too, or through
-    ``**options``, which does not.
+    It gets their values through its ``**kwargs``, which still takes other keywords too.
     """
     own = inspect.signature(function)
     *named, rest = own.parameters.values()
@@ -69,7 +68,7 @@ def taking(options: Mapping[str, Option], function: Function) -> Function:
         for name, each in options.items()
         if name not in own.parameters
     ]
-    signature = own.replace(parameters=named if rest.name == "options" else [*named, rest])
+    signature = own.replace(parameters=[*named, rest])
 
     @functools.wraps(function)
     def with_defaults(*args: Any, **kwargs: Any) -> Any:
@@ -81,12 +80,16 @@ def taking(options: Mapping[str, Option], function: Function) -> Function:
     return with_defaults  # type: ignore[return-value]
 
 
-def documenting(
-    options: Mapping[str, Option], function: Callable, doc: str | None, kind: Callable[[str], str]
-) -> str | None:
-    """A numpydoc docstring with an entry for each of a method's parameters, in their order.
+def describe_parameter(name: str, kind: str, text: str) -> str:
+    """Return one entry of a numpydoc list of parameters."""
+    lines = textwrap.wrap(text, 88, break_on_hyphens=False)
+    return f"{name} : {kind}\n" + "".join(f"    {line}\n" for line in lines)
 
-    Those that `doc` has stay. The rest are the options' help, with the `kind` of their annotation.
+
+def documenting(options: Mapping[str, Option], function: Callable, doc: str | None) -> str | None:
+    """Complete a numpydoc docstring with an entry for each of a method's parameters, in order.
+
+    The entries that `doc` has stay. The rest are made from the options' help.
     """
     if not doc:  # python -OO drops it
         return None
@@ -94,12 +97,10 @@ def documenting(
     own, blank, later = rest.partition("\n\n")
     entries = {entry[1].lstrip("*"): entry[0] for entry in ENTRY.finditer(own.rstrip() + "\n")}
     text = ""
-    for name, parameter in list(inspect.signature(function).parameters.items())[1:]:
+    for name in list(inspect.signature(function).parameters)[1:]:
         if name in entries:
             text += entries[name]
             continue
-        optional = "" if parameter.default is parameter.empty else ", optional"
-        lines = textwrap.wrap(options[name].help, 88, break_on_hyphens=False)
-        text += f"{name} : {kind(options[name].annotation)}{optional}\n"
-        text += "".join(f"    {line}\n" for line in lines)
+        kind = options[name].annotation.replace(" |", " or")
+        text += describe_parameter(name, f"{kind}, optional", options[name].help)
     return summary + PARAMETERS + text + blank[1:] + later

@@ -18,12 +18,12 @@ def decide_constraint(survey: Survey) -> None:
     signal = survey.view.scheme.signal
     if not signal.constraint.bounded:
         return
-    coefficients = survey.pilot(signal).coefficients
-    coefficients = coefficients[coefficients[:, 0] > 0]
+    pilot = survey.pilot(signal)
+    coefficients = pilot.coefficients[pilot.md > 0]
     if len(coefficients) < FEWEST_VOXELS:
         survey.decide("positive", True, "Too few voxels show their kurtosis.")
         return
-    kurtosis = coefficients[:, signal.constraint.bounded - 1] / coefficients[:, 0] ** 2
+    kurtosis = signal.curvature(coefficients)
     low, mk, high = np.quantile(kurtosis, [0.25, 0.5, 0.75])
     # The median of a Gaussian sample has a standard error of about its quartiles' distance over √n.
     highest = mk + SIGNIFICANT * (high - low) / np.sqrt(len(kurtosis))

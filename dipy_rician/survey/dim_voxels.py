@@ -6,7 +6,7 @@ noise level, its tissue and its fluid, and so tells which of them such a voxel i
 
 from dipy_rician import kernels
 from dipy_rician.sampling.problem import pilot_problem
-from dipy_rician.signals.catalogue import SIMPLEST
+from dipy_rician.signals.tensor import TENSORS
 from dipy_rician.survey.state import Survey
 
 VOXELS = 1000
@@ -21,11 +21,13 @@ def decide_dim_voxels(survey: Survey) -> None:
         not survey.repairing
         or options.prior != "weak"
         or options.is_field
-        or scan.scheme.signal != SIMPLEST
+        or scan.scheme.signal != TENSORS
     ):
         return
     rows, scale = scan.sample(VOXELS), survey.fitted_scale().value
-    problem = pilot_problem(scan.scheme, scale, options.law, sigma_known=scan.sigma is not None)
+    problem = pilot_problem(
+        scan.scheme, scale, options.noise_model, sigma_known=scan.sigma is not None
+    )
     voxels = scan.signal(rows, scan.maxima[rows]), scan.log_sigma(rows, scan.maxima[rows])
     modes = kernels.load(kernels.preferred()).find_modes(problem, *voxels)
     if len(rows) and (share := problem.is_dim(modes).mean()) >= LEAST_SHARE:

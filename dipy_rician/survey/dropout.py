@@ -59,7 +59,11 @@ def leave_out_outliers(survey: Survey) -> None:
     view, options = survey.view, survey.options
     asked = survey.repairing and options.outliers == "reject"
     found = find_outliers(
-        view, survey.measured_scale(view), options.law, count_threads(options.num_threads), asked
+        view,
+        survey.measured_scale(view),
+        options.noise_model,
+        count_threads(options.num_threads),
+        asked,
     )
     applied = survey.rejects
     if found.packed.any():

@@ -12,7 +12,7 @@ import numpy as np
 from dipy_rician.findings.finding import Finding, Level, finding, level_of
 from dipy_rician.inputs.scan import Scan
 from dipy_rician.inputs.smooth import noise_contrasts
-from dipy_rician.noise.law import Noise
+from dipy_rician.noise.model import NoiseModel
 from dipy_rician.noise.scatter import magnitude_deviations, median_of_variance
 from dipy_rician.survey.changepoints import (
     AT_A_JOIN,
@@ -56,7 +56,7 @@ def _opposite_thirds(pilot: Pilot) -> np.ndarray:
     """
     radius = np.linalg.norm(pilot.places - pilot.places.mean(axis=0), axis=1)
     pairs = []
-    for key in (*pilot.places.T, radius, pilot.coefficients[:, 0]):
+    for key in (*pilot.places.T, radius, pilot.md):
         low, high = np.quantile(key, [1 / 3, 2 / 3])
         if low < high and min(np.sum(key <= low), np.sum(key >= high)) >= FEWEST_IN_A_THIRD:
             pairs += [key <= low, key >= high]
@@ -98,13 +98,13 @@ def _measure(survey: Survey) -> Changes:
     return Changes(even, uneven)
 
 
-def _noise_stayed(pilot: Pilot, law: Noise, start: int, size: float) -> bool:
+def _noise_stayed(pilot: Pilot, noise_model: NoiseModel, start: int, size: float) -> bool:
     """Tell whether a step that has been divided out had changed the signal but not the noise.
 
     Dividing then leaves the runs with unequal noise, so they need their own S0 instead.
     """
     pilot = pilot.some(1000)
-    deviations = magnitude_deviations(pilot.signal / pilot.sigma, law)
+    deviations = magnitude_deviations(pilot.signal / pilot.sigma, noise_model)
     residuals = np.nan_to_num((pilot.measured - pilot.expected) / deviations)
     later, variances = np.arange(residuals.shape[1]) >= start, []
     for side in later, ~later:
@@ -194,7 +194,7 @@ def decide_gain(survey: Survey) -> None:
         term.start
         for term, size in changes.even
         if term.cause == "step" and abs(size) > 2 * LARGE and view.repairs.gains is not None
-        if _noise_stayed(survey.pilot(), survey.options.law, term.start, size)
+        if _noise_stayed(survey.pilot(), survey.options.noise_model, term.start, size)
     ]
     runs = given or _run_labels(view, sorted({*starts, *undivided}))
     own_s0 = [*starts, *undivided] if runs != given else []

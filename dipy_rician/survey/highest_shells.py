@@ -5,24 +5,21 @@ the size of the effect, so that like scans decide alike, and tissue that does fo
 keeps them all.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dipy_rician.findings.finding import finding, level_of
 from dipy_rician.inputs.gradients import Scheme
-from dipy_rician.noise.law import Noise
+from dipy_rician.noise.model import NoiseModel
 from dipy_rician.noise.scatter import magnitude_deviations
-from dipy_rician.signals.catalogue import BENDING, SIMPLEST
 from dipy_rician.signals.signal_model import SignalModel, count_b_values
+from dipy_rician.signals.tensor import TENSORS
 from dipy_rician.survey.pilot import Pilot
 from dipy_rician.survey.scale import LIVING_TISSUE, USUAL_MD, typical_diffusivity
 from dipy_rician.survey.shells import limit_shells, suffices, within
 from dipy_rician.survey.state import Survey
 
-# By the model's highest power of b: the map that shows the effect, and the least bias that matters.
-# MD's is a share of it.
-EFFECTS = {1: ("md", 0.02), 2: ("mk", 0.03)}
 SIGNIFICANT = 4.0  # Standard errors.
 # A bias of this many times the least makes the maps unreliable.
 GRAVE = 15.0
@@ -56,25 +53,25 @@ def customary_limit(survey: Survey, signal: SignalModel) -> float:
     )
     # High shells make tissue look slow, so it is judged without them where that is possible.
     low = view.scheme.shell_bvals <= max(limit, np.unique(view.scheme.shell_bvals)[1])
-    if (typical_diffusivity(view, survey.options.law, low) or 0) > SLOWEST_LIVING * living:
+    if (typical_diffusivity(view, survey.options.noise_model, low) or 0) > SLOWEST_LIVING * living:
         return limit
-    typical = typical_diffusivity(view, survey.options.law)
+    typical = typical_diffusivity(view, survey.options.noise_model)
     return limit * max(USUAL_MD * living / typical, 1) if typical else limit
 
 
-def _step(pilot: Pilot, law: Noise, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _step(pilot: Pilot, noise_model: NoiseModel, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     r"""Return each voxel's change in MD or MK by one step of least squares, and its variance.
 
     With :math:`x = b \cdot \mathrm{MD}`, the residuals of the `used` volumes are regressed on the
     slopes of the expected magnitude by :math:`1, x` and, for kurtosis, :math:`x^2`. So those
     volumes need not have the directions for a fit of their own.
     """
-    signal, md = pilot.scheme.signal, pilot.coefficients[:, :1]
-    degree, present = signal.powers.max(), ~np.isnan(pilot.measured[:, used])
+    signal, md = pilot.scheme.signal, pilot.md[:, None]
+    degree, present = signal.highest_power, ~np.isnan(pilot.measured[:, used])
     snr, mean, measured = (
         each[:, used] / pilot.sigma for each in (pilot.signal, pilot.expected, pilot.measured)
     )
-    deviation = magnitude_deviations(snr, law)
+    deviation = magnitude_deviations(snr, noise_model)
     residuals = np.where(present, measured - mean, 0) / deviation
     slopes = present * snr**2 / mean / deviation  # The mean's square is snr² plus a constant.
     attenuation = pilot.scheme.bvals[used] * pilot.scale * md
@@ -82,20 +79,22 @@ def _step(pilot: Pilot, law: Noise, used: np.ndarray) -> tuple[np.ndarray, np.nd
     # The map's change is this combination of the regression's coefficients.
     contrast = np.zeros((len(md), degree + 1))
     contrast[:, 1] = 1
-    if degree == 2:
-        kurtosis = pilot.coefficients[:, signal.constraint.bounded - 1] / md[:, 0] ** 2
-        contrast[:, 1], contrast[:, 2] = -2 * kurtosis, 6
+    if degree > 1:
+        contrast[:, 1] = -degree * signal.curvature(pilot.coefficients)
+        contrast[:, degree] = (-1) ** degree / signal.terms[-1].factor
     information = design.mT @ design + 1e-9 * np.eye(degree + 1)
     solved = np.linalg.solve(information, contrast[..., None])[..., 0]
     return np.vecdot(solved, (residuals[:, None] @ design)[:, 0]), np.vecdot(solved, contrast)
 
 
-def bias_from_high_shells(pilot: Pilot, law: Noise, low: np.ndarray) -> Bias:
+def bias_from_high_shells(pilot: Pilot, noise_model: NoiseModel, low: np.ndarray) -> Bias:
     """Compare a step on all volumes with one on the `low` ones, in which shrinkage cancels."""
     pilot = pilot.some(1000)
     with np.errstate(all="ignore"):
-        (on_all, _), (on_low, variances) = (_step(pilot, law, each) for each in (low | True, low))
-    known = np.isfinite(on_all - on_low) & (pilot.coefficients[:, 0] > 0)
+        (on_all, _), (on_low, variances) = (
+            _step(pilot, noise_model, each) for each in (low | True, low)
+        )
+    known = np.isfinite(on_all - on_low) & (pilot.md > 0)
     known &= (variances > 0) & (variances < LARGEST_ERROR**2)
     if np.count_nonzero(known) < FEWEST_VOXELS:
         return Bias(0.0, np.inf)
@@ -122,29 +121,36 @@ def _low_shells(scheme: Scheme, limit: float) -> tuple[np.ndarray, bool]:
     return (choices[0], False) if enough is None else (enough, True)
 
 
+def _names_of(model: Any) -> dict[str, str]:
+    """Name a model as its user does in Python, in the BIDS App and on the command line."""
+    command = model.command
+    return {"python": model.__name__, "bids": f"--model {command.label}", "command": command.name}
+
+
 def decide_highest_shells(survey: Survey) -> None:
     """Leave out the shells that bias the model, if the others suffice."""
     scheme = survey.view.scheme
     signal, b = scheme.signal, scheme.shell_bvals
-    name, least = EFFECTS[signal.powers.max()]
+    shown_by = signal.main_scalars[-1]
+    least = shown_by.tolerances.bias
     low, enough, bias = b >= 0, False, None
     evidence = "No shell that the model could do without lies beyond its range."
-    has_spare_shells = count_b_values(scheme.bvals) > signal.powers.max() + 1
+    has_spare_shells = count_b_values(scheme.bvals) > signal.highest_power + 1
     if has_spare_shells and b.max() > signal.highest_b * scheme.unit:
         low, enough = _low_shells(scheme, customary_limit(survey, signal))
     if not low.all():
         # Tensors of any order decay as one exponential, so those of order 2 speak for them.
-        law, tensors = survey.options.law, survey.pilot()
-        if signal.powers.max() == 1:
-            measured = curvature = bias_from_high_shells(tensors, law, low)
+        noise_model, tensors = survey.options.noise_model, survey.pilot()
+        if signal.highest_power == 1:
+            measured = curvature = bias_from_high_shells(tensors, noise_model, low)
         else:
-            straight, _ = _low_shells(tensors.scheme, customary_limit(survey, SIMPLEST))
-            curvature = bias_from_high_shells(tensors, law, straight)
-            measured = bias_from_high_shells(survey.pilot(signal), law, low)
+            straight, _ = _low_shells(tensors.scheme, customary_limit(survey, TENSORS))
+            curvature = bias_from_high_shells(tensors, noise_model, straight)
+            measured = bias_from_high_shells(survey.pilot(signal), noise_model, low)
         evidence = "The tissue decays as one exponential, as far as the data show."
-        if curvature.lowers_by(EFFECTS[1][1]):
-            amount = f"{measured.size:+.1%}" if name == "md" else f"{measured.size:+.2f}"
-            evidence = f"The shells above b = {b[low].max():.5g} move {name.upper()} by {amount}."
+        if curvature.lowers_by(TENSORS.scalars()["md"].tolerances.bias):
+            amount = format(measured.size, "+.1%" if shown_by.is_diffusivity else "+.2f")
+            evidence = f"The shells above b = {b[low].max():.5g} move {shown_by.label} by {amount}."
             bias = measured.size if measured.lowers_by(least) else None
     advised = b[low].max() if enough and bias is not None else None
     # A higher order is asked for to resolve crossings, and those need the high shells.
@@ -158,8 +164,10 @@ def decide_highest_shells(survey: Survey) -> None:
         bmax=limit or advised,
         shells=np.unique(b[high]),
         volumes=scheme.volumes[high],
-        map=name,
+        map=shown_by.name,
+        is_share=shown_by.is_diffusivity,
+        model=signal.subject,
         bias=bias,
-        kurtosis_fits=name == "md" and scheme.supports(BENDING),
+        wider_model=_names_of(wider) if (wider := scheme.wider_model()) else None,
     )
     survey.findings.append(found)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dipy_rician.findings.finding import Level, finding, level_of
-from dipy_rician.noise.law import Noise
+from dipy_rician.noise.model import NoiseModel
 from dipy_rician.survey.outliers.b0 import least_b0
 from dipy_rician.survey.pilot import Pilot
 from dipy_rician.survey.shells import limit_shells, suffices, within
@@ -36,10 +36,10 @@ class Fault(NamedTuple):
     bmin: float  # The lowest shell that is free of it.
 
 
-def _decay(pilot: Pilot, law: Noise) -> np.ndarray:
+def _decay(pilot: Pilot, noise_model: NoiseModel) -> np.ndarray:
     """Return b, the typical voxel's log signal and its error, for the shells clear of the floor."""
     scheme, rows = pilot.scheme, []
-    md = np.median(pilot.coefficients[:, 0]) * pilot.scale
+    md = np.median(pilot.md) * pilot.scale
     present = ~np.isnan(pilot.measured)
     for volumes, b in zip(scheme.shell_members, np.unique(scheme.shell_bvals), strict=True):
         seen = present[:, volumes]
@@ -48,15 +48,15 @@ def _decay(pilot: Pilot, law: Noise) -> np.ndarray:
             for each in (pilot.measured, pilot.expected)
         )
         snr = np.median(pilot.expected[:, volumes].mean(axis=1) / pilot.sigma[:, 0])
-        if len(measured) >= FEWEST_VOXELS and snr > 2 * law.coils**0.5:
+        if len(measured) >= FEWEST_VOXELS and snr > 2 * noise_model.coils**0.5:
             level = np.median(np.log((measured / expected).clip(1e-3))) - b * md
             rows.append((b, level, 1.25 / (snr * np.sqrt(seen.sum()))))
     return np.reshape(rows, (-1, 3)).T
 
 
-def _perfusion(pilot: Pilot, law: Noise) -> Fault | None:
+def _perfusion(pilot: Pilot, noise_model: NoiseModel) -> Fault | None:
     """Extrapolate the tissue's decay down from the shells that are past blood."""
-    b, level, error = _decay(pilot, law)
+    b, level, error = _decay(pilot, noise_model)
     unit = pilot.scheme.unit
     if len(b) < 3 or b[0] > PAST_BLOOD * unit or b[1] > HIGHEST_START * unit:
         return None
@@ -117,7 +117,7 @@ def decide_lowest_shells(survey: Survey) -> None:
         scheme.shells.max() >= 2
         and len((pilot := survey.pilot().some(2000)).sigma) >= FEWEST_VOXELS
     ):
-        fault = _dark_b0(pilot) or _perfusion(pilot, survey.options.law)
+        fault = _dark_b0(pilot) or _perfusion(pilot, survey.options.noise_model)
     if fault is None:
         limit = limit_shells(survey, "bmin", None, "The lowest shell agrees with those above it.")
         if limit is not None and (dropped := ~within(scheme, limit, None)).any():

@@ -13,7 +13,7 @@ from dipy_rician.noise.choice import (
     choose_noise,
     measure_noise,
 )
-from dipy_rician.noise.law import GAUSSIAN
+from dipy_rician.noise.model import GAUSSIAN
 from dipy_rician.noise.provenance import UNTOLD
 from dipy_rician.noise.tissue import looks_real_valued, sample_tissue, scatter_by_voxel
 from dipy_rician.survey.state import Survey
@@ -67,9 +67,9 @@ def _record(survey: Survey, noise: NoiseChoice, found: Evidence | None) -> None:
 
 def decide_noise(survey: Survey) -> None:
     """Choose the noise model, and put the survey's options and scans under it."""
-    options, view, law = survey.options, survey.view, survey.options.magnitude_law
+    options, view, noise_model = survey.options, survey.view, survey.options.magnitude_model
     asked = options.noise if options.survey or options.noise != "auto" else "rice"
-    found = measure_noise(view, law, higher_shells=options.bmax is not None)
+    found = measure_noise(view, noise_model, higher_shells=options.bmax is not None)
     told = survey.provenance if options.survey else UNTOLD
     # Denoising of complex data is declared as "gaussian" with the raw σ, which is far above the
     # scatter.

@@ -7,11 +7,11 @@ import numpy as np
 from dipy_rician import kernels
 from dipy_rician.inputs.gradients import Scheme
 from dipy_rician.inputs.scan import Scan
-from dipy_rician.noise.law import Noise
+from dipy_rician.noise.model import NoiseModel
 from dipy_rician.noise.scatter import expected_magnitudes
 from dipy_rician.sampling.problem import pilot_problem
-from dipy_rician.signals.catalogue import SIMPLEST
 from dipy_rician.signals.signal_model import SignalModel
+from dipy_rician.signals.tensor import TENSORS
 from dipy_rician.support.arrays import product
 
 # Voxels are taken in cubes of this side, so that fibres can be followed from one to the next.
@@ -43,6 +43,11 @@ class Pilot(NamedTuple):
     expected: np.ndarray  # The mean magnitude of that signal, noise floor included.
     sigma: np.ndarray  # A column.
 
+    @property
+    def md(self) -> np.ndarray:
+        """Each voxel's mean diffusivity, in units of `scale`."""
+        return self.scheme.signal.mean_diffusivity(self.coefficients)
+
     def some(self, most: int) -> "Pilot":
         """Keep up to so many voxels, evenly spread."""
         every = -(-len(self.sigma) // most) or 1
@@ -67,10 +72,12 @@ def rows_in_blocks(scan: Scan, most: int) -> np.ndarray:
 def sample_size(scan: Scan, signal: SignalModel) -> int:
     """Return how many voxels the pilot of this signal model takes, unless more are asked for."""
     most = min(MOST_VOXELS, MOST_VALUES // len(scan.scheme.bvals))
-    return max(most, FEW_VOXELS) if signal == SIMPLEST else FEW_VOXELS
+    return max(most, FEW_VOXELS) if signal == TENSORS else FEW_VOXELS
 
 
-def fit_pilot(scan: Scan, signal: SignalModel, law: Noise, scale: float, rows: np.ndarray) -> Pilot:
+def fit_pilot(
+    scan: Scan, signal: SignalModel, noise_model: NoiseModel, scale: float, rows: np.ndarray
+) -> Pilot:
     """Fit a signal model to these rows of the scan.
 
     Gradient deviations are ignored, since they only turn one set of coefficients into another.
@@ -78,11 +85,13 @@ def fit_pilot(scan: Scan, signal: SignalModel, law: Noise, scale: float, rows: n
     scheme = scan.scheme.for_signal(signal)
     maxima = scan.maxima[rows]
     measured = scan.signal(rows, maxima)
-    problem = pilot_problem(scheme, scale, law, sigma_known=scan.sigma is not None)
+    problem = pilot_problem(scheme, scale, noise_model, sigma_known=scan.sigma is not None)
     samplers = kernels.load(kernels.preferred())
     modes = samplers.find_modes(problem, measured, scan.log_sigma(rows, maxima)).astype(float)
 
-    bright = np.isfinite(modes).all(axis=1) & (modes[:, 0] - modes[:, -1] > np.log(law.floor))
+    bright = np.isfinite(modes).all(axis=1) & (
+        modes[:, 0] - modes[:, -1] > np.log(noise_model.floor)
+    )
     modes, measured, maxima = modes[bright], measured[bright], maxima[bright]
     log_s0 = modes[:, 0] + np.log(maxima)
     log_unit = np.maximum(log_s0, np.median(log_s0) if len(modes) else 0) - np.log(maxima)
@@ -90,7 +99,7 @@ def fit_pilot(scan: Scan, signal: SignalModel, law: Noise, scale: float, rows: n
     log_signal = product(modes[:, :n], problem.design[:, :n].T) - log_unit[:, None]
     log_divisor = log_unit[:, None] + modes[:, n:-1] @ scheme.later_runs.T
     fitted, sigma = np.exp(log_signal.clip(-50, 50)), np.exp(modes[:, -1] - log_unit)[:, None]
-    expected = sigma * expected_magnitudes(fitted / sigma, law)
+    expected = sigma * expected_magnitudes(fitted / sigma, noise_model)
     measured = measured * np.exp(-log_divisor.clip(-50, 50))
     where = rows[bright], _places(scan, rows[bright])
     return Pilot(scheme, scale, *where, modes[:, 1:n], measured, fitted, expected, sigma)

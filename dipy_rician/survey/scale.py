@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dipy_rician.inputs.scan import Scan
-from dipy_rician.noise.law import Noise
+from dipy_rician.noise.model import NoiseModel
 from dipy_rician.noise.scatter import Smoothed, sigma_from_scatter, smoothed, without_floor
 
 LIVING_TISSUE = 1e-3  # mm²/s
@@ -32,7 +32,7 @@ class _Decaying(NamedTuple):
     spare: np.ndarray  # the degrees of freedom behind an estimate of σ
 
 
-def _find_tissue(scan: Scan, members: np.ndarray, law: Noise) -> _Decaying:
+def _find_tissue(scan: Scan, members: np.ndarray, noise_model: NoiseModel) -> _Decaying:
     """Drop the fainter half of the voxels until most of the rest decay. It may find none.
 
     Of those that decay, the quarter with the most signal over all volumes leaves out fluid.
@@ -54,21 +54,21 @@ def _find_tissue(scan: Scan, members: np.ndarray, law: Noise) -> _Decaying:
     rising = np.argsort(units * seen.magnitudes.mean(axis=1))
     bright = rising[decays[rising]][-max(FEWEST_VOXELS, decays.sum() // 4) :]
     if scan.sigma is None:
-        sigma = sigma_from_scatter(Smoothed(*(values[bright] for values in seen)), law)
+        sigma = sigma_from_scatter(Smoothed(*(values[bright] for values in seen)), noise_model)
     else:
         sigma = np.exp(scan.log_sigma(rows[bright], units[bright])[:, 0].astype(float))
     return _Decaying(smooth.magnitudes[bright], sigma, smooth.spare[bright])
 
 
 def _above_floor(
-    tissue: _Decaying, members: np.ndarray, law: Noise, sigma_known: bool
+    tissue: _Decaying, members: np.ndarray, noise_model: NoiseModel, sigma_known: bool
 ) -> np.ndarray:
     """Which shells hold a signal that the floor could not account for."""
     power = tissue.magnitudes**2 @ members.T / members.sum(axis=1)
-    floor = (2 * law.coils - 0.5) * tissue.sigma[:, None] ** 2
+    floor = (2 * noise_model.coils - 0.5) * tissue.sigma[:, None] ** 2
     excess = 1 - np.median(floor / np.maximum(power, floor), axis=0)
     if sigma_known:
-        error = 1 / np.sqrt(law.coils * len(power) * members.sum(axis=1))
+        error = 1 / np.sqrt(noise_model.coils * len(power) * members.sum(axis=1))
         return excess > FLOOR_DOUBT + FLOOR_ERRORS * error
     # Near the floor, the ratio of scatter to magnitude tells only the square of the excess.
     error = np.sqrt(2 / max(tissue.spare.sum(), 1))
@@ -81,20 +81,22 @@ def _share_left(signals: np.ndarray, members: np.ndarray) -> np.ndarray:
     return np.median(means / np.maximum(means[:, :1], 1e-12), axis=0).clip(1e-12)
 
 
-def typical_diffusivity(scan: Scan, law: Noise, volumes: np.ndarray | bool = True) -> float | None:
+def typical_diffusivity(
+    scan: Scan, noise_model: NoiseModel, volumes: np.ndarray | bool = True
+) -> float | None:
     """From the tissue's decay in these `volumes`, until half is gone. None if nothing decays."""
     scheme = scan.scheme
     members = scheme.shell_members & volumes
     members = members[members.any(axis=1)]
     if not len(scan.voxels) or len(members) < 2:
         return None
-    tissue = _find_tissue(scan, members, law)
+    tissue = _find_tissue(scan, members, noise_model)
     if not len(tissue.sigma):
         return None
     b = members @ scheme.bvals / members.sum(axis=1)
     b -= b[0]
-    left = _share_left(without_floor(tissue.magnitudes, tissue.sigma, law), members)
-    visible = _above_floor(tissue, members, law, scan.sigma is not None)
+    left = _share_left(without_floor(tissue.magnitudes, tissue.sigma, noise_model), members)
+    visible = _above_floor(tissue, members, noise_model, scan.sigma is not None)
     hidden = int(np.argmin(np.r_[True, visible[1:], False]))  # the first shell that is
     shell = int(np.argmax(np.r_[left[: hidden - 1] < 0.5, True]))
     if shell and left[shell] < 1 - LEAST_LOSS:
@@ -119,7 +121,7 @@ def _plainly_living(scan: Scan) -> bool:
     return bool(((fastest < means[1:]) & (means[1:] < slowest)).all())
 
 
-def diffusivity_scale(scan: Scan, law: Noise) -> float:
+def diffusivity_scale(scan: Scan, noise_model: NoiseModel) -> float:
     """That of living tissue in the table's unit, unless the data are far from it.
 
     It then moves by a power of 2. The coarse steps keep one voxel from affecting another.
@@ -127,7 +129,7 @@ def diffusivity_scale(scan: Scan, law: Noise) -> float:
     scale = LIVING_TISSUE / scan.scheme.unit
     if _plainly_living(scan):
         return scale
-    typical = typical_diffusivity(scan, law)
+    typical = typical_diffusivity(scan, noise_model)
     if typical is None or SLOWEST < typical / scale < FASTEST:
         return scale
     return float(scale * 2.0 ** np.round(np.log2(typical / (USUAL_MD * scale))))

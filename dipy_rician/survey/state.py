@@ -13,8 +13,8 @@ from dipy_rician.noise.provenance import UNTOLD, Provenance
 from dipy_rician.options import OPTIONS, Options
 from dipy_rician.plan import Decision
 from dipy_rician.priors.learned import LearnedPrior
-from dipy_rician.signals.catalogue import SIMPLEST
 from dipy_rician.signals.signal_model import SignalModel
+from dipy_rician.signals.tensor import TENSORS
 from dipy_rician.survey.pilot import Pilot, fit_pilot, rows_in_blocks, sample_size
 from dipy_rician.survey.scale import diffusivity_scale
 
@@ -111,9 +111,13 @@ class Survey:
         return self._cache[key]
 
     def measured_scale(self, scan: Scan) -> float:
-        law = self.options.law
-        key = scan.scheme, scan.repairs.period, law  # Nothing else moves so coarse a number.
-        return self._cached(key, lambda: diffusivity_scale(scan, law))
+        noise_model = self.options.noise_model
+        key = (
+            scan.scheme,
+            scan.repairs.period,
+            noise_model,
+        )  # Nothing else moves so coarse a number.
+        return self._cached(key, lambda: diffusivity_scale(scan, noise_model))
 
     def fitted_scale(self) -> Decision:
         """Return the diffusivity that the sampler is to count in."""
@@ -124,14 +128,14 @@ class Survey:
             return Decision(self.options.diffusivity_scale, "given")
         return Decision(self.measured_scale(self.scan), "measured", "It suits the tissue's decay.")
 
-    def pilot(self, signal: SignalModel = SIMPLEST, most: int | None = None) -> Pilot:
+    def pilot(self, signal: SignalModel = TENSORS, most: int | None = None) -> Pilot:
         """Return the pilot fit of the view as it is now. `most` asks for more voxels."""
-        view, law = self.view, self.options.law
+        view, noise_model = self.view, self.options.noise_model
         size = min(most or sample_size(view, signal), len(view.voxels))
 
         def fit() -> Pilot:
             # Only tensors are followed through space, and scattered voxels are a fairer sample.
-            rows = rows_in_blocks(view, size) if signal == SIMPLEST else view.sample(size)
-            return fit_pilot(view, signal, law, self.measured_scale(view), rows)
+            rows = rows_in_blocks(view, size) if signal == TENSORS else view.sample(size)
+            return fit_pilot(view, signal, noise_model, self.measured_scale(view), rows)
 
-        return self._cached((view, law, signal, size), fit)
+        return self._cached((view, noise_model, signal, size), fit)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from dipy_rician.findings.finding import Finding, RefusalError, finding
 from dipy_rician.inputs.excerpt import Data
-from dipy_rician.inputs.gradients import Scheme, require_spare_volumes
+from dipy_rician.inputs.gradients import Scheme, require_residual_dof
 from dipy_rician.inputs.scan import Scan, read_scan
 from dipy_rician.noise.provenance import UNTOLD, Provenance
 from dipy_rician.options import Options
@@ -77,7 +77,7 @@ def given_scheme(options: Options, whole: Scheme) -> Scheme:
         )
     scheme = chosen_shells(whole, options.bmin, options.bmax).with_runs(options.runs)
     if options.known_sigma is None:
-        require_spare_volumes(scheme)
+        require_residual_dof(scheme)
     return scheme
 
 
@@ -145,7 +145,7 @@ def survey_scan(
     )
     if options.is_field:
         scan = check_scan(scan, options.spatial)
-    scan = replace(scan, signed=not options.law.has_floor)
+    scan = replace(scan, signed=not options.noise_model.has_floor)
     survey = Survey(options, scan, agreed=agreed, voxel_size=voxel_size, provenance=provenance)
     volumes.note_trace_images(survey, whole)
     if options.survey:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dipy_rician.findings.finding import Level, finding
-from dipy_rician.inputs.gradients import Scheme, require_spare_volumes
+from dipy_rician.inputs.gradients import Scheme, require_residual_dof
 from dipy_rician.survey.copies import VOXELS_COMPARED, find_copies
 from dipy_rician.survey.state import Survey
 
@@ -46,7 +46,7 @@ def leave_out_copies(survey: Survey) -> None:
         )
     if view.sigma is None and survey.repairing:
         try:
-            require_spare_volumes(scheme.only(~copied))
+            require_residual_dof(scheme.only(~copied))
         except ValueError as error:
             raise ValueError(f"{found.message} {error}") from None
     survey.change(

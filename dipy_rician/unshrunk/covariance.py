@@ -17,9 +17,16 @@ def unpack(triangles: np.ndarray) -> np.ndarray:
 
 
 def posterior_covariance(estimates: Estimates, rows: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """Packed, and in the coefficients' `units`. The summary ``covariance`` takes precedence."""
+    """Return the covariance of θ for these rows, packed, with the coefficients in their `units`.
+
+    It comes from the summaries if there are any, and otherwise from the draws. A fit that keeps
+    neither gets 0, and the scoring step then lacks its terms of second order.
+    """
     if estimates.summaries:
         return estimates.summaries["covariance"][rows].astype(float)
+    if not estimates.draws.shape[1]:
+        size = 1 + len(units) + estimates.log_gains(rows).shape[1]
+        return pack(np.zeros((len(rows), size, size)))
     # The draws run along the last axis, where NumPy is quick.
     parts = estimates.draws[rows, :, :-1].mT, estimates.drawn_log_gains(rows).mT
     draws = np.empty((len(rows), sum(each.shape[1] for each in parts), parts[0].shape[2]))

@@ -18,7 +18,7 @@ from dipy_rician.sampling.engines import count_threads, run_tasks
 from dipy_rician.sampling.pipeline import Job
 from dipy_rician.sampling.voxelwise import kernel_inputs
 from dipy_rician.support.arrays import chunks, matvec
-from dipy_rician.unshrunk.pulls import Pulls, measure_pulls
+from dipy_rician.unshrunk.predicted_shrinkage import PredictedShrinkage, predict_shrinkage
 
 # A neighbourhood holds about this many independent voxels. In 3-D that is a Gaussian whose standard
 # deviation is 1.5 voxels.
@@ -38,7 +38,7 @@ LEAST_SHARE = 1e-4
 CHUNK_VOXELS = 512
 
 
-def _measure(job: Job, engine: str) -> Pulls:
+def _measure(job: Job, engine: str) -> PredictedShrinkage:
     scan, facts = job.scan, facts_of(job)
     # A map of σ would be sent with every task, and only whether it is known counts here.
     options = replace(job.options, sigma=1.0 if job.problem.sigma_known else None, prior="learned")
@@ -47,16 +47,16 @@ def _measure(job: Job, engine: str) -> Pulls:
         (rows, (*shared, *kernel_inputs(scan, job.problem, rows), rows.start))
         for rows in chunks(len(scan.voxels), CHUNK_VOXELS)
     )
-    pulls = None
-    with run_tasks(measure_pulls, tasks, engine, count_threads(options.num_threads)) as results:
+    shrinkage = None
+    with run_tasks(predict_shrinkage, tasks, engine, count_threads(options.num_threads)) as results:
         for rows, found in results:
-            pulls = pulls or Pulls(
+            shrinkage = shrinkage or PredictedShrinkage(
                 *(np.zeros((len(scan.voxels), *e.shape[1:]), e.dtype) for e in found)
             )
-            for whole, part in zip(pulls, found, strict=True):
+            for whole, part in zip(shrinkage, found, strict=True):
                 whole[rows] = part
-    assert pulls is not None
-    return pulls
+    assert shrinkage is not None
+    return shrinkage
 
 
 def neighbourhood_widths(
@@ -110,14 +110,16 @@ def with_local_prior(job: Job, engine: str) -> Job:
         or len(job.scan.voxels) < FEWEST_VOXELS
     ):
         return job
-    pulls = _measure(job, engine)
-    if not (usable := np.isfinite(pulls.errors).all(axis=1)).any():
+    shrinkage = _measure(job, engine)
+    if not (usable := np.isfinite(shrinkage.errors).all(axis=1)).any():
         return job
     # Weights that followed each voxel's own error would follow its noise, and bias the maps.
-    ratios = (NOISY * np.median(pulls.errors[usable], axis=0) / pulls.errors.clip(1e-9)).min(axis=1)
+    ratios = (
+        NOISY * np.median(shrinkage.errors[usable], axis=0) / shrinkage.errors.clip(1e-9)
+    ).min(axis=1)
     weights = ratios.clip(max=1).astype(float) ** 2
     missing, gradients, shares, levels, covariances = (
-        np.nan_to_num(each, copy=False) for each in (pulls.missing, *pulls[2:])
+        np.nan_to_num(each, copy=False) for each in (shrinkage.missing, *shrinkage[2:])
     )
     covariance = np.einsum("vk,vkij->vij", shares, covariances)
     sums = _neighbourhood_sums(job)

@@ -41,12 +41,23 @@ class Unshrunk(NamedTuple):
 
 
 class Unshrinker:
-    """For some fitted voxels, by their flat indices, and the measurements that the fit used."""
+    """Unshrinks any map in some fitted voxels, given their flat indices and their measurements.
 
-    def __init__(self, fit: Fit, voxels: np.ndarray, measured: np.ndarray) -> None:
+    Voxels that did not converge or that press against the constraint get NaN, unless
+    `with_flagged` is set.
+    """
+
+    def __init__(
+        self, fit: Fit, voxels: np.ndarray, measured: np.ndarray, with_flagged: bool = False
+    ) -> None:
         self.voxels, rows = voxels, fit._rows.flat[voxels]
         self.step = step = scoring_step(fit._scheme, fit._used, fit._estimates, rows, measured)
         self._fit, self._rows = fit, rows
+        if not with_flagged:
+            step.usable[~fit._estimates.maps["converged"][rows]] = False
+            if fit._used.positive:
+                # Their data call for a negative kurtosis, which in tissue is ringing and not noise.
+                step.usable[fit._estimates.maps["constrained"][rows]] = False
         size = len(step.units) + 2
         self._own = np.r_[: size - 1, -1]  # no map depends on the runs' gains
         self._widths = DIFFERENCE * np.minimum(step.resolution[:, self._own], 1)
@@ -57,9 +68,11 @@ class Unshrinker:
         self._around = Quantities(fit, rows, points)
 
     def _draws(self, name: Quantity) -> np.ndarray:
+        """Return a map's draws, or else the best that the fit has of their mean, as one draw."""
         if summaries := self._fit._estimates.summaries:
             return summaries[f"{name}_mean"][self._rows, None]
-        return self._drawn[name]
+        has_draws = self._fit._estimates.draws.shape[1]
+        return self._drawn[name] if has_draws else self._around[name][:, :1]
 
     @auto_attr
     def _drawn(self) -> Quantities:

@@ -1,11 +1,13 @@
 """The measurements as a fit read them, from data that are given again."""
 
+import functools
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dipy_rician.inputs.image import read_own_data
 from dipy_rician.posterior import Fit
-from dipy_rician.survey.copies import VOXELS_COMPARED, find_copies
+from dipy_rician.results.upgrade import unrecorded_copies
 
 # The kernels' float32 gives a deviance to about this, and to this share of the measurements in
 # units of σ. Other noise changes it by tens.
@@ -18,15 +20,10 @@ class OwnData:
     """A fit holds each voxel's deviance at its posterior mean, which only its own data give."""
 
     def __init__(self, fit: Fit, data: ArrayLike) -> None:
-        self._fit, self._law = fit, fit._used.law
+        self._fit, self._noise_model = fit, fit._used.noise_model
         self._data = read_own_data(data, (*fit._rows.shape, fit._scheme.n_given))
-        self._copies = np.zeros(len(fit._scheme.bvals), bool)
-        if fit._estimates.facts.get("copies_unknown"):  # Only the data can tell, as they did then.
-            some = np.random.default_rng(0).permutation(np.flatnonzero(fit._rows >= 0))
-            originals = find_copies(
-                fit._measurements(self._data, some[:VOXELS_COMPARED]), fit._scheme
-            )
-            self._copies = originals != np.arange(len(originals))
+        read = functools.partial(fit._measurements, self._data)
+        self._copies = unrecorded_copies(fit._estimates, fit._scheme, fit._rows, read)
 
     def measurements(self, voxels: np.ndarray) -> np.ndarray:
         """Of these flat indices, with NaN for all that the fit did not use."""
@@ -44,7 +41,7 @@ class OwnData:
         maps = self._fit._estimates.maps
         _, signal, sigma, _ = self._fit._estimates.predicted(self._fit._scheme, rows)
         with np.errstate(all="ignore"):  # draws that ran off
-            terms = self._law.log_likelihood(measured, signal, sigma)
+            terms = self._noise_model.log_likelihood(measured, signal, sigma)
             deviance = -2 * terms.sum(axis=1, where=~np.isnan(measured))
             snr = np.linalg.norm(signal / sigma, axis=1)
             slack = ROUNDING + RELATIVE_ROUNDING * (snr + np.abs(deviance))

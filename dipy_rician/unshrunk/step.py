@@ -46,7 +46,7 @@ class Step(NamedTuple):
     covariance: np.ndarray  # of where it ends, from the noise; 0 for a known σ
     log_error: np.ndarray  # The standard error of the log signals that decide the fit.
     prior_share: np.ndarray  # The prior's share of the posterior's precision, on average.
-    axis_doubt: np.ndarray  # It runs from 0 for a clear principal axis to 1 for none.
+    axis_uncertainty: np.ndarray  # It runs from 0 for a clear principal axis to 1 for none.
     usable: np.ndarray  # whether the data say enough, and the voxel has no flag
     borderline: np.ndarray  # whether other noise could well have decided otherwise
     units: np.ndarray  # from coefficients to a fit's parameters
@@ -114,9 +114,9 @@ def scoring_step(
     log_snr = (product(theta, design.T) + np.reshape([-1, 1], (2, 1, 1)) * spread).clip(
         LOWEST, 3 * HIGHEST
     )
-    law, present, snr = options.law, ~np.isnan(measured), np.exp(log_snr)
-    y, information = np.where(present, measured / sigma, 0), Information(log_snr, law)
-    scores, efficiency = law.scores(y, snr), information.efficiency
+    noise_model, present, snr = options.noise_model, ~np.isnan(measured), np.exp(log_snr)
+    y, information = np.where(present, measured / sigma, 0), Information(log_snr, noise_model)
+    scores, efficiency = noise_model.scores(y, snr), information.efficiency
     if denoised:
         slope = information.slope
         scores, efficiency = ((y - snr - information.excess) * snr * slope, scores[1]), slope**2
@@ -143,15 +143,13 @@ def scoring_step(
     # The weights times the variances are leverages, which add up to about p.
     log_error = np.sqrt((weights * variances**2).sum(axis=1) / p)
     usable = (log_error < LARGEST_ERROR) & ~estimates.maps["noise_limited"][rows]
-    usable &= estimates.maps["converged"][rows]
-    if options.positive and "constrained" in estimates.maps:
-        # Their data call for a negative kurtosis, which in tissue is ringing and not noise.
-        usable &= ~estimates.maps["constrained"][rows]
     prior_share = (1 - np.vecdot(weights, posterior_variances) / p).clip(0, 1)
     anisotropy_variance = np.einsum("vii->v", covariance[:, ANISOTROPY, ANISOTROPY])
-    axis_doubt = 1 / (1 + (theta[:, ANISOTROPY] ** 2).sum(axis=1) / anisotropy_variance)
+    axis_uncertainty = 1 / (1 + (theta[:, ANISOTROPY] ** 2).sum(axis=1) / anisotropy_variance)
     ends = log_snr + np.reshape([-BY_OTHER_NOISE, BY_OTHER_NOISE], (2, 1, 1))
-    above_floor = ((ends > np.log(law.floor)) & present & weighted_volumes(design)).sum(axis=-1)
+    above_floor = ((ends > np.log(noise_model.floor)) & present & weighted_volumes(design)).sum(
+        axis=-1
+    )
     borderline = np.not_equal(*above_floor < scheme.signal.fewest_above_floor)
     roots = np.sqrt(weights)
     left = score - weights * product(change[:, :-1], design.T) - shared * change[:, -1:]
@@ -165,7 +163,7 @@ def scoring_step(
         covariance,
         log_error,
         prior_share,
-        axis_doubt,
+        axis_uncertainty,
         usable,
         borderline,
         *geometry,

@@ -23,8 +23,9 @@ def _kurtosis_is_near_zero(inspection: Inspection) -> bool:
     signal, parameters = inspection.fit._signal, inspection.some_voxels[0].parameters
     if not (signal.constraint.bounded and len(parameters)):
         return False
-    md, variance = parameters[:, [1, signal.constraint.bounded]].T / signal.units(1.0)[0]
-    return bool(np.mean(variance < NEAR_ZERO * md**2) > 0.5)
+    with np.errstate(all="ignore"):
+        kurtosis = signal.curvature(parameters[:, 1:-1] / signal.units(1.0))
+    return bool(np.mean(kurtosis < NEAR_ZERO) > 0.5)
 
 
 def _without_background(inspection: Inspection) -> tuple[list[Finding], dict[str, int]]:

@@ -19,7 +19,7 @@ def count_flags(estimates: Estimates, rows: np.ndarray) -> dict[str, int]:
     """Count the voxels that are in the mask, have converged, and have each flag."""
     fitted, maps = rows[rows >= 0], estimates.maps
     converged, noise_limited, nonpositive, constrained = (
-        int(maps[name][fitted].sum()) if name in maps else 0
+        int(maps[name][fitted].sum())
         for name in ("converged", "noise_limited", "nonpositive", "constrained")
     )
     return {
@@ -71,11 +71,11 @@ class Inspection:
 
     @functools.cached_property
     def residuals(self) -> Residuals:
-        return summarise_residuals(self.fit._scheme, self.options.law, *self.some_voxels)
+        return summarise_residuals(self.fit._scheme, self.options.noise_model, *self.some_voxels)
 
     @functools.cached_property
     def has_signal(self) -> np.ndarray:
         """A map of the fitted voxels whose S0 is above the noise floor."""
         parameters, fitted = self.estimates.parameters, self.rows >= 0
-        floor = self.options.law.floor / self.estimates.noise.narrowing
+        floor = self.options.noise_model.floor / self.estimates.noise.narrowing
         return spread((parameters[:, 0] > floor * parameters[:, -1])[self.rows[fitted]], fitted)

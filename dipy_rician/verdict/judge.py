@@ -18,7 +18,7 @@ from dipy_rician.verdict.flags import flag_findings
 from dipy_rician.verdict.inspection import Inspection
 from dipy_rician.verdict.misfit import flat_voxel_findings, misfit_findings
 from dipy_rician.verdict.noise import noise_findings
-from dipy_rician.verdict.pull import pull_findings
+from dipy_rician.verdict.shrinkage import shrinkage_findings
 
 HEADLINES = {
     "ok": "The fit converged, and no check found a problem.",
@@ -73,7 +73,7 @@ def _diagnosis(inspection: Inspection, affine: np.ndarray | None) -> list[Findin
     known = {
         "left_out": estimates.left_out(rows),
         "repairs": planned_repairs(fit.plan),
-        "signed": not options.law.has_floor,
+        "signed": not options.noise_model.has_floor,
     }
     scan = scan_of(inspection.data, fitted, fit._scheme, sigma, **known)
     return diagnose(options, scan, (1, 1, 1) if affine is None else tuple(voxel_sizes(affine)))
@@ -98,7 +98,7 @@ def posterior_findings(inspection: Inspection) -> list[Finding]:
         *misfit_findings(inspection),
         *flat_voxel_findings(inspection),
         *noise_findings(inspection.estimates.noise),
-        *pull_findings(inspection),
+        *shrinkage_findings(inspection),
         *flag_findings(inspection),
         *unsettled_findings(inspection.estimates),
     ]

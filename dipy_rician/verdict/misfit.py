@@ -28,12 +28,12 @@ def misfit_findings(inspection: Inspection) -> list[Finding]:
 def flat_voxel_findings(inspection: Inspection) -> list[Finding]:
     """Count the voxels that are above the noise floor, and nearly as bright at the highest b."""
     (_, signal, sigma, gains), _ = inspection.some_voxels
-    law, members = inspection.options.law, inspection.fit._scheme.shell_members
+    noise_model, members = inspection.options.noise_model, inspection.fit._scheme.shell_members
     snr = signal / gains / sigma
     lowest, highest = (
-        expected_magnitudes(snr[:, members[end]], law).mean(axis=1) for end in (0, -1)
+        expected_magnitudes(snr[:, members[end]], noise_model).mean(axis=1) for end in (0, -1)
     )
-    if not (bright := snr[:, members[0]].mean(axis=1) > law.floor).any():
+    if not (bright := snr[:, members[0]].mean(axis=1) > noise_model.floor).any():
         return []
     share = np.mean(highest[bright] > (1 - LEAST_LOSS) * lowest[bright])
     return graded("no_decay.voxels", share, WITHOUT_DECAY, share=share)

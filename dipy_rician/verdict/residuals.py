@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dipy_rician.inputs.gradients import Scheme
-from dipy_rician.noise.law import Noise
+from dipy_rician.noise.model import NoiseModel
 from dipy_rician.noise.scatter import expected_magnitudes, magnitude_deviations
 from dipy_rician.results.estimates import Prediction
 
@@ -33,11 +33,11 @@ class Residuals(NamedTuple):
 
 
 def summarise_residuals(
-    scheme: Scheme, law: Noise, predicted: Prediction, measured: np.ndarray
+    scheme: Scheme, noise_model: NoiseModel, predicted: Prediction, measured: np.ndarray
 ) -> Residuals:
     _, signal, sigma, _ = predicted
     mean, deviation = (
-        each(signal / sigma, law) for each in (expected_magnitudes, magnitude_deviations)
+        each(signal / sigma, noise_model) for each in (expected_magnitudes, magnitude_deviations)
     )
     present = np.isfinite(measured)
     measured = np.where(present, measured, 0)

@@ -10,7 +10,7 @@ import numpy as np
 from dipy_rician.fit import BayesFit
 from dipy_rician.support.arguments import whole_number
 from dipy_rician.viz.panels import grid
-from dipy_rician.viz.quantities import STYLES, named_map
+from dipy_rician.viz.quantities import named_map, styles_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -79,18 +79,19 @@ def plot_histograms(
         {label: _voxel_values(label, fit, name) for label, fit in labelled.items()}
         for name in names
     ]
+    styles = styles_of(next(iter(labelled.values())))
     figure, panels = grid(figure, len(names), 2, 4.5, 3)
     from matplotlib.colors import to_rgba
 
     for panel, name, layer in zip(panels, names, layers, strict=True):
         ends = [np.quantile(values, [TAIL, 1 - TAIL]) for values in layer.values()]
-        span = STYLES[name].limits or (np.min(ends), np.max(ends))
+        span = styles[name].limits or (np.min(ends), np.max(ends))
         edges = np.histogram_bin_edges([], bins, span)
         for i, (label, values) in enumerate(layer.items()):
             counts, _ = np.histogram(values.clip(edges[0], edges[-1]), edges)
             colours = {"facecolor": to_rgba(f"C{i}", 0.25), "edgecolor": f"C{i}", "linewidth": 1.2}
             panel.stairs(counts, edges, fill=True, label=label, **colours)
-        panel.set(xlabel=STYLES[name].title, ylabel="voxels", xmargin=0)
+        panel.set(xlabel=styles[name].title, ylabel="voxels", xmargin=0)
         panel.locator_params(nbins=5)
     handles, labels = panels[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside upper right", ncols=4, frameon=False)

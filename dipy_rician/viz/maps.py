@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from dipy_rician.fit import BayesFit
 from dipy_rician.viz.panels import Plane, grid
-from dipy_rician.viz.quantities import STYLES, Style, named_map, with_mk
+from dipy_rician.viz.quantities import Style, named_map, styles_of, with_main_scalars
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -80,7 +80,7 @@ def plot_maps(
     >>> plot_maps(fit, ["fa", "fa_std", "cone"]).savefig("maps.png")  # doctest: +SKIP
     """
     plane = Plane(fit, axis, index, voxel_size)
-    maps = with_mk(fit, ("fa", "md", "color_fa")) if maps is None else maps
+    maps = with_main_scalars(fit, "color_fa") if maps is None else maps
     layers = []
     if isinstance(maps, Mapping):
         for title, values in maps.items():
@@ -91,7 +91,7 @@ def plot_maps(
             layers.append((np.asarray(values)[plane.where], Style(title, "viridis")))
     else:
         names = [maps] if isinstance(maps, str) else maps
-        layers = [(named_map(plane.fit, name), STYLES[name]) for name in names]
+        layers = [(named_map(plane.fit, name), styles_of(fit)[name]) for name in names]
     if not layers:
         raise ValueError("Give at least one map to draw.")
     figure, panels = grid(figure, len(layers), COLUMNS, 2.8, 2.7 * plane.tallness + 0.9)

@@ -7,6 +7,7 @@ from scipy.ndimage import gaussian_filter
 
 from dipy_rician.fit import BayesFit
 from dipy_rician.priors.learned import LearnedPrior
+from dipy_rician.signals.maps import ScalarMap
 
 DRAWS = 50_000
 BINS, BLUR = 120, 2.0  # of the histogram of the draws, along each axis
@@ -46,10 +47,10 @@ def _points(maps: Any, name: str, unit: float) -> np.ndarray:
     return np.c_[1e3 * unit * maps.md, getattr(maps, name)]
 
 
-def _view(name: str, voxels: np.ndarray, drawn: np.ndarray) -> View:
+def _view(scalar: ScalarMap, voxels: np.ndarray, drawn: np.ndarray) -> View:
     # The prior's outskirts are its broad component, which would dwarf the rest.
     ends = np.maximum(np.quantile(voxels, 1 - TAIL, axis=0), np.quantile(drawn, 0.97, axis=0))
-    high = np.array([1.15 * ends[0], 1 if name == "fa" else 1.25 * ends[1]])
+    high = np.array([1.15 * ends[0], scalar.bounds[1] if scalar.bounds else 1.25 * ends[1]])
     low = np.minimum(np.quantile(voxels, TAIL, axis=0), 0)
     limits = np.c_[low, high]
     counts, x, y = np.histogram2d(drawn[:, 0], drawn[:, 1], BINS, limits)
@@ -57,20 +58,25 @@ def _view(name: str, voxels: np.ndarray, drawn: np.ndarray) -> View:
     falling = np.sort(density, axis=None)[::-1]
     levels = np.interp(SHARES, falling.cumsum(), falling).tolist()
     shown = voxels[((low <= voxels) & (voxels <= high)).all(axis=1)]
-    return View(name, limits, shown, (x[:-1] + x[1:]) / 2, (y[:-1] + y[1:]) / 2, density, levels)
+    return View(
+        scalar.name, limits, shown, (x[:-1] + x[1:]) / 2, (y[:-1] + y[1:]) / 2, density, levels
+    )
 
 
 def prior_views(fit: BayesFit, prior: LearnedPrior, most_voxels: int) -> list[View]:
-    """FA against MD, and for kurtosis also MK, with a repeatable sample of the fitted voxels."""
+    """Return a view of each main map against MD, with a repeatable sample of the fitted voxels."""
     signal, rng = fit._signal, np.random.default_rng(0)
-    drawn = signal.maps(draw_prior(prior, DRAWS, rng))
+    parameters = draw_prior(prior, DRAWS, rng)
+    drawn = signal.maps(parameters)
     voxels = signal.maps(rng.permutation(fit._parameters)[:most_voxels])
-    names, allowed = ["fa"], drawn.evals[:, 2] > 0
-    if "mk" in signal.draw_names:
-        names, allowed = ["fa", "mk"], allowed & (drawn.mkt > 0)
+    allowed = drawn.evals[:, 2] > 0
+    if signal.constraint.bounded:
+        allowed &= parameters[:, signal.constraint.bounded] > 0
     if not allowed.any():
         raise ValueError("This prior holds next to no positive tensors. Learn it again.")
     unit = fit._scheme.unit
     return [
-        _view(name, _points(voxels, name, unit), _points(drawn, name, 1)[allowed]) for name in names
+        _view(each, _points(voxels, each.name, unit), _points(drawn, each.name, 1)[allowed])
+        for each in signal.main_scalars
+        if each.name != "md"
     ]

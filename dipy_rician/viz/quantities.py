@@ -6,21 +6,22 @@ import numpy as np
 
 from dipy_rician.fit import BayesFit
 from dipy_rician.posterior import map_of
-from dipy_rician.signals.kurtosis import KURTOSIS_NAMES
+from dipy_rician.signals.registry import MODELS
 
 
 class Style(NamedTuple):
+    """How a map is drawn. Without `limits`, its colour scale follows its values."""
+
     title: str
     colours: str = "magma"
     limits: tuple[float, float] | None = None
 
 
-_KURTOSES = ("mk", "ak", "rk", "mkt", "rtk")
-STYLES = {
-    "fa": Style("FA", "gray", (0, 1)),
+# These are the maps of every fit. A signal model adds its scalar maps.
+SHARED_STYLES = {
+    "ga": Style("GA", "gray"),
+    "ga_std": Style("Posterior sd of GA"),
     "color_fa": Style("Colour FA"),
-    **{name: Style(name.upper(), "gray") for name in ("md", "ad", "rd", "ga", *_KURTOSES)},
-    "kfa": Style("KFA", "gray", (0, 1)),
     "S0_hat": Style("S0", "gray"),
     "sigma": Style("Noise level σ"),
     "variance": Style("Noise variance σ²"),
@@ -35,20 +36,31 @@ STYLES = {
     "noise_limited": Style("Noise-limited", "viridis", (0, 1)),
     "constrained": Style("Data call for MK below 0", "viridis", (0, 1)),
 }
-_WITH_STD = ("fa", "md", "ad", "rd", "ga", *_KURTOSES, "kfa")
-STYLES |= {f"{name}_std": Style(f"Posterior sd of {name.upper()}") for name in _WITH_STD}
 
 
-def with_mk(fit: BayesFit, names: tuple[str, ...]) -> tuple[str, ...]:
-    """A figure's default maps: a kurtosis fit adds MK."""
-    return (*names, "mk") if "mk" in fit._signal.draw_names else names
+def styles_of(fit: BayesFit) -> dict[str, Style]:
+    """Return the style of each map that this fit can draw."""
+    styles = {}
+    for name, scalar in fit._signal.scalars().items():
+        styles[name] = Style(scalar.label, "gray", scalar.bounds)
+        styles[f"{name}_std"] = Style(f"Posterior sd of {scalar.label}")
+    return styles | SHARED_STYLES
+
+
+def with_main_scalars(fit: BayesFit, *names: str) -> list[str]:
+    """Return a figure's default maps: FA, MD, these, and then the model's other main maps."""
+    fa, md, *others = (scalar.name for scalar in fit._signal.main_scalars)
+    return [fa, md, *names, *others]
 
 
 def named_map(fit: BayesFit, name: str) -> np.ndarray:
-    if name not in STYLES:
-        raise ValueError(f"There is no map {name!r}. Give one of {', '.join(STYLES)}.")
-    if (plain := name.removesuffix("_std")) in KURTOSIS_NAMES and not hasattr(type(fit), plain):
-        raise ValueError(f"A tensor fit has no map {name!r}. Fit a RicianKurtosisModel.")
+    """Return one of the maps that `styles_of` names."""
+    plain = name.removesuffix("_std")
+    if name not in (styles := styles_of(fit)):
+        owners = (each.__name__ for each in MODELS.values() if plain in each.signal_type.scalars())
+        if owner := next(owners, None):
+            raise ValueError(f"A {fit._signal.name} fit has no map {name!r}. Fit a {owner}.")
+        raise ValueError(f"There is no map {name!r}. Give one of {', '.join(styles)}.")
     if name.endswith("_std"):
         return fit.posterior.std(plain)
     if name == "cone":

@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from dipy_rician.fit import BayesFit
 from dipy_rician.results.summaries import central_interval, require_draws
+from dipy_rician.sampling.field.schedule import LOG_DENSITIES
 from dipy_rician.support import arguments as checked
 from dipy_rician.viz.panels import grid
-from dipy_rician.viz.quantities import STYLES, with_mk
+from dipy_rician.viz.quantities import styles_of, with_main_scalars
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,13 +32,10 @@ def _field_traces(fit: BayesFit) -> dict[str, np.ndarray]:
     spectrum = traces.pop("spectrum", None)
     if spectrum is not None and "eta" not in traces:
         traces |= {f"power of degree {2 * i}": trace for i, trace in enumerate(spectrum.T)}
-    densities = {
-        "log posterior": fit.diagnostics.log_posterior,
-        "log likelihood": fit.diagnostics.log_likelihood,
-        "log prior": fit.diagnostics.log_prior,
-    }
-    # Older saved fits have only the first.
-    return {name: trace for name, trace in densities.items() if len(trace)} | traces
+    stored = fit._estimates.traces
+    return {
+        name.replace("_", " "): stored[name] for name in stored if name in LOG_DENSITIES
+    } | traces
 
 
 def _log_likelihood_of_draws(fit: BayesFit, data: ArrayLike) -> np.ndarray:
@@ -50,9 +48,9 @@ def _log_likelihood_of_draws(fit: BayesFit, data: ArrayLike) -> np.ndarray:
             f"shape is {measured.shape}."
         )
     (measured,) = fit._measurements(measured.reshape(*fit.shape, -1), np.array([0]))
-    present, law = np.isfinite(measured), fit._used.law
+    present, noise_model = np.isfinite(measured), fit._used.noise_model
     _, signal, sigma, _ = fit._estimates.predicted(scheme, fit._rows.ravel(), drawn=True)
-    return law.log_likelihood(measured[present], signal[:, present], sigma).sum(axis=1)
+    return noise_model.log_likelihood(measured[present], signal[:, present], sigma).sum(axis=1)
 
 
 def _voxel_traces(
@@ -101,12 +99,13 @@ def plot_traces(
     one_voxel = math.prod(fit.shape) == 1
     if data is not None and not one_voxel:
         raise ValueError("data is for one voxel. Give both alike, as in fit[40, 50, 20].")
-    names = with_mk(fit, ("fa", "md", "S0_hat", "sigma")) if names is None else names
+    names = with_main_scalars(fit, "S0_hat", "sigma") if names is None else names
     traces = _voxel_traces(fit, names, data) if one_voxel else _field_traces(fit)
+    styles = styles_of(fit)
     figure, panels = grid(figure, len(traces), 2, 4.5, 2.2)
     for panel, (name, trace) in zip(panels, traces.items(), strict=True):
         panel.plot(trace, linewidth=0.9)
-        label = _SYMBOLS.get(name) or (STYLES[name].title if name in STYLES else name)
+        label = _SYMBOLS.get(name) or (styles[name].title if name in styles else name)
         panel.set(ylabel=label, xlabel="kept draw" if one_voxel else "sweep", xmargin=0)
         if one_voxel:
             panel.axhspan(*central_interval(trace, 0.9, 0), alpha=0.15, label="90% interval")

@@ -1,8 +1,25 @@
-"""The three commands, and the DIPY workflows of two of them."""
+"""The console scripts, and the DIPY workflows behind them."""
 
+from collections.abc import Sequence
+
+from dipy_rician.models.kurtosis import RicianKurtosisModel
+from dipy_rician.models.tensor import RicianBayesModel
 from dipy_rician.workflows.commands.bids_app import main_bids
-from dipy_rician.workflows.commands.cli import main, main_dki
-from dipy_rician.workflows.commands.kurtosis import ReconstRicianDkiFlow
-from dipy_rician.workflows.commands.tensors import ReconstRicianFlow
+from dipy_rician.workflows.commands.cli import run_command
+from dipy_rician.workflows.commands.flow import workflow_of
+
+ReconstRicianFlow = workflow_of(RicianBayesModel)
+ReconstRicianDkiFlow = workflow_of(RicianKurtosisModel)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run ``dipy_fit_rician`` with these arguments or the process's, and return its exit code."""
+    return run_command(RicianBayesModel, argv)
+
+
+def main_dki(argv: Sequence[str] | None = None) -> int:
+    """Run ``dipy_fit_rician_dki``, as `main` runs the command for tensors."""
+    return run_command(RicianKurtosisModel, argv)
+
 
 __all__ = ["ReconstRicianDkiFlow", "ReconstRicianFlow", "main", "main_bids", "main_dki"]

@@ -14,7 +14,6 @@ from hypothesis.extra import numpy as arrays
 from tissue import TWO_SHELLS, scan
 
 from dipy_rician import RicianBayesModel, RicianKurtosisModel, estimate_noise
-from dipy_rician.signals.kurtosis import KURTOSIS_NAMES
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")
 seeded = settings(
@@ -56,7 +55,10 @@ def assert_finite(fit):
     maps |= {"odf": fit.odf(default_sphere), "qa": fit.peaks().qa}
     if isinstance(fit.model, RicianKurtosisModel):
         maps |= {name: getattr(fit, name)() for name in ("mk", "ak", "rk", "mkt", "rtk")}
-        maps |= {"kfa": fit.kfa} | {f"std of {n}": fit.posterior.std(n) for n in KURTOSIS_NAMES}
+        maps |= {"kfa": fit.kfa} | {
+            f"std of {n}": fit.posterior.std(n)
+            for n in ("mk", "ak", "rk", "mkt", "rtk", "kfa", "kt")
+        }
     if fit.posterior.n_samples:
         maps |= {"interval": fit.posterior.interval("ga"), "cone": fit.posterior.cone()}
     assert not [name for name, values in maps.items() if not np.isfinite(values).all()]

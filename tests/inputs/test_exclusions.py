@@ -19,7 +19,7 @@ from dipy_rician import (
     load_fit,
 )
 from dipy_rician.inputs.scan import read_scan
-from dipy_rician.tracking import region_mean
+from dipy_rician.regions import region_mean
 
 pytestmark = pytest.mark.filterwarnings("ignore::dipy_rician.ConvergenceWarning")
 GTAB, DATA = white_matter((4, 3, 2), "multishell")
@@ -30,7 +30,7 @@ def marks(shape, seed=0):
     return np.random.default_rng(seed).random(shape) < 0.1
 
 
-def spoilt(data, exclude):
+def corrupted(data, exclude):
     return np.where(exclude, 5000.0, data)
 
 
@@ -46,7 +46,7 @@ def spoilt(data, exclude):
 )
 def test_what_is_excluded_counts_as_missing(kind, options):
     exclude, model = marks(DATA.shape), kind(GTAB, **options, **QUICK)
-    fit = model.fit(spoilt(DATA, exclude), exclude=exclude)
+    fit = model.fit(corrupted(DATA, exclude), exclude=exclude)
     missing = model.fit(np.where(exclude, np.nan, DATA))
     np.testing.assert_array_equal(fit.posterior.draws("md"), missing.posterior.draws("md"))
     np.testing.assert_array_equal(fit.dic, missing.dic)
@@ -123,7 +123,7 @@ def test_a_study_learns_without_what_is_excluded():
     gtab = phantom.protocol("short")
     data = living.noisy(living.voxels(gtab, 60, 0).signal, 20, 1)
     model, exclude = RicianBayesModel(gtab), marks(data.shape)
-    told = learn_prior([(model, spoilt(data, exclude), None, {"exclude": exclude})])
+    told = learn_prior([(model, corrupted(data, exclude), None, {"exclude": exclude})])
     assert told == learn_prior([(model, np.where(exclude, np.nan, data), None)])
     with pytest.raises(TypeError, match="fourth entry"):
         learn_prior([(model, data, None, {"mask": None})])

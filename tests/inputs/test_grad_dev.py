@@ -22,7 +22,7 @@ from dipy_rician import (
     learn_prior,
     load_fit,
 )
-from dipy_rician.tracking import region_mean
+from dipy_rician.regions import region_mean
 from dipy_rician.verdict.inspection import Inspection
 
 pytestmark = pytest.mark.filterwarnings("ignore::dipy_rician.ConvergenceWarning")

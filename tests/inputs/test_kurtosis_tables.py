@@ -53,7 +53,7 @@ def test_one_shell_with_scattered_b_values_is_one_shell(spread, n):
 def test_a_table_that_tensors_refuse_too_is_not_sent_to_them(model, table):
     bvals, bvecs = np.repeat([0, 500, 1000, 2000], 3), np.tile(np.eye(3), (4, 1))
     gtab = living.shells(0, (1000, 30)) if table == "no b=0" else gradient_table(bvals, bvecs=bvecs)
-    with pytest.raises(ValueError, match="Neither tensors nor kurtosis can use"):
+    with pytest.raises(ValueError, match="Not even tensors can use"):
         model(gtab)
 
 

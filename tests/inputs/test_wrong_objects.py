@@ -6,7 +6,7 @@ import pytest
 from tissue import TWO_SHELLS, fit_quietly, image, kurtosis_fit
 
 from dipy_rician import RicianBayesModel, estimate_noise, viz
-from dipy_rician.tracking import region_mean
+from dipy_rician.regions import region_mean
 
 DATA, MASK = image()
 MODEL = RicianBayesModel(TWO_SHELLS)

@@ -9,7 +9,7 @@ from fits import quiet_fit, random_axes
 from scipy import integrate, optimize, special, stats
 
 from dipy_rician import RicianBayesModel, kernels
-from dipy_rician.noise.law import noise_model
+from dipy_rician.noise.model import chi_noise
 from dipy_rician.sampling.problem import pose_problem
 from dipy_rician.signals import basis
 
@@ -43,7 +43,7 @@ ARGUMENTS = np.r_[np.linspace(0, 30, 30001), np.geomspace(1e-8, 1e9, 5001)].asty
 
 def test_log_i0(samplers):
     x = ARGUMENTS.astype(float)
-    got = samplers.probe_function("bessel", ARGUMENTS, noise_model(1.0))
+    got = samplers.probe_function("bessel", ARGUMENTS, chi_noise(1.0))
     expected = np.log(special.i0e(x))
     # The kernels keep x apart, so check both with it and without.
     assert np.max(np.abs(got - expected) / np.maximum(1, expected + x)) < 1e-6
@@ -55,7 +55,7 @@ def test_log_bessel_for_coils(samplers, coils):
     x = ARGUMENTS[coils / 100 < ARGUMENTS]
     expected = np.log(special.ive(coils - 1, x.astype(float))) + special.gammaln(coils)
     expected -= (coils - 1) * np.log(x.astype(float) / 2)
-    got = samplers.probe_function("bessel", x, noise_model(coils))
+    got = samplers.probe_function("bessel", x, chi_noise(coils))
     # Two terms of the size of the coil count cancel at small x.
     np.testing.assert_allclose(got, expected, rtol=1e-6, atol=1e-6 * coils)
 
@@ -113,16 +113,16 @@ def test_rejection_envelope_lies_above_the_law(excess):
         other = centre + excess
         sd = np.sqrt(centre * other / (centre + other))
         n = np.arange(int(centre + 40 * sd))
-        law = (
+        noise_model = (
             np.log(2 * np.pi)
             - centre
             - other
             - special.gammaln(n + 1)
             - special.gammaln(n + 1 + excess)
         )
-        law += (n + 0.5) * np.log(centre) + (n + 0.5 + excess) * np.log(other)
+        noise_model += (n + 0.5) * np.log(centre) + (n + 0.5 + excess) * np.log(other)
         far_edge = (np.abs(n + 0.5 - centre) + 0.5) / (0.7 * sd)
-        assert (law <= 0.6 / sd + np.log(4) + stats.logistic.logpdf(far_edge)).all()
+        assert (noise_model <= 0.6 / sd + np.log(4) + stats.logistic.logpdf(far_edge)).all()
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from scipy import ndimage, stats
 from dipy_rician import RicianBayesModel, RicianKurtosisModel, compare_models, learn_prior, load_fit
 from dipy_rician.inputs.scan import read_scan
 from dipy_rician.noise.choice import choose_noise, measure_noise
-from dipy_rician.noise.law import GAUSSIAN, noise_model
+from dipy_rician.noise.model import GAUSSIAN, chi_noise
 from dipy_rician.noise.patterns import unevenness
 from dipy_rician.regions import region_mean
 
@@ -41,7 +41,7 @@ def chosen(data, asked="auto", table="two", sigma=None, mask=None, exclude=None)
 
 
 def by_default(scan):
-    return choose_noise(measure_noise(scan, noise_model(1)), "auto")
+    return choose_noise(measure_noise(scan, chi_noise(1)), "auto")
 
 
 def fitted(data, table="two", kind=RicianKurtosisModel, **options):

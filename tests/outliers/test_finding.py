@@ -4,8 +4,8 @@ import living
 import numpy as np
 import phantom
 import pytest
+from corrupted import assert_found, dropout, measured, tissue
 from outliers import ONE_SHELL, rejected
-from spoilt import assert_found, dropout, measured, tissue
 from tissue import TWO_SHELLS
 
 from dipy_rician import RicianKurtosisModel

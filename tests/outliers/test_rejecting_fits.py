@@ -3,11 +3,11 @@
 import living
 import numpy as np
 import pytest
+from corrupted import assert_found, dropout, measured, tissue
 from dipy.core.gradients import gradient_table
 from dipy.reconst.dti import TensorModel
 from fits import assert_same_fit
 from outliers import ONE_SHELL, rejected
-from spoilt import assert_found, dropout, measured, tissue
 from tissue import QUICK, TWO_SHELLS
 
 from dipy_rician import RicianBayesModel, RicianKurtosisModel

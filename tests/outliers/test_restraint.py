@@ -4,13 +4,13 @@ import living
 import numpy as np
 import phantom
 import pytest
+from corrupted import dropout, measured, tissue
 from dipy.core.gradients import gradient_table
 from fits import crossing_signal, random_axes
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from outliers import ONE_SHELL, rejected
 from scipy.spatial.transform import Rotation
-from spoilt import dropout, measured, tissue
 from tissue import TWO_SHELLS
 
 from dipy_rician import RicianBayesModel, RicianKurtosisModel

@@ -10,7 +10,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from tissue import SHAPE, image, kurtosis_fit
 
-from dipy_rician import regions, tracking
 from dipy_rician.regions import region_mean, region_table, tract_profile
 from dipy_rician.unshrunk import maps
 
@@ -103,7 +102,6 @@ def test_an_atlas_for_weights_and_missing_data_warn():
     region_mean("fa", 255 * fit.mask, fit=fit, data=DATA)
     with pytest.warns(UserWarning, match="Without data"):
         region_mean(lambda f: f.fa, fit.mask, fit=fit)
-    assert tracking.region_mean is region_mean and tracking.tract_profile is regions.tract_profile
 
 
 def test_fluid_that_counts_by_chance_widens_the_interval():

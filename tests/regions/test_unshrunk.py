@@ -21,7 +21,7 @@ from tissue import TWO_SHELLS, fit_quietly, image, kurtosis_fit
 
 from dipy_rician import RicianBayesModel, RicianKurtosisModel, load_fit
 from dipy_rician.noise.information import Information
-from dipy_rician.noise.law import noise_model
+from dipy_rician.noise.model import chi_noise
 from dipy_rician.posterior import map_of
 from dipy_rician.unshrunk import maps
 
@@ -113,7 +113,7 @@ def test_the_information_is_that_of_scipys_law(n_coils, snr):
         stats.ncx2.logpdf(squares, 2 * n_coils, snr**2 * np.exp(2 * h)) for h in (1e-4, -1e-4)
     )
     expected = np.average(((up - down) / 2e-4) ** 2, weights=np.exp(up))
-    found = snr**2 * Information(np.log([snr]), noise_model(n_coils)).efficiency
+    found = snr**2 * Information(np.log([snr]), chi_noise(n_coils)).efficiency
     assert found == pytest.approx(expected, rel=0.01)
 
 

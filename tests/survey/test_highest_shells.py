@@ -9,8 +9,8 @@ from faults import only_one, rough_fit, surveyed, told, uniform
 from tissue import QUICK, TWO_SHELLS, fit_quietly, scan
 
 from dipy_rician import RicianBayesModel, RicianKurtosisModel
-from dipy_rician.noise.law import noise_model
-from dipy_rician.signals.catalogue import SIMPLEST
+from dipy_rician.noise.model import chi_noise
+from dipy_rician.signals.tensor import TENSORS
 from dipy_rician.survey.highest_shells import bias_from_high_shells
 from dipy_rician.survey.pilot import fit_pilot
 
@@ -63,8 +63,8 @@ def test_the_bias_is_measured_with_an_honest_error():
     whole, part = (rough_fit(TWO_SHELLS, clean[:1], sigma=1, bmax=b).md[0] for b in (2000, 1000))
     for seed in range(30):
         noisy = surveyed(TWO_SHELLS, phantom.add_noise(clean, 50, seed), sigma=20, survey=False)
-        pilot = fit_pilot(noisy.scan, SIMPLEST, noise_model(1), 1e-3, np.arange(200))
-        size, error = bias_from_high_shells(pilot, noise_model(1), low)
+        pilot = fit_pilot(noisy.scan, TENSORS, chi_noise(1), 1e-3, np.arange(200))
+        size, error = bias_from_high_shells(pilot, chi_noise(1), low)
         scores.append((size - (whole / part - 1)) / error)
     assert abs(np.mean(scores)) < 1 and np.std(scores) < 1 + 4 / np.sqrt(60)
 

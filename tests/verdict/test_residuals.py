@@ -6,7 +6,7 @@ from scipy import stats
 from subjects import scan
 
 from dipy_rician import RicianBayesModel
-from dipy_rician.noise.law import magnitude_moments
+from dipy_rician.noise.model import magnitude_moments
 from dipy_rician.verdict.inspection import Inspection
 
 
@@ -14,9 +14,9 @@ from dipy_rician.verdict.inspection import Inspection
 def test_moments_of_the_magnitude(n_coils):
     snr = np.array([1e-3, 1, 5, 12, 40, 99, 150, 1000, 2000])
     mean, deviation = magnitude_moments(snr, n_coils)
-    for i, law in enumerate(stats.ncx2(2 * n_coils, each**2) for each in snr):
-        y = np.linspace(1e-9, 16, 4001) + max(np.sqrt(law.mean()) - 8, 0)
-        weights = 2 * y * law.pdf(y**2)
+    for i, noise_model in enumerate(stats.ncx2(2 * n_coils, each**2) for each in snr):
+        y = np.linspace(1e-9, 16, 4001) + max(np.sqrt(noise_model.mean()) - 8, 0)
+        weights = 2 * y * noise_model.pdf(y**2)
         expected = np.average(y, weights=weights)
         assert mean[i] == pytest.approx(expected, rel=1e-4)
         variance = np.average((y - expected) ** 2, weights=weights)

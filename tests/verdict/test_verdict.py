@@ -28,7 +28,7 @@ TISSUES = {
 
 
 @pytest.fixture(scope="module")
-def spoilt():
+def corrupted():
     data, mask = fibres(GTAB), np.ones((6, 6, 6), bool)
     data[:, :, 2, 7] *= 0.2
     data[..., 20] *= 0.5
@@ -53,15 +53,15 @@ def test_a_sound_fit_is_ok():
     assert str(verdict).startswith("Verdict: ok.")
 
 
-def test_it_prints_each_finding(spoilt):
-    verdict = spoilt[0].check(spoilt[1])
+def test_it_prints_each_finding(corrupted):
+    verdict = corrupted[0].check(corrupted[1])
     assert verdict.level == "caution" and all(isinstance(f, Finding) for f in verdict.findings)
     printed = " ".join(str(verdict).split())
     assert [f"- dropout (caution): {f.message}" in printed for f in verdict.findings] == [1, 1]
 
 
-def test_a_loaded_fit_has_the_same_verdict(spoilt, tmp_path):
-    fit, data = spoilt
+def test_a_loaded_fit_has_the_same_verdict(corrupted, tmp_path):
+    fit, data = corrupted
     fit.save(tmp_path / "fit.h5")
     assert load_fit(tmp_path / "fit.h5").check(data) == fit.check(data)
 
@@ -77,8 +77,8 @@ def test_a_loaded_fit_has_the_same_verdict(spoilt, tmp_path):
     ],
     ids=["shifted", "cropped", "2-D", "1-D", "one voxel"],
 )
-def test_a_slice_of_a_fit_is_judged_by_its_own_voxels(spoilt, index, places):
-    fit, data = spoilt
+def test_a_slice_of_a_fit_is_judged_by_its_own_voxels(corrupted, index, places):
+    fit, data = corrupted
     for finding, place in zip(
         named(fit[index].check(data[index])).values(), places[::-1], strict=True
     ):
@@ -86,12 +86,12 @@ def test_a_slice_of_a_fit_is_judged_by_its_own_voxels(spoilt, index, places):
 
 
 @pytest.mark.parametrize("index", [0, np.s_[:0]], ids=["outside the mask", "empty"])
-def test_a_fit_without_voxels_is_unreliable(spoilt, index):
-    assert spoilt[0][index].check(spoilt[1][index]).level == "unreliable"
+def test_a_fit_without_voxels_is_unreliable(corrupted, index):
+    assert corrupted[0][index].check(corrupted[1][index]).level == "unreliable"
 
 
-def test_other_data_and_a_wrong_affine_are_refused(spoilt):
-    fit, data = spoilt
+def test_other_data_and_a_wrong_affine_are_refused(corrupted):
+    fit, data = corrupted
     for other in (data[1:], data[..., 1:], data.reshape(-1, 34)):
         with pytest.raises(ValueError, match=r"this fit is of data of shape \(6, 6, 6, 34\)"):
             fit.check(other)
@@ -105,8 +105,8 @@ def test_remedies_are_in_the_words_of_the_library():
     assert "max_sweeps" in printed and "check sigma" in printed and "--" not in printed
 
 
-def test_notes_are_printed_and_leave_the_level_ok(spoilt):
-    verdict = quiet_fit(GTAB, spoilt[1], target_ess=60).check(spoilt[1])
+def test_notes_are_printed_and_leave_the_level_ok(corrupted):
+    verdict = quiet_fit(GTAB, corrupted[1], target_ess=60).check(corrupted[1])
     assert verdict.level == "ok" and [note.kind for note in verdict.notes] == ["dropout"] * 2
     assert str(verdict).count("- dropout (note): ") == 2
 
@@ -128,18 +128,18 @@ def overflow(data):
 
 
 @pytest.mark.parametrize(
-    ("spoil", "left_out", "said"),
+    ("corrupt", "left_out", "said"),
     [
         (None, [50, 1400], "misfit.high_shells"),
         (dark_b0, [50], "dropout.slices"),
         (overflow, [50, 700], "clipping.wrapped"),
     ],
 )
-def test_excluded_shells_are_judged_as_if_never_measured(spoil, left_out, said):
+def test_excluded_shells_are_judged_as_if_never_measured(corrupt, left_out, said):
     gtab = table(1, (50, 6), (700, 20), (1400, 20), (2500, 30))
     data = phantom.add_noise(voxels(gtab, 800, 0).signal.reshape(10, 10, 8, -1), 30, 0)
-    if spoil:
-        spoil(data)
+    if corrupt:
+        corrupt(data)
     dropped = np.isin(gtab.bvals, left_out)
     fewer, rest = (
         gradient_table(gtab.bvals[~dropped], bvecs=gtab.bvecs[~dropped]),

@@ -86,7 +86,7 @@ def test_the_methods_say_what_was_done_and_to_how_many(study):
     assert main_bids([root, out, "group"]) == 0
     text = (out / "methods.md").read_text()
     assert "QSIPrep 1.0.1" in text and "Gasbarra D." in text and "Jensen J. H." in text
-    assert "20 at b = 2000 s/mm² (7 of 8 scans)" in text and "Rice law" in text
+    assert "20 at b = 2000 s/mm² (7 of 8 scans)" in text and "Rice distribution" in text
     assert "80 effective draws in each voxel (1 of 8 scans)" in text and "median_otsu" not in text
 
 

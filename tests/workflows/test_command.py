@@ -77,7 +77,8 @@ def test_every_option_has_a_flag_of_its_name(capsys):
     ours = inspect.signature(ReconstRicianFlow.run).parameters
     theirs = inspect.signature(ReconstDtiFlow.run).parameters
     model = dict(inspect.signature(RicianBayesModel).parameters)
-    del model["gtab"], model["args"], model["kwargs"]
+    for name in "gtab", "args", "kwargs", "return_S0_hat", "min_signal", "step":
+        assert model.pop(name) and name not in ours
     for name, parameter in {**theirs, **model}.items():
         assert name in ("npeaks", "verbose") or ours[name].default == parameter.default
     with pytest.raises(SystemExit, match="0"):

@@ -114,7 +114,7 @@ def four_columns(files, grad_dev):
 
 
 @pytest.mark.parametrize(
-    ("spoil", "options", "message"),
+    ("corrupt", "options", "message"),
     [
         (six_volumes, [], "has shape (6, 5, 3, 6), but it needs (6, 5, 3, 9)"),
         (another_grid, [], "has shape (5, 5, 3, 9), but it needs (6, 5, 3, 9)"),
@@ -125,10 +125,10 @@ def four_columns(files, grad_dev):
         (None, ["--grad_dev", ""], "--grad_dev takes the path of a file"),
     ],
 )
-def test_what_cannot_be_right_is_refused(tmp_path, monkeypatch, capsys, spoil, options, message):
+def test_what_cannot_be_right_is_refused(tmp_path, monkeypatch, capsys, corrupt, options, message):
     files, grad_dev, _ = write_bent(tmp_path)
-    if spoil:
-        spoil(files, grad_dev)
+    if corrupt:
+        corrupt(files, grad_dev)
     monkeypatch.setattr(BayesModel, "fit", lambda *a, **k: pytest.fail("It sampled."))
     assert run(files, tmp_path / "maps", "--grad_dev", grad_dev, *options, command=main) == 1
     assert message in capsys.readouterr().err and not (tmp_path / "maps").exists()

@@ -178,7 +178,7 @@ BAD_OPTIONS = {
     "out of range": ["--regularization", "gaussian", "--eta", 3, "--lam=-2"],
     "three numbers": ["--regularization", "edge", "--voxel_size", 2, 2],
     "--interval is a probability": ["--interval", 90],
-    "no 'fx'. It takes tensor, fa": ["--save_metrics", "fx"],
+    "no 'fx'. It takes tensor, .* fa": ["--save_metrics", "fx"],
     "needs --regularization edge": ["--save_metrics", "boundaries"],
     "--out_fa must end in .nii": ["--out_fa", "fa.mif"],
     "must end in .pam5": ["--out_pam", "peaks.h5"],

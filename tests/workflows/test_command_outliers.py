@@ -95,8 +95,8 @@ def test_rejection_finds_what_the_map_lacks(tmp_path, command, options):
     assert (
         run(files, tmp_path, "--outlier_map", path, "--bmax", "inf", *options, command=command) == 0
     )
-    shares, spoilt = read_shares(tmp_path), (known + unknown).T > 0
-    assert shares[spoilt].min() > 0.9 and shares[~spoilt].mean() < 0.01
+    shares, corrupted = read_shares(tmp_path), (known + unknown).T > 0
+    assert shares[corrupted].min() > 0.9 and shares[~corrupted].mean() < 0.01
     record = read_record(tmp_path)
     assert record["options"]["outliers"] == "reject" and record["outliers"]["excluded"] == 25
     assert record["outliers"]["rejected"] == load(tmp_path / "outlier_counts.nii.gz").sum() - 25

@@ -88,14 +88,14 @@ def test_subjects_that_each_learn_their_own_are_cautioned(capsys):
 
 
 @pytest.mark.parametrize(
-    ("command", "model", "spoil", "cause"),
+    ("command", "model", "corrupt", "cause"),
     [
         (main, RicianBayesModel, truncate, "is truncated"),
         (main_dki, RicianKurtosisModel, blank, "No voxel of the mask has signal"),
     ],
 )
-def test_a_cohort_shares_the_prior_of_its_sound_subjects(command, model, spoil, cause, capsys):
-    spoil("sub-1/dwi.nii.gz")
+def test_a_cohort_shares_the_prior_of_its_sound_subjects(command, model, corrupt, cause, capsys):
+    corrupt("sub-1/dwi.nii.gz")
     assert run(PATTERNS, "out", *COHORT, command=command) == 1
     printed = capsys.readouterr().err
     assert printed.count(cause) == 1 and "1 of 3 subjects failed: sub-1" in printed

@@ -13,12 +13,12 @@ from dipy_rician import RicianBayesModel, load_fit
 from dipy_rician.inputs.excerpt import Excerpt
 from dipy_rician.inputs.scan import read_scan
 from dipy_rician.noise.floor import find_floors
-from dipy_rician.noise.law import noise_model
+from dipy_rician.noise.model import chi_noise
 from dipy_rician.noise.tissue import sample_tissue
 from dipy_rician.regions import region_table
 from dipy_rician.sampling import memory, voxelwise
 from dipy_rician.verdict.inspection import Inspection
-from dipy_rician.verdict.pull import pulls
+from dipy_rician.verdict.shrinkage import measure_shrinkage
 from dipy_rician.workflows import main, main_dki
 from dipy_rician.workflows.files import images
 from dipy_rician.workflows.subject import unshrunk
@@ -80,17 +80,20 @@ def test_dask_gives_the_same_results(files):
 @pytest.mark.parametrize("case", ["kurtosis", "as acquired", "edge"])
 def test_summaries_serve_as_the_draws_do(files, monkeypatch, case):
     (command, options), found = CASES[case], []
-    monkeypatch.setattr("dipy_rician.verdict.pull.pulls", lambda i: found.append(pulls(i)) or {})
+    monkeypatch.setattr(
+        "dipy_rician.verdict.shrinkage.measure_shrinkage",
+        lambda i: found.append(measure_shrinkage(i)) or [],
+    )
     options = *options, "--max_sweeps", 4000  # Only voxels that converge are averaged.
     # Noise that the slices share.
     save(files[0], data := load(files[0])[:, :, [0, 0, 0]] + np.arange(3, dtype="f")[:, None])
     assert run(files, "out", *options, "--save_fit", command=command) == 0
     fit = load_fit("out/fit.h5")
     assert fit.posterior.n_samples == 30 and not fit._estimates.summaries
-    for name, pull in pulls(Inspection(fit, data)).items():
-        for field in ("fitted", "unshrunk", "doubt", "error"):
-            assert getattr(found[0][name], field) == pytest.approx(getattr(pull, field), rel=1e-5)
-        assert found[0][name].sd == pytest.approx(pull.sd, rel=0.02)
+    for ours, of_draws in zip(found[0], measure_shrinkage(Inspection(fit, data)), strict=True):
+        for field in ("fitted", "unshrunk", "error_of_mean", "voxel_error"):
+            assert getattr(ours, field) == pytest.approx(getattr(of_draws, field), rel=1e-5)
+        assert ours.posterior_sd == pytest.approx(of_draws.posterior_sd, rel=0.02)
     table = np.genfromtxt("out/regions.tsv", names=True, dtype=None, encoding="utf-8")
     values, errors = (load(f"out/md_unshrunk{ending}.nii.gz") for ending in ("", "_std"))
     expected = region_table("md", LABELS, fit=fit, data=data)
@@ -168,4 +171,4 @@ def test_an_excerpt_has_the_air_that_a_fit_searches(monkeypatch):
     scans = (read_scan(each, mask, None, scheme) for each in (seen[0], data))
     (part,), (whole,) = (find_floors(each, sample_tissue(each)) for each in scans)
     assert part == whole and part.source == "background"
-    assert part.sigma(noise_model(1)) == pytest.approx(phantom.S0 / 40, rel=0.05)
+    assert part.sigma(chi_noise(1)) == pytest.approx(phantom.S0 / 40, rel=0.05)

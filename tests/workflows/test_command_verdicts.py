@@ -26,7 +26,7 @@ def in_a_folder_of_its_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def spoil(files):
+def corrupt(files):
     data = load(files[0]).copy()
     data[:, :, 1, 9] *= 0.1
     save(files[0], data)
@@ -40,7 +40,7 @@ def read_table(path):
 
 @pytest.mark.parametrize("command", [main, main_dki])
 def test_each_finding_is_printed_once_and_recorded(command, capsys):
-    files = spoil(write_tissue("."))
+    files = corrupt(write_tissue("."))
     save(files[3], scan()[2], np.eye(4))  # a warning, which is a finding too
     assert run(files, "out", *FA, *AS_IT_IS, "--strict", command=command) == 3
     printed, findings = capsys.readouterr().err, read_record("out")["verdict"]["findings"]
@@ -55,7 +55,7 @@ def test_each_finding_is_printed_once_and_recorded(command, capsys):
 
 def test_only_strict_minds_the_verdict():
     files = write_subject(".")
-    assert run(files, "sound", *FA, "--strict") == run(spoil(files), "lenient", *FA) == 0
+    assert run(files, "sound", *FA, "--strict") == run(corrupt(files), "lenient", *FA) == 0
     with pytest.raises(RuntimeError, match="every verdict must be ok"):
         ReconstRicianFlow().run(
             *files, save_metrics=["fa"], target_ess=20, strict=True, outliers=None
@@ -65,7 +65,7 @@ def test_only_strict_minds_the_verdict():
 
 @pytest.mark.parametrize("on_workers", [False, True])
 def test_a_cohort_gets_one_table(on_workers, request, capsys):
-    write_subject("sub-0"), spoil(write_subject("sub-1", seed=1))
+    write_subject("sub-0"), corrupt(write_subject("sub-1", seed=1))
     options = [*BESIDE, *AS_IT_IS, "--strict"]
     if on_workers:
         options += ["--scheduler", request.getfixturevalue("cluster").scheduler_address]

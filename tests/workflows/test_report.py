@@ -57,7 +57,7 @@ def no_signal(gtab, data):
 
 
 @pytest.mark.parametrize(
-    ("spoil", "options", "level", "advice"),
+    ("corrupt", "options", "level", "advice"),
     [
         (dropout, ["--outliers", "none"], "caution", "out of line with its shell in volume 9 "),
         (slow_tail, ["--bmax", "inf"], "unreliable", "Leave them out, with --bmax 1000"),
@@ -66,11 +66,11 @@ def no_signal(gtab, data):
         (None, ["--target_ess", 5000, "--max_sweeps", 100], "unreliable", "Raise --max_sweeps"),
     ],
 )
-def test_the_verdict_names_what_is_wrong(tmp_path, spoil, options, level, advice):
+def test_the_verdict_names_what_is_wrong(tmp_path, corrupt, options, level, advice):
     files = write_subject(tmp_path, protocol="multishell")
     gtab, data, _ = scan("multishell")
-    if spoil:
-        spoil(gtab, data := data.copy())
+    if corrupt:
+        corrupt(gtab, data := data.copy())
         save(files[0], data)
     assert run(files, tmp_path, *options) == 0
     text = Page(tmp_path / "report.html").text

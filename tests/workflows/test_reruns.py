@@ -10,7 +10,7 @@ from subjects import NAMES, SHAPE, load, names_in, read_record, run, save, write
 
 from dipy_rician.viz import prior_views
 from dipy_rician.workflows import main, main_dki
-from dipy_rician.workflows.subject.outputs import OUTPUTS
+from dipy_rician.workflows.subject.outputs import outputs_of
 
 PATTERNS = [f"sub-*/{name}" for name in NAMES]
 FIRST = [f"sub-0/{name}" for name in NAMES]
@@ -37,13 +37,16 @@ def contents(folder):
 
 
 def run_failing(key, error, *arguments, place="out", **keywords):
-    def write(result, path, usual=OUTPUTS[key].write):
+    def write(result, path):
         if place in str(path):
             raise error
-        usual(result, path)
+        outputs_of(type(result.fit._signal))[key].write(result, path)
+
+    def failing_outputs(signal):
+        return outputs_of(signal) | {key: outputs_of(signal)[key]._replace(write=write)}
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(OUTPUTS, key, OUTPUTS[key]._replace(write=write))
+        patch.setattr("dipy_rician.workflows.subject.writing.outputs_of", failing_outputs)
         return run(*arguments, **keywords)
 
 

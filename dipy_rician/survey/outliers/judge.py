@@ -7,7 +7,7 @@ import numpy as np
 from dipy_rician import kernels
 from dipy_rician.inputs.gradients import Scheme
 from dipy_rician.kernels.records import Judgement
-from dipy_rician.noise.law import Noise
+from dipy_rician.noise.model import NoiseModel
 from dipy_rician.survey.outliers.b0 import mark_dark_b0, spare_bright_b0
 from dipy_rician.survey.outliers.reference import (
     OF_A_PLACE,
@@ -38,11 +38,11 @@ def _upper_half(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Judge:
-    def __init__(self, scheme: Scheme, scale: float, law: Noise) -> None:
+    def __init__(self, scheme: Scheme, scale: float, noise_model: NoiseModel) -> None:
         self._kernel = kernels.load(kernels.preferred()).judge_measurements
         self._scheme = scheme
         # The sizes of real values have the chi law of half a coil.
-        reference = functools.partial(smooth_reference, scheme, scale, law.coils)
+        reference = functools.partial(smooth_reference, scheme, scale, noise_model.coils)
         self._of_a_voxel = reference(OF_A_VOXEL, 1.0)
         self._of_a_place = functools.partial(reference, OF_A_PLACE)
         self._usual_spreads = [

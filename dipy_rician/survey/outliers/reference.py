@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import eval_legendre
 
 from dipy_rician.inputs.gradients import Scheme
-from dipy_rician.noise.law import Noise, noise_model
+from dipy_rician.noise.model import NoiseModel, chi_noise
 
 # Standard deviations of the log signal's isotropic part: its level, its slope in log(1 + bD), and
 # its curve about that line, which is correlated over a distance in log(1 + bD).
@@ -46,7 +46,7 @@ class Reference(NamedTuple):
     misfit: np.ndarray  # the variance of each volume's log signal that the design leaves out
     products: np.ndarray  # row i is zᵢzᵢᵀ, packed by rows
     forms: np.ndarray  # the same, with the entries off the diagonal doubled
-    noise: Noise
+    noise: NoiseModel
     rounds: int
     rates: tuple[float, float, float] = RATES
 
@@ -93,6 +93,6 @@ def smooth_reference(
         misfit=UNREST**2 + components[:, ~fitted] ** 2 @ variances[~fitted].clip(0),
         products=products,
         forms=products * np.where(rows == columns, 1, 2),
-        noise=noise_model(n_coils),
+        noise=chi_noise(n_coils),
         rounds=detail.rounds,
     )

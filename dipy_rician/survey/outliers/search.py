@@ -8,9 +8,9 @@ import numpy as np
 
 from dipy_rician.inputs.exclusions import pack
 from dipy_rician.inputs.scan import Scan
-from dipy_rician.noise.law import Noise
+from dipy_rician.noise.model import NoiseModel
 from dipy_rician.sampling.engines import thread_pool
-from dipy_rician.signals.catalogue import SIMPLEST
+from dipy_rician.signals.tensor import TENSORS
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks
 from dipy_rician.survey.outliers.judge import Judge
 from dipy_rician.survey.outliers.patches import (
@@ -57,9 +57,15 @@ class Tiles(NamedTuple):
 
 
 class _Search:
-    def __init__(self, scan: Scan, scale: float, law: Noise, in_parallel: Callable) -> None:
+    def __init__(
+        self, scan: Scan, scale: float, noise_model: NoiseModel, in_parallel: Callable
+    ) -> None:
         self.scheme, self.scan, self.in_parallel = scan.scheme, scan, in_parallel
-        self.judge, self.scale, self.law = Judge(scan.scheme, scale, law), scale, law
+        self.judge, self.scale, self.noise_model = (
+            Judge(scan.scheme, scale, noise_model),
+            scale,
+            noise_model,
+        )
         self.n_volumes = len(scan.scheme.bvals)
         share = max(-(-len(self.scan.voxels) // FEWEST_TASKS), SMALLEST_TASK)
         self.task_size = max(min(TASK_VALUES // self.n_volumes, share), 1)
@@ -146,7 +152,7 @@ class _Search:
         The judge expects fibres of many directions in a place, and so may suspect a single bundle.
         """
         suspected = np.abs(streaks) >= 2
-        pilot = fit_pilot(self.scan, SIMPLEST, self.law, self.scale, rows)
+        pilot = fit_pilot(self.scan, TENSORS, self.noise_model, self.scale, rows)
         own = np.searchsorted(rows, pilot.rows)
         places = np.unique(tiles.of_row[rows], return_inverse=True)[1]
         measured, expected, variance = (
@@ -198,7 +204,7 @@ def _image_axis(tiles: Tiles | None, ndim: int) -> int | None:
 
 
 def find_outliers(
-    scan: Scan, scale: float, law: Noise, n_threads: int, everywhere: bool
+    scan: Scan, scale: float, noise_model: NoiseModel, n_threads: int, everywhere: bool
 ) -> Outliers:
     """Find the corrupted measurements of a scan.
 
@@ -211,7 +217,7 @@ def find_outliers(
     if not n:
         return Outliers(packed, None, everywhere)
     with thread_pool(n_threads) as (pool, _):
-        search = _Search(scan, scale, law, pool.map if n > SMALLEST_TASK else map)
+        search = _Search(scan, scale, noise_model, pool.map if n > SMALLEST_TASK else map)
         tiles, rows = search.acquired_tiles(), np.arange(n)
         everywhere = everywhere or search.has_widespread_outliers()
         if not everywhere:

@@ -4,6 +4,7 @@ import importlib.metadata
 import json
 from pathlib import Path
 
+from dipy_rician.signals.maps import ArrayMap
 from dipy_rician.support.atomic import clear_parts, write_text
 from dipy_rician.support.text_files import read_json
 from dipy_rician.workflows.bids.names import as_label, stem_of
@@ -17,7 +18,6 @@ NAME, BIDS_VERSION = "dipy_rician", "1.10.0"
 PRIORS, PLANS, LAYOUT = "priors", "plans", "layout_config.json"
 # PyBIDS reads these from that file. Without the entity, it would give all maps one sidecar.
 ENTITIES = {"name": NAME, "entities": [{"name": "param", "pattern": "_param-([a-zA-Z0-9]+)"}]}
-PARAMETERS = {"tensor": "diffusivity", "dt_tensor": "diffusivity", "dk_tensor": "kurtosis"}
 # BIDS has no names for these yet, so its validator is told to pass them by.
 UNOFFICIAL = (
     *("*_dwimap.nii.gz", "*_dwimap.json", "*_peaks.pam5", "*_fit.h5", "*_sphere.txt"),
@@ -37,9 +37,9 @@ def folder_of(scan: Path, source: Source, output: Path) -> Path:
 
 
 def output_names(
-    scan: Path, model: str, names: dict[str, str], atlas: str | None
+    scan: Path, model: str, arrays: dict[str, ArrayMap], names: dict[str, str], atlas: str | None
 ) -> dict[str, str]:
-    """From the `names` that the commands would give. Each map also gets a sidecar."""
+    """Turn the `names` that a command would give into those of BIDS, and add the sidecars'."""
     stem, renamed = f"{stem_of(scan)}_model-{model}", {}
     for key, name in names.items():
         if key == "mask":
@@ -47,7 +47,8 @@ def output_names(
         elif NIFTI_SUFFIX.search(name):
             metric, ending = split_key(key)
             described = f"_desc-{as_label(ending)}" if ending else ""
-            base = f"{stem}_param-{PARAMETERS.get(metric, as_label(metric))}{described}_dwimap"
+            parameter = (metric in arrays and arrays[metric].bids_name) or as_label(metric)
+            base = f"{stem}_param-{parameter}{described}_dwimap"
             renamed |= {key: f"{base}.nii.gz", f"{key}_sidecar": f"{base}.json"}
         else:
             segmentation = f"_seg-{atlas}" if key == "regions" else ""

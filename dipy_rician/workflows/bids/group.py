@@ -102,9 +102,10 @@ def _region_table(
 
 
 def _qc_table(fits: list[Fitted]) -> Iterable[Sequence]:
-    yield *IDENTITY, "scan", *quality.COLUMNS, "stands_out"
+    columns = quality.columns()
+    yield *IDENTITY, "scan", *columns, "stands_out"
     for fit in fits:
-        numbers = (fit.numbers.get(column, math.nan) for column in quality.COLUMNS)
+        numbers = (fit.numbers.get(column, math.nan) for column in columns)
         yield *_identity(fit), fit.name, *numbers, ",".join(fit.oddities) or math.nan
 
 

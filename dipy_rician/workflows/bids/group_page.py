@@ -10,7 +10,7 @@ from urllib.parse import quote
 import numpy as np
 
 from dipy_rician.support.wording import plural
-from dipy_rician.workflows.bids.quality import MEASURES, Fitted
+from dipy_rician.workflows.bids.quality import Fitted, measures
 from dipy_rician.workflows.subject.methods import Methods
 from dipy_rician.workflows.subject.report.markup import document, key, methods_section
 from dipy_rician.workflows.subject.report.pictures import BLUE, FAINT, ORANGE, Chart
@@ -63,7 +63,7 @@ def _summary(fits: list[Fitted], folder: Path) -> str:
 
 
 def _chart(fits: list[Fitted], column: str, folder: Path) -> str:
-    measure = MEASURES[column]
+    measure = measures()[column]
     values = measure.shown_as * np.array([fit.numbers.get(column, np.nan) for fit in fits], float)
     if not (values > 0).any():
         return ""
@@ -81,14 +81,14 @@ def _chart(fits: list[Fitted], column: str, folder: Path) -> str:
 
 def _cell(fit: Fitted, column: str) -> str:
     value: Any = ", ".join(fit.kinds) if column == "findings" else fit.numbers.get(column, "")
-    if column in MEASURES and value != "":
-        value = "" if np.isnan(value) else f"{MEASURES[column].shown_as * value:.4g}"
+    if column in measures() and value != "":
+        value = "" if np.isnan(value) else f"{measures()[column].shown_as * value:.4g}"
     return f"<td{' class=odd' if column in fit.oddities else ''}>{escape(value)}</td>"
 
 
 def _table(fits: list[Fitted], folder: Path) -> str:
-    columns = [*WORDS, *(column for column in MEASURES if column != "b_max")]
-    heads = "".join(f"<th>{MEASURES[c].label if c in MEASURES else c}</th>" for c in columns)
+    columns = [*WORDS, *(column for column in measures() if column != "b_max")]
+    heads = "".join(f"<th>{measures()[c].label if c in measures() else c}</th>" for c in columns)
     rows = "".join(
         f"<tr><td>{i} {_link(fit, folder)}</td>{''.join(_cell(fit, c) for c in columns)}</tr>"
         for i, fit in enumerate(fits, 1)
@@ -98,7 +98,7 @@ def _table(fits: list[Fitted], folder: Path) -> str:
 
 
 def group_page(fits: list[Fitted], methods: Methods, folder: Path) -> str:
-    charts = "".join(_chart(fits, column, folder) for column in MEASURES)
+    charts = "".join(_chart(fits, column, folder) for column in measures())
     legend = f"{key(BLUE, 'a scan')}{key(ORANGE, 'one that stands out')}{key(FAINT, 'the median')}"
     note = f'<p class="note">Click on a dot for its report. {legend}</p>'
     sections = [

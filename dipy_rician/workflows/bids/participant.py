@@ -25,11 +25,16 @@ from dipy_rician.workflows.subject.earlier import (
 )
 from dipy_rician.workflows.subject.fitted import versions
 from dipy_rician.workflows.subject.folder import check_outputs, clear_leftovers
-from dipy_rician.workflows.subject.identity import Record, changed_options, name_change, release_of
+from dipy_rician.workflows.subject.identity import (
+    Record,
+    changed_options,
+    name_change,
+    release_of,
+    signal_of,
+)
 from dipy_rician.workflows.subject.output_names import ON_REQUEST
 from dipy_rician.workflows.subject.paths import Subject
 from dipy_rician.workflows.subject.reading import check_inputs
-from dipy_rician.workflows.subject.summaries import SCALARS
 
 
 class Cohort(NamedTuple):
@@ -93,7 +98,8 @@ def _missing_outputs(subject: Subject, record: Record, chose_maps: bool) -> tupl
     ]
     if "regions" in subject.outputs and "regions" not in missing:
         maps = {row[2] for row in region_rows(subject.name, listed["regions"])}
-        if lacking := [name for name in SCALARS if name in subject.outputs and name not in maps]:
+        scalars = signal_of(record).scalars()
+        if lacking := [name for name in scalars if name in subject.outputs and name not in maps]:
             raise _refusal(subject, f"The scan's table of regions lacks {lacking[0]}")
     if "identity" in record and release_of(record) == release_of({"versions": versions()}):
         return tuple(missing)

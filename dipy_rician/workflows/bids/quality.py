@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dipy_rician.signals.maps import ScalarMap
+from dipy_rician.signals.registry import MODELS
 from dipy_rician.workflows.bids.currency import Currency
 from dipy_rician.workflows.bids.names import entities, stem_of
 from dipy_rician.workflows.cohort.likeness import name_protocols
@@ -34,21 +36,35 @@ class Measure(NamedTuple):
     shown_as: float = 1.0  # a factor, for the page
 
 
-MEASURES = {
-    "snr": Measure("SNR at b=0", 1.3, 2.0),
-    "sigma": Measure("noise level σ", 1.5, math.inf),  # its unit is each scanner's own
-    "mask_ml": Measure("mask volume, ml", 1.25, 1.6),
-    "labelled": Measure("mask in a region, %", 1.3, 2.0, 100),
-    "median_fa": Measure("median FA", 1.3, 2.0),
-    "median_md": Measure("median MD, 10⁻³ mm²/s", 1.08, 1.3, 1e3),
-    "median_mk": Measure("median MK", 1.12, 1.4),
-    "b_max": Measure("highest b", math.inf, math.inf),  # the shells are compared as a whole
-    "outliers": Measure("measurements left out, %", math.inf, math.inf, 100),
-}
-COLUMNS = (
-    *("model", "verdict", "findings", "noise", "shells", "volumes", *MEASURES),
-    *("converged", "prior"),
-)
+def _main_scalars() -> dict[str, ScalarMap]:
+    """Return the main maps of all models, so that the table's columns are the same for any."""
+    signals = (model.signal_type() for model in MODELS.values())
+    return {each.name: each for signal in signals for each in signal.main_scalars}
+
+
+def _median_of(scalar: ScalarMap) -> Measure:
+    if scalar.is_diffusivity:
+        return Measure(f"median {scalar.label}, 10⁻³ mm²/s", *scalar.unusual_factors, 1e3)
+    return Measure(f"median {scalar.label}", *scalar.unusual_factors)
+
+
+def measures() -> dict[str, Measure]:
+    """Return the numbers by which scans are compared, by their columns in qc.tsv."""
+    return {
+        "snr": Measure("SNR at b=0", 1.3, 2.0),
+        "sigma": Measure("noise level σ", 1.5, math.inf),  # Its unit is each scanner's own.
+        "mask_ml": Measure("mask volume, ml", 1.25, 1.6),
+        "labelled": Measure("mask in a region, %", 1.3, 2.0, 100),
+        **{f"median_{name}": _median_of(each) for name, each in _main_scalars().items()},
+        "b_max": Measure("highest b", math.inf, math.inf),  # The shells are compared as a whole.
+        "outliers": Measure("measurements left out, %", math.inf, math.inf, 100),
+    }
+
+
+def columns() -> tuple[str, ...]:
+    """Return the columns of qc.tsv that describe a fit."""
+    words = "model", "verdict", "findings", "noise", "shells", "volumes"
+    return (*words, *measures(), "converged", "prior")
 
 
 def _kinds(record: dict[str, Any]) -> list[str]:
@@ -92,7 +108,7 @@ class Fitted:
 
 def _numbers(record: dict[str, Any], model: str) -> dict[str, Any]:
     shells, voxels, left_out = record["shells"], record["voxels"], record.get("outliers")
-    medians = {name: record["medians"].get(name, math.nan) for name in ("fa", "md", "mk")}
+    medians = {name: record["medians"].get(name, math.nan) for name in _main_scalars()}
     return {
         "model": model,
         "verdict": record["verdict"]["level"],
@@ -139,7 +155,7 @@ def fits_of(scan: Path, folder: Path, model: str, currency: Currency) -> list[Fi
 
 
 def _mark_far(fits: list[Fitted], column: str) -> None:
-    measure, fits = MEASURES[column], [each for each in fits if each.numbers[column] > 0]
+    measure, fits = measures()[column], [each for each in fits if each.numbers[column] > 0]
     if len(fits) < FEWEST_TO_COMPARE:
         return
     logs = np.log([each.numbers[column] for each in fits])
@@ -184,6 +200,6 @@ def mark_oddities(fits: list[Fitted]) -> None:
     _mark_minority(alike, "shells", name_protocols([fit.record for fit in alike if fit.record]))
     _mark_minority(alike, "noise", [fit.numbers["noise"] for fit in alike])
     _mark_minority(alike, "desc", [entities(fit.scan).get("desc", "none") for fit in alike])
-    for column in MEASURES:
+    for column in measures():
         _mark_far(alike, column)
     _mark_partly_covered(alike)

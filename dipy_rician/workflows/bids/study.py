@@ -11,7 +11,7 @@ import numpy as np
 
 from dipy_rician.inputs.gradients import read_scheme
 from dipy_rician.inputs.protocols import Protocol
-from dipy_rician.signals.catalogue import BENDING, SIMPLEST
+from dipy_rician.signals.tensor import TENSORS
 from dipy_rician.support.wording import list_some
 from dipy_rician.survey.shells import chosen_shells
 from dipy_rician.workflows.bids.derivative import folder_of, output_names
@@ -134,7 +134,8 @@ class Study:
         names = dict(recipe.names)
         if "mask" in subject.inputs:
             del names["mask"]
-        names = output_names(scan, recipe.model, names, self.atlas)
+        arrays = recipe.request.model_type.signal_type.arrays()
+        names = output_names(scan, recipe.model, arrays, names, self.atlas)
         outputs = {key: subject.folder / name for key, name in names.items()}
         return replace(subject, outputs=outputs, bids=self._origin(subject, recipe.request))
 
@@ -144,12 +145,12 @@ class Study:
         group = Group("tensor" if model == "auto" else model, None)
         with contextlib.suppress(ValueError, OSError), warnings_to(lambda message: None):
             files = self._tables(scan)
-            whole = read_scheme(read_table(files, open_scan(files), flags), SIMPLEST)
+            whole = read_scheme(read_table(files, open_scan(files), flags), TENSORS)
             scheme = chosen_shells(whole, self.flags.get("bmin"), self.flags.get("bmax"))
             group.protocol = Protocol.of(scheme)
-            high = max(group.protocol.shells) > SIMPLEST.highest_b
-            if model == "auto" and high and scheme.supports(BENDING):
-                group.model = "dki"
+            high = max(group.protocol.shells) > TENSORS.highest_b
+            if model == "auto" and high and (wider := scheme.wider_model()):
+                group.model = wider.command.label
         return group
 
     def peers(self, group: Group, model: str, recipe: Recipe) -> list[Subject]:

@@ -16,7 +16,7 @@ import numpy as np
 from dipy_rician.inputs.gradients import read_scheme
 from dipy_rician.inputs.protocols import Protocol
 from dipy_rician.plan import Decision, Plan
-from dipy_rician.signals.catalogue import SIMPLEST
+from dipy_rician.signals.tensor import TENSORS
 from dipy_rician.survey.state import FALLBACKS
 from dipy_rician.workflows.messages import logger, warnings_to
 from dipy_rician.workflows.options.request import Request
@@ -73,7 +73,7 @@ def by_protocol(subjects: Sequence[Subject], request: Request) -> dict[Protocol,
     for subject in subjects:
         with warnings_to(lambda message: None):
             gtab = read_table(subject.inputs, open_scan(subject.inputs), request)
-        own = Protocol.of(read_scheme(gtab, SIMPLEST))
+        own = Protocol.of(read_scheme(gtab, TENSORS))
         groups.setdefault(next(filter(own.matches, groups), own), []).append(subject)
     return groups
 

@@ -2,42 +2,33 @@
 
 import argparse
 import functools
-import inspect
 import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from dipy_rician.kurtosis import RicianKurtosisModel
-from dipy_rician.model import RicianBayesModel
+from dipy_rician.models.tensor import RicianBayesModel
+from dipy_rician.signals.registry import models_by_label
+from dipy_rician.support.declarations import declared_in
 from dipy_rician.workflows.bids.derivative import check_folder
 from dipy_rician.workflows.bids.group import run_group
 from dipy_rician.workflows.bids.participant import run_participants
 from dipy_rician.workflows.bids.source import Source
 from dipy_rician.workflows.bids.study import Recipe, Study
 from dipy_rician.workflows.commands.cli import CITATION, OneLineErrors, flow_parser, run_logged
-from dipy_rician.workflows.commands.kurtosis import ReconstRicianDkiFlow
-from dipy_rician.workflows.commands.tensors import ReconstRicianFlow
+from dipy_rician.workflows.commands.flow import workflow_of
+from dipy_rician.workflows.commands.signature import flags_of
 from dipy_rician.workflows.options.request import read_request
 from dipy_rician.workflows.subject.output_names import (
     AUTO,
-    HIGH_ORDER_METRICS,
     can_unshrink,
     output_names,
 )
 
 COMMAND = "dipy_rician_bids"
-USUAL_MAPS = ("fa", "md", "ad", "rd", "rgb", "s0", "sigma", "flags")
-# By each model's label: its class, its command's workflow, and its further maps.
-MODELS: dict[str, tuple[Any, Any, tuple[str, ...]]] = {
-    "tensor": (RicianBayesModel, ReconstRicianFlow, ("tensor",)),
-    "dki": (
-        RicianKurtosisModel,
-        ReconstRicianDkiFlow,
-        ("mk", "ak", "rk", "mkt", "kfa", "dt_tensor", "dk_tensor"),
-    ),
-}
+# Beside the model's own maps, a study gets these.
+USUAL_MAPS = ("rgb", "s0", "sigma", "flags")
 # The dataset or the convention decides these.
 NOT_HERE = ("help", "mix_names", "labels", "nifti_tensor", "raw")
 ALIASES = {"num_threads": ("--nprocs", "--n_cpus")}
@@ -70,13 +61,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--participant_label", **labels, help="Only these participants, such as 01 02.")
     add("--session_label", "--session_id", **labels, help="Only these sessions.")
     auto = "auto takes dki if the shells allow it and reach above b = 1400. (default: auto)"
-    add("--model", choices=("auto", *MODELS), default="auto", help=auto)
+    add("--model", choices=("auto", *models_by_label()), default="auto", help=auto)
     add("--atlas", metavar="name", help="Average over each scan's *_seg-<name>_dseg.nii.gz.")
     raw = "The raw dataset, which shows the noise and has participants.tsv, or none."
     add("--raw", metavar="folder", help=f"{raw} (default: the one in QSIPrep's log)")
     add("--skip_bids_validator", "--skip_bids_validation", action="store_true", help="None is run.")
     shared = parser.add_argument_group("as in dipy_fit_rician and dipy_fit_rician_dki")
-    for action in flow_parser(COMMAND, ReconstRicianFlow())._actions:
+    for action in flow_parser(COMMAND, workflow_of(RicianBayesModel)())._actions:
         if action.option_strings and not action.dest.startswith(("out_", *NOT_HERE)):
             action.default, action.help = argparse.SUPPRESS, REWORDED.get(action.dest, action.help)
             action.option_strings = [*action.option_strings, *ALIASES.get(action.dest, ())]
@@ -85,18 +76,22 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _recipe(study: Study, model: str) -> Recipe:
-    model_type, flow_type, maps = MODELS[model]
-    parameters = inspect.signature(flow_type.run).parameters
-    if foreign := [name for name in study.flags if name not in parameters]:
-        raise ValueError(f"--{foreign[0]} is for tensors alone. Drop it, or give --model tensor.")
-    arguments = {name: each.default for name, each in parameters.items()} | study.flags
-    order = arguments.get("order", 2)
-    high_order = HIGH_ORDER_METRICS if order > 2 else ()
-    metrics = arguments["save_metrics"] or [*USUAL_MAPS, *maps, *high_order]
+    """Work out from the study's flags how one model's scans are fitted, and what is written."""
+    model_type = models_by_label()[model]
+    declared = flags_of(model_type)
+    if foreign := next((name for name in study.flags if name not in declared), None):
+        owner = next(name for name, each in models_by_label().items() if foreign in flags_of(each))
+        raise ValueError(
+            f"--{foreign} is not for the model {model}. Drop it, or give --model {owner}."
+        )
+    arguments = {name: each.default for name, each in declared.items()} | study.flags
+    own = {name: arguments[name] for name in declared_in(model_type.signal_type)}
+    signal = model_type.signal_type(**own)
+    metrics = arguments["save_metrics"] or [*signal.written_maps(in_a_study=True), *USUAL_MAPS]
     arguments |= {
         "mask_files": AUTO,
         "labels": study.atlas,
-        "unshrunk": can_unshrink(arguments | {"save_metrics": metrics}),
+        "unshrunk": can_unshrink(type(signal), arguments | {"save_metrics": metrics}),
         "nifti_tensor": False,
         "save_metrics": metrics,
     }
@@ -104,7 +99,7 @@ def _recipe(study: Study, model: str) -> Recipe:
     names = output_names(arguments, request)
     if request.prior.for_model == "learned":  # the study's is kept once
         del names["prior"]
-    return Recipe(f"{model}{order}" if order > 2 else model, request, names)
+    return Recipe(model + signal.variant, request, names)
 
 
 def _raw_dataset(given: str | None) -> tuple[Path | None, bool]:
@@ -147,7 +142,7 @@ def main_bids(argv: Sequence[str] | None = None) -> int:
     Returns
     -------
     int
-        The exit code, as of `main`.
+        The exit code, as of the other commands.
     """
     words = [
         re.sub(r"(?<=^--)[\w-]+", lambda flag: flag[0].replace("-", "_"), str(word))

@@ -14,14 +14,13 @@ from typing import Any, NoReturn
 
 from dipy.workflows.base import IntrospectiveArgumentParser
 
+from dipy_rician.model import BayesModel
 from dipy_rician.workflows.cohort.run import StrictError
-from dipy_rician.workflows.commands.flow import RicianFlow
-from dipy_rician.workflows.commands.kurtosis import ReconstRicianDkiFlow
-from dipy_rician.workflows.commands.tensors import ReconstRicianFlow
+from dipy_rician.workflows.commands.flow import RicianFlow, workflow_of
 from dipy_rician.workflows.messages import describe, logger
 
 LEVELS = ("CRITICAL", "ERROR", "WARNING", "INFO", "DEBUG", "NOTSET")
-FAILED, MISUSED, DOUBTED, INTERRUPTED = 1, 2, 3, 130
+FAILED, MISUSED, NOT_OK, INTERRUPTED = 1, 2, 3, 130
 CITATION = (
     "The method: D. Gasbarra, J. Liu and J. Railavo, Data augmentation in Rician noise model and "
     "Bayesian Diffusion Tensor Imaging."
@@ -121,30 +120,17 @@ def run_logged(run: Callable[[], object], arguments: dict[str, Any], resume: str
         except Exception as error:
             logger.debug("The error was raised here:", exc_info=True)
             logger.error(describe(error))
-            return DOUBTED if isinstance(error, StrictError) else FAILED
+            return NOT_OK if isinstance(error, StrictError) else FAILED
     return 0
 
 
-def _run(command: str, flow_type: type[RicianFlow], argv: Sequence[str] | None) -> int:
-    if argv is None:  # the process ends with us, and collecting its garbage takes half a second
-        atexit.register(gc.freeze)
-    arguments = flow_parser(command, flow_type()).get_flow_args(argv)
-    flow = flow_type(
-        output_strategy=arguments.pop("out_strat"),
-        mix_names=arguments.pop("mix_names"),
-        force=arguments.pop("force"),
-    )
-    resume = ""
-    if arguments.get("checkpoint"):
-        resume = " The same command resumes, with --force if some outputs exist."
-    return run_logged(lambda: flow.run(**arguments), arguments, resume)
-
-
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command ``dipy_fit_rician``.
+def run_command(model: type[BayesModel], argv: Sequence[str] | None = None) -> int:
+    """Run a model's command, such as ``dipy_fit_rician``.
 
     Parameters
     ----------
+    model : type
+        The model's class.
     argv : sequence of str, optional
         The arguments. By default those of this process.
 
@@ -155,20 +141,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         meets a verdict that is not ok, and 130 after Ctrl-C. Arguments that cannot be parsed
         raise ``SystemExit(2)``.
     """
-    return _run("dipy_fit_rician", ReconstRicianFlow, argv)
-
-
-def main_dki(argv: Sequence[str] | None = None) -> int:
-    """Run the command ``dipy_fit_rician_dki``.
-
-    Parameters
-    ----------
-    argv : sequence of str, optional
-        The arguments. By default those of this process.
-
-    Returns
-    -------
-    int
-        The exit code, as of `main`.
-    """
-    return _run("dipy_fit_rician_dki", ReconstRicianDkiFlow, argv)
+    if argv is None:  # the process ends with us, and collecting its garbage takes half a second
+        atexit.register(gc.freeze)
+    flow_type = workflow_of(model)
+    arguments = flow_parser(model.command.name, flow_type()).get_flow_args(argv)
+    flow = flow_type(
+        output_strategy=arguments.pop("out_strat"),
+        mix_names=arguments.pop("mix_names"),
+        force=arguments.pop("force"),
+    )
+    resume = ""
+    if arguments.get("checkpoint"):
+        resume = " The same command resumes, with --force if some outputs exist."
+    return run_logged(lambda: flow.run(**arguments), arguments, resume)

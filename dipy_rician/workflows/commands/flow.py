@@ -1,8 +1,7 @@
-"""What both workflows do with their arguments."""
+"""The DIPY workflow of each model, and what it does with its arguments."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 from dipy.workflows.workflow import Workflow
 
@@ -10,10 +9,33 @@ from dipy_rician.model import BayesModel
 from dipy_rician.workflows.cohort.run import run_cohort
 from dipy_rician.workflows.cohort.subjects import find_subjects
 from dipy_rician.workflows.cohort.tables import plan_tables
+from dipy_rician.workflows.commands.signature import docstring_of, signature_of
 from dipy_rician.workflows.messages import logger
 from dipy_rician.workflows.options.request import read_request
 from dipy_rician.workflows.subject.output_names import AUTO, can_unshrink, output_names
 from dipy_rician.workflows.subject.paths import Subject
+
+WORKFLOW_DOC = """The workflow of ``{command}``, which is used as DIPY's own workflows are.
+
+Parameters
+----------
+output_strategy : {{"absolute", "append", "prepend"}}, optional
+    How each subject's output folder follows from ``out_dir``, as in any DIPY workflow.
+mix_names : bool, optional
+    Start each output's name with the names of the inputs.
+force : bool, optional
+    Overwrite existing outputs.
+
+Attributes
+----------
+last_generated_outputs : dict
+    The first subject's outputs, under keys such as ``"out_fa"``.
+
+Examples
+--------
+>>> flow = {name}()
+>>> flow.run("dwi.nii.gz", "dwi.bval", "dwi.bvec", "mask.nii.gz")  # doctest: +SKIP
+"""
 
 
 def _warn_of_a_shared_map(subjects: list[Subject]) -> None:
@@ -26,13 +48,19 @@ def _warn_of_a_shared_map(subjects: list[Subject]) -> None:
 
 
 class RicianFlow(Workflow):
-    """A subclass has a ``run`` that is `with_flags`, and passes its arguments on."""
+    """The base class of the workflows that `workflow_of` makes."""
 
-    def _run(self, model_type: Callable[..., BayesModel], arguments: dict[str, Any]) -> None:
-        """`arguments` are the local variables of ``run``."""
-        arguments = arguments | arguments["options"]
-        request = read_request(model_type, arguments)
-        if request.prior.is_learned and can_unshrink(arguments):
+    model_type: ClassVar[type[BayesModel]]
+
+    @classmethod
+    def get_short_name(cls) -> str:
+        """Give the prefix of this workflow's flags inside a combined workflow."""
+        return cls.model_type.command.name.removeprefix("dipy_fit_")
+
+    def _run(self, arguments: dict[str, Any]) -> None:
+        """Fit the subjects. `arguments` has a value for each parameter of ``run``."""
+        request = read_request(self.model_type, arguments)
+        if request.prior.is_learned and can_unshrink(self.model_type.signal_type, arguments):
             request = replace(request, unshrunk=True)
         patterns = {
             "dwi": arguments["input_files"],
@@ -60,3 +88,24 @@ class RicianFlow(Workflow):
         self.last_generated_outputs = {f"out_{key}": path for key, path in first.items()}
         tables = plan_tables(subjects, arguments, self._output_strategy)
         run_cohort(subjects, request, force=self._force_overwrite, tables=tables)
+
+
+def workflow_of(model: type[BayesModel]) -> type[RicianFlow]:
+    """Make the workflow behind a model's command, such as ``ReconstRicianDkiFlow``."""
+    signature, command = signature_of(model), model.command
+    words = command.name.removeprefix("dipy_fit_").split("_")
+    name = f"Reconst{''.join(map(str.capitalize, words))}Flow"
+
+    def run(self: RicianFlow, *args: Any, **kwargs: Any) -> None:
+        call = signature.bind(self, *args, **kwargs)
+        call.apply_defaults()
+        self._run(call.arguments)
+
+    run.__signature__, run.__doc__ = signature, docstring_of(model)  # type: ignore[attr-defined]
+    members = {
+        "model_type": model,
+        "run": run,
+        "__doc__": WORKFLOW_DOC.format(command=command.name, name=name),
+        "__module__": "dipy_rician.workflows",
+    }
+    return type(name, (RicianFlow,), members)

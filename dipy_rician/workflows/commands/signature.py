@@ -1,32 +1,34 @@
-"""The arguments of a workflow's ``run``, from which DIPY's parser builds the flags and their help.
+"""The signature and the docstring of a workflow's ``run``, which DIPY's parser turns into flags.
 
-A workflow spells out those of DIPY's own command, in its order, and those that it alone has. The
-rest follow from the declarations of the options, the flags and the outputs.
+They follow from the declarations of the model, the options, the flags and the outputs.
 """
 
-from collections.abc import Callable, Collection
+from inspect import Parameter, Signature
 
+from dipy_rician.model import BayesModel
 from dipy_rician.options import OPTIONS
-from dipy_rician.support.declarations import Function, Option, documenting, taking
+from dipy_rician.support.declarations import Option, declared_in, describe_parameter
 from dipy_rician.workflows.options.flags import FLAGS, FOR_SEVERAL
 from dipy_rician.workflows.options.request import ON_BY_DEFAULT
-from dipy_rician.workflows.subject.outputs import OUTPUTS
+from dipy_rician.workflows.subject.output_names import default_metrics, known_metrics
+from dipy_rician.workflows.subject.outputs import outputs_of
 
-FILES = {
-    "input_files": Option(None, f"The 4-D magnitude image. {FOR_SEVERAL}"),
-    "bvalues_files": Option(None, "The b-values: one file, or a pattern with one for each image."),
-    "bvectors_files": Option(
-        None, "The gradient directions, likewise. For MRtrix's four-column table, give it for both."
-    ),
-    "mask_files": Option(
-        None,
-        "The voxels to fit, likewise; auto finds the brain or the body, and none fits all.",
-    ),
+INPUT_FILES = {
+    "input_files": f"The 4-D magnitude image. {FOR_SEVERAL}",
+    "bvalues_files": "The b-values: one file, or a pattern with one for each image.",
+    "bvectors_files": "The gradient directions, likewise. For MRtrix's four-column table, give it "
+    "for both.",
+    "mask_files": "The voxels to fit, likewise; auto finds the brain or the body, and none "
+    "fits all.",
+}
+OUTPUT_FILES = {
     "out_dir": Option("", "The folder for the outputs."),
     "out_verdicts": Option("verdicts.tsv", "For several subjects, their verdicts, in out_dir."),
     "out_cohort_regions": Option("regions.tsv", "Likewise the means over all their regions."),
 }
-# A command takes files for these, where a model takes arrays and objects.
+# The models accept these for the sake of DIPY's callers, but DIPY's commands do not have them.
+PYTHON_ONLY = ("return_S0_hat", "min_signal", "step")
+# These options take files or words on the command line, where a model takes arrays and objects.
 ON_THE_COMMAND_LINE = {
     "survey": "true looks at the scan before the fit, repairs what can be repaired, and decides "
     "each option that is not given. false fits every measurement as it is, as in the paper.",
@@ -38,6 +40,35 @@ ON_THE_COMMAND_LINE = {
     "prior": "weak matters only near the noise floor, and flat is the paper's; in noisy data both "
     "give too low a kurtosis. learned is learned from each scan, and cohort once from all of them. "
     "auto learns one for all subjects of each protocol. Or the prior.json of an earlier run.",
+}
+# The fields of `SpatialPrior`, for the models that can be regularised.
+SPATIAL_FLAGS = {
+    name: Option(None, text, annotation=f"{annotation} | None")
+    for name, annotation, text in [
+        ("eta", "float", "Fix the paper's eta, at order 2 or 4. What is not fixed is learned."),
+        (
+            "lam",
+            "float",
+            "Fix the paper's lambda, at order 2 or 4. Write a negative one as --lam=-1e6.",
+        ),
+        ("gamma", "float", "Fix the paper's gamma, at order 4."),
+        (
+            "spectrum",
+            "Sequence[float | None]",
+            "Fix the variance of neighbours' differences for each even degree; none learns one.",
+        ),
+        ("rho", "float", "Fix the precision of neighbours' differences in log S0."),
+        (
+            "smooth_s0",
+            "bool | str",
+            "true or false: whether to smooth S0 too. Unless given, edge does.",
+        ),
+        (
+            "voxel_size",
+            "Sequence[float]",
+            "Three spacings for the regularization, in place of the header's.",
+        ),
+    ]
 }
 RAISES = """
 Raises
@@ -51,29 +82,74 @@ RuntimeError
 
 
 def _flag_type(annotation: str) -> str:
+    """Translate an annotation into the words that DIPY's parser knows."""
     plain = annotation.removesuffix(" | None")
     if plain.startswith("Sequence"):
         return "variable float" if "float" in plain else "variable string"
     return plain if plain in ("bool", "int", "float") else "string"
 
 
-def with_flags(signal_name: str, without: Collection[str] = ()) -> Callable[[Function], Function]:
-    """Complete the signature and the docstring of a ``run`` that ends with ``**options``."""
-    outputs = {
-        f"out_{key}": Option(each.name, each.help, annotation="str | None")
-        for key, each in OUTPUTS.items()
-        if each.help and each.only in ("", signal_name)
-    }
-    reworded = {k: OPTIONS[k]._replace(help=text) for k, text in ON_THE_COMMAND_LINE.items()}
-    for name in ON_BY_DEFAULT:
-        reworded[name] = reworded.get(name, OPTIONS[name])._replace(annotation="bool | str")
-    reworded["noise_extent"] = OPTIONS["noise_extent"]._replace(annotation="Sequence[float]")
-    declared = OPTIONS | reworded | FLAGS | outputs | FILES
-    flags = {name: each for name, each in declared.items() if name not in without}
+def _save_metrics(model: type[BayesModel]) -> Option:
+    signal = model.signal_type()
+    usual = default_metrics(signal)
+    text = "Write only these maps, each with its standard deviation if it has one: "
+    text += f"{', '.join(usual)}."
+    if others := [name for name in known_metrics(type(signal)) if name not in usual]:
+        text += f" It also takes {', '.join(others)}."
+    return Option(None, text, annotation="Sequence[str] | None")
 
-    def complete(run: Function) -> Function:
-        run = taking(flags, run)
-        run.__doc__ = run.__doc__ and f"{documenting(flags, run, run.__doc__, _flag_type)}{RAISES}"
-        return run
 
-    return complete
+def flags_of(model: type[BayesModel]) -> dict[str, Option]:
+    """Return the arguments of a model's command that follow its four input files, in order."""
+    signal_type, command = model.signal_type, model.command
+    flags = {"save_metrics": _save_metrics(model)} | declared_in(signal_type) | SPATIAL_FLAGS
+    flags |= OPTIONS | FLAGS
+    flags |= {name: OPTIONS[name]._replace(help=text) for name, text in ON_THE_COMMAND_LINE.items()}
+    flags |= {name: flags[name]._replace(annotation="bool | str") for name in ON_BY_DEFAULT}
+    flags["noise_extent"] = flags["noise_extent"]._replace(annotation="Sequence[float]")
+    if most := command.most_peaks:
+        flags["npeaks"] = flags["npeaks"]._replace(
+            help=f"Places for peaks in a voxel. More than {most} count as {most}. The first holds "
+            f"the main eigenvector."
+        )
+    for key, output in outputs_of(signal_type).items():
+        if output.help:
+            flags[f"out_{key}"] = Option(output.name, output.help, annotation="str | None")
+    flags |= OUTPUT_FILES
+
+    # Subjects that are given together share one learned prior.
+    prior = "auto" if signal_type.default_prior == "learned" else signal_type.default_prior
+    for name, default in {"prior": prior, **command.defaults}.items():
+        flags[name] = flags[name]._replace(default=default)
+    absent = {*PYTHON_ONLY, *command.without}
+    if signal_type.why_no_fields:
+        absent |= {"regularization", "block_radius", "out_boundaries", *SPATIAL_FLAGS}
+    return {name: flags[name] for name in (*command.positional, *flags) if name not in absent}
+
+
+def signature_of(model: type[BayesModel]) -> Signature:
+    """Return the signature of ``run``, which takes by position what DIPY's workflow does."""
+    positional, keyword = Parameter.POSITIONAL_OR_KEYWORD, Parameter.KEYWORD_ONLY
+    parameters = [Parameter(name, positional) for name in ("self", *INPUT_FILES)]
+    for name, flag in flags_of(model).items():
+        kind = positional if name in model.command.positional else keyword
+        parameters.append(Parameter(name, kind, default=flag.default, annotation=flag.annotation))
+    return Signature(parameters, return_annotation=None)
+
+
+def docstring_of(model: type[BayesModel]) -> str:
+    """Return the numpydoc docstring of ``run``, which is also the command's help."""
+    writes = "Writes the maps"
+    if theirs := model.command.replaces:
+        writes = f"Takes the arguments of {theirs} and writes its outputs"
+    entries = [describe_parameter(name, "string", text) for name, text in INPUT_FILES.items()]
+    entries += [
+        describe_parameter(name, f"{_flag_type(flag.annotation)}, optional", flag.help)
+        for name, flag in flags_of(model).items()
+    ]
+    return (
+        f"Fit {model.signal_type.subject} under the exact Rice noise model, with uncertainty.\n\n"
+        f"{writes}, and also posterior standard\n"
+        f"deviations, the noise level, diagnostics and a report.\n\n"
+        f"Parameters\n----------\n{''.join(entries)}{RAISES}"
+    )

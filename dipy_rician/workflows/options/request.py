@@ -1,8 +1,9 @@
 """The options of a run, checked once for all subjects."""
 
 import dataclasses
+import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,14 +19,13 @@ from dipy_rician.priors.spatial import SpatialPrior
 from dipy_rician.sampling.engines import import_distributed
 from dipy_rician.signals import basis
 from dipy_rician.signals.signal_model import SignalModel
-from dipy_rician.support.declarations import read_all
+from dipy_rician.support.declarations import declared_in, read_all
 from dipy_rician.support.paths import Pattern
 from dipy_rician.workflows.files.runs import FORMS as RUN_FORMS
 from dipy_rician.workflows.messages import warnings_to
 from dipy_rician.workflows.options.flags import FLAGS, Flags, pattern
 from dipy_rician.workflows.options.prior_choice import PriorChoice, read_prior
 
-MODEL_OPTIONS = ("order", *OPTIONS)
 SPATIAL_OPTIONS = tuple(field.name for field in dataclasses.fields(SpatialPrior))[1:]
 # DIPY's parser makes a boolean flag false unless it is given, so these come as words.
 ON_BY_DEFAULT = tuple(name for name, each in OPTIONS.items() if each.default is True)
@@ -36,7 +36,7 @@ TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0":
 class Request(Flags):
     """What is to be done with each subject."""
 
-    model_type: Callable[..., BayesModel]
+    model_type: type[BayesModel]
     model: dict[str, Any]  # its arguments, but for the prior
     prior: PriorChoice
     sigma_files: Pattern | None
@@ -64,12 +64,12 @@ class Request(Flags):
         robust = asks_for_rejection(self.model["fit_method"], {})
         return robust or self.model["outliers"] == "reject" or self.outlier_map is not None
 
-    @property
+    @functools.cached_property
     def signal(self) -> SignalModel:
         """The signal model, made on a table that supports any, so that no scan is blamed."""
         shell = basis.quadrature(16)[0]
-        bvals = np.repeat([0.0, 1000.0, 2000.0], [1, len(shell), len(shell)])
-        gtab = gradient_table(bvals, bvecs=np.r_[np.zeros((1, 3)), shell, shell])
+        bvals = np.r_[0, np.repeat([1000.0, 2000.0, 3000.0], len(shell))]
+        gtab = gradient_table(bvals, bvecs=np.r_[np.zeros((1, 3)), shell, shell, shell])
         # These two choose among a subject's shells, which are not those of this table.
         own: dict[str, Any] = {"bmin": None, "bmax": None}
         if isinstance(self.prior.for_model, LearnedPrior):
@@ -148,9 +148,12 @@ def _check_model_options(request: Request) -> None:
         )
 
 
-def read_request(model_type: Callable[..., BayesModel], arguments: dict[str, Any]) -> Request:
+def read_request(model_type: type[BayesModel], arguments: dict[str, Any]) -> Request:
     """From the arguments of a workflow's ``run``. Options that it lacks keep their defaults."""
-    model = {name: arguments[name] for name in MODEL_OPTIONS if name in arguments}
+    options = declared_in(model_type.signal_type) | OPTIONS
+    model = {name: arguments[name] for name in options if name in arguments}
+    if (most := model_type.command.most_peaks) and arguments["npeaks"]:
+        arguments = arguments | {"npeaks": min(arguments["npeaks"], most)}
     prior = read_prior(model.pop("prior"))
     model["sigma"], sigma_files = _sigma(model["sigma"])
     run_lengths, run_files = _runs(model.pop("runs"))

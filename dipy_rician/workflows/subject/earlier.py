@@ -58,6 +58,7 @@ def read_record(path: Path, folder: Path) -> Earlier | None:
     """Finished or not. The first release recorded neither a prior nor a verdict."""
     try:
         content = read_json(path)
+        content.setdefault("signal_model", "tensor")  # Early releases had no other.
         names = content["unfinished"] if "unfinished" in content else [*content["outputs"].values()]
         _text(content["versions"]["dipy_rician"])  # another program's file lists nothing of ours
         prior, verdict = content.get("prior"), content.get("verdict")

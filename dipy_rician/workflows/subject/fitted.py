@@ -35,7 +35,7 @@ from dipy_rician.workflows.subject.left_out import LeftOut, count_left_out
 from dipy_rician.workflows.subject.paths import Subject
 from dipy_rician.workflows.subject.raw_runs import raw_files
 from dipy_rician.workflows.subject.reading import Loaded
-from dipy_rician.workflows.subject.summaries import KURTOSES, chosen_scalars
+from dipy_rician.workflows.subject.summaries import chosen_scalars
 from dipy_rician.workflows.subject.unshrunk import unshrink
 
 # The bits of the map of flags.
@@ -47,7 +47,8 @@ FLAG_BITS = {
     "constrained": 16,
 }
 PEAKS_ABOVE_ORDER_2 = 3
-KURTOSES_AT_ONCE = 2000  # voxels, which take DIPY a tenth of a second
+# DIPY's kurtosis maps take a tenth of a second for this many, so Ctrl-C need not wait longer.
+VOXELS_AT_ONCE = 2000
 PACKAGES = ("dipy_rician", "dipy", "numpy", "scipy", "nibabel")
 
 
@@ -68,7 +69,7 @@ class FittedSubject:
     identity: dict[str, Any]  # It was taken before the inputs were read.
     written: list[str] = field(default_factory=list)
     uncertainty: dict[str, np.ndarray] = field(default_factory=dict)  # of `voxels`
-    kurtoses: dict[str, np.ndarray] = field(default_factory=dict)  # likewise; none for tensors
+    own_scalars: dict[str, np.ndarray] = field(default_factory=dict)  # likewise
     regions: list[dict[str, Any]] = field(default_factory=list)
 
     @property
@@ -96,7 +97,7 @@ class FittedSubject:
             if self.n_threads == 1:
                 wait(tasks)
             # The long ones go by chunks from this thread, where Ctrl-C arrives.
-            self._find_kurtoses()
+            self._find_own_scalars()
             if self.request.unshrinks:
                 self._unshrink()
             for task in tasks:
@@ -108,13 +109,17 @@ class FittedSubject:
                 if key.endswith(("_std", "_low", "_high", "cone")):
                     values[:] = np.nan
 
-    def _find_kurtoses(self) -> None:
-        """On one thread. DIPY takes the GIL for each voxel, so two take three times as long."""
-        names = [name for name in KURTOSES if hasattr(self.fit, name)]
-        self.kurtoses = {name: np.zeros(self.voxels.shape) for name in names}
-        for part in chunks(self.voxels.shape[0], KURTOSES_AT_ONCE):
+    def _find_own_scalars(self) -> None:
+        """Compute on one thread the usual scalar maps that the model adds to the tensor's.
+
+        They may be DIPY's functions, which take the GIL for each voxel, so that two threads would
+        take three times as long.
+        """
+        names = [each.name for each in self.fit._signal.own_scalars if each.written == "always"]
+        self.own_scalars = {name: np.zeros(self.voxels.shape) for name in names}
+        for part in chunks(self.voxels.shape[0], VOXELS_AT_ONCE):
             some = self.fit._with(self.fit._estimates, self.voxels._rows[part])
-            for name, values in self.kurtoses.items():
+            for name, values in self.own_scalars.items():
                 values[part] = map_of(some, name)
 
     def _unshrink(self) -> None:
@@ -140,9 +145,10 @@ class FittedSubject:
         return image
 
     def scalar(self, name: str) -> np.ndarray:
-        """Of `voxels`. A tensor that is not positive can have an FA above 1."""
-        values = self.kurtoses[name] if name in KURTOSES else map_of(self.voxels, name)
-        return values.clip(0, 1) if name == "fa" else values
+        """Return a scalar map of `voxels` within its bounds, which FA can otherwise exceed."""
+        values = self.own_scalars[name] if name in self.own_scalars else map_of(self.voxels, name)
+        bounds = self.fit._signal.scalars()[name].bounds
+        return values.clip(*bounds) if bounds else values
 
     @functools.cached_property
     def peaks(self) -> PeaksAndMetrics:
@@ -192,7 +198,9 @@ class FittedSubject:
         scheme, voxels = self.fit._scheme, self.voxels
         b, counts = np.unique(scheme.shell_bvals / scheme.unit, return_counts=True)
         in_mm = affine_in_mm(self.loaded.series)[:3, :3]
-        maps = {"fa": self.scalar("fa"), "md": voxels.md * scheme.unit, **self.kurtoses}
+        scalars, maps = self.fit._signal.scalars(), {}
+        for name in (*(each.name for each in self.fit._signal.main_scalars), *self.own_scalars):
+            maps[name] = self.scalar(name) * (scheme.unit if scalars[name].is_diffusivity else 1)
         return {
             "snr": _median(voxels.S0_hat / voxels.sigma),
             "sigma": _median(voxels.sigma),

@@ -13,6 +13,9 @@ from typing import Any
 from dipy_rician.inputs.dipy_keywords import asks_for_rejection
 from dipy_rician.noise.provenance import Provenance
 from dipy_rician.options import OPTIONS
+from dipy_rician.signals.registry import model_named
+from dipy_rician.signals.signal_model import SignalModel
+from dipy_rician.support.declarations import declared_in
 from dipy_rician.workflows.files.digests import checksum, digest
 from dipy_rician.workflows.files.outlier_map import eddys_name
 from dipy_rician.workflows.files.provenance import beside, of_the_scanner, read_sidecars
@@ -25,7 +28,7 @@ from dipy_rician.workflows.subject.raw_runs import raw_files
 from dipy_rician.workflows.subject.reading import open_scan, read_provenance
 
 Record = dict[str, Any]
-DEFAULTS = {"order": 2} | {name: each.default for name, each in (OPTIONS | FLAGS).items()}
+DEFAULTS = {name: each.default for name, each in (OPTIONS | FLAGS).items()}
 # These name files, which count by their content. Names of regions change no number.
 FILE_FLAGS = ("prior", "raw", "outlier_map", "grad_dev", "labels", "label_names")
 # Fits that differ only in these estimate the same thing. They tell how one scan is stored, how
@@ -49,7 +52,9 @@ def options_of(request: Request) -> dict[str, Any]:
         values["regularization"] = dataclasses.asdict(spatial)
     chosen = {k: value for k, value in values.items() if k not in (*IDLE, *FILE_FLAGS)}
     plain = json.loads(json.dumps(chosen, default=lambda array: array.tolist()))
-    return {name: value for name, value in plain.items() if value != DEFAULTS[name]}
+    own = declared_in(request.model_type.signal_type)
+    defaults = DEFAULTS | {name: each.default for name, each in own.items()}
+    return {name: value for name, value in plain.items() if value != defaults[name]}
 
 
 def _said(told: Provenance) -> str:
@@ -159,17 +164,21 @@ def level_of(record: Record) -> float:
     return float(record["options"].get("interval") or USUAL_LEVEL)
 
 
+def signal_of(record: Record) -> SignalModel:
+    """Return the signal model of a record's fit."""
+    signal_type = model_named(record["signal_model"]).signal_type
+    return signal_type(**{name: record["options"][name] for name in declared_in(signal_type)})
+
+
 def model_of(record: Record) -> str:
-    """Name the model as the BIDS App's files do."""
-    if record.get("signal_model") == "kurtosis":
-        return "dki"
-    return f"tensor{order if (order := record['options']['order']) > 2 else ''}"
+    """Name the model as the BIDS App's files do, such as "dki" or "tensor4"."""
+    return model_named(record["signal_model"]).command.label + signal_of(record).variant
 
 
 def kind_of(record: Record) -> dict[str, str]:
     """Return what must be equal in fits that are compared, each by its name for the user."""
     options = record.get("identity", record)["options"]
-    ignored = (*OF_ONE_SCAN, *IDLE, *FILE_FLAGS, "order")
+    ignored = (*OF_ONE_SCAN, *IDLE, *FILE_FLAGS)
     kept = {k: options[k] for k in DEFAULTS if k in options and k not in ignored}
     source = record["prior"]["source"]
     kept |= {

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from dipy_rician.support.wording import plural
-from dipy_rician.workflows.subject.identity import Record
+from dipy_rician.workflows.subject.identity import Record, signal_of
 
 REFERENCES = {
     "Cieslak et al., 2021": "Cieslak M., Cook P. A., He X., et al. (2021). QSIPrep: an integrative "
@@ -14,14 +14,13 @@ REFERENCES = {
     "library for the analysis of diffusion MRI data. Frontiers in Neuroinformatics 8, 8.",
     "Gasbarra et al., 2014": "Gasbarra D., Liu J., Railavo J. (2014). Data augmentation in Rician "
     "noise model and Bayesian Diffusion Tensor Imaging. arXiv:1403.5065.",
-    "Jensen et al., 2005": "Jensen J. H., Helpern J. A., Ramani A., Lu H., Kaczynski K. (2005). "
-    "Diffusional kurtosis imaging. Magnetic Resonance in Medicine 53, 1432–1440.",
 }
 NOISES = {
-    "rice": "Noise was modelled by the {law}",
-    "resampled": "Noise was modelled by the {law}, with a scatter that averaging or resampling had "
-    "narrowed",
-    "denoised": "The data were taken as denoised: noise was modelled by the raw scan's {law}",
+    "rice": "Noise was modelled by the {distribution}",
+    "resampled": "Noise was modelled by the {distribution}, with a scatter that averaging or "
+    "resampling had narrowed",
+    "denoised": "The data were taken as denoised: noise was modelled by the raw scan's "
+    "{distribution}",
     "gaussian": "Noise was modelled as Gaussian",
 }
 PRIORS = {
@@ -86,10 +85,7 @@ def _mask(record: Record) -> str:
 
 
 def _model(record: Record) -> str:
-    versions, order = record["versions"], record["options"].get("order")
-    model = "Diffusion tensors" if order == 2 else f"Diffusion tensors of order {order}"
-    if record["signal_model"] == "kurtosis":
-        model = "Diffusion and kurtosis tensors (Jensen et al., 2005)"
+    versions, model = record["versions"], signal_of(record).description
     return (
         f"{model} were estimated by sampling their posterior distribution (Gasbarra et al., 2014), "
         f"with dipy_rician {versions['dipy_rician']} and DIPY {versions['dipy']} (Garyfallidis et "
@@ -100,7 +96,7 @@ def _model(record: Record) -> str:
 def _noise(record: Record) -> str:
     noise, options = record["noise"], record["options"]
     measured = record.get("plan", {}).get("n_coils", {}).get("source") == "measured"
-    law = "non-central chi law" + (
+    distribution = "non-central chi distribution" + (
         " that the noise floor showed" if measured else f" of {options['n_coils']:g} coils"
     )
     level = "estimated in each voxel"
@@ -112,10 +108,10 @@ def _noise(record: Record) -> str:
         )
     elif options["sigma"] is not None:
         level = "pooled over neighbours" if options["sigma"] == "pooled" else "given"
-    law = "Rice law" if options["n_coils"] == 1 else law
+    distribution = "Rice distribution" if options["n_coils"] == 1 else distribution
     if options.get("rice_corrected") or (noise.get("coils") or 1) < 1:
-        law = "folded normal law, since the Rice bias had been subtracted"
-    return f"{NOISES[noise['kind']].format(law=law)}, and its level was {level}."
+        distribution = "folded normal distribution, since the Rice bias had been subtracted"
+    return f"{NOISES[noise['kind']].format(distribution=distribution)}, and its level was {level}."
 
 
 def _prior(record: Record) -> str:
@@ -128,11 +124,10 @@ def _prior(record: Record) -> str:
 
 
 def _choices(record: Record) -> list[str]:
-    options, kurtosis = record["options"], record["signal_model"] == "kurtosis"
+    options = record["options"]
     edges = " that preserves edges" if options["regularization"] == "edge" else ""
-    bounded = "Diffusivities and the mean kurtosis" if kurtosis else "Diffusivities"
     sentences = {
-        "positive": f"{bounded} were kept positive.",
+        "positive": f"{signal_of(record).kept_positive} were kept positive.",
         "regularization": f"Neighbouring voxels were tied by a spatial prior{edges}.",
         "grad_dev": "Gradient nonlinearity was corrected voxel by voxel.",
         "outlier_map": "Measurements that had been marked as outliers were left out.",
@@ -172,4 +167,7 @@ def methods(records: Sequence[Record]) -> Methods:
     counts.update(sentence for record in records for sentence in _repairs(record))
     counts.update(sentence for record in records for sentence in _choices(record))
     paragraph = " ".join(_with_count(text, n, len(records)) for text, n in counts.items() if text)
-    return Methods(paragraph, [text for key, text in REFERENCES.items() if key in paragraph])
+    cited = REFERENCES | {
+        k: text for each in records for k, text in signal_of(each).references.items()
+    }
+    return Methods(paragraph, [cited[key] for key in sorted(cited) if key in paragraph])

@@ -1,83 +1,90 @@
 """Which files a run writes, and under what names."""
 
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dipy_rician.signals.signal_model import SignalModel
 from dipy_rician.workflows.files.images import NIFTI_SUFFIX
 from dipy_rician.workflows.messages import logger
 from dipy_rician.workflows.options.request import Request
-from dipy_rician.workflows.subject.outputs import BOUNDS, OUTPUTS, UNSHRUNK, split_key
-from dipy_rician.workflows.subject.summaries import MORE_KURTOSES, SCALARS
+from dipy_rician.workflows.subject.outputs import BOUNDS, UNSHRUNK, Output, outputs_of, split_key
 
-AUTO = "auto"  # in place of a mask
-TENSORS = ("tensor", "dt_tensor", "dk_tensor")
-STDS = tuple(f"{name}_std" for name in (*TENSORS, *SCALARS))
-# Of these a command has those that it has an --out_ flag for.
-DEFAULT_METRICS = (
-    *(*TENSORS, *(name for name in SCALARS if name not in MORE_KURTOSES)),
+# This word takes the place of a mask's file, to have the mask found.
+AUTO = "auto"
+# The maps that every command writes beside its model's own.
+SHARED_METRICS = (
     *("ga", "mode", "rgb", "evec", "eval", "s0"),
     *("sigma", "cone", "ess", "flags", "dic"),
 )
-HIGH_ORDER_METRICS = ("shm", "diffusivity_sh", "coefficients")
-METRICS = (*DEFAULT_METRICS, *MORE_KURTOSES, *STDS, *HIGH_ORDER_METRICS, "boundaries")
+# The outputs that each of these flags adds, as far as the command has them.
 ON_REQUEST = {
     "extract_pam_values": ("peaks_dir", "peaks_values", "peaks_indices", "sphere", "qa"),
-    "mrtrix": ("mrtrix_tensor", "mrtrix_dkt", "mrtrix_shm"),
+    "mrtrix": ("mrtrix_tensor", "mrtrix_shm"),
     "save_fit": ("fit",),
     "labels": ("regions",),
 }
 
 
-def _offered(keys: Iterable[str], arguments: dict[str, Any]) -> list[str]:
-    return [key for key in keys if f"out_{key}" in arguments]
+def default_metrics(signal: SignalModel) -> list[str]:
+    """Name the maps that a command writes unless --save_metrics is given."""
+    return [*signal.written_maps(), *SHARED_METRICS]
 
 
-def can_unshrink(arguments: dict[str, Any]) -> bool:
+def known_metrics(signal: type[SignalModel]) -> list[str]:
+    """Name the maps that --save_metrics takes, apart from their standard deviations."""
+    arrays = (key for key, each in signal.arrays().items() if not each.to_mrtrix)
+    of_fields = () if signal.why_no_fields else ("boundaries",)
+    return [*arrays, *signal.scalars(), *SHARED_METRICS, *of_fields]
+
+
+def can_unshrink(signal: type[SignalModel], arguments: dict[str, Any]) -> bool:
     """Tell whether a run keeps draws and writes a scalar map, as unshrunk maps need."""
-    metrics = np.ravel(arguments["save_metrics"] or list(SCALARS))
-    return arguments["n_samples"] != 0 and not SCALARS.keys().isdisjoint(metrics)
+    metrics = np.ravel(arguments["save_metrics"] or list(signal.scalars()))
+    return arguments["n_samples"] != 0 and not signal.scalars().keys().isdisjoint(metrics)
 
 
-def _chosen_metrics(arguments: dict[str, Any], request: Request) -> set[str]:
-    asked, known = arguments["save_metrics"], _offered(METRICS, arguments)
+def _chosen_metrics(
+    arguments: dict[str, Any], request: Request, outputs: dict[str, Output]
+) -> set[str]:
+    """Return the keys of the maps to write, with those of their uncertainty."""
+    signal, asked = request.signal, arguments["save_metrics"]
+    known = known_metrics(type(signal))
+    known += [f"{name}_std" for name in known if f"{name}_std" in outputs]
     asked = [asked] if isinstance(asked, str) else asked or []
-    if "dt_tensor" in known:  # which the help of dipy_fit_dki calls tensor
-        asked = ["dt_tensor" if name == "tensor" else name for name in asked]
+    # DIPY's help calls the diffusion tensor "tensor" in every command, whatever its flag is called.
+    asked = [signal.tensor_file.key if name == "tensor" else name for name in asked]
     if unknown := [name for name in asked if name not in known]:
         raise ValueError(f"--save_metrics has no {unknown[0]!r}. It takes {', '.join(known)}.")
     has_edges = getattr(request.model["regularization"], "kind", None) == "edge"
     if "boundaries" in asked and not has_edges:
         raise ValueError("The map of boundaries needs --regularization edge.")
-    chosen = set(asked) or {
-        *_offered(DEFAULT_METRICS, arguments),
-        *(HIGH_ORDER_METRICS if request.model.get("order", 2) > 2 else ()),
-        *(("boundaries",) if has_edges else ()),
-    }
-    if request.unshrunk and not chosen & set(SCALARS):
+    chosen = set(asked) or {*default_metrics(signal), *(("boundaries",) if has_edges else ())}
+    if request.unshrunk and chosen.isdisjoint(signal.scalars()):
         raise ValueError("--unshrunk is for scalar maps. Add one to --save_metrics, such as fa.")
-    # The maps that the draws are summarised for follow from these.
-    chosen |= {name for name in MORE_KURTOSES if f"{name}_std" in chosen}
+    # The draws are summarised for the usual scalar maps and for those that are written. So the
+    # standard deviation of any other needs its map too.
+    unusual = (name for name, each in signal.scalars().items() if each.written != "always")
+    chosen |= {name for name in unusual if f"{name}_std" in chosen}
     endings = (
         "std",
         *(BOUNDS if request.interval else ()),
         *(UNSHRUNK if request.unshrunk else ()),
     )
-    return chosen | {f"{name}_{ending}" for name in chosen for ending in endings} & set(OUTPUTS)
+    return chosen | {f"{name}_{ending}" for name in chosen for ending in endings} & set(outputs)
 
 
-def _file_name(key: str, arguments: dict[str, Any]) -> str:
+def _file_name(key: str, arguments: dict[str, Any], outputs: dict[str, Output]) -> str:
     name = str(arguments.get(f"out_{key}") or "")
-    if not name and OUTPUTS[key].name is None:
+    if not name and outputs[key].name is None:
         metric, ending = split_key(key)
-        return NIFTI_SUFFIX.sub(rf"_{ending}\g<0>", _file_name(metric, arguments))
+        return NIFTI_SUFFIX.sub(rf"_{ending}\g<0>", _file_name(metric, arguments, outputs))
     if not name:
         raise ValueError(f"--out_{key} needs the name of a file.")
     if key == "pam" and not name.lower().endswith(".pam5"):
         raise ValueError(f"--out_pam must end in .pam5, but it is {name}.")
-    if not NIFTI_SUFFIX.search(OUTPUTS[key].name or ".nii") or NIFTI_SUFFIX.search(name):
+    if not NIFTI_SUFFIX.search(outputs[key].name or ".nii") or NIFTI_SUFFIX.search(name):
         return name
     if Path(name).suffix:
         raise ValueError(f"--out_{key} must end in .nii or .nii.gz, but it is {name}.")
@@ -85,11 +92,15 @@ def _file_name(key: str, arguments: dict[str, Any]) -> str:
 
 
 def output_names(arguments: dict[str, Any], request: Request) -> dict[str, str]:
-    """The files to write, from the arguments of the workflow's ``run``."""
-    keys = _chosen_metrics(arguments, request) | {"pam", "report", "record"}
+    """Return the names of the files to write, from the arguments of the workflow's ``run``."""
+    signal = request.model_type.signal_type
+    outputs = outputs_of(signal)
+    keys = _chosen_metrics(arguments, request, outputs) | {"pam", "report", "record"}
     for flag, own in ON_REQUEST.items():
         if arguments[flag]:
-            keys.update(_offered(own, arguments))
+            keys.update(key for key in own if f"out_{key}" in arguments)
+    if request.mrtrix:
+        keys.update(key for key, each in signal.arrays().items() if each.to_mrtrix)
     if arguments["mask_files"] == AUTO:
         keys.add("mask")
     if request.writes_left_out:
@@ -100,4 +111,4 @@ def output_names(arguments: dict[str, Any], request: Request) -> dict[str, str]:
     if request.model["n_samples"] == 0 and of_draws:
         logger.warning(f"--n_samples 0 keeps no draws, so not written: {', '.join(of_draws)}.")
         keys.difference_update(of_draws)
-    return {key: _file_name(key, arguments) for key in OUTPUTS if key in keys}
+    return {key: _file_name(key, arguments, outputs) for key in outputs if key in keys}

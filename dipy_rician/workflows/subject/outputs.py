@@ -11,9 +11,11 @@ import numpy as np
 from dipy.io.utils import nifti1_symmat
 from dipy.reconst.dti import color_fa
 
+from dipy_rician.posterior import map_of
 from dipy_rician.regions.table import COLUMNS
+from dipy_rician.signals.maps import ArrayMap, ScalarMap
 from dipy_rician.signals.peaks import NO_PEAK
-from dipy_rician.signals.tensor_draws import QUICK_NAMES
+from dipy_rician.signals.signal_model import SignalModel
 from dipy_rician.workflows.files import mrtrix
 from dipy_rician.workflows.files.images import write_image
 from dipy_rician.workflows.files.pam import write_pam
@@ -21,26 +23,31 @@ from dipy_rician.workflows.files.tsv import write_tsv
 from dipy_rician.workflows.subject.fitted import FittedSubject
 from dipy_rician.workflows.subject.record import record
 from dipy_rician.workflows.subject.report.page import report
-from dipy_rician.workflows.subject.sidecars import sidecar
-from dipy_rician.workflows.subject.summaries import SCALARS
+from dipy_rician.workflows.subject.sidecars import DIFFUSIVITY, sidecar
 
 Writer = Callable[[FittedSubject, Path], object]
 Values = Callable[[FittedSubject], np.ndarray]
-TENSOR, KURTOSIS = "tensor", "kurtosis"
+# The endings of the files that give a scalar map's uncertainty, as in fa_low and fa_unshrunk_std.
 BOUNDS, UNSHRUNK = ("low", "high"), ("unshrunk", "unshrunk_std")
-ENDINGS = (*BOUNDS, *UNSHRUNK)
-FSL_ORDER = [0, 1, 3, 2, 4, 5]  # of a lower triangle
+# The places that FSL's entries of a tensor have in DIPY's lower triangle.
+FSL_ORDER = [0, 1, 3, 2, 4, 5]
 
 
 class Output(NamedTuple):
-    name: str | None  # by default; None if it follows from that of its map
+    """A file that a run can write."""
+
+    # The file's default name, or None if it follows from the name of the map that it describes.
+    name: str | None
+    # The help of the flag --out_<key>, and the sidecar's description. Without it there is no flag.
     help: str
     write: Writer
-    only: str = ""  # the signal model whose command alone has it
+    # The sidecar's "Units" and "OrientationEncoding".
+    unit: str = "dimensionless"
+    encoding: dict | None = None
 
 
 def _image(values: Values, dtype: type = np.float32, outside: int = 0) -> Writer:
-    """Of a row for each fitted voxel."""
+    """Make a writer from a function that returns a row for each fitted voxel."""
     return _whole_image(lambda result: result.on_grid(values(result), dtype, outside))
 
 
@@ -55,7 +62,7 @@ def _attribute(name: str) -> Writer:
 
 
 def _tensor(triangles: Values) -> Writer:
-    """Of lower triangles. As in DIPY's command, only FSL's layout is rounded to float32."""
+    """Make a writer of lower triangles. As in DIPY, only FSL's layout is rounded to float32."""
     fsl_layout = _image(lambda result: triangles(result)[:, FSL_ORDER])
 
     def write(result: FittedSubject, path: Path) -> None:
@@ -83,14 +90,14 @@ def _json(content: Callable[[FittedSubject], dict]) -> Writer:
 
 
 def split_key(key: str) -> tuple[str, str]:
-    """As ("fa", "unshrunk_std"). The ending is empty for a map itself."""
+    """Split a key into its map and its ending, such as ("fa", "unshrunk_std") or ("fa", "")."""
     metric, *ending = re.split("_(?=unshrunk|std|low|high)", key, maxsplit=1)
     return metric, "".join(ending)
 
 
-def _sidecar(key: str) -> Output:
-    metric, ending = split_key(key)
-    return Output(None, "", _json(lambda r: sidecar(r, metric, ending, OUTPUTS[metric].help)))
+def _sidecar(of_map: Output, ending: str) -> Output:
+    described = of_map.help, ending, of_map.unit, of_map.encoding
+    return Output(None, "", _json(lambda result: sidecar(result, *described)))
 
 
 def _uncertainty(key: str) -> Writer:
@@ -102,48 +109,52 @@ def _prior(result: FittedSubject, path: Path) -> None:
     result.fit.prior.save(path)
 
 
-def _map(name: str, help: str, only: str = "") -> dict[str, Output]:
-    """A map that is an attribute of the fit."""
-    return {name: Output(f"{name}.nii.gz", help, _attribute(name), only)}
+def _map(name: str, help: str, unit: str = "dimensionless") -> dict[str, Output]:
+    """Return the output of a map that is an attribute of the fit."""
+    return {name: Output(f"{name}.nii.gz", help, _attribute(name), unit)}
 
 
-def _scalar(name: str) -> dict[str, Output]:
-    """A map, and those of its uncertainty."""
-    only, label = "" if name in QUICK_NAMES else KURTOSIS, name.upper()
-    spread = f"The standard deviation of {label}: unless given, out_{name} with _std added."
-    return {
-        name: Output(f"{name}.nii.gz", f"{SCALARS[name]}.", _image(lambda r: r.scalar(name)), only),
-        f"{name}_std": Output(None, spread, _uncertainty(f"{name}_std"), only),
-        **{f"{name}_{end}": Output(None, "", _uncertainty(f"{name}_{end}")) for end in ENDINGS},
+def _unit_of(declared: ScalarMap | ArrayMap) -> str:
+    return DIFFUSIVITY if declared.is_diffusivity else "dimensionless"
+
+
+def _scalar_outputs(scalar: ScalarMap) -> dict[str, Output]:
+    """Return the outputs of a scalar map and of its uncertainty."""
+    name = scalar.name
+    write = _image(lambda result: result.scalar(name))
+    std = f"The standard deviation of {scalar.label}: unless given, out_{name} with _std added."
+    outputs = {name: Output(f"{name}.nii.gz", f"{scalar.title}.", write, _unit_of(scalar))}
+    for ending in ("std", *BOUNDS, *UNSHRUNK):
+        key = f"{name}_{ending}"
+        outputs[key] = Output(None, std if ending == "std" else "", _uncertainty(key))
+    return outputs
+
+
+def _array_outputs(array: ArrayMap, is_tensor: bool) -> dict[str, Output]:
+    """Return the outputs of a map with several numbers in a voxel, and of their uncertainty."""
+
+    def values(result: FittedSubject) -> np.ndarray:
+        found = map_of(result.voxels, array.attribute)
+        return array.to_mrtrix(found, result.fsl_affine) if array.to_mrtrix else found
+
+    writer = _tensor if is_tensor else _image
+    encoding = {"Type": "tensor", "TensorRank": 2} if is_tensor else None
+    outputs = {
+        array.key: Output(
+            array.file_name, f"{array.title}.", writer(values), _unit_of(array), encoding
+        )
     }
+    if array.has_std:
+        outputs[f"{array.key}_std"] = Output(
+            None,
+            f"Their standard deviations: unless given, out_{array.key} with _std added.",
+            writer(lambda result: result.uncertainty[f"{array.attribute}_std"]),
+        )
+    return outputs
 
 
-def _tensors(key: str, name: str, help: str, only: str) -> dict[str, Output]:
-    """The diffusion tensors, and their standard deviations."""
-    spread = f"Their standard deviations: unless given, out_{key} with _std added."
-    return {
-        key: Output(name, help, _tensor(lambda r: r.voxels.lower_triangular()), only),
-        f"{key}_std": Output(None, spread, _tensor(lambda r: r.uncertainty["tensor_std"]), only),
-    }
-
-
-# In the order of starting: the essential first. Each that has help has the flag --out_<key>.
+# The outputs that all models share.
 OUTPUTS: dict[str, Output] = {
-    **_tensors(
-        "tensor", "tensors.nii.gz", "The tensors; above order 2, their projection on it.", TENSOR
-    ),
-    **_tensors(
-        "dt_tensor", "dti_tensors.nii.gz", "The diffusion tensors, in FSL's layout.", KURTOSIS
-    ),
-    "dk_tensor": Output(
-        "dki_tensors.nii.gz", "The kurtosis tensors, in DIPY's order.", _attribute("kt"), KURTOSIS
-    ),
-    "dk_tensor_std": Output(
-        None,
-        "Standard deviations of the kurtosis tensors: unless given, out_dk_tensor with _std added.",
-        _uncertainty("kt_std"),
-        KURTOSIS,
-    ),
     "prior": Output(
         "prior.json", "The prior that was used, unless it is weak or flat, for --prior.", _prior
     ),
@@ -152,7 +163,6 @@ OUTPUTS: dict[str, Output] = {
         "Peaks and the ODF, for dipy_track.",
         lambda r, path: write_pam(path, r.peaks, r.fitted),
     ),
-    **{key: output for name in SCALARS for key, output in _scalar(name).items()},
     "regions": Output(
         "regions.tsv",
         "The means over the regions of the labels.",
@@ -160,20 +170,24 @@ OUTPUTS: dict[str, Output] = {
     ),
     **_map("ga", "Geodesic anisotropy."),
     **_map("mode", "The tensor's mode."),
-    **_map("sigma", "The noise's standard deviation."),
+    **_map("sigma", "The noise's standard deviation.", "arbitrary"),
     **_map("dic", "The deviance information criterion."),
     "rgb": Output(
         "rgb.nii.gz",
         "Colour FA.",
         _image(lambda r: 255 * color_fa(r.scalar("fa"), r.voxels.evecs), np.uint8),
+        encoding={"Type": "dec"},
     ),
     "evec": Output("evecs.nii.gz", "Eigenvectors.", _attribute("evecs")),
-    "eval": Output("evals.nii.gz", "Eigenvalues.", _attribute("evals")),
-    "s0": Output("s0.nii.gz", "The signal at b=0.", _attribute("S0_hat")),
+    "eval": Output(
+        "evals.nii.gz", "Eigenvalues.", _attribute("evals"), DIFFUSIVITY, {"Type": "scalar"}
+    ),
+    "s0": Output("s0.nii.gz", "The signal at b=0.", _attribute("S0_hat"), "arbitrary"),
     "cone": Output(
         "cone.nii.gz",
         "The angle in degrees that holds the main direction with probability 0.9.",
         _uncertainty("cone"),
+        "deg",
     ),
     "ess": Output(
         "ess.nii.gz", "Effective sample size.", _image(lambda r: r.voxels.diagnostics.ess)
@@ -199,26 +213,13 @@ OUTPUTS: dict[str, Output] = {
         "The share of each slice that was left out of each volume.",
         lambda r, path: write_tsv(path, r.left_out.rows()),
     ),
-    **_map("boundaries", "The borders that edge regularization found.", TENSOR),
-    **_map("coefficients", "The distinct entries of the tensor, above order 2.", TENSOR),
-    **_map("diffusivity_sh", "Spherical harmonics of the diffusivity, above order 2.", TENSOR),
-    "shm": Output(
-        "shm.nii.gz",
-        "Spherical harmonics of the ODF, above order 2.",
-        _attribute("shm_coeff"),
-        TENSOR,
-    ),
+    **_map("boundaries", "The borders that edge regularization found."),
     "fit": Output("fit.h5", "The whole fit.", lambda r, path: r.fit.save(path)),
     "mrtrix_tensor": Output(
         "mrtrix_tensors.nii.gz",
         "The tensors for MRtrix.",
         _image(lambda r: mrtrix.mrtrix_tensors(r.voxels.quadratic_form, r.fsl_affine)),
-    ),
-    "mrtrix_dkt": Output(
-        "mrtrix_dkt.nii.gz",
-        "The kurtosis tensors for MRtrix, as dwi2tensor -dkt writes them.",
-        _image(lambda r: mrtrix.mrtrix_kurtosis(r.voxels.model_params[:, 12:], r.fsl_affine)),
-        KURTOSIS,
+        DIFFUSIVITY,
     ),
     "mrtrix_shm": Output(
         "mrtrix_shm.nii.gz",
@@ -229,6 +230,7 @@ OUTPUTS: dict[str, Output] = {
         "peaks_dirs.nii.gz",
         "The peaks' directions.",
         _image(lambda r: r.peaks.peak_dirs.reshape(*r.voxels.shape, -1)),
+        encoding={"Type": "unit3vector"},
     ),
     "peaks_values": Output(
         "peaks_values.nii.gz", "The peaks' values.", _image(lambda r: r.peaks.peak_values)
@@ -243,10 +245,22 @@ OUTPUTS: dict[str, Output] = {
         "The vertices of that sphere.",
         lambda r, path: np.savetxt(path, r.peaks.sphere.vertices),
     ),
-    "qa": Output(
-        "qa.nii.gz", "The peaks' quantitative anisotropy.", _image(lambda r: r.peaks.qa), TENSOR
-    ),
+    "qa": Output("qa.nii.gz", "The peaks' quantitative anisotropy.", _image(lambda r: r.peaks.qa)),
     "report": Output("report.html", "The report.", _text(report)),
     "record": Output("record.json", "Versions, options, seed and the verdict.", _json(record)),
 }
-OUTPUTS |= {f"{key}_sidecar": _sidecar(key) for key in OUTPUTS}
+
+
+def outputs_of(signal: type[SignalModel]) -> dict[str, Output]:
+    """Return all outputs of a model by their keys, in the order in which their writing starts."""
+    # The peaks take longest, so they come first.
+    outputs = {"pam": OUTPUTS["pam"]}
+    for array in signal.arrays().values():
+        outputs |= _array_outputs(array, array is signal.tensor_file)
+    for scalar in signal.scalars().values():
+        outputs |= _scalar_outputs(scalar)
+    outputs |= OUTPUTS
+    for key in list(outputs):
+        metric, ending = split_key(key)
+        outputs[f"{key}_sidecar"] = _sidecar(outputs[metric], ending)
+    return outputs

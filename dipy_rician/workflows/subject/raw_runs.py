@@ -12,14 +12,14 @@ from scipy import ndimage
 
 from dipy_rician.inputs.excerpt import Excerpt
 from dipy_rician.inputs.gradients import read_scheme
-from dipy_rician.noise.floor import searched_for_air
+from dipy_rician.noise.floor import searched_for_background
 from dipy_rician.noise.provenance import Provenance
 from dipy_rician.options import OPTIONS
 from dipy_rician.plan import Decision
 from dipy_rician.raw.comparison import RawNoise, compare_with_raw
 from dipy_rician.raw.run import Series
 from dipy_rician.sampling.pipeline import Job
-from dipy_rician.signals.catalogue import SIMPLEST
+from dipy_rician.signals.tensor import TENSORS
 from dipy_rician.workflows.files import images
 from dipy_rician.workflows.files.bvals_bvecs import read_gradients
 from dipy_rician.workflows.files.provenance import beside, of_the_scanner, read_sidecars
@@ -63,7 +63,7 @@ def _read_run(files: list[Path], request: Request, told: Provenance) -> Series |
     limits = request.b0_threshold, request.bvecs_tol
     gtab = read_gradients(bvals, bvecs, series.shape[3], *limits, series.affine)
     try:
-        scheme = read_scheme(gtab, SIMPLEST)
+        scheme = read_scheme(gtab, TENSORS)
     except ValueError:
         return None
     unweighted = np.zeros(series.shape[:3])
@@ -71,7 +71,7 @@ def _read_run(files: list[Path], request: Request, told: Provenance) -> Series |
         pass
     unweighted = np.nan_to_num(unweighted, posinf=0)
     held = ndimage.binary_dilation(unweighted > DIMMEST * np.quantile(unweighted, 0.99))
-    held.flat[searched_for_air(held.size, scheme.n_given)] = True
+    held.flat[searched_for_background(held.size, scheme.n_given)] = True
     data = Excerpt(images.read_volumes(series), scheme.n_given, held)
     own = of_the_scanner(read_sidecars([beside(image, ".json")]))
     own = own.joined(Provenance(told.coils, told.averaged))

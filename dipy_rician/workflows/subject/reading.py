@@ -13,12 +13,12 @@ from dipy_rician.inputs.excerpt import Excerpt
 from dipy_rician.inputs.gradients import Scheme
 from dipy_rician.inputs.image import check_mask, check_sigma
 from dipy_rician.model import BayesModel
-from dipy_rician.noise.floor import searched_for_air
+from dipy_rician.noise.floor import searched_for_background
 from dipy_rician.noise.provenance import Provenance
 from dipy_rician.options import Options
 from dipy_rician.raw.run import Series
 from dipy_rician.sampling.pipeline import Job
-from dipy_rician.signals.catalogue import SIMPLEST
+from dipy_rician.signals.tensor import TENSORS
 from dipy_rician.workflows.files import images
 from dipy_rician.workflows.files.atlas import Atlas, read_atlas
 from dipy_rician.workflows.files.bvals_bvecs import read_gradients
@@ -190,7 +190,7 @@ def _read_values(
             pass
         mask, volumes = auto_mask(unweighted), images.read_volumes(series)
     held = mask.copy()
-    held.flat[searched_for_air(mask.size, table.n_given)] = True
+    held.flat[searched_for_background(mask.size, table.n_given)] = True
     return Excerpt(volumes, table.n_given, held), mask, unweighted
 
 
@@ -221,7 +221,7 @@ def load_subject(subject: Subject, request: Request, **changes: Any) -> Loaded:
         outlier_map = found[0] if found else None
 
     told = read_provenance(subject)
-    tensors, affine = model._table.for_signal(SIMPLEST), images.affine_in_mm(series)
+    tensors, affine = model._table.for_signal(TENSORS), images.affine_in_mm(series)
     processed = Series(tensors, data, np.nan_to_num(unweighted, posinf=0), affine, provenance=told)
     measured = measure_raw_noise(subject, request, processed, mask)
     from_raw = open_options(measured, subject, request) if measured else {}

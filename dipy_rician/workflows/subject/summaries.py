@@ -11,30 +11,16 @@ from dipy_rician.results.summaries import central_interval
 from dipy_rician.signals.signal_model import SignalModel
 from dipy_rician.unshrunk.covariance import posterior_covariance
 
-KURTOSES = {"mk": "Mean kurtosis", "ak": "Axial kurtosis", "rk": "Radial kurtosis"}
-# These are written only if --save_metrics names them.
-MORE_KURTOSES = {
-    "mkt": "The mean of the kurtosis tensor",
-    "rtk": "Radial tensor kurtosis",
-    "kfa": "The kurtosis tensor's fractional anisotropy",
-}
-SCALARS = {
-    "fa": "Fractional anisotropy",
-    "md": "Mean diffusivity",
-    "ad": "Axial diffusivity",
-    "rd": "Radial diffusivity",
-    **KURTOSES,
-    **MORE_KURTOSES,
-}
 CONE_PROBABILITY = 0.9
 # For each voxel: the other summaries, and the maps and peaks on their way to files.
 OUTPUT_BYTES = 2000
 
 
 def chosen_scalars(signal: SignalModel, outputs: Collection[str]) -> list[str]:
-    """Those that are written; if none is, those that usually are."""
-    usual = [name for name in SCALARS if name in signal.draw_names and name not in MORE_KURTOSES]
-    return [name for name in SCALARS if name in outputs] or usual
+    """Name the scalar maps among the `outputs`, or if there is none, those that are usual."""
+    scalars = signal.scalars()
+    usual = [name for name, each in scalars.items() if each.written == "always"]
+    return [name for name in scalars if name in outputs] or usual
 
 
 def _moments(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -46,7 +32,7 @@ def _moments(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True)
 class DrawSummariser:
-    """Gives ``cone``, ``tensor_std`` as a lower triangle, ``kt_std``, ``fa_std`` and the like.
+    """Makes ``cone``, and the standard deviation of each map under a key such as ``fa_std``.
 
     With `prob`, scalars also have ``fa_low`` and ``fa_high``. ``fa_mean`` and ``covariance`` are
     what the verdict and the unshrunk maps need of the draws.
@@ -66,7 +52,7 @@ class DrawSummariser:
 
     @property
     def bytes_per_voxel(self) -> int:
-        size = len(self.signal.powers) + 1
+        size = len(self.signal.degrees) + 1
         return 2 * size * (size + 1) + OUTPUT_BYTES
 
     def __call__(self, estimates: Estimates) -> dict[str, np.ndarray]:
@@ -76,10 +62,11 @@ class DrawSummariser:
         exact = {"covariance": posterior_covariance(estimates, rows, units).astype(np.float32)}
         maps = {
             "cone": cone_of(drawn.tensors, CONE_PROBABILITY),
-            "tensor_std": _moments(drawn.tensors.lower_triangular)[1],
+            "lower_triangular_std": _moments(drawn.tensors.lower_triangular)[1],
         }
-        if "kt" in self.signal.draw_names:
-            maps["kt_std"] = _moments(drawn["kt"].mT)[1]
+        for each in self.signal.own_arrays:
+            if each.has_std:
+                maps[f"{each.attribute}_std"] = _moments(drawn[each.attribute].mT)[1]
         for name in self.names:
             exact[f"{name}_mean"], maps[f"{name}_std"] = _moments(drawn[name])
             if self.prob:

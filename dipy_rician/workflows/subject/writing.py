@@ -8,7 +8,7 @@ from dipy_rician.support.text_files import read_json
 from dipy_rician.workflows.messages import describe
 from dipy_rician.workflows.subject.fitted import FittedSubject
 from dipy_rician.workflows.subject.folder import replacing_fit
-from dipy_rician.workflows.subject.outputs import OUTPUTS, json_text
+from dipy_rician.workflows.subject.outputs import json_text, outputs_of
 from dipy_rician.workflows.subject.record import extended, record
 
 
@@ -27,20 +27,21 @@ def add_outputs(result: FittedSubject) -> None:
             f"Give --force to replace that fit."
         )
     write_text(path, json_text(extended(earlier, new)))
+    outputs = outputs_of(type(result.fit._signal))
     for key in subject.adds:
         with atomic_path(subject.outputs[key]) as temporary:
-            OUTPUTS[key].write(result, temporary)
+            outputs[key].write(result, temporary)
 
 
 def write_outputs(result: FittedSubject) -> None:
     """Each file whole or not at all. One that fails costs only the record."""
-    subject = result.subject
+    subject, outputs = result.subject, outputs_of(type(result.fit._signal))
     failures: dict[Path, Exception] = {}
 
     def attempt(key: str) -> Exception | None:
         try:
             with atomic_path(subject.marker if key == "record" else subject.outputs[key]) as path:
-                OUTPUTS[key].write(result, path)
+                outputs[key].write(result, path)
         except Exception as error:
             return error
         return None

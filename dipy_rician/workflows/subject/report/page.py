@@ -34,7 +34,7 @@ from dipy_rician.workflows.subject.report.pictures import (
     rgb,
     table_picture,
 )
-from dipy_rician.workflows.subject.summaries import CONE_PROBABILITY, SCALARS
+from dipy_rician.workflows.subject.summaries import CONE_PROBABILITY
 
 # A later flag is drawn over an earlier one.
 FLAG_KEYS = {
@@ -119,7 +119,7 @@ def _flag_map(result: FittedSubject, slices: Slices) -> str:
     )
     legend = ""
     for name, (text, colour) in FLAG_KEYS.items():
-        if name == "constrained" and not result.kurtoses:
+        if name == "constrained" and not result.fit._signal.constraint.bounded:
             continue
         pixels[flags & FLAG_BITS[name] > 0] = rgb([colour])[0]
         legend += key(colour, f"{text}: {result.inspection.counts[name]:,}")
@@ -146,10 +146,19 @@ def _maps(result: FittedSubject) -> str:
         scalar("Fractional anisotropy (FA)", result.scalar("fa"), GREY, 1),
         _figure(slices, "Main direction, weighted by FA", axes, np.minimum(1.5 * colours, 255)),
         scalar("Mean diffusivity (MD), 10⁻³ mm²/s", to_usual * fit.md, GREY),
-        *(scalar(f"{SCALARS[k]} ({k.upper()})", each, GREY) for k, each in result.kurtoses.items()),
+        *(
+            scalar(f"{fit._signal.scalars()[k].title} ({k.upper()})", each, GREY)
+            for k, each in result.own_scalars.items()
+        ),
         _flag_map(result, slices),
     ]
-    deviations = {"FA": ("fa_std", 1), "MD, 10⁻³ mm²/s": ("md_std", to_usual), "MK": ("mk_std", 1)}
+    deviations = {
+        each.label + (", 10⁻³ mm²/s" if each.is_diffusivity else ""): (
+            f"{each.name}_std",
+            to_usual if each.is_diffusivity else 1,
+        )
+        for each in fit._signal.main_scalars
+    }
     if not fit._estimates.noise.unknown_uncertainty:
         figures += [
             scalar(f"Standard deviation of {title}", factor * result.uncertainty[name], HEAT)
@@ -265,7 +274,7 @@ def _model_check(result: FittedSubject) -> str:
     drift.dots(volumes[~odd], check.by_volume[~odd], BLUE)
     drift.dots(volumes[odd], check.by_volume[odd], ORANGE)
     # S0 and each power of b can match one shell, and a curve through no more says nothing.
-    by_shell = decay.html(legend) if len(b) > result.fit._signal.powers.max() + 1 else ""
+    by_shell = decay.html(legend) if len(b) > result.fit._signal.highest_power + 1 else ""
     outliers = "In units of the noise. A volume far from 0 suggests motion or signal loss."
     return (
         f'<h2>The model against the data</h2><p class="note">Means by shell, over '

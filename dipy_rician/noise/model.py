@@ -17,7 +17,7 @@ BESSEL_TERMS = 17
 SLOPE_TERMS = 11
 
 
-class Noise(NamedTuple):
+class NoiseModel(NamedTuple):
     """With d = 1 + x/bessel_scale and w = 2/d − 1:
 
     G(x) = bessel(w) − (coils − ½) log d,  and  x G′(x) = (1 − w) slope(w).
@@ -76,7 +76,7 @@ class Noise(NamedTuple):
         return np.maximum(measured, 0) if self.has_floor else measured
 
 
-GAUSSIAN = Noise(0.5, np.inf, (0.0,) * BESSEL_TERMS, (0.0,) * SLOPE_TERMS)
+GAUSSIAN = NoiseModel(0.5, np.inf, (0.0,) * BESSEL_TERMS, (0.0,) * SLOPE_TERMS)
 
 
 def _horner(coefficients: tuple[float, ...], x: np.ndarray) -> np.ndarray:
@@ -101,7 +101,7 @@ def _interpolate(function: Callable, terms: int) -> tuple[float, ...]:
 
 
 @functools.lru_cache
-def noise_model(coils: float) -> Noise:
+def chi_noise(coils: float) -> NoiseModel:
     """Interpolate at Chebyshev points; the error in G is a few parts in 10⁷."""
     bessel_scale = 2 * (coils + 1) if coils < 1.2 else 1.25 * (coils + 1)
 
@@ -116,7 +116,7 @@ def noise_model(coils: float) -> Noise:
         ratio = x / (2 * coils) * np.exp(log_bessel(x, coils + 1) - log_bessel(x, coils))
         return x * (ratio - 1) / (1 - w)
 
-    return Noise(
+    return NoiseModel(
         coils, bessel_scale, _interpolate(bessel, BESSEL_TERMS), _interpolate(slope, SLOPE_TERMS)
     )
 

@@ -23,7 +23,7 @@ DIFFERENCE = 1e-4
 PAIRS = 3
 
 
-class Pulls(NamedTuple):
+class PredictedShrinkage(NamedTuple):
     """With a row for each voxel, and then one for each of the signal model's `followed_maps`."""
 
     missing: np.ndarray  # The unshrunk value less the posterior's.
@@ -47,7 +47,6 @@ def _as_estimates(
     ends = np.exp(means[:, [0, -1]].clip(-25, 25))
     sigma = ends[:, 1] * facts["noise"]["narrowing"]
     maps = {"log_gains": means[:, 1 + n : -1], "noise_limited": np.zeros(len(means), bool)}
-    maps["converged"] = ~maps["noise_limited"]
     if deviations is not None:
         maps["gradient_deviations"] = deviations
     parameters = np.c_[ends[:, 0], means[:, 1 : 1 + n] * units, sigma]
@@ -56,7 +55,7 @@ def _as_estimates(
     )
 
 
-def measure_pulls(
+def predict_shrinkage(
     scheme: Scheme,
     options: Options,
     problem: Problem,
@@ -66,7 +65,7 @@ def measure_pulls(
     deviations: np.ndarray | None,
     seed: int,
     stop: np.ndarray,
-) -> Pulls:
+) -> PredictedShrinkage:
     """Take the scoring step of the unshrunk maps from an approximation of each posterior."""
     samplers, model = kernels.load(facts["instruction_set"]), problem.signal
     found = samplers.approximate_posteriors(
@@ -109,4 +108,4 @@ def measure_pulls(
         found.centres[..., own] @ gradients.mT,
         spreads @ spreads.mT,
     )
-    return Pulls(missing, errors, gradients, *by_component)
+    return PredictedShrinkage(missing, errors, gradients, *by_component)
