@@ -9,18 +9,22 @@ INSTALL := $(BIN)/pip install --quiet --no-build-isolation
 SOURCES := pyproject.toml meson.build meson.options \
 	$(shell find dipy_rician -type f -not -path '*/__pycache__/*')
 
-.PHONY: demo test test-lowest test-lowest-quick test-clang test-aarch64 test-aarch64-clang \
-	lint docs bench sanitize clean clang-tools aarch64-tools
+.PHONY: demo test test-fury test-lowest test-lowest-quick test-clang test-aarch64 \
+	test-aarch64-clang lint docs bench sanitize clean clang-tools aarch64-tools fury-tools
 
-demo: .venv/viz
+demo: .venv/plain
 	$(BIN)/python examples/demo.py
 
 test: .venv/test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
+# FURY draws through VTK, which needs a display, and has wheels only up to Python 3.12.
+test-fury: fury-tools .venv/test build/fury/installed
+	PYTHONPATH=build/fury xvfb-run --auto-servernum $(BIN)/pytest -m fury tests/test_examples.py
+
 # At the lowest versions that pyproject.toml declares. The quick part is where they have differed.
 test-lowest-quick: TESTS := tests/sampling/test_machines.py tests/results tests/inputs/test_protocols.py \
-	tests/workflows/test_command_cohorts.py tests/test_viz.py
+	tests/workflows/test_command_cohorts.py tests/workflows/test_report.py tests/test_viz.py
 test-lowest test-lowest-quick: $(LOWEST)/installed
 	PATH="$(CURDIR)/$(LOWEST)/bin:$$PATH" pytest --numprocesses 2 --dist loadfile $(TESTS)
 
@@ -59,7 +63,7 @@ docs: .venv/dev
 	$(BIN)/sphinx-build -W --keep-going -q doc doc/_build
 
 # DATA is a folder of real scans, and ONLY picks tables; see doc/benchmarks.md.
-bench: .venv/viz
+bench: .venv/plain
 	$(BIN)/python benchmarks/run.py $(if $(DATA),--data $(DATA)) $(ONLY)
 
 # Needs Linux, and GCC's libasan. Python leaks by design, so leaks are not reported.
@@ -83,13 +87,14 @@ clean:
 	$(BIN)/pip install --quiet "pip>=23.1" meson-python ninja "Cython>=3.1" "setuptools>=70.1"
 	touch $@
 
-# Each extra includes those before it in this order.
-.venv/viz: STAMPS := viz
-.venv/test: STAMPS := viz test
-.venv/dev: STAMPS := viz test dev
-.venv/viz .venv/test .venv/dev: $(SOURCES) | .venv/tools
+# Each of these installs includes those before it.
+.venv/plain: STAMPS := plain
+.venv/test: STAMPS := plain test
+.venv/dev: STAMPS := plain test dev
+.venv/test .venv/dev: EXTRA = [$(@F)]
+.venv/plain .venv/test .venv/dev: $(SOURCES) | .venv/tools
 	@echo "Installing into .venv. The kernels take a minute or two to compile, once."
-	$(INSTALL) --no-compile -Cbuild-dir=build/release ".[$(@F)]"
+	$(INSTALL) --no-compile -Cbuild-dir=build/release ".$(EXTRA)"
 	@# pip would make bytecode on one core, and for the dependencies' own tests too.
 	@$(BIN)/python -W ignore -m compileall -qq -j 0 -x /tests/ .venv/lib || true
 	cd .venv && touch $(STAMPS)
@@ -108,10 +113,18 @@ $(LOWEST)/installed: $(SOURCES) $(LOWEST)/constraints.txt
 		--constraint $(LOWEST)/constraints.txt "$$(echo $(LOWEST)/wheel/*.whl)[test]"
 	touch $@
 
+# DIPY needs a FURY before 1.0. It is kept out of .venv, so that the other tests run without it.
+build/fury/installed: | .venv/tools
+	$(BIN)/pip install --quiet --no-compile --upgrade --target $(@D) "fury>=0.12,<1"
+	touch $@
+
 # $(call need,program,its Debian packages)
 need = @command -v $(1) > /dev/null || { echo "$(1) is missing. On Debian: apt install $(2)"; exit 1; }
 # $(call build_into,folder,options of pip) leaves the package in folder/package.
 build_into = $(INSTALL) --no-deps --upgrade --target $(1)/package -Cbuild-dir=$(1)/meson $(2) .
+
+fury-tools:
+	$(call need,xvfb-run,xvfb xauth libgl1 libgl1-mesa-dri libxrender1)
 
 clang-tools:
 	$(call need,clang,clang)

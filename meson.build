@@ -10,10 +10,10 @@ project(
 
 py = import('python').find_installation(pure: false)
 
-# kernels/ installs its own files.
+# Every file is installed, the messages and the reports' templates too. kernels/ installs its own.
 excluded = ['kernels', '__pycache__']
 foreach folder : ['support', 'signals', 'priors', 'findings', 'inputs', 'noise', 'sampling',
-  'sampling/field', 'survey', 'survey/outliers', 'results', 'verdict', 'unshrunk',
+  'sampling/field', 'survey', 'survey/outliers', 'raw', 'results', 'verdict', 'unshrunk',
   'regions', 'viz', 'workflows',
   'workflows/files', 'workflows/options', 'workflows/subject', 'workflows/subject/report',
   'workflows/cohort', 'workflows/bids', 'workflows/commands']

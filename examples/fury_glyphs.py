@@ -22,14 +22,14 @@ if importlib.util.find_spec("fury") is None:
 if sys.platform == "linux" and not os.environ.get("DISPLAY"):
     sys.exit("This example needs a display. Without one, put xvfb-run before the command.")
 
-from dipy.viz import actor, window  # these exist only with FURY
+from dipy.viz import actor, window  # These exist only with FURY.
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("folder", type=Path, help="where the pictures go")
 folder = parser.parse_args().folder
 folder.mkdir(parents=True, exist_ok=True)
 
-# A slice of the small scan that comes with DIPY.
+# Fit a slice of the small scan that comes with DIPY.
 image, bvals, bvecs = get_fnames(name="small_64D")
 gtab = gradient_table(bvals, bvecs=bvecs)
 fit = RicianBayesModel(gtab).fit(load_nifti_data(image)[:, :, 5:6])

@@ -1,17 +1,15 @@
 """The examples run, and show what they say."""
 
-import importlib.util
 import re
 import runpy
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib import image
 
-image = pytest.importorskip("matplotlib.image")
 pytestmark = pytest.mark.filterwarnings("ignore:The legacy descoteaux07")
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -70,12 +68,10 @@ def test_posterior_tractography(run, tmp_path):
     assert_has_colour(tmp_path / "new" / "posterior_tractography.png")
 
 
-@pytest.mark.skipif(
-    not (importlib.util.find_spec("fury") and shutil.which("xvfb-run")), reason="needs FURY, Xvfb"
-)
+@pytest.mark.fury
 def test_fury_glyphs(tmp_path):
-    command = ["xvfb-run", "-a", sys.executable, EXAMPLES / "fury_glyphs.py", tmp_path]
-    subprocess.run(command, check=True)
+    # In a process of its own, since VTK aborts if it cannot draw.
+    subprocess.run([sys.executable, EXAMPLES / "fury_glyphs.py", tmp_path], check=True)
     assert_has_colour(tmp_path / "tensors.png")
     assert_has_colour(tmp_path / "odfs.png")
 

@@ -17,8 +17,6 @@ from dipy_rician import RicianBayesModel, RicianKurtosisModel, load_fit, viz
 from dipy_rician.priors.mixture import mixture_tables
 from dipy_rician.viz.prior_views import draw_prior
 
-pytest.importorskip("matplotlib")
-
 
 @pytest.fixture(scope="module")
 def fit():
