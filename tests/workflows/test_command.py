@@ -261,9 +261,11 @@ def test_the_log(files, tmp_path, capsys):
 
 
 def test_a_plain_install_writes_everything(files, tmp_path, monkeypatch, capsys):
-    for name in ("matplotlib", "PIL", "distributed"):
-        for loaded in {name, *(each for each in sys.modules if each.startswith(f"{name}."))}:
-            monkeypatch.setitem(sys.modules, loaded, None)
+    for loaded in {
+        "distributed",
+        *(each for each in sys.modules if each.startswith("distributed.")),
+    }:
+        monkeypatch.setitem(sys.modules, loaded, None)
     assert run(files, tmp_path) == 0
     assert "data:image/png" in (tmp_path / "report.html").read_text("utf-8")
     assert run(files, tmp_path, "--force", "--engine", "dask") == 1

@@ -7,6 +7,7 @@ import re
 import nibabel as nib
 import numpy as np
 import pytest
+from matplotlib.image import imread
 from subjects import (
     AFFINE,
     NAMES,
@@ -25,6 +26,7 @@ from dipy_rician.model import BayesModel
 from dipy_rician.workflows import main, main_dki
 from dipy_rician.workflows.cohort import run as cohort
 from dipy_rician.workflows.files.outlier_map import read_outlier_map
+from dipy_rician.workflows.subject.report import pictures
 
 N_VOLUMES = scan()[1].shape[-1]
 OUTPUTS = {"outlier_counts.nii.gz", "outlier_table.tsv"}
@@ -110,14 +112,19 @@ def test_rejection_alone_writes_the_files(tmp_path, options):
 
 
 def test_the_report_shows_the_table(tmp_path):
-    imread = pytest.importorskip("matplotlib.image").imread
     files = write_subject(tmp_path)
     table = darken(files, (0, 5), (2, 9))
     assert run(files, tmp_path, "--outlier_map", write_eddys(tmp_path / "m", table)) == 0
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "50 marked by the outlier map" in page and "slice along axis 2" in page
-    picture = imread(io.BytesIO(base64.b64decode(re.search(r'<image .*?base64,(.*?)"', page)[1])))
-    np.testing.assert_array_equal(picture[::-1, :, 1] > 0.5, table.T)
+    content = re.search(r'alt="slice along axis 2[^>]*base64,(.*?)"', page)[1]
+    picture = imread(io.BytesIO(base64.b64decode(content)))
+    dark = np.isclose(picture[..., :3], pictures.rgb(pictures.HEAT[0]), atol=0.01).all(axis=-1)
+    centres = [
+        np.linspace(min(pixels), max(pixels), 2 * n + 1)[1::2].astype(int)
+        for pixels, n in zip(np.nonzero(dark), table.T.shape, strict=True)
+    ]
+    np.testing.assert_array_equal(picture[np.ix_(*centres)][::-1, :, 1] > 0.5, table.T)
 
 
 @pytest.mark.parametrize("axis", [0, 1, 2])

@@ -1,10 +1,9 @@
-"""The report on a whole study."""
+"""The report on a whole study: the values and charts that report/templates/study.html lays out."""
 
 import os
 from collections import Counter
-from html import escape
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 from urllib.parse import quote
 
 import numpy as np
@@ -12,99 +11,99 @@ import numpy as np
 from dipy_rician.support.wording import plural
 from dipy_rician.workflows.bids.quality import MEASURES, Fitted
 from dipy_rician.workflows.subject.methods import Methods
-from dipy_rician.workflows.subject.report.markup import document, key, methods_section
-from dipy_rician.workflows.subject.report.pictures import BLUE, FAINT, ORANGE, Chart
+from dipy_rician.workflows.subject.report.charts import (
+    BLUE,
+    DOTS,
+    FAINT,
+    ORANGE,
+    Chart,
+    finish,
+    new_axes,
+    place_of,
+)
+from dipy_rician.workflows.subject.report.markup import render_page
+from dipy_rician.workflows.subject.report.pictures import Key
 
-STYLE = """
-body { max-width: 76rem }
-.wide { overflow-x: auto }
-.scans td { overflow-wrap: normal }
-.scans td:first-child { white-space: nowrap }
-.scans { font-size: .8rem }
-.scans th { vertical-align: bottom }
-.scans th, .scans td { padding: .2rem .45rem }
-.scans td:first-child, .scans th:first-child { text-align: left }
-.scans .odd { background: #fde0c8; font-weight: 600 }
-"""
-WORDS = ("model", "verdict", "findings", "noise", "shells")
-
-
-def _href(fit: Fitted, folder: Path) -> str:
-    report = fit.output("report")
-    return quote(os.fsencode(report.relative_to(folder))) if report else ""
+# The table's headings, by their columns in qc.tsv. The shells already show the highest b-value.
+HEADINGS = {
+    **{column: column for column in ("model", "verdict", "findings", "noise", "shells")},
+    **{column: measure.label for column, measure in MEASURES.items() if column != "b_max"},
+}
 
 
-def _link(fit: Fitted, folder: Path) -> str:
-    href = _href(fit, folder)
-    return f'<a href="{href}">{escape(fit.name)}</a>' if href else escape(fit.name)
+class Row(NamedTuple):
+    """What the page shows of one scan."""
+
+    name: str
+    href: str  # This leads to the scan's own report, and is empty if there is none.
+    cells: dict[str, str]  # These are the texts in the table, by column.
+    oddities: dict[str, str]  # These say how the scan stands out, by column.
 
 
-def _summary(fits: list[Fitted], folder: Path) -> str:
-    odd, verdicts = (
-        [fit for fit in fits if fit.oddities],
-        Counter(f.numbers["verdict"] for f in fits),
-    )
-    counted = ", ".join(f"{n} {escape(verdict)}" for verdict, n in verdicts.most_common())
-    kinds = Counter(kind for fit in fits for kind in fit.kinds)
-    found = ", ".join(f"<code>{escape(kind)}</code> in {n}" for kind, n in kinds.most_common())
-    # Faults of a scan come before maps that may differ for a good reason.
-    odd.sort(key=lambda fit: all("median" in column for column in fit.oddities))
-    items = "".join(
-        f"<li>{_link(fit, folder)}: {escape('; '.join(fit.oddities.values()))}</li>" for fit in odd
-    )
-    verb = "stands" if len(odd) < 2 else "stand"
-    headline = f"{len(odd) or 'None'} of {len(fits)} scans {verb} out."
-    level = "unreliable" if "unreliable" in verdicts else "caution" if odd or kinds else "ok"
-    explained = f" Their reports explain the findings: {found}." if found else ""
-    return (
-        f'<section class="verdict {level}"><h2>{headline}</h2>'
-        f"<p>The verdicts are: {counted}.{explained}</p><ul>{items}</ul></section>"
-    )
+class Dot(NamedTuple):
+    """A link that the page lays over a scan's dot in a chart."""
 
-
-def _chart(fits: list[Fitted], column: str, folder: Path) -> str:
-    measure = MEASURES[column]
-    values = measure.shown_as * np.array([fit.numbers.get(column, np.nan) for fit in fits], float)
-    if not (values > 0).any():
-        return ""
-    # From 0, so that a scatter looks as large as it is.
-    ends, median = np.array([0, len(fits) + 0.5]), np.nanmedian(values)
-    chart = Chart(ends, np.r_[0, 1.05 * values], "row of the table below", measure.label)
-    mark = "shells" if column == "b_max" else column
-    for i in sorted(np.flatnonzero(np.isfinite(values)), key=lambda i: mark in fits[i].oddities):
-        colour = ORANGE if mark in fits[i].oddities else BLUE
-        title = escape(f"{fits[i].name}: {values[i]:.4g}")
-        chart.link(int(i) + 1, values[i], colour, _href(fits[i], folder), title)
-    chart.line(ends, np.full(2, median), FAINT, dashed=True)
-    return chart.html("")
+    scan: Row
+    value: float
+    left: float  # Both distances are shares of the picture's size.
+    top: float
 
 
 def _cell(fit: Fitted, column: str) -> str:
-    value: Any = ", ".join(fit.kinds) if column == "findings" else fit.numbers.get(column, "")
-    if column in MEASURES and value != "":
-        value = "" if np.isnan(value) else f"{MEASURES[column].shown_as * value:.4g}"
-    return f"<td{' class=odd' if column in fit.oddities else ''}>{escape(value)}</td>"
+    if column == "findings":
+        return ", ".join(fit.kinds)
+    if column not in MEASURES:
+        return fit.numbers.get(column, "")
+    value = MEASURES[column].shown_as * fit.numbers.get(column, np.nan)
+    return "" if np.isnan(value) else f"{value:.4g}"
 
 
-def _table(fits: list[Fitted], folder: Path) -> str:
-    columns = [*WORDS, *(column for column in MEASURES if column != "b_max")]
-    heads = "".join(f"<th>{MEASURES[c].label if c in MEASURES else c}</th>" for c in columns)
-    rows = "".join(
-        f"<tr><td>{i} {_link(fit, folder)}</td>{''.join(_cell(fit, c) for c in columns)}</tr>"
-        for i, fit in enumerate(fits, 1)
-    )
-    table = f'<table class="numbers scans"><tr><th>scan</th>{heads}</tr>{rows}</table>'
-    return f'<h2>All scans</h2><p class="note">As in qc.tsv.</p><div class="wide">{table}</div>'
+def _row(fit: Fitted, folder: Path) -> Row:
+    report = fit.output("report")
+    href = quote(os.fsencode(report.relative_to(folder))) if report else ""
+    return Row(fit.name, href, {column: _cell(fit, column) for column in HEADINGS}, fit.oddities)
+
+
+def _chart(fits: list[Fitted], rows: list[Row], column: str) -> tuple[Chart, list[Dot]] | None:
+    """Draw one measure with a dot for each scan, unless no scan has a value above 0."""
+    measure = MEASURES[column]
+    values = measure.shown_as * np.array([fit.numbers.get(column, np.nan) for fit in fits], float)
+    if not (values > 0).any():
+        return None
+    judged_by = "shells" if column == "b_max" else column
+    odd = np.array([judged_by in fit.oddities for fit in fits])
+    numbers, known = np.arange(1, len(fits) + 1), np.isfinite(values)
+    axes = new_axes("row of the table below", measure.label, counts="x")
+    axes.plot(numbers[~odd], values[~odd], color=BLUE, **DOTS)
+    axes.plot(numbers[odd], values[odd], color=ORANGE, **DOTS)
+    axes.axhline(float(np.nanmedian(values)), color=FAINT, linestyle="dashed")
+    # The axis of the values includes 0, so that their scatter looks no larger than it is.
+    axes.update_datalim([(0.5, 0), (len(fits) + 0.5, 0)])
+    places = place_of(axes, np.c_[numbers, values])
+    # Where links overlap, the last one wins, so those of the scans that stand out come last.
+    order = sorted(np.flatnonzero(known), key=lambda i: odd[i])
+    return finish(axes), [Dot(rows[i], values[i], *places[i]) for i in order]
 
 
 def group_page(fits: list[Fitted], methods: Methods, folder: Path) -> str:
-    charts = "".join(_chart(fits, column, folder) for column in MEASURES)
-    legend = f"{key(BLUE, 'a scan')}{key(ORANGE, 'one that stands out')}{key(FAINT, 'the median')}"
-    note = f'<p class="note">Click on a dot for its report. {legend}</p>'
-    sections = [
-        _summary(fits, folder),
-        f'<h2>Over the study</h2>{note}<div class="charts">{charts}</div>',
-        methods_section(methods),
-        _table(fits, folder),
-    ]
-    return document("Rician fits", f"{len(fits)} {plural('scan', len(fits))}", sections, STYLE)
+    """Return the study's report as HTML. Its links are relative to `folder`, where it will lie."""
+    rows = [_row(fit, folder) for fit in fits]
+    odd = [row for row in rows if row.oddities]
+    # Faults of a scan come before maps that may differ for a good reason.
+    odd.sort(key=lambda row: all("median" in column for column in row.oddities))
+    verdicts = Counter(fit.numbers["verdict"] for fit in fits)
+    kinds = Counter(kind for fit in fits for kind in fit.kinds)
+    return render_page(
+        "study.html",
+        title="Rician fits",
+        subject=f"{len(fits)} {plural('scan', len(fits))}",
+        level="unreliable" if "unreliable" in verdicts else "caution" if odd or kinds else "ok",
+        verdicts=verdicts.most_common(),
+        kinds=kinds.most_common(),
+        odd=odd,
+        keys=[Key(BLUE, "a scan"), Key(ORANGE, "one that stands out"), Key(FAINT, "the median")],
+        charts=[chart for column in MEASURES if (chart := _chart(fits, rows, column))],
+        methods=methods,
+        headings=HEADINGS,
+        scans=rows,
+    )

@@ -1,1 +1,1 @@
-"""The HTML report."""
+"""The HTML reports: page.py gathers the values, and the files in templates/ lay them out."""

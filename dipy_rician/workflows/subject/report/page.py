@@ -1,18 +1,15 @@
-"""The report on one scan."""
+"""The report on one scan: the values and pictures that templates/scan.html lays out."""
 
-import re
+import math
 from collections.abc import Sequence
-from html import escape
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
-from dipy_rician.findings.finding import Finding
 from dipy_rician.inputs.b_values import b_unit
 from dipy_rician.inputs.frames import to_scanner
 from dipy_rician.plan import as_rows
-from dipy_rician.priors.learned import LearnedPrior
-from dipy_rician.support.wording import percent
 from dipy_rician.verdict.judge import HEADLINES
 from dipy_rician.viz import prior_views
 from dipy_rician.workflows.options.flags import IDLE
@@ -20,23 +17,29 @@ from dipy_rician.workflows.options.prior_choice import fingerprint
 from dipy_rician.workflows.subject.fitted import FLAG_BITS, FittedSubject, versions
 from dipy_rician.workflows.subject.methods import methods
 from dipy_rician.workflows.subject.record import record
-from dipy_rician.workflows.subject.report.markup import document, key, methods_section, table
-from dipy_rician.workflows.subject.report.pictures import (
+from dipy_rician.workflows.subject.report.charts import (
     BLUE,
+    DOTS,
     FAINT,
-    GREY,
-    HEAT,
     ORANGE,
     Chart,
+    finish,
+    new_axes,
+)
+from dipy_rician.workflows.subject.report.markup import render_page
+from dipy_rician.workflows.subject.report.pictures import (
+    GREY,
+    HEAT,
+    ColourBar,
+    Key,
+    MapFigure,
     Slices,
     colourise,
-    contour_segments,
     rgb,
-    table_picture,
 )
 from dipy_rician.workflows.subject.summaries import CONE_PROBABILITY, SCALARS
 
-# A later flag is drawn over an earlier one.
+# Each flag's text in the legend, and its colour. A later flag is drawn over an earlier one.
 FLAG_KEYS = {
     "noise_limited": ("noise-limited", "#56b4e9"),
     "constrained": ("data call for MK below 0", "#00c08b"),
@@ -44,107 +47,60 @@ FLAG_KEYS = {
     "not_converged": ("not converged", "#ff7a00"),
     "unfitted": ("not fitted", "#f0e442"),
 }
-FLAG = re.compile(
-    r"(?<= )--\w+( (pooled|weak|learned|cohort|true|false|fsl|voxel|auto|reject|resampled|denoised"
-    r"|\d+)\b)*"
-)
-NO_VOXELS = "#c8c8c8"
-OUTLINE = "#ff7a00"
-MOST_POINTS, MOST_SPECKS = 600, 3000
+NO_VOXELS = "#c8c8c8"  # This marks a slice in which no voxel was fitted.
+OUTLINE = "#ff7a00"  # This marks the edge of the mask.
+MOST_SWEEPS = 600  # A longer trace is thinned to this many points.
+MOST_VOXELS = 3000  # No more than this many are drawn as dots beside the prior.
 
 
-def _colour_bar(scale: Sequence[str], top: str) -> str:
-    style = f"background:linear-gradient(90deg,{','.join(scale)})"
-    return f'0<span class="key bar" style="{style}"></span>{top}'
-
-
-def _captioned(title: str, legend: str, picture: str) -> str:
-    caption = f"<figcaption><b>{title}</b><span>{legend}</span></figcaption>"
-    return f'<figure class="map">{caption}{picture}</figure>'
-
-
-def _figure(slices: Slices, title: str, legend: str, pixels: np.ndarray) -> str:
-    return _captioned(title, legend, slices.html(pixels, title))
-
-
-def _listed(found: Sequence[Finding]) -> str:
-    items = "".join(f"<li>{escape(each.message)}</li>" for each in found)
-    return "<ul>" + FLAG.sub(r"<code>\g<0></code>", items) + "</ul>"
-
-
-def _verdict(result: FittedSubject) -> str:
-    found, level, counts = result.verdict.findings, result.verdict.level, result.inspection.counts
-    converged, limited = (
-        percent(counts[name] / counts["mask"]) for name in ("converged", "noise_limited")
-    )
-    otherwise = "<p>Nothing needs changing. Leave flagged voxels out of statistics.</p>"
-    return (
-        f'<section class="verdict {level}"><h2>{HEADLINES[level]}</h2>'
-        f"<p>Of the {counts['mask']:,} voxels in the mask, <b>{converged} converged</b> and "
-        f"<b>{limited} are noise-limited</b>. The noise was taken as "
-        f"{escape(str(result.fit._estimates.noise))}. The median σ is "
-        f"{result.quality['sigma']:.3g}, and the SNR at b=0 {result.quality['snr']:.3g}.</p>"
-        f"{_listed(found) if found else otherwise}</section>"
-    )
-
-
-def _plan(result: FittedSubject) -> str:
-    notes = (
-        _listed(result.verdict.notes) if result.verdict.notes else "<p>Nothing was repaired.</p>"
-    )
-    rows = [
-        (name, f"{value} ({source})", why) for name, value, source, why in as_rows(result.fit.plan)
-    ]
-    return f'<h2>What was done before the fit</h2>{notes}<div class="run">{table(rows)}</div>'
-
-
-def _mask_outline(result: FittedSubject) -> str:
+def _mask_outline(result: FittedSubject) -> MapFigure:
     """Draw the mask's edge on the whole image, so that tissue which it misses can be seen."""
     mask, image = result.fit.mask, np.nan_to_num(result.loaded.unweighted, posinf=0)
     slices = Slices(mask, result.affine, cropped=False)
-    # The square root shows dim tissue too, as under a surface coil.
-    pixels = colourise(
+    # The square root shows dim tissue too, as far from a surface coil.
+    colours = colourise(
         np.sqrt(slices.cut(image)), np.sqrt(np.quantile(image[mask], 0.98)) or 1, GREY
     )
     inside = slices.cut(mask)
-    pixels[inside & ~ndimage.binary_erosion(inside, np.ones((1, 3, 3)))] = rgb([OUTLINE])[0]
+    colours[inside & ~ndimage.binary_erosion(inside, np.ones((1, 3, 3)))] = rgb(OUTLINE)
     title = "The mask, over the image at the lowest b-value"
-    return _figure(slices, title, key(OUTLINE, "outermost voxels of the mask"), pixels)
+    return slices.figure(title, [Key(OUTLINE, "outermost voxels of the mask")], colours)
 
 
-def _flag_map(result: FittedSubject, slices: Slices) -> str:
-    pixels, flags = (
-        colourise(slices.cut(result.on_grid(result.scalar("fa"))), 1, ("#303030", "#b0b0b0")),
-        slices.cut(result.flags),
-    )
-    legend = ""
+def _flag_map(result: FittedSubject, slices: Slices) -> MapFigure:
+    """Draw each kind of flagged voxel in its own colour, over a dim map of FA."""
+    colours = colourise(slices.cut(result.on_grid(result.scalar("fa"))), 1, ("#303030", "#b0b0b0"))
+    flags, legend = slices.cut(result.flags), []
     for name, (text, colour) in FLAG_KEYS.items():
         if name == "constrained" and not result.kurtoses:
             continue
-        pixels[flags & FLAG_BITS[name] > 0] = rgb([colour])[0]
-        legend += key(colour, f"{text}: {result.inspection.counts[name]:,}")
-    return _figure(slices, "Flagged voxels, over FA", legend, pixels)
+        colours[flags & FLAG_BITS[name] > 0] = rgb(colour)
+        legend.append(Key(colour, f"{text}: {result.inspection.counts[name]:,}"))
+    return slices.figure("Flagged voxels, over FA", legend, colours)
 
 
-def _maps(result: FittedSubject) -> str:
-    fit, slices = result.voxels, Slices(result.fit.mask, result.affine)
+def _maps(result: FittedSubject, slices: Slices) -> list[MapFigure]:
+    """Draw the fit's main maps, and then those of its uncertainty and its noise."""
+    fit = result.voxels
 
     def cut(values: np.ndarray) -> np.ndarray:
         return slices.cut(result.on_grid(values))
 
-    def scalar(title: str, values: np.ndarray, scale: Sequence[str], top: float = 0) -> str:
+    def scalar(title: str, values: np.ndarray, scale: Sequence[str], top: float = 0) -> MapFigure:
+        """Draw one map. Unless `top` is given, its scale ends at its 98th percentile, rounded."""
         top = top or float(f"{np.quantile(values, 0.98):.2g}") or 1
-        pixels = colourise(cut(values), top, scale)
-        return _figure(slices, title, _colour_bar(scale, f"{top:g}"), pixels)
+        colours = colourise(cut(values), top, scale)
+        return slices.figure(title, [ColourBar(scale, f"{top:g}")], colours)
 
     directions = np.abs(cut(fit.evecs[..., 0]) @ to_scanner(result.fsl_affine).T)
-    colours = 255 * directions * cut(result.scalar("fa"))[..., None]
-    axes = key("#f00", "left–right") + key("#0c0", "front–back") + key("#00f", "up–down")
-    to_usual = 1e3 * b_unit(fit.model.gtab.bvals)
+    # The colours are brightened by half, since FA is far below 1 in most tissue.
+    colour_fa = np.minimum(1.5 * directions * cut(result.scalar("fa"))[..., None], 1)
+    axes = [Key("#f00", "left–right"), Key("#0c0", "front–back"), Key("#00f", "up–down")]
+    to_usual = 1e3 * b_unit(fit.model.gtab.bvals)  # This converts diffusivities to 10⁻³ mm²/s.
     figures = [
         _mask_outline(result),
         scalar("Fractional anisotropy (FA)", result.scalar("fa"), GREY, 1),
-        _figure(slices, "Main direction, weighted by FA", axes, np.minimum(1.5 * colours, 255)),
+        slices.figure("Main direction, weighted by FA", axes, colour_fa),
         scalar("Mean diffusivity (MD), 10⁻³ mm²/s", to_usual * fit.md, GREY),
         *(scalar(f"{SCALARS[k]} ({k.upper()})", each, GREY) for k, each in result.kurtoses.items()),
         _flag_map(result, slices),
@@ -162,172 +118,176 @@ def _maps(result: FittedSubject) -> str:
     figures.append(scalar("Noise level σ, in the image's unit", fit.sigma, HEAT))
     if "boundaries" in result.subject.outputs:
         figures.append(scalar("Borders that smoothing did not cross", fit.boundaries, GREY, 1))
-    note = f"{slices.description} Values past the end of a scale take its last colour."
-    return f'<h2>Maps</h2><p class="note">{note}</p>{"".join(figures)}'
+    return figures
 
 
-def _left_out(result: FittedSubject) -> str:
+def _left_out_by_slice(result: FittedSubject) -> Chart:
+    """Draw a cell for each slice of each volume, coloured by the share that was left out."""
     found = result.left_out
-    facts, sources = found.facts, []
-    if not (facts["left_out"] or result.request.writes_left_out):
-        return ""
-    if result.loaded.exclude is not None:
-        sources.append(f"{facts['excluded']:,} marked by the outlier map")
-    if facts["rejected"] or result.fit.plan["outliers"].value:
-        sources.append(f"{facts['rejected']:,} rejected")
-    note = (
-        f"Of the fitted voxels' {facts['measurements']:,} measurements, "
-        f"{percent(facts['left_out'] / facts['measurements'])} were left out: "
-        f"{' and '.join(sources)}. A slice that motion has spoilt shows as a bright cell."
-    )
-    shares_in_file = np.zeros((len(found.voxels), result.fit._scheme.n_given))
-    shares_in_file[:, found.volumes] = found.shares
-    cells = colourise(shares_in_file, 1, HEAT)
-    cells[found.voxels == 0] = rgb([NO_VOXELS])
-    legend = _colour_bar(HEAT, "100%")
+    shares = np.zeros((len(found.voxels), result.fit._scheme.n_given))
+    shares[:, found.volumes] = found.shares
+    cells = colourise(shares, 1, HEAT)
+    cells[found.voxels == 0] = rgb(NO_VOXELS)
+    legend: list[Key | ColourBar] = [ColourBar(HEAT, "100%")]
     if 0 in found.voxels:
-        legend += key(NO_VOXELS, "no voxel fitted")
-    picture = table_picture(cells, "volume, from 0", f"slice along axis {found.axis}")
-    shares = _captioned("Share of each slice that was left out", legend, picture)
-    slices, most = Slices(result.fit.mask, result.affine), max(found.by_voxel.max(), 1)
-    pixels = colourise(slices.cut(result.on_grid(found.by_voxel)), most, HEAT)
-    counts = _figure(slices, "Number left out in each voxel", _colour_bar(HEAT, str(most)), pixels)
-    return f'<h2>Measurements left out</h2><p class="note">{note}</p>{shares}{counts}'
+        legend.append(Key(NO_VOXELS, "no voxel fitted"))
+    height = float(np.clip(0.6 + 0.16 * len(cells), 2, 3.8))  # In inches; it grows with the slices.
+    axes = new_axes("volume, from 0", f"slice along axis {found.axis}", 9, height, counts="xy")
+    axes.imshow(cells, origin="lower", aspect="auto", interpolation="nearest")
+    axes.grid(False)
+    axes.tick_params(left=True)
+    return finish(axes, legend)
 
 
-def _prior_origin(result: FittedSubject, prior: LearnedPrior) -> str:
-    chosen, voxels = result.request.prior, f"{prior.n_voxels:,} voxels"
-    file = result.options_used["prior"]
-    origin = {
-        "learned": f"It was learned from {voxels} of this scan",
-        "cohort": f"It was learned from {voxels} of a cohort of {chosen.n_subjects}",
-        "study": f"It is the study's, and was learned from {voxels} of {chosen.n_subjects} scans",
-        "file": f"It was read from {file}, and had been learned from {voxels}",
-        "object": f"It was given, and had been learned from {voxels}",
-    }[chosen.source]
-    if not prior.n_voxels:
-        origin = "It is the built-in prior, as there was too little tissue to learn from"
-    written = (
-        f", and is in {result.subject.outputs['prior'].name}" if "prior" in result.written else ""
-    )
-    return escape(f"{origin}. It has the fingerprint {fingerprint(prior)}{written}.")
+def _left_out(result: FittedSubject, slices: Slices) -> dict[str, Any] | None:
+    """Return the section on measurements that were left out, unless there is nothing to tell."""
+    found = result.left_out
+    if not (found.facts["left_out"] or result.request.writes_left_out):
+        return None
+    most = max(found.by_voxel.max(), 1)
+    counts = colourise(slices.cut(result.on_grid(found.by_voxel)), most, HEAT)
+    legend = [ColourBar(HEAT, str(most))]
+    return {
+        **found.facts,
+        "has_outlier_map": result.loaded.exclude is not None,
+        "rejects": found.facts["rejected"] or result.fit.plan["outliers"].value,
+        "by_slice": _left_out_by_slice(result),
+        "by_voxel": slices.figure("Number left out in each voxel", legend, counts),
+    }
 
 
-def _prior(result: FittedSubject) -> str:
+def _prior_chart(view: prior_views.View) -> Chart:
+    """Draw the contours of the prior over the fitted voxels, in the plane of MD and another map."""
+    axes = new_axes(prior_views.MD_LABEL, view.name.upper(), height=3.4)
+    dot_size = 1.2 if len(view.voxels) > 500 else 2.2  # In points. A crowd needs smaller dots.
+    axes.plot(*view.voxels.T, color=FAINT, markersize=dot_size, **DOTS)
+    keys = []
+    for share, level, colour in zip(
+        prior_views.SHARES, view.levels, prior_views.COLOURS, strict=True
+    ):
+        axes.contour(view.x, view.y, view.density.T, [level], colors=colour, linewidths=1.5)
+        keys.append(Key(colour, f"{share:.0%} of the prior"))
+    axes.set(xlim=view.limits[0], ylim=view.limits[1])
+    return finish(axes, [Key(FAINT, "voxels"), *reversed(keys)])
+
+
+def _prior(result: FittedSubject) -> dict[str, Any] | None:
+    """Return the section on the learned prior, if the fit has one."""
     if (prior := result.fit.prior) is None:
-        return ""
-    charts = ""
-    for view in prior_views.prior_views(result.fit, prior, MOST_SPECKS):
-        chart = Chart(view.x, view.y, prior_views.MD_LABEL, view.name.upper(), height=340)
-        chart.cloud(view.voxels[:, 0], view.voxels[:, 1], FAINT)
-        legend = ""
-        for share, level, colour in zip(
-            prior_views.SHARES, view.levels, prior_views.COLOURS, strict=True
-        ):
-            chart.segments(contour_segments(view.x, view.y, view.density, level), colour)
-            legend = key(colour, f"{share:.0%} of the prior") + legend
-        charts += chart.html(key(FAINT, "voxels") + legend)
-    note = (
-        f"{_prior_origin(result, prior)} Noisy voxels are drawn towards where the prior is dense, "
-        f"which lowers their error. A cluster of voxels far from "
-        f"the contours is tissue that the prior hardly knows."
-    )
-    return f'<h2>The prior</h2><p class="note">{note}</p><div class="charts">{charts}</div>'
+        return None
+    views = prior_views.prior_views(result.fit, prior, MOST_VOXELS)
+    return {
+        "source": result.request.prior.source,
+        "n_subjects": result.request.prior.n_subjects,
+        "n_voxels": prior.n_voxels,
+        "fingerprint": fingerprint(prior),
+        "read_from": result.options_used["prior"],
+        "written_to": result.subject.outputs["prior"].name if "prior" in result.written else None,
+        "charts": [_prior_chart(view) for view in views],
+    }
 
 
-def _model_check(result: FittedSubject) -> str:
-    check, bvals = result.inspection.residuals, result.fit.model.gtab.bvals
-    heads = ("b", "Volumes", "Measured", "Expected", "Difference", "Signal / σ", "Residual size")
-    rows = [
-        (
-            f"{round(s.b / b_unit(bvals)) * b_unit(bvals):g}",
-            s.volumes,
-            f"{s.measured:.5g}",
-            f"{s.expected:.5g}",
-            f"{s.misfit:+z.1%}",
-            f"{s.snr:.1f}",
-            f"{s.residual_rms:.2f}",
-        )
-        for s in check.shells
-    ]
-    signals = np.array([(s.measured, s.expected, s.noise_free) for s in check.shells])
-    b, signals = np.array([s.b for s in check.shells]), signals / signals[0, 1]
-    decay = Chart(b, np.r_[0, signals.ravel().round(1)], "b-value", "signal, relative to lowest b")
-    decay.line(b, signals[:, 2], FAINT, dashed=True)
-    decay.line(b, signals[:, 1], BLUE)
-    decay.dots(b, signals[:, 0], ORANGE)
-    legend = key(ORANGE, "measured") + key(BLUE, "expected") + key(FAINT, "without noise")
-
-    dropouts = (each for each in result.verdict.findings if each.kind == "dropout")
-    volumes = result.fit._scheme.volumes
-    odd = np.isin(volumes, [i for each in dropouts for i in each.details.get("volumes", [])])
-    drift = Chart(volumes, np.r_[-1, 1, check.by_volume], "volume, from 0", "mean residual")
-    drift.dots(volumes[~odd], check.by_volume[~odd], BLUE)
-    drift.dots(volumes[odd], check.by_volume[odd], ORANGE)
+def _decay_chart(result: FittedSubject) -> Chart | None:
+    """Draw each shell's measured and expected signal, if there are enough shells to test it."""
+    shells = result.inspection.residuals.shells
     # S0 and each power of b can match one shell, and a curve through no more says nothing.
-    by_shell = decay.html(legend) if len(b) > result.fit._signal.powers.max() + 1 else ""
-    outliers = "In units of the noise. A volume far from 0 suggests motion or signal loss."
-    return (
-        f'<h2>The model against the data</h2><p class="note">Means by shell, over '
-        f"{check.n_voxels:,} voxels. The expected signal includes the noise floor. Residuals are "
-        f"in units of the noise: their size should be about 1 or less, and is near 0 for a lone "
-        f'b=0 volume, which S0 absorbs.</p>{table(rows, heads)}<div class="charts">'
-        f"{by_shell}{drift.html(outliers)}</div>"
-    )
+    if len(shells) <= result.fit._signal.powers.max() + 1:
+        return None
+    b = [shell.b for shell in shells]
+    signals = np.array([(shell.measured, shell.expected, shell.noise_free) for shell in shells])
+    measured, expected, noise_free = signals.T / shells[0].expected
+    axes = new_axes("b-value", "signal, relative to lowest b")
+    axes.plot(b, noise_free, color=FAINT, linestyle="dashed")
+    axes.plot(b, expected, color=BLUE)
+    axes.plot(b, measured, color=ORANGE, **DOTS)
+    axes.update_datalim([(b[0], 0)])  # The axis of the signal includes 0.
+    axes.autoscale_view()
+    legend = [Key(ORANGE, "measured"), Key(BLUE, "expected"), Key(FAINT, "without noise")]
+    return finish(axes, legend)
 
 
-def _traces(result: FittedSubject) -> str:
+def _residual_chart(result: FittedSubject) -> Chart:
+    """Draw each volume's mean residual, and mark the volumes in which dropout was found."""
+    residuals, volumes = result.inspection.residuals.by_volume, result.fit._scheme.volumes
+    dropouts = (each for each in result.verdict.findings if each.kind == "dropout")
+    dropped = np.isin(volumes, [i for each in dropouts for i in each.details.get("volumes", [])])
+    axes = new_axes("volume, from 0", "mean residual", counts="x")
+    axes.plot(volumes[~dropped], residuals[~dropped], color=BLUE, **DOTS)
+    axes.plot(volumes[dropped], residuals[dropped], color=ORANGE, **DOTS)
+    # The axis spans at least ±1 times the noise, so that small residuals look small.
+    axes.update_datalim([(volumes[0], -1), (volumes[0], 1)])
+    axes.autoscale_view()
+    return finish(axes)
+
+
+def _trace_charts(result: FittedSubject) -> list[Chart]:
+    """Draw the course of the chain, for a fit whose voxels are tied to their neighbours."""
     fit = result.fit
     if not len(log_posterior := fit.diagnostics.log_posterior):
-        return ""
+        return []
     traces = {"relative log posterior": log_posterior - log_posterior[-1]}
     for name, trace in fit.hyperparameter_traces.items():
         if name == "spectrum":
             traces |= {f"log₁₀ power, degree {2 * i}": np.log10(t) for i, t in enumerate(trace.T)}
         elif name == "rho":
             traces["rho"] = trace
-    charts, burn_in = "", fit.diagnostics.burn_in
+    charts, burn_in = [], fit.diagnostics.burn_in
     for name, trace in traces.items():
-        sweeps = np.arange(0, len(trace), -(-len(trace) // MOST_POINTS))
+        sweeps = np.arange(0, len(trace), math.ceil(len(trace) / MOST_SWEEPS))
         # The first sweeps can be so far off that all the rest would look level.
         sweeps = sweeps[sweeps >= burn_in // 10]
-        chart = Chart(sweeps, trace[sweeps], "sweep", name)
+        axes = new_axes("sweep", name, counts="x")
         for part, colour in ((sweeps <= burn_in, FAINT), (sweeps >= burn_in, BLUE)):
-            chart.line(sweeps[part], trace[sweeps[part]], colour)
-        charts += chart.html("")
-    return (
-        f'<h2>Sampling of the field</h2><p class="note">The first {burn_in:,} sweeps, in grey, '
-        f'were discarded. After them no trace should drift.</p><div class="charts">{charts}</div>'
-    )
+            axes.plot(sweeps[part], trace[sweeps[part]], color=colour)
+        charts.append(finish(axes))
+    return charts
 
 
-def _gradients(result: FittedSubject) -> list[tuple[str, str]]:
+def _gradient_rows(result: FittedSubject) -> list[tuple[str, str]]:
     if "grad_dev" not in result.subject.inputs:
         return []
     text = "off by up to {median:.1%} in the median voxel, and {largest:.1%} in the worst"
     return [("gradients", text.format_map(result.gradient_deviations))]
 
 
-def _methods(result: FittedSubject) -> str:
-    return methods_section(methods([record(result)]))
-
-
-def _run(result: FittedSubject) -> str:
+def _run_rows(result: FittedSubject) -> list[tuple[str, str]]:
+    """Return the rows of the table that records this run's inputs, options and warnings."""
     used = result.options_used
     options = [f"{k} = {v}" for k, v in used.items() if v is not None and k not in IDLE]
-    rows = [
+    return [
         *((key, result.subject.shared_name(path)) for key, path in result.subject.inputs.items()),
         ("shape", " × ".join(map(str, result.loaded.series.shape))),
         ("options", ", ".join(options)),
-        *_gradients(result),
+        *_gradient_rows(result),
         ("fit", f"{result.seconds:.1f} s"),
         ("versions", ", ".join(f"{name} {version}" for name, version in versions().items())),
         *(("warning", text) for text in result.warnings),
     ]
-    return f'<h2>This run</h2><div class="run">{table(rows)}</div>'
 
 
 def report(result: FittedSubject) -> str:
-    parts = _verdict, _plan, _maps, _left_out, _prior, _model_check, _traces, _methods, _run
-    title = f"Rician {result.fit._signal.name} fit"
-    return document(title, result.subject.inputs["dwi"].name, [part(result) for part in parts])
+    """Return the report on a fitted subject, as one HTML page that holds its own pictures."""
+    fit, slices = result.fit, Slices(result.fit.mask, result.affine)
+    return render_page(
+        "scan.html",
+        title=f"Rician {fit._signal.name} fit",
+        subject=result.subject.inputs["dwi"].name,
+        verdict=result.verdict,
+        headline=HEADLINES[result.verdict.level],
+        counts=result.inspection.counts,
+        noise=fit._estimates.noise,
+        quality=result.quality,
+        plan=[(name, f"{value} ({source})", why) for name, value, source, why in as_rows(fit.plan)],
+        slices=slices.description,
+        maps=_maps(result, slices),
+        left_out=_left_out(result, slices),
+        prior=_prior(result),
+        residuals=result.inspection.residuals,
+        b_unit=b_unit(fit.model.gtab.bvals),
+        decay=_decay_chart(result),
+        by_volume=_residual_chart(result),
+        traces=_trace_charts(result),
+        burn_in=fit.diagnostics.burn_in,
+        methods=methods([record(result)]),
+        run=_run_rows(result),
+    )
