@@ -76,11 +76,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--raw", metavar="folder", help=f"{raw} (default: the one in QSIPrep's log)")
     add("--skip_bids_validator", "--skip_bids_validation", action="store_true", help="None is run.")
     shared = parser.add_argument_group("as in dipy_fit_rician and dipy_fit_rician_dki")
-    for action in flow_parser(COMMAND, ReconstRicianFlow())._actions:
-        if action.option_strings and not action.dest.startswith(("out_", *NOT_HERE)):
-            action.default, action.help = argparse.SUPPRESS, REWORDED.get(action.dest, action.help)
-            action.option_strings = [*action.option_strings, *ALIASES.get(action.dest, ())]
-            shared._add_action(action)
+    for flag, keywords in flow_parser(COMMAND, ReconstRicianFlow()).declarations.items():
+        name = flag.removeprefix("--")
+        if flag.startswith("--") and not name.startswith(("out_", *NOT_HERE)):
+            # A flag that is not given is left out, so that each scan's model supplies its default.
+            keywords.update(default=argparse.SUPPRESS, help=REWORDED.get(name, keywords["help"]))
+            shared.add_argument(flag, *ALIASES.get(name, ()), **keywords)
     return parser
 
 

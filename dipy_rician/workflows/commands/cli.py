@@ -29,6 +29,8 @@ CITATION = (
 
 
 class OneLineErrors(argparse.ArgumentParser):
+    """A parser that reports a mistake in one line, without printing the usage."""
+
     def error(self, message: str) -> NoReturn:
         # argparse names the function that converts a value, and DIPY calls it "inner".
         message = message.replace("invalid inner value", "invalid value")
@@ -37,12 +39,28 @@ class OneLineErrors(argparse.ArgumentParser):
         self.exit(MISUSED, f"ERROR: {message}. See {self.prog} --help.\n")
 
 
-class _Parser(OneLineErrors, IntrospectiveArgumentParser):
-    pass
+class FlowParser(OneLineErrors, IntrospectiveArgumentParser):
+    """DIPY's parser, which also remembers its arguments, so that the BIDS App can repeat them.
+
+    Attributes
+    ----------
+    declarations : dict
+        The keywords of each call of ``add_argument``, by the argument's last name, such as
+        ``"--sigma"``. The names of output files are not among them.
+    """
+
+    def __init__(self, **settings: Any) -> None:
+        self.declarations: dict[str, dict[str, Any]] = {}
+        super().__init__(**settings)
+
+    def add_argument(self, *names: str, **keywords: Any) -> argparse.Action:
+        self.declarations[names[-1]] = keywords
+        return super().add_argument(*names, **keywords)
 
 
-def flow_parser(command: str, flow: RicianFlow) -> _Parser:
-    parser = _Parser(
+def flow_parser(command: str, flow: RicianFlow) -> FlowParser:
+    """Build a command's parser from its workflow, and add the flags that DIPY's commands share."""
+    parser = FlowParser(
         prog=command,
         usage="%(prog)s input_files bvalues_files bvectors_files mask_files [options]",
         epilog=CITATION,
@@ -79,7 +97,7 @@ def flow_parser(command: str, flow: RicianFlow) -> _Parser:
 
 @contextlib.contextmanager
 def _console_log(level: str) -> Iterator[None]:
-    """Progress on standard output, and warnings and errors on standard error."""
+    """Log progress on standard output, and warnings and errors on standard error."""
     progress, problems = logging.StreamHandler(sys.stdout), logging.StreamHandler(sys.stderr)
     progress.addFilter(lambda record: record.levelno == logging.INFO)
     problems.addFilter(lambda record: record.levelno != logging.INFO)
@@ -109,7 +127,10 @@ def _log_to_file(path: str, arguments: dict[str, Any]) -> None:
 
 
 def run_logged(run: Callable[[], object], arguments: dict[str, Any], resume: str) -> int:
-    """The exit code. The flags of the log are taken out of `arguments` first."""
+    """Call `run` with the log set up, and return the exit code.
+
+    The flags of the log are taken out of `arguments` first. `resume` is the advice after Ctrl-C.
+    """
     with _console_log(arguments.pop("log_level")):
         try:
             if log_file := arguments.pop("log_file", None):
@@ -126,7 +147,7 @@ def run_logged(run: Callable[[], object], arguments: dict[str, Any], resume: str
 
 
 def _run(command: str, flow_type: type[RicianFlow], argv: Sequence[str] | None) -> int:
-    if argv is None:  # the process ends with us, and collecting its garbage takes half a second
+    if argv is None:  # The process ends with us, and collecting its garbage takes half a second.
         atexit.register(gc.freeze)
     arguments = flow_parser(command, flow_type()).get_flow_args(argv)
     flow = flow_type(
