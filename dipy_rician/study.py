@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dipy_rician.diagnostics import ConvergenceWarning
+from dipy_rician.findings.announce import announce
 from dipy_rician.findings.finding import finding
 from dipy_rician.inputs.image import as_data
 from dipy_rician.inputs.protocols import Protocol, usual_protocol
@@ -16,7 +17,6 @@ from dipy_rician.model import BayesModel
 from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.sampling.engines import count_threads
 from dipy_rician.sampling.learning import TrainingSet, choose_training_set, learn
-from dipy_rician.support.wording import list_numbers
 
 # Of all scans together, but each keeps a few, however many there are.
 STUDY_VOXELS, FEWEST_A_SCAN = 16_384, 32
@@ -69,12 +69,8 @@ def _warn_of_other_protocols(protocols: list[Protocol]) -> None:
     usual = usual_protocol(protocols)
     others = np.array([not (usual and usual.matches(each)) for each in protocols])
     if others.any():
-        warnings.warn(
-            f"The shells of {list_numbers('scan', others)} (counting from 0) are not those of most "
-            f"scans. What a fit measures changes with b, so one prior cannot suit them all. Learn "
-            f"one for each protocol.",
-            stacklevel=4,
-        )
+        found = finding("prior.mixed_protocols", "caution", scans=np.flatnonzero(others))
+        announce(found, stacklevel=4)
 
 
 def learn_prior(scans: Iterable[tuple]) -> LearnedPrior:
@@ -126,7 +122,5 @@ def learn_from(training_sets: Iterable[TrainingSet]) -> LearnedPrior:
     _warn_of_other_protocols([Protocol.of(each.scheme) for each in sets])
     prior = learn(sets, count_threads(sets[0].options.num_threads))
     if not prior.converged:
-        warnings.warn(
-            finding("prior.unlearned", "caution").message, ConvergenceWarning, stacklevel=3
-        )
+        announce(finding("prior.unlearned", "caution"), ConvergenceWarning, stacklevel=3)
     return prior

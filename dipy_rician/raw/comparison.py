@@ -29,6 +29,7 @@ from dipy_rician.raw.run import (
 )
 from dipy_rician.signals.catalogue import SIMPLEST
 from dipy_rician.support.arguments import affine_matrix
+from dipy_rician.support.blas import one_blas_thread
 
 FEWEST_VOXELS = 100
 # A shorter raw run, such as one of reversed phase encoding, is passed over.
@@ -105,6 +106,7 @@ def _floor(scan: Scan, runs: list[RunNoise], sigma: np.ndarray, law: Noise) -> t
     return float(left), laws[np.abs(expected - left).argmin()]
 
 
+@one_blas_thread()
 def compare_with_raw(
     processed: Series, mask: ArrayLike | None, raw: Sequence[Series], denoised: bool | None = None
 ) -> RawNoise:

@@ -16,8 +16,8 @@ from typing import BinaryIO
 
 import numpy as np
 
+from dipy_rician.sampling.lock import exclusive
 from dipy_rician.support.atomic import atomic_path, clear_parts
-from dipy_rician.support.lock import exclusive
 
 SIGNATURE = b"dipy_rician checkpoint 3\n"
 FRAME = struct.Struct("<QI")

@@ -1,4 +1,4 @@
-"""Where tasks run: on threads over `nogil` kernels, or on Dask workers."""
+"""Run tasks in parallel: on threads, since the kernels release the GIL, or on Dask workers."""
 
 import collections
 import contextlib
@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 
 from dipy_rician.support import cgroups
+from dipy_rician.support.blas import one_blas_thread
 
 ENGINES = ("threads", "dask")
 # A task is a key, and the arguments of the function.
 Tasks = Iterable[tuple[Any, tuple]]
 
 
-@functools.cache  # for callers that fit one voxel at a time
+@functools.cache  # DIPY's peaks_from_model would otherwise read these files for every voxel.
 def _quota() -> float:
     return cgroups.cpu_quota()
 
@@ -30,7 +31,10 @@ def _usable_cores() -> int:
 
 
 def count_threads(num_threads: int | None) -> int:
-    """DIPY's convention: None is OMP_NUM_THREADS or else -1, and -1, -2, ... count back."""
+    """Return the number of threads that `num_threads` stands for, by DIPY's convention.
+
+    -1 is every usable core, -2 all but one, and so on. None is OMP_NUM_THREADS, or else -1.
+    """
     if num_threads is None:
         outermost = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
         num_threads = int(outermost) if outermost.isdecimal() else -1
@@ -41,20 +45,25 @@ def count_threads(num_threads: int | None) -> int:
 
 @contextlib.contextmanager
 def thread_pool(n_threads: int) -> Iterator[tuple[ThreadPoolExecutor, np.ndarray]]:
-    """A pool, and a flag that is raised on leaving so that running kernels return at once."""
+    """Yield a pool of threads, and a flag for the kernels that run on it.
+
+    The flag is set when the block ends, as on Ctrl-C, so that running kernels return at once.
+    """
     stop = np.zeros(1, np.intc)
     pool = ThreadPoolExecutor(n_threads)
-    try:
-        yield pool, stop
-    finally:
-        stop[0] = 1
-        pool.shutdown(cancel_futures=True)
+    with one_blas_thread():
+        try:
+            yield pool, stop
+        finally:
+            stop[0] = 1
+            pool.shutdown(cancel_futures=True)
 
 
 def in_order(function: Callable, items: Iterable, n_threads: int) -> Iterator:
-    """As `map`, on threads. Only a few results wait at a time, so that memory stays bounded."""
+    """Do what `map` does, on threads. Few results wait at a time, so memory stays bounded."""
     if n_threads == 1:
-        yield from map(function, items)
+        with one_blas_thread():
+            yield from map(function, items)
         return
     with thread_pool(n_threads) as (pool, _):
         waiting: collections.deque = collections.deque()
@@ -69,7 +78,10 @@ def in_order(function: Callable, items: Iterable, n_threads: int) -> Iterator:
 def _as_finished(
     submit: Callable, first_done: Callable, tasks: Tasks, in_flight: Callable[[], int]
 ) -> Iterator[tuple[Any, Any]]:
-    """Keep only a few tasks under way, so that the data is never held twice."""
+    """Yield each task's key and result as it finishes.
+
+    At most ``in_flight()`` tasks are under way at once, so that the data is never held twice.
+    """
     tasks = iter(tasks)
     running: dict[Any, Any] = {}
     while True:
@@ -98,6 +110,7 @@ def _inline(function: Callable, tasks: Tasks, n_threads: int) -> Iterator[tuple[
 
 
 def import_distributed() -> Any:
+    """Import Dask's `distributed`, or tell the user how to install it."""
     try:
         import distributed
     except ImportError as error:
@@ -109,7 +122,7 @@ def import_distributed() -> Any:
 
 @contextlib.contextmanager
 def dask_client(n_workers: int) -> Iterator[Any]:
-    """The current client, or else one on a cluster in this process, which listens on no port.
+    """Yield the current Dask client, or else start a cluster that listens on no port.
 
     Dask runs the code of whoever reaches its port, and on loopback that is every user of the node.
     The kernels release the GIL, so threads lose nothing, and a script needs no main guard.
@@ -125,7 +138,9 @@ def dask_client(n_workers: int) -> Iterator[Any]:
     import dask
     from distributed.comm.inproc import global_manager
 
-    # Its addresses are mere names. For one, Dask would look up the route to a public server.
+    # Addresses within the process are mere names, but Dask puts an IP address in them, which it
+    # finds by looking up the route to a public server. That warns on a node without a network.
+    # Dask has no public setting for this address, and LocalCluster's `host` does not reach it.
     global_manager._ip = global_manager._ip or "127.0.0.1"
     # Dask always starts web servers, so they get no pages, and are stopped at once.
     no_pages = {f"distributed.{node}.http.routes": () for node in ("scheduler", "worker")}
@@ -164,6 +179,10 @@ def _on_dask(function: Callable, tasks: Tasks, n_threads: int) -> Iterator[tuple
 
 
 def run_tasks(function: Callable, tasks: Tasks, engine: str, n_threads: int) -> contextlib.closing:
-    """A context that iterates over (key, `function(*arguments, stop)`) as they finish."""
+    """Run ``function(*arguments, stop)`` for each task, where `stop` is the kernels' flag to quit.
+
+    The result is a context manager. It gives an iterator over each task's key and result, in the
+    order in which they finish, and cancels the remaining tasks when its block ends.
+    """
     run: Callable = {"threads": _on_threads, "dask": _on_dask, "inline": _inline}[engine]
     return contextlib.closing(run(function, tasks, n_threads))

@@ -1,19 +1,18 @@
-"""Refusing a fit that cannot finish in the memory there is."""
+"""Refuse a fit that needs more memory than there is, before it starts."""
 
 import math
-import os
 import sys
-from pathlib import Path
+
+import psutil
 
 from dipy_rician.support import cgroups
 
-# Below this a fit always goes ahead, and one voxel at a time does not pay for the look-up.
+# A fit that needs fewer bytes than this is not checked, which keeps fits of single voxels quick.
 TRIVIAL = 2**27
-MEMINFO = Path("/proc/meminfo")
 
 
 def _worker_bytes() -> float:
-    """What is left to the Dask worker that runs this task, before its nanny would kill it."""
+    """Return the memory that this task's Dask worker can still take before Dask kills it."""
     if (distributed := sys.modules.get("distributed")) is None:
         return math.inf
     try:
@@ -26,35 +25,27 @@ def _worker_bytes() -> float:
     return max(share * limit - worker.monitor.get_process_memory(), 0)
 
 
-def _installed_bytes() -> float:
-    """Infinite on a system that does not say."""
-    try:
-        pages = os.sysconf("SC_PHYS_PAGES")
-        return pages * os.sysconf("SC_PAGE_SIZE") if pages > 0 else math.inf
-    except (OSError, ValueError):
-        return math.inf
-
-
 def _system_bytes() -> float:
-    """What Linux could give without swapping; elsewhere, all that the machine has."""
-    try:
-        lines = MEMINFO.read_text().splitlines()
-        return next(int(line.split()[1]) * 1024 for line in lines if "MemAvailable" in line)
-    except (OSError, StopIteration):
-        return _installed_bytes()
+    """Return the memory that the machine could give to a fit."""
+    memory = psutil.virtual_memory()
+    # macOS compresses memory to make room, so a fit can have far more than is called available.
+    return memory.total if psutil.MACOS else memory.available
 
 
 def available_bytes() -> float:
-    """Within the limits of the machine, of a container or job, and of a Dask worker."""
+    """Return the memory left under the limits of the machine, the job and any Dask worker."""
     return min(_system_bytes(), cgroups.memory_left(), _worker_bytes())
 
 
 class FitTooLargeError(MemoryError, ValueError):
-    """Both a shortage of memory and a choice of options that cannot work."""
+    """The fit needs more memory than there is. It is a ValueError too, as options can mend it."""
 
 
 def require_memory(needed: float, n_voxels: int, n_samples: int | None) -> None:
-    """`n_samples` is None if it has no bearing on the need."""
+    """Raise FitTooLargeError, with a remedy, unless `needed` bytes are available.
+
+    `n_samples` is None if lowering it would not help.
+    """
     if needed > TRIVIAL and needed > (available := available_bytes()):
         limit = ""
         if _worker_bytes() < needed:

@@ -1,4 +1,9 @@
-"""The limits that Linux's control groups put on this process, in containers and cluster jobs."""
+"""The limits that Linux's control groups put on this process, in containers and cluster jobs.
+
+No common library reads these in full. psutil knows nothing of control groups, and joblib and Dask
+read one group's files, so they miss a limit on a parent group, where SLURM puts that of a job.
+Dask also gives the limit on memory, and not how much of it is left.
+"""
 
 import math
 from collections.abc import Iterator
@@ -16,13 +21,13 @@ def _text(path: Path) -> str:
 
 
 def _numbers(folder: Path, *names: str) -> list[int]:
-    """What the files hold, but for "max" and -1, which mean no limit."""
+    """Return the numbers in these files. "max" and -1, which mean no limit, are left out."""
     words = (word for name in names for word in _text(folder / name).split())
     return [int(word) for word in words if word.isdecimal()]
 
 
 def _groups(controller: str) -> Iterator[Path]:
-    """The folders of this process's group and of those above it, whose limits all apply.
+    """Yield the folders of this process's group and of those above it, whose limits all apply.
 
     A container may see its own group at the mount itself, so missing folders are no error.
     """
@@ -38,7 +43,7 @@ def _groups(controller: str) -> Iterator[Path]:
 
 
 def cpu_quota() -> float:
-    """In cores; infinite if there is none."""
+    """Return the tightest quota of CPU time, in cores, or infinity if there is none."""
     names = ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
     found = (_numbers(folder, *names) for folder in _groups("cpu"))
     return min((each[0] / each[1] for each in found if len(each) == 2), default=math.inf)
@@ -51,7 +56,8 @@ def _memory_left_in(folder: Path) -> float:
         return math.inf
     used = sum(_numbers(folder, "memory.current", "memory.usage_in_bytes"))
     counts = dict(line.split() for line in _text(folder / "memory.stat").splitlines())
-    # Caches count as used, but give way. Version 1 includes subgroups only in its totals.
+    # Caches count as used, but Linux frees them on demand. In version 1, only the "total_" counts
+    # include subgroups.
     cached = sum(
         int(counts.get(f"total_{name}", counts.get(name, 0)))
         for name in ("active_file", "inactive_file", "slab_reclaimable")
@@ -60,5 +66,5 @@ def _memory_left_in(folder: Path) -> float:
 
 
 def memory_left() -> float:
-    """In bytes, under the tightest limit; infinite if there is none."""
+    """Return the bytes that are left under the tightest limit, or infinity if there is none."""
     return min(map(_memory_left_in, _groups("memory")), default=math.inf)

@@ -16,6 +16,7 @@ from dipy_rician.plan import Decision, Plan
 from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.sampling.field.schedule import check_scan
 from dipy_rician.sampling.pipeline import Job, pose_job
+from dipy_rician.support.blas import one_blas_thread
 from dipy_rician.support.wording import list_volumes
 from dipy_rician.survey import clipping, gain, no_decay, table, volumes
 from dipy_rician.survey.constraint import decide_constraint
@@ -127,6 +128,7 @@ def _volumes(survey: Survey) -> Decision:
     return Decision(scheme.volumes.tolist(), "measured" if by_survey else "given", evidence)
 
 
+@one_blas_thread()
 def survey_scan(
     options: Options,
     whole: Scheme,

@@ -1,26 +1,24 @@
-"""The log, and warnings and errors as single lines."""
+"""The commands' log, and errors as single lines for it."""
 
 import contextlib
 import logging
-import threading
-import warnings
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from pathlib import Path
 
-# A child of DIPY's logger, so that from Python this workflow logs where DIPY's do.
+from dipy_rician.findings.announce import findings_to
+from dipy_rician.sampling.lock import exclusive
+
+# This is a child of DIPY's logger, so that from Python our workflows log where DIPY's do.
 logger = logging.getLogger("dipy.rician")
-
-_lock = threading.Lock()
-_listeners: dict[int, list[Callable[[UserWarning], object]]] = {}
-_hook = contextlib.ExitStack()
 
 
 def one_line(text: object) -> str:
+    """Join the lines of a message with spaces."""
     return " ".join(line.strip() for line in str(text).splitlines())
 
 
 def describe(error: BaseException) -> str:
-    """What a user should read of an error."""
+    """Return what a user should read of an error, in one line and without a traceback."""
     if isinstance(error, OSError) and error.strerror:
         return f"{error.strerror}: {error.filename}." if error.filename else f"{error.strerror}."
     if isinstance(error, ValueError | OSError | ImportError | RuntimeError):
@@ -30,38 +28,11 @@ def describe(error: BaseException) -> str:
     return one_line(f"{type(error).__name__}: {error} (--log_level DEBUG shows where).")
 
 
-def _install_hook() -> None:
-    _hook.enter_context(warnings.catch_warnings())
-    warnings.simplefilter("always", UserWarning)
-    show = warnings.showwarning
-
-    def route(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
-        nested = _listeners.get(threading.get_ident())
-        if nested and issubclass(category, UserWarning):
-            nested[-1](message)
-        else:
-            show(message, category, *place, **more)
-
-    warnings.showwarning = route
-
-
 @contextlib.contextmanager
-def warnings_to(listener: Callable[[UserWarning], object]) -> Iterator[None]:
-    """Pass this thread's warnings to `listener`.
-
-    ``catch_warnings`` alone would mix up the subjects that one Dask worker fits at once.
-    """
-    with _lock:
-        if not _listeners:
-            _install_hook()
-        nested = _listeners.setdefault(threading.get_ident(), [])
-        nested.append(listener)
-    try:
+def taking_turns(path: Path, task: str) -> Iterator[None]:
+    """Hold a file that a study's runs share, and log it if another run must finish `task` first."""
+    with (
+        findings_to(lambda found: logger.warning(found.message)),
+        exclusive(path, f"Waiting for another run to {task}", logger.info),
+    ):
         yield
-    finally:
-        with _lock:
-            nested.pop()
-            if not nested:
-                del _listeners[threading.get_ident()]
-            if not _listeners:
-                _hook.close()

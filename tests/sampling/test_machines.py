@@ -5,19 +5,26 @@ import fcntl
 import os
 import stat
 import sys
+import threading
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import psutil
 import pytest
+import threadpoolctl
 from fits import assert_same_fit, white_matter
 from numpy._core._multiarray_umath import __cpu_features__
 
 from dipy_rician import RicianBayesModel
 from dipy_rician.kernels import processor
-from dipy_rician.sampling import engines, memory
+from dipy_rician.sampling import engines, memory, voxelwise
 from dipy_rician.sampling.checkpoint import Checkpoint
+from dipy_rician.sampling.lock import exclusive
 from dipy_rician.support import cgroups
 from dipy_rician.support.atomic import atomic_path
+from dipy_rician.support.blas import one_blas_thread
+from dipy_rician.survey import pilot
 
 pytestmark = pytest.mark.filterwarnings("ignore::dipy_rician.ConvergenceWarning")
 GTAB, DATA = white_matter((2, 2, 2), "short")
@@ -128,7 +135,6 @@ def test_the_memory_left_to_a_dask_worker_decides():
 
 def test_the_local_cluster_listens_on_no_port():
     pytest.importorskip("distributed")
-    import psutil
 
     def listening():
         connections = psutil.Process().net_connections()
@@ -138,6 +144,76 @@ def test_the_local_cluster_listens_on_no_port():
     with engines.dask_client(1) as client:
         assert client.submit(abs, -2).result() == 2
         assert not listening() - before
+
+
+def test_the_local_cluster_looks_up_no_route(monkeypatch):
+    inproc = pytest.importorskip("distributed.comm.inproc")
+    lookups = []
+    monkeypatch.setattr(inproc, "get_ip", lambda: lookups.append(1) or "127.0.0.1")
+    monkeypatch.setattr(inproc.global_manager, "_ip", None)
+    with engines.dask_client(1):
+        assert not lookups
+
+
+def blas_threads():
+    return {
+        each["num_threads"]
+        for each in threadpoolctl.threadpool_info()
+        if each["user_api"] == "blas"
+    }
+
+
+@pytest.fixture
+def two_blas_threads():
+    if not blas_threads():
+        pytest.skip("threadpoolctl cannot control this BLAS.")
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        yield
+
+
+@pytest.mark.parametrize(
+    ("module", "step"), [(pilot, "product"), (voxelwise, "_sample_and_reduce")]
+)
+def test_blas_has_one_thread_during_a_fit(two_blas_threads, monkeypatch, module, step):
+    function, seen = getattr(module, step), set()
+    monkeypatch.setattr(module, step, lambda *args: seen.update(blas_threads()) or function(*args))
+    MODEL.fit(white_matter((6, 6, 3), "short")[1])
+    assert seen == {1} and blas_threads() == {2}
+
+
+def test_overlapping_fits_leave_the_users_blas_threads(two_blas_threads):
+    first, second = one_blas_thread(), one_blas_thread()
+    first.__enter__()
+    second.__enter__()
+    first.__exit__(None, None, None)
+    second.__exit__(None, None, None)
+    assert blas_threads() == {2}
+
+
+def test_a_run_waits_its_turn_and_then_holds_the_lock_alone(tmp_path):
+    path, waiting, holding, checked = tmp_path / "prior", *(threading.Event() for _ in range(3))
+
+    def second_run():
+        with exclusive(path, "busy", lambda message: waiting.set()):
+            holding.set()
+            checked.wait(60)
+
+    with ThreadPoolExecutor(1) as pool:
+        with exclusive(path, "busy"):
+            second = pool.submit(second_run)
+            assert waiting.wait(60) and not holding.is_set()
+        assert holding.wait(60)
+        with pytest.raises(ValueError, match="busy"), exclusive(path, "busy"):
+            pass
+        checked.set()
+        second.result()
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_lock_file_that_cannot_be_opened_is_an_error(tmp_path):
+    (tmp_path / ".run.lock").mkdir()
+    with pytest.raises(IsADirectoryError), exclusive(tmp_path / "run", "busy"):
+        pass
 
 
 @pytest.mark.parametrize("regularization", [None, "gaussian"])
@@ -177,7 +253,7 @@ def test_a_disk_without_locks_still_takes_a_checkpoint(tmp_path, monkeypatch):
         raise OSError(errno.ENOLCK, "No locks available")
 
     monkeypatch.setattr(fcntl, "flock", refuse)
-    with pytest.warns(UserWarning, match="refuses locks .* uses run at"):
+    with pytest.warns(UserWarning, match="refuses locks .* uses .*/run at"):
         fit = MODEL.fit(DATA, checkpoint=tmp_path / "run")
     assert_same_fit(fit, MODEL.fit(DATA))
 

@@ -2,20 +2,20 @@
 
 import errno
 import fcntl
-import math
 import os
 import resource
 import threading
 from pathlib import Path
 from types import SimpleNamespace
 
+import psutil
 import pytest
 import scaling
 from fits import assert_same_fit, quiet_fit, white_matter
 
 from dipy_rician.sampling import engines, memory
+from dipy_rician.sampling.lock import exclusive
 from dipy_rician.support import cgroups
-from dipy_rician.support.lock import exclusive
 from dipy_rician.support.paths import place_of
 from dipy_rician.workflows.cohort.subjects import find_subjects
 
@@ -25,13 +25,15 @@ GB = 2**30
 @pytest.fixture
 def mac(tmp_path, monkeypatch):
     """10 cores and 16 GB, with no /proc, no /sys and no CPU affinity."""
-    monkeypatch.setattr(memory, "MEMINFO", tmp_path / "missing")
     monkeypatch.setattr(cgroups, "MEMBERSHIPS", tmp_path / "missing")
     monkeypatch.setattr(cgroups, "MOUNT", tmp_path / "missing")
     monkeypatch.setattr(engines, "_quota", cgroups.cpu_quota)
     monkeypatch.delattr(os, "sched_getaffinity", raising=False)
     monkeypatch.setattr(os, "cpu_count", lambda: 10)
-    monkeypatch.setattr(os, "sysconf", {"SC_PAGE_SIZE": 2**14, "SC_PHYS_PAGES": 2**20}.__getitem__)
+    monkeypatch.setattr(psutil, "MACOS", True)
+    monkeypatch.setattr(
+        psutil, "virtual_memory", lambda: SimpleNamespace(total=16 * GB, available=GB)
+    )
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
 
 
@@ -42,16 +44,8 @@ def test_cores_and_memory_are_those_of_the_machine(mac):
         memory.require_memory(17 * GB, 10**6, 500)
 
 
-@pytest.mark.parametrize("answer", [-1, ValueError("unknown name"), OSError(errno.EINVAL, "")])
-def test_a_system_that_tells_nothing_sets_no_limit(mac, monkeypatch, answer):
-    def sysconf(name):
-        if isinstance(answer, Exception):
-            raise answer
-        return answer
-
-    monkeypatch.setattr(os, "sysconf", sysconf)
+def test_a_system_that_does_not_count_its_cores_gets_one_thread(mac, monkeypatch):
     monkeypatch.setattr(os, "cpu_count", lambda: None)
-    assert memory.available_bytes() == math.inf
     assert engines.count_threads(None) == 1
 
 
@@ -62,9 +56,10 @@ def test_the_benchmark_knows_the_unit_of_peak_memory(monkeypatch, system, peak):
     assert scaling.peak_bytes() == peak
 
 
-def test_a_share_that_has_no_locks_is_not_taken_for_busy(tmp_path, monkeypatch):
+@pytest.mark.parametrize("code", [errno.ENOTSUP, errno.ENOSYS], ids=errno.errorcode.get)
+def test_a_share_that_has_no_locks_is_not_taken_for_busy(tmp_path, monkeypatch, code):
     def refuse(file, operation):
-        raise OSError(errno.ENOTSUP, "Operation not supported")
+        raise OSError(code, os.strerror(code))
 
     monkeypatch.setattr(fcntl, "flock", refuse)
     with pytest.warns(UserWarning, match="refuses locks"), exclusive(tmp_path / "run", "busy"):

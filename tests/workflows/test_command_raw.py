@@ -82,7 +82,7 @@ def test_a_raw_image_without_its_table_is_refused(tmp_path, capsys):
         ('{"CoilCombinationMethod": "Adaptive Combine", "NumberOfAverages": 1}', []),
         ('{"NonlinearGradientCorrection": false, "Interpolation2D": null}', []),
         ('{"DeepLearning": true}', ["denoised.no_sigma"]),
-        ('{"NumberOfAverages": 2,}', ["input.warning"]),
+        ('{"NumberOfAverages": 2,}', ["input.unreadable_metadata"]),
     ],
 )
 def test_a_sidecar_that_says_more_than_the_scan_shows(tmp_path, text, expected):

@@ -9,11 +9,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from dipy_rician.findings.announce import findings_ignored
 from dipy_rician.support.text_files import LARGEST_NUMBERS, read_json, read_text
 from dipy_rician.support.wording import list_some
 from dipy_rician.workflows.bids.names import IMAGES, entities, most_specific
 from dipy_rician.workflows.bids.scans import Found, find_scans
-from dipy_rician.workflows.messages import logger, warnings_to
+from dipy_rician.workflows.messages import logger
 
 DESCRIPTION = "dataset_description.json"
 IGNORE = ".bidsignore"
@@ -134,7 +135,7 @@ class Source:
             else:
                 folders.setdefault(path.parent, []).append(path)
         for images in folders.values():
-            with warnings_to(lambda message: None):  # The fit tells of a damaged sidecar.
+            with findings_ignored():  # The fit tells of a damaged sidecar.
                 scans, passed = find_scans(images, self.root)
             found.scans.update(scans)
             found.passed.update(passed)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dipy_rician.findings.announce import findings_ignored
 from dipy_rician.inputs.gradients import read_scheme
 from dipy_rician.inputs.protocols import Protocol
 from dipy_rician.signals.catalogue import BENDING, SIMPLEST
@@ -20,7 +21,6 @@ from dipy_rician.workflows.bids.raw_dataset import raw_runs
 from dipy_rician.workflows.bids.source import Source, file_for
 from dipy_rician.workflows.files.provenance import logged_raw_dataset
 from dipy_rician.workflows.files.shared_names import OUTPUT, RAW, SOURCE, Roots, shared_name
-from dipy_rician.workflows.messages import warnings_to
 from dipy_rician.workflows.options.flags import FLAGS, IDLE, Flags
 from dipy_rician.workflows.options.request import TRUTH, Request
 from dipy_rician.workflows.subject.paths import Subject, scan_inputs
@@ -142,7 +142,7 @@ class Study:
         """A scan whose table is at fault fails later, with the reason."""
         flags = Flags(**{name: value for name, value in self.flags.items() if name in FLAGS})
         group = Group("tensor" if model == "auto" else model, None)
-        with contextlib.suppress(ValueError, OSError), warnings_to(lambda message: None):
+        with contextlib.suppress(ValueError, OSError), findings_ignored():
             files = self._tables(scan)
             whole = read_scheme(read_table(files, open_scan(files), flags), SIMPLEST)
             scheme = chosen_shells(whole, self.flags.get("bmin"), self.flags.get("bmax"))

@@ -8,12 +8,11 @@ from typing import Any
 from dipy_rician.inputs.protocols import Protocol
 from dipy_rician.plan import Decision
 from dipy_rician.support.atomic import write_text
-from dipy_rician.support.lock import exclusive
 from dipy_rician.support.text_files import read_json
 from dipy_rician.workflows.bids.derivative import PLANS
 from dipy_rician.workflows.bids.study import Recipe, Study
 from dipy_rician.workflows.cohort.agreement import AGREED, has_choices, vote
-from dipy_rician.workflows.messages import logger
+from dipy_rician.workflows.messages import taking_turns
 from dipy_rician.workflows.subject.paths import Subject
 
 NAME = "model-{}_protocol-{}_plan.json"
@@ -60,7 +59,7 @@ def study_decisions(
     if (kept := _kept(study, model, protocol)) is not None:
         return kept
     folder.mkdir(exist_ok=True)
-    with exclusive(folder / model, "Waiting for another run to survey the study", logger.info):
+    with taking_turns(folder / model, "survey the study"):
         if (kept := _kept(study, model, protocol)) is not None:
             return kept
         decisions = vote(peers(), recipe.request, protocol)

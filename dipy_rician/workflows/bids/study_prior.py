@@ -7,17 +7,17 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from dipy_rician.findings.announce import findings_ignored
 from dipy_rician.findings.finding import finding
 from dipy_rician.inputs.protocols import Protocol
 from dipy_rician.priors.learned import as_plain, load_prior
 from dipy_rician.sampling.learning import TrainingSet
 from dipy_rician.study import learn_from
 from dipy_rician.support.atomic import write_text
-from dipy_rician.support.lock import exclusive
 from dipy_rician.support.text_files import read_json
 from dipy_rician.workflows.bids.derivative import PRIORS
 from dipy_rician.workflows.bids.study import Recipe, Study
-from dipy_rician.workflows.messages import logger, warnings_to
+from dipy_rician.workflows.messages import logger, taking_turns
 from dipy_rician.workflows.options.prior_choice import PriorChoice, fingerprint
 from dipy_rician.workflows.options.request import Request
 from dipy_rician.workflows.subject.earlier import finished_fit
@@ -94,7 +94,7 @@ def _learn(study: Study, peers: list[Subject], request: Request, protocol: Proto
 
     logger.info(f"Learning the study's prior for {protocol}")
     try:
-        with warnings_to(lambda message: None):  # they come again with each fit
+        with findings_ignored():  # They come again with each fit.
             prior = learn_from(training_sets())
     except ValueError:
         if not used:
@@ -120,7 +120,7 @@ def study_prior(
     if not force:
         _refuse_a_second_prior(study, model, peers())
     folder.mkdir(exist_ok=True)
-    with exclusive(folder / model, "Waiting for another run to learn the prior", logger.info):
+    with taking_turns(folder / model, "learn the prior"):
         if not _kept(study, model, protocol):
             content = json.dumps(_learn(study, peers(), recipe.request, protocol), indent=1)
             # On a disk without locks, another run may have been quicker.

@@ -13,12 +13,13 @@ from pathlib import Path
 
 import numpy as np
 
+from dipy_rician.findings.announce import findings_ignored
 from dipy_rician.inputs.gradients import read_scheme
 from dipy_rician.inputs.protocols import Protocol
 from dipy_rician.plan import Decision, Plan
 from dipy_rician.signals.catalogue import SIMPLEST
 from dipy_rician.survey.state import FALLBACKS
-from dipy_rician.workflows.messages import logger, warnings_to
+from dipy_rician.workflows.messages import logger
 from dipy_rician.workflows.options.request import Request
 from dipy_rician.workflows.subject.earlier import recorded_decisions
 from dipy_rician.workflows.subject.paths import Subject
@@ -37,8 +38,10 @@ def has_choices(protocol: Protocol, request: Request) -> bool:
 def _plans(subjects: Sequence[Subject], request: Request) -> Iterator[Plan]:
     """Survey the scans in a fixed random order. One that cannot be read fails in its own fit."""
     for i in np.random.default_rng(0).permutation(len(subjects)):
-        with contextlib.suppress(ValueError, OSError), warnings_to(lambda message: None):
-            yield load_subject(subjects[i], request).job.plan
+        with contextlib.suppress(ValueError, OSError):
+            with findings_ignored():
+                plan = load_subject(subjects[i], request).job.plan
+            yield plan
 
 
 def _tally(name: str, plans: list[Plan]) -> Decision:
@@ -71,7 +74,7 @@ def vote(
 def by_protocol(subjects: Sequence[Subject], request: Request) -> dict[Protocol, list[Subject]]:
     groups: dict[Protocol, list[Subject]] = {}
     for subject in subjects:
-        with warnings_to(lambda message: None):
+        with findings_ignored():
             gtab = read_table(subject.inputs, open_scan(subject.inputs), request)
         own = Protocol.of(read_scheme(gtab, SIMPLEST))
         groups.setdefault(next(filter(own.matches, groups), own), []).append(subject)

@@ -12,9 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from dipy_rician.support.atomic import clear_parts, write_text
-from dipy_rician.support.lock import exclusive
 from dipy_rician.support.text_files import read_json
-from dipy_rician.workflows.messages import logger, warnings_to
+from dipy_rician.workflows.messages import logger, taking_turns
 
 NAME = ".dipy_rician.json"
 SET_ASIDE = ".old"
@@ -93,7 +92,6 @@ class Ledger:
 def open_ledger(folder: Path) -> Iterator[Ledger]:
     """Hold a folder's ledger for this run alone."""
     folder.mkdir(parents=True, exist_ok=True)
-    busy = "Waiting for another run to write the tables"
-    with warnings_to(logger.warning), exclusive(folder / "tables", busy, logger.info):
+    with taking_turns(folder / "tables", "write the tables"):
         clear_parts(folder)
         yield Ledger(folder)

@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from dipy_rician.findings.announce import findings_ignored
 from dipy_rician.inputs.protocols import Protocol
 from dipy_rician.sampling.engines import import_distributed
 from dipy_rician.sampling.learning import TrainingSet
@@ -19,7 +20,7 @@ from dipy_rician.workflows.cohort.agreement import by_protocol, with_agreement
 from dipy_rician.workflows.cohort.cancellation import stop_when_cancelled
 from dipy_rician.workflows.cohort.ledger import Ledger
 from dipy_rician.workflows.cohort.tables import FAILED, OUTDATED, Tables, write_tables
-from dipy_rician.workflows.messages import describe, logger, warnings_to
+from dipy_rician.workflows.messages import describe, logger
 from dipy_rician.workflows.options.prior_choice import PriorChoice
 from dipy_rician.workflows.options.request import Request
 from dipy_rician.workflows.subject.earlier import (
@@ -59,7 +60,7 @@ class Tally:
     def finish(self, subject: Subject, outcome: Outcome) -> None:
         self.verdicts[subject.outputs["record"]] = outcome.verdict
         for note in outcome.verdict.notes:
-            if note.kind != "input":  # Those came as warnings.
+            if note.kind != "input":  # Those were logged as warnings.
                 self.log("info", subject, str(note))
         self.log("info", subject, outcome.summary)
 
@@ -113,8 +114,8 @@ def _with_cohort_prior(subjects: list[Subject], request: Request, tally: Tally) 
 
     logger.info(f"Learning one prior from {len(subjects)} {plural('subject', len(subjects))}")
     try:
-        # Its warnings come again, as findings of each fit.
-        with warnings_to(lambda message: None):
+        # Its findings come again with each fit.
+        with findings_ignored():
             prior = learn_from(training_sets())
     except ValueError:
         if tally.total == 1 or tally.remaining(subjects):

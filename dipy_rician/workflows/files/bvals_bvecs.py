@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 
+from dipy_rician.findings.announce import announce
+from dipy_rician.findings.finding import finding
 from dipy_rician.inputs.b_values import NOMINAL_ZERO, b_unit, check_bvals, weighted_above
 from dipy_rician.inputs.frames import image_axes
 from dipy_rician.inputs.gradients import find_trace_images, refuse_raised_b0
@@ -19,6 +21,7 @@ from dipy_rician.workflows.files.text_tables import Row, read_npy, read_rows, re
 # "1,000" and "1.000" are each a thousand in some countries, and one in the others.
 GROUPED = re.compile(r"[1-9]\d?[.,]\d{3}")
 B_HEADING = re.compile(r"b[-_]?(val(ue)?s?)?")
+HIGH_B0_THRESHOLD = 200  # In s/mm². DIPY warns of a threshold for b=0 from here on.
 UNITS = {1e-3: ("ms/µm²", "µm²/ms"), 1e6: ("s/m²", "m²/s")}
 ORDER_OF_FILES = (
     "Give the image, the b-values, the directions and the mask in that order, with the tables as "
@@ -150,6 +153,23 @@ def _with_unit_directions(
     return scaled, np.where(moved[:, None], unit_vectors(bvecs), bvecs)
 
 
+def quiet_gradient_table(
+    bvals: np.ndarray, bvecs: np.ndarray, b0_threshold: float, atol: float
+) -> GradientTable:
+    """Make DIPY's table without its warnings about `b0_threshold`, which we give as findings."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "b0_threshold", UserWarning)
+        return gradient_table(bvals, bvecs=bvecs, b0_threshold=b0_threshold, atol=atol)
+
+
+def _check_b0_threshold(bvals: np.ndarray, b0_threshold: float) -> None:
+    """Announce a threshold that DIPY would warn of."""
+    if b0_threshold >= HIGH_B0_THRESHOLD:
+        announce(finding("input.high_b0_threshold", "caution", threshold=b0_threshold))
+    if b0_threshold < bvals.min():
+        announce(finding("input.no_b0", "caution", threshold=b0_threshold, lowest=bvals.min()))
+
+
 def read_gradients(
     bval_path: Path,
     bvec_path: Path,
@@ -159,7 +179,7 @@ def read_gradients(
     affine: np.ndarray | None = None,
     negate_x: bool = False,
 ) -> GradientTable:
-    """The table of an image with `n_volumes`, checked before DIPY can alter it unseen.
+    """Read the table of an image with `n_volumes`, and check it before DIPY can alter it unseen.
 
     MRtrix's directions are turned from the scanner's axes to those of the image's `affine`.
     Those of a ``bvec`` file are kept, or with `negate_x` taken out of FSL's convention.
@@ -172,7 +192,7 @@ def read_gradients(
     except ValueError:
         if bval_path.samefile(bvec_path):
             raise
-        four_columns = False  # it is reported below, after any fault of the b-values
+        four_columns = False  # It is reported below, after any fault of the b-values.
     if four_columns:
         bvals, bvecs = _read_mrtrix(bval_path, bvec_path, n_volumes)
         bvecs = finite_vectors(bvecs) @ image_axes(np.eye(4) if affine is None else affine)
@@ -194,10 +214,8 @@ def read_gradients(
     unit = b_unit(bvals)
     if unit != 1:
         b_name, d_name = UNITS.get(unit, ("a unit other than s/mm²", "the inverse of that unit"))
-        warnings.warn(
-            f"The largest b-value is {bvals.max():g}, so the table is taken to be in {b_name}, "
-            f"and diffusivities are written in {d_name}.",
-            stacklevel=2,
-        )
+        units = {"b_unit": b_name, "diffusivity_unit": d_name}
+        announce(finding("input.b_unit", "caution", largest=bvals.max(), **units))
+    _check_b0_threshold(bvals, b0_threshold)
     tolerance = 1 if traces.any() else 0.01  # DIPY refuses a direction that is further from 1.
-    return gradient_table(bvals, bvecs=bvecs, b0_threshold=b0_threshold, atol=tolerance)
+    return quiet_gradient_table(bvals, bvecs, b0_threshold, tolerance)

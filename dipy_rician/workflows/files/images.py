@@ -4,7 +4,6 @@ import contextlib
 import itertools
 import math
 import re
-import warnings
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -18,6 +17,8 @@ from nibabel.filebasedimages import ImageFileError
 from nibabel.openers import ImageOpener
 from nibabel.spatialimages import HeaderDataError, SpatialImage
 
+from dipy_rician.findings.announce import announce
+from dipy_rician.findings.finding import finding
 from dipy_rician.inputs.gradients import Scheme
 from dipy_rician.support.placeholders import require_content
 from dipy_rician.workflows.files.image_limits import check_before_opening, check_size
@@ -224,9 +225,5 @@ def read_on_grid(path: Path, name: str, series: Any, n_volumes: int) -> np.ndarr
     """Read its values, which mean something on one grid alone, and warn if it lies elsewhere."""
     image = open_on_grid(path, name, series, n_volumes)
     if not same_grid(image, series):
-        warnings.warn(
-            f"The {name} {path} has another affine than the image. It is applied voxel by voxel; "
-            f"if it is in another space or orientation, resample it first.",
-            stacklevel=2,
-        )
+        announce(finding("input.other_affine", "caution", name=name, path=str(path)))
     return np.array(read_map(image)).reshape(*series.shape[:3], n_volumes)

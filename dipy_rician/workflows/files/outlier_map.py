@@ -1,11 +1,12 @@
 """Measurements that are known to be bad: eddy's table of slices, or a 4-D image."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dipy_rician.findings.announce import announce
+from dipy_rician.findings.finding import finding
 from dipy_rician.support.placeholders import require_content
 from dipy_rician.workflows.files import images
 from dipy_rician.workflows.files.provenance import beside
@@ -59,7 +60,7 @@ def find_outlier_map(image: Path, series: Any) -> Path | None:
     try:
         _read_eddys(path, series)
     except ValueError as error:
-        warnings.warn(f"A file beside the scan was not used. {error}", stacklevel=2)
+        announce(finding("input.unused_outlier_map", "caution", reason=str(error)))
         return None
     return path
 
@@ -79,9 +80,5 @@ def read_outlier_map(path: Path, series: Any, mask: np.ndarray) -> np.ndarray:
     else:
         marks = _read_eddys(path, series)
     if (share := np.broadcast_to(marks, series.shape)[mask].mean()) > 1 / 2:
-        warnings.warn(
-            f"The {NAME} {path} leaves out {share:.0%} of the measurements in the mask. If its 1 "
-            f"marks those to keep, invert it.",
-            stacklevel=2,
-        )
+        announce(finding("input.mostly_excluded", "caution", path=str(path), share=share))
     return marks

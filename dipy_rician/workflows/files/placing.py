@@ -1,12 +1,13 @@
 """Bringing a mask, a map or an atlas onto a scan's grid, by the headers of both."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from nibabel.affines import apply_affine
 
+from dipy_rician.findings.announce import announce
+from dipy_rician.findings.finding import finding
 from dipy_rician.workflows.files import images
 
 # If the header puts under this share of a mask inside a scan of its own shape, it is wrong.
@@ -81,9 +82,5 @@ def read_placed(path: Path, name: str, series: Any) -> np.ndarray:
             f"{shape}, and by their headers the two do not overlap. Give a {name} in the image's "
             f"space."
         )
-    warnings.warn(
-        f"The {name} {path} has another affine than the image, by which it would not lie on the "
-        f"scan. It is applied voxel by voxel: check its outline in the report.",
-        stacklevel=2,
-    )
+    announce(finding("input.off_the_scan", "caution", name=name, path=str(path)))
     return values

@@ -2,11 +2,12 @@
 
 import os
 import tomllib
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from dipy_rician.findings.announce import announce, findings_ignored
+from dipy_rician.findings.finding import finding
 from dipy_rician.noise.provenance import Provenance
 from dipy_rician.support.text_files import LARGEST_NUMBERS, read_json, read_text
 from dipy_rician.workflows.files.images import NIFTI_SUFFIX
@@ -28,7 +29,7 @@ def beside(image: Path, extension: str) -> Path:
 
 
 def _warn_of_damage(cause: object) -> None:
-    warnings.warn(f"{cause} Until then, what it says of the scan is not known.", stacklevel=2)
+    announce(finding("input.unreadable_metadata", "caution", reason=str(cause)))
 
 
 def read_sidecars(paths: Iterable[Path]) -> dict[str, Any]:
@@ -71,7 +72,7 @@ def of_the_scanner(sidecar: dict[str, Any]) -> Provenance:
 def made_by_qsiprep(scan: Path) -> bool:
     """Tell whether the scan lies in a dataset whose description names QSIPrep."""
     for folder in scan.absolute().parents[:4]:  # It lies in sub-*/ses-*/dwi at most.
-        with warnings.catch_warnings(action="ignore"):
+        with findings_ignored():
             description = read_sidecars([folder / "dataset_description.json"])
         if description:
             makers = [description.get(key) for key in ("GeneratedBy", "PipelineDescription")]
@@ -98,7 +99,7 @@ def _settings(scan: Path, section: str, key: str) -> list[str]:
 
 def logged_raw_dataset(scan: Path) -> Path | None:
     """Return the dataset that QSIPrep read, if it is still there. A container's path is not."""
-    with warnings.catch_warnings(action="ignore"):
+    with findings_ignored():
         folders = map(Path, _settings(scan, "execution", "bids_dir"))
     return next((each for each in folders if os.path.isdir(each) and each.is_absolute()), None)
 

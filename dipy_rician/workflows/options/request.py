@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 
+from dipy_rician.findings.announce import findings_ignored
 from dipy_rician.inputs.dipy_keywords import asks_for_rejection
 from dipy_rician.inputs.grad_dev import check_grad_dev
 from dipy_rician.model import BayesModel
@@ -21,7 +22,6 @@ from dipy_rician.signals.signal_model import SignalModel
 from dipy_rician.support.declarations import read_all
 from dipy_rician.support.paths import Pattern
 from dipy_rician.workflows.files.runs import FORMS as RUN_FORMS
-from dipy_rician.workflows.messages import warnings_to
 from dipy_rician.workflows.options.flags import FLAGS, Flags, pattern
 from dipy_rician.workflows.options.prior_choice import PriorChoice, read_prior
 
@@ -73,7 +73,7 @@ class Request(Flags):
         if isinstance(self.prior.for_model, LearnedPrior):
             # The model would refuse another model's prior too, but in the words of the library.
             own["prior"] = "learned"
-        with warnings_to(lambda message: None):
+        with findings_ignored():
             return self.make_model(gtab, (1, 1, 1), **own)._signal
 
     def make_model(

@@ -8,10 +8,11 @@ import contextlib
 import json
 import os
 import tempfile
-import warnings
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
+from dipy_rician.findings.announce import announce
+from dipy_rician.findings.finding import finding
 from dipy_rician.support.atomic import clear_parts, write_text
 from dipy_rician.support.paths import place_of
 from dipy_rician.workflows.messages import describe
@@ -85,11 +86,7 @@ def replacing_fit(subject: Subject, written: list[str]) -> Iterator[None]:
     """
     record, earlier = subject.outputs["record"], listed_files(subject)
     if record.exists() and not earlier:
-        warnings.warn(
-            f"{record} was damaged or not ours, so files of an earlier fit may remain beside it. "
-            f"It now lists those of this fit.",
-            stacklevel=3,
-        )
+        announce(finding("input.unreadable_record", "caution", path=str(record)))
     _mark_unfinished(subject, earlier)
     try:
         yield

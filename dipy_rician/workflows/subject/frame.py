@@ -5,11 +5,11 @@ FSL negates x where the affine's determinant is positive. Under a negative one t
 
 import contextlib
 import re
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dipy_rician.findings.announce import findings_ignored
 from dipy_rician.findings.finding import Finding, reworded
 from dipy_rician.findings.text import Reader
 from dipy_rician.inputs.frames import image_axes
@@ -56,7 +56,7 @@ def _written_for_fsl(subject: Subject, series: Any) -> str | None:
         return "BIDS asks for that convention."
     if _table_agrees(subject, series, negate_x=True):
         return "The .b table beside the bvec file agrees with that."
-    with warnings.catch_warnings(action="ignore"):  # The fit tells of a damaged one.
+    with findings_ignored():  # The fit tells of a damaged one.
         sidecar = read_sidecars([beside(subject.inputs["dwi"], ".json")])
     if "dcm2niix" in str(sidecar.get("ConversionSoftware")).lower():
         return "The sidecar names dcm2niix, which writes them so."

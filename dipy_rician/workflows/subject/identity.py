@@ -10,13 +10,13 @@ import json
 from collections.abc import Collection
 from typing import Any
 
+from dipy_rician.findings.announce import findings_ignored
 from dipy_rician.inputs.dipy_keywords import asks_for_rejection
 from dipy_rician.noise.provenance import Provenance
 from dipy_rician.options import OPTIONS
 from dipy_rician.workflows.files.digests import checksum, digest
 from dipy_rician.workflows.files.outlier_map import eddys_name
 from dipy_rician.workflows.files.provenance import beside, of_the_scanner, read_sidecars
-from dipy_rician.workflows.messages import warnings_to
 from dipy_rician.workflows.options.flags import FLAGS, IDLE
 from dipy_rician.workflows.options.request import Request
 from dipy_rician.workflows.subject.frame import presumed_frame
@@ -65,7 +65,7 @@ def _inputs_of(subject: Subject, options: dict[str, Any], stamps: dict[str, str]
         found = {key.replace("dwi", "outlier_map"): eddys_name(files[key]) for key in scans}
         files |= {key: path for key, path in found.items() if path.is_file()}
     inputs = {key: digest(path, stamps) for key, path in files.items()}
-    with warnings_to(lambda message: None), contextlib.suppress(ValueError, OSError):
+    with findings_ignored(), contextlib.suppress(ValueError, OSError):
         inputs["provenance"] = _said(read_provenance(subject))
         for number, (image, *_) in enumerate(raw_files(subject), 1):
             sidecar = read_sidecars([beside(image, ".json")])

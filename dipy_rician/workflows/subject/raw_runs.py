@@ -1,7 +1,6 @@
 """A subject's raw runs, and the noise that they show."""
 
 import itertools
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -10,6 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from dipy_rician.findings.announce import announce
+from dipy_rician.findings.finding import finding
 from dipy_rician.inputs.excerpt import Excerpt
 from dipy_rician.inputs.gradients import read_scheme
 from dipy_rician.noise.floor import searched_for_air
@@ -100,7 +101,7 @@ def measure_raw_noise(
     except (ValueError, OSError) as error:
         if not subject.found_raw:
             raise
-        warnings.warn(f"The raw data that QSIPrep's log names were not used. {error}", stacklevel=2)
+        announce(finding("input.unused_raw", "caution", reason=str(error)))
         return None
 
 

@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from dipy.core.gradients import GradientTable, gradient_table
+from dipy.core.gradients import GradientTable
 from nibabel.affines import voxel_sizes
 
+from dipy_rician.findings.announce import findings_ignored
 from dipy_rician.findings.finding import RefusalError, finding
 from dipy_rician.inputs.excerpt import Excerpt
 from dipy_rician.inputs.gradients import Scheme
@@ -21,7 +22,7 @@ from dipy_rician.sampling.pipeline import Job
 from dipy_rician.signals.catalogue import SIMPLEST
 from dipy_rician.workflows.files import images
 from dipy_rician.workflows.files.atlas import Atlas, read_atlas
-from dipy_rician.workflows.files.bvals_bvecs import read_gradients
+from dipy_rician.workflows.files.bvals_bvecs import quiet_gradient_table, read_gradients
 from dipy_rician.workflows.files.outlier_map import (
     check_outlier_map,
     find_outlier_map,
@@ -35,7 +36,6 @@ from dipy_rician.workflows.files.provenance import (
     read_sidecars,
 )
 from dipy_rician.workflows.files.runs import labels_of_lengths, read_run_labels
-from dipy_rician.workflows.messages import warnings_to
 from dipy_rician.workflows.options.flags import Flags
 from dipy_rician.workflows.options.request import Request
 from dipy_rician.workflows.subject.auto_mask import auto_mask
@@ -89,7 +89,7 @@ def _tables(
 def _joined(tables: list[GradientTable]) -> GradientTable:
     if not tables[1:]:
         return tables[0]
-    return gradient_table(
+    return quiet_gradient_table(
         np.concatenate([each.bvals for each in tables]),
         bvecs=np.concatenate([each.bvecs for each in tables]),
         b0_threshold=tables[0].b0_threshold,
@@ -161,7 +161,7 @@ def subject_atlas(subject: Subject, series: Any, mask: np.ndarray) -> Atlas | No
 def check_inputs(subject: Subject, request: Request) -> None:
     """Raise the errors that can be found without reading the series. Warnings wait for the fit."""
     paths = subject.inputs
-    with warnings_to(lambda message: None):
+    with findings_ignored():
         series, frame, _, mask = _open(subject, request)
         if "outlier_map" in paths:
             check_outlier_map(paths["outlier_map"], series)
@@ -237,7 +237,7 @@ def load_subject(subject: Subject, request: Request, **changes: Any) -> Loaded:
     options, (job, mirror_lead) = survey(model, frame)
     presumed, frame = frame, frame_by_fibres(frame, mirror_lead)
     if frame.negates_x != presumed.negates_x:
-        with warnings_to(lambda message: None):  # They have been given.
+        with findings_ignored():  # They have been given.
             options, (job, _) = survey(model := _model(subject, request, series, frame), frame)
     job = crediting(job, measured, from_raw) if measured else job
     if not len(job.scan.voxels):

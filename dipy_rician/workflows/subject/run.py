@@ -4,16 +4,18 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from dipy_rician.findings.finding import finding
+from dipy_rician.findings.announce import findings_ignored, findings_to
+from dipy_rician.findings.finding import Finding, reworded
 from dipy_rician.fit import BayesFit
 from dipy_rician.inputs.protocols import Protocol
 from dipy_rician.results.reducer import Keep
 from dipy_rician.sampling.checkpoint import OtherRunError
 from dipy_rician.sampling.learning import TrainingSet, choose_training_set
 from dipy_rician.study import learning_options
+from dipy_rician.support.blas import one_blas_thread
 from dipy_rician.verdict.convergence import flagged_message
 from dipy_rician.verdict.judge import Verdict
-from dipy_rician.workflows.messages import logger, one_line, warnings_to
+from dipy_rician.workflows.messages import logger
 from dipy_rician.workflows.options.request import Request
 from dipy_rician.workflows.subject.fitted import FittedSubject
 from dipy_rician.workflows.subject.identity import identify
@@ -29,19 +31,21 @@ from dipy_rician.workflows.subject.writing import add_outputs, write_outputs
 
 
 class Outcome(NamedTuple):
-    summary: str  # One line.
+    """What a fitted subject reports back: one line for the log, and the verdict."""
+
+    summary: str
     verdict: Verdict
 
 
 def training_set(subject: Subject, request: Request) -> TrainingSet:
-    """Return the voxels that a subject lends to a shared prior. Its warnings come with its fit."""
-    with warnings_to(lambda message: None):
+    """Return the voxels that a subject lends to a shared prior. Its findings come with its fit."""
+    with findings_ignored():
         job = load_subject(subject, request, **learning_options(request.model["sigma"])).job
     return choose_training_set(job.options, job.scan, job.scale)
 
 
 def _convergence_message(fit: BayesFit, subject: Subject) -> str:
-    """The library's warning points to attributes of a fit, which the command's user lacks."""
+    """Describe the flagged voxels, pointing to output files and not to attributes of a fit."""
 
     def place(diagnostic: str) -> str:
         in_file = "flags" in subject.outputs and diagnostic in ("converged", "unfitted")
@@ -74,8 +78,13 @@ def _sample(loaded: Loaded, subject: Subject, engine: str) -> BayesFit:
     return loaded.model._sample(*task)
 
 
+@one_blas_thread()
 def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object]) -> Outcome:
-    """Fit and write. `warn` gets each warning and finding once, but for those of the cohort."""
+    """Fit a subject and write its outputs.
+
+    `warn` is called once with the text of each finding. Findings about the whole cohort are
+    left out, since the caller has logged them.
+    """
     cautions = [*request.prior.cautions, *subject.cautions]
     logged = [caution.message for caution in cautions]
 
@@ -83,11 +92,18 @@ def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object
         logged.append(subject.without_folders(message))
         warn(message)
 
-    def keep(warning: UserWarning) -> None:
-        log(one_line(warning))
-        cautions.append(finding("input.warning", "caution", text=logged[-1]))
+    def keep(found: Finding) -> None:
+        """Log a finding about the files, and keep it for the verdict without their folders."""
+        warn(found.message)
+        texts = {
+            name: subject.without_folders(value)
+            for name, value in found.details.items()
+            if isinstance(value, str)
+        }
+        cautions.append(reworded(found, subject.reader, **texts))
+        logged.append(cautions[-1].message)
 
-    with warnings_to(keep):
+    with findings_to(keep):
         identity = identify(subject, request)
         loaded = load_subject(subject, request)
         model, job = loaded.model, loaded.job
