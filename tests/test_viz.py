@@ -17,8 +17,6 @@ from dipy_rician import RicianBayesModel, RicianKurtosisModel, load_fit, viz
 from dipy_rician.priors.mixture import mixture_tables
 from dipy_rician.viz.prior_views import draw_prior
 
-pytest.importorskip("matplotlib")
-
 
 @pytest.fixture(scope="module")
 def fit():
@@ -224,12 +222,6 @@ def test_labels_of_histograms(fit):
 def test_refusals(fit, draw, message):
     with pytest.raises(ValueError, match=message):
         draw(fit)
-
-
-def test_without_matplotlib(fit, monkeypatch):
-    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
-    with pytest.raises(ImportError, match="need matplotlib"):
-        viz.plot_maps(fit)
 
 
 def test_the_demo_runs_over_its_own_outputs(tmp_path, monkeypatch, capsys):

@@ -12,6 +12,7 @@ from dipy_rician.findings.text import Reader
 from dipy_rician.inputs.scan import scan_of
 from dipy_rician.plan import planned_repairs
 from dipy_rician.support.arrays import spread
+from dipy_rician.support.blas import one_blas_thread
 from dipy_rician.survey.steps import diagnose
 from dipy_rician.verdict.convergence import unsettled_findings
 from dipy_rician.verdict.flags import flag_findings
@@ -92,6 +93,7 @@ def data_findings(inspection: Inspection, affine: np.ndarray | None) -> list[Fin
     ]
 
 
+@one_blas_thread()
 def posterior_findings(inspection: Inspection) -> list[Finding]:
     """Return what only the fit itself can show."""
     return [

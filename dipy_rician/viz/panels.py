@@ -14,10 +14,8 @@ if TYPE_CHECKING:
 
 
 def _figure(width: float, height: float) -> "Figure":
-    try:
-        from matplotlib.figure import Figure
-    except ImportError as error:
-        raise ImportError("Figures need matplotlib: pip install matplotlib.") from error
+    from matplotlib.figure import Figure  # It takes most of a second to import.
+
     return Figure(figsize=(width, height), layout="constrained")
 
 
