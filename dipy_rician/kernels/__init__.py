@@ -1,7 +1,7 @@
 """The compiled samplers, in the best instruction set that this machine has. Not public.
 
-Each folder builds on those before it: numerics, density, convergence, mixture, moves, voxel,
-field, outliers. samplers.pyx gathers them into one module.
+Each folder builds on those before it: numerics, density, convergence, mixture, proposals, moves,
+voxel, field, outliers. samplers.pyx gathers them into one module.
 """
 
 import functools

@@ -115,8 +115,8 @@ def test_ranks_are_uniform_under_a_mixture(moves, prior):
 # name: (file, the text before a term of an acceptance ratio, the term)
 MUTATIONS = {
     "proposal": ("moves/independence.pxd", "log_posterior(t, &s.trial) - ", "log_proposal"),
-    "jacobian": ("moves/independence.pxd", "log_proposal -= ", "apply_transform("),
-    "control": ("moves/independence.pxd", "straight[j] - ", "s.control_means[j]"),
+    "jacobian": ("proposals/laplace.pxd", "log_density - ", "apply_transform("),
+    "control": ("moves/independence.pxd", "s.controls[j] - ", "s.control_means[j]"),
     "kinetic": ("moves/hamiltonian.pxd", "point) - ", "kinetic_change"),
     "laplace": ("moves/laplace_step.pxd", "point) + ", "hastings"),
     "sigma": ("moves/sigma_step.pxd", "point) + ", "sigma_hastings"),
@@ -126,8 +126,8 @@ MUTATIONS = {
     "block": ("field/laplace_block_update.pxd", "trials) + ", "block_hastings"),
     "joint": ("moves/laplace_step.pxd", "squares += ", "noise * noise"),
     "links of S0": ("moves/augmented.pxd", "point.log_prior) + ", "gaussian_log_ratio("),
-    "label": ("moves/mixture_proposal.pxd", "of_labels = ", "pick(a.log_shares"),
-    "widening": ("moves/mixture_proposal.pxd", "log_jacobian += ", "widen(t, a, which, shift"),
+    "label": ("proposals/mixture_prior.pxd", "label_term = ", "pick(a.log_shares"),
+    "widening": ("proposals/mixture_prior.pxd", "log_jacobian += ", "widen(t, a, which, shift"),
     "plateau": ("mixture/plateau.pxd", "total += ", "logarithm(precision)"),
     "jump": ("moves/relabel.pxd", "before) + ", "label_hastings"),
     "noise level": ("density/prior.pxd", "log_prior += ", "log_noise_prior("),

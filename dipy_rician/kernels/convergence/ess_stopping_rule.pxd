@@ -8,9 +8,7 @@ from libc.math cimport NAN
 
 from dipy_rician.kernels.convergence.ess_and_rhat cimport Mixing
 from dipy_rician.kernels.convergence.pareto cimport pareto_k
-from dipy_rician.kernels.convergence.trace cimport (
-    Trace, usable_draws, worst_mixing, worth_of_kept,
-)
+from dipy_rician.kernels.convergence.trace cimport Trace, usable_draws, worst_mixing, worth_of_kept
 from dipy_rician.kernels.numerics.lanes cimport LANES
 
 

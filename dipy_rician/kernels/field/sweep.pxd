@@ -21,7 +21,6 @@ from dipy_rician.kernels.field.state cimport (
 from dipy_rician.kernels.moves.augmented cimport (
     Counts, draw_counts, gibbs_sigma_step, new_counts, poisson_laplace_step,
 )
-from dipy_rician.kernels.moves.transform cimport funnel_opening
 from dipy_rician.kernels.moves.laplace_step cimport (
     Laplace, factor_precision, laplace_step, near_singular, new_laplace, tune_relaxation,
 )
@@ -32,6 +31,7 @@ from dipy_rician.kernels.numerics.lanes cimport (
 )
 from dipy_rician.kernels.numerics.linalg cimport diagonal, dot, solve_lower, solve_upper, triangle
 from dipy_rician.kernels.numerics.rng cimport Generator, accepts, normal, uniform
+from dipy_rician.kernels.proposals.transform cimport funnel_opening
 
 
 cdef extern from *:
@@ -255,7 +255,7 @@ cdef inline void funnel_step(Sweeper* s, int group, Generator* rng) noexcept nog
     """Stretch the tensor about the apex of its funnel, which steps of one size climb slowly.
 
     θ′ = apex + eˢ (θ − apex) for a symmetric s, in all entries but log S0, so the Jacobian is
-    exp((p − 1) s). moves/transform.pxd describes the funnel.
+    exp((p − 1) s). proposals/transform.pxd describes the funnel.
     """
     cdef Target* t = &s.target
     cdef Point* trial = &s.laplace.trial

@@ -24,8 +24,7 @@ from dipy_rician.kernels.moves.hamiltonian cimport (
     reset_hamiltonian, tune_hamiltonian, warm_up_hamiltonian,
 )
 from dipy_rician.kernels.moves.independence cimport (
-    LONGEST_PILOT, Independence, centre_controls, independence_round, is_at_floor,
-    new_independence, reset_independence, warm_up_independence,
+    Independence, independence_round, new_independence, reset_independence, warm_up_independence,
 )
 from dipy_rician.kernels.moves.laplace_step cimport (
     Laplace, near_singular, new_laplace, tune_relaxation,
@@ -40,6 +39,7 @@ from dipy_rician.kernels.numerics.lanes cimport (
 )
 from dipy_rician.kernels.numerics.linalg cimport diagonal, new_factor, triangle
 from dipy_rician.kernels.numerics.rng cimport Generator, seed_generator
+from dipy_rician.kernels.proposals.contract cimport LONGEST_PILOT, VoxelFit
 
 
 cdef enum:
@@ -75,7 +75,6 @@ cdef struct Chain:
     vfloat* information     # of the posterior at the mode, packed
     bint is_mixture
     Approximations components
-    vfloat* identity
 
     bint use_augmented
     bint use_independence
@@ -102,7 +101,6 @@ cdef struct Chain:
 
 cdef inline Chain new_chain(list owner, object problem, object settings, const bint* stop):
     cdef Chain c
-    cdef int j
     c.target = new_target(owner, problem)
     c.constraint = new_constraint(owner, problem.constraint)
     seed_generator(&c.rng, 0, 0)
@@ -112,9 +110,6 @@ cdef inline Chain new_chain(list owner, object problem, object settings, const b
     c.components = new_approximations(
         owner, &c.target, new_mixture(owner, problem.mixture), problem
     )
-    c.identity = new_factor(owner, c.target.p + 1)
-    for j in range(c.target.p + 1):
-        c.identity[diagonal(j)] = splat(1)
     c.use_augmented = settings.augmented
     c.use_independence = settings.independent_proposals and not settings.augmented
     c.positivity = read_positivity(problem)
@@ -261,7 +256,8 @@ cdef inline Outcome collect(Chain* c, int positivity, double max_draws_per_ess) 
 
     Reads and writes: as `advance`.
     """
-    c.review = before_sampling(&c.rule, c.move == INDEPENDENCE and not is_at_floor(&c.independence))
+    cdef bint has_controls = c.move == INDEPENDENCE and not c.independence.proposal.at_floor
+    c.review = before_sampling(&c.rule, has_controls)
     restart_trace(&c.trace, 1 if c.move == INDEPENDENCE else LANES)
     c.sweeps = c.divergences = 0
     c.accepted = 0
@@ -279,19 +275,19 @@ cdef inline Outcome run_chain(Chain* c, int positivity) noexcept nogil:
     cdef vmask constrained = every_lane(positivity == REJECT)
     cdef Outcome outcome
     cdef int limit
-    c.independence.mixture.components = &c.components if c.is_mixture else NULL
-    reset_independence(
-        &c.target, &c.independence, c.mode, c.identity if c.is_mixture else c.information
-    )
+    cdef VoxelFit fit
+    fit.mode, fit.information = c.mode, c.information
+    fit.components = &c.components if c.is_mixture else NULL
+    # The Markov chains need this too: under a mixture it sets how often each label is proposed.
+    reset_independence(&c.target, &c.independence, &fit)
     while c.use_independence and warm_up_independence(
         &c.target, &c.independence, &c.constraint, positivity, &c.rng
     ):
         c.move = INDEPENDENCE
-        centre_controls(&c.target, &c.independence)
         limit = MAX_DRAWS_PER_ESS
         if c.independence.pilot > LONGEST_PILOT:
             limit = MAX_DRAWS_PER_ESS_AT_LAST
-            if is_at_floor(&c.independence):
+            if c.independence.proposal.at_floor:
                 limit = MAX_DRAWS_PER_ESS_AT_FLOOR
         outcome = collect(c, positivity, limit)
         if outcome == FINISHED or (outcome == TOO_FEW_POSITIVE and positivity == FILTER):
