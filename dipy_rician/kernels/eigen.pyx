@@ -1,6 +1,6 @@
-"""Eigensystems of symmetric 3×3 matrices in closed form.
+"""Eigenvalues and eigenvectors of symmetric 3×3 matrices, in closed form.
 
-A posterior has a hundred tensors per voxel, and LAPACK would take longer on them than the fit.
+A posterior has a hundred tensors per voxel, and LAPACK would take longer on them than the fit does.
 """
 
 import numpy as np
@@ -25,12 +25,17 @@ cdef inline void normalise(double* a) noexcept nogil:
         a[i] *= inverse
 
 
-cdef inline double form(const double* m, const double* a, const double* b) noexcept nogil:
+cdef inline double bilinear(const double* m, const double* a, const double* b) noexcept nogil:
+    """Return aᵀ m b, for a 3×3 matrix m."""
     return a[0] * dot(m, b) + a[1] * dot(m + 3, b) + a[2] * dot(m + 6, b)
 
 
 cdef inline void null_vector(const double* m, double value, double* out) noexcept nogil:
-    """The eigenvector of a simple eigenvalue: the longest cross product of two rows."""
+    """Set `out` to the unit eigenvector of m for the simple eigenvalue `value`.
+
+    It is normal to the rows of m − value · I. The longest cross product of two rows is the most
+    accurate.
+    """
     cdef double rows[9]
     cdef double candidate[3]
     cdef double longest = 0
@@ -47,6 +52,11 @@ cdef inline void null_vector(const double* m, double value, double* out) noexcep
 
 
 cdef inline void decompose(const double* tensor, double* out) noexcept nogil:
+    """Write one tensor's row of `eigensystems` into `out`, which must be zeroed.
+
+    Without its trace, and divided by `size`, the tensor has the characteristic equation
+    x³ − 3x = determinant, which the trigonometric formula for a cubic solves.
+    """
     cdef double m[9]
     cdef double axis[3]
     cdef double u[3]
@@ -56,7 +66,7 @@ cdef inline void decompose(const double* tensor, double* out) noexcept nogil:
     for i in range(9):
         m[i] = tensor[i] - (mean if i % 4 == 0 else 0)
     cdef double size = sqrt((dot(m, m) + dot(m + 3, m + 3) + dot(m + 6, m + 6)) / 6)
-    if not size > 1e-14 * fabs(mean):
+    if not size > 1e-14 * fabs(mean):  # isotropic, so any axes will do
         out[0] = out[1] = out[2] = mean
         out[3] = out[7] = out[11] = tensor[0] != 0
         return
@@ -66,27 +76,28 @@ cdef inline void decompose(const double* tensor, double* out) noexcept nogil:
     # The eigenvalue farthest from the other two is always well conditioned.
     cross(m + 3, m + 6, u)
     cdef double determinant = dot(m, u)
-    cdef double apart = 2 * cos(acos(min(fabs(determinant) / 2, 1.0)) / 3)
+    cdef double isolated = 2 * cos(acos(min(fabs(determinant) / 2, 1.0)) / 3)
     cdef bint prolate = determinant >= 0
-    apart = apart if prolate else -apart
-    null_vector(m, apart, axis)
+    isolated = isolated if prolate else -isolated
+    null_vector(m, isolated, axis)
 
-    # The other two are those of a 2×2 matrix in the plane across that axis.
+    # The other two are those of a 2×2 matrix in the plane across that axis, which u and v span.
+    # (c, s) is the eigenvector of the larger one.
     if fabs(axis[0]) > fabs(axis[1]):
         u[0], u[1], u[2] = -axis[2], 0, axis[0]
     else:
         u[0], u[1], u[2] = 0, axis[2], -axis[1]
     normalise(u)
     cross(axis, u, v)
-    cdef double half = (form(m, u, u) - form(m, v, v)) / 2, mixed = form(m, u, v)
+    cdef double half = (bilinear(m, u, u) - bilinear(m, v, v)) / 2, mixed = bilinear(m, u, v)
     cdef double radius = sqrt(half * half + mixed * mixed)
     cdef double c = radius + half + 1e-100 if half >= 0 else mixed
     cdef double s = mixed if half >= 0 else radius - half
     cdef double inverse = 1 / sqrt(c * c + s * s)
     cdef int lone = 0 if prolate else 2, larger = 1 if prolate else 0
-    out[lone] = mean + size * apart
-    out[larger] = mean + size * (radius - apart / 2)
-    out[larger + 1] = mean - size * (radius + apart / 2)
+    out[lone] = mean + size * isolated
+    out[larger] = mean + size * (radius - isolated / 2)
+    out[larger + 1] = mean - size * (radius + isolated / 2)
     for i in range(3):
         out[3 + 3 * i + lone] = axis[i]
         out[3 + 3 * i + larger] = (c * u[i] + s * v[i]) * inverse
@@ -94,9 +105,10 @@ cdef inline void decompose(const double* tensor, double* out) noexcept nogil:
 
 
 def eigensystems(const double[:, ::1] tensors):
-    """Rows of 9 matrix entries to DIPY's 12 parameters: falling eigenvalues, then eigenvectors.
+    """Return DIPY's 12 tensor parameters for each row of 9 matrix entries.
 
-    A zero matrix gives zeros.
+    They are the eigenvalues in falling order, and then a 3×3 matrix with the eigenvectors as its
+    columns. A zero matrix gives zeros.
     """
     cdef double[:, ::1] out = np.zeros((tensors.shape[0], 12))
     cdef Py_ssize_t i
@@ -107,7 +119,9 @@ def eigensystems(const double[:, ::1] tensors):
 
 
 cdef enum:
-    BLOCK = 32  # draws, so that the stages' arrays stay in the nearest cache
+    # Draws that are processed together: few enough that their arrays stay in the L1 cache.
+    BLOCK = 32
+    # The rows of a tensor's entries: its lower triangle, in DIPY's order.
     XX = 0
     XY = 1
     YY = 2
@@ -119,10 +133,11 @@ cdef double TINY = 1e-300  # makes 0 / 0 into 0 without a branch
 
 
 cdef inline double largest_root(double determinant) noexcept nogil:
-    """Of x³ − 3x = determinant, to 10⁻¹², in plain arithmetic.
+    """Return the largest root of x³ − 3x = determinant to 10⁻¹², without trigonometry.
 
-    With t² = 2 + determinant and x = 1 + tw it is w²(3 + tw) = 1, whose root stays simple where
-    two eigenvalues meet. Newton's method starts from the parabola through t = 0, 1 and 2.
+    With t² = 2 + determinant and x = 1 + tw, the equation is w²(3 + tw) = 1, whose root stays
+    simple even where two eigenvalues meet. Two steps of Newton's method start from the parabola
+    through the roots w at t = 0, 1 and 2.
     """
     cdef double t = sqrt(fabs(2 + determinant))
     cdef double w = 0.57735 + t * (0.00659 * t - 0.05185)
@@ -134,8 +149,12 @@ cdef inline double largest_root(double determinant) noexcept nogil:
 cdef inline void scalars_of_block(
     const double* tensors, const double* axis, double* out, Py_ssize_t stride, int count
 ) noexcept nogil:
-    """Short loops without branches, which the compiler turns into vector code."""
-    cdef double m[6][BLOCK]  # without its trace, and over `size`
+    """Write the five `scalar_maps` of `count` draws of one voxel.
+
+    `stride` is the length of a row, in both `tensors` and `out`. The work is split into short loops
+    without branches, which the compiler vectorises.
+    """
+    cdef double m[6][BLOCK]  # each tensor without its trace, and divided by `size`
     cdef double mean[BLOCK]
     cdef double size[BLOCK]
     cdef double root[BLOCK]
@@ -182,9 +201,10 @@ cdef inline void scalars_of_block(
 
 
 def scalar_maps(const double[:, :, ::1] tensors, const double[:, ::1] axes):
-    """FA, MD, AD, RD, and the squared sine of the main direction's angle to each voxel's axis.
+    """Return FA, MD, AD, RD, and sin² of the angle between the main direction and `axes`.
 
-    From lower triangles as (voxels, 6, draws), to (voxels, 5, draws). It needs no eigenvector, and
+    `tensors` holds lower triangles, with the shape (voxels, 6, draws), and `axes` a unit vector for
+    each voxel. The result has the shape (voxels, 5, draws). No eigenvector is computed, so this
     takes a fraction of the time of `eigensystems`.
     """
     cdef Py_ssize_t voxels = tensors.shape[0], draws = tensors.shape[2], voxel, block, first

@@ -1,3 +1,5 @@
+# Builds the Cython modules: processor and eigen once, and samplers for each instruction set.
+
 cc = meson.get_compiler('c')
 if cc.get_argument_syntax() != 'gcc'
   error('The kernels use vector extensions: build with GCC or Clang.')
@@ -10,7 +12,8 @@ cython_args = [
   '-X', 'wraparound=False,cdivision=True,initializedcheck=False',
   '--shared', 'dipy_rician.kernels.cython_shared',
 ]
-# None of these touches the floating-point mode of the process.
+# Let the compiler vectorise square roots and fuse multiply-adds. Unlike -ffast-math, these flags
+# leave the floating-point mode of the process alone.
 c_args = cc.get_supported_arguments('-fno-math-errno', '-ffp-contract=fast')
 # GCC would turn short loops into memset and memcpy, which takes their vectors out of the registers.
 c_args += cc.get_supported_arguments('-fno-tree-loop-distribute-patterns')
@@ -25,7 +28,8 @@ runtime = custom_target('cython_shared.c',
 py.extension_module('cython_shared', runtime, override_options: ['optimization=1'],
   subdir: 'dipy_rician/kernels', install: true)
 
-# All must come from the same Cython as that. Meson's own rule takes whichever is first in PATH.
+# Translate each module with the Cython that made cython_shared, or it would fail to import. Meson's
+# own rule for .pyx files would take whichever Cython is first in PATH.
 translated = {}
 foreach name : ['processor', 'eigen', 'samplers']
   translated += {name: custom_target(name + '.c',
@@ -43,7 +47,7 @@ endforeach
 flags = {'portable': []}
 if host_machine.cpu_family() == 'x86_64'
   flags += {'avx2': ['-mavx2', '-mfma']}
-  # macOS turns AVX-512 on for a thread only at its first use, so asking gives no steady answer.
+  # macOS enables AVX-512 for a thread only at its first use, so processor.h cannot detect it.
   if host_machine.system() != 'darwin'
     flags += {'avx512': ['-mavx512f', '-mavx512dq', '-mavx512vl', '-mfma']}
   endif
@@ -52,7 +56,7 @@ endif
 foreach name, isa_args : flags
   if name in get_option('instruction_sets') and cc.has_multi_arguments(isa_args)
     module = 'samplers_' + name
-    # Python looks for a function that is named after the file.
+    # Python initialises a module by calling PyInit_<file name>, so each build needs its own.
     entry_point = '-DPyInit_samplers=PyInit_' + module
     py.extension_module(module, translated['samplers'],
       c_args: c_args + isa_args + entry_point, dependencies: libm,

@@ -1,4 +1,4 @@
-# Single kernels on plain arrays, for the tests and the benchmarks.
+# Entry points that expose single kernels to the tests and the benchmarks. No fit uses them.
 
 from dipy_rician.kernels.convergence.ess_and_rhat cimport Mixing, mixing
 from dipy_rician.kernels.convergence.pareto cimport pareto_k
@@ -18,7 +18,7 @@ from dipy_rician.kernels.numerics.rng cimport Generator, gamma, normals, seed_ge
 
 
 def probe_function(str name, const float[::1] x, noise=None):
-    """"exp", "log", or "bessel": G of rice.pxd."""
+    """Apply "exp", "log" or "bessel" to x. The last is G of density/rice.pxd, for this `noise`."""
     cdef float[::1] out = np.zeros(x.shape[0], np.float32)
     cdef vfloat four[4]
     cdef vfloat ones[4]
@@ -41,7 +41,10 @@ def probe_function(str name, const float[::1] x, noise=None):
 
 
 def probe_random(str name, int n, uint64_t seed, float parameter=0, float coils=1):
-    """"uniform", "normal", "gamma" of a shape, or "counts" of a τ."""
+    """Return n draws of "uniform", "normal", "gamma" or "counts".
+
+    `parameter` is the shape of the Gamma distribution, or τ of the reinforced Poisson counts.
+    """
     cdef double[::1] out = np.zeros(n)
     cdef int kind = ("uniform", "normal", "gamma", "counts").index(name), i
     cdef Generator rng
@@ -66,7 +69,7 @@ def probe_random(str name, int n, uint64_t seed, float parameter=0, float coils=
 
 
 def probe_mixing(const float[:, ::1] draws):
-    """ESS and R-hat of an array (draws, chains), with 1 or N_LANES chains."""
+    """Return the ESS and R-hat of an array (draws, chains), with 1 or N_LANES chains."""
     cdef list owner = []
     cdef int total = draws.shape[0] * draws.shape[1]
     if draws.shape[1] not in (1, LANES) or total % (2 * LANES):
@@ -78,7 +81,7 @@ def probe_mixing(const float[:, ::1] draws):
 
 
 def probe_pareto(const float[::1] weights):
-    """k̂ of a multiple of N_LANES weights."""
+    """Return the Pareto k̂ of importance weights, whose number is a multiple of N_LANES."""
     cdef list owner = []
     cdef int n = weights.shape[0], i
     cdef float* aligned = <float*>new_lanes(owner, 2 * n // LANES + 1)
@@ -88,7 +91,7 @@ def probe_pareto(const float[::1] weights):
 
 
 def probe_posterior(problem, const float[:, ::1] signal, const float[:, ::1] point):
-    """The log posterior, its gradient and the packed information, at one point of one voxel."""
+    """Return the log posterior, its gradient and the packed information, for one voxel."""
     cdef list owner = []
     cdef Target t = new_target(owner, problem)
     cdef Point at = new_point(owner, t.p)
@@ -109,7 +112,7 @@ def probe_posterior(problem, const float[:, ::1] signal, const float[:, ::1] poi
 
 
 def probe_likelihood_loop(problem, const float[:, ::1] signal, int passes):
-    """Nothing but `passes` evaluations of one voxel's likelihood: the samplers' speed limit."""
+    """Evaluate one voxel's likelihood `passes` times, which bounds the speed of any sampler."""
     cdef list owner = []
     cdef Target t = new_target(owner, problem)
     cdef Point at = new_point(owner, t.p)

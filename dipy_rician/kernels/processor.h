@@ -1,5 +1,5 @@
-/* Asks the processor itself. __builtin_cpu_supports would need the compiler's run-time library,
-   which not every toolchain on macOS links into a module. */
+/* Detects AVX2 and AVX-512 for processor.pyx, by the CPUID instruction. __builtin_cpu_supports
+   would need the compiler's run-time library, which not every toolchain on macOS links in. */
 #ifndef DIPY_RICIAN_PROCESSOR_H
 #define DIPY_RICIAN_PROCESSOR_H
 
@@ -11,6 +11,8 @@
 #define AVX_REGISTERS 0x06u
 #define AVX512_REGISTERS 0xe6u
 
+/* Returns whether the processor has AVX, FMA and these `extensions` (bits of EBX in CPUID leaf 7),
+   and the operating system saves these `registers`. */
 static inline int runs(unsigned extensions, unsigned registers) {
     unsigned a, b, c, d;
     if (!__get_cpuid(1, &a, &b, &c, &d) || !HAS_ALL(c, bit_OSXSAVE | bit_AVX | bit_FMA)) return 0;

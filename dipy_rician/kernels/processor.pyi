@@ -1,1 +1,3 @@
+"""Types for processor.pyx."""
+
 def supported() -> list[str]: ...

@@ -1,4 +1,7 @@
-"""What the processor can do. Compiled for the baseline, so that asking is always safe."""
+"""Detect which builds of the samplers this processor can run.
+
+This module uses no optional instructions itself, so it is safe to import on any processor.
+"""
 
 cdef extern from "processor.h":
     bint runs_avx2()
@@ -6,5 +9,6 @@ cdef extern from "processor.h":
 
 
 def supported():
-    """The instruction sets that this processor runs, fastest first."""
-    return ["avx512"] * bool(runs_avx512()) + ["avx2"] * bool(runs_avx2()) + ["portable"]
+    """Return the instruction sets that this processor runs, fastest first."""
+    runs = {"avx512": runs_avx512(), "avx2": runs_avx2(), "portable": True}
+    return [name for name in runs if runs[name]]

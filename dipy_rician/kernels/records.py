@@ -1,4 +1,4 @@
-"""What the kernels give back. Each array has one row for each voxel."""
+"""The records that the kernels return. Each array has a row for each voxel, unless noted."""
 
 from enum import IntEnum
 from typing import NamedTuple
@@ -31,55 +31,62 @@ class Move(IntEnum):
 
 
 class RawDraws(NamedTuple):
-    """The posterior of x = (θ, log σ), and how its sampler ran."""
+    """The posterior of x = (θ, log σ) in the kernels' units, and how its sampler ran."""
 
-    means: np.ndarray  # of x, but with the logs of the means of S0 and σ
-    draws: np.ndarray
-    mean_log_likelihood: np.ndarray
-    ess: np.ndarray  # this and R-hat are of the worst parameter
-    rhat: np.ndarray
-    pareto_k: np.ndarray  # NaN but under importance sampling
-    acceptance: np.ndarray
-    sweeps: np.ndarray
+    means: np.ndarray  # posterior means of x, but log E[S0] and log E[σ] in the two end entries
+    draws: np.ndarray  # of x, with the shape (voxels, draws, entries)
+    mean_log_likelihood: np.ndarray  # over the posterior
+    ess: np.ndarray  # the least effective sample size of any parameter
+    rhat: np.ndarray  # the largest R-hat of any parameter
+    pareto_k: np.ndarray  # the tail shape k̂ of the importance weights; NaN for a Markov chain
+    acceptance: np.ndarray  # the share of moves accepted, or else the mean of min(weight, 1)
+    sweeps: np.ndarray  # proposals or Markov updates after warm-up
     passes: np.ndarray  # evaluations of the likelihood, warm-up included
-    move: np.ndarray  # a `Move`
-    divergences: np.ndarray  # of Hamiltonian paths, after warm-up
+    move: np.ndarray  # the `Move` that made the draws
+    divergences: np.ndarray  # the number of divergent Hamiltonian paths after warm-up
 
 
 class Assessment(NamedTuple):
-    """Checks at one point of each voxel."""
+    """Checks of each voxel at one given point x."""
 
     log_likelihood: np.ndarray
-    positive: np.ndarray  # whether the point meets the constraint
+    positive: np.ndarray  # whether the point meets the positivity constraint
     above_floor: np.ndarray  # how many diffusion-weighted signals stand above the noise floor
-    # The data's own estimate of the constraint's bounded entry, in standard errors; else 0.
+    # The mean of the kurtosis term V at the unconstrained mode, in standard errors. Far below 0,
+    # the data contradict the constraint. It is 0 for a model without kurtosis.
     clearance: np.ndarray
 
 
 class Approximation(NamedTuple):
-    """Posteriors under a mixture prior, with a row for each voxel. Matrices are packed by rows."""
+    """Gaussian approximations of each voxel's posterior under a mixture prior.
 
-    mean: np.ndarray  # Of x.
-    covariance: np.ndarray  # Of θ.
-    # The rest describe one Gaussian for each component.
-    log_evidence: np.ndarray
-    centres: np.ndarray
-    factors: np.ndarray  # Cholesky's, of the covariance.
+    A matrix is stored as its lower triangle, row by row.
+    """
+
+    mean: np.ndarray  # of x, over all components
+    covariance: np.ndarray  # of θ, over all components
+    # The rest describe the posterior given each component, as (voxels, components, ...).
+    log_evidence: np.ndarray  # includes the component's weight; up to a constant for each voxel
+    centres: np.ndarray  # the means of θ
+    factors: np.ndarray  # the Cholesky factors of the covariances of θ
 
 
 class ComponentFits(NamedTuple):
-    """Gaussians for the posteriors under a mixture, as (components, voxels, ...)."""
+    """A Gaussian for the posterior given each component, as (components, voxels, ...).
 
-    log_evidence: np.ndarray  # with the component's weight, and up to a constant for each voxel
+    The coefficients are the entries of θ after log S0.
+    """
+
+    log_evidence: np.ndarray  # includes the component's weight; up to a constant for each voxel
     means: np.ndarray  # of the coefficients
-    variances: np.ndarray
-    covariances: np.ndarray  # of each coefficient with its partner
-    log_sigma: np.ndarray
+    variances: np.ndarray  # of the coefficients
+    covariances: np.ndarray  # of each coefficient with its partner in `SignalModel.partners`
+    log_sigma: np.ndarray  # the mean of log σ
     log_sigma_variance: np.ndarray
 
 
 class Judgement(NamedTuple):
-    """Of each measurement, by the others of its voxel."""
+    """How each measurement compares with what the others of its voxel predict."""
 
-    odds: np.ndarray  # that it is an outlier; 0 if it is missing
-    ratio: np.ndarray  # to what the others imply
+    odds: np.ndarray  # the posterior odds that it is an outlier; 0 if it is missing
+    ratio: np.ndarray  # the measurement divided by that prediction

@@ -1,4 +1,4 @@
-"""The interface of samplers_portable, samplers_avx2 and samplers_avx512."""
+"""Types for samplers_portable, samplers_avx2 and samplers_avx512, the builds of samplers.pyx."""
 
 from typing import Literal
 

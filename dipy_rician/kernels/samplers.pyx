@@ -1,4 +1,4 @@
-"""The samplers' entry points. This module is compiled once for each instruction set."""
+"""The functions that Python calls. This module is compiled once for each instruction set."""
 
 import numpy as np
 

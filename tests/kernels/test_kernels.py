@@ -1,4 +1,4 @@
-"""Single kernels against plain references, on every instruction set."""
+"""Test single kernels against plain NumPy and SciPy references, on every instruction set."""
 
 import numpy as np
 import phantom
@@ -13,7 +13,7 @@ from dipy_rician.noise.law import noise_model
 from dipy_rician.sampling.problem import pose_problem
 from dipy_rician.signals import basis
 
-# Chance fails one statistical check in this many.
+# The p-value below which a statistical check fails: the chance that it fails a correct kernel.
 LEVEL = 1e-5
 
 
@@ -45,7 +45,7 @@ def test_log_i0(samplers):
     x = ARGUMENTS.astype(float)
     got = samplers.probe_function("bessel", ARGUMENTS, noise_model(1.0))
     expected = np.log(special.i0e(x))
-    # The kernels keep x apart, so check both with it and without.
+    # The kernels compute G(x) = log I₀(x) − x. Check the error relative to both log I₀ and G.
     assert np.max(np.abs(got - expected) / np.maximum(1, expected + x)) < 1e-6
     assert np.max(np.abs(got - expected) / np.maximum(1, -expected)) < 1e-6
 
@@ -77,10 +77,11 @@ def test_gamma(samplers, shape):
 
 
 def reinforced_pmf(tau, coils):
+    """Return the counts that hold nearly all of the mass, and their probabilities."""
     centre = (np.hypot(coils - 1, 2 * tau) - (coils - 1)) / 2
     half_width = 12 * np.sqrt(centre) + 20
     n = np.arange(max(0, int(centre - half_width)), int(centre + half_width))
-    # From the ratios of successive terms: at τ = 10⁸, log Γ has too few digits.
+    # Sum the log ratios of successive terms, since at τ = 10⁸ log Γ has too few digits.
     logs = np.r_[0, np.cumsum(np.log(tau**2 / (n[1:] * (n[1:] + coils - 1.0))))]
     return n, special.softmax(logs)
 
@@ -107,22 +108,22 @@ def test_reinforced_poisson_at_zero(samplers):
 
 
 @pytest.mark.parametrize("excess", [0, 0.3, 1, 7, 127])
-def test_rejection_envelope_lies_above_the_law(excess):
-    """The constants of reinforced_poisson.pxd: a logistic of scale 0.7 sd, raised by 0.6/sd."""
+def test_rejection_envelope_lies_above_the_distribution(excess):
+    """reinforced_poisson.pxd uses a logistic of scale 0.7 sd, raised by 0.6/sd."""
     for centre in np.r_[np.linspace(8, 12, 81), np.geomspace(12, 1e5, 60)]:
         other = centre + excess
         sd = np.sqrt(centre * other / (centre + other))
         n = np.arange(int(centre + 40 * sd))
-        law = (
+        log_density = (
             np.log(2 * np.pi)
             - centre
             - other
             - special.gammaln(n + 1)
             - special.gammaln(n + 1 + excess)
         )
-        law += (n + 0.5) * np.log(centre) + (n + 0.5 + excess) * np.log(other)
+        log_density += (n + 0.5) * np.log(centre) + (n + 0.5 + excess) * np.log(other)
         far_edge = (np.abs(n + 0.5 - centre) + 0.5) / (0.7 * sd)
-        assert (law <= 0.6 / sd + np.log(4) + stats.logistic.logpdf(far_edge)).all()
+        assert (log_density <= 0.6 / sd + np.log(4) + stats.logistic.logpdf(far_edge)).all()
 
 
 @pytest.mark.parametrize(
@@ -130,7 +131,7 @@ def test_rejection_envelope_lies_above_the_law(excess):
     [(2, 1, 4, 18), (2, 1, 300, 18), (4, 1, 20, 18), (2, 6.5, 15, 18), (2, 1, 4, 31)],
 )
 def test_log_posterior_and_its_gradient(samplers, order, coils, snr, directions):
-    """Shells of 31 directions take the volume term's shortcut."""
+    """With 31 directions in a shell, the prior's volume term sums over a subset of them."""
     gtab = reference.small_table((1000, 2500), directions)
     clean = phantom.signal(gtab, phantom.cylinders(np.array([1.0, 2, 3])))
     data = phantom.add_noise(clean, snr, 0, coils)[None] / phantom.S0
@@ -158,7 +159,7 @@ def test_log_posterior_and_its_gradient(samplers, order, coils, snr, directions)
 
 
 def test_missing_repeats_leave_the_prior_whole(samplers):
-    """The volume term's 16 directions all lie in the first repeat."""
+    """The volume term's 16 directions all lie in the first repeat, which is missing here."""
     once, twice = phantom.protocol("clinical"), phantom.protocol("clinical", repeats=2)
     data = phantom.add_noise(phantom.signal(once, 8e-4 * np.eye(3)), 6, 0)[None] / phantom.S0
     point = np.array([[0, 0.8, 0.1, 0, 0, 0, 0, -1.8]], np.float32)
@@ -212,7 +213,7 @@ def test_positivity_finds_the_minimum_over_the_sphere(samplers, order):
 
 @pytest.mark.parametrize("order", [4, 6, 8])
 def test_positivity_finds_the_narrowest_dip_wherever_it_lies(samplers, order):
-    """c − P(u · axis), for Legendre's polynomial P, comes near the bound on the curvature."""
+    """c − P(u · axis), for a Legendre polynomial P, is nearly as curved as the search allows."""
     n = 2000
     dips = basis.harmonics(order, random_axes((n,))) * (basis.degrees(order) == order)
     dips *= -np.sqrt(4 * np.pi) / (2 * order + 1)

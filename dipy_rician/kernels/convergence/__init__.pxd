@@ -1,1 +1,1 @@
-"""The draws of one voxel, how well they mix, and when there are enough."""
+"""The stored draws of one voxel, their diagnostics, and the rule for when to stop sampling."""

@@ -1,6 +1,7 @@
-"""Effective sample size and split R-hat of one parameter, as Stan and ArviZ define them.
+"""The effective sample size (ESS) and split R-hat of one parameter of Markov chains.
 
-Draw t of chain c is at `t * chains + c`, where `chains` is 1 or LANES.
+They are defined as in Stan and ArviZ, without the normalisation of ranks. Draw t of chain c is at
+the index `t * chains + c`, where `chains` is 1 or LANES.
 """
 
 from libc.math cimport NAN, log10, sqrt
@@ -9,7 +10,9 @@ from dipy_rician.kernels.numerics.lanes cimport LANES, lane_sum, splat, vfloat
 
 
 cdef enum:
-    MAX_LAG = 2000          # bounds the cost; later lags count as correlated as the last
+    # The longest lag, in draws, whose autocorrelation is computed, which bounds the cost. Longer
+    # lags are taken to be as correlated as this one, which errs towards a low ESS.
+    MAX_LAG = 2000
 
 
 cdef struct Mixing:
@@ -20,7 +23,11 @@ cdef struct Mixing:
 cdef inline vfloat centre_half(
     const vfloat* draws, vfloat* out, int vectors, int chains, float origin
 ) noexcept nogil:
-    """Subtract each chain's mean, and pad with zeros. Returns the means less `origin`."""
+    """Copy half of the draws to `out`, less each chain's mean. Return those means less `origin`.
+
+    `origin` is any value near the draws, which keeps the sums accurate in float32. A vector of
+    zeros follows the copy, for `autocovariance` to read past the end.
+    """
     cdef vfloat mean = splat(0)
     cdef int i
     for i in range(vectors):
@@ -35,7 +42,10 @@ cdef inline vfloat centre_half(
 
 
 cdef inline double autocovariance(const vfloat* halves, int vectors, int shift) noexcept nogil:
-    """Averaged over both halves of all chains; `shift` is the lag times the chains."""
+    """Return the autocovariance at one lag, averaged over both centred halves of all chains.
+
+    `shift` is the lag times the number of chains.
+    """
     cdef const vfloat* second = halves + vectors + 1
     cdef const vfloat* first_later = <const vfloat*>(<const float*>halves + shift)
     cdef const vfloat* second_later = <const vfloat*>(<const float*>second + shift)
@@ -50,10 +60,11 @@ cdef inline double autocovariance(const vfloat* halves, int vectors, int shift) 
 cdef inline Mixing mixing(
     const float* draws, int total, int chains, vfloat* scratch
 ) noexcept nogil:
-    """Of `total` draws, a multiple of 2·LANES. A chain that never moves gets NaN for both.
+    """Return the ESS and R-hat of `total` draws, or NaN for both if no chain ever moves.
 
-    Each chain is split into halves of n draws. With W the mean variance within them, B that of
-    their means, and cₜ their mean autocovariance (Vehtari et al., 2021, without the ranks),
+    `total` must be a multiple of 2·LANES. Each chain is split into halves of n draws. With W the
+    mean variance within the halves, B the variance of their means, and cₜ their mean autocovariance
+    at lag t (Vehtari et al., 2021),
 
         V = W (n − 1)/n + B,    R-hat = √(V/W),
         ρₜ = 1 − (W − cₜ)/V,    ESS = total / (1 + 2 Σₜ ρₜ).

@@ -1,7 +1,8 @@
-"""The shape k̂ of the generalised Pareto law that the largest importance weights follow.
+"""The Pareto k̂ diagnostic of importance sampling (Vehtari et al., 2024).
 
-Above 0.7 the tail is so heavy that more proposals would go on finding heavier ones (Vehtari et al.,
-2024). The estimate is that of Zhang and Stephens (2009).
+k̂ is the shape of a generalised Pareto distribution that is fitted to the largest weights. Above
+0.7 the tail is so heavy that more proposals would go on finding heavier weights. The estimator is
+that of Zhang and Stephens (2009), and in this file θ is their parameter, −k / scale.
 """
 
 from libc.math cimport NAN, ceil, sqrt
@@ -13,14 +14,18 @@ from dipy_rician.kernels.numerics.lanes cimport (
 
 
 cdef enum:
-    GRID = 32               # values of θ = −k / scale; a multiple of LANES
-    BISECTIONS = 20         # of a logarithm over 28 nats, which leaves 3 parts in 10⁵
+    # Values of θ over which the estimator averages. It must be a multiple of LANES.
+    GRID = 32
+    # Steps of `upper_quantile`. They narrow a range of 10¹² to 3 parts in 10⁵.
+    BISECTIONS = 20
+    # The fewest weights to which a tail is fitted.
     FEWEST_IN_TAIL = 5
 
 cdef extern from *:
-    # The estimate is drawn towards this k, as if by so many more weights.
+    # The k towards which the estimate is shrunk, as by Vehtari et al.
     const double PRIOR_SHAPE "0.5"
-    const double PRIOR_WORTH "10.0"
+    # The strength of that shrinkage, as a number of weights.
+    const double PRIOR_COUNT "10.0"
 
 
 cdef inline float largest(const vfloat* values, int vectors) noexcept nogil:
@@ -31,10 +36,13 @@ cdef inline float largest(const vfloat* values, int vectors) noexcept nogil:
     return lane(top, best_lane(top))
 
 
-cdef inline float exceeded_by(
+cdef inline float upper_quantile(
     const vfloat* weights, int vectors, int count, float top
 ) noexcept nogil:
-    """The least value that at most `count` weights exceed."""
+    """Return the least value that at most `count` weights exceed. `top` is the largest weight.
+
+    Bisection of its logarithm runs on vectors, and needs no sorting.
+    """
     cdef float low = 1e-12 * top, high = top, middle
     cdef vfloat above
     cdef int _step, i
@@ -50,6 +58,7 @@ cdef inline float exceeded_by(
 
 
 cdef inline vfloat shape_at(vfloat theta, const float* tail, int n) noexcept nogil:
+    """Return the maximum likelihood estimate of k given θ: the mean of log(1 − θ tailᵢ)."""
     cdef LogSum total = empty_log_sum()
     cdef int i
     for i in range(n):
@@ -58,17 +67,21 @@ cdef inline vfloat shape_at(vfloat theta, const float* tail, int n) noexcept nog
 
 
 cdef inline double pareto_k(const float* weights, int count, float* tail) noexcept nogil:
-    """`tail` is room for `count` numbers. NaN if too few weights differ."""
+    """Return k̂ for `count` weights, or NaN if too few of them differ.
+
+    θ is averaged over a grid, weighted by its profile likelihood. `count` must be a multiple of
+    LANES, and `tail` is scratch for that many numbers.
+    """
     cdef const vfloat* w = <const vfloat*>weights
     cdef int vectors = count // LANES, n = 0, i, j
     cdef int wanted = <int>ceil(min(0.2 * count, 3 * sqrt(count)))
-    cdef float top = largest(w, vectors), cutoff = exceeded_by(w, vectors, wanted, top)
+    cdef float top = largest(w, vectors), cutoff = upper_quantile(w, vectors, wanted, top)
     for i in range(count):
         tail[n] = weights[i] - cutoff
         n += weights[i] > cutoff
     if n < FEWEST_IN_TAIL:
         return NAN
-    cdef float quartile = exceeded_by(w, vectors, n - (n + 2) // 4, top) - cutoff
+    cdef float quartile = upper_quantile(w, vectors, n - (n + 2) // 4, top) - cutoff
     cdef vfloat thetas[GRID]
     cdef vfloat fits[GRID]
     cdef vfloat places = splat(0), shape, fit, total = splat(0), sum_theta = splat(0)
@@ -86,4 +99,4 @@ cdef inline double pareto_k(const float* weights, int count, float* tail) noexce
         total += fit
         sum_theta += fit * thetas[j]
     shape = shape_at(splat(lane_sum(sum_theta) / lane_sum(total)), tail, n)
-    return (n * lane(shape, 0) + PRIOR_WORTH * PRIOR_SHAPE) / (n + PRIOR_WORTH)
+    return (n * lane(shape, 0) + PRIOR_COUNT * PRIOR_SHAPE) / (n + PRIOR_COUNT)

@@ -1,6 +1,7 @@
-"""The draws of one voxel, kept until it has converged, and their summaries.
+"""The trace: all draws of one voxel's current run, and the summaries that are made of them.
 
-The importance sampler's proposals are kept with their weights, in the place of a single chain.
+It holds either a Markov chain for each lane, interleaved and with weights of 1, or the importance
+sampler's proposals, as a single chain with their weights.
 """
 
 from libc.math cimport INFINITY, isnan, log1p
@@ -15,16 +16,16 @@ from dipy_rician.kernels.numerics.lanes cimport (
 
 
 cdef struct Trace:
-    int p
-    size_t capacity         # of a row, in draws
-    int chains              # 1 for independent proposals, or else one per lane
-    int filled[LANES]       # entries of each chain; they differ when draws are filtered
+    int p                   # entries of θ
+    size_t capacity         # the draws that each row has room for
+    int chains              # 1 for importance sampling, or else LANES
+    int filled[LANES]       # the draws in each chain; they differ if draws are filtered
     float* x                # a row for each entry of θ, and one for log σ
-    float* controls         # likewise, of the proposals; see weighted_mean.pxd
-    double* luck            # that the last `worst_mixing` found in each row
-    double plain_ess        # and the least ESS without the controls
-    float* log_likelihood
-    float* weights          # of each entry: 1, but for the importance sampler's
+    float* controls         # the control variates, laid out as `x`; see weighted_mean.pxd
+    double* correction      # each row's correction by its controls, from the last `worst_mixing`
+    double plain_ess        # the least ESS without controls, from the last `worst_mixing`
+    float* log_likelihood   # at each draw
+    float* weights          # each draw's importance weight, relative to the pilot run's mean
     vfloat* scratch
 
 
@@ -34,7 +35,7 @@ cdef inline Trace new_trace(list owner, int p, size_t draws):
     trace.capacity = (draws // LANES + 5) * LANES
     trace.x = <float*>allocate(owner, (p + 1) * trace.capacity * sizeof(float))
     trace.controls = <float*>allocate(owner, (p + 1) * trace.capacity * sizeof(float))
-    trace.luck = <double*>allocate(owner, (p + 1) * sizeof(double))
+    trace.correction = <double*>allocate(owner, (p + 1) * sizeof(double))
     trace.plain_ess = 0
     trace.log_likelihood = <float*>allocate(owner, trace.capacity * sizeof(float))
     trace.weights = <float*>allocate(owner, trace.capacity * sizeof(float))
@@ -49,15 +50,16 @@ cdef inline void restart_trace(Trace* trace, int chains) noexcept nogil:
     for c in range(LANES):
         trace.filled[c] = 0
     for c in range(trace.p + 1):
-        trace.luck[c] = 0
+        trace.correction[c] = 0
 
 
 cdef inline float* row(const Trace* trace, int j) noexcept nogil:
+    """Return the draws of entry j of x."""
     return trace.x + j * trace.capacity
 
 
 cdef inline void record_chains(Trace* trace, const Point* point, vmask keep) noexcept nogil:
-    """Add the lanes to keep, each to a chain of its own."""
+    """Append the point to the chain of each lane in `keep`."""
     cdef int c, j, at
     for c in range(LANES):
         if lane_holds(keep, c):
@@ -72,7 +74,7 @@ cdef inline void record_chains(Trace* trace, const Point* point, vmask keep) noe
 cdef inline void record_weighted(
     Trace* trace, const Point* point, const vfloat* controls, vfloat weights
 ) noexcept nogil:
-    """Add each lane's proposal. One of weight 0 may hold anything, and is kept as 0."""
+    """Append each lane's proposal. One of weight 0 may hold NaN, so its x is stored as 0."""
     cdef vmask counts = less(splat(0), weights)
     cdef int j, at = trace.filled[0]
     for j in range(trace.p + 1):
@@ -84,7 +86,10 @@ cdef inline void record_weighted(
 
 
 cdef inline int usable_entries(const Trace* trace) noexcept nogil:
-    """All of a single chain's. Of several, as many as give all their halves one length."""
+    """Return how many entries of a row the summaries use.
+
+    That is all of a single chain. Several chains are cut to the same even length.
+    """
     cdef int c, shortest = trace.filled[0]
     if trace.chains == 1:
         return shortest
@@ -94,6 +99,7 @@ cdef inline int usable_entries(const Trace* trace) noexcept nogil:
 
 
 cdef inline double usable_draws(const Trace* trace) noexcept nogil:
+    """Return the total weight of the usable entries, which for Markov chains is their number."""
     cdef vfloat total = splat(0)
     cdef int i
     for i in range(usable_entries(trace) // LANES):
@@ -101,8 +107,12 @@ cdef inline double usable_draws(const Trace* trace) noexcept nogil:
     return lane_sum(total)
 
 
-cdef inline int first_draw(const Trace* trace) noexcept nogil:
-    """The entry that holds it. Sums are taken from there, so that float32 loses less."""
+cdef inline int origin_entry(const Trace* trace) noexcept nogil:
+    """Return the index of an early draw that is likely to be typical of the posterior.
+
+    It is the one at which the weights add up to ½. Sums are taken about its value, which keeps them
+    accurate in float32.
+    """
     cdef int i = 0, last = usable_entries(trace) - 1
     cdef float reach = 0.5
     while i < last and trace.weights[i] < reach:
@@ -112,10 +122,13 @@ cdef inline int first_draw(const Trace* trace) noexcept nogil:
 
 
 cdef inline Mixing worst_mixing(Trace* trace, int parameters) noexcept nogil:
-    """The least ESS and the largest R-hat among the first `parameters` entries of x."""
+    """Return the least ESS and the largest R-hat among the first `parameters` entries of x.
+
+    This also sets `trace.correction` and `trace.plain_ess`.
+    """
     cdef Mixing worst = Mixing(INFINITY, 0), one
     cdef WeightedMean mean
-    cdef int j, n = usable_entries(trace), first = first_draw(trace)
+    cdef int j, n = usable_entries(trace), first = origin_entry(trace)
     trace.plain_ess = INFINITY
     for j in range(parameters):
         if trace.chains == 1:
@@ -123,7 +136,7 @@ cdef inline Mixing worst_mixing(Trace* trace, int parameters) noexcept nogil:
                 row(trace, j), trace.controls + j * trace.capacity, trace.weights, n,
                 row(trace, j)[first],
             )
-            one, trace.luck[j] = Mixing(mean.ess, mean.rhat), mean.luck
+            one, trace.correction[j] = Mixing(mean.ess, mean.rhat), mean.correction
             trace.plain_ess = min(trace.plain_ess, mean.plain_ess)
         else:
             one = mixing(row(trace, j), n, trace.chains, trace.scratch)
@@ -136,8 +149,8 @@ cdef inline Mixing worst_mixing(Trace* trace, int parameters) noexcept nogil:
 cdef inline double mean_of(
     const Trace* trace, const float* values, bint as_logarithms
 ) noexcept nogil:
-    """`as_logarithms` gives the log of the mean of their exponentials."""
-    cdef float origin = values[first_draw(trace)]
+    """Return the weighted mean of a row, or with `as_logarithms` the log of the mean of its exp."""
+    cdef float origin = values[origin_entry(trace)]
     cdef vfloat total = splat(0), draws = splat(0), offset, weight
     cdef int i
     for i in range(usable_entries(trace) // LANES):
@@ -149,17 +162,20 @@ cdef inline double mean_of(
 
 
 cdef inline void posterior_means(const Trace* trace, double* out) noexcept nogil:
-    """Of x, but with the logs of the means of S0 and σ."""
+    """Set `out` to the posterior means of x, but to log E[S0] and log E[σ] at its two ends.
+
+    The control variates' corrections are those of the last `worst_mixing`.
+    """
     cdef int j
     for j in range(trace.p + 1):
-        out[j] = mean_of(trace, row(trace, j), j == 0 or j == trace.p) - trace.luck[j]
+        out[j] = mean_of(trace, row(trace, j), j == 0 or j == trace.p) - trace.correction[j]
 
 
-cdef inline double worth_of_kept(const Trace* trace, int kept) noexcept nogil:
-    """The effective share of so many draws from `thin`, which repeats the heavy proposals.
+cdef inline double resampling_efficiency(const Trace* trace, int kept) noexcept nogil:
+    """Return the ESS per draw of `kept` draws from `resample`, which repeats heavy proposals.
 
-    One that is a strides long is taken a times on average, and the mean square of that number is a
-    up to a = 1, then 3a − 2, and from 2 on about a².
+    A proposal whose weight spans a strides is taken a times on average. The mean square of that
+    count is a for a ≤ 1, 3a − 2 for a ≤ 2, and about a² beyond.
     """
     cdef float per_weight = kept / usable_draws(trace)
     cdef vfloat total = splat(0), a
@@ -170,8 +186,12 @@ cdef inline double worth_of_kept(const Trace* trace, int kept) noexcept nogil:
     return kept / lane_sum(total)
 
 
-cdef inline void thin(const Trace* trace, float start, float[:, ::1] out) noexcept nogil:
-    """Evenly spaced draws, one chain after another. `start` is in spacings, from 0 to 1."""
+cdef inline void resample(const Trace* trace, float start, float[:, ::1] out) noexcept nogil:
+    """Fill the rows of `out` with draws of x, by systematic resampling.
+
+    The draws are laid end to end, each as long as its weight and one chain after another, and
+    evenly spaced points pick among them. `start` places the first point, from 0 to 1 strides.
+    """
     cdef int entries = usable_entries(trace), length = entries // trace.chains, at = 0, place, i, j
     cdef double total = 0, reached = trace.weights[0], step
     for i in range(entries):

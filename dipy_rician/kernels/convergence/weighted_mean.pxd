@@ -1,8 +1,8 @@
-"""The mean of one parameter over weighted independent proposals, and how precise it is.
+"""The importance sampling estimate of one parameter's mean, with a control variate, and its ESS.
 
-Each proposal comes with a control: a stand-in for its value whose mean under the proposal is known
-to be 0. The controls' own sum shows how the proposals happened to fall, and that luck is taken out.
-With dᵢ a value less the mean, wᵢ its weight and cᵢ its control,
+Each proposal xᵢ, of weight wᵢ, comes with a control cᵢ: a quantity that follows xᵢ closely, and
+whose mean under the proposal is exactly 0. The sum of the controls thus shows much of the Monte
+Carlo error, and a regression on them removes it. With dᵢ = xᵢ − mean,
 
     mean = (Σ wᵢ xᵢ − β Σ cᵢ) / Σ wᵢ,    β = Σ wᵢ dᵢ cᵢ / Σ cᵢ²,
     ESS = variance · (Σ wᵢ)² / (Σ wᵢ² dᵢ² − β² Σ cᵢ²).
@@ -14,24 +14,27 @@ from dipy_rician.kernels.numerics.lanes cimport LANES, lane_sum, splat, vfloat
 
 
 cdef extern from *:
-    # The control leaves at least this share of the variance. A short run cannot vouch for less.
-    const double LEAST_LEFT "0.1"
+    # The control is taken to leave at least this share of the Monte Carlo variance, since a short
+    # run cannot vouch for less.
+    const double LEAST_VARIANCE_LEFT "0.1"
 
 
 cdef struct WeightedMean:
-    double luck             # to be subtracted from Σ wᵢ xᵢ / Σ wᵢ
-    double ess
-    double plain_ess        # without the control
-    double rhat             # between the two halves of the proposals
+    double correction       # β Σ cᵢ / Σ wᵢ, to be subtracted from the plain weighted mean
+    double ess              # the effective sample size, with the control
+    double plain_ess        # the effective sample size without it
+    double rhat             # R-hat between the two halves of the proposals
 
 
 cdef struct Moments:
+    # Running sums in each lane: Σ w, Σ w x and Σ w x².
     vfloat weight
     vfloat first
     vfloat second
 
 
-cdef struct Spread:
+cdef struct Summary:
+    # The total weight, and the weighted mean and variance, over all lanes.
     double weight
     double mean
     double variance
@@ -47,23 +50,25 @@ cdef inline void add_moments(Moments* sums, vfloat value, vfloat weight) noexcep
     sums.second += weight * value * value
 
 
-cdef inline Spread spread_of(const Moments* sums) noexcept nogil:
+cdef inline Summary summarise(const Moments* sums) noexcept nogil:
     cdef double weight = lane_sum(sums.weight), mean = lane_sum(sums.first) / weight
-    return Spread(weight, mean, lane_sum(sums.second) / weight - mean * mean)
+    return Summary(weight, mean, lane_sum(sums.second) / weight - mean * mean)
 
 
-cdef inline double about(Spread spread, double centre) noexcept nogil:
-    """The mean squared distance from `centre`."""
-    return spread.variance + (spread.mean - centre) ** 2
+cdef inline double mean_square_about(Summary summary, double centre) noexcept nogil:
+    """Return the weighted mean of the squared distance from `centre`."""
+    return summary.variance + (summary.mean - centre) ** 2
 
 
 cdef inline WeightedMean weighted_mean(
     const float* values, const float* controls, const float* weights, int count, float origin
 ) noexcept nogil:
-    """`origin` is the value of any proposal.
+    """Return the mean's correction, ESS and R-hat. The last two are NaN if x is constant.
 
-    A heavy proposal pulls the mean to itself and would hide, so Σ wᵢ² dᵢ² counts as at least the
-    variance times Σ wᵢ², which holds for an average function.
+    Sums are taken about `origin`, a typical value, to keep them accurate in float32.
+
+    A heavy proposal draws the mean towards itself, so its own dᵢ is small and would hide it. So Σ
+    wᵢ² dᵢ² counts as at least variance · Σ wᵢ², its value if weights and values were unrelated.
     """
     cdef Moments first = no_moments(), second = no_moments(), squared = no_moments()
     cdef const vfloat* x = <const vfloat*>values
@@ -81,18 +86,20 @@ cdef inline WeightedMean weighted_mean(
         sum_cc += c[i] * c[i]
         sum_wc += w[i] * c[i]
         sum_wxc += w[i] * c[i] * (x[i] - origin)
-    cdef Spread a = spread_of(&first), b = spread_of(&second), s = spread_of(&squared)
+    cdef Summary a = summarise(&first), b = summarise(&second), s = summarise(&squared)
     cdef double within = (a.variance + b.variance) / 2, between = (a.mean - b.mean) ** 2 / 2
     if not within > 0:
         return WeightedMean(0, NAN, NAN, NAN)
     cdef double total = a.weight + b.weight, mean = (a.weight * a.mean + b.weight * b.mean) / total
-    cdef double variance = (a.weight * about(a, mean) + b.weight * about(b, mean)) / total
-    cdef double plain = s.weight * max(about(s, mean), variance)
-    cdef double shared = lane_sum(sum_wxc) - mean * lane_sum(sum_wc)
-    cdef double beta = shared / lane_sum(sum_cc) if lane_sum(sum_cc) > 0 else 0
-    cdef double left = max(plain - beta * shared, LEAST_LEFT * plain)
+    cdef double variance = (
+        a.weight * mean_square_about(a, mean) + b.weight * mean_square_about(b, mean)
+    ) / total
+    cdef double plain = s.weight * max(mean_square_about(s, mean), variance)
+    cdef double cross = lane_sum(sum_wxc) - mean * lane_sum(sum_wc)
+    cdef double beta = cross / lane_sum(sum_cc) if lane_sum(sum_cc) > 0 else 0
+    cdef double left = max(plain - beta * cross, LEAST_VARIANCE_LEFT * plain)
     return WeightedMean(
-        luck=beta * lane_sum(sum_c) / total,
+        correction=beta * lane_sum(sum_c) / total,
         ess=variance * total * total / left,
         plain_ess=variance * total * total / plain,
         rhat=sqrt(1 + between / within),

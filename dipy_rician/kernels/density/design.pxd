@@ -1,7 +1,8 @@
-"""Products with a voxel's own design matrix.
+"""Products with a voxel's own design matrix, Z M.
 
-That is Z M, where Z is the gradient table's, and M, called `to_apparent`, allows for gradients that
-deviate from the table's. If none do, M is the identity. See `SignalModel.to_apparent`.
+Z comes from the gradient table, and all voxels share it. The square matrix M, called `to_apparent`,
+corrects it for the voxel's gradient nonlinearity; see `SignalModel.to_apparent`. Without that
+correction M is the identity, and is skipped.
 """
 
 from dipy_rician.kernels.density.target cimport Target, load_rows
@@ -10,7 +11,7 @@ from dipy_rician.kernels.numerics.linalg cimport dot, multiply, packed, triangle
 
 
 cdef inline void allow_deviations(list owner, Target* t, object to_apparent):
-    """Make room for M, unless `to_apparent` is None."""
+    """Make room in the target for M, unless `to_apparent` is None."""
     if to_apparent is not None:
         t.to_apparent = new_lanes(owner, t.p * t.p)
         t.apparent_scratch = new_lanes(owner, t.p * t.p)
@@ -19,12 +20,13 @@ cdef inline void allow_deviations(list owner, Target* t, object to_apparent):
 cdef inline void load_deviations(
     Target* t, const float[:, ::1] to_apparent, int first
 ) noexcept nogil:
+    """Load M for the voxels from row `first` on, one in each lane, if the target has room."""
     if t.to_apparent:
         load_rows(to_apparent, first, t.to_apparent)
 
 
 cdef inline void log_signal(Target* t, const vfloat* theta, vfloat* out) noexcept nogil:
-    """out = Z M θ"""
+    """Set out = Z M θ."""
     cdef int i
     if t.to_apparent:
         for i in range(t.p):
@@ -34,7 +36,7 @@ cdef inline void log_signal(Target* t, const vfloat* theta, vfloat* out) noexcep
 
 
 cdef inline void sum_rows(Target* t, const vfloat* weights, vfloat* out) noexcept nogil:
-    """out = Mᵀ Σᵢ wᵢ zᵢ"""
+    """Set out = Mᵀ Σᵢ wᵢ zᵢ, for one weight wᵢ per measurement."""
     cdef int i, j
     multiply(&t.transpose, weights, t.apparent_scratch if t.to_apparent else out)
     if t.to_apparent:
@@ -44,8 +46,10 @@ cdef inline void sum_rows(Target* t, const vfloat* weights, vfloat* out) noexcep
                 out[j] += t.to_apparent[i * t.p + j] * t.apparent_scratch[i]
 
 
-cdef inline void sandwich(Target* t, vfloat* matrix, int down, int across) noexcept nogil:
-    """matrix ← Bᵀ matrix B, packed, where B is M read with these strides."""
+cdef inline void sandwich(
+    Target* t, vfloat* matrix, int row_stride, int column_stride
+) noexcept nogil:
+    """Replace a packed symmetric matrix A by Bᵀ A B, where the strides make B either M or Mᵀ."""
     cdef vfloat* right = t.apparent_scratch
     cdef vfloat total
     cdef int i, j, k
@@ -53,24 +57,24 @@ cdef inline void sandwich(Target* t, vfloat* matrix, int down, int across) noexc
         for j in range(t.p):
             total = splat(0)
             for k in range(t.p):
-                total += matrix[packed(i, k)] * t.to_apparent[k * down + j * across]
+                total += matrix[packed(i, k)] * t.to_apparent[k * row_stride + j * column_stride]
             right[i * t.p + j] = total
     for i in range(t.p):
         for j in range(i + 1):
             total = splat(0)
             for k in range(t.p):
-                total += t.to_apparent[k * down + i * across] * right[k * t.p + j]
+                total += t.to_apparent[k * row_stride + i * column_stride] * right[k * t.p + j]
             matrix[triangle(i) + j] = total
 
 
 cdef inline void sum_products(Target* t, const vfloat* weights, vfloat* out) noexcept nogil:
-    """out = Mᵀ (Σᵢ wᵢ zᵢzᵢᵀ) M, packed"""
+    """Set out = Mᵀ (Σᵢ wᵢ zᵢzᵢᵀ) M, packed, for one weight wᵢ per measurement."""
     multiply(&t.products, weights, out)
     if t.to_apparent:
         sandwich(t, out, t.p, 1)
 
 
 cdef inline void apparent_covariance(Target* t, vfloat* covariance) noexcept nogil:
-    """From that of θ to that of M θ, packed."""
+    """Replace the packed covariance of θ by that of M θ."""
     if t.to_apparent:
         sandwich(t, covariance, 1, t.p)

@@ -1,7 +1,8 @@
-"""The likelihood of θ given the augmented counts N: a Poisson regression.
+"""The likelihood of θ given the augmented sampler's latent counts N: a Poisson regression.
 
-With Nᵢ ~ Poisson(μᵢ), μᵢ = Sᵢ²/2σ², and Yᵢ² ~ Gamma(Nᵢ + L, 1/2σ²), Yᵢ has the Rice law, or the
-non-central chi law for L coils (Gasbarra, Liu and Railavo, section 2.2).
+If Nᵢ ~ Poisson(μᵢ) with μᵢ = Sᵢ²/2σ², and yᵢ² is Gamma with the shape Nᵢ + L and the rate 1/2σ²,
+then yᵢ has the Rice distribution, or the non-central chi one for L coils (section 2.2 of the
+paper).
 """
 
 from dipy_rician.kernels.density.design cimport sum_products
@@ -13,7 +14,7 @@ from dipy_rician.kernels.numerics.lanes cimport maximum, poisson_deviance, splat
 cdef inline void poisson_posterior(
     Target* t, const vfloat* counts, Point* point, vfloat* information
 ) noexcept nogil:
-    """Fill in a point given N and σ, and set the packed Fisher information of θ.
+    """Evaluate the point and its score given N and σ, and set the packed information of θ.
 
         log p(N | θ, σ) = −Σᵢ (Nᵢ log(Nᵢ/μᵢ) − Nᵢ + μᵢ) + a term in N alone,
         score = 2 Σᵢ (Nᵢ − μᵢ) zᵢ,    information = 4 Σᵢ μᵢ zᵢzᵢᵀ.

@@ -1,10 +1,11 @@
-"""Is the diffusivity function positive on the whole sphere?
+"""The positivity constraint: the diffusivity must be positive in every direction.
 
-It is if its Gram matrix (3×3 at order 2, the paper's 6×6 at order 4) is positive definite. That
-is cheap to test, and at order 2 also necessary. Otherwise, and at higher orders, the sign of the
-smallest Z-eigenvalue decides (Gasbarra, Liu and Railavo, section 3.2): see sphere_sign.pxd.
+That holds if its Gram matrix is positive definite: the tensor itself at order 2, and the paper's
+6×6 matrix at order 4. This test is cheap, and at order 2 it is also necessary. If it fails at order
+4, and at higher orders, sphere_sign.pxd finds the sign of the minimum over the sphere, which is the
+smallest Z-eigenvalue (section 3.2 of the paper).
 
-For kurtosis, the means of V and of the kurtosis must be above 0 as well.
+With kurtosis, the mean kurtosis and the mean of the kurtosis term V = MD² W must be positive too.
 """
 
 from dipy_rician.kernels.density.kurtosis_sign cimport (
@@ -27,20 +28,20 @@ cdef enum:
 
 cdef enum Positivity:
     UNCONSTRAINED
-    REJECT                  # proposals that are not positive
-    FILTER                  # let the chain go anywhere, and keep only its positive draws
+    REJECT                  # a proposal that breaks the constraint is rejected
+    FILTER                  # sample without the constraint, and keep the draws that meet it
 
 
 cdef struct Constraint:
-    int order
-    int n                   # harmonic coefficients; the first is the mean diffusivity
-    int bounded             # the entry of θ that is the mean of V; 0 without kurtosis
+    int order               # the degree of the diffusivity, as a polynomial on the sphere
+    int n                   # the diffusivity's harmonic coefficients; the first is MD
+    int bounded             # the index in θ of the mean of V; 0 without kurtosis
     KurtosisSign kurtosis
-    int gram_size
-    Matrix to_gram
+    int gram_size           # rows of the Gram matrix
+    Matrix to_gram          # from the coefficients to the packed Gram matrix
     SphereSign sphere
-    vfloat* coefficients
-    vfloat* gram
+    vfloat* coefficients    # scratch: the coefficients under test
+    vfloat* gram            # scratch: their Gram matrix
 
 
 cdef inline Positivity read_positivity(object problem):
@@ -66,6 +67,7 @@ cdef inline Constraint new_constraint(list owner, object tables):
 
 
 cdef inline vmask has_definite_gram(Constraint* constraint) noexcept nogil:
+    """Return the lanes in which `constraint.coefficients` have a positive definite Gram matrix."""
     cdef vfloat* gram = constraint.gram
     multiply(&constraint.to_gram, constraint.coefficients, gram)
     if constraint.order > 2:
@@ -79,23 +81,27 @@ cdef inline vmask has_definite_gram(Constraint* constraint) noexcept nogil:
 
 
 cdef inline vmask positive(Constraint* constraint, const vfloat* theta, vmask asked) noexcept nogil:
-    """Those of the `asked` lanes that meet the constraint."""
-    cdef vmask sure = every_lane(False)
+    """Return those of the `asked` lanes in which θ meets the constraint."""
+    cdef vmask proven = every_lane(False)
     copy(theta + 1, constraint.coefficients, constraint.n)
     constraint.coefficients[0] *= <float>(1 - 1e-5)  # a margin for float32 rounding
     if constraint.order <= HIGHEST_GRAM_ORDER:
-        sure = has_definite_gram(constraint)
-    cdef vmask undecided = asked & ~sure & less(splat(0), constraint.coefficients[0])
+        proven = has_definite_gram(constraint)
+    cdef vmask undecided = asked & ~proven & less(splat(0), constraint.coefficients[0])
     if constraint.bounded:
-        asked &= sure & less(splat(0), theta[constraint.bounded])
+        asked &= proven & less(splat(0), theta[constraint.bounded])
         return has_positive_kurtosis(&constraint.kurtosis, theta + 1, asked)
     if constraint.order > 2 and any_lane(undecided):
-        sure |= has_positive_minimum(&constraint.sphere, constraint.coefficients, undecided)
-    return asked & sure
+        proven |= has_positive_minimum(&constraint.sphere, constraint.coefficients, undecided)
+    return asked & proven
 
 
 cdef inline void make_positive(Constraint* constraint, vfloat* theta, vmask asked) noexcept nogil:
-    """Shrink the anisotropy of the `asked` lanes until they are positive. For starts only."""
+    """Change θ in the `asked` lanes until it meets the constraint, to start a chain from.
+
+    MD and the mean of V are raised to a small positive value if need be, and the anisotropy is
+    shrunk ever faster. This is no valid Markov move.
+    """
     cdef int j, bounded = constraint.bounded
     cdef int end = bounded + constraint.kurtosis.to_form.columns if bounded else constraint.n + 1
     cdef vmask outside = asked & ~positive(constraint, theta, asked)
@@ -114,11 +120,12 @@ cdef inline void make_positive(Constraint* constraint, vfloat* theta, vmask aske
 cdef inline vmask allowed(
     Constraint* constraint, const vfloat* theta, vmask taken, vmask constrained
 ) noexcept nogil:
-    """The `taken` lanes, less those that are constrained and not positive."""
+    """Return the `taken` lanes, less those that are `constrained` and break the constraint."""
     if not any_lane(taken & constrained):
         return taken
     return taken & (~constrained | positive(constraint, theta, taken & constrained))
 
 
 cdef inline vmask all_positive(Constraint* constraint, const vfloat* theta) noexcept nogil:
+    """Test every lane, and return those in which θ meets the constraint."""
     return positive(constraint, theta, every_lane(True))

@@ -1,4 +1,8 @@
-"""The posterior density of one voxel, with N summed out: the likelihood times the prior."""
+"""The posterior density of one voxel: the likelihood of rice.pxd times the prior of prior.pxd.
+
+A `Point` does not store the prior's Gaussian part, which changes with a field's neighbours or a
+mixture's label. The functions here add it.
+"""
 
 from dipy_rician.kernels.density.prior cimport (
     coupled_offset, gaussian_log_prior, gaussian_log_ratio, local_prior,
@@ -9,13 +13,13 @@ from dipy_rician.kernels.numerics.lanes cimport vfloat
 
 
 cdef inline vfloat full_score(const Target* t, const Point* point, int j) noexcept nogil:
-    """The derivative of the log posterior by xⱼ, with the Gaussian prior's part."""
+    """Return the derivative of the log posterior with respect to xⱼ, at an evaluated point."""
     cdef vfloat score = point.score[j] + t.precision[j] * (t.mean[j] - point.x[j])
     return score - coupled_offset(t, point.x, j) if t.coupled else score
 
 
 cdef inline void evaluate(Target* t, Point* point, bint with_score) noexcept nogil:
-    """Fill in a point from its `x`, with N summed out.
+    """Compute the point's log likelihood and log prior from its `x`, and its score if asked.
 
     Writes: t.signal, t.expected.
     """
@@ -25,13 +29,14 @@ cdef inline void evaluate(Target* t, Point* point, bint with_score) noexcept nog
 
 
 cdef inline vfloat log_posterior(const Target* t, const Point* point) noexcept nogil:
+    """Return the log posterior of an evaluated point, up to a constant."""
     return point.log_likelihood + point.log_prior + gaussian_log_prior(t, point.x)
 
 
 cdef inline vfloat log_posterior_ratio(
     const Target* t, const Point* new, const Point* old
 ) noexcept nogil:
-    """Differences are taken term by term, so that float32 loses less."""
+    """Return log π(new) − log π(old). Subtracting term by term loses less in float32."""
     return (
         (new.log_likelihood - old.log_likelihood) + (new.log_prior - old.log_prior)
         + gaussian_log_ratio(t, new.x, old.x)

@@ -1,4 +1,9 @@
-"""The prior of one voxel: a Gaussian, a volume term, a law for σ and a soft floor under it."""
+"""The prior of one voxel. doc/method.md gives the reasons for its terms.
+
+It is a product of four factors: a Gaussian; the weak prior's volume term, if any; Student's t on
+log σ, if any; and a soft lower bound on σ. `local_prior` computes the last three, and the functions
+after it the Gaussian.
+"""
 
 from dipy_rician.kernels.density.design cimport sum_rows
 from dipy_rician.kernels.density.target cimport (
@@ -13,29 +18,40 @@ from dipy_rician.kernels.numerics.linalg cimport (
 
 
 cdef extern from *:
-    const float NOISE_FREEDOM "4.0f"  # of Student's t on log σ
+    # Degrees of freedom of Student's t on log σ. Few give heavy tails, so that a voxel's own data
+    # can overrule the scan's noise level.
+    const float NOISE_DOF "4.0f"
 
 
 cdef inline vfloat noise_precision(const Target* t, vfloat log_sigma) noexcept nogil:
-    """Of the Gaussian that has the slope of Student's t at this point."""
+    """Return the precision of the Gaussian whose log has the slope of Student's t at this log σ.
+
+    Both have the same centre. Without that prior, the result is 0.
+    """
     cdef vfloat z = (log_sigma - t.noise_centre) * t.inverse_noise_scale
-    cdef float at_centre = (NOISE_FREEDOM + 1) * t.inverse_noise_scale * t.inverse_noise_scale
-    return at_centre * reciprocal(NOISE_FREEDOM + z * z)
+    cdef float at_centre = (NOISE_DOF + 1) * t.inverse_noise_scale * t.inverse_noise_scale
+    return at_centre * reciprocal(NOISE_DOF + z * z)
 
 
 cdef inline vfloat log_noise_prior(const Target* t, vfloat log_sigma) noexcept nogil:
+    """Return the log density of Student's t on log σ, up to a constant."""
     cdef vfloat z = (log_sigma - t.noise_centre) * t.inverse_noise_scale
-    cdef float power = -(NOISE_FREEDOM + 1) / 2
-    return power * logarithm(1.0 + z * z / splat(NOISE_FREEDOM))
+    cdef float power = -(NOISE_DOF + 1) / 2
+    return power * logarithm(1.0 + z * z / splat(NOISE_DOF))
 
 
 cdef inline vfloat squared_snr(vfloat signal, vfloat inverse) noexcept nogil:
+    """Return r² = (S/σ)², given `inverse` = 1/σ."""
     # The offset keeps r⁴ clear of the subnormal numbers, which are slow.
     return (signal * inverse) * (signal * inverse) + <float>1e-12
 
 
 cdef inline vfloat log_volume_determinant(const vfloat* matrix) noexcept nogil:
-    """Without square roots, and spelled out so that the compiler leaves no loop."""
+    """Return the log determinant of the volume term's packed matrix.
+
+    Every proposal needs it. So it uses Gaussian elimination, which takes no square roots, and the
+    steps are written out so that the compiler leaves no loop.
+    """
     cdef vfloat rest[VOLUME_ENTRIES]
     cdef LogSum total = empty_log_sum()
     cdef int i
@@ -52,11 +68,12 @@ cdef inline vfloat log_volume_determinant(const vfloat* matrix) noexcept nogil:
 
 
 cdef inline vfloat log_volume(Target* t, const Point* point) noexcept nogil:
-    """The weak prior's volume term, in the manner of Jeffreys (1946):
+    """Return the log of the weak prior's volume term, in the manner of Jeffreys (1946).
 
-        ½ log det(Σᵢ wᵢ zᵢzᵢᵀ + ridge) + k log σ,    wᵢ = rᵢ⁴ / (floor_power + rᵢ²),  rᵢ = Sᵢ/σ,
+        ½ log det(Σᵢ wᵢ zᵢzᵢᵀ + ridge) + k log σ,    wᵢ = rᵢ⁴ / (floor_power + rᵢ²),  rᵢ = Sᵢ/σ.
 
-    on the first k columns of Z. It falls where the signal is lost in the noise.
+    Here zᵢ is cut to its first k = VOLUME_SIZE entries. The sum approximates the Fisher
+    information, so the term falls where the signal is lost in the noise.
 
     Reads: t.expected. Writes: t.volume_matrix. Clobbers: t.work.
     """
@@ -77,7 +94,8 @@ cdef inline vfloat log_volume(Target* t, const Point* point) noexcept nogil:
 cdef inline void add_volume_score(Target* t, Point* point) noexcept nogil:
     """Add the volume term's derivatives to `t.slopes` and to the score of log σ.
 
-    With A its matrix, that by log Sᵢ is  ½ zᵢᵀA⁻¹zᵢ · dwᵢ / d log rᵢ.
+    With A the matrix of `log_volume`, the derivative with respect to log Sᵢ is ½ zᵢᵀA⁻¹zᵢ · dwᵢ / d
+    log rᵢ.
 
     Reads: t.expected, t.volume_matrix, t.slopes. Writes: t.slopes. Clobbers: t.work, t.column,
     t.volume_matrix.
@@ -86,7 +104,7 @@ cdef inline void add_volume_score(Target* t, Point* point) noexcept nogil:
     cdef int i, j, k = t.volume_size
     cholesky(t.volume_matrix, k)
     invert(t.volume_matrix, t.volume_inverse, t.column, k)
-    for i in range(k):
+    for i in range(k):  # a packed quadratic form meets each entry off the diagonal only once
         for j in range(i):
             t.volume_inverse[triangle(i) + j] *= 2.0
     multiply(&t.volume_forms, t.volume_inverse, t.work)
@@ -100,9 +118,10 @@ cdef inline void add_volume_score(Target* t, Point* point) noexcept nogil:
 
 
 cdef inline void local_prior(Target* t, Point* point, bint with_score) noexcept nogil:
-    """Set the point's `log_prior`: the volume term and Student's t, less min_squares / 2σ².
+    """Set the point's `log_prior`, which is all of the prior but its Gaussian part.
 
-    `with_score` completes the score that a likelihood has begun: that of θ is Zᵀ slopes.
+    The soft bound on σ is the term −min_squares / 2σ². With `with_score`, this also completes the
+    score that a likelihood has begun, and turns the derivatives in `t.slopes` into the score of θ.
 
     Reads: t.expected; t.slopes, if `with_score`. Clobbers: t.work, t.volume_matrix; t.slopes and
     t.column, if `with_score`.
@@ -126,11 +145,12 @@ cdef inline void local_prior(Target* t, Point* point, bint with_score) noexcept 
 
 
 cdef inline vfloat coupled_offset(const Target* t, const vfloat* x, int j) noexcept nogil:
-    """The part of row j of  precision · (x − mean)  that is off the diagonal."""
+    """Return entry j of  precision · (x − mean), for the precision's off-diagonal part alone."""
     return t.coupling[j] * (x[t.partners[j]] - t.mean[t.partners[j]])
 
 
 cdef inline vfloat coupled_form(const Target* t, const vfloat* x) noexcept nogil:
+    """Return (x − mean)ᵀ precision (x − mean), for the precision's off-diagonal part alone."""
     cdef vfloat total = splat(0)
     cdef int j
     for j in range(t.p):
@@ -139,7 +159,7 @@ cdef inline vfloat coupled_form(const Target* t, const vfloat* x) noexcept nogil
 
 
 cdef inline void add_prior_precision(const Target* t, vfloat* matrix, int n) noexcept nogil:
-    """To a packed matrix over x[:n]."""
+    """Add the Gaussian prior's precision to a packed matrix over x[:n]."""
     cdef int j
     for j in range(n):
         matrix[diagonal(j)] += t.precision[j]
@@ -148,7 +168,7 @@ cdef inline void add_prior_precision(const Target* t, vfloat* matrix, int n) noe
 
 
 cdef inline vfloat gaussian_log_prior(const Target* t, const vfloat* x) noexcept nogil:
-    """−½ (x − mean)ᵀ precision (x − mean)"""
+    """Return −½ (x − mean)ᵀ precision (x − mean), for the prior's Gaussian part."""
     cdef vfloat total = splat(0), offset
     cdef int j
     for j in range(t.size):
@@ -162,7 +182,10 @@ cdef inline vfloat gaussian_log_prior(const Target* t, const vfloat* x) noexcept
 cdef inline vfloat gaussian_log_ratio(
     const Target* t, const vfloat* new, const vfloat* old
 ) noexcept nogil:
-    """The difference of two `gaussian_log_prior`, exact even where both are large."""
+    """Return `gaussian_log_prior` at `new` less that at `old`.
+
+    The diagonal part is factored, so that it stays accurate where both are large.
+    """
     cdef vfloat total = splat(0)
     cdef int j
     for j in range(t.size):

@@ -1,4 +1,8 @@
-"""The likelihood with N summed out: Rice, non-central chi for L coils, or Gaussian."""
+"""The likelihood of the measurements: Rice, non-central chi for L coils, or Gaussian.
+
+This is the marginal likelihood, in which the latent counts of poisson.pxd are summed out. The
+samplers spend much of their time here.
+"""
 
 from dipy_rician.kernels.density.design cimport log_signal, sum_products, sum_rows
 from dipy_rician.kernels.density.target cimport (
@@ -11,7 +15,7 @@ from dipy_rician.kernels.numerics.linalg cimport diagonal, triangle
 
 
 cdef inline void predict(Target* t, const vfloat* theta) noexcept nogil:
-    """S = exp(Z θ).
+    """Compute the noise-free signal S = exp(Z θ).
 
     Writes: t.signal, t.expected.
     """
@@ -30,9 +34,10 @@ cdef inline void predict(Target* t, const vfloat* theta) noexcept nogil:
 cdef inline void four_polynomials(
     const float* coefficients, int terms, const vfloat* w, vfloat* out
 ) noexcept nogil:
-    """Horner's rule at four arguments, for an odd number of terms.
+    """Evaluate a polynomial with an odd number of `terms` at four arguments, by Horner's rule.
 
-    Even and odd powers are summed apart, so that no step waits for the one before.
+    Even and odd powers are summed apart, which gives the processor eight independent chains of
+    work.
     """
     cdef vfloat square[4]
     cdef vfloat even[4]
@@ -55,10 +60,11 @@ cdef inline vfloat sum_log_bessel(
     const Noise* noise, const vfloat* y, const vfloat* signal, vfloat precision, int n,
     vfloat* w, vfloat* squares,
 ) noexcept nogil:
-    """Σ G(xᵢ) for xᵢ = precision yᵢ Sᵢ, and n a multiple of 4. Also sets `w`, and Σ (yᵢ − Sᵢ)².
+    """Return Σᵢ G(precision · yᵢSᵢ) over n measurements, with G as in `rice_likelihood`.
 
-    With d = 1 + x/bessel_scale and w = 2/d − 1, G is a polynomial in w minus (L − ½) log d. It is
-    all one loop, so that the rest runs while the multipliers are busy with the polynomials.
+    With d = 1 + x/bessel_scale and w = 2/d − 1, G(x) is a polynomial in w, less (L − ½) log d. This
+    also stores each measurement's w, and Σᵢ (yᵢ − Sᵢ)² in `squares`. Those share the loop, so that
+    they run while the processor waits for the polynomials. n must be a multiple of 4.
     """
     cdef LogSum logs = empty_log_sum()
     cdef vfloat total = splat(0), scale = precision * noise.inverse_bessel_scale
@@ -81,13 +87,13 @@ cdef inline vfloat sum_log_bessel(
 
 
 cdef inline void rice_likelihood(Target* t, Point* point, bint with_score) noexcept nogil:
-    """Set the point's log likelihood (Gasbarra, Liu and Railavo, section 2.1, for L = 1):
+    """Set the point's log likelihood (section 2.1 of the paper, for L = 1):
 
         Σᵢ −2L log σ − (yᵢ − Sᵢ)²/2σ² + G(yᵢSᵢ/σ²),    G(x) = log ₀F₁(; L; x²/4) − x.
 
-    For one coil G(x) = log(e⁻ˣ I₀(x)), and nothing cancels at high SNR. A term in y alone is left
-    out, which makes zeros ordinary measurements. L = ½ and G = 0 give the Gaussian law.
-    `with_score` also sets the score of log σ.
+    For one coil G(x) = log(e⁻ˣ I₀(x)). In this form nothing cancels at high SNR. A term in y alone
+    is left out, so that y = 0 is an ordinary measurement. L = ½ and G = 0 give Gaussian noise. With
+    `with_score`, this also sets the score of log σ, and the derivative with respect to each log Sᵢ.
 
     Reads: t.signal. Writes: t.slopes, if `with_score`. Clobbers: t.work.
     """
@@ -116,12 +122,13 @@ cdef inline void rice_likelihood(Target* t, Point* point, bint with_score) noexc
 
 
 cdef inline vfloat information_terms(Target* t, const Point* point) noexcept nogil:
-    """An approximation of each measurement's Fisher information. Returns the sum on log σ.
+    """Approximate each measurement's Fisher information, and return the total on log σ.
 
-    With r = S/σ, a measurement holds r² − q on log S, 4(L − q) on log σ, and 2q on both.
-    The loss q runs from r² at low SNR to L − ½ at high SNR.
+    With r = S/σ, a measurement's information matrix for (log S, log σ) has the diagonal r² − q and
+    4(L − q), and 2q off it. Here q is the information that the noise floor takes away. It is
+    interpolated between its limits, r² at low SNR and L − ½ at high SNR.
 
-    Reads: t.signal. Writes: t.work, that on log S; t.slopes, that on both.
+    Reads: t.signal. Writes: t.work, the information on each log S; t.slopes, the cross terms.
     """
     cdef vfloat inverse = inverse_sigma(t, point)
     cdef vfloat total_loss = splat(0), square, limit, loss
@@ -140,7 +147,7 @@ cdef inline vfloat information_terms(Target* t, const Point* point) noexcept nog
 
 
 cdef inline void pack_information(Target* t, vfloat on_sigma, vfloat* out) noexcept nogil:
-    """From `information_terms` to the packed matrix for (θ, log σ).
+    """Assemble the packed information matrix of (θ, log σ) from the `information_terms`.
 
     Reads: t.work, t.slopes. Clobbers: t.column.
     """
@@ -153,7 +160,9 @@ cdef inline void pack_information(Target* t, vfloat on_sigma, vfloat* out) noexc
 
 
 cdef inline void rice_information(Target* t, const Point* point, vfloat* out) noexcept nogil:
-    """The packed information for (θ, log σ). It shapes proposals, and no acceptance ratio.
+    """Set `out` to the approximate Fisher information of (θ, log σ), packed.
+
+    Its error can make a proposal less efficient, but cannot change the posterior.
 
     Reads: t.signal. Clobbers: t.slopes, t.work, t.column.
     """

@@ -1,11 +1,14 @@
-"""The sign of a sum of harmonics at its minimum over the sphere, by branch and bound.
+"""A test of whether a sum of even spherical harmonics is positive on the whole sphere.
 
-The function is even, so three faces of a cube hold all its values. On each, it is a polynomial in
-(s, t) over a power of 1 + s² + t². Its slope is zero at the minimum, so a point at an angle δ from
-there is higher by at most curvature · δ²/2. A cell whose centre is higher than that cannot hold a
-negative minimum. Other cells are divided, so no dip between the points is missed.
+The method is branch and bound. The function is even, so the directions through three faces of a
+cube give all its values. On a face, with the coordinates (s, t), it is a polynomial divided by (1 +
+s² + t²)^(order/2).
 
-The lanes are points here, and functions are taken one at a time.
+The slope is zero at the minimum, so a point at an angle δ from there is higher by at most curvature
+· δ²/2. A cell whose centre is higher than that cannot hold a negative minimum. Other cells are
+divided, so no dip between the points is missed.
+
+The search takes one function at a time, with a different cell in each lane.
 """
 
 from libc.math cimport sqrt
@@ -21,31 +24,37 @@ from dipy_rician.kernels.numerics.linalg cimport (
 
 
 cdef enum:
-    SIDE = 16               # cells along a face, at first
-    CHILDREN = 16           # 4×4 of a cell that is divided
-    MAX_DIVISIONS = 4       # a cell is then 0.03° wide
+    # Cells along a face at first. More cost more for every function, and leave fewer to divide.
+    SIDE = 16
+    # A cell is divided into 4×4 children.
+    CHILDREN = 16
+    # After this many divisions a cell is 0.03° wide. If it is still undecided, the test fails.
+    MAX_DIVISIONS = 4
+    # Vectors that hold the first cells of one face.
     FACE_VECTORS = SIDE * SIDE // LANES
 
 
 cdef struct SphereSign:
     int order
-    int n                   # harmonics, and terms of the polynomial
-    Matrix to_polynomial
-    int* face_terms         # for each face, the terms in the order of Horner's rule
-    vfloat* polynomial
-    float* faces            # one function's terms, in that order
-    # The first cells of a face. Vector i has the s of column i % SIDE and the t of rows[i // SIDE].
+    int n                   # the number of harmonics, and of terms of the polynomial
+    Matrix to_polynomial    # from the harmonics to the coefficients of a polynomial in (x, y, z)
+    int* face_terms         # for each face, the terms' indices in the order of Horner's rule
+    vfloat* polynomial      # the coefficients of each lane's function
+    float* faces            # those of the function at hand, in the order of `face_terms`
+    # The t of each row of first cells. Vector i of a face has the s of column i % SIDE, and the t
+    # of rows[i // SIDE].
     vfloat* rows
-    Matrix powers_of_s      # of each column, the highest first
-    vfloat* shrinks         # 1 / (1 + s² + t²)
-    vfloat* scales          # from the polynomial to the function
-    vfloat* values          # of the three faces
-    vfloat* in_s            # the coefficient of each power of s
-    vfloat* across          # centres of the children of the cell [−1, 1]²
-    vfloat* down
+    Matrix powers_of_s      # for each column of cells, the powers of its s, highest first
+    vfloat* inverse_norms   # 1 / (1 + s² + t²) at each first cell
+    vfloat* scales          # the factor from the polynomial to the function, at each first cell
+    vfloat* values          # the function at the first cells of all three faces
+    vfloat* in_s            # the coefficient of each power of s at some t, highest first
+    vfloat* child_s         # s at the centres of the children of the cell [−1, 1]²
+    vfloat* child_t         # t at those centres
 
 
 cdef inline float centre(int cell) noexcept nogil:
+    """Return the coordinate of a first cell's centre, on a face that spans −1 to 1."""
     return (2 * cell + 1.0) / <int>SIDE - 1
 
 
@@ -64,35 +73,37 @@ cdef inline SphereSign new_sphere_sign(list owner, int order, object tables):
         set_lane(&sign.rows[i // LANES], i % LANES, centre(i))
         for j in range(order + 1):
             set_entry(&sign.powers_of_s, i, j, centre(i) ** (order - j))
-    sign.shrinks = new_lanes(owner, FACE_VECTORS)
+    sign.inverse_norms = new_lanes(owner, FACE_VECTORS)
     sign.scales = new_lanes(owner, FACE_VECTORS)
     for i in range(FACE_VECTORS):
         t = sign.rows[i // SIDE]
-        sign.shrinks[i] = reciprocal(1.0 + t * t + centre(i % SIDE) * centre(i % SIDE))
-        sign.scales[i] = scale_of(sign.shrinks[i], order)
+        sign.inverse_norms[i] = reciprocal(1.0 + t * t + centre(i % SIDE) * centre(i % SIDE))
+        sign.scales[i] = scale_of(sign.inverse_norms[i], order)
     sign.values = new_lanes(owner, 3 * FACE_VECTORS)
     sign.in_s = new_lanes(owner, order + 1)
-    sign.across = new_lanes(owner, CHILDREN // LANES)
-    sign.down = new_lanes(owner, CHILDREN // LANES)
+    sign.child_s = new_lanes(owner, CHILDREN // LANES)
+    sign.child_t = new_lanes(owner, CHILDREN // LANES)
     for i in range(CHILDREN):
-        set_lane(&sign.across[i // LANES], i % LANES, 0.5 * (i % 4) - 0.75)
-        set_lane(&sign.down[i // LANES], i % LANES, 0.5 * (i // 4) - 0.75)
+        set_lane(&sign.child_s[i // LANES], i % LANES, 0.5 * (i % 4) - 0.75)
+        set_lane(&sign.child_t[i // LANES], i % LANES, 0.5 * (i // 4) - 0.75)
     return sign
 
 
-cdef inline vfloat scale_of(vfloat shrink, int order) noexcept nogil:
-    cdef vfloat scale = shrink
+cdef inline vfloat scale_of(vfloat inverse_norm, int order) noexcept nogil:
+    """Return inverse_norm^(order/2), the factor from the polynomial to the function."""
+    cdef vfloat scale = inverse_norm
     cdef int _power
     for _power in range(1, order // 2):
-        scale *= shrink
+        scale *= inverse_norm
     return scale
 
 
 cdef inline vfloat curvature_bound(const vfloat* harmonics, int order) noexcept nogil:
-    """On the second derivative along any great circle.
+    """Return a bound on the function's second derivative along any great circle.
 
-    By the addition theorem, those of the 2l + 1 harmonics of degree l have a sum of squares of
-    2l + 1 times the fourth derivative of Pₗ(cos φ) at 0, which is λ (3λ − 2)/8 for λ = l (l + 1).
+    By the addition theorem, the squared second derivatives of the 2l + 1 harmonics of degree l sum
+    to 2l + 1 times the fourth derivative of Pₗ(cos φ) at 0. That derivative is λ (3λ − 2)/8, for λ
+    = l (l + 1). The Cauchy-Schwarz inequality then bounds each degree's part.
     """
     cdef const vfloat* part = harmonics + 1
     cdef vfloat total = splat(0)
@@ -108,14 +119,18 @@ cdef inline vfloat curvature_bound(const vfloat* harmonics, int order) noexcept 
 
 
 cdef inline vmask may_hold_a_dip(
-    vfloat values, vfloat shrink, float half_width, float curvature
+    vfloat values, vfloat inverse_norm, float half_width, float curvature
 ) noexcept nogil:
-    """In a cell, sin²δ is at most 2 half_width² shrink, and δ² is within 1% of that."""
-    return ~less(<float>(1.01 * curvature * half_width * half_width) * shrink, values)
+    """Return the cells whose central `values` are too low to rule out a negative minimum.
+
+    Within a cell, the angle δ from its centre has sin²δ ≤ 2 half_width² inverse_norm, and δ²
+    exceeds sin²δ by under 1%.
+    """
+    return ~less(<float>(1.01 * curvature * half_width * half_width) * inverse_norm, values)
 
 
 cdef inline void collect_in_s(SphereSign* sign, const float* terms, vfloat t) noexcept nogil:
-    """Set `sign.in_s` for a face's `terms`."""
+    """Set `sign.in_s` to a face's polynomial at this t, as a polynomial in s alone."""
     cdef vfloat inner
     cdef int i, _j
     for i in range(sign.order + 1):
@@ -131,35 +146,38 @@ cdef inline bint cell_is_clear(
     SphereSign* sign, const float* terms, float s, float t, float half_width, float curvature,
     int divisions,
 ) noexcept nogil:
-    """False if the function's minimum over the sphere may be in this cell and negative."""
+    """Divide the cell at (s, t), and return whether it is proven to hold no negative minimum."""
     cdef float child = half_width / 4
-    cdef vfloat across, down, values, shrink
+    cdef vfloat s_values, t_values, values, inverse_norm
     cdef vmask undecided
     cdef int part, i
     for part in range(CHILDREN // LANES):
-        across = s + half_width * sign.across[part]
-        down = t + half_width * sign.down[part]
-        shrink = reciprocal(1.0 + across * across + down * down)
-        collect_in_s(sign, terms, down)
+        s_values = s + half_width * sign.child_s[part]
+        t_values = t + half_width * sign.child_t[part]
+        inverse_norm = reciprocal(1.0 + s_values * s_values + t_values * t_values)
+        collect_in_s(sign, terms, t_values)
         values = sign.in_s[0]
         for i in range(sign.order):
-            values = values * across + sign.in_s[i + 1]
-        values *= scale_of(shrink, sign.order)
-        undecided = may_hold_a_dip(values, shrink, child, curvature)
+            values = values * s_values + sign.in_s[i + 1]
+        values *= scale_of(inverse_norm, sign.order)
+        undecided = may_hold_a_dip(values, inverse_norm, child, curvature)
         if not any_lane(undecided):
             continue
         if divisions == MAX_DIVISIONS or any_lane(~less(splat(0), values)):
             return False
         for i in range(LANES):
             if lane_holds(undecided, i) and not cell_is_clear(
-                sign, terms, lane(across, i), lane(down, i), child, curvature, divisions + 1
+                sign, terms, lane(s_values, i), lane(t_values, i), child, curvature, divisions + 1
             ):
                 return False
     return True
 
 
 cdef inline bint first_cells_are_positive(SphereSign* sign, int face) noexcept nogil:
-    """Set the face's `values`. Cells of one row share the sums over t, which makes them cheap."""
+    """Set a face's `values`, and return whether all are positive.
+
+    The cells of a row share their sums over t, which makes them cheap.
+    """
     cdef vfloat* values = sign.values + face * FACE_VECTORS
     cdef const vfloat* scales = sign.scales
     cdef vmask above = every_lane(True)
@@ -174,6 +192,7 @@ cdef inline bint first_cells_are_positive(SphereSign* sign, int face) noexcept n
 
 
 cdef inline bint faces_are_clear(SphereSign* sign, float curvature) noexcept nogil:
+    """Return whether the function in `sign.faces` is proven positive on the whole sphere."""
     cdef float half_width = 1.0 / <int>SIDE
     cdef vmask undecided
     cdef int face, i, k
@@ -183,7 +202,7 @@ cdef inline bint faces_are_clear(SphereSign* sign, float curvature) noexcept nog
     for face in range(3):
         for i in range(FACE_VECTORS):
             undecided = may_hold_a_dip(
-                sign.values[face * FACE_VECTORS + i], sign.shrinks[i], half_width, curvature
+                sign.values[face * FACE_VECTORS + i], sign.inverse_norms[i], half_width, curvature
             )
             if not any_lane(undecided):
                 continue
@@ -199,13 +218,13 @@ cdef inline bint faces_are_clear(SphereSign* sign, float curvature) noexcept nog
 cdef inline vmask has_positive_minimum(
     SphereSign* sign, const vfloat* harmonics, vmask asked
 ) noexcept nogil:
-    """Those of the `asked` lanes that have. Each lane of `harmonics` is a function."""
-    cdef vfloat curvature = curvature_bound(harmonics, sign.order), verdict = splat(0)
+    """Return those of the `asked` lanes whose function is positive on the whole sphere."""
+    cdef vfloat curvature = curvature_bound(harmonics, sign.order), passed = splat(0)
     cdef int which, j
     multiply(&sign.to_polynomial, harmonics, sign.polynomial)
     for which in range(LANES):
         if lane_holds(asked, which):
             for j in range(3 * sign.n):
                 sign.faces[j] = lane(sign.polynomial[sign.face_terms[j]], which)
-            set_lane(&verdict, which, faces_are_clear(sign, lane(curvature, which)))
-    return less(splat(0), verdict)
+            set_lane(&passed, which, faces_are_clear(sign, lane(curvature, which)))
+    return less(splat(0), passed)

@@ -1,17 +1,18 @@
-"""The posterior that the samplers see: a design matrix, a noise model, a prior and the data.
+"""The target of the samplers: a design matrix, a noise model, a prior and a voxel's data.
 
-A point is x = (θ, log σ), and the signal is exp(Z θ). θ₀ is log S0. If the scan has several
-runs, θ ends with the log of each later one's S0 over the first's.
+A point is x = (θ, log σ), and the signal is exp(Z θ). θ₀ is log S0, and θ₁ the mean diffusivity. If
+the scan has several runs, θ ends with the log of each later run's S0 over the first run's.
 
-Functions pass arrays to each other through the shared buffers at the end of `Target`. Any call
-that takes a `Target` may overwrite them all. A function that needs or promises more ends its
-docstring with
+To avoid copies, functions pass arrays to each other through the shared buffers at the end of
+`Target`. Assume that any call that takes a `Target` overwrites them all, unless its docstring ends
+with some of these:
 
-    Reads:     those that the caller must have filled, for the point at hand;
-    Writes:    those that it leaves filled for the caller;
-    Clobbers:  the only others that it overwrites.
+    Reads:     the buffers that the caller must have filled, for the point at hand;
+    Writes:    the buffers that it leaves filled for the caller;
+    Clobbers:  the only other buffers that it overwrites.
 
-A field also rewrites the Gaussian prior, and shares `f.around` and `f.local_mean` likewise.
+The code for fields lists the target's Gaussian prior, `f.neighbour_x` and `f.local_mean` in the
+same way.
 """
 
 from dipy_rician.kernels.numerics.lanes cimport (
@@ -22,78 +23,78 @@ from dipy_rician.kernels.numerics.linalg cimport Matrix, new_factor, new_matrix
 
 
 cdef enum:
-    # Terms of the polynomials of noise/law.py. `read_noise` fails on any other number.
+    # Terms of the two polynomials of the Python class `Noise`. `read_noise` fails on other lengths.
     BESSEL_TERMS = 17
     SLOPE_TERMS = 11
-    # The columns of Z in the volume term: log S0, and the diffusivity up to degree 2.
+    # The columns of Z in the prior's volume term: log S0, and the diffusivity up to degree 2.
     VOLUME_SIZE = 7
-    VOLUME_ENTRIES = 28     # of its packed matrix
+    # The entries of a packed matrix of that size.
+    VOLUME_ENTRIES = 28
 
 
 cdef struct Noise:
-    float coils
-    float has_floor         # 0 for Gaussian noise, which is half a coil with no Bessel term
-    float inverse_bessel_scale
-    float bessel[BESSEL_TERMS]
-    float slope[SLOPE_TERMS]
+    float coils             # L, the number of coils
+    float has_floor         # 1, or 0 for Gaussian noise, which is L = ½ with no Bessel term
+    float inverse_bessel_scale  # see `sum_log_bessel` in rice.pxd
+    float bessel[BESSEL_TERMS]  # the polynomial in w for G, lowest power first; see rice.pxd
+    float slope[SLOPE_TERMS]  # the polynomial in w for x G′(x) / (1 − w)
 
 
 cdef struct Target:
     int m                   # measurements
-    int padded              # m rounded up to a multiple of 4; the extra ones are missing
+    int padded              # m rounded up to a multiple of 4; the extra ones count as missing
     int p                   # entries of θ
-    int size                # entries of x that are unknown: p, or p + 1 with σ
+    int size                # unknown entries of x: p if σ is known, and else p + 1
     Matrix design           # Z
     Matrix transpose        # Zᵀ
     Matrix products         # column i is zᵢzᵢᵀ, packed
-    int* weighted           # false for the volumes at or near b=0
+    int* weighted           # for each measurement, false if it is at or near b = 0
     Noise noise
 
-    # The Gaussian part of the prior. A field multiplies its links' factors into it, and under a
-    # mixture it is each lane's component.
-    vfloat* precision       # the diagonal
+    # The Gaussian part of the prior. In a field it is conditioned on the voxel's neighbours, and
+    # under a mixture prior it is each lane's current component.
+    vfloat* precision       # the diagonal of its precision matrix
     vfloat* mean
-    # Off the diagonal, row j has at most one entry: coupling[j], in the column partners[j].
-    bint coupled
-    vfloat* coupling
-    int* partners
-    # Student's t on log σ. It is absent if the inverse of its scale is 0.
+    bint coupled            # whether the precision matrix has entries off its diagonal
+    vfloat* coupling        # the only such entry in each row, or 0
+    int* partners           # the column of that entry; a row without one has its own index
+    # The centre and the inverse scale of Student's t prior on log σ. An inverse of 0 turns it off.
     vfloat noise_centre
     float inverse_noise_scale
-    # The volume term of the prior, see prior.pxd. `volume_size` is VOLUME_SIZE, or 0 without it.
+    # The volume term of the prior; see prior.pxd. `volume_size` is VOLUME_SIZE, or 0 without it.
     int volume_size
-    float volume_floor_power
-    vfloat* volume_ridge
-    int* volume_rows        # the measurements that it sums over
-    int* stand_ins          # for each measurement, which of those stands for it
-    vfloat* volume_counts   # how many present ones each stands for
-    Matrix volume_products
-    Matrix volume_forms
-    vfloat* volume_inverse  # scratch of `add_volume_score` alone
+    float volume_floor_power  # the (S/σ)² at which the term halves a measurement's information
+    vfloat* volume_ridge    # added to the diagonal of the term's matrix
+    int* volume_rows        # the measurements that the term sums over: a subset, to save time
+    int* stand_ins          # for each measurement, the index in `volume_rows` that represents it
+    vfloat* volume_counts   # for each of `volume_rows`, how many present measurements it represents
+    Matrix volume_products  # `products`, for those measurements and VOLUME_SIZE columns of Z
+    Matrix volume_forms     # the transpose of `volume_products`
+    vfloat* volume_inverse  # scratch for `add_volume_score`
 
     # The data. A missing measurement has y = 0 and present = 0.
     vfloat* y
     vfloat* present
-    vfloat* to_apparent            # p × p, by rows, or NULL; see design.pxd
-    vfloat* apparent_scratch    # of that file alone
-    vfloat count
-    vfloat min_squares      # least residual sum of squares; keeps σ off 0 for noise-free data
-    long passes             # evaluations of the likelihood so far, in vectors
+    vfloat* to_apparent     # the p × p matrix M of design.pxd, by rows, or NULL
+    vfloat* apparent_scratch  # scratch for design.pxd
+    vfloat count            # the number of measurements that are present
+    vfloat min_squares      # added to the residual sum of squares, so that σ cannot reach 0
+    long passes             # evaluations of the likelihood so far, each of all lanes
 
     # The shared buffers.
-    vfloat* expected        # exp(Z θ) of the last `predict`
-    vfloat* signal          # the same, but 0 where the measurement is missing
-    vfloat* slopes          # derivatives by log signal, one per measurement
-    vfloat* work            # scratch, one per measurement
-    vfloat* column          # scratch, p + 1
-    vfloat* volume_matrix   # of the volume term, packed
+    vfloat* expected        # exp(Z θ), from the last `predict`
+    vfloat* signal          # `expected`, but 0 where the measurement is missing
+    vfloat* slopes          # the derivative of a log density with respect to each log Sᵢ
+    vfloat* work            # scratch, one vector per measurement
+    vfloat* column          # scratch, p + 1 vectors
+    vfloat* volume_matrix   # the matrix whose determinant is the volume term, packed
 
 
 cdef struct Point:
-    vfloat* x
-    vfloat* score           # gradient of log_likelihood + log_prior
+    vfloat* x               # (θ, log σ), with p + 1 entries even if σ is known
+    vfloat* score           # the gradient of log_likelihood + log_prior
     vfloat log_likelihood
-    vfloat log_prior        # all but the Gaussian part, which a field changes between steps
+    vfloat log_prior        # without the Gaussian part, which may change between steps
 
 
 cdef inline Noise read_noise(object noise):
@@ -107,6 +108,7 @@ cdef inline Noise read_noise(object noise):
 
 
 cdef inline vfloat* new_constants(list owner, const double[:] values) except NULL:
+    """Return a vector for each value, with that value in every lane."""
     cdef vfloat* out = new_lanes(owner, values.shape[0])
     cdef int i
     for i in range(values.shape[0]):
@@ -123,6 +125,7 @@ cdef inline int* new_indices(list owner, const Py_ssize_t[:] values) except NULL
 
 
 cdef inline Target new_target(list owner, object problem):
+    """Return the target for a Python `Problem`. `load_data` then gives it each voxel's data."""
     cdef Target t
     t.m, t.p = problem.design.shape
     t.padded = (t.m + 3) // 4 * 4
@@ -166,7 +169,7 @@ cdef inline Target new_target(list owner, object problem):
 
 
 cdef inline void load_data(Target* t, const vfloat* values) noexcept nogil:
-    """Take m measurements per lane, with NaN for the missing ones."""
+    """Give the target m measurements in each lane. NaN marks a missing one."""
     cdef vfloat largest = splat(0)
     cdef vmask present
     cdef int i
@@ -186,7 +189,7 @@ cdef inline void load_data(Target* t, const vfloat* values) noexcept nogil:
 
 
 cdef inline void load_rows(const float[:, ::1] rows, int first, vfloat* out) noexcept nogil:
-    """One row per lane, from `first` on. Past the end, the last row repeats."""
+    """Copy the rows from `first` on into `out`, one per lane. Past the end, the last repeats."""
     cdef int i, which
     for which in range(LANES):
         for i in range(rows.shape[1]):
@@ -194,7 +197,7 @@ cdef inline void load_rows(const float[:, ::1] rows, int first, vfloat* out) noe
 
 
 cdef inline void store_rows(const vfloat* values, int first, float[:, ::1] rows) noexcept nogil:
-    """The inverse of `load_rows`."""
+    """Copy each lane of `values` into a row, from `first` on, as far as there are rows."""
     cdef int i, which
     for which in range(min(LANES, rows.shape[0] - first)):
         for i in range(rows.shape[1]):
@@ -217,6 +220,7 @@ cdef inline void copy_point(const Point* source, Point* out, int p) noexcept nog
 
 
 cdef inline void move_where(vmask mask, const Point* source, Point* out, int p) noexcept nogil:
+    """Copy `source` to `out` in the lanes of the mask, as when they accept a proposal."""
     copy_where(mask, source.x, out.x, p + 1)
     copy_where(mask, source.score, out.score, p + 1)
     out.log_likelihood = choose(mask, source.log_likelihood, out.log_likelihood)

@@ -1,10 +1,11 @@
-"""A fresh draw of the anisotropy and S0, for a tensor that no neighbour holds.
+"""A Metropolis-Hastings step across the posterior's cone, for fields in which only σ is pooled.
 
-Near the noise floor the data fix the strength of the weighted signal, but hardly the directions
-that it lies along. So the posterior is a cone, in which the mean diffusivity rises with the
-anisotropy, and which Laplace steps leave slowly once they are far up it. This step draws the
-anisotropy from Student's t and log S0 from a Gaussian, and moves the mean diffusivity so that the
-strength stays the same. That is a shear, whose Jacobian is 1.
+Near the noise floor, the data fix the overall strength of the weighted signal, but hardly the
+directions that it lies along. So the posterior is a cone, in which the mean diffusivity (MD) rises
+with the anisotropy. Once Laplace steps are far up the cone, they are slow to leave.
+
+This step draws the anisotropy afresh from Student's t, and log S0 from a Gaussian. It then moves MD
+so that the strength stays about the same. That move is a shear, whose Jacobian is 1.
 """
 
 from dipy_rician.kernels.density.posterior cimport evaluate, log_posterior_ratio
@@ -19,20 +20,24 @@ from dipy_rician.kernels.numerics.rng cimport Generator, accepts, normal, normal
 
 
 cdef enum:
-    FIRST_ANISOTROPIC = 2   # entry of θ
-    CONE_FREEDOM = 3        # of Student's t, whose tails must reach far up the cone
+    # The first entry of θ after log S0 and MD.
+    FIRST_ANISOTROPIC = 2
+    # Degrees of freedom of Student's t. They are few, so that its tails reach far up the cone.
+    CONE_DOF = 3
 
 cdef extern from *:
-    # The proposal's squared scale over the variance of the Laplace approximation.
+    # The proposal's squared scale, over the variance of the Laplace approximation. A wider one
+    # reaches further, and is accepted less.
     const float CONE_WIDENING "1.44f"
-    # A signal's information goes as its square well above the floor, and as its fourth power in it.
+    # The power of the signal in `strength`. It lies between those of a signal's information, which
+    # goes as S² well above the noise floor, and as S⁴ under it.
     const float STRENGTH_POWER "3.0f"
 
 
 cdef inline vfloat strength(
     Target* t, const vfloat* theta, const vfloat* reference, vfloat* scratch
 ) noexcept nogil:
-    """Σ b (S/S0)ᵏ for k = STRENGTH_POWER, with θ's anisotropy and the reference's mean diffusivity.
+    """Return Σ b (S/S0)ᵏ for k = STRENGTH_POWER, with θ's anisotropy and the reference's MD.
 
     Writes: t.signal, the powers (S/S0)ᵏ. Clobbers: t.expected.
     """
@@ -49,7 +54,7 @@ cdef inline vfloat strength(
 
 
 cdef inline vfloat fading_rate(Target* t, const vfloat* reference, vfloat* scratch) noexcept nogil:
-    """How fast the log of `strength` falls as the mean diffusivity rises, at the reference.
+    """Return the rate at which the log of `strength` falls as MD rises, at the reference.
 
     Clobbers: t.signal, t.expected.
     """
@@ -61,31 +66,35 @@ cdef inline vfloat fading_rate(Target* t, const vfloat* reference, vfloat* scrat
 
 
 cdef inline vfloat log_cone_density(const vfloat* offset, int p) noexcept nogil:
-    """Of the proposal, up to a constant, at an offset from the reference in standard deviations."""
+    """Return the log of Student's t for the anisotropy, up to a constant.
+
+    `offset` is from the reference, in standard deviations.
+    """
     cdef int n = p - FIRST_ANISOTROPIC
     cdef vfloat squares = dot(offset + FIRST_ANISOTROPIC, offset + FIRST_ANISOTROPIC, n)
-    cdef float power = -0.5 * (n + <int>CONE_FREEDOM)
-    return power * logarithm(squares + CONE_WIDENING * <float>CONE_FREEDOM)
+    cdef float power = -0.5 * (n + <int>CONE_DOF)
+    return power * logarithm(squares + CONE_WIDENING * <float>CONE_DOF)
 
 
 cdef inline vfloat propose_anisotropy(
     Laplace* laplace, const vfloat* reference, Generator* rng, const vfloat* old, vfloat* new, int p
 ) noexcept nogil:
-    """Set those entries of `new`, and return the log of q(old) / q(new).
+    """Draw the anisotropic entries of `new`, and return log(q(old) / q(new)).
 
-    The last rows and columns of `laplace.factor` are the factor of the anisotropy's own precision.
+    Their scale comes from the last rows and columns of `laplace.factor`, which factor their
+    precision with log S0 and MD integrated out.
     """
     cdef vfloat* offset = laplace.move
-    cdef vfloat chi[CONE_FREEDOM]
+    cdef vfloat chi[CONE_DOF]
     cdef int j
     for j in range(p):
         offset[j] = old[j] - reference[j]
     times_upper(laplace.factor, offset, p)
     cdef vfloat log_ratio = log_cone_density(offset, p)
 
-    normals(rng, chi, CONE_FREEDOM)
+    normals(rng, chi, CONE_DOF)
     cdef vfloat scale = square_root(
-        CONE_WIDENING * <float>CONE_FREEDOM * reciprocal(dot(chi, chi, CONE_FREEDOM))
+        CONE_WIDENING * <float>CONE_DOF * reciprocal(dot(chi, chi, CONE_DOF))
     )
     normals(rng, offset + FIRST_ANISOTROPIC, p - FIRST_ANISOTROPIC)
     for j in range(FIRST_ANISOTROPIC, p):
@@ -101,7 +110,10 @@ cdef inline vfloat propose_s0(
     const vfloat* factor, const vfloat* reference, vfloat slope, Generator* rng, const vfloat* old,
     vfloat* new,
 ) noexcept nogil:
-    """Likewise for log S0, by its precision as the mean diffusivity follows it with `slope`."""
+    """Draw log S0 of `new`, and return log(q(old) / q(new)).
+
+    Its scale comes from the precision along the line on which MD follows log S0 with this `slope`.
+    """
     cdef vfloat first = factor[0] + slope * factor[1], second = slope * factor[2]
     cdef vfloat spread = square_root(CONE_WIDENING * reciprocal(first * first + second * second))
     cdef vfloat back = (old[0] - reference[0]) / spread, forward = normal(rng)
@@ -113,9 +125,9 @@ cdef inline vmask cone_step(
     Target* t, Laplace* laplace, const vfloat* reference, vfloat rate, Generator* rng,
     const Point* point,
 ) noexcept nogil:
-    """Set `laplace.trial`, and return the lanes that accept it. `rate` is the `fading_rate`.
+    """Propose `laplace.trial`, and return the lanes that accept it. `rate` is the `fading_rate`.
 
-    `laplace.factor` must be of a precision of θ that does not depend on θ.
+    `laplace.factor` must factor a precision of θ that does not depend on the current θ.
     """
     cdef Point* trial = &laplace.trial
     cdef vfloat slope = STRENGTH_POWER * reciprocal(rate)

@@ -1,4 +1,4 @@
-# The entry point for fields. Each method but `sweep` works on groups or blocks `first` to `end`.
+# The entry point for fields. samplers.pyx includes this file.
 
 from libc.math cimport INFINITY
 
@@ -13,7 +13,7 @@ from dipy_rician.kernels.field.state cimport (
     Points, Table, as_points, as_table, generator_of, load_group, load_point, of_group, store_point,
 )
 from dipy_rician.kernels.field.sweep cimport (
-    Sweeper, begin, finish, information_at_sigma, is_untied, new_sweeper, record, refresh,
+    Sweeper, begin, finish, information_at_sigma, new_sweeper, pools_only_sigma, record, refresh,
     single_site_step, visit, weigh_neighbours,
 )
 from dipy_rician.kernels.field.tasks cimport Progress, Task, claim_task, report_done
@@ -24,14 +24,19 @@ from dipy_rician.kernels.voxel.start cimport Start, find_mode, new_start
 
 
 cdef class FieldWorker:
-    """One thread's working memory, and its view of a field's arrays, which must stay in place."""
+    """One thread's working memory, and its view of a field's arrays, which must stay in place.
+
+    Every method but `sweep` works on the groups, or blocks, from `first` up to `end`. A sweep of
+    block updates is `begin_blocks`, `update_blocks` to propose, `evaluate_trials`, `update_blocks`
+    to decide, and `finish_blocks`. All threads must end each of those before any starts the next.
+    """
 
     cdef list owner
     cdef Sweeper s
     cdef Start start
     cdef uint64_t seed
     cdef const bint* stop
-    # For block updates, whose steps are parted by other threads' work.
+    # What block updates keep between their stages. All threads share these.
     cdef Points trials
     cdef Table counts, forward_information, reverse_information
 
@@ -49,13 +54,16 @@ cdef class FieldWorker:
 
     @property
     def passes_per_sweep(self):
-        """How often a sweep evaluates each voxel's likelihood."""
+        """The number of times that one update evaluates a voxel's likelihood."""
         cdef Sweeper* s = &self.s
         sigma_step = s.target.size > s.target.p and not s.joint
-        return (3 if s.use_augmented else 1) + sigma_step + 2 * is_untied(s)
+        return (3 if s.use_augmented else 1) + sigma_step + 2 * pools_only_sigma(s)
 
     def find_modes(self, int first, int end):
-        """Put each voxel at its own mode. A known log σ must be in its point already."""
+        """Seed the generators, and put each voxel and its reference at its own mode.
+
+        A known log σ must be in the voxel's point already.
+        """
         cdef Sweeper* s = &self.s
         cdef int group, p = s.target.p
         with nogil:
@@ -70,6 +78,7 @@ cdef class FieldWorker:
                 copy(self.start.mode.x, of_group(s.field.reference.x, group), p + 1)
 
     def refresh(self, int first, int end):
+        """Refit the proposals at each voxel's reference, during burn-in."""
         cdef int group
         with nogil:
             for group in range(first, end):
@@ -78,7 +87,12 @@ cdef class FieldWorker:
                 refresh(&self.s, group)
 
     def sweep(self, const int[:, ::1] tasks, int[::1] counters, int batch, bint tuning):
-        """Update single voxels. Threads share the two `counters`, which start at 0."""
+        """Take part in a sweep of single-voxel updates, until none of its `tasks` is left.
+
+        A row of `tasks` is a `Task` of tasks.pxd. All threads share the two `counters`, which must
+        start at 0. The sweep is recorded in this `batch`, and with `tuning` it adapts the step
+        lengths.
+        """
         cdef Progress* progress = <Progress*>&counters[0]
         cdef const Task* task
         cdef int group
@@ -108,7 +122,7 @@ cdef class FieldWorker:
             counts.total += counts.values[i]
 
     def begin_blocks(self, int first, int end):
-        """For one colour: what comes before θ, and each voxel's Laplace approximation."""
+        """Take the steps before θ's in groups of one colour, and store their information."""
         cdef Sweeper* s = &self.s
         cdef int group
         with nogil:
@@ -128,7 +142,7 @@ cdef class FieldWorker:
                 of_group(s.field.voxel.moved, group)[0] = splat(0)
 
     def evaluate_trials(self, int first, int end):
-        """Each voxel's Laplace approximation at the proposal."""
+        """Evaluate each voxel's proposed point, and store the information for the reverse move."""
         cdef Sweeper* s = &self.s
         cdef vmask valid
         cdef int group
@@ -153,7 +167,11 @@ cdef class FieldWorker:
     def update_blocks(
         self, int first, int end, blocks, double[::1] forward, uint64_t sweep, bint deciding
     ):
-        """Propose blocks, noting their densities in `forward`; or accept or reject them."""
+        """Propose new values for the blocks, or with `deciding` accept or reject those.
+
+        Proposing writes each block's log density into `forward`, and deciding reads it. The number
+        of the `sweep` selects the random numbers.
+        """
         cdef const int[::1] slots = blocks.slots, starts = blocks.starts, places = blocks.places
         cdef Generator rng
         cdef Block b
@@ -180,7 +198,7 @@ cdef class FieldWorker:
             raise MemoryError(f"A block of {b.count} voxels is too large. Lower block_radius.")
 
     def finish_blocks(self, int first, int end, int batch):
-        """For one colour: what comes after θ."""
+        """Take the steps after θ's, and record the sweep, for groups of one colour."""
         cdef Sweeper* s = &self.s
         cdef int group
         with nogil:
@@ -188,7 +206,7 @@ cdef class FieldWorker:
                 if self.stop[0]:
                     break
                 visit(s, group)
-                # The weights at the white ends are those of before the blocks moved.
+                # Redraw the edge weights: those stored at the white ends predate the blocks' moves.
                 weigh_neighbours(s, group)
                 if any_lane(s.laplace.s0_fixed):
                     self.load_counts(group)

@@ -1,7 +1,9 @@
-"""The block update of Gasbarra, Liu and Railavo, section 3.5: θ of a ball of voxels, jointly.
+"""The paper's block update (section 3.5): a joint Laplace step for θ of a ball of voxels.
 
-The voxels' Laplace approximations and the prior make one Gaussian, Ψ in the paper, from which
-the block is proposed. The same at the proposal gives the way back, and the exact Hastings ratio.
+The voxels' Laplace approximations and the spatial prior combine into one Gaussian, whose sparse
+precision matrix is the paper's Ψ. The block is proposed from that Gaussian. The same construction
+at the proposal gives the reverse move, and so the exact Hastings ratio.
+
 No two blocks touch, so a neighbour that is in any block is in the same one.
 """
 
@@ -19,52 +21,57 @@ from dipy_rician.kernels.numerics.skyline cimport (
 
 cdef struct Block:
     const Field* field
-    int p
-    const int* slots        # in an order that keeps neighbours close
-    int count
-    const int* places       # of every slot in its block's list, or −1
-    Skyline precision
-    float* pull
-    float* move
+    int p                   # entries of θ
+    const int* slots        # its voxels, in an order that keeps neighbours close, and so Ψ narrow
+    int count               # the number of its voxels
+    const int* places       # for every slot of the field, its index in its block, or −1
+    Skyline precision       # Ψ, and then its Cholesky factor L
+    float* to_centre        # L⁻¹ score: the way to the centre, in standard deviations
+    float* move             # scratch for the step
 
 
-cdef inline int across(const Field* f, int slot, int link) noexcept nogil:
+cdef inline int neighbour_of(const Field* f, int slot, int link) noexcept nogil:
+    """Return the slot across a link, or `slot` itself if there is no neighbour."""
     return f.neighbours[(<size_t>(slot // LANES) * LINKS + link) * LANES + slot % LANES]
 
 
 cdef inline float link_weight(const Field* f, int slot, int link) noexcept nogil:
-    """The latest, which is that at the black end."""
-    if across(f, slot, link) == slot:
+    """Return a link's latest weight, which is the copy at its black end, or 0 for no link."""
+    if neighbour_of(f, slot, link) == slot:
         return 0
     if slot // LANES >= f.first_black:
         return of_slot(f.weights, slot)[link * LANES]
-    return of_slot(f.weights, across(f, slot, link))[(link ^ 1) * LANES]
+    return of_slot(f.weights, neighbour_of(f, slot, link))[(link ^ 1) * LANES]
 
 
 cdef inline float local_mean(const Field* f, int slot, int j) noexcept nogil:
+    """Return the mean of θⱼ under the voxel's own prior."""
     return lane(f.local_mean[j], 0) if j else of_slot(f.voxel.log_maximum, slot)[0]
 
 
 cdef inline bint is_held(const Field* f, int slot, int j) noexcept nogil:
-    """Whether entry j of θ is an S0 that the block leaves to a Gamma draw."""
+    """Return whether θⱼ is an S0 that the block holds fixed, and leaves to a Gamma draw."""
     return j == 0 and of_slot(f.voxel.s0_fixed, slot)[0] > 0
 
 
 cdef inline bint open_block(Block* b) noexcept nogil:
-    """Allocate for this block's profile. False if memory ran out; close it either way."""
+    """Allocate the block's arrays, and lay out Ψ. Return False if memory ran out.
+
+    Call `close_block` afterwards in either case.
+    """
     cdef int i, j, link, place, earliest, n = b.count * b.p
     b.precision.n = n
     b.precision.values = NULL
     b.precision.first = <int*>malloc(n * sizeof(int))
     b.precision.rows = <float**>malloc(n * sizeof(float*))
-    b.pull = <float*>malloc(n * sizeof(float))
+    b.to_centre = <float*>malloc(n * sizeof(float))
     b.move = <float*>malloc((n + LANES) * sizeof(float))
-    if not (b.precision.first and b.precision.rows and b.pull and b.move):
+    if not (b.precision.first and b.precision.rows and b.to_centre and b.move):
         return False
     for i in range(b.count):
         earliest = i
         for link in range(LINKS):
-            place = b.places[across(b.field, b.slots[i], link)]
+            place = b.places[neighbour_of(b.field, b.slots[i], link)]
             if 0 <= place < earliest:
                 earliest = place
         for j in range(b.p):
@@ -76,14 +83,14 @@ cdef inline void close_block(Block* b) noexcept nogil:
     free(b.precision.values)
     free(b.precision.first)
     free(b.precision.rows)
-    free(b.pull)
+    free(b.to_centre)
     free(b.move)
 
 
 cdef inline double approximate(
     Block* b, const Points* points, Table information, const bint* stop
 ) noexcept nogil:
-    """Factor Ψ = LLᵀ at these points, and set `b.pull` to L⁻¹ times the posterior's score.
+    """Factor Ψ = LLᵀ at these points, and set `b.to_centre` to L⁻¹ times the posterior's score.
 
     For voxels v and u of the block, with Iᵥ the information plus the local prior's precision,
 
@@ -95,7 +102,7 @@ cdef inline double approximate(
     cdef const float* x
     cdef const float* score
     cdef float* row
-    cdef float tie, slope
+    cdef float term, slope
     cdef int i, j, k, link, slot, other, at, p = b.p
     for i in range(b.count):
         slot = b.slots[i]
@@ -104,30 +111,30 @@ cdef inline double approximate(
             at = i * p + j
             row = b.precision.rows[at]
             if is_held(f, slot, j):
-                row[at], b.pull[at] = 1, 0
+                row[at], b.to_centre[at] = 1, 0
                 continue
             for k in range(is_held(f, slot, 0), j + 1):
                 row[i * p + k] = of_slot(information, slot)[(triangle(j) + k) * LANES]
-            tie = lane(f.local_precision[j], 0)
-            row[at] += tie
-            slope = score[j * LANES] + tie * (local_mean(f, slot, j) - x[j * LANES])
+            term = lane(f.local_precision[j], 0)
+            row[at] += term
+            slope = score[j * LANES] + term * (local_mean(f, slot, j) - x[j * LANES])
             for link in range(LINKS):
-                other = across(f, slot, link)
-                tie = f.coupling[j] * link_weight(f, slot, link)
-                row[at] += tie
-                slope += tie * (of_slot(points.x, other)[j * LANES] - x[j * LANES])
+                other = neighbour_of(f, slot, link)
+                term = f.coupling[j] * link_weight(f, slot, link)
+                row[at] += term
+                slope += term * (of_slot(points.x, other)[j * LANES] - x[j * LANES])
                 if 0 <= b.places[other] < i and not is_held(f, other, j):
-                    row[b.places[other] * p + j] = -tie
-            b.pull[at] = slope
+                    row[b.places[other] * p + j] = -term
+            b.to_centre[at] = slope
     cdef double log_determinant = factor_skyline(&b.precision, stop)
-    skyline_solve_lower(&b.precision, b.pull)
+    skyline_solve_lower(&b.precision, b.to_centre)
     return log_determinant
 
 
 cdef inline double propose_block(
     Block* b, Generator* rng, const Points* trials, Table information, const bint* stop
 ) noexcept nogil:
-    """Write θ′ = θ + L⁻ᵀ (pull + ε), for ε ~ N(0, I), into `trials`, which must hold θ.
+    """Write θ′ = θ + L⁻ᵀ (L⁻¹ score + ε), for ε ~ N(0, I), into `trials`, which must hold θ.
 
     Returns the log density of the proposal, up to a constant.
     """
@@ -139,7 +146,7 @@ cdef inline double propose_block(
             b.move[i * b.p] = 0
     for i in range(n):
         density -= 0.5 * b.move[i] * b.move[i]
-        b.move[i] += b.pull[i]
+        b.move[i] += b.to_centre[i]
     skyline_solve_upper(&b.precision, b.move)
     for i in range(b.count):
         for j in range(b.p):
@@ -148,11 +155,12 @@ cdef inline double propose_block(
 
 
 cdef inline double change(Table new, Table old, int slot) noexcept nogil:
+    """Return one voxel's value in `new` less that in `old`, in double precision."""
     return <double>of_slot(new, slot)[0] - of_slot(old, slot)[0]
 
 
 cdef inline double block_posterior_ratio(const Block* b, const Points* trials) noexcept nogil:
-    """log π(θ′) − log π(θ), given the voxels around the block and the links' weights."""
+    """Return log π(θ′) − log π(θ), given the voxels around the block and the links' weights."""
     cdef const Field* f = b.field
     cdef const float* new
     cdef const float* old
@@ -168,7 +176,7 @@ cdef inline double block_posterior_ratio(const Block* b, const Points* trials) n
             before = <double>old[j * LANES] - local_mean(f, slot, j)
             total -= 0.5 * lane(f.local_precision[j], 0) * (after * after - before * before)
         for link in range(LINKS):
-            other = across(f, slot, link)
+            other = neighbour_of(f, slot, link)
             # A link inside the block is met from both ends.
             share = (0.25 if b.places[other] >= 0 else 0.5) * link_weight(f, slot, link)
             for j in range(p):
@@ -182,7 +190,7 @@ cdef inline void decide_block(
     Block* b, Generator* rng, const Points* trials, Table information, double forward,
     const bint* stop,
 ) noexcept nogil:
-    """Accept with probability  π(θ′) q(θ | θ′) / (π(θ) q(θ′ | θ)).
+    """Accept the block's trials with probability  π(θ′) q(θ | θ′) / (π(θ) q(θ′ | θ)).
 
     `forward` is log q(θ′ | θ). A trial that breaks the constraint has a log prior of −∞.
     """
@@ -197,7 +205,7 @@ cdef inline void decide_block(
             )
     skyline_times_upper(&b.precision, b.move)
     for i in range(b.precision.n):
-        back -= 0.5 * (b.move[i] - b.pull[i]) * (b.move[i] - b.pull[i])
+        back -= 0.5 * (b.move[i] - b.to_centre[i]) * (b.move[i] - b.to_centre[i])
     cdef double block_hastings = back - forward
     if log(lane(uniform(rng), 0)) < block_posterior_ratio(b, trials) + block_hastings:
         for i in range(b.count):

@@ -1,7 +1,8 @@
-"""The prior that ties a voxel to its neighbours (Gasbarra, Liu and Railavo, section 3.5).
+"""The prior that ties a voxel to its neighbours (section 3.5 of the paper).
 
-A link of conductance c, across which θ differs by Δ, has the factor exp(−½ c ΔᵀΩΔ) in the
-Gaussian prior, and (1 + c ΔᵀΩΔ)⁻ᵃ in the edge prior. Ω is the diagonal matrix `f.coupling`.
+A link across which θ differs by Δ has the *energy* c ΔᵀΩΔ. Its *conductance* c falls with the
+voxels' distance, and Ω is the diagonal matrix `f.coupling`. The link multiplies the Gaussian prior
+by exp(−energy/2), or the edge prior by (1 + energy)⁻ᵃ. A pooled log σ always has Gaussian links.
 """
 
 from dipy_rician.kernels.density.target cimport Point, Target
@@ -13,9 +14,9 @@ from dipy_rician.kernels.numerics.rng cimport gammas
 
 
 cdef inline void gather_neighbours(Field* f, int group, int p) noexcept nogil:
-    """Fetch x from across each link.
+    """Copy the neighbours' x from across each link of the group.
 
-    Writes: f.around.
+    Writes: f.neighbour_x.
     """
     cdef const int* slots = f.neighbours + <size_t>group * LINKS * LANES
     cdef const float* sources[LANES]
@@ -27,17 +28,17 @@ cdef inline void gather_neighbours(Field* f, int group, int p) noexcept nogil:
         for j in range(p + 1):
             for i in range(LANES):
                 set_lane(&values, i, sources[i][j * LANES])
-            f.around[link * (p + 1) + j] = values
+            f.neighbour_x[link * (p + 1) + j] = values
 
 
 cdef inline vfloat link_energy(
     const Field* f, int group, int link, int p, const vfloat* x
 ) noexcept nogil:
-    """c ΔᵀΩΔ across a link.
+    """Return the energy c ΔᵀΩΔ of one link, with x at this end.
 
-    Reads: f.around.
+    Reads: f.neighbour_x.
     """
-    cdef const vfloat* other = f.around + link * (p + 1)
+    cdef const vfloat* other = f.neighbour_x + link * (p + 1)
     cdef vfloat total = splat(0)
     cdef int j
     for j in range(p):
@@ -46,12 +47,15 @@ cdef inline vfloat link_energy(
 
 
 cdef inline void draw_edge_weights(Field* f, int group, int p, const vfloat* x) noexcept nogil:
-    """Gibbs step:  w ~ Gamma(a, 1 + c ΔᵀΩΔ),  after which the link's factor is exp(−w c ΔᵀΩΔ).
+    """Draw each link's latent weight under the edge prior, and store 2wc in `f.weights`.
 
-    Averaged over w ~ Gamma(a, 1), that is the edge prior's factor. Every link has an end of each
-    colour, so each half of a sweep renews all weights, and those at the black ends are the latest.
+    The edge prior's factor is the mean of exp(−w · energy) over w ~ Gamma(a, 1). So the prior is
+    Gaussian given w, and w given θ is Gamma with the shape a and the rate 1 + energy.
 
-    Reads: f.around.
+    Every link has an end of each colour, so each colour's turn renews all weights. Black goes
+    second, so the copies at the black ends are the latest.
+
+    Reads: f.neighbour_x.
     """
     cdef vfloat* weights = of_group(f.weights, group)
     cdef const vfloat* conductance = of_group(f.conductance, group)
@@ -62,35 +66,37 @@ cdef inline void draw_edge_weights(Field* f, int group, int p, const vfloat* x) 
 
 
 cdef inline void condition_on_neighbours(Field* f, int group, Target* t) noexcept nogil:
-    """Make the target's Gaussian prior the local one times the links' factors.
+    """Set the target's Gaussian prior to the voxel's own, times the factors of its links.
 
     For entry j of x, with the links' weights wₖ and the neighbours' values xₖ,
 
         precision = local precision + Ωⱼ Σₖ wₖ,
         precision · mean = local precision · local mean + Ωⱼ Σₖ wₖxₖ.
 
-    Reads: f.around. Writes: t.precision, t.mean, f.local_mean.
+    Reads: f.neighbour_x. Writes: t.precision, t.mean, f.local_mean.
     """
     cdef const vfloat* weights
-    cdef vfloat total, pull
+    cdef vfloat total, weighted_sum
     cdef int link, j
     f.local_mean[0] = of_group(f.voxel.log_maximum, group)[0]
     for j in range(t.size):
-        # Edges in the tissue are none in the noise.
+        # An edge in the tissue is no edge in the noise level, so log σ ignores the latent weights.
         weights = of_group(f.weights if j < t.p else f.conductance, group)
-        total = pull = splat(0)
+        total = weighted_sum = splat(0)
         for link in range(LINKS):
             total += weights[link]
-            pull += weights[link] * f.around[link * (t.p + 1) + j]
+            weighted_sum += weights[link] * f.neighbour_x[link * (t.p + 1) + j]
         t.precision[j] = f.local_precision[j] + f.coupling[j] * total
-        pull = f.local_precision[j] * f.local_mean[j] + f.coupling[j] * pull
-        t.mean[j] = choose(less(splat(1e-30), t.precision[j]), pull / t.precision[j], splat(0))
+        weighted_sum = f.local_precision[j] * f.local_mean[j] + f.coupling[j] * weighted_sum
+        t.mean[j] = choose(
+            less(splat(1e-30), t.precision[j]), weighted_sum / t.precision[j], splat(0)
+        )
 
 
-cdef inline void add_up(Field* f, int group, int p, const Point* point) noexcept nogil:
-    """Set the group's `f.sums`. A link is counted at its black end.
+cdef inline void set_group_sums(Field* f, int group, int p, const Point* point) noexcept nogil:
+    """Set the group's entries of `f.sums`. Each link is counted once, at its black end.
 
-    Reads: f.around, f.local_mean.
+    Reads: f.neighbour_x, f.local_mean.
     """
     cdef const vfloat* weights = of_group(f.weights, group)
     cdef const vfloat* conductance = of_group(f.conductance, group)
@@ -103,7 +109,7 @@ cdef inline void add_up(Field* f, int group, int p, const Point* point) noexcept
         for j in range(p):
             total = splat(0)
             for link in range(LINKS):
-                step = point.x[j] - f.around[link * (p + 1) + j]
+                step = point.x[j] - f.neighbour_x[link * (p + 1) + j]
                 total += weights[link] * step * step
             f.sums.squared_differences[<size_t>group * p + j] = lane_sum(total)
         total = splat(0)
@@ -113,7 +119,7 @@ cdef inline void add_up(Field* f, int group, int p, const Point* point) noexcept
                 log_prior -= f.edge_exponent * logarithm(1.0 + energy)
             else:
                 log_prior -= 0.5 * energy
-            step = point.x[p] - f.around[link * (p + 1) + p]
+            step = point.x[p] - f.neighbour_x[link * (p + 1) + p]
             log_prior -= 0.5 * conductance[link] * f.coupling[p] * step * step
             total += 0.5 * weights[link] * reciprocal(conductance[link] + <float>1e-30)
         f.sums.edge_weights[group] = lane_sum(total)

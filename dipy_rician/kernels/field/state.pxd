@@ -1,9 +1,10 @@
 """A field as the kernels see it: pointers into the arrays of sampling/field/state.py.
 
-Python lays the arrays out and says what they hold, and they are looked up here by name.
+Python allocates the arrays, and they are looked up here by name.
 
-Voxels are sorted by their colour on a chequerboard, and a group of LANES of one colour is
-updated at once. A slot is `group * LANES + lane`.
+Voxels are coloured white and black like a chequerboard, so that those of one colour are independent
+given the other. A *group* is LANES voxels of one colour, which are updated at once. A *slot* is one
+voxel's place, `group * LANES + lane`. A *link* joins two voxels that share a face.
 """
 
 from dipy_rician.kernels.density.target cimport Point, Target, load_data, new_constants
@@ -12,77 +13,97 @@ from dipy_rician.kernels.numerics.rng cimport Generator
 
 
 cdef enum:
-    LINKS = 6               # link 2a leads forwards along axis a, and link 2a + 1 backwards
+    # Links of a voxel. Link 2a leads forwards along axis a, and link 2a + 1 backwards.
+    LINKS = 6
 
 
 cdef struct Table:
     # An array of shape (groups, rows, LANES), or (groups, LANES) with a single row.
     vfloat* values
     size_t stride           # from one group to the next, in vectors
-    int rows
+    int rows                # vectors for each group
 
 
 cdef struct Points:
+    # The fields of `Point`, for every voxel.
     Table x, score, log_likelihood, log_prior
 
 
 cdef struct Reference:
+    # A point near each voxel's posterior mean, which is fixed after burn-in. Proposals are fitted
+    # there, and running sums are taken about it.
     Table x, log_likelihood
 
 
 cdef struct Voxels:
-    Table live, log_maximum, relaxation, sigma_relaxation, apex, stretch, fading_rate, s0_fixed
-    Table moved
+    # One number for each voxel.
+    Table live              # 1, or 0 in a slot that only pads its group
+    Table log_maximum       # the log of the largest measurement: the prior mean of log S0
+    Table relaxation        # the relaxation of θ's Laplace step, as tuned in burn-in
+    Table sigma_relaxation  # the relaxation of σ's step, as tuned in burn-in
+    Table apex              # the mean diffusivity at which the funnel closes; see `funnel_step`
+    Table stretch           # the standard deviation of the funnel step's log stretch
+    Table fading_rate       # see cone_step.pxd
+    Table s0_fixed          # whether the Laplace step leaves S0 to a Gamma draw
+    Table moved             # whether θ moved in its last update
 
 
 cdef struct Totals:
-    Table s0, sigma, log_likelihood, moved, edge_weights, squares
+    # Sums over the recorded sweeps, for each voxel.
+    Table s0                # S0 over that at the reference, less 1
+    Table sigma             # σ over that at the reference, less 1
+    Table log_likelihood    # the log likelihood, less that at the reference
+    Table moved             # the number of sweeps in which θ moved
+    Table edge_weights      # 1 / (1 + c ΔᵀΩΔ), for the forward link along each axis
+    Table squares           # (x − reference)²
 
 
 cdef struct Sums:
-    # One for each group, but p of the squared differences.
-    double* squared_differences
-    double* edge_weights
+    # Sums over the voxels and links of each group, in the last sweep.
+    double* squared_differences  # Σ weight · Δ², for each of the p entries of θ
+    double* edge_weights    # Σ w, of the edge prior's latent weights
     double* log_likelihood
-    double* log_prior
+    double* log_prior       # without the terms in the prior's precisions alone
 
 
 cdef struct Field:
-    Table data
-    Table to_apparent             # if the target has room for one
-    Points points
+    Table data              # the measurements
+    Table to_apparent       # the matrices M of density/design.pxd, if the target uses them
+    Points points           # the state of the chain
     Reference reference
-    Table information       # of the Rice likelihood at `reference`; see `fit_sigma_line`
+    Table information       # the Fisher information at `reference`; see also `fit_sigma_line`
     Voxels voxel
-    Table conductance       # of each link; 0 where there is none
-    Table weights           # conductance times the edge's latent weight
+    Table conductance       # each link's c of spatial_prior.pxd; 0 where there is no link
+    Table weights           # each link's c, times 2w under the edge prior
     Totals totals
-    Table batches           # sums of x − reference, one batch of all groups after another
-    Table generators
+    Table batches           # sums of x − reference over batches of sweeps, as (batches × groups)
+    Table generators        # each group's `Generator`
     Sums sums
-    const int* neighbours   # the slot across each link; a voxel's own where there is none
-    const float* coupling   # the precision of a difference in each entry of x
-    int groups
-    int first_black         # group
-    float edge_exponent     # 0 for the Gaussian prior
+    const int* neighbours   # the slot across each link, or the voxel's own if there is none
+    const float* coupling   # the precision of a difference across a link, for each entry of x
+    int groups              # the number of groups
+    int first_black         # the first black group; the white ones come before it
+    float edge_exponent     # the edge prior's exponent a, or 0 for the Gaussian prior
 
     # Each thread has its own of these.
-    vfloat* local_precision
-    vfloat* local_mean
-    vfloat* around          # x across each link of the group at hand
+    vfloat* local_precision  # the precision of a voxel's own Gaussian prior, without its neighbours
+    vfloat* local_mean      # the mean of a voxel's own Gaussian prior
+    vfloat* neighbour_x     # the neighbours' x, for each link of the group at hand
 
 
 cdef inline Table as_table(object array):
+    """Return a view of a float32 array. The caller must keep the array alive."""
     cdef float[:, :, :] rows = array if array.ndim == 3 else array[:, None]
     return Table(<vfloat*>&rows[0, 0, 0], rows.strides[0] // sizeof(vfloat), rows.shape[1])
 
 
 cdef inline vfloat* of_group(Table table, size_t group) noexcept nogil:
+    """Return a group's first row."""
     return table.values + group * table.stride
 
 
 cdef inline float* of_slot(Table table, size_t slot) noexcept nogil:
-    """Row j is at `[j * LANES]`."""
+    """Return one voxel's value in the first row. Its value in row j is at `[j * LANES]`."""
     return <float*>of_group(table, slot // LANES) + slot % LANES
 
 
@@ -152,11 +173,12 @@ cdef inline Field new_field(list owner, object problem, object state):
     f.edge_exponent = state.edge_exponent
     f.local_precision = new_constants(owner, problem.prior.precision)
     f.local_mean = new_constants(owner, problem.prior.mean)
-    f.around = new_lanes(owner, LINKS * coupling.shape[0])
+    f.neighbour_x = new_lanes(owner, LINKS * coupling.shape[0])
     return f
 
 
 cdef inline void load_group(const Field* f, int group, Target* t) noexcept nogil:
+    """Give the target the data of a group."""
     load_data(t, of_group(f.data, group))
     if t.to_apparent:
         copy(of_group(f.to_apparent, group), t.to_apparent, f.to_apparent.rows)

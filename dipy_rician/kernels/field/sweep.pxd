@@ -1,7 +1,8 @@
-"""One sweep over a group of a field's voxels, given their neighbours, for both samplers.
+"""The update of one group of a field's voxels given their neighbours, for both samplers.
 
-A sweep is `begin`, an update of θ, `finish` and `record`. The update is `single_site_step` here,
-or the block update of laplace_block_update.pxd.
+An update is `visit`, `begin`, a step for θ, and `finish`. The step for θ is `single_site_step`
+here, or the block update of laplace_block_update.pxd. The last update of a sweep is followed by
+`record`. During burn-in, `refresh` refits the proposals at each voxel's reference point.
 """
 
 from dipy_rician.kernels.density.design cimport allow_deviations
@@ -13,7 +14,7 @@ from dipy_rician.kernels.density.rice cimport predict, rice_information
 from dipy_rician.kernels.density.target cimport Point, Target, move_where, new_point, new_target
 from dipy_rician.kernels.field.cone_step cimport cone_step, fading_rate
 from dipy_rician.kernels.field.spatial_prior cimport (
-    add_up, condition_on_neighbours, draw_edge_weights, gather_neighbours, link_energy,
+    condition_on_neighbours, draw_edge_weights, gather_neighbours, link_energy, set_group_sums,
 )
 from dipy_rician.kernels.field.state cimport (
     LINKS, Field, generator_of, load_group, load_point, new_field, of_group, store_point,
@@ -35,36 +36,41 @@ from dipy_rician.kernels.proposals.transform cimport funnel_opening
 
 
 cdef extern from *:
-    # The least information on log σ that a measurement is taken to give: a degree of freedom for
-    # every 20. It guards against the error of the approximate information.
+    # The least information on log σ that each measurement is taken to give, which is one degree of
+    # freedom for every 20. It guards against the error of the approximate information.
     const float MIN_SIGMA_INFORMATION "0.1f"
-    # The spread of the funnel step's log stretch: so many posterior standard deviations of it, but
-    # no more than the limit. Larger steps go further and are accepted less.
+    # The standard deviation of the funnel step's log stretch, in units of its posterior standard
+    # deviation. Larger steps go further, and are accepted less.
     const float STRETCH_DEVIATIONS "2.5f"
+    # The upper limit on that standard deviation.
     const float MAX_STRETCH "0.6f"
-    # Keeps over-relaxation below 1.89. At 2 a move would have no noise.
+    # The largest ρ in `over_relaxation`, which keeps its result below 1.89. At 2 a move would have
+    # no noise.
     const float MAX_NEIGHBOUR_SHARE "0.998f"
-    # The least over-relaxation of θ and of σ. Each holds the other back, as do the edge weights,
-    # even where no neighbour does. Longer steps gain no more than they lose by rejections.
+    # The least over-relaxation of θ. It helps even where the neighbours are weak, because σ and the
+    # edge weights hold θ back too. Longer steps lose as much by rejections as they gain.
     const float OVERSHOOT "1.1f"
+    # The least over-relaxation of σ, which θ holds back in the same way.
     const float SIGMA_OVERSHOOT "1.4f"
-    # Up to this share of steps is shortened, by this factor. More frees a stuck voxel sooner, and
-    # wastes more steps of the others.
+    # The largest probability with which `jitter` shortens a step. More frees a stuck voxel sooner,
+    # and wastes more steps of the others.
     const float SHORT_STEP_CHANCE "0.3f"
+    # The factor by which it then shortens the step.
     const float SHORT_STEP "0.125f"
 
 
 cdef struct Sweeper:
+    # All that one thread needs to update groups, one after another.
     Field field
     Target target
     Constraint constraint
     Counts counts
-    Laplace laplace         # the other steps borrow its trial point
-    Point point
+    Laplace laplace         # the other steps borrow its trial point and its scratch
+    Point point             # the state of the group at hand
     bint use_augmented
-    bint joint              # θ and σ move in one step, which saves a pass over the data
-    vmask constrained
-    float singular_below
+    bint joint              # whether θ and σ move in one step, which saves a pass over the data
+    vmask constrained       # all lanes if there is a positivity constraint, or else none
+    float singular_below    # the `share` of `near_singular`
 
 
 cdef inline Sweeper new_sweeper(list owner, object problem, object settings, object state):
@@ -83,20 +89,25 @@ cdef inline Sweeper new_sweeper(list owner, object problem, object settings, obj
         and not (settings.augmented or settings.block_radius or state.coupling[s.target.p])
     )
     s.laplace.end += s.joint
-    # A free field is almost never positive everywhere, so filtering it would leave no draws.
+    # Filtering is done by rejection too: an unconstrained field is almost never positive in every
+    # voxel, so no draw would be kept.
     s.constrained = every_lane(read_positivity(problem) != UNCONSTRAINED)
     return s
 
 
-cdef inline bint is_untied(const Sweeper* s) noexcept nogil:
-    """Only σ is pooled. With no neighbours' tensors to hold it, a voxel has a funnel and a cone."""
+cdef inline bint pools_only_sigma(const Sweeper* s) noexcept nogil:
+    """Return whether to take the funnel step and the cone step.
+
+    They are for fields in which only σ is pooled. With no neighbours to hold its tensor, a voxel's
+    posterior has the same funnel and cone as that of an independent voxel.
+    """
     return not (s.field.coupling[1] or s.joint)
 
 
 cdef inline void visit(Sweeper* s, int group) noexcept nogil:
-    """Take up a group: its data, its point and its neighbours.
+    """Load a group's data, its current point and its neighbours.
 
-    Writes: f.around.
+    Writes: f.neighbour_x.
     """
     load_group(&s.field, group, &s.target)
     load_point(&s.field.points, group, &s.point)
@@ -105,12 +116,12 @@ cdef inline void visit(Sweeper* s, int group) noexcept nogil:
 
 
 cdef inline void fit_sigma_line(Sweeper* s, int group) noexcept nogil:
-    """Turn the information's last row into the `Line` of moves/sigma_step.pxd.
+    """Replace the last row of the group's information by the `Line` of moves/sigma_step.pxd.
 
-    It is the regression of θ on log σ. With P the posterior precision, and s standing for log σ,
-    slope = −P_θθ⁻¹ P_θs  and  information = P_ss − P_sθ P_θθ⁻¹ P_θs.
+    The line is the regression of θ on log σ. With P the posterior precision, and s standing for
+    log σ,  slope = −P_θθ⁻¹ P_θs  and  information = P_ss − P_sθ P_θθ⁻¹ P_θs.
 
-    Reads: f.around. Writes: t.precision, t.mean, f.local_mean.
+    Reads: f.neighbour_x. Writes: t.precision, t.mean, f.local_mean.
     """
     cdef int j, p = s.target.p
     cdef vfloat* information = of_group(s.field.information, group)
@@ -130,9 +141,9 @@ cdef inline void fit_sigma_line(Sweeper* s, int group) noexcept nogil:
 cdef inline void choose_s0_step(Sweeper* s, int group) noexcept nogil:
     """Hold S0 fixed where the precision of θ, given the neighbours, is near singular.
 
-    Only the augmented sampler can: the Gamma draw that then moves S0 needs the counts.
+    Only the augmented sampler does so, since the Gamma draw that then moves S0 needs the counts.
 
-    Reads: f.around. Writes: t.precision, t.mean, f.local_mean.
+    Reads: f.neighbour_x. Writes: t.precision, t.mean, f.local_mean.
     """
     cdef vfloat* precision = s.laplace.information
     cdef int j, p = s.target.p
@@ -146,9 +157,11 @@ cdef inline void choose_s0_step(Sweeper* s, int group) noexcept nogil:
 
 
 cdef inline void refresh(Sweeper* s, int group) noexcept nogil:
-    """In burn-in: fit the proposals at the reference, and make the point meet the constraint.
+    """Refit a group's proposals at its reference, and make its point meet the constraint.
 
-    Writes: f.around.
+    Only burn-in may do so.
+
+    Writes: f.neighbour_x.
     """
     cdef Target* t = &s.target
     cdef Point* trial = &s.laplace.trial
@@ -176,7 +189,7 @@ cdef inline void refresh(Sweeper* s, int group) noexcept nogil:
 
 
 cdef inline void information_at_sigma(Sweeper* s, int group) noexcept nogil:
-    """Set `s.laplace.information` to that at the reference, scaled to the current σ."""
+    """Set `s.laplace.information` to θ's information at the reference, scaled to the current σ."""
     cdef int i, p = s.target.p
     cdef const vfloat* information = of_group(s.field.information, group)
     cdef const vfloat* reference = of_group(s.field.reference.x, group)
@@ -186,10 +199,11 @@ cdef inline void information_at_sigma(Sweeper* s, int group) noexcept nogil:
 
 
 cdef inline vfloat over_relaxation(const Sweeper* s, int group, int first, int end) noexcept nogil:
-    """The relaxation that mixes a Gaussian lattice fastest:  2 / (1 + √(1 − ρ²))  (Young, 1954).
+    """Return the relaxation that mixes a Gaussian lattice fastest,  2 / (1 + √(1 − ρ²)).
 
-    ρ is taken as the neighbours' share of the precision of x[first:end]. It never depends on
-    those entries themselves.
+    This is the optimum of successive over-relaxation (Young, 1954). ρ is taken as the neighbours'
+    mean share of the precision of x[first:end]. It never depends on those entries themselves, so it
+    needs no Hastings correction.
 
     Reads: t.precision.
     """
@@ -206,7 +220,10 @@ cdef inline vfloat over_relaxation(const Sweeper* s, int group, int first, int e
 
 
 cdef inline vfloat jitter(Generator* rng, vfloat relaxation) noexcept nogil:
-    """Now and then take a much shorter step, the more often the shorter the tuned one is."""
+    """Return the tuned relaxation, or now and then a much smaller one, to free a stuck voxel.
+
+    The smaller the tuned one is, the more often that happens.
+    """
     cdef vmask shortened = less(uniform(rng), SHORT_STEP_CHANCE * (1.0 - relaxation))
     return choose(shortened, SHORT_STEP * relaxation, relaxation)
 
@@ -214,7 +231,7 @@ cdef inline vfloat jitter(Generator* rng, vfloat relaxation) noexcept nogil:
 cdef inline void weigh_neighbours(Sweeper* s, int group) noexcept nogil:
     """Draw the edge weights, if any, and condition the prior on the neighbours.
 
-    Reads: f.around. Writes: t.precision, t.mean, f.local_mean.
+    Reads: f.neighbour_x. Writes: t.precision, t.mean, f.local_mean.
     """
     if s.field.edge_exponent:
         draw_edge_weights(&s.field, group, s.target.p, s.point.x)
@@ -222,7 +239,7 @@ cdef inline void weigh_neighbours(Sweeper* s, int group) noexcept nogil:
 
 
 cdef inline void begin(Sweeper* s, int group) noexcept nogil:
-    """After `visit`: weigh the neighbours, and for the augmented sampler draw N and σ².
+    """Take the steps before θ's: `weigh_neighbours`, and the augmented sampler's N and σ.
 
     Writes: as `weigh_neighbours`; if augmented, t.signal and t.expected.
     """
@@ -239,7 +256,10 @@ cdef inline void begin(Sweeper* s, int group) noexcept nogil:
 cdef inline vmask rice_laplace_step(
     Sweeper* s, int group, Generator* rng, vfloat relaxation
 ) noexcept nogil:
-    """Update θ, or all of x, with N summed out, by the information at the reference."""
+    """Take the marginal sampler's Laplace step, and return the lanes that moved.
+
+    It updates θ, or all of x if `s.joint`, and uses the information at the reference.
+    """
     cdef Target* t = &s.target
     if s.joint:
         factor_precision(t, &s.laplace, of_group(s.field.information, group))
@@ -252,7 +272,7 @@ cdef inline vmask rice_laplace_step(
 
 
 cdef inline void funnel_step(Sweeper* s, int group, Generator* rng) noexcept nogil:
-    """Stretch the tensor about the apex of its funnel, which steps of one size climb slowly.
+    """Propose to stretch the tensor about its funnel's apex. Steps of one size climb it slowly.
 
     θ′ = apex + eˢ (θ − apex) for a symmetric s, in all entries but log S0, so the Jacobian is
     exp((p − 1) s). proposals/transform.pxd describes the funnel.
@@ -274,7 +294,7 @@ cdef inline void funnel_step(Sweeper* s, int group, Generator* rng) noexcept nog
 
 
 cdef inline void redraw_in_cone(Sweeper* s, int group, Generator* rng) noexcept nogil:
-    """The step of cone_step.pxd."""
+    """Take the step of cone_step.pxd."""
     cdef Target* t = &s.target
     cdef Point* trial = &s.laplace.trial
     cdef vfloat rate = of_group(s.field.voxel.fading_rate, group)[0]
@@ -288,7 +308,7 @@ cdef inline void redraw_in_cone(Sweeper* s, int group, Generator* rng) noexcept 
 
 
 cdef inline void single_site_step(Sweeper* s, int group, bint tuning) noexcept nogil:
-    """After `begin`: update each voxel's θ given its neighbours.
+    """Update each voxel's θ given its neighbours. With `tuning`, adapt its relaxation too.
 
     Reads: if augmented, t.signal and t.expected.
     """
@@ -310,9 +330,11 @@ cdef inline void single_site_step(Sweeper* s, int group, bint tuning) noexcept n
 
 
 cdef inline void record(Sweeper* s, int group, int batch) noexcept nogil:
-    """Add the point to the running sums. They are taken about the reference, for float32's sake.
+    """Add the group's point to the running sums, and to this `batch` of sweeps.
 
-    Reads: f.around, f.local_mean.
+    Sums are taken about the reference, which keeps them accurate in float32.
+
+    Reads: f.neighbour_x, f.local_mean.
     """
     cdef Field* f = &s.field
     cdef const vfloat* x = s.point.x
@@ -322,7 +344,7 @@ cdef inline void record(Sweeper* s, int group, int batch) noexcept nogil:
     cdef vfloat* edge_weights = of_group(f.totals.edge_weights, group)
     cdef vfloat step
     cdef int axis, j, p = s.target.p
-    add_up(f, group, p, &s.point)
+    set_group_sums(f, group, p, &s.point)
     for j in range(p + 1):
         step = x[j] - reference[j]
         sums[j] += step
@@ -339,7 +361,7 @@ cdef inline void record(Sweeper* s, int group, int batch) noexcept nogil:
 
 
 cdef inline void finish(Sweeper* s, int group, bint tuning) noexcept nogil:
-    """The steps that have N summed out. Then store the point."""
+    """Take the steps after θ's, all with the counts summed out, and store the point."""
     cdef Target* t = &s.target
     cdef Point* trial = &s.laplace.trial
     cdef vfloat* tuned = of_group(s.field.voxel.sigma_relaxation, group)
@@ -349,7 +371,7 @@ cdef inline void finish(Sweeper* s, int group, bint tuning) noexcept nogil:
     cdef vmask taken
     if s.use_augmented:
         evaluate(t, &s.point, True)
-    if is_untied(s):
+    if pools_only_sigma(s):
         funnel_step(s, group, rng)
         redraw_in_cone(s, group, rng)
     if t.size > t.p and not s.joint:

@@ -1,7 +1,8 @@
-"""How threads share a sweep without returning to Python, which takes longer than a short round.
+"""A queue by which threads share a sweep, without returning to Python between its parts.
 
-sampling/field/repeats.py lists the sweep's tasks. Threads claim them in order, so one that is late
-holds up nobody, and a thread only ever waits for tasks that are under way.
+A sweep has rounds, in each of which the colours take turns, and a turn can be shorter than a thread
+takes to wake. sampling/field/repeats.py cuts the turns into tasks. Threads claim those in order, so
+a thread only ever waits for tasks that are under way, and never for a thread that has yet to start.
 """
 
 
@@ -16,19 +17,22 @@ cdef extern from * nogil:
 
 
 cdef struct Task:
-    int first, end          # groups
-    int after               # how many tasks must be done before it: those of earlier rounds
-    int recording           # whether its round is the sweep's last for this colour
+    int first, end          # the range of groups to update
+    int after               # how many tasks must be done before it: all of earlier turns
+    int recording           # whether this is the last update of its groups in the sweep
 
 
 cdef struct Progress:
-    int claimed, done       # tasks
+    int claimed, done       # counts of tasks, which all threads share
 
 
 cdef inline const Task* claim_task(
     Progress* progress, const Task* tasks, int n, const bint* stop
 ) noexcept nogil:
-    """The next of `n` tasks, once it may begin. NULL if none is left, or the fit is stopped."""
+    """Claim the next of `n` tasks, and return it once it may begin.
+
+    Returns NULL if none is left, or if the fit is stopped.
+    """
     cdef int i = atomic_add(&progress.claimed, 1, ACQUIRE)
     if i >= n:
         return NULL
@@ -38,4 +42,5 @@ cdef inline const Task* claim_task(
 
 
 cdef inline void report_done(Progress* progress) noexcept nogil:
+    """Count a task as done, and publish its writes to the threads that wait for it."""
     atomic_add(&progress.done, 1, RELEASE)

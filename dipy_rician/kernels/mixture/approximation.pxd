@@ -1,4 +1,9 @@
-"""A voxel's posterior under a mixture prior, approximated by one Gaussian for each component."""
+"""A voxel's posterior under a mixture prior, approximated by one Gaussian for each component.
+
+`approximate_group` fits these Gaussians for LANES voxels at once, by variational.pxd. `take_voxel`
+then copies one voxel's into tables, as in prior.pxd, from which its sampler proposes labels and
+points.
+"""
 
 from libc.math cimport exp, log
 
@@ -6,7 +11,7 @@ from dipy_rician.kernels.density.positivity cimport REJECT, read_positivity
 from dipy_rician.kernels.density.target cimport Target
 from dipy_rician.kernels.mixture.prior cimport Mixture, new_table, select_components
 from dipy_rician.kernels.mixture.variational cimport (
-    Variational, improve, is_moderate, new_variational,
+    Variational, all_finite, improve, new_variational,
 )
 from dipy_rician.kernels.numerics.gaussian cimport Gaussian
 from dipy_rician.kernels.numerics.lanes cimport (
@@ -20,46 +25,54 @@ from dipy_rician.kernels.numerics.rng cimport Generator, uniform
 
 
 cdef enum:
-    # Of each component's fit, from the voxel's mode under a broad prior.
+    # The fewest variational steps of a component's fit. The first starts with no covariance, so its
+    # result cannot be judged.
     FEWEST_STEPS = 2
+    # The most steps. A fit needs many only to reach a second mode; see LONG_STEP.
     MOST_STEPS = 12
 
 cdef extern from *:
-    # A component that is proposed too seldom gets heavy weights. So this share of the labels
-    # is drawn by the evidence to the power FLATTENING, which forgives errors of a few nats.
+    # The share of the labels that is drawn from flattened probabilities. A component whose evidence
+    # is underrated would otherwise be drawn too seldom, and get heavy weights.
     const double DEFENSIVE_SHARE "0.1"
+    # The flattened probabilities are the evidence to this power, which forgives a few nats.
     const double FLATTENING "0.3"
+    # The least probability of drawing any label, so that no component is ruled out.
     const double LEAST_LABEL_SHARE "1e-4"
-    # A fit goes on while it strides, however poor it looks: fluid can have a second mode, far along
-    # the kurtosis, in which its top shell clears the floor. Else it ends once a step promises
-    # little, or once even several such gains would leave it far below the best so far.
-    const float STRIDE "0.3f"
+    # A fit goes on while its step in some entry of θ is longer than this, however poor it looks.
+    # Fluid can have a second mode, far along the kurtosis, in which its top shell clears the floor.
+    const float LONG_STEP "0.3f"
+    # A fit with shorter steps ends once a step promises less than this gain in log evidence, in
+    # nats.
     const float LITTLE_GAIN "0.5f"
-    const float HOPELESS "12.0f"
+    # It also ends once three such gains would leave it this many nats below the best component so
+    # far.
+    const float NEGLIGIBLE_EVIDENCE "12.0f"
 
 
 cdef struct Layout:
-    # Where each part starts among the rows that describe one component's Gaussian.
-    int centre
-    int factor              # of the covariance, packed
-    int data_shares         # of each entry of θ: how much of its precision the data give
-    int log_determinant     # of the factor
-    int log_evidence        # with the component's weight
+    # The row at which each item starts, among the `rows` that describe one component's Gaussian.
+    int centre              # the mean of x
+    int factor              # the covariance's Cholesky factor, packed
+    int data_shares         # for each entry of θ, the share of its precision that the data give
+    int log_determinant     # log det of the factor
+    int log_evidence        # the log evidence, with the component's weight
     int rows
 
 
 cdef struct Approximations:
     Mixture prior
-    Layout at
-    Variational q
-    vfloat* group           # (components, rows), with a voxel in each lane
-    # NULL, or each lane's own prior: for each component its log height, and then its means.
-    vfloat* own
-    # Tables for the voxel at hand.
-    float* voxel
-    float shares[CHOICES]   # with which labels are proposed
+    Layout at               # the layout of a component's rows, in `group` and in `voxel`
+    Variational q           # the working memory of the fits
+    vfloat* group           # the fits as (components, rows), with a voxel in each lane
+    # NULL, or a prior for each lane that replaces parts of `prior`. For each component in turn, it
+    # holds the log height and then the p − 1 means.
+    vfloat* own_priors
+    # The rest describe the one voxel that `take_voxel` chose.
+    float* voxel            # its fits, as a table of `at.rows` rows
+    float shares[CHOICES]   # the probability of proposing each label
     float log_shares[CHOICES]
-    float log_evidence
+    float log_evidence      # the log of the evidence, summed over the components
 
 
 cdef inline Approximations new_approximations(
@@ -74,7 +87,7 @@ cdef inline Approximations new_approximations(
     a.at.log_determinant = a.at.data_shares + t.p
     a.at.log_evidence = a.at.log_determinant + 1
     a.at.rows = a.at.log_evidence + 1
-    a.group, a.own, a.voxel, a.log_evidence = NULL, NULL, NULL, 0
+    a.group, a.own_priors, a.voxel, a.log_evidence = NULL, NULL, NULL, 0
     if prior.n:
         a.q = new_variational(owner, t, problem, read_positivity(problem) == REJECT)
         a.group = new_lanes(owner, prior.n * a.at.rows)
@@ -85,28 +98,39 @@ cdef inline Approximations new_approximations(
 
 
 cdef inline void fit_component(
-    Target* t, Approximations* a, vfloat* rows, vfloat height, vfloat best
+    Target* t, Approximations* a, vfloat* rows, vfloat log_height, vfloat best
 ) noexcept nogil:
-    """Store each lane's fit at its own last step, so that none affects another's result."""
+    """Fit a Gaussian under the target's current prior, and store it in `rows`.
+
+    `log_height` is the component's, and `best` the largest log evidence so far. Each lane's fit is
+    stored at the step where that lane stops, so that no voxel's result depends on the other lanes.
+    """
     cdef Variational* q = &a.q
-    cdef vmask going = every_lane(True), promising
+    cdef vmask active = every_lane(True), promising
     cdef int step
     clear(q.spreads, t.m)
     for step in range(1, MOST_STEPS + 1):
         improve(t, q)
         if step < FEWEST_STEPS:
             continue
-        copy_where(going, q.centre.x, rows + a.at.centre, t.p + 1)
-        copy_where(going, q.covariance, rows + a.at.factor, triangle(t.size))
-        rows[a.at.log_evidence] = choose(going, height + q.log_evidence, rows[a.at.log_evidence])
-        promising = less(best - HOPELESS, height + q.log_evidence + 3.0 * q.gain)
-        going &= less(splat(STRIDE), q.reach) | (promising & less(splat(LITTLE_GAIN), q.gain))
-        if not any_lane(going):
+        copy_where(active, q.centre.x, rows + a.at.centre, t.p + 1)
+        copy_where(active, q.covariance, rows + a.at.factor, triangle(t.size))
+        rows[a.at.log_evidence] = choose(
+            active, log_height + q.log_evidence, rows[a.at.log_evidence]
+        )
+        promising = less(best - NEGLIGIBLE_EVIDENCE, log_height + q.log_evidence + 3.0 * q.gain)
+        active &= (
+            less(splat(LONG_STEP), q.step_length) | (promising & less(splat(LITTLE_GAIN), q.gain))
+        )
+        if not any_lane(active):
             return
 
 
 cdef inline void finish_component(Target* t, Approximations* a, vfloat* rows) noexcept nogil:
-    """Factor its covariance. A lane whose fit broke down gets a unit Gaussian of no evidence."""
+    """Replace the covariance in `rows` by its factor, and fill in the remaining rows.
+
+    A lane whose fit broke down gets a unit Gaussian at the prior's mean, with no evidence.
+    """
     cdef vfloat* covariance = rows + a.at.factor
     cdef vfloat by_prior
     cdef int j
@@ -119,7 +143,7 @@ cdef inline void finish_component(Target* t, Approximations* a, vfloat* rows) no
     copy(a.q.factor, covariance, triangle(t.size))
     rows[a.at.log_determinant] = log_determinant(a.q.factor, t.size)
 
-    cdef vmask fine = is_moderate(rows, a.at.rows)
+    cdef vmask fine = all_finite(rows, a.at.rows)
     for j in range(a.at.centre + t.size):
         rows[j] = choose(fine, rows[j], t.mean[j])
     for j in range(a.at.factor, a.at.log_evidence):
@@ -130,20 +154,20 @@ cdef inline void finish_component(Target* t, Approximations* a, vfloat* rows) no
 
 
 cdef inline void approximate_group(Target* t, Approximations* a, const vfloat* mode) noexcept nogil:
-    """Fit every component to the voxels in the target's lanes.
+    """Fit every component's Gaussian to the voxels in the target's lanes, starting at `mode`.
 
-    It overwrites the target's Gaussian prior.
+    This overwrites the target's Gaussian prior.
     """
-    cdef vfloat height, best = splat(-1e30)
+    cdef vfloat log_height, best = splat(-1e30)
     cdef vfloat* rows
     cdef int k
-    for k in reversed(range(a.prior.n)):  # the broad one first, which suits any voxel
-        rows, height = a.group + k * a.at.rows, select_components(t, &a.prior, splat(k))
-        if a.own:
-            height = a.own[k * t.p]
-            copy(a.own + k * t.p + 1, t.mean + 1, t.p - 1)
+    for k in reversed(range(a.prior.n)):  # first the broad component, which suits any voxel
+        rows, log_height = a.group + k * a.at.rows, select_components(t, &a.prior, splat(k))
+        if a.own_priors:
+            log_height = a.own_priors[k * t.p]
+            copy(a.own_priors + k * t.p + 1, t.mean + 1, t.p - 1)
         copy(mode, a.q.centre.x, t.p + 1)
-        fit_component(t, a, rows, height, best)
+        fit_component(t, a, rows, log_height, best)
         finish_component(t, a, rows)
         best = maximum(best, rows[a.at.log_evidence])
 
@@ -151,7 +175,7 @@ cdef inline void approximate_group(Target* t, Approximations* a, const vfloat* m
 cdef inline void mixed_moments(
     const Target* t, const Approximations* a, vfloat* mean, vfloat* covariance
 ) noexcept nogil:
-    """Sum up each lane's Gaussians as one: the mean of x, and the packed covariance of θ."""
+    """Set the mean of x and the packed covariance of θ, over each lane's mixture of Gaussians."""
     cdef vfloat weights[CHOICES]
     cdef vfloat top = splat(-1e30), total = splat(0), entry
     cdef const vfloat* centre
@@ -184,16 +208,16 @@ cdef inline void set_share(Approximations* a, int k, double share) noexcept nogi
 
 
 cdef inline void take_voxel(Approximations* a, int which) noexcept nogil:
-    """Fill the tables from one lane of the group."""
+    """Fill the tables from lane `which` of the group, and set the probabilities of the labels."""
     cdef const float* log_evidence = a.voxel + a.at.log_evidence * CHOICES
     cdef double sharp[CHOICES]
     cdef double flat[CHOICES]
     cdef double top = -1e30, all_sharp = 0, all_flat = 0, share
     cdef int j, k, n = a.prior.n, p = a.at.factor - 1
-    for k in range(n if a.own else 0):
-        a.prior.log_height[k] = lane(a.own[k * p], which)
+    for k in range(n if a.own_priors else 0):
+        a.prior.log_height[k] = lane(a.own_priors[k * p], which)
         for j in range(p - 1):
-            a.prior.mean[j * CHOICES + k] = lane(a.own[k * p + 1 + j], which)
+            a.prior.mean[j * CHOICES + k] = lane(a.own_priors[k * p + 1 + j], which)
     for k in range(n):
         for j in range(a.at.rows):
             a.voxel[j * CHOICES + k] = lane(a.group[k * a.at.rows + j], which)
@@ -209,6 +233,7 @@ cdef inline void take_voxel(Approximations* a, int which) noexcept nogil:
 
 
 cdef inline vfloat draw_labels(const Approximations* a, Generator* rng) noexcept nogil:
+    """Draw a label for each lane, with the probabilities `a.shares`."""
     cdef vfloat left = uniform(rng), labels = splat(0)
     cdef int k
     for k in range(a.prior.n - 1):
@@ -217,31 +242,32 @@ cdef inline vfloat draw_labels(const Approximations* a, Generator* rng) noexcept
     return labels
 
 
-cdef inline vfloat of_label(const Approximations* a, int row, vmask which) noexcept nogil:
+cdef inline vfloat label_entry(const Approximations* a, int row, vmask which) noexcept nogil:
+    """Return one row of the voxel's table, at each lane's label `which`."""
     return pick(a.voxel + row * CHOICES, which)
 
 
 cdef inline vfloat enter_components(
     Target* t, const Approximations* a, vfloat labels
 ) noexcept nogil:
-    """Give each lane the prior of its label.
+    """Give each lane the prior of its label, and return the label's term in a Hastings ratio.
 
-    Returns what the label adds to the log of posterior over proposal: the component's height,
-    over the label's share and the height of its Gaussian.
+    The term is the log of: the component's height, times the determinant of its Gaussian's factor,
+    over the probability of proposing it.
     """
     cdef vmask which = to_indices(labels)
-    cdef vfloat height = select_components(t, &a.prior, labels)
-    return height - pick(a.log_shares, which) + of_label(a, a.at.log_determinant, which)
+    cdef vfloat log_height = select_components(t, &a.prior, labels)
+    return log_height - pick(a.log_shares, which) + label_entry(a, a.at.log_determinant, which)
 
 
 cdef inline void gaussian_of_labels(
     const Approximations* a, vfloat labels, Gaussian* out
 ) noexcept nogil:
-    """Each lane gets the mean and factor of its own label."""
+    """Set each lane of `out` to the Gaussian of that lane's label."""
     cdef vmask which = to_indices(labels)
     cdef int j
     for j in range(triangle(out.n)):
-        out.factor[j] = of_label(a, a.at.factor + j, which)
+        out.factor[j] = label_entry(a, a.at.factor + j, which)
     for j in range(out.n):
-        out.mean[j] = of_label(a, a.at.centre + j, which)
+        out.mean[j] = label_entry(a, a.at.centre + j, which)
         out.factor[triangle(out.n) + j] = reciprocal(out.factor[diagonal(j)])

@@ -1,4 +1,5 @@
-# Entry points for learning a mixture prior.
+# Entry points that fit voxels without sampling them: for the survey, and for learning a prior.
+# Their arguments are as in `sample_voxels` of voxel/entry_points.pxi.
 
 from dipy_rician.kernels.density.design cimport allow_deviations, load_deviations
 from dipy_rician.kernels.density.positivity cimport UNCONSTRAINED, read_positivity
@@ -17,7 +18,7 @@ def find_modes(
     problem, const float[:, ::1] signal, const float[:, ::1] log_sigma,
     const float[:, ::1] to_apparent=None,
 ):
-    """x at the mode of each row of `signal`, under the problem's `start_prior`."""
+    """Return x at the posterior mode of each row of `signal`, under the problem's `start_prior`."""
     cdef list owner = []
     cdef Target t = new_target(owner, problem)
     cdef Start start = new_start(owner, problem)
@@ -40,10 +41,7 @@ def approximate_posteriors(
     problem, const float[:, ::1] signal, const float[:, ::1] log_sigma,
     const float[:, ::1] to_apparent=None,
 ):
-    """Return the `Approximation` of each row's posterior under the problem's mixture prior.
-
-    `log_sigma` is as in `sample_voxels`.
-    """
+    """Return the `Approximation` of each row's posterior under the problem's mixture prior."""
     cdef list owner = []
     cdef Target t = new_target(owner, problem)
     cdef Start start = new_start(owner, problem)
@@ -88,7 +86,9 @@ def fit_components(
 ):
     """Improve each voxel's Gaussian under each component, and return their `ComponentFits`.
 
-    `centres` and `spreads`, of shape (components, voxels, ...), are changed in place.
+    This is the E step of learning a prior. `centres` holds the means of x, and `spreads` the
+    standard deviations of the log signals, both as (components, voxels, ...). They are advanced in
+    place by `steps` steps of variational.pxd.
     """
     cdef list owner = []
     cdef Target t = new_target(owner, problem)
@@ -101,7 +101,7 @@ def fit_components(
     cdef float[:, :, ::1] log_evidence = np.zeros((prior.n, n, 1), np.float32)
     cdef float[:, :, ::1] variances, covariances
     variances, covariances = np.zeros((2, prior.n, n, t.p + 1), np.float32)
-    cdef vfloat height
+    cdef vfloat log_height
     allow_deviations(owner, &t, to_apparent)
     with nogil:
         for group in range((n + LANES - 1) // LANES):
@@ -110,15 +110,15 @@ def fit_components(
             load_data(&t, data)
             load_deviations(&t, to_apparent, first)
             for k in range(prior.n):
-                height = select_components(&t, &prior, splat(k))
+                log_height = select_components(&t, &prior, splat(k))
                 load_rows(centres[k], first, q.centre.x)
                 load_rows(spreads[k], first, q.spreads)
                 for _step in range(steps):
                     improve(&t, &q)
                 store_rows(q.centre.x, first, centres[k])
                 store_rows(q.spreads, first, spreads[k])
-                height += q.log_evidence
-                store_rows(&height, first, log_evidence[k])
+                log_height += q.log_evidence
+                store_rows(&log_height, first, log_evidence[k])
                 for j in range(t.p + 1):
                     t.column[j] = q.covariance[diagonal(j)]
                 store_rows(t.column, first, variances[k])

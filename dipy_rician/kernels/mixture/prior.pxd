@@ -1,6 +1,7 @@
-"""The components of the prior, and giving each lane its own.
+"""The components of a mixture prior, and how each lane of a target takes one as its prior.
 
-A table holds CHOICES numbers in each row, one for each component, from which lanes `pick`.
+They are stored in *tables*. A table's row holds CHOICES numbers, one for each component, from which
+each lane can `pick` by its label.
 """
 
 from libc.string cimport memset
@@ -11,8 +12,10 @@ from dipy_rician.kernels.numerics.lanes cimport CHOICES, allocate, pick, to_indi
 
 cdef struct Mixture:
     int n                   # components; 0 if the prior is no mixture
-    # Tables. The last three have a row for each entry of θ after log S0.
-    float* log_height       # the log of weight × √det(precision)
+    # A table of one row. A component's *height* is its weight times √det(precision): its term of
+    # the prior density at its own mean, up to a constant.
+    float* log_height
+    # Tables with a row for each entry of θ after log S0. See the same fields of `Target`.
     float* mean
     float* precision
     float* coupling
@@ -24,6 +27,7 @@ cdef inline float* new_table(list owner, size_t rows) except NULL:
 
 
 cdef inline float* as_choices(list owner, const double[:, :] by_component) except NULL:
+    """Return an array of the shape (components, rows) as a table."""
     cdef float* table = new_table(owner, by_component.shape[1])
     cdef int j, k
     if by_component.shape[0] > CHOICES:
@@ -35,6 +39,7 @@ cdef inline float* as_choices(list owner, const double[:, :] by_component) excep
 
 
 cdef inline Mixture new_mixture(list owner, object mixture):
+    """Return the tables of a Python `MixtureTables`, or no components for None."""
     if mixture is None:
         return Mixture(0, NULL, NULL, NULL, NULL)
     return Mixture(
@@ -49,7 +54,7 @@ cdef inline Mixture new_mixture(list owner, object mixture):
 cdef inline vfloat select_components(
     Target* t, const Mixture* mixture, vfloat labels
 ) noexcept nogil:
-    """Make each lane's Gaussian prior that of its label. Returns their log heights."""
+    """Set each lane's Gaussian prior to the component of its label. Return their log heights."""
     cdef vmask which = to_indices(labels)
     cdef int j
     for j in range(t.p - 1):

@@ -1,12 +1,13 @@
-"""A Gaussian q fitted to the posterior under one component, with a voxel in each lane.
+"""Variational fit of a Gaussian q to the posterior under a Gaussian prior, one voxel per lane.
 
-It maximises  E_q[log likelihood + log prior] + entropy  (Opper and Archambeau, 2009), with Fisher's
-information for the curvature. Each measurement depends on θ through log Sᵢ = zᵢᵀθ alone, so its
-expectation is one-dimensional, and is taken at two nodes: a standard deviation either side.
-Unlike the mode, the centre of q follows the posterior's mean, and σ gets its degrees of freedom.
+The fit maximises  E_q[log likelihood + log prior] + entropy  (Opper and Archambeau, 2009), with the
+Fisher information as the curvature. A measurement depends on θ only through log Sᵢ = zᵢᵀθ. So its
+expectation is an integral in one dimension, which is taken at two *nodes*: one standard deviation
+of log Sᵢ, its *spread*, to either side. Unlike a Laplace approximation, q is centred near the
+posterior's mean, and allows for the degrees of freedom that θ takes from σ.
 
-q shapes proposals, and stands for the posterior while a prior is learned. No draw depends on how
-good it is.
+q shapes proposals, and stands in for the posterior while a prior is learned. Given the prior, its
+errors make sampling slower, but do not change the posterior that is sampled.
 """
 
 from dipy_rician.kernels.density.design cimport apparent_covariance
@@ -30,46 +31,52 @@ from dipy_rician.kernels.numerics.truncated_normal cimport Truncation, truncatio
 
 
 cdef extern from *:
-    # Nodes further out in log S would let one measurement under the floor dictate the step.
+    # The largest spread, in log S. With nodes further out, one measurement under the noise floor
+    # could dictate the step.
     const float MAX_SPREAD "1.5f"
-    # Wide nodes raise the information, which narrows the next ones, so they go only part way:
-    # 1 / (1 + this × the spread).
+    # A spread moves 1 / (1 + this × its new value) of the way to that value. Wide nodes raise the
+    # information, which narrows the next nodes, so full updates would oscillate.
     const float SPREAD_DAMPING "0.5f"
-    # The gain that a step promises is counted up to this: beyond, the promise is not reliable.
+    # The most, in nats, that a step's predicted gain adds to the log evidence. The quadratic model
+    # behind larger predictions is not reliable.
     const float MAX_PROMISED_GAIN "2.0f"
-    # The secant rule goes back too far where the slope grows exponentially.
+    # The largest share of a step that the secant rule may take back. Where the slope grows
+    # exponentially, that rule goes back too far.
     const float MAX_RETREAT "0.85f"
-    # A bound leaves at least this share of a variance, which float32 can still factor.
+    # The least share of a variance that truncation leaves, so that float32 can factor the result.
     const float LEAST_CUT_VARIANCE "1e-3f"
 
 
 cdef struct Variational:
-    Point centre
-    vfloat* spreads         # the sd of each log S, given σ
+    Point centre            # the mean of q
+    vfloat* spreads         # the standard deviation of each log Sᵢ under q, given σ
     vfloat* covariance      # of x[:size], packed
-    vfloat log_evidence     # but for the component's height, and a constant
-    vfloat gain             # that the last step promised
-    vfloat reach            # the largest entry of that step
-    int bounded             # an entry of θ that must be above 0, or 0 for none
-    vfloat push             # what that bound adds to the entry's score
+    vfloat log_evidence     # without the component's log height, and up to a constant
+    vfloat gain             # the rise in log evidence that the last step predicted
+    vfloat step_length      # the largest change in an entry of θ that the last step asked for
+    int bounded             # the index of an entry of θ that must be positive, or 0 for none
+    vfloat bound_score      # what that bound adds to the entry's score
 
     Matrix forms            # row i is zᵢzᵢᵀ, packed
-    vfloat* factor
-    vfloat* step
-    # The means over both nodes of what t.slopes and `information_terms` hold at each.
-    vfloat* slopes
-    vfloat* on_signal
-    vfloat* on_both
-    vfloat on_sigma
+    vfloat* factor          # the Cholesky factor of q's precision; also scratch
+    vfloat* step            # the step of the centre
+    # The rest are averages over the two nodes.
+    vfloat* slopes          # the log likelihood's derivative with respect to each log Sᵢ
+    vfloat* on_signal       # the information on each log Sᵢ
+    vfloat* on_both         # the cross terms between each log Sᵢ and log σ
+    vfloat on_sigma         # the total information on log σ
 
 
-cdef inline Variational new_variational(list owner, const Target* t, object problem, bint bound):
+cdef inline Variational new_variational(
+    list owner, const Target* t, object problem, bint constrained
+):
+    """Allocate a fit. If `constrained`, it keeps the mean of a kurtosis term positive."""
     cdef Variational q
-    q.bounded = problem.constraint.bounded if bound else 0
+    q.bounded = problem.constraint.bounded if constrained else 0
     q.centre = new_point(owner, t.p)
     q.spreads = new_lanes(owner, t.m)
     q.covariance = new_factor(owner, t.p + 1)
-    q.log_evidence = q.gain = q.reach = q.on_sigma = q.push = splat(0)
+    q.log_evidence = q.gain = q.step_length = q.on_sigma = q.bound_score = splat(0)
     q.forms = new_matrix(owner, problem.products.T)
     q.factor = new_factor(owner, t.p + 1)
     q.step = new_lanes(owner, t.p + 1)
@@ -79,7 +86,8 @@ cdef inline Variational new_variational(list owner, const Target* t, object prob
     return q
 
 
-cdef inline vmask is_moderate(const vfloat* values, int n) noexcept nogil:
+cdef inline vmask all_finite(const vfloat* values, int n) noexcept nogil:
+    """Return the lanes in which all `n` values are numbers within ±10³⁰."""
     cdef vmask fine = every_lane(True)
     cdef int j
     for j in range(n):
@@ -88,7 +96,7 @@ cdef inline vmask is_moderate(const vfloat* values, int n) noexcept nogil:
 
 
 cdef inline void average_over_nodes(Target* t, Variational* q) noexcept nogil:
-    """Give the centre the expected log likelihood and score, and q the expected information."""
+    """Give the centre its expected log likelihood and score, and q the expected information."""
     cdef vfloat log_likelihood = splat(0), sigma_score = splat(0)
     cdef int i, node
     clear(q.slopes, t.m)
@@ -114,8 +122,7 @@ cdef inline void average_over_nodes(Target* t, Variational* q) noexcept nogil:
 
 
 cdef inline vfloat solve_step(Target* t, Variational* q) noexcept nogil:
-    """Factor the precision, and set the step of Fisher scoring. Returns the gain that it promises.
-    """
+    """Factor the precision, set the step of Fisher scoring, and return its predicted gain."""
     cdef int j
     copy(q.on_signal, t.work, t.m)
     copy(q.on_both, t.slopes, t.m)
@@ -129,26 +136,29 @@ cdef inline vfloat solve_step(Target* t, Variational* q) noexcept nogil:
 
 
 cdef inline vfloat respect_bound(Target* t, Variational* q) noexcept nogil:
-    """Give the step's end, and the covariance, the moments of q's part that meets the bound.
+    """Truncate q, after its step, to where the bounded entry is positive, by matching moments.
 
-    Returns the log of that part's mass. Clobbers: t.column.
+    This changes the step and the covariance, and returns the log of the mass that is kept.
+
+    Clobbers: t.column.
     """
     cdef int i, j, b = q.bounded
     cdef vfloat inverse_sd = reciprocal(square_root(q.covariance[diagonal(b)]))
     cdef Truncation cut = truncation((q.centre.x[b] + q.step[b]) * inverse_sd)
-    cdef vfloat lost = 1.0 - maximum(cut.variance, splat(LEAST_CUT_VARIANCE))
-    q.push = cut.shift * inverse_sd
+    cdef vfloat variance_lost = 1.0 - maximum(cut.variance, splat(LEAST_CUT_VARIANCE))
+    q.bound_score = cut.shift * inverse_sd
     for i in range(t.size):
         t.column[i] = q.covariance[packed(i, b)] * inverse_sd
         q.step[i] += cut.shift * t.column[i]
     for i in range(t.size):
         for j in range(i + 1):
-            q.covariance[triangle(i) + j] -= lost * t.column[i] * t.column[j]
+            q.covariance[triangle(i) + j] -= variance_lost * t.column[i] * t.column[j]
     return cut.log_mass
 
 
 cdef inline vfloat slope_along_step(const Target* t, const Variational* q) noexcept nogil:
-    cdef vfloat total = q.push * q.step[q.bounded]
+    """Return the objective's derivative along `q.step`, at the centre."""
+    cdef vfloat total = q.bound_score * q.step[q.bounded]
     cdef int j
     for j in range(t.size):
         total += full_score(t, &q.centre, j) * q.step[j]
@@ -156,19 +166,19 @@ cdef inline vfloat slope_along_step(const Target* t, const Variational* q) noexc
 
 
 cdef inline void take_step(Target* t, Variational* q) noexcept nogil:
-    """Move the centre, by at most 1 in any entry of θ, and back by the secant rule if too far.
+    """Move the centre by at most 1 in any entry of θ, and back by the secant rule if too far.
 
-    Under the noise floor Fisher's information can be far below the curvature, and full steps
-    would swing to and fro.
+    Under the noise floor the Fisher information can be far below the true curvature, so full steps
+    would oscillate.
     """
     cdef int j
-    q.reach = splat(0)
+    q.step_length = splat(0)
     for j in range(t.p):
-        q.reach = maximum(q.reach, absolute(q.step[j]))
-    if t.size > t.p:  # this would be exact if the noise were Gaussian
+        q.step_length = maximum(q.step_length, absolute(q.step[j]))
+    if t.size > t.p:  # the step in log σ that would be exact for Gaussian noise
         q.step[t.p] = 0.5 * logarithm(clip(1.0 + 2.0 * q.step[t.p], 0.3, 1e3))
     for j in range(t.size):
-        q.step[j] /= maximum(q.reach, splat(1))
+        q.step[j] /= maximum(q.step_length, splat(1))
     cdef vfloat before = maximum(slope_along_step(t, q), splat(1e-10))
     for j in range(t.size):
         q.centre.x[j] += q.step[j]
@@ -180,7 +190,7 @@ cdef inline void take_step(Target* t, Variational* q) noexcept nogil:
 
 
 cdef inline void update_spreads(Target* t, Variational* q) noexcept nogil:
-    """Towards √(zᵢᵀ Σ zᵢ), for the covariance Σ of θ given σ.
+    """Move each spread towards √(zᵢᵀ Σ zᵢ), where Σ is q's covariance of θ given σ.
 
     Clobbers: t.work.
     """
@@ -204,8 +214,11 @@ cdef inline void update_spreads(Target* t, Variational* q) noexcept nogil:
 
 
 cdef inline void improve(Target* t, Variational* q) noexcept nogil:
-    """One step from the present `centre.x` and `spreads`, under the target's Gaussian prior."""
-    cdef vfloat fitted = splat(0), worth, left
+    """Take one step of the fit from `q.centre.x` and `q.spreads`, under the target's prior.
+
+    This updates those two, the covariance and the log evidence. A new fit starts with spreads of 0.
+    """
+    cdef vfloat fitted = splat(0), sigma_dof, scale
     cdef int i
     average_over_nodes(t, q)
     # tr(information · Σ) counts the parameters that the data determine, and not the prior.
@@ -213,11 +226,11 @@ cdef inline void improve(Target* t, Variational* q) noexcept nogil:
         fitted += q.on_signal[i] * q.spreads[i] * q.spreads[i]
     q.gain = solve_step(t, q)
     if t.size > t.p:
-        # With θ summed out, σ has that many fewer degrees of freedom.
-        worth = t.count + 0.5 * noise_precision(t, q.centre.x[t.p])  # in measurements
-        left = square_root(maximum(worth - fitted, splat(1)) / worth)
-        q.factor[diagonal(t.p)] *= left
-        q.factor[triangle(t.size) + t.p] /= left
+        # With θ integrated out, σ has that many fewer degrees of freedom, so lower its precision.
+        sigma_dof = t.count + 0.5 * noise_precision(t, q.centre.x[t.p])  # the prior's included
+        scale = square_root(maximum(sigma_dof - fitted, splat(1)) / sigma_dof)
+        q.factor[diagonal(t.p)] *= scale
+        q.factor[triangle(t.size) + t.p] /= scale
     invert(q.factor, q.covariance, t.column, t.size)
     if q.bounded:
         q.gain += respect_bound(t, q)
@@ -227,7 +240,8 @@ cdef inline void improve(Target* t, Variational* q) noexcept nogil:
         + minimum(q.gain, splat(MAX_PROMISED_GAIN))
     )
     if t.size > t.p:
-        # Without spreads, σ would lose the degrees of freedom that the start has given it.
+        # Hold σ while the spreads are still 0. A step would undo the correction for degrees of
+        # freedom that its starting value has.
         q.step[t.p] *= indicator(less(splat(0), fitted))
     take_step(t, q)
     update_spreads(t, q)

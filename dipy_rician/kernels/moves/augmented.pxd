@@ -1,7 +1,7 @@
-"""The updates of Gasbarra, Liu and Railavo, section 3.4, given the counts N.
+"""The steps of the paper's sampler (section 3.4), which alternates between the counts N and x.
 
-density/poisson.pxd states the model. The paper's Gibbs draws are exact under its flat prior;
-here they are proposals, accepted by the ratio of the prior in use.
+density/poisson.pxd states the model. The paper's Gibbs draws of σ and S0 are exact under its flat
+prior. Here they are Metropolis-Hastings proposals, accepted by the ratio of the prior in use.
 """
 
 from dipy_rician.kernels.density.poisson cimport poisson_posterior
@@ -18,8 +18,8 @@ from dipy_rician.kernels.numerics.rng cimport Generator, accepts, gamma
 
 
 cdef struct Counts:
-    vfloat* values          # N, one for each measurement
-    vfloat total
+    vfloat* values          # the latent count Nᵢ of each measurement
+    vfloat total            # their sum
 
 
 cdef inline Counts new_counts(list owner, const Target* t):
@@ -29,7 +29,7 @@ cdef inline Counts new_counts(list owner, const Target* t):
 cdef inline void draw_counts(
     Target* t, Counts* counts, Generator* rng, const Point* point
 ) noexcept nogil:
-    """Gibbs step for N:  P(Nᵢ = n) ∝ τᵢ²ⁿ / (n! Γ(n + L)),  with τᵢ = yᵢSᵢ/2σ².
+    """Draw the counts given x:  P(Nᵢ = n) ∝ τᵢ²ⁿ / (n! Γ(n + L)),  with τᵢ = yᵢSᵢ/2σ².
 
     Reads: t.signal.
     """
@@ -48,9 +48,12 @@ cdef inline void draw_counts(
 cdef inline vmask accept_by_prior(
     Target* t, Generator* rng, Point* point, Point* trial, vmask possible
 ) noexcept nogil:
-    """Accept with probability prior(trial) / prior(point) a draw from the flat prior's law.
+    """Move to `trial` with probability prior(trial) / prior(point), in the `possible` lanes.
 
-    Reads: t.expected, the trial's. Clobbers: t.work, t.volume_matrix.
+    That is the Hastings ratio if `trial` is a Gibbs draw under the flat prior. Returns the lanes
+    that moved.
+
+    Reads: t.expected, at the trial. Clobbers: t.work, t.volume_matrix.
     """
     local_prior(t, trial, False)
     cdef vfloat prior_ratio = (
@@ -64,7 +67,10 @@ cdef inline vmask accept_by_prior(
 cdef inline void gibbs_sigma_step(
     Target* t, const Counts* counts, Generator* rng, Point* point, Point* trial
 ) noexcept nogil:
-    """σ² given N and θ is inverse Gamma, of shape Σᵢ (2Nᵢ + L) and rate ½ Σᵢ (yᵢ² + Sᵢ²).
+    """Update σ given N and θ.
+
+    Under the flat prior, σ² is inverse Gamma with the shape Σᵢ (2Nᵢ + L) and the rate ½ Σᵢ (yᵢ² +
+    Sᵢ²).
 
     Reads: t.signal, t.expected. Clobbers: t.work, t.volume_matrix.
     """
@@ -80,9 +86,10 @@ cdef inline void gibbs_sigma_step(
 cdef inline void gamma_s0_step(
     Target* t, const Counts* counts, Generator* rng, vmask asked, Point* point, Point* trial
 ) noexcept nogil:
-    """S0² given N, σ and the rest of θ is Gamma, of shape Σᵢ Nᵢ and rate Σᵢ (Sᵢ/S0)² / 2σ².
+    """Update S0 in the `asked` lanes, given N, σ and the rest of θ.
 
-    Only the `asked` lanes move. In a field, the prior's ratio includes the links that smooth S0.
+    Under the flat prior, S0² is Gamma with the shape Σᵢ Nᵢ and the rate Σᵢ (Sᵢ/S0)² / 2σ². In a
+    field, the prior's ratio includes the links that smooth S0.
     """
     if not any_lane(asked):
         return
@@ -94,7 +101,7 @@ cdef inline void gamma_s0_step(
     copy(point.x, trial.x, t.p + 1)
     trial.x[0] += 0.5 * logarithm(gamma(rng, counts.total) / expected)
     predict(t, trial.x)
-    # With no counts at all the Gamma law is improper, and S0 stays.
+    # If all counts are 0 that Gamma distribution is improper, so S0 stays as it is.
     accept_by_prior(t, rng, point, trial, asked & less(splat(0), counts.total))
 
 
@@ -102,7 +109,9 @@ cdef inline vmask poisson_laplace_step(
     Target* t, Laplace* laplace, const Counts* counts, Constraint* constraint, vmask constrained,
     Generator* rng, vfloat relaxation, Point* point,
 ) noexcept nogil:
-    """Update θ given N and σ. Where the Laplace step holds S0 fixed, a Gamma draw then moves it.
+    """Update θ given N and σ, and return the lanes that accepted the Laplace step.
+
+    Where that step holds S0 fixed, a Gamma draw then moves it.
 
     Reads: t.signal, t.expected.
     """

@@ -1,7 +1,8 @@
-"""The marginal sampler's move for voxels that no fitted proposal matches.
+"""Hamiltonian Monte Carlo (Neal, 2011), for voxels that importance sampling cannot serve.
 
-Hamiltonian Monte Carlo (Neal, 2011), with a chain in each lane. The inverse of the mass matrix is
-a Gaussian's covariance LLᵀ, and momenta are kept in its standard deviations.
+Each lane runs a chain. The *metric*, or inverse mass matrix, is the covariance LLᵀ of a Gaussian
+that approximates the posterior. Momenta are stored multiplied by Lᵀ, which makes them standard
+normal. Steps and durations are thus in posterior standard deviations.
 """
 
 from libc.math cimport ceil, exp
@@ -21,47 +22,58 @@ from dipy_rician.kernels.numerics.rng cimport Generator, accepts, normals, unifo
 
 
 cdef enum:
-    MAX_LEAPS = 16          # bounds the cost of a move, however small the step gets
-    # Warm-up refits the metric after each window, and each is half as long again as the last.
+    # The most steps in a path, which bounds the cost of a move however small the step gets.
+    MAX_LEAPFROG_STEPS = 16
+    # Windows of warm-up. The metric is refitted after each, and each is half as long again as the
+    # last.
     WINDOWS = 4
-    # A chain in equilibrium lies about size/2 below the mode. One that lies `size` and this much
-    # below the best chain is taken to be lost.
+    # A chain in equilibrium has a log density about size/2 below the mode's. One that is `size`
+    # plus this many nats below the best chain is taken to be stuck.
     STRAGGLER_MARGIN = 12
 
 cdef extern from *:
-    # A path whose energy rises by this much has diverged. The threshold is Stan's.
+    # A path whose energy rises by this many nats has diverged. The threshold is Stan's.
     const float MAX_ENERGY_ERROR "1000.0f"
 
-    # Steps and durations are in posterior standard deviations. On a Gaussian, the leapfrog
-    # integrator is stable below a step of 2, and a duration of π/2 gives an independent draw.
+    # The leapfrog step before tuning.
     const double FIRST_STEP "0.4"
+    # The longest step. On a Gaussian, the leapfrog integrator is stable below 2.
     const double MAX_STEP "1.5"
+    # The duration of a path before tuning.
     const double FIRST_DURATION "1.0"
+    # The longest duration. On a Gaussian, π/2 gives an independent draw.
     const double MAX_DURATION "1.7"
+    # The shortest step or duration, so that tuning can recover from a run of rejections.
     const double MIN_TIME "1e-4"
-    # Warm-up aims at these. A higher one wastes fewer paths, but makes each dearer or shorter.
+    # The step is tuned to this acceptance rate. A higher one wastes fewer paths, but needs more
+    # steps.
     const double TARGET_ACCEPTANCE "0.75"
+    # The duration is tuned so that this share of paths meets the constraint. A higher one wastes
+    # fewer paths, but makes them shorter.
     const double TARGET_POSITIVE_SHARE "0.6"
-    # Of the log step and log duration, on each miss of its target: faster tuning, but noisier.
+    # The change in the log step, per unit by which a move misses its target. More tunes faster, but
+    # with more noise.
     const double STEP_GAIN "0.7"
+    # The change in the log duration, per unit by which a move misses TARGET_POSITIVE_SHARE.
     const double DURATION_GAIN "0.5"
 
 
 cdef struct Hamiltonian:
     Gaussian* metric
-    float step
-    float duration
-    Point trial
+    float step              # the leapfrog step
+    float duration          # the length of a path, in time
+    Point trial             # the end of the path so far
     vfloat* momentum
-    vfloat* work
-    vfloat* recent          # the points of warm-up that the metric has yet to observe
+    vfloat* work            # scratch
+    vfloat* recent          # up to BATCH points of warm-up that the metric has yet to observe
 
 
 cdef struct Transition:
-    vmask taken
-    vmask divergent
-    float acceptance        # the mean over lanes of its probability, by energy alone
-    float positive_share    # of those accepted by energy, how many met the constraint
+    # The outcome of one Hamiltonian move.
+    vmask taken             # the lanes that moved
+    vmask divergent         # the lanes whose path diverged
+    float acceptance        # the mean acceptance probability, before the constraint
+    float positive_share    # the share of the accepted paths that also met the constraint
 
 
 cdef inline Hamiltonian new_hamiltonian(list owner, const Target* t):
@@ -75,12 +87,13 @@ cdef inline Hamiltonian new_hamiltonian(list owner, const Target* t):
 
 
 cdef inline void reset_hamiltonian(Hamiltonian* h, Gaussian* metric) noexcept nogil:
+    """Start tuning afresh with this metric, which warm-up will change in place."""
     h.metric = metric
     h.step, h.duration = FIRST_STEP, FIRST_DURATION
 
 
 cdef inline void kick(const Target* t, Hamiltonian* h, vfloat time) noexcept nogil:
-    """momentum ← momentum + time · Lᵀ ∇ log π"""
+    """Add  time · Lᵀ ∇ log π  to the momentum."""
     cdef int j
     for j in range(t.size):
         h.work[j] = full_score(t, &h.trial, j)
@@ -90,7 +103,7 @@ cdef inline void kick(const Target* t, Hamiltonian* h, vfloat time) noexcept nog
 
 
 cdef inline void drift(const Target* t, Hamiltonian* h, vfloat time) noexcept nogil:
-    """x ← x + time · L momentum"""
+    """Add  time · L momentum  to the trial's x."""
     cdef int j
     copy(h.momentum, h.work, t.size)
     times_lower(h.metric.factor, h.work, t.size)
@@ -102,20 +115,20 @@ cdef inline Transition hamiltonian_step(
     Target* t, Hamiltonian* h, Constraint* constraint, vmask constrained, Generator* rng,
     Point* point,
 ) noexcept nogil:
-    """Follow a leapfrog path, and accept its end with probability exp(−ΔH).
+    """Follow a leapfrog path from `point`, and move there with probability min(1, exp(−ΔH)).
 
-    H = −log π(x) + ½ |momentum|². `point` must be evaluated with its score.
+    The energy is H = −log π(x) + ½ |momentum|². `point` must be evaluated with its score.
     """
-    cdef int leap, leaps = <int>min(ceil(h.duration / h.step), <double>MAX_LEAPS)
+    cdef int i, n_steps = <int>min(ceil(h.duration / h.step), <double>MAX_LEAPFROG_STEPS)
     # Steps vary by a quarter either way, so that no path keeps returning to its start. One in
     # six is shorter, down to 0, which lets a chain out of a narrow place.
     cdef vfloat u = uniform(rng)
-    cdef vfloat step = min(h.step, h.duration / leaps) * minimum(5.0 * u, 0.75 + 0.5 * u)
+    cdef vfloat step = min(h.step, h.duration / n_steps) * minimum(5.0 * u, 0.75 + 0.5 * u)
     normals(rng, h.momentum, t.size)
     cdef vfloat kinetic_change = <float>-0.5 * dot(h.momentum, h.momentum, t.size)
     copy_point(point, &h.trial, t.p)
-    for leap in range(leaps):
-        kick(t, h, step if leap else 0.5 * step)
+    for i in range(n_steps):
+        kick(t, h, step if i else 0.5 * step)
         drift(t, h, step)
         evaluate(t, &h.trial, True)
     kick(t, h, 0.5 * step)
@@ -129,7 +142,7 @@ cdef inline Transition hamiltonian_step(
     move_where(result.taken, &h.trial, point, t.p)
     cdef vfloat chance = exponential(minimum(splat(0), log_ratio))
     result.acceptance = lane_sum(choose(less(splat(-30), log_ratio), chance, splat(0))) / LANES
-    # One imagined path on target gives a share even when none is accepted.
+    # Counting one extra path that is exactly on target keeps this defined if none is accepted.
     result.positive_share = (
         (lane_sum(indicator(result.taken)) + TARGET_POSITIVE_SHARE)
         / (lane_sum(indicator(accepted)) + 1)
@@ -138,24 +151,28 @@ cdef inline Transition hamiltonian_step(
 
 
 cdef inline void recall_stragglers(Target* t, Point* point, vfloat* scratch) noexcept nogil:
-    """In warm-up, move the chains that lie far below the best one to where it is.
+    """Move the chains that lie far below the best one to where it is. Only warm-up may do so.
 
     Writes: t.signal, t.expected.
     """
-    cdef vfloat height = log_posterior(t, point)
-    height = choose(less(splat(-1e30), height), height, splat(-1e30))
-    cdef int best = best_lane(height)
+    cdef vfloat log_density = log_posterior(t, point)
+    log_density = choose(less(splat(-1e30), log_density), log_density, splat(-1e30))
+    cdef int best = best_lane(log_density)
     broadcast(point.x, best, scratch, t.size)
-    cdef vmask lost = less(height, splat(lane(height, best) - <int>STRAGGLER_MARGIN - t.size))
+    cdef vmask lost = less(
+        log_density, splat(lane(log_density, best) - <int>STRAGGLER_MARGIN - t.size)
+    )
     copy_where(lost, scratch, point.x, t.size)
     evaluate(t, point, True)
 
 
 cdef inline double adapted(float time, double log_factor, double longest) noexcept nogil:
+    """Return a step or duration times exp(log_factor), within its bounds."""
     return min(max(time * exp(log_factor), MIN_TIME), longest)
 
 
 cdef inline void tune_hamiltonian(Hamiltonian* h, Transition last) noexcept nogil:
+    """Adjust the step and the duration by the outcome of the last move."""
     h.step = adapted(h.step, STEP_GAIN * (last.acceptance - TARGET_ACCEPTANCE), MAX_STEP)
     # A shorter step is no cure for breaking the constraint, but a shorter path is.
     h.duration = adapted(

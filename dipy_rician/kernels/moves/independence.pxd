@@ -46,9 +46,9 @@ cdef extern from *:
     # If the longest pilot run has no more than this efficiency, Hamiltonian moves take over. A
     # voxel at the noise floor is exempt, because they are slower still there.
     const double LEAST_EFFICIENCY "0.05"
-    # In a refit, the old base density counts as this many draws, ...
+    # In a refit, the old base density counts as at least this many draws.
     const double OLD_FIT_DRAWS "2.0"
-    # ... and as this many more for each unknown, at an efficiency of about ½. With fewer, a refit
+    # It counts as this many more for each unknown, at an efficiency of about ½. With fewer, a refit
     # of many parameters follows the noise of the pilot run.
     const double OLD_FIT_DRAWS_EACH "2.5"
     # The efficiency at which the old fit would count infinitely. It is above 1, so that a refit
@@ -63,13 +63,13 @@ cdef extern from *:
 
 cdef struct Independence:
     Proposal* candidates    # the head of the registry's list
-    Proposal* proposal      # the one that was chosen for this voxel
+    Proposal* proposal      # the proposal that was chosen for this voxel
     BaseDensity base
     int pilot               # draws in the next pilot run
-    float log_mean_weight   # of the last pilot run; later weights are relative to it
+    float log_mean_weight   # the last pilot run's log mean weight; later weights are relative to it
     Point trial             # the points of the last round
-    vfloat* controls        # their control variates; see convergence/weighted_mean.pxd
-    vfloat* control_means   # the exact means of those, under the proposal
+    vfloat* controls        # the last round's control variates; see convergence/weighted_mean.pxd
+    vfloat* control_means   # the exact means of the controls, under the proposal
     vfloat* offsets         # for each round of a pilot run, its offsets
     vfloat* weights         # for each round of a pilot run, its log weights and then its weights
     # Always `draw_and_weigh`. The main run calls it through this pointer so that it is not inlined

@@ -1,11 +1,11 @@
-"""The Metropolis-Hastings step for θ whose proposal is a Laplace approximation.
+"""The Laplace step: a Metropolis-Hastings update of θ, proposed from a Laplace approximation.
 
-One step of Fisher scoring from the current θ gives the proposal's centre and precision. One from
-the proposed θ gives those of the way back (Gasbarra, Liu and Railavo, section 3.4).
+One step of Fisher scoring from the current θ gives the approximation's centre and precision.
+Another from the proposed θ gives those of the reverse move (section 3.4 of the paper).
 
-A move covers the share `relaxation` of the way to the centre, and adds the noise that leaves the
-approximation invariant. 1 is a fresh draw from it, less is a local move for a skewed voxel, and
-more is over-relaxation.
+A move covers the share ω, the *relaxation*, of the way to the centre, and adds the noise that would
+leave the approximation invariant. ω = 1 is an independent draw from it. Less is a local move, which
+suits a skewed posterior. More, up to 2, is over-relaxation, which speeds up a field.
 """
 
 from dipy_rician.kernels.density.poisson cimport poisson_posterior
@@ -25,21 +25,23 @@ from dipy_rician.kernels.numerics.rng cimport Generator, accepts, normals
 
 
 cdef extern from *:
-    # Factors on the relaxation after an acceptance and after a rejection. They balance where
-    # 55% are accepted. Nearer 1, they would tune more slowly and with less noise.
+    # The factor on the relaxation after an acceptance in warm-up.
     const float LENGTHEN "1.08f"
+    # The factor after a rejection. The two balance where 55% are accepted. Factors nearer to 1
+    # would tune more slowly, but with less noise.
     const float SHORTEN "0.91f"
-    const float MIN_RELAXATION "1e-4f"  # so that a lane can recover from a run of rejections
+    # The least relaxation, so that a lane can recover from a run of rejections.
+    const float MIN_RELAXATION "1e-4f"
 
 
 cdef struct Laplace:
-    vmask s0_fixed          # the lanes that hold S0 fixed
-    int end                 # p, or p + 1 to move log σ too
-    vfloat* information     # of the likelihood, packed
-    vfloat* factor          # of the posterior precision of x[:end]
-    vfloat* pull            # see `scoring_step`
-    vfloat* move
-    Point trial
+    vmask s0_fixed          # the lanes in which the step leaves S0 as it is
+    int end                 # the step moves x[:end]: p, or p + 1 to include log σ
+    vfloat* information     # the likelihood's Fisher information, packed
+    vfloat* factor          # the Cholesky factor L of the posterior precision of x[:end]
+    vfloat* to_centre       # L⁻¹ score: the way to the centre, in standard deviations
+    vfloat* move            # scratch for the step
+    Point trial             # the proposed point
 
 
 cdef inline Laplace new_laplace(list owner, int p):
@@ -48,7 +50,7 @@ cdef inline Laplace new_laplace(list owner, int p):
     laplace.end = p
     laplace.information = new_factor(owner, p + 1)
     laplace.factor = new_factor(owner, p + 1)
-    laplace.pull = new_lanes(owner, p + 1)
+    laplace.to_centre = new_lanes(owner, p + 1)
     laplace.move = new_lanes(owner, p + 1)
     laplace.trial = new_point(owner, p)
     return laplace
@@ -57,9 +59,10 @@ cdef inline Laplace new_laplace(list owner, int p):
 cdef inline vmask near_singular(
     const vfloat* precision, vfloat* factor, int p, float share
 ) noexcept nogil:
-    """The lanes in which a squared Cholesky pivot is below `share` of its diagonal entry.
+    """Return the lanes in which a squared Cholesky pivot is below `share` of its diagonal entry.
 
-    There S0 is to be held fixed (Gasbarra, Liu and Railavo, section 3.4). `factor` is scratch.
+    There the packed `precision` of θ is nearly singular, and the paper holds S0 fixed. `factor` is
+    scratch.
     """
     cdef vmask found = every_lane(False)
     cdef int j
@@ -88,12 +91,12 @@ cdef inline void factor_precision(
 
 
 cdef inline void scoring_step(const Target* t, Laplace* laplace, const Point* at) noexcept nogil:
-    """Set `laplace.pull` to L⁻¹ score: the way from `at` to the centre, in standard deviations."""
+    """Set `laplace.to_centre` for the point `at`."""
     cdef int j
     for j in range(laplace.end):
-        laplace.pull[j] = full_score(t, at, j)
-    laplace.pull[0] = choose(laplace.s0_fixed, splat(0), laplace.pull[0])
-    solve_lower(laplace.factor, laplace.pull, laplace.end)
+        laplace.to_centre[j] = full_score(t, at, j)
+    laplace.to_centre[0] = choose(laplace.s0_fixed, splat(0), laplace.to_centre[0])
+    solve_lower(laplace.factor, laplace.to_centre, laplace.end)
 
 
 cdef inline vfloat propose_theta(
@@ -102,7 +105,7 @@ cdef inline vfloat propose_theta(
 ) noexcept nogil:
     """Set `new.x`, and return the log density of the move, up to a constant.
 
-    For the relaxation ω and ε ~ N(0, I),  θ′ = θ + L⁻ᵀ (ω pull + √(ω (2 − ω)) ε).
+    For the relaxation ω and ε ~ N(0, I),  θ′ = θ + L⁻ᵀ (ω L⁻¹ score + √(ω (2 − ω)) ε).
     """
     cdef int j, n = laplace.end
     cdef vfloat spread = square_root(relaxation * (2.0 - relaxation))
@@ -111,7 +114,7 @@ cdef inline vfloat propose_theta(
     laplace.move[0] = choose(laplace.s0_fixed, splat(0), laplace.move[0])
     cdef vfloat squares = dot(laplace.move, laplace.move, n)
     for j in range(n):
-        laplace.move[j] = relaxation * laplace.pull[j] + spread * laplace.move[j]
+        laplace.move[j] = relaxation * laplace.to_centre[j] + spread * laplace.move[j]
     solve_upper(laplace.factor, laplace.move, n)
     copy(old.x, new.x, t.p + 1)
     for j in range(n):
@@ -122,7 +125,10 @@ cdef inline vfloat propose_theta(
 cdef inline vfloat log_reverse_density(
     const Target* t, Laplace* laplace, vfloat relaxation, const Point* old, const Point* new
 ) noexcept nogil:
-    """Of the move from `new` back to `old`. The factor must be that at `new`."""
+    """Return the log density of the move from `new` back to `old`, up to the same constant.
+
+    `laplace.factor` must be the one at `new`.
+    """
     cdef int j, n = laplace.end
     cdef vfloat squares = splat(0), noise
     scoring_step(t, laplace, new)
@@ -130,7 +136,7 @@ cdef inline vfloat log_reverse_density(
         laplace.move[j] = old.x[j] - new.x[j]
     times_upper(laplace.factor, laplace.move, n)
     for j in range(n):
-        noise = laplace.move[j] - relaxation * laplace.pull[j]
+        noise = laplace.move[j] - relaxation * laplace.to_centre[j]
         squares += noise * noise
     return log_determinant(laplace.factor, n) - 0.5 * squares / (relaxation * (2.0 - relaxation))
 
@@ -139,11 +145,12 @@ cdef inline vmask laplace_step(
     Target* t, Laplace* laplace, const vfloat* counts, Constraint* constraint, vmask constrained,
     Generator* rng, vfloat relaxation, Point* point,
 ) noexcept nogil:
-    """Propose, and accept with probability  π(θ′) q(θ | θ′) / (π(θ) q(θ′ | θ)).
+    """Propose θ′, and accept it with probability  π(θ′) q(θ | θ′) / (π(θ) q(θ′ | θ)).
 
-    Given `counts`, π has the Poisson likelihood, and the way back takes the information at θ′.
-    With NULL, π has the Rice likelihood, and both ways take the same information. `point` must be
-    evaluated under that likelihood, and the precision factored. Returns the lanes that moved.
+    Given `counts`, π has the Poisson likelihood, and the reverse move uses the information at θ′.
+    If `counts` is NULL, π has the Rice likelihood, and both moves use the same information. `point`
+    must be evaluated under that likelihood, and `factor_precision` called. Returns the lanes that
+    moved.
     """
     cdef Point* trial = &laplace.trial
     cdef vfloat forward = propose_theta(t, laplace, rng, relaxation, point, trial)
@@ -161,6 +168,6 @@ cdef inline vmask laplace_step(
 
 
 cdef inline vfloat tune_relaxation(vfloat relaxation, vmask taken) noexcept nogil:
-    """In warm-up, shorten the moves of the lanes that reject many. The result is at most 1."""
+    """Return the relaxation, raised in the `taken` lanes and lowered in the others, at most 1."""
     relaxation *= choose(taken, splat(LENGTHEN), splat(SHORTEN))
     return maximum(choose(less(relaxation, splat(1)), relaxation, splat(1)), splat(MIN_RELAXATION))

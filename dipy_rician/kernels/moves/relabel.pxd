@@ -1,4 +1,7 @@
-"""Moves between the components of a mixture prior, for samplers with a chain in each lane."""
+"""Markov moves between the components of a mixture prior, with a chain in each lane.
+
+The Hamiltonian and augmented moves hold the label fixed, so they alternate with `relabel`.
+"""
 
 from dipy_rician.kernels.density.positivity cimport Constraint, allowed
 from dipy_rician.kernels.density.posterior cimport evaluate, log_posterior
@@ -17,7 +20,10 @@ from dipy_rician.kernels.numerics.rng cimport Generator, accepts, uniform
 cdef inline vfloat gibbs_labels(
     Target* t, const Approximations* a, Generator* rng, const vfloat* x
 ) noexcept nogil:
-    """Draw from P(k | x) ∝ weightₖ N(x; meanₖ, precisionₖ), as the largest after Gumbel noise.
+    """Draw each lane's label k from P(k | x) ∝ weightₖ N(x; meanₖ, precisionₖ⁻¹).
+
+    The Gumbel-max trick does so without normalising: it adds Gumbel noise to each log probability,
+    and takes the largest.
 
     Clobbers: the target's Gaussian prior.
     """
@@ -36,12 +42,15 @@ cdef inline void relabel(
     Target* t, const Approximations* a, Constraint* constraint, vmask constrained, Generator* rng,
     Point* point, Point* trial, Gaussian* own,
 ) noexcept nogil:
-    """Draw each lane's label given x, and then try to carry x over to another component.
+    """Draw each lane's label given x, and then propose to carry x over to another component.
 
-    A narrow component seldom holds a point of a wide one, so the Gibbs draw alone mixes slowly.
-    The jump keeps x's place within the label's Gaussian:  x′ = c′ + L′ L⁻¹ (x − c),  with the
-    Jacobian det L′ / det L (Green, 1995). Afterwards each lane has its label's prior and its
-    Gaussian in `own`. `point` must be evaluated with its score, and stays so.
+    A narrow component seldom holds a point of a wide one, so the Gibbs draw alone mixes slowly. The
+    jump (Green, 1995) keeps x's standardised position. If the old and new labels' Gaussians have
+    the centres c, c′ and the factors L, L′, it is  x′ = c′ + L′ L⁻¹ (x − c),  with the Jacobian det
+    L′ / det L.
+
+    Afterwards each lane has its label's prior in `t`, and its label's Gaussian in `own`. `point`
+    must be evaluated with its score, and stays so.
     """
     cdef vfloat labels = gibbs_labels(t, a, rng, point.x), proposed = draw_labels(a, rng)
     cdef vfloat label_hastings = -enter_components(t, a, labels)

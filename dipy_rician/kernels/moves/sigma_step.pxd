@@ -1,8 +1,8 @@
-"""The collapsed step: a Metropolis update of σ given θ, with N summed out.
+"""The collapsed step: a Metropolis-Hastings update of σ, with the latent counts summed out.
 
-Given N, σ is known so well that the Gibbs step hardly moves it. This one crosses its posterior.
-Near the noise floor more noise and less signal explain the data alike, so in a field θ goes
-along with σ, on a fixed line.
+The counts fix σ so tightly that a Gibbs draw given them hardly moves it, whereas this step can
+cross σ's whole posterior. Near the noise floor, more noise and less signal explain the data alike.
+So in a field, θ moves along with σ on a fixed line.
 """
 
 from dipy_rician.kernels.density.posterior cimport full_score, log_posterior_ratio
@@ -16,29 +16,33 @@ from dipy_rician.kernels.numerics.rng cimport Generator, accepts, normal
 
 
 cdef extern from *:
-    # The proposal takes this share of the information. A little too wide, it is accepted less,
-    # but does not get stuck in the long tail of σ.
+    # The share of the information on log σ that the proposal assumes. Being a little too wide, it
+    # is accepted less often, but does not get stuck in the long tail of σ.
     const float INFORMATION_SHARE "0.85f"
-    # Under Gaussian noise 1/σ² is a Gamma variable, whose cube root is very nearly Gaussian
-    # (Wilson and Hilferty, 1931). So moves are made in σ to minus this power.
+    # Moves are made in σ to minus this power. Under Gaussian noise 1/σ² is a Gamma variable, whose
+    # cube root is very nearly Gaussian (Wilson and Hilferty, 1931).
     const float CUBE_ROOT "0.6666667f"
-    const float MIN_POWER "0.05f"  # nearer 0, float32 would round the move coarsely
-    # Bounds on the factor by which a step's centre changes σ². The lower keeps it positive.
+    # The least such power. Nearer to 0, float32 would round the move coarsely.
+    const float MIN_POWER "0.05f"
+    # The least factor by which `sigma_centre` changes σ², which keeps σ² positive.
     const float MIN_VARIANCE_RATIO "0.3f"
+    # The largest such factor, which keeps σ² finite.
     const float MAX_VARIANCE_RATIO "1e6f"
 
 
 cdef struct Line:
-    vfloat information      # on log σ, along the line
+    # The direction in which the step moves x.
+    vfloat information      # the information on log σ along the line
     const vfloat* slope     # dθ / d log σ; NULL holds θ fixed
 
 
 cdef inline vfloat sigma_centre(
     const Target* t, const Line* line, const Point* at, vfloat curvature
 ) noexcept nogil:
-    """A step towards the mode of log σ that would land on it if the noise were Gaussian.
+    """Return the centre of the proposal for log σ: a step from `at` towards its mode.
 
-    That is σ² ← σ² (1 + 2 score / curvature), then averaged with the Gaussian prior's mean.
+    The step is σ² ← σ² (1 + 2 score / curvature), which would land on the mode if the noise were
+    Gaussian. The result is averaged with the Gaussian prior's mean, weighted by their precisions.
     """
     cdef int j, p = t.p
     cdef vfloat score = at.score[p]
@@ -46,14 +50,14 @@ cdef inline vfloat sigma_centre(
         score += line.slope[j] * full_score(t, at, j)
     cdef vfloat ratio = clip(1.0 + 2.0 * score / curvature, MIN_VARIANCE_RATIO, MAX_VARIANCE_RATIO)
     cdef vfloat step = 0.5 * logarithm(ratio)
-    cdef vfloat pull = curvature * step + t.precision[p] * (t.mean[p] - at.x[p])
-    return at.x[p] + pull / (curvature + t.precision[p])
+    cdef vfloat weighted_step = curvature * step + t.precision[p] * (t.mean[p] - at.x[p])
+    return at.x[p] + weighted_step / (curvature + t.precision[p])
 
 
 cdef inline vmask collapsed_sigma_step(
     Target* t, const Line* line, Generator* rng, vfloat relaxation, const Point* point, Point* trial
 ) noexcept nogil:
-    """Set `trial`, and return the lanes that accept it. `point` must be evaluated with its score.
+    """Propose `trial`, and return the lanes that accept it. `point` must have its score.
 
     The move is made in v = (σ / σ at the centre)⁻ᵏ. The power k falls as the Gaussian prior of
     log σ outweighs the data. For the relaxation ω of laplace_step.pxd, the precision P of log σ
@@ -83,7 +87,7 @@ cdef inline vmask collapsed_sigma_step(
         predict(t, trial.x)
     rice_likelihood(t, trial, True)
     local_prior(t, trial, True)
-    # The way back has a centre of its own, which scales v.
+    # The reverse move has a centre of its own, which rescales v.
     cdef vfloat shift = power * (sigma_centre(t, line, trial, curvature) - centre)
     cdef vfloat scale = exponential(shift)
     cdef vfloat back = (scale * (old - new) - relaxation * (mean - scale * new)) / spread

@@ -1,1 +1,1 @@
-"""Arithmetic, linear algebra and random numbers in lanes. Nothing here knows of MRI."""
+"""Arithmetic, linear algebra and random numbers on SIMD vectors. Start with lanes.pxd."""

@@ -1,6 +1,7 @@
-"""A Gaussian fitted to one voxel's posterior, and refitted to draws in warm-up.
+"""A multivariate Gaussian that approximates a voxel's posterior, and is refitted in warm-up.
 
-All lanes hold the same numbers.
+`observe` collects weighted draws from all lanes, and `refit` pools them, so it needs the same
+Gaussian in every lane.
 """
 
 from dipy_rician.kernels.numerics.lanes cimport clear, copy, lane_sum, new_lanes, splat, vfloat
@@ -11,16 +12,18 @@ from dipy_rician.kernels.numerics.rng cimport Generator, normals
 
 
 cdef enum:
+    # Points that `observe` takes at once, so that each sum is loaded and stored once for all of
+    # them.
     BATCH = 4
 
 
 cdef struct Gaussian:
-    int n
+    int n                   # the dimension
     vfloat* mean
-    vfloat* factor          # of the covariance
-    vfloat weight           # the weighted moments of the draws seen, about `mean`
-    vfloat* first
-    vfloat* second
+    vfloat* factor          # the Cholesky factor L of the covariance
+    vfloat weight           # Σ w over the draws observed since the last fit
+    vfloat* first           # Σ w (x − mean) over those draws
+    vfloat* second          # Σ w (x − mean)(x − mean)ᵀ, packed
     vfloat* offsets         # scratch
 
 
@@ -45,6 +48,7 @@ cdef inline void forget_draws(Gaussian* g) noexcept nogil:
 cdef inline void set_gaussian(
     Gaussian* g, const vfloat* mean, const vfloat* precision
 ) noexcept nogil:
+    """Set the Gaussian from its mean and its packed precision matrix."""
     copy(mean, g.mean, g.n)
     copy(precision, g.second, triangle(g.n))
     cholesky(g.second, g.n)
@@ -62,7 +66,7 @@ cdef inline void draw_gaussian(const Gaussian* g, Generator* rng, vfloat* out) n
 
 
 cdef inline void standardise(const Gaussian* g, vfloat* x) noexcept nogil:
-    """x ← L⁻¹ (x − mean)"""
+    """Replace x by L⁻¹ (x − mean)."""
     cdef int j
     for j in range(g.n):
         x[j] -= g.mean[j]
@@ -70,7 +74,7 @@ cdef inline void standardise(const Gaussian* g, vfloat* x) noexcept nogil:
 
 
 cdef inline void observe(Gaussian* g, const vfloat* x, const vfloat* weights) noexcept nogil:
-    """Add BATCH points that lie one after another, so that each moment is stored only once."""
+    """Add BATCH weighted points to the sums. The points lie one after another in `x`."""
     cdef vfloat weighted[BATCH]
     cdef vfloat* offsets = g.offsets
     cdef vfloat* second = g.second
@@ -94,7 +98,7 @@ cdef inline void observe(Gaussian* g, const vfloat* x, const vfloat* weights) no
 
 
 cdef inline void refit(Gaussian* g, float mean_share, float covariance_share) noexcept nogil:
-    """Move the mean and the covariance these shares of the way to those of the draws seen."""
+    """Move the mean and the covariance these shares of the way to those of the observed draws."""
     cdef float inverse = 1 / lane_sum(g.weight)
     cdef vfloat old, new
     cdef int i, j

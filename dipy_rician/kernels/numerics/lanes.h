@@ -1,4 +1,5 @@
-/* The few vector operations that Cython cannot spell. All else is in the .pxd files. */
+/* The SIMD types, and the few operations on them that cannot be written in Cython. They use the
+   vector extensions of GCC and Clang. lanes.pxd declares them, and says what each does. */
 #ifndef DIPY_RICIAN_LANES_H
 #define DIPY_RICIAN_LANES_H
 
@@ -42,8 +43,8 @@ static inline vfloat choose(vmask mask, vfloat yes, vfloat no) {
     return (vfloat)((mask & (vmask)yes) | (~mask & (vmask)no));
 }
 
-/* `maximum` and `minimum` return b where either argument is NaN. Neither of NEON's pairs of
-   instructions does, so there they compare and select. */
+/* `maximum` and `minimum` return b where either argument is NaN. The x86 instructions do so.
+   NEON's do not, so there we compare and select. */
 #ifdef INTRINSIC
 #include <immintrin.h>
 #define maximum(a, b) ((vfloat)INTRINSIC(max)(a, b))
@@ -69,7 +70,7 @@ static inline uint8x16_t bytes_of_lanes(vmask indices) {
 }
 #endif
 
-/* Each lane takes the one of CHOICES numbers that its index names. */
+/* `pick` looks up each lane's index in a table of CHOICES numbers, which fill an AVX2 register. */
 #define CHOICES 8
 #define to_indices(v) __builtin_convertvector(v, vmask)
 

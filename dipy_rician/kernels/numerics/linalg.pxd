@@ -1,7 +1,8 @@
 """Small dense linear algebra, with a different problem in each lane.
 
-A symmetric or lower-triangular matrix is packed by rows: entry (i, j) is at
-`triangle(i) + j`. A Cholesky factor is followed by the reciprocals of its diagonal.
+A symmetric or lower-triangular matrix is *packed* by rows: entry (i, j), for j ≤ i, is at
+`triangle(i) + j`. A *factor* is a packed Cholesky factor L, followed by the reciprocals of its
+diagonal.
 """
 
 from libc.string cimport memset
@@ -13,8 +14,8 @@ from dipy_rician.kernels.numerics.lanes cimport (
 
 
 cdef struct Matrix:
-    # The same in every lane. Stored in bands of eight rows, as `multiply` reads them.
-    float* bands
+    # A matrix of plain numbers, which multiplies the vectors of all lanes.
+    float* bands            # bands of eight rows, each stored column by column
     int rows
     int columns
 
@@ -44,7 +45,7 @@ cdef inline Matrix new_matrix(list owner, const double[:, :] values):
 cdef inline void multiply_band(
     const float* value, int columns, const vfloat* x, vfloat* out
 ) noexcept nogil:
-    """Eight independent sums keep the multipliers busy."""
+    """Multiply one band by x. Its eight independent sums keep the processor's pipelines full."""
     cdef vfloat sums[8]
     cdef vfloat factor
     cdef int i, j
@@ -60,7 +61,7 @@ cdef inline void multiply_band(
 
 
 cdef inline void multiply(const Matrix* matrix, const vfloat* x, vfloat* out) noexcept nogil:
-    """out = matrix · x"""
+    """Set out = matrix · x. `out` needs room for the rows rounded up to a multiple of 8."""
     cdef const float* bands = matrix.bands
     cdef int i, columns = matrix.columns
     for i in range(0, matrix.rows, 8):
@@ -68,7 +69,7 @@ cdef inline void multiply(const Matrix* matrix, const vfloat* x, vfloat* out) no
 
 
 cdef inline void multiply_lower(const Matrix* matrix, const vfloat* x, vfloat* out) noexcept nogil:
-    """As `multiply`, for a matrix that is 0 above its diagonal."""
+    """Set out = matrix · x, as `multiply` does, for a matrix that is 0 above its diagonal."""
     cdef const float* bands = matrix.bands
     cdef int i, columns = matrix.columns
     for i in range(0, matrix.rows, 8):
@@ -76,15 +77,17 @@ cdef inline void multiply_lower(const Matrix* matrix, const vfloat* x, vfloat* o
 
 
 cdef inline int triangle(int n) noexcept nogil:
+    """Return the size of a packed n × n matrix, which is also the index at which row n starts."""
     return n * (n + 1) >> 1
 
 
 cdef inline int diagonal(int i) noexcept nogil:
+    """Return the index of entry (i, i) of a packed matrix."""
     return triangle(i) + i
 
 
 cdef inline int packed(int i, int j) noexcept nogil:
-    """The place of entry (i, j) of a symmetric matrix, on either side of the diagonal."""
+    """Return the index of entry (i, j) of a symmetric matrix, on either side of the diagonal."""
     return triangle(max(i, j)) + min(i, j)
 
 
@@ -101,14 +104,14 @@ cdef inline vfloat dot(const vfloat* a, const vfloat* b, int n) noexcept nogil:
 
 
 cdef inline vfloat least_pivot(vfloat diagonal_entry) noexcept nogil:
-    """What is left of a diagonal entry below this is rounding error."""
+    """Return the size below which a pivot of this diagonal entry is only rounding error."""
     return maximum(diagonal_entry * <float>1e-6, splat(1e-30))
 
 
 cdef inline vmask cholesky(vfloat* matrix, int n) noexcept nogil:
-    """Factor in place. Returns the lanes that are positive definite.
+    """Replace a packed matrix by its factor, and return the lanes that are positive definite.
 
-    The other lanes get the factor of a nearby matrix that is.
+    In the other lanes, pivots are raised to `least_pivot`, which factors a nearby matrix that is.
     """
     cdef vfloat* inverse = matrix + triangle(n)
     cdef vfloat* row
@@ -130,7 +133,10 @@ cdef inline vmask cholesky(vfloat* matrix, int n) noexcept nogil:
 
 
 cdef inline vfloat eliminate(vfloat* matrix, int j, int n, vfloat least) noexcept nogil:
-    """A step of Gaussian elimination on a symmetric matrix. Returns pivot j, or else `least`."""
+    """Take step j of Gaussian elimination on a packed matrix, and return its pivot.
+
+    A pivot below `least` is raised to that.
+    """
     cdef vfloat pivot = maximum(matrix[diagonal(j)], least), inverse = reciprocal(pivot), ratio
     cdef int i, k
     for i in range(j + 1, n):
@@ -141,7 +147,7 @@ cdef inline vfloat eliminate(vfloat* matrix, int j, int n, vfloat least) noexcep
 
 
 cdef inline vfloat log_determinant(const vfloat* factor, int n) noexcept nogil:
-    """Of the factor, which is half that of the matrix."""
+    """Return log det L, which is half the log determinant of L Lᵀ."""
     cdef LogSum total = empty_log_sum()
     cdef int i
     for i in range(n):
@@ -150,14 +156,14 @@ cdef inline vfloat log_determinant(const vfloat* factor, int n) noexcept nogil:
 
 
 cdef inline void solve_lower(const vfloat* factor, vfloat* x, int n) noexcept nogil:
-    """x ← L⁻¹ x"""
+    """Replace x by L⁻¹ x."""
     cdef int i
     for i in range(n):
         x[i] = (x[i] - dot(factor + triangle(i), x, i)) * factor[triangle(n) + i]
 
 
 cdef inline void solve_upper(const vfloat* factor, vfloat* x, int n) noexcept nogil:
-    """x ← L⁻ᵀ x"""
+    """Replace x by L⁻ᵀ x."""
     cdef int i, j
     cdef vfloat value
     for i in range(n - 1, -1, -1):
@@ -168,19 +174,20 @@ cdef inline void solve_upper(const vfloat* factor, vfloat* x, int n) noexcept no
 
 
 cdef inline void solve(const vfloat* factor, vfloat* x, int n) noexcept nogil:
+    """Replace x by (L Lᵀ)⁻¹ x."""
     solve_lower(factor, x, n)
     solve_upper(factor, x, n)
 
 
 cdef inline void times_lower(const vfloat* factor, vfloat* x, int n) noexcept nogil:
-    """x ← L x"""
+    """Replace x by L x."""
     cdef int i
     for i in range(n - 1, -1, -1):
         x[i] = dot(factor + triangle(i), x, i + 1)
 
 
 cdef inline void times_upper(const vfloat* factor, vfloat* x, int n) noexcept nogil:
-    """x ← Lᵀ x"""
+    """Replace x by Lᵀ x."""
     cdef int i, j
     cdef vfloat value
     for i in range(n):
@@ -191,7 +198,7 @@ cdef inline void times_upper(const vfloat* factor, vfloat* x, int n) noexcept no
 
 
 cdef inline void invert(const vfloat* factor, vfloat* out, vfloat* column, int n) noexcept nogil:
-    """out = (L Lᵀ)⁻¹, with `column` as scratch."""
+    """Set `out` to (L Lᵀ)⁻¹, packed. `column` is scratch."""
     cdef int i, j, k
     # Column j solves L Lᵀ x = eⱼ. Only its entries from j on are needed, and need only each other.
     for j in range(n):

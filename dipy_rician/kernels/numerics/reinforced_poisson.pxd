@@ -1,8 +1,8 @@
-"""Draws of N given Y: the reinforced Poisson law, P(n) ∝ τ²ⁿ / (n! Γ(n + L)).
+"""Draws from the reinforced Poisson distribution: that of a latent count given its measurement.
 
-Its centre μ solves μ(μ + L − 1) = τ². Small μ is inverted; large μ takes rejection from a
-logistic envelope, at a cost that does not depend on τ. A draw is returned as floor(μ) and
-an offset, because float32 cannot count to 10⁸.
+For L coils, P(n) ∝ τ²ⁿ / (n! Γ(n + L)). The distribution is centred near the μ that solves μ(μ + L
+− 1) = τ². A small μ is sampled by inverting the distribution function. A large μ is sampled by
+rejection from a logistic envelope, at a cost that does not depend on τ.
 """
 
 from dipy_rician.kernels.numerics.lanes cimport (
@@ -13,16 +13,21 @@ from dipy_rician.kernels.numerics.rng cimport Generator, uniform
 
 
 cdef enum:
+    # The μ below which inversion is used. Its cost grows with μ, whereas rejection needs a μ that
+    # is large enough for Stirling's series.
     INVERT_BELOW = 8
-    MAX_TERMS = 40  # with μ < 8, under 1e-14 of the mass lies beyond
+    # Terms of the distribution function. With μ < 8, under 1e-14 of the mass lies beyond them.
+    MAX_TERMS = 40
 
 
 cdef struct Count:
-    vfloat base
+    # A draw is base + offset. It comes in two parts, because float32 cannot count to 10⁸.
+    vfloat base             # floor(μ), or 0 if μ is small
     vfloat offset
 
 
 cdef inline vfloat by_inversion(Generator* rng, vfloat tau, float excess_coils) noexcept nogil:
+    """Draw a count by inverting the distribution function. `excess_coils` is L − 1."""
     cdef vfloat cumulative[MAX_TERMS]
     cdef vfloat term = splat(1), count = splat(0), square = tau * tau
     cdef int n = 1, k
@@ -39,7 +44,7 @@ cdef inline vfloat by_inversion(Generator* rng, vfloat tau, float excess_coils) 
 
 
 cdef inline vfloat log_poisson_factor(vfloat a, vfloat mean, vfloat excess) noexcept nogil:
-    """log(meanᵃ e⁻ᵐᵉᵃⁿ √(2π) / Γ(a + ½)) by Stirling's series, given `excess` = a − mean."""
+    """Return log(meanᵃ e⁻ᵐᵉᵃⁿ √(2π) / Γ(a + ½)) by Stirling's series. `excess` is a − mean."""
     cdef vfloat inverse = reciprocal(a)
     cdef vfloat series = inverse * (<float>(1.0 / 24) - inverse * inverse * <float>(7.0 / 2880))
     return series - poisson_deviance(a, mean, excess)
@@ -48,7 +53,11 @@ cdef inline vfloat log_poisson_factor(vfloat a, vfloat mean, vfloat excess) noex
 cdef inline vfloat by_rejection(
     Generator* rng, vfloat centre, vfloat base, float excess_coils, vmask waiting
 ) noexcept nogil:
-    """The offset from `base`. The tests check that the envelope lies above the law."""
+    """Draw a count in the `waiting` lanes, and return its offset from `base`. `centre` is μ.
+
+    With s the distribution's standard deviation, the envelope is a logistic density of scale 0.7 s,
+    raised by the factor exp(0.6 / s). tests/kernels checks that it lies above the distribution.
+    """
     cdef vfloat other = centre + excess_coils, fraction = centre - base
     cdef vfloat deviation = square_root(centre * other / (centre + other))
     cdef vfloat headroom = <float>0.6 * reciprocal(deviation)
@@ -72,8 +81,9 @@ cdef inline vfloat by_rejection(
 
 
 cdef inline Count reinforced_poisson(Generator* rng, vfloat tau, float coils) noexcept nogil:
+    """Draw a count for each lane's τ."""
     cdef float excess = coils - 1
-    # Bounded, and never NaN, so that the rejection loop ends.
+    # This also replaces NaN, with which the rejection loop would never end.
     tau = minimum(maximum(tau, splat(1e-10)), splat(1e15))
     cdef vfloat centre = tau
     if excess:

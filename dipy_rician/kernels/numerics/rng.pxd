@@ -1,6 +1,7 @@
-"""Random numbers in lanes, from Blackman and Vigna's xoshiro128++.
+"""Random numbers, from an independent xoshiro128++ generator (Blackman and Vigna) in each lane.
 
-A generator is keyed by the seed and a voxel, never by a thread or a chunk.
+A generator is keyed by the seed and by the voxel, group or block that it serves. So no result
+depends on how the work is shared between threads or chunks.
 """
 
 from libc.stdint cimport uint32_t, uint64_t
@@ -16,13 +17,14 @@ cdef struct Generator:
 
 
 cdef inline uint64_t scramble(uint64_t z) noexcept nogil:
-    """The output function of SplitMix64."""
+    """Mix the bits of z, by the output function of SplitMix64."""
     z = (z ^ (z >> 30)) * 0xbf58476d1ce4e5b9ULL
     z = (z ^ (z >> 27)) * 0x94d049bb133111ebULL
     return z ^ (z >> 31)
 
 
 cdef inline void seed_generator(Generator* rng, uint64_t seed, uint64_t key) noexcept nogil:
+    """Fill the state of all lanes from a SplitMix64 sequence that the seed and the key select."""
     cdef uint64_t counter = scramble(scramble(seed) + key)
     cdef int i
     for i in range(4 * LANES):
@@ -42,18 +44,21 @@ cdef inline vbits random_bits(Generator* rng) noexcept nogil:
 
 
 cdef inline vfloat uniform(Generator* rng) noexcept nogil:
-    """Strictly between 0 and 1, and finest near 0, where the tails come from."""
+    """Draw strictly between 0 and 1. Values are finest near 0, where a logarithm needs it."""
     cdef vfloat value = (to_float(random_bits(rng) >> 1) + 0.5) * <float>4.656612873077393e-10
     return minimum(value, splat(0.99999994))
 
 
 cdef inline vmask accepts(Generator* rng, vfloat log_ratio) noexcept nogil:
-    """The Metropolis-Hastings test. A NaN ratio is a rejection."""
+    """Return the lanes that pass the Metropolis-Hastings test. A NaN ratio is a rejection."""
     return less(logarithm(uniform(rng)), log_ratio)
 
 
 cdef inline void normals(Generator* rng, vfloat* out, int n) noexcept nogil:
-    """Box and Muller's transform, on half the circle and with a random sign."""
+    """Draw `n` vectors of standard normal numbers, by the Box-Muller transform.
+
+    The angle covers half the circle, and the radius gets a random sign.
+    """
     cdef vfloat radius, angle, square, sine
     cdef vbits bits
     cdef int i
@@ -61,7 +66,8 @@ cdef inline void normals(Generator* rng, vfloat* out, int n) noexcept nogil:
         bits = random_bits(rng)
         radius = square_root(<float>-2.0 * logarithm(uniform(rng)))
         radius = from_bits(bits_of(radius) | (bits << 31))
-        # Half the angle lies within ±π/4, where a short series is enough.
+        # This is half of that angle. It lies within ±π/4, where a short series gives its sine, and
+        # the double-angle formulas do the rest.
         angle = (to_float(bits >> 1) - 1073741824.0) * <float>7.314590396335798e-10
         square = angle * angle
         sine = square * <float>(1.0 / 362880) - <float>(1.0 / 5040)
@@ -79,11 +85,15 @@ cdef inline vfloat normal(Generator* rng) noexcept nogil:
 
 
 cdef inline vfloat gamma_or_zero(Generator* rng, vfloat shape, vfloat deviate) noexcept nogil:
-    """One try of Marsaglia and Tsang's rejection method, from a normal deviate. 0 if it fails."""
+    """Try once for a Gamma(shape, 1) draw, by Marsaglia and Tsang's method. 0 means failure.
+
+    `deviate` is a standard normal draw.
+    """
     cdef vfloat d = minimum(maximum(shape, splat(1)), splat(1e30)) - <float>(1.0 / 3)
     cdef vfloat e = deviate / square_root(9.0 * d)
     cdef vfloat root = maximum(1.0 + e, splat(1e-10))
-    # The log ratio is 3d times what log(1 + e) has beyond its cubic, which cancels near 0.
+    # The log acceptance ratio is 3d times log(1 + e) less its Taylor series up to e³. Near e = 0
+    # that difference would cancel, so the further terms of the series are used instead.
     cdef vfloat far = logarithm(root) - e * (1.0 - e * (0.5 - e * <float>(1.0 / 3)))
     cdef vfloat near = <float>0.2 - e * (<float>(1.0 / 6) - e * (<float>(1.0 / 7) - e * 0.125))
     near = e * e * e * e * (e * near - 0.25)
@@ -92,20 +102,23 @@ cdef inline vfloat gamma_or_zero(Generator* rng, vfloat shape, vfloat deviate) n
 
 
 cdef inline void gammas(Generator* rng, vfloat shape, vfloat* out, int n) noexcept nogil:
-    """Gamma(shape, 1) for shape ≥ 1. Few tries fail, so the n draws share their further ones."""
+    """Draw `n` vectors from Gamma(shape, 1). A shape below 1 counts as 1.
+
+    Few first tries fail, so each retry draws one vector, and each lane puts it in its first gap.
+    """
     cdef vmask failed = every_lane(False), earlier, empty
-    cdef vfloat spare
+    cdef vfloat retry
     cdef int i
     normals(rng, out, n)
     for i in range(n):
         out[i] = gamma_or_zero(rng, shape, out[i])
         failed |= ~less(splat(0), out[i])
     while any_lane(failed):
-        spare = gamma_or_zero(rng, shape, normal(rng))
+        retry = gamma_or_zero(rng, shape, normal(rng))
         failed = earlier = every_lane(False)
         for i in range(n):
             empty = ~less(splat(0), out[i])
-            out[i] = choose(empty & ~earlier, spare, out[i])
+            out[i] = choose(empty & ~earlier, retry, out[i])
             earlier |= empty
             failed |= ~less(splat(0), out[i])
 

@@ -1,6 +1,7 @@
-"""Cholesky factorisation of a sparse matrix whose rows are stored from their first nonzero on.
+"""Cholesky factorisation of a sparse matrix in skyline storage, for a field's block updates.
 
-The factor has the same profile. Row i holds columns `first[i]` to i.
+Row i is stored from its first nonzero column, `first[i]`, up to the diagonal. The factor L has no
+nonzero entry outside that profile, so it takes the matrix's place. The entries are plain numbers.
 """
 
 from libc.math cimport log, sqrt
@@ -10,14 +11,14 @@ from dipy_rician.kernels.numerics.lanes cimport LANES, lane, splat, vfloat
 
 
 cdef struct Skyline:
-    int n
-    int* first
+    int n                   # rows
+    int* first              # the first stored column of each row
     float** rows            # rows[i][j] is entry (i, j)
-    float* values
+    float* values           # the memory that `rows` point into
 
 
 cdef inline bint lay_out(Skyline* a) noexcept nogil:
-    """Allocate zeroed `values` for the profile in `first`. False if memory ran out."""
+    """Allocate zeroed `values` for the profile in `first`. Return False if memory ran out."""
     cdef size_t size = 0
     cdef int i
     for i in range(a.n):
@@ -31,6 +32,7 @@ cdef inline bint lay_out(Skyline* a) noexcept nogil:
 
 
 cdef inline float inner(const float* a, const float* b, int start, int end) noexcept nogil:
+    """Return the dot product of a[start:end] and b[start:end]."""
     cdef vfloat sums = splat(0)
     cdef float total = 0
     cdef int i, vectors = max(end - start, 0) // LANES
@@ -45,7 +47,7 @@ cdef inline float inner(const float* a, const float* b, int start, int end) noex
 
 
 cdef inline double factor_skyline(Skyline* a, const bint* stop) noexcept nogil:
-    """Factor in place. Returns the log determinant of the factor."""
+    """Replace the matrix by L, and return log det L. It gives up once `stop[0]` is set."""
     cdef double log_determinant = 0
     cdef float* row
     cdef float pivot
@@ -56,7 +58,7 @@ cdef inline double factor_skyline(Skyline* a, const bint* stop) noexcept nogil:
             break
         for j in range(a.first[i], i):
             row[j] -= inner(row, a.rows[j], max(a.first[i], a.first[j]), j)
-            # Far from the diagonal the factor fades into the subnormal numbers, which are slow.
+            # Far from the diagonal, entries would decay into subnormal numbers, which are slow.
             row[j] = row[j] / a.rows[j][j] if abs(row[j]) > 1e-12 * a.rows[j][j] else 0
         pivot = row[i] - inner(row, row, a.first[i], i)
         row[i] = sqrt(max(pivot, 1e-6 * row[i], 1e-30))
@@ -65,14 +67,14 @@ cdef inline double factor_skyline(Skyline* a, const bint* stop) noexcept nogil:
 
 
 cdef inline void skyline_solve_lower(const Skyline* a, float* x) noexcept nogil:
-    """x ← L⁻¹ x"""
+    """Replace x by L⁻¹ x."""
     cdef int i
     for i in range(a.n):
         x[i] = (x[i] - inner(a.rows[i], x, a.first[i], i)) / a.rows[i][i]
 
 
 cdef inline void skyline_solve_upper(const Skyline* a, float* x) noexcept nogil:
-    """x ← L⁻ᵀ x"""
+    """Replace x by L⁻ᵀ x."""
     cdef int i, j
     for i in range(a.n - 1, -1, -1):
         x[i] /= a.rows[i][i]
@@ -81,7 +83,7 @@ cdef inline void skyline_solve_upper(const Skyline* a, float* x) noexcept nogil:
 
 
 cdef inline void skyline_times_upper(const Skyline* a, float* x) noexcept nogil:
-    """x ← Lᵀ x"""
+    """Replace x by Lᵀ x."""
     cdef int i, j
     for i in range(a.n):
         for j in range(a.first[i], i):

@@ -1,4 +1,8 @@
-"""Rough moments of a Gaussian that is cut off below 0, good to a few percent. For proposals."""
+"""The moments of a Gaussian that is truncated to positive values, to within a few percent.
+
+That is enough for the approximations of mixture/variational.pxd. φ and Φ are the standard normal
+density and distribution function.
+"""
 
 from dipy_rician.kernels.numerics.lanes cimport (
     absolute, choose, exponential, less, logarithm, reciprocal, splat, square_root, vfloat, vmask,
@@ -6,14 +10,17 @@ from dipy_rician.kernels.numerics.lanes cimport (
 
 
 cdef struct Truncation:
-    # Of N(z, 1) on x > 0.
-    vfloat shift            # of the mean: φ(z) / Φ(z)
+    # Describes the part of N(z, 1) that lies above 0.
+    vfloat shift            # its mean less z, which is φ(z) / Φ(z)
     vfloat variance
-    vfloat log_mass         # log Φ(z)
+    vfloat log_mass         # the log of its probability, log Φ(z)
 
 
 cdef inline Truncation truncation(vfloat z) noexcept nogil:
-    """Mills's ratio Φ(−a)/φ(a) is about  π / ((π − 1) a + √(a² + 2π)),  for a ≥ 0."""
+    """Return the moments of N(z, 1) above 0.
+
+    For a ≥ 0, Mills's ratio Φ(−a)/φ(a) is taken as π / ((π − 1) a + √(a² + 2π)).
+    """
     cdef vfloat a = absolute(z), root = square_root(z * z + <float>6.2831853)
     cdef vfloat mills = <float>3.1415927 * reciprocal(<float>2.1415927 * a + root)
     cdef vfloat log_density = <float>-0.5 * z * z - <float>0.9189385
@@ -22,8 +29,8 @@ cdef inline Truncation truncation(vfloat z) noexcept nogil:
     cdef Truncation cut
     cut.shift = choose(outside, reciprocal(mills), density / mass)
     cut.log_mass = choose(outside, log_density + logarithm(mills), logarithm(mass))
-    # Outside, the exact formula would cancel. There the law goes from half a Gaussian, whose
-    # variance is 0.57 of its squared mean, to an exponential one.
+    # For z < 0 the exact formula for the variance would cancel. So it is interpolated between that
+    # of half a Gaussian, 0.57 times the squared mean, and that of an exponential distribution.
     cdef vfloat mean = 2.0 * reciprocal(root + a)
     cut.variance = choose(
         outside, mean * mean * (a + <float>1.14) / (a + 2.0), 1.0 - cut.shift * (cut.shift + z)

@@ -1,1 +1,1 @@
-"""How likely each measurement is to be an outlier. doc/method.md has the formulas."""
+"""The probability that each measurement is an outlier. doc/method.md describes the model."""

@@ -1,4 +1,4 @@
-# The entry point for finding outliers.
+# The entry point for finding outliers. samplers.pyx includes this file.
 
 from dipy_rician.kernels.density.target cimport load_rows, store_rows
 from dipy_rician.kernels.numerics.lanes cimport LANES
@@ -9,7 +9,13 @@ def judge_measurements(
     reference, const float[:, ::1] signal, const float[:, ::1] suspicion,
     const float[:, ::1] trust, const float[:, ::1] sigma,
 ):
-    """The `Judgement` of each row of `signal`. `sigma` is a column, with 0 for unknown."""
+    """Return the `Judgement` of each row of `signal`, in which NaN marks a missing measurement.
+
+    `reference` is the smooth model that is fitted. `suspicion` is each measurement's prior
+    probability of being an outlier, from its surroundings, with a minus sign if it would be a dark
+    one. `trust` is its weight in the first fit. `sigma` is a column of known noise levels, with 0
+    for unknown.
+    """
     cdef list owner = []
     cdef RobustFit f = new_robust_fit(owner, reference)
     cdef float[:, ::1] odds, ratio
@@ -18,8 +24,8 @@ def judge_measurements(
     with nogil:
         for group in range((signal.shape[0] + LANES - 1) // LANES):
             load_rows(signal, group * LANES, f.y)
-            load_rows(suspicion, group * LANES, f.suspicion)
-            load_rows(trust, group * LANES, f.trust)
+            load_rows(suspicion, group * LANES, f.prior_outlier)
+            load_rows(trust, group * LANES, f.p_valid)
             load_rows(sigma, group * LANES, &f.known_sigma)
             fit_robustly(&f)
             store_rows(f.odds, group * LANES, odds)

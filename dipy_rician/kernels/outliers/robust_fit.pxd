@@ -1,4 +1,9 @@
-"""Fit a smooth reference to a voxel, and judge each measurement by the fit of the others.
+"""A robust fit of a smooth model, which gives the odds that each measurement is an outlier.
+
+The model, the *reference*, is linear in the log of the mean magnitude, and has a Gaussian prior.
+Rounds of iteratively reweighted least squares alternate with judging each measurement by the fit of
+the others, which its leverage gives without a refit. Its probability of being valid is then its
+weight in the next round.
 
 Each lane is a voxel, and none affects another's result.
 """
@@ -13,76 +18,90 @@ from dipy_rician.kernels.numerics.lanes cimport (
 from dipy_rician.kernels.numerics.linalg cimport (
     Matrix, cholesky, diagonal, invert, multiply, new_factor, new_matrix, solve,
 )
-from dipy_rician.kernels.outliers.laws cimport BayesFactors, Forecast, chi_variance, weigh
+from dipy_rician.kernels.outliers.densities cimport (
+    BayesFactors, Prediction, bayes_factors, chi_variance,
+)
 
 
 cdef enum:
-    # Outliers that the fit follows inflate σ and hide each other. So in its first rounds it
-    # expects many of them, and believes only a share of its own σ².
-    WARY_ROUNDS = 3
+    # Outliers that the fit follows inflate σ, and so mask each other. So for this many rounds it
+    # assumes many outliers and a small σ.
+    EARLY_ROUNDS = 3
 
 cdef extern from *:
-    const float WARY_DARK_RATE "0.3f"
-    const float WARY_VARIANCE "0.3f"
-    const float WARY_BRIGHT_RATE "0.1f"
+    # The share of measurements that those rounds expect to be dark outliers.
+    const float EARLY_DARK_RATE "0.3f"
+    # The share of the estimated σ² that those rounds use.
+    const float EARLY_VARIANCE_SHARE "0.3f"
+    # The share that those rounds expect to be bright outliers.
+    const float EARLY_BRIGHT_RATE "0.1f"
+    # The largest estimate of a voxel's share of dark, or of bright, outliers. It leaves a share for
+    # valid measurements.
     const float HIGHEST_RATE "0.35f"
-    # The share of the way to its chance of being sound that a measurement's trust goes in a round.
+    # The share of the way to its new value that `p_valid` goes in a round. At 1, two measurements
+    # that disagree would be dropped and taken back in turn.
     const float DAMPING "0.9f"
-    # With less `freedom`, a bright measurement may be the sound one of a pair, as of two b=0.
-    const float PAIR_FREEDOM "0.6f"
-    # The σ of the first fit, and the least, in units of the voxel's geometric mean.
+    # Below this `residual_dof`, a measurement may be one of a pair that checks only itself, such as
+    # two at b = 0, for which it is ½.
+    const float PAIR_RESIDUAL_DOF "0.6f"
+    # The σ of the first fit, in units of the voxel's geometric mean signal.
     const float FIRST_SIGMA "0.15f"
+    # The least σ, in the same units, for data without noise.
     const float LEAST_SIGMA "1e-3f"
-    # Beyond this log of a ratio to that mean, a measurement counts for less in the first fit.
+    # A measurement whose log is more than this above the mean log gets less weight in the first
+    # fit, so that a spike cannot drag it.
     const float LOG_BRIGHT "1.0f"
-    # A known σ counts for this many measurements. Misfit can still raise the scatter above it.
+    # A known σ counts as this many degrees of freedom. It is not infinite, so that misfit can still
+    # raise the estimate above it.
     const float KNOWN_DOF "8.0f"
-    # No measurement pulls on the fit as more than this excess over it, in units of the fit.
-    const float LARGEST_PULL "1.5f"
+    # The most by which a measurement counts as exceeding the fit, in units of the fit. It bounds
+    # the influence of a spike, and also caps the magnitudes in the first fit's weights.
+    const float MAX_EXCESS "1.5f"
 
 
 cdef struct RobustFit:
-    int m
-    int p
-    int rounds
-    Matrix design
-    Matrix transpose
+    int m                   # measurements
+    int p                   # coefficients of the reference
+    int rounds              # rounds of fitting and judging
+    Matrix design           # Z, the reference's design matrix
+    Matrix transpose        # Zᵀ
     Matrix products         # column i is zᵢzᵢᵀ, packed
     Matrix forms            # row i times a packed symmetric A is zᵢᵀ A zᵢ
-    vfloat* precision       # of the coefficients' prior, whose mean is 0
-    vfloat* misfit          # the relative variance of each volume about the reference
+    vfloat* precision       # the prior precision of each coefficient, whose prior mean is 0
+    vfloat* misfit          # each volume's variance about the reference, over its squared mean
     Noise noise
-    float log_constant
-    float dark_count        # the rates' prior: this many outliers in `prior_count` measurements
-    float bright_count
-    float prior_count
+    float log_constant      # completes `chi_log_density`
+    float dark_count        # dark outliers among the `prior_count`
+    float bright_count      # bright outliers among the `prior_count`
+    float prior_count       # imaginary measurements that serve as the prior of the outlier rates
 
-    # Given. `y` is NaN where it is missing, until `begin`.
-    vfloat* y
-    vfloat* suspicion       # the chance of an outlier that neighbours imply; negative if dark
-    vfloat known_sigma      # or 0
-    vfloat* trust           # the chance of being sound: a first guess, and then the estimate
+    # Inputs. Each array has an entry for each measurement.
+    vfloat* y               # the measurements, NaN if missing; `first_fit` rescales them
+    vfloat* prior_outlier   # the probability of an outlier by its surroundings; negative if dark
+    vfloat known_sigma      # σ, or 0 if it is unknown
+    vfloat* p_valid         # the probability of being valid: a first guess, and then the estimate
 
-    # Found.
-    vfloat* odds            # of being an outlier
-    vfloat* ratio           # of the measurement to its forecast
+    # Results.
+    vfloat* odds            # the posterior odds of being an outlier
+    vfloat* ratio           # the measurement over its predicted mean
 
-    vfloat* present
+    # Working memory.
+    vfloat* present         # 1, or 0 where the measurement is missing
     vfloat* log_y
-    vfloat* log_fit
-    vfloat* response        # what the linearised model regresses
-    vfloat* weights
+    vfloat* log_fit         # the fitted log of the mean magnitude
+    vfloat* response        # the working response of the linearised regression
+    vfloat* weights         # the weights of that regression
     vfloat* uncertainty     # the variance of `log_fit`
-    vfloat* squares         # each measurement's part in the estimate of σ², above the line
-    vfloat* shares          # and below it
-    Forecast* forecasts
+    vfloat* squares         # each measurement's term in the numerator of the estimate of σ²
+    vfloat* shares          # each measurement's term in the denominator of that estimate
+    Prediction* predictions
     BayesFactors* factors
     vfloat variance         # σ²
-    vfloat dark_rate
-    vfloat bright_rate
-    vfloat* theta
-    vfloat* factor
-    vfloat* covariance
+    vfloat dark_rate        # the voxel's share of dark outliers
+    vfloat bright_rate      # the voxel's share of bright outliers
+    vfloat* theta           # the reference's coefficients; also scratch
+    vfloat* factor          # the Cholesky factor of the coefficients' posterior precision
+    vfloat* covariance      # the coefficients' posterior covariance, packed
 
 
 cdef inline RobustFit new_robust_fit(list owner, object reference):
@@ -99,12 +118,12 @@ cdef inline RobustFit new_robust_fit(list owner, object reference):
     f.log_constant = reference.noise.log_constant
     f.dark_count, f.bright_count, f.prior_count = reference.rates
     f.y, f.log_y, f.present = new_lanes(owner, f.m), new_lanes(owner, f.m), new_lanes(owner, f.m)
-    f.suspicion, f.trust = new_lanes(owner, f.m), new_lanes(owner, f.m)
+    f.prior_outlier, f.p_valid = new_lanes(owner, f.m), new_lanes(owner, f.m)
     f.odds, f.ratio = new_lanes(owner, f.m), new_lanes(owner, f.m)
     f.log_fit, f.uncertainty = new_lanes(owner, f.m), new_lanes(owner, f.m)
     f.response, f.weights = new_lanes(owner, f.m), new_lanes(owner, f.m)
     f.squares, f.shares = new_lanes(owner, f.m), new_lanes(owner, f.m)
-    f.forecasts = <Forecast*>allocate(owner, f.m * sizeof(Forecast))
+    f.predictions = <Prediction*>allocate(owner, f.m * sizeof(Prediction))
     f.factors = <BayesFactors*>allocate(owner, f.m * sizeof(BayesFactors))
     f.theta = new_lanes(owner, f.p)
     f.factor, f.covariance = new_factor(owner, f.p), new_factor(owner, f.p)
@@ -113,7 +132,7 @@ cdef inline RobustFit new_robust_fit(list owner, object reference):
 
 
 cdef inline void regress(RobustFit* f) noexcept nogil:
-    """From `response` and `weights` to `log_fit` and `factor`."""
+    """Regress `response` on Z with `weights`, and set `log_fit` and `factor`."""
     cdef int i
     multiply(&f.products, f.weights, f.factor)
     for i in range(f.p):
@@ -127,16 +146,20 @@ cdef inline void regress(RobustFit* f) noexcept nogil:
 
 
 cdef inline vfloat mean_log(const RobustFit* f, vfloat ceiling) noexcept nogil:
+    """Return the mean of log y, capped at `ceiling` and weighted by `p_valid`."""
     cdef vfloat total = splat(0), count = splat(1e-6)
     cdef int i
     for i in range(f.m):
-        total += f.trust[i] * minimum(f.log_y[i], ceiling)
-        count += f.trust[i]
+        total += f.p_valid[i] * minimum(f.log_y[i], ceiling)
+        count += f.p_valid[i]
     return total / count
 
 
-cdef inline void begin(RobustFit* f) noexcept nogil:
-    """Scale the data, and regress their logs with little weight on the very dark and bright."""
+cdef inline void first_fit(RobustFit* f) noexcept nogil:
+    """Divide the data by their geometric mean, and fit their logs.
+
+    Very dark and very bright measurements get little weight.
+    """
     cdef vfloat level, scale, root
     cdef vmask present
     cdef int i
@@ -145,7 +168,7 @@ cdef inline void begin(RobustFit* f) noexcept nogil:
         f.present[i] = indicator(present)
         f.y[i] = choose(present, f.y[i], splat(0))
         f.log_y[i] = logarithm(maximum(f.y[i], splat(1e-15)))
-        f.trust[i] *= indicator(less(splat(0), f.y[i])) * (1.0 - absolute(f.suspicion[i]))
+        f.p_valid[i] *= indicator(less(splat(0), f.y[i])) * (1.0 - absolute(f.prior_outlier[i]))
     level = mean_log(f, mean_log(f, splat(INFINITY)) + LOG_BRIGHT)
     scale = exponential(-level)
     f.known_sigma = minimum(f.known_sigma * scale, splat(1e3))
@@ -153,15 +176,15 @@ cdef inline void begin(RobustFit* f) noexcept nogil:
         f.y[i] = minimum(f.y[i] * scale, splat(1e6))
         f.log_y[i] -= level
         f.response[i] = clip(f.log_y[i], -8, 8)
-        root = minimum(f.y[i], splat(LARGEST_PULL)) / splat(FIRST_SIGMA)
-        f.weights[i] = f.trust[i] * root * root
+        root = minimum(f.y[i], splat(MAX_EXCESS)) / splat(FIRST_SIGMA)
+        f.weights[i] = f.p_valid[i] * root * root
         f.weights[i] *= exponential(minimum(LOG_BRIGHT - f.log_y[i], splat(0)))
     regress(f)
     f.variance = splat(FIRST_SIGMA * FIRST_SIGMA)
 
 
 cdef inline void refit(RobustFit* f) noexcept nogil:
-    """A Gauss-Newton step for the mean magnitude, and the terms of the estimate of σ²."""
+    """Take a Gauss-Newton step for the mean magnitude, and set the terms of the estimate of σ²."""
     cdef vfloat mean, square, noise, inverse, residual, precision = reciprocal(f.variance)
     cdef int i
     for i in range(f.m):
@@ -169,10 +192,10 @@ cdef inline void refit(RobustFit* f) noexcept nogil:
         mean = exponential(f.log_fit[i])
         square = mean * mean
         noise = chi_variance(&f.noise, square * precision)
-        inverse = f.trust[i] / (noise * f.variance + f.misfit[i] * square)
+        inverse = f.p_valid[i] / (noise * f.variance + f.misfit[i] * square)
         f.weights[i] = square * inverse
         f.shares[i] = noise * inverse
-        f.response[i] = f.log_fit[i] + minimum(f.y[i] / mean - 1.0, splat(LARGEST_PULL))
+        f.response[i] = f.log_fit[i] + minimum(f.y[i] / mean - 1.0, splat(MAX_EXCESS))
     regress(f)
     invert(f.factor, f.covariance, f.theta, f.p)
     multiply(&f.forms, f.covariance, f.uncertainty)
@@ -180,23 +203,24 @@ cdef inline void refit(RobustFit* f) noexcept nogil:
         f.uncertainty[i] = maximum(f.uncertainty[i], splat(0))
         residual = f.response[i] - f.log_fit[i]
         f.squares[i] = f.weights[i] * residual * residual
-        f.shares[i] *= freedom(f, i)
+        f.shares[i] *= residual_dof(f, i)
 
 
-cdef inline vfloat freedom(const RobustFit* f, int i) noexcept nogil:
-    """1 − leverage, within what float32 resolves."""
+cdef inline vfloat residual_dof(const RobustFit* f, int i) noexcept nogil:
+    """Return measurement i's residual degrees of freedom, 1 − leverage, kept above rounding."""
     return maximum(1.0 - f.weights[i] * f.uncertainty[i], splat(1e-4))
 
 
 cdef struct Scatter:
-    # σ² is squares / shares.
+    # The estimate of σ² from all measurements is squares / shares.
     vfloat squares
     vfloat shares
-    vfloat dof
-    vfloat least
+    vfloat dof              # the estimate's degrees of freedom
+    vfloat least            # the estimate's lower bound
 
 
 cdef inline Scatter sum_scatter(const RobustFit* f) noexcept nogil:
+    """Sum the measurements' terms of the estimate of σ², and those of a known σ."""
     cdef Scatter total
     cdef vfloat known = f.known_sigma * f.known_sigma
     cdef int i
@@ -207,7 +231,7 @@ cdef inline Scatter sum_scatter(const RobustFit* f) noexcept nogil:
     for i in range(f.m):
         total.squares += f.squares[i]
         total.shares += f.shares[i]
-        total.dof += f.trust[i] * freedom(f, i)
+        total.dof += f.p_valid[i] * residual_dof(f, i)
     return total
 
 
@@ -215,83 +239,97 @@ cdef inline vfloat estimate_variance(vfloat squares, vfloat shares, vfloat least
     return minimum(maximum(squares / maximum(shares, splat(1e-12)), least), splat(1e8))
 
 
-cdef inline Forecast forecast_without(
-    const RobustFit* f, const Scatter* total, int i, float believed
+cdef inline Prediction predict_without(
+    const RobustFit* f, const Scatter* total, int i, float variance_share
 ) noexcept nogil:
-    """Take measurement i out of the fit and out of σ², of which a share is `believed`."""
-    cdef Forecast forecast
-    cdef vfloat free = freedom(f, i), inflation = reciprocal(free)
+    """Predict measurement i from a fit and a σ² that leave it out.
+
+    The estimate of σ² is multiplied by `variance_share`.
+    """
+    cdef Prediction prediction
+    cdef vfloat own_dof = residual_dof(f, i), inflation = reciprocal(own_dof)
     cdef vfloat log_mean = clip(
         f.response[i] - (f.response[i] - f.log_fit[i]) * inflation, -10, 10
     )
-    # The first is exact but for the prior, and the second keeps it positive.
+    # The first term is the leave-one-out formula, which ignores the prior. The second keeps the
+    # result positive.
     cdef vfloat squares = maximum(
         total.squares - f.squares[i] * inflation, 0.25 * (total.squares - f.squares[i])
     )
     cdef vfloat variance = estimate_variance(
-        believed * squares, total.shares - f.shares[i], total.least
+        variance_share * squares, total.shares - f.shares[i], total.least
     )
-    forecast.mean = exponential(log_mean)
-    cdef vfloat square = forecast.mean * forecast.mean
-    forecast.power = square / variance
-    cdef vfloat noise = variance * chi_variance(&f.noise, forecast.power)
+    prediction.mean = exponential(log_mean)
+    cdef vfloat square = prediction.mean * prediction.mean
+    prediction.power = square / variance
+    cdef vfloat noise = variance * chi_variance(&f.noise, prediction.power)
     cdef vfloat own = noise + f.misfit[i] * square
-    # The fit errs in the log, which reaches further upwards than its slope at the mean.
+    # The fit's error is in the log, so it reaches further upwards than the slope of exp at the mean
+    # implies. For a bright measurement, take about the slope of the secant to it.
     cdef vfloat slope = maximum(
-        forecast.mean, (f.y[i] - forecast.mean) / maximum(f.log_y[i] - log_mean, splat(1))
+        prediction.mean, (f.y[i] - prediction.mean) / maximum(f.log_y[i] - log_mean, splat(1))
     )
-    forecast.sd = square_root(own + slope * slope * f.uncertainty[i] * inflation)
-    # Satterthwaite's: only the part that is noise was estimated.
-    cdef vfloat dof = maximum(total.dof - f.trust[i] * free, splat(0.1))
-    forecast.dof = minimum(dof * (own / noise) * (own / noise), splat(1000))
-    return forecast
+    prediction.sd = square_root(own + slope * slope * f.uncertainty[i] * inflation)
+    # Satterthwaite's approximation: of the variance, only the part that is noise was estimated.
+    cdef vfloat dof = maximum(total.dof - f.p_valid[i] * own_dof, splat(0.1))
+    prediction.dof = minimum(dof * (own / noise) * (own / noise), splat(1000))
+    return prediction
 
 
 cdef inline void judge(RobustFit* f, int rounds_done) noexcept nogil:
-    """Set `odds` and `ratio`, and update the trust, σ and the rates."""
+    """Set `odds` and `ratio`, and update `p_valid`, σ² and the rates of outliers."""
     cdef Scatter scatter = sum_scatter(f)
-    cdef float believed = 1
-    if rounds_done < WARY_ROUNDS:
-        believed = WARY_VARIANCE
-        f.dark_rate, f.bright_rate = splat(WARY_DARK_RATE), splat(WARY_BRIGHT_RATE)
+    cdef float variance_share = 1
+    if rounds_done < EARLY_ROUNDS:
+        variance_share = EARLY_VARIANCE_SHARE
+        f.dark_rate, f.bright_rate = splat(EARLY_DARK_RATE), splat(EARLY_BRIGHT_RATE)
     cdef BayesFactors factors
     cdef vfloat n_dark = splat(f.dark_count), n_bright = splat(f.bright_count)
     cdef vfloat n = splat(f.prior_count)
-    cdef vfloat alone, unit, dark, bright, sound, step
+    cdef vfloat unsuspected, unit, dark, bright, valid, step
     cdef int i
     # In short loops, the processor can work on several measurements at once.
     for i in range(f.m):
-        f.forecasts[i] = forecast_without(f, &scatter, i, believed)
+        f.predictions[i] = predict_without(f, &scatter, i, variance_share)
     for i in range(f.m):
-        f.factors[i] = weigh(&f.noise, f.log_constant, f.y[i], &f.forecasts[i])
+        f.factors[i] = bayes_factors(&f.noise, f.log_constant, f.y[i], &f.predictions[i])
     for i in range(f.m):
         factors = f.factors[i]
-        alone = 1.0 - absolute(f.suspicion[i])
-        unit = f.present[i] / (alone * (1.0 - f.dark_rate - f.bright_rate))
-        dark = unit * factors.dark * (maximum(-f.suspicion[i], splat(0)) + alone * f.dark_rate)
-        bright = unit * factors.bright * (maximum(f.suspicion[i], splat(0)) + alone * f.bright_rate)
-        sound = f.present[i] / (1.0 + dark + bright)
-        step = DAMPING * (sound - f.trust[i])
-        if rounds_done == 0:  # a pair would leave together and return together
-            step *= indicator(less(splat(PAIR_FREEDOM), freedom(f, i)) | less(bright, dark))
-        f.trust[i] += step
+        unsuspected = 1.0 - absolute(f.prior_outlier[i])
+        unit = f.present[i] / (unsuspected * (1.0 - f.dark_rate - f.bright_rate))
+        dark = unit * factors.dark * (
+            maximum(-f.prior_outlier[i], splat(0)) + unsuspected * f.dark_rate
+        )
+        bright = unit * factors.bright * (
+            maximum(f.prior_outlier[i], splat(0)) + unsuspected * f.bright_rate
+        )
+        valid = f.present[i] / (1.0 + dark + bright)
+        step = DAMPING * (valid - f.p_valid[i])
+        # The two of a pair that disagree would be dropped together, and then return together.
+        # So the first round leaves the weight of the bright one alone.
+        if rounds_done == 0:
+            step *= indicator(
+                less(splat(PAIR_RESIDUAL_DOF), residual_dof(f, i)) | less(bright, dark)
+            )
+        f.p_valid[i] += step
         f.odds[i] = dark + bright
-        f.ratio[i] = f.y[i] / f.forecasts[i].mean
-        # What the neighbours account for says nothing of the voxel's own rates.
-        alone = indicator(less(splat(0.75), alone)) * f.present[i]
-        # Squared, or near the noise floor, where every chance is the rate, the rate would stay.
-        n_dark += alone * (dark * sound) * (dark * sound)
-        n_bright += alone * (bright * sound) * (bright * sound)
-        n += alone
+        f.ratio[i] = f.y[i] / f.predictions[i].mean
+        # An outlier that its surroundings explain says nothing of the voxel's own rates.
+        unsuspected = indicator(less(splat(0.75), unsuspected)) * f.present[i]
+        # The probabilities are squared so that only clear outliers count. Near the noise floor each
+        # probability just equals the rate, which would otherwise never fall.
+        n_dark += unsuspected * (dark * valid) * (dark * valid)
+        n_bright += unsuspected * (bright * valid) * (bright * valid)
+        n += unsuspected
     f.variance = estimate_variance(scatter.squares, scatter.shares, scatter.least)
     f.dark_rate = minimum(n_dark / n, splat(HIGHEST_RATE))
     f.bright_rate = minimum(n_bright / n, splat(HIGHEST_RATE))
 
 
 cdef inline void fit_robustly(RobustFit* f) noexcept nogil:
-    """From what is given to what is found."""
+    """Compute the results of `f` from its inputs."""
     cdef int done
-    begin(f)
+    first_fit(f)
     for done in range(f.rounds):
         refit(f)
         judge(f, done)

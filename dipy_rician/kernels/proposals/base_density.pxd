@@ -42,9 +42,9 @@ cdef extern from *:
     # lie in a shell whose relative thickness falls as 1/√size, so the two shells overlap alike in
     # any dimension.
     const double WIDENING "1.1"
-    # `split` puts one new part this many standard deviations lower in mean diffusivity, ...
+    # `split` puts one new part this many standard deviations lower in mean diffusivity.
     const float LOWER_SHIFT "1.0f"
-    # ... and one this many higher, where the tail is longer.
+    # It puts the other this many higher, where the tail is longer.
     const float UPPER_SHIFT "1.5f"
     # The three parts' shares of the draws. Like the shifts, they are only where EM starts.
     const float MIDDLE_SHARE "0.4f"

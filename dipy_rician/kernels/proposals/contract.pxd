@@ -1,8 +1,8 @@
-"""What the importance sampler asks of a proposal. It knows no more of one than this.
+"""The contract between the importance sampler and its proposals.
 
-A proposal draws *offsets* from a mixture of Gaussians, the base density, and maps them to points
-x = (θ, log σ). The sampler owns the base density, and refits it to the weighted offsets of its
-pilot runs. The proposal owns the map, and anything else that it draws.
+A proposal draws *offsets* from a mixture of Gaussians, the base density, and maps them to points x
+= (θ, log σ). The sampler owns the base density, and refits it to the weighted offsets of its pilot
+runs. The proposal owns the map, and anything else that it draws.
 
 All lanes hold the same voxel. A *round* is one point in each lane.
 """

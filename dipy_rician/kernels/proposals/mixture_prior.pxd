@@ -11,7 +11,7 @@ from libc.math cimport exp
 
 from dipy_rician.kernels.density.target cimport Point, Target, new_point
 from dipy_rician.kernels.mixture.approximation cimport (
-    Approximations, draw_labels, of_label, set_share,
+    Approximations, draw_labels, label_entry, set_share,
 )
 from dipy_rician.kernels.mixture.plateau cimport (
     Plateau, draw_on_plateau, fit_plateau, log_plateau_density,
@@ -108,7 +108,7 @@ cdef inline vfloat widen(
     cdef vfloat total = splat(0), power
     cdef int j
     for j in range(t.p):
-        power = of_label(a, a.at.data_shares + j, which) * by
+        power = label_entry(a, a.at.data_shares + j, which) * by
         v[j] *= exponential(power)
         total += power
     return total
@@ -124,7 +124,7 @@ cdef inline vfloat to_point(
     deviation L u is skewed in log σ and widened in θ, and then c is added. The controls are the
     linear part of this map, c + L u.
     """
-    cdef vfloat log_jacobian = of_label(a, a.at.log_determinant, which), shift = splat(0)
+    cdef vfloat log_jacobian = label_entry(a, a.at.log_determinant, which), shift = splat(0)
     cdef vfloat total, slope
     cdef const float* factor = a.voxel + a.at.factor * CHOICES
     cdef int i, j, p = t.p
@@ -134,14 +134,14 @@ cdef inline vfloat to_point(
             total += pick(factor, which) * offsets[j]
             factor += CHOICES
         x[i] = total
-        controls[i] = total + of_label(a, a.at.centre + i, which)
+        controls[i] = total + label_entry(a, a.at.centre + i, which)
     if t.size > p:
         shift = skew_sigma(x[p], &slope)
         log_jacobian += logarithm(slope)
     x[p] = shift
     log_jacobian += widen(t, a, which, shift, x)
     for j in range(p + 1):
-        x[j] += of_label(a, a.at.centre + j, which)
+        x[j] += label_entry(a, a.at.centre + j, which)
     return log_jacobian
 
 
@@ -149,10 +149,10 @@ cdef inline vfloat to_offsets(
     const Target* t, const Approximations* a, vmask which, const vfloat* x, vfloat* offsets
 ) noexcept nogil:
     """Invert `to_point`, and return the log Jacobian of the inverse."""
-    cdef vfloat log_jacobian = -of_label(a, a.at.log_determinant, which), shift = splat(0), slope
+    cdef vfloat log_jacobian = -label_entry(a, a.at.log_determinant, which), shift = splat(0), slope
     cdef int i, j
     for j in range(t.size):
-        offsets[j] = x[j] - of_label(a, a.at.centre + j, which)
+        offsets[j] = x[j] - label_entry(a, a.at.centre + j, which)
     if t.size > t.p:
         shift = offsets[t.p]
         offsets[t.p] = unskew_sigma(shift)
@@ -161,8 +161,8 @@ cdef inline vfloat to_offsets(
     log_jacobian += widen(t, a, which, -shift, offsets)
     for i in range(t.size):
         for j in range(i):
-            offsets[i] -= of_label(a, a.at.factor + triangle(i) + j, which) * offsets[j]
-        offsets[i] /= of_label(a, a.at.factor + diagonal(i), which)
+            offsets[i] -= label_entry(a, a.at.factor + triangle(i) + j, which) * offsets[j]
+        offsets[i] /= label_entry(a, a.at.factor + diagonal(i), which)
     return log_jacobian
 
 

@@ -15,7 +15,7 @@ from dipy_rician.kernels.density.rice cimport predict, rice_likelihood
 from dipy_rician.kernels.density.target cimport Point, Target, new_point
 from dipy_rician.kernels.mixture.plateau cimport fit_plateau
 from dipy_rician.kernels.mixture.variational cimport (
-    Variational, improve, is_moderate, new_variational,
+    Variational, all_finite, improve, new_variational,
 )
 from dipy_rician.kernels.numerics.gaussian cimport forget_draws
 from dipy_rician.kernels.numerics.lanes cimport (
@@ -178,7 +178,7 @@ cdef inline bint set_levels(
         if which == 0:
             fit_levels(t, q, mode, k)
             fine = cholesky(q.covariance, t.size)
-            fine &= is_moderate(q.covariance, triangle(t.size)) & is_moderate(q.centre.x, t.size)
+            fine &= all_finite(q.covariance, triangle(t.size)) & all_finite(q.centre.x, t.size)
         if not lane_holds(fine, which):
             return False
         broadcast(q.centre.x, which, base.parts[k].mean, t.size)

@@ -9,6 +9,7 @@ from dipy_rician.kernels.proposals.noise_floor cimport new_floor_proposal
 
 
 cdef inline Proposal* prefer(Proposal* proposal, Proposal* fallback) noexcept:
+    """Put `proposal` at the head of the list that starts at `fallback`, and return it."""
     proposal.fallback = fallback
     return proposal
 

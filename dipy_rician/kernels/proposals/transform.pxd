@@ -1,8 +1,9 @@
 """A change of variables that makes a voxel's posterior nearly Gaussian.
 
-It follows the three ways in which the Laplace approximation is wrong: log σ is skewed; the
-spread of θ grows with σ; and as the diffusion-weighted signal fades towards the noise, the
-tensor's spread opens like a funnel. The map is one to one, so it can only affect efficiency.
+It corrects three errors of the Laplace approximation. First, log σ is skewed. Second, the spread of
+θ grows with σ. Third, the spread of the tensor grows as the diffusion-weighted signal fades towards
+the noise, so that the posterior opens like a *funnel* along the mean diffusivity (MD). The map is
+one to one, so a poor fit can only make sampling slower.
 """
 
 from dipy_rician.kernels.density.rice cimport predict
@@ -14,22 +15,24 @@ from dipy_rician.kernels.numerics.linalg cimport diagonal, entry, packed
 
 
 cdef extern from *:
-    # How much longer the upper tail of log σ is made than the lower. To second order, this turns
-    # a Gaussian into the log of an inverse chi variable. Below 1, the map is one to one.
+    # Far out, the upper tail of log σ is stretched by 1 + this, and the lower by 1 − this, so it
+    # must be below 1. To second order, the map turns a Gaussian into the log of an inverse chi
+    # variable.
     const float SIGMA_SKEW "0.625f"
     # The share of the funnel's width that never closes, so that every point can be proposed.
     const float NECK "0.125f"
     const float FLARE "0.875f"  # 1 − NECK
-    # The map divides by the opening, which is near 0 where the signal is lost in the noise.
+    # The least opening, per unit of MD. The map divides by the opening, which is near 0 where the
+    # signal is lost in the noise.
     const float MIN_OPENING "0.1f"
-    # Below this, exp(x) − 1 loses digits in float32, and its series takes over.
+    # Below this |x|, exp(x) − 1 loses digits in float32, so its series is used.
     const float SERIES_BELOW "0.01f"
 
 
 cdef struct Transform:
-    const vfloat* mode
-    vfloat* fading          # θ's effect on the weighted signal, as a rise in mean diffusivity
-    vfloat opening          # the funnel's: d log(spread) / d fading
+    const vfloat* mode      # x at the mode, which the offset 0 maps to
+    vfloat* fading          # for each θⱼ, the rise in MD that dims the signal as a unit of θⱼ does
+    vfloat opening          # the rate at which the log of the tensor's spread grows with MD
 
 
 cdef inline Transform new_transform(list owner, int p):
@@ -41,9 +44,9 @@ cdef inline Transform new_transform(list owner, int p):
 
 
 cdef inline vfloat funnel_opening(Target* t, const vfloat* x, vfloat information) noexcept nogil:
-    """−½ d log I / d MD, for the `information` I on the mean diffusivity MD.
+    """Return the funnel's opening at x:  −½ d log I / d MD, given the `information` I on MD.
 
-    I is about Σ b² r⁴/(L + r²) with r = S/σ, and log r falls at the rate b.
+    I is about Σ b² r⁴/(L + r²) with r = S/σ, and log r falls with MD at the rate b.
 
     Reads: t.signal.
     """
@@ -61,7 +64,7 @@ cdef inline vfloat funnel_opening(Target* t, const vfloat* x, vfloat information
 cdef inline void set_transform(
     Target* t, Transform* transform, const vfloat* mode, const vfloat* information
 ) noexcept nogil:
-    """Fit the map at the mode, which must stay in place.
+    """Fit the map to the posterior's packed `information` at `mode`, which must stay in place.
 
     Writes: t.signal, t.expected.
     """
@@ -74,14 +77,14 @@ cdef inline void set_transform(
 
 
 cdef inline vfloat skew_sigma(vfloat offset, vfloat* slope) noexcept nogil:
-    """v + SIGMA_SKEW (√(v² + 1) − 1) for the offset v of log σ, and its derivative."""
+    """Return v + SIGMA_SKEW (√(v² + 1) − 1) for the offset v of log σ, and set its `slope`."""
     cdef vfloat root = square_root(offset * offset + 1.0)
     slope[0] = 1.0 + SIGMA_SKEW * offset / root
     return offset + SIGMA_SKEW * (root - 1.0)
 
 
 cdef inline vfloat unskew_sigma(vfloat shift) noexcept nogil:
-    """The inverse of `skew_sigma`."""
+    """Return the offset that `skew_sigma` maps to this shift of log σ."""
     cdef vfloat lifted = shift + SIGMA_SKEW
     cdef float rest = 1 - SIGMA_SKEW * SIGMA_SKEW
     return (lifted - SIGMA_SKEW * square_root(lifted * lifted + rest)) / splat(rest)
@@ -90,9 +93,9 @@ cdef inline vfloat unskew_sigma(vfloat shift) noexcept nogil:
 cdef inline vfloat apply_transform(
     const Target* t, const Transform* transform, const vfloat* offsets, vfloat* x
 ) noexcept nogil:
-    """From offsets u to a point x. Returns the log of the Jacobian.
+    """Map offsets u to a point x, and return the log Jacobian.
 
-    With v the offset of log σ, and each entry of x taken from the mode,
+    With v the offset of log σ, and each entry of x measured from the mode,
 
         log σ = s = skew_sigma(v),
         f = eˢ fading · u,    g = exp(opening · f) − 1,

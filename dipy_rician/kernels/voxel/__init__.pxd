@@ -1,1 +1,1 @@
-"""Independent voxels: where a chain starts, and which moves it takes."""
+"""The sampling of voxels that are independent of each other, from the mode to the last draw."""

@@ -1,4 +1,9 @@
-"""One voxel from its mode to its last draw: the choice of a move, warm-up and sampling."""
+"""The sampling of one voxel: the choice of a move, its warm-up, and the run that is kept.
+
+The marginal sampler tries importance sampling, and falls back on Hamiltonian Monte Carlo. The
+augmented sampler has only its own move. A run that turns out too slow is discarded, so that all
+draws come from one run, within which nothing adapts. All lanes hold the same voxel.
+"""
 
 from dipy_rician.kernels.convergence.ess_stopping_rule cimport (
     FINISHED, TOO_FEW_POSITIVE, TOO_SLOW, UNFINISHED, Outcome, Review, StoppingRule,
@@ -43,22 +48,27 @@ from dipy_rician.kernels.proposals.contract cimport LONGEST_PILOT, VoxelFit
 
 
 cdef enum:
-    # A run that needs more draws than this for each effective one is begun again with a better
-    # proposal or a longer warm-up. Lower, more runs are thrown away; higher, more run slowly.
+    # A run that needs this many draws for each effective one is begun again, with a better proposal
+    # or a longer warm-up. A lower limit discards more runs, and a higher one keeps slower ones.
     MAX_DRAWS_PER_ESS = 12
-    # The limit for the last independent proposal. What follows it, Hamiltonian moves, takes up to
-    # MAX_LEAPS gradients a draw.
+    # The limit after the longest pilot run. It is higher, since the alternative is then Hamiltonian
+    # moves, which take several gradients for each draw.
     MAX_DRAWS_PER_ESS_AT_LAST = 40
-    # At the noise floor, local moves are so slow that even a poor proposal is better.
+    # That limit at the noise floor, where Hamiltonian moves are slower than even a poor proposal.
     MAX_DRAWS_PER_ESS_AT_FLOOR = 200
     NO_LIMIT = 0
 
-    # The length of warm-up trades time against the chance of having to warm up again.
-    HAMILTONIAN_WINDOW = 96     # draws of all lanes together, in the first window
-    AUGMENTED_WARM_UP = 24      # sweeps of each lane
-    MIXTURE_WARM_UP = 32        # sweeps of each lane, with either move
-    RECALL_EVERY = 8            # sweeps, in the first half of those
-    SECOND_WARM_UP = 4          # times as long as the first
+    # The lengths of warm-up trade time against the chance of having to warm up again. This is the
+    # first window of Hamiltonian warm-up, in draws of all lanes together.
+    HAMILTONIAN_WINDOW = 96
+    # The augmented sampler's warm-up, in sweeps of each lane.
+    AUGMENTED_WARM_UP = 24
+    # The warm-up of either Markov move under a mixture prior, in sweeps of each lane.
+    MIXTURE_WARM_UP = 32
+    # Sweeps between calls of `recall_stragglers`, in the first half of AUGMENTED_WARM_UP.
+    RECALL_EVERY = 8
+    # How many times as long as the first a second warm-up is.
+    SECOND_WARM_UP = 4
 
 cdef enum Move:
     INDEPENDENCE
@@ -67,36 +77,37 @@ cdef enum Move:
 
 
 cdef struct Chain:
+    # All that one thread needs to sample voxels, one after another.
     Target target
     Constraint constraint
     Generator rng
     Trace trace
-    vfloat* mode
-    vfloat* information     # of the posterior at the mode, packed
-    bint is_mixture
-    Approximations components
+    vfloat* mode            # x at the posterior's mode
+    vfloat* information     # the posterior's precision at the mode, packed
+    bint is_mixture         # whether the prior is a mixture
+    Approximations components  # under a mixture, the posterior's Gaussian for each component
 
     bint use_augmented
-    bint use_independence
+    bint use_independence   # whether to try importance sampling
     Positivity positivity
     StoppingRule rule
-    double singular_below
-    const bint* stop
+    double singular_below   # the `share` of `near_singular`
+    const bint* stop        # set by another thread to interrupt the fit
 
-    Move move
+    Move move               # the move in use
     Independence independence
     Hamiltonian hamiltonian
     Counts counts
     Laplace laplace
-    Gaussian approximation
-    Point point             # a chain a lane, for all but the independence sampler
-    vfloat relaxation
+    Gaussian approximation  # where Markov chains start, and the Hamiltonian metric
+    Point point             # the state of the Markov chain in each lane
+    vfloat relaxation       # the tuned relaxation of the augmented sampler's Laplace step
 
-    # Of the last run, after its warm-up.
-    int sweeps
-    double accepted
-    int divergences
-    Review review
+    # Statistics of the last run, without its warm-up.
+    int sweeps              # proposals or updates, over all lanes
+    double accepted         # how many were accepted; see also `independence_round`
+    int divergences         # divergent Hamiltonian paths
+    Review review           # the stopping rule's last review
 
 
 cdef inline Chain new_chain(list owner, object problem, object settings, const bint* stop):
@@ -128,9 +139,9 @@ cdef inline Chain new_chain(list owner, object problem, object settings, const b
 
 
 cdef inline vmask augmented_sweep(Chain* c, vmask constrained) noexcept nogil:
-    """N, σ² and θ as in the paper, then σ again with N summed out. Returns where θ moved.
+    """Update N, σ and θ as in the paper, and then σ with N summed out. Return where θ moved.
 
-    Reads: t.signal, t.expected. Writes: the same.
+    Reads: t.signal, t.expected. Writes: t.signal, t.expected.
     """
     cdef Target* t = &c.target
     cdef Point* trial = &c.laplace.trial
@@ -152,7 +163,7 @@ cdef inline vmask augmented_sweep(Chain* c, vmask constrained) noexcept nogil:
 
 
 cdef inline void scatter_chains(Chain* c, vmask constrained) noexcept nogil:
-    """Start each lane at a draw from the Laplace approximation, or from that of a component.
+    """Start each lane at a draw from the Laplace approximation, or from a component's Gaussian.
 
     Writes: t.signal, t.expected.
     """
@@ -170,7 +181,10 @@ cdef inline void scatter_chains(Chain* c, vmask constrained) noexcept nogil:
 
 
 cdef inline void change_components(Chain* c, vmask constrained) noexcept nogil:
-    """Writes: t.signal, t.expected."""
+    """Update each lane's label under a mixture prior.
+
+    Writes: t.signal, t.expected.
+    """
     relabel(
         &c.target, &c.components, &c.constraint, constrained, &c.rng, &c.point, &c.laplace.trial,
         &c.approximation,
@@ -179,9 +193,12 @@ cdef inline void change_components(Chain* c, vmask constrained) noexcept nogil:
 
 
 cdef inline void warm_up_in_mixture(Chain* c, vmask constrained, int sweeps) noexcept nogil:
-    """Lanes have different priors and metrics, so none learns from another's place.
+    """Tune the Hamiltonian or the augmented move under a mixture prior.
 
-    Reads and writes: as `advance`.
+    Lanes have different labels, and so different priors and metrics. So no metric is refitted from
+    their draws, and no chain is moved to the place of another.
+
+    Reads and writes: t.signal and t.expected, for the augmented move.
     """
     cdef int _sweep
     for _sweep in range(sweeps):
@@ -198,9 +215,9 @@ cdef inline void warm_up_in_mixture(Chain* c, vmask constrained, int sweeps) noe
 
 
 cdef inline void warm_up_lanes(Chain* c, vmask constrained, int times_as_long) noexcept nogil:
-    """Tune the Hamiltonian or the augmented move.
+    """Tune the Hamiltonian or the augmented move, for `times_as_long` the usual warm-up.
 
-    Reads and writes: as `advance`.
+    Reads and writes: t.signal and t.expected, for the augmented move.
     """
     cdef int sweep, sweeps = times_as_long * AUGMENTED_WARM_UP
     if c.is_mixture:
@@ -222,9 +239,9 @@ cdef inline void warm_up_lanes(Chain* c, vmask constrained, int times_as_long) n
 
 
 cdef inline void advance(Chain* c, int positivity) noexcept nogil:
-    """LANES more proposals.
+    """Make one sweep in every lane with the current move, and record it.
 
-    Reads and writes: as `augmented_sweep`, for that move.
+    Reads and writes: t.signal and t.expected, for the augmented move.
     """
     cdef vmask taken, constrained = every_lane(positivity == REJECT)
     cdef Transition transition
@@ -254,7 +271,7 @@ cdef inline void advance(Chain* c, int positivity) noexcept nogil:
 cdef inline Outcome collect(Chain* c, int positivity, double max_draws_per_ess) noexcept nogil:
     """Discard any draws so far, and sample without tuning until the stopping rule decides.
 
-    Reads and writes: as `advance`.
+    Reads and writes: t.signal and t.expected, for the augmented move.
     """
     cdef bint has_controls = c.move == INDEPENDENCE and not c.independence.proposal.at_floor
     c.review = before_sampling(&c.rule, has_controls)
@@ -271,7 +288,7 @@ cdef inline Outcome collect(Chain* c, int positivity, double max_draws_per_ess) 
 
 
 cdef inline Outcome run_chain(Chain* c, int positivity) noexcept nogil:
-    """Try the moves from the cheapest on, until a run is not too slow."""
+    """Try the moves from the cheapest on, until a run is not too slow. Return its outcome."""
     cdef vmask constrained = every_lane(positivity == REJECT)
     cdef Outcome outcome
     cdef int limit
@@ -313,18 +330,19 @@ cdef inline Outcome run_chain(Chain* c, int positivity) noexcept nogil:
 
 
 cdef inline void sample_voxel(Chain* c) noexcept nogil:
-    """Needs the voxel's data in `c.target`, and its `mode` and `information`, in all lanes.
+    """Sample one voxel into `c.trace`.
 
-    Under a mixture it needs the voxel's `components` too.
+    The caller must have put its data in `c.target`, and set `c.mode` and `c.information`, in all
+    lanes. Under a mixture prior it must have set `c.components` too.
     """
     cdef Target* t = &c.target
-    cdef vfloat shrink
+    cdef vfloat scale
     cdef int j
     if t.size > t.p:
-        # With θ summed out, σ has m − p degrees of freedom, not m.
-        shrink = square_root(1.0 - splat(t.p) / t.count)
+        # With θ integrated out, σ has m − p degrees of freedom, not m, so lower its information.
+        scale = square_root(1.0 - splat(t.p) / t.count)
         for j in range(t.size):
-            c.information[triangle(t.p) + j] *= shrink * shrink if j == t.p else shrink
+            c.information[triangle(t.p) + j] *= scale * scale if j == t.p else scale
     if run_chain(c, c.positivity) == TOO_FEW_POSITIVE:
-        # Rejection has the same target as filtering, and needs no luck.
+        # Filtering kept too few draws. Rejection samples the same posterior, and keeps them all.
         run_chain(c, REJECT)

@@ -1,8 +1,8 @@
-# Entry points for independent voxels.
+# Entry points that sample and check independent voxels. samplers.pyx includes this file.
 
 from libc.stdint cimport int64_t, uint64_t
 
-from dipy_rician.kernels.convergence.trace cimport mean_of, posterior_means, thin
+from dipy_rician.kernels.convergence.trace cimport mean_of, posterior_means, resample
 from dipy_rician.kernels.density.design cimport allow_deviations, load_deviations
 from dipy_rician.kernels.density.positivity cimport Constraint, all_positive, new_constraint
 from dipy_rician.kernels.density.rice cimport predict, rice_likelihood
@@ -28,10 +28,14 @@ def sample_voxels(
     const int64_t[::1] keys, const int[::1] stop, const float[:, ::1] to_apparent=None,
     const float[:, ::1] own_priors=None,
 ):
-    """Sample each row of `signal` until it converges, or until `stop[0]` is set.
+    """Sample the posterior of each row of `signal`, and return their `RawDraws`.
 
-    `log_sigma` holds its known values, or else the centres of its prior. Under a mixture, a row of
-    `own_priors` replaces the log height and the means of each component in turn.
+    NaN in `signal` marks a missing measurement. `log_sigma` is a column with each voxel's known log
+    σ, or else the centre of its prior. `keys` select each voxel's random numbers. Setting `stop[0]`
+    from another thread ends the call early, with meaningless results.
+
+    A row of `to_apparent` is the voxel's matrix M of density/design.pxd. Under a mixture prior, a
+    row of `own_priors` replaces the log height and the means of each component in turn.
     """
     cdef list owner = []
     cdef Chain chain = new_chain(owner, problem, settings, <const bint*>&stop[0])
@@ -54,20 +58,21 @@ def sample_voxels(
     allow_deviations(owner, &group, to_apparent)
     allow_deviations(owner, &chain.target, to_apparent)
     if own_priors is not None:
-        chain.components.own = new_lanes(owner, own_priors.shape[1])
+        chain.components.own_priors = new_lanes(owner, own_priors.shape[1])
     with nogil:
         for voxel in range(n):
             which = voxel % LANES
-            if which == 0:
+            if which == 0:  # fit the next LANES voxels at once, one in each lane
                 load_rows(signal, voxel, data)
                 load_data(&group, data)
                 load_deviations(&group, to_apparent, voxel)
                 load_rows(log_sigma, voxel, &start.mode.x[p])
                 group.noise_centre = start.mode.x[p]
                 find_mode(&group, &start)
-                if chain.components.own:
-                    load_rows(own_priors, voxel, chain.components.own)
+                if chain.components.own_priors:
+                    load_rows(own_priors, voxel, chain.components.own_priors)
                 approximate_group(&group, &chain.components, start.mode.x)
+            # Sample one of them, in all lanes.
             take_voxel(&chain.components, which)
             broadcast(data, which, own_data, group.m)
             load_data(&chain.target, own_data)
@@ -82,7 +87,7 @@ def sample_voxels(
             if chain.stop[0]:
                 break
             posterior_means(&chain.trace, &means[voxel, 0])
-            thin(&chain.trace, lane(uniform(&chain.rng), 0), draws[voxel])
+            resample(&chain.trace, lane(uniform(&chain.rng), 0), draws[voxel])
             mean_log_likelihood[voxel] = mean_of(&chain.trace, chain.trace.log_likelihood, False)
             ess[voxel] = chain.review.ess
             rhat[voxel] = chain.review.rhat
@@ -111,7 +116,7 @@ def assess(
     problem, const float[:, ::1] signal, const float[:, ::1] points,
     const float[:, ::1] to_apparent=None,
 ):
-    """The `Assessment` of each row of `signal` at its row of `points`."""
+    """Return the `Assessment` of each row of `signal`, at the x in the same row of `points`."""
     cdef list owner = []
     cdef Target t = new_target(owner, problem)
     cdef Constraint constraint = new_constraint(owner, problem.constraint)

@@ -1,6 +1,7 @@
-"""Where chains begin: weighted least squares, then Fisher scoring on the Rice likelihood.
+"""The search for each voxel's posterior mode, where every sampler starts.
 
-Each lane is a voxel, and none affects another's result.
+Weighted least squares on the log signal is followed by Fisher scoring on the Rice likelihood. Each
+lane is a voxel, and none affects another's result.
 """
 
 from dipy_rician.kernels.density.design cimport sum_products, sum_rows
@@ -17,27 +18,28 @@ from dipy_rician.kernels.numerics.linalg cimport (
 
 
 cdef enum:
+    # The most steps of Fisher scoring. It bounds the time for a voxel that never settles.
     MAX_SCORING_STEPS = 60
 
 cdef extern from *:
-    # Scoring stops when a step promises about this gain in log density, which is far less than a
-    # draw from the posterior lies below the mode.
+    # Scoring stops when a step promises about this gain in log density, in nats. That is far less
+    # than a draw from the posterior lies below the mode.
     const float NEGLIGIBLE_GAIN "0.02f"
-    # The prior's weight in least squares: enough to make a singular regression solvable.
+    # The prior's weight in least squares: just enough to make a singular regression solvable.
     const float RIDGE "1e-7f"
-    # A fit that predicts this many times the largest measurement is no start.
+    # A least-squares fit that predicts this many times the largest measurement is discarded.
     const float MAX_OVERSHOOT "4.0f"
 
 
 cdef struct Start:
-    vfloat* weights         # 1 for the measurements that least squares may use, else next to 0
-    vfloat* precision       # a Gaussian prior that keeps the mode finite, whatever the real one
-    vfloat* mean
-    Point mode
+    vfloat* weights         # 1 for the measurements that least squares may use, and else about 0
+    vfloat* precision       # the diagonal precision of a Gaussian prior that keeps the mode finite
+    vfloat* mean            # the mean of that prior, which replaces the target's in the search
+    Point mode              # the best point so far, and in the end the mode
     Point trial
-    vfloat* information     # of the posterior at the mode, for (θ, log σ)
-    vfloat* factor
-    vfloat* step
+    vfloat* information     # the posterior's precision at the mode, packed
+    vfloat* factor          # scratch
+    vfloat* step            # scratch
 
 
 cdef inline Start new_start(list owner, object problem):
@@ -63,7 +65,10 @@ cdef inline vfloat largest_measurement(const Target* t) noexcept nogil:
 
 
 cdef inline void weighted_least_squares(Target* t, Start* start, vfloat largest) noexcept nogil:
-    """Regress log y on Z with weights y², which gives the zeros none."""
+    """Set `start.mode.x` by regressing log y on Z, with weights y² so that zeros do not count.
+
+    `largest` is the largest measurement. An unknown σ is estimated from the residuals.
+    """
     cdef vfloat squares = t.min_squares, relative
     cdef int i, j
     for i in range(t.m):
@@ -79,7 +84,7 @@ cdef inline void weighted_least_squares(Target* t, Start* start, vfloat largest)
     solve(start.factor, start.step, t.p)
     start.step[0] += logarithm(largest)
     copy(start.step, start.mode.x, t.p)
-    # A fit to the low b-values can soar at the high ones. The prior's mean cannot.
+    # A fit to the low b-values can predict huge signals at high ones. Then use the prior's mean.
     predict(t, start.mode.x)
     cdef vmask sane = every_lane(True)
     for i in range(t.m):
@@ -103,9 +108,10 @@ cdef inline void posterior_information(Target* t, Start* start) noexcept nogil:
 
 
 cdef inline void fisher_scoring(Target* t, Start* start) noexcept nogil:
-    """Climb to the mode of the posterior times σᵖ, which has σ near its marginal mode.
+    """Climb from `start.mode` to the mode of the posterior times σᵖ.
 
-    A step is information⁻¹ score, cut to at most 1 in any entry, and shortened until it gains.
+    That factor allows for the p degrees of freedom of θ, and so puts σ near its marginal mode. A
+    step is information⁻¹ · score, scaled to at most 1 in any entry, and shortened until it gains.
     """
     cdef vfloat length = splat(1), gain, largest
     cdef vmask moving = every_lane(True), better
@@ -140,7 +146,8 @@ cdef inline void find_mode(const Target* target, Start* start) noexcept nogil:
     """Set `start.mode` and `start.information`. A known log σ must be in `start.mode.x`."""
     cdef Target t = target[0]
     cdef vfloat largest = largest_measurement(target)
-    # The volume term moves the mode away from the mean, and the mean is the better start.
+    # Search on a copy of the target that has only the start's Gaussian prior. The volume term would
+    # move the mode away from the posterior mean, which is the better place to start.
     t.volume_size = 0
     t.coupled = False
     t.inverse_noise_scale = 0
@@ -152,7 +159,7 @@ cdef inline void find_mode(const Target* target, Start* start) noexcept nogil:
 
 
 cdef inline vfloat standard_error(const Target* t, Start* start, int entry) noexcept nogil:
-    """Of one entry of the mode, by the information that `find_mode` has left."""
+    """Return the standard error of one entry of the mode, after `find_mode`."""
     copy(start.information, start.factor, triangle(t.size))
     cholesky(start.factor, t.size)
     clear(start.step, t.size)
