@@ -105,6 +105,24 @@ def test_volumes_of_noise_that_are_listed_as_b0(n_b0):
     assert only_one("dropout.noise", gtab, data, outliers=None).level == "unreliable"
 
 
+def test_each_remedy_that_the_message_names_mends_the_maps():
+    sound = fibres(GTAB)
+    hit = np.zeros(sound.shape, bool)
+    hit[:, :, 2, 7:12] = True
+    data, truth = np.where(hit, 0.3 * sound, sound), rough_fit(GTAB, sound).md[:, :, 2].mean()
+
+    kept = rough_fit(GTAB, data, outliers=None)
+    message = named(kept.check(data))["dropout.slices"].message
+    assert 'outliers="auto"' in message and "exclude=" in message
+    assert kept.md[:, :, 2].mean() > 1.1 * truth
+
+    by_the_survey = RicianBayesModel(GTAB, outliers="auto").fit(data)
+    by_the_user = RicianBayesModel(GTAB, outliers=None).fit(data, exclude=hit)
+    for fit in by_the_survey, by_the_user:
+        assert fit.md[:, :, 2].mean() == pytest.approx(truth, rel=0.01)
+        assert fit.check(data).level == "ok"
+
+
 def test_what_is_missing_is_not_reported_again():
     data = fibres(GTAB)
     data[:, :, 2, 7] = np.nan
