@@ -1,4 +1,8 @@
-"""The values of θ that ``positive=True`` allows."""
+"""Tables with which the compiled samplers test the constraint of ``positive=True``.
+
+The tests themselves are in kernels/density/positivity.pxd. Each matrix here multiplies a column of
+coefficients from θ, whose harmonics are DIPY's times √(4π).
+"""
 
 import functools
 from typing import NamedTuple
@@ -6,46 +10,68 @@ from typing import NamedTuple
 import numpy as np
 
 from dipy_rician.signals import basis
-from dipy_rician.signals.kurtosis_maps import NODES, WEIGHTS
+from dipy_rician.signals.kurtosis_maps import MK_NODES, MK_WEIGHTS, PAIR_COLUMNS, PAIR_ROWS
 
 
 class KurtosisTables(NamedTuple):
-    """As kernels/density/kurtosis_sign.pxd describes them."""
+    """The tables with which kernels/density/kurtosis_sign.pxd finds the sign of MK."""
 
+    # This matrix maps D's harmonics to its entries xx, yy, zz, xy, xz, yz.
     to_tensor: np.ndarray
+    # This matrix maps the harmonics of V = MD² W to its 6×6 quadratic form on such entries.
     to_form: np.ndarray
+    # Each row holds a node and a weight of the quadrature rule for MK.
     rule: np.ndarray
 
 
 class SphereTables(NamedTuple):
-    """As kernels/density/sphere_sign.pxd describes them."""
+    """The tables with which kernels/density/sphere_sign.pxd searches for a negative diffusivity.
 
+    It searches the directions through three faces of a cube, on each of which the diffusivity has
+    the sign of a polynomial in two coordinates.
+    """
+
+    # This matrix maps the harmonics to the coefficients of a polynomial in x, y and z.
     to_polynomial: np.ndarray
+    # For each face in turn, these are the indices of its terms in the order of Horner's rule.
     face_terms: np.ndarray
 
 
 class Constraint(NamedTuple):
-    """Linear maps from the diffusivity's harmonics, with which the kernels test its sign.
+    """All that the kernels need to test whether a θ is allowed.
 
-    `to_gram` gives the packed matrix form, and `sphere` the polynomial on three faces of a cube.
-    With `kurtosis`, its mean must be above 0 too, and so must the entry `bounded` of θ.
+    The diffusivity is positive in every direction if its Gram matrix, `basis.tensor_to_matrix`, is
+    positive definite. Above order 2 it can be positive otherwise too, which `sphere` decides.
     """
 
+    # The order of the diffusivity function.
     order: int
+    # The number of rows of the Gram matrix.
     gram_size: int
+    # This matrix maps the diffusivity's harmonics to the Gram matrix's lower triangle, row by row.
     to_gram: np.ndarray
     sphere: SphereTables
+    # The index in θ of the mean of V = MD² W, which must be above 0. It is 0 without kurtosis.
     bounded: int = 0
     kurtosis: KurtosisTables | None = None
 
 
+def _to_entries(order: int) -> np.ndarray:
+    """Return a tensor's distinct entries for each coefficient of θ, as (coefficients, entries)."""
+    return np.sqrt(4 * np.pi) * basis.sh_to_tensor_matrix(order)
+
+
 @functools.cache
 def positive_diffusivity(order: int) -> Constraint:
-    """For a model whose θ goes on, after log S0, with the harmonics of a diffusivity."""
-    entries = np.sqrt(4 * np.pi) * basis.sh_to_tensor_matrix(order)
+    """Return the constraint that a diffusivity of this order is positive in every direction.
+
+    Its harmonics must come directly after log S0 in θ.
+    """
+    entries = _to_entries(order)
     gram = basis.tensor_to_matrix(entries)
     polynomial = entries * basis.multiplicities(order)
     powers = basis.exponents(order)
+    # On the face where one coordinate is 1, sort the terms by falling powers of the other two.
     faces = [
         np.lexsort((-powers[:, (axis + 2) % 3], -powers[:, (axis + 1) % 3])) for axis in range(3)
     ]
@@ -55,10 +81,11 @@ def positive_diffusivity(order: int) -> Constraint:
 
 @functools.cache
 def positive_kurtosis() -> Constraint:
-    """D is positive definite, and the means of K and of W are above 0."""
-    tensor, variance = (np.sqrt(4 * np.pi) * basis.sh_to_tensor_matrix(order) for order in (2, 4))
-    to_tensor = basis.tensor_to_matrix(tensor)[:, [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]]
-    repeats = np.sqrt([1, 1, 1, 2, 2, 2])
-    to_form = basis.tensor_to_matrix(variance) * np.outer(repeats, repeats)
-    tables = KurtosisTables(to_tensor.T, to_form.reshape(-1, 36).T, np.c_[NODES, WEIGHTS])
+    """Return the constraint that D is positive definite, and MK and the mean of W are above 0."""
+    tensor, variance = _to_entries(2), _to_entries(4)
+    to_tensor = basis.tensor_to_matrix(tensor)[:, PAIR_ROWS, PAIR_COLUMNS]
+    # The 6×6 form expects xy, xz and yz to be multiplied by √2, and the kernel's entries are not.
+    scales = np.sqrt([1, 1, 1, 2, 2, 2])
+    to_form = basis.tensor_to_matrix(variance) * np.outer(scales, scales)
+    tables = KurtosisTables(to_tensor.T, to_form.reshape(-1, 36).T, np.c_[MK_NODES, MK_WEIGHTS])
     return positive_diffusivity(2)._replace(bounded=1 + len(tensor), kurtosis=tables)

@@ -1,4 +1,9 @@
-"""Maps that follow what a script writes to `evals`, `evecs` and the like, as DIPY's do."""
+"""The base class that lets a script edit a fit, as it can edit DIPY's.
+
+In DIPY, all maps follow from the array `model_params`, of which `evals` and `evecs` are views, so
+writing to those changes the maps. Our fits store spherical harmonics instead. This class hands out
+`model_params` as a writable array, and converts the voxels that were edited back to harmonics.
+"""
 
 import functools
 from typing import Any
@@ -6,13 +11,18 @@ from typing import Any
 import numpy as np
 
 from dipy_rician.signals.signal_model import SignalModel
-from dipy_rician.signals.tensor_maps import TensorMaps
+from dipy_rician.signals.tensor_maps import HARMONICS, TensorMaps
 from dipy_rician.support.arrays import spread
 from dipy_rician.support.editable import Editable
 
 
 class EditableMaps(TensorMaps):
-    """Of each voxel's row in a table of parameters, which edits leave as it is."""
+    """The maps of a fit, with a writable `model_params`, `model_S0` and `sigma`.
+
+    Each row of `table` holds one voxel's S0, harmonics and σ. `rows` has the shape of the image and
+    gives each voxel's row, which is negative if the voxel was not fitted. Edits never change the
+    table.
+    """
 
     def __init__(self, signal: SignalModel, table: np.ndarray, rows: np.ndarray) -> None:
         self._signal, self._table, self._rows = signal, table, rows
@@ -34,15 +44,16 @@ class EditableMaps(TensorMaps):
         return self._of_voxels(self._table)
 
     def _of_voxels(self, values: np.ndarray) -> np.ndarray:
-        """The rows of `values` that belong to this fit's fitted voxels."""
+        """Select the fitted voxels' rows from an array that has the same rows as the table."""
         return values[self._rows[self._inside]]
 
     def _map(self, values: np.ndarray) -> np.ndarray:
+        """Make a map from an array with the table's rows, and put 0 in unfitted voxels."""
         return spread(self._of_voxels(values), self._inside)
 
     @property
     def model_params(self) -> np.ndarray:
-        """Eigenvalues, eigenvectors and any kurtosis tensor. As in DIPY, it may be written to."""
+        """The eigenvalues, eigenvectors and any kurtosis tensor, which are writable as in DIPY."""
         return self._editable["model_params"].versions.current
 
     @model_params.setter
@@ -68,32 +79,36 @@ class EditableMaps(TensorMaps):
         self._editable["sigma"].replace(np.expand_dims(values, -1))
 
     def _take_edits(self, whole: "EditableMaps", index: Any) -> None:
-        """For maps that are ``whole[index]``."""
+        """Make this object, which is ``whole[index]``, share or copy the edits of `whole`."""
         for name, each in whole._editable.items():
             self._editable[name] = each.part(index, self._editable[name])
 
     def __setstate__(self, edits: dict[str, np.ndarray]) -> None:
+        """Restore the result of `_edits`, for pickle and for `load_fit`."""
         for name, values in edits.items():
             self._editable[name].replace(values)
 
     def _edits(self) -> dict[str, np.ndarray]:
-        """The arrays that have been written to."""
+        """Return the arrays that have been written to, by their names."""
         return {
             name: each.versions.current for name, each in self._editable.items() if each.is_edited
         }
 
     def _as_edited(self) -> TensorMaps:
+        """Return maps whose harmonics agree with `model_params` as it is now."""
         if not (params := self._editable["model_params"]).is_edited:
             return self
-        written = np.asarray(np.not_equal(*params.versions).any(axis=-1))
-        now, before = (self._harmonics_of(each[written]) for each in params.versions)
-        # A change of sign leaves a tensor as it was, and so its higher orders too.
+        edited = np.asarray(np.not_equal(*params.versions).any(axis=-1))
+        now, before = (self._harmonics_of(each[edited]) for each in params.versions)
+        # Flipping an eigenvector leaves the tensor as it was, so that voxel counts as unedited.
         changed = (now != before).any(axis=1)
-        written[written.copy()] = changed
+        edited[edited.copy()] = changed
+        # `model_params` says nothing of a diffusivity's harmonics above degree 2, so they become 0.
         parameters = self._map(self._table)
-        higher = parameters.shape[-1] - 2 - now.shape[1]
-        parameters[written, 1:-1] = np.pad(now[changed], [(0, 0), (0, higher)])
-        inside = np.where(written, parameters[..., 1:-1].any(axis=-1), self._inside)
+        n_higher = parameters[..., HARMONICS].shape[-1] - now.shape[1]
+        parameters[edited, HARMONICS] = np.pad(now[changed], [(0, 0), (0, n_higher)])
+        # An edited voxel counts as fitted unless it was set to 0, even if it is outside the mask.
+        inside = np.where(edited, parameters[..., HARMONICS].any(axis=-1), self._inside)
         maps = self._signal.maps(parameters[inside])
         maps._inside, maps.model_params = inside, self.model_params
         return maps

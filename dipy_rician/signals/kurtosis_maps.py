@@ -1,4 +1,12 @@
-"""The maps that follow from the parameters of kurtosis."""
+"""The maps of diffusion kurtosis, computed from a fit's parameters.
+
+D is the diffusion tensor, and W the kurtosis tensor. The parameters hold the spherical harmonics of
+D and of V = MD² W, which is called the variance. Along a direction u, the apparent kurtosis is K(u)
+= V(u) / D(u)².
+
+A fit's own MK, AK and RK come from DIPY's functions. `KurtosisMaps` computes the same maps fast
+enough for every posterior draw.
+"""
 
 import functools
 from typing import Any
@@ -8,7 +16,7 @@ from dipy.core.onetime import auto_attr
 from dipy.data import default_sphere
 
 from dipy_rician.signals import basis
-from dipy_rician.signals.tensor_maps import TensorMaps, ratio
+from dipy_rician.signals.tensor_maps import EVALS, EVECS, TensorMaps, ratio_or_zero
 from dipy_rician.support.arrays import product, spread
 
 # The entries of the kurtosis tensor, in DIPY's order.
@@ -16,19 +24,38 @@ KT_NAMES = (
     *("Wxxxx", "Wyyyy", "Wzzzz", "Wxxxy", "Wxxxz", "Wxyyy", "Wyyyz", "Wxzzz", "Wyzzz"),
     *("Wxxyy", "Wxxzz", "Wyyzz", "Wxxyz", "Wxyyz", "Wxyzz"),
 )
+# These select Wxxxx, Wyyyy and Wzzzz from them, and Wxxyy, Wxxzz and Wyyzz.
+W_IIII = slice(0, 3)
+W_IIJJ = slice(9, 12)
+# The index of each of DIPY's entries in the order of `basis.coefficient_names`.
 KT_ORDER = [basis.coefficient_names(4).index(f"D{name[1:]}") for name in KT_NAMES]
-# DIPY's default bounds on a kurtosis.
-LEAST_KURTOSIS, MOST_KURTOSIS = -3 / 7, 10
-# The trapezoid rule in y, for log τ = y + a sinh(y): the integrand of `mk` dies off doubly fast.
-# Its relative error is under 10⁻⁴ while λ₁/λ₃ is under 100, and 1% at 1000.
-_STEP, _A = 1.18, 0.062
+# These are the columns of W in DIPY's `model_params`.
+KT = slice(12, None)
+# These are the row and the column of the entries xx, yy, zz, xy, xz, yz of a 3×3 matrix.
+PAIR_ROWS = [0, 1, 2, 0, 0, 1]
+PAIR_COLUMNS = [0, 1, 2, 1, 2, 2]
+# DIPY clips kurtosis maps to these bounds by default.
+LEAST_KURTOSIS = -3 / 7
+MOST_KURTOSIS = 10
+# As in DIPY, KFA is 0 unless the mean of W is above this.
+LEAST_MEAN_FOR_KFA = 1e-8
+
+# `KurtosisMaps.mk` integrates over τ from 0 to ∞ with eight nodes. They are the trapezoid rule in y
+# after the substitution log τ = y + a sinh(y), under which the integrand decays doubly
+# exponentially. With this step and this a, the relative error is under 10⁻⁴ while the ratio of
+# eigenvalues λ₁/λ₃ is under 100, and 1% at 1000.
+_STEP = 1.18
+_A = 0.062
 _Y = _STEP * np.arange(-3.5, 4)
-NODES = np.exp(_Y + _A * np.sinh(_Y))
-WEIGHTS = _STEP * (1 + _A * np.cosh(_Y)) * NODES
+MK_NODES = np.exp(_Y + _A * np.sinh(_Y))
+MK_WEIGHTS = _STEP * (1 + _A * np.cosh(_Y)) * MK_NODES
 
 
 class KurtosisParameters(TensorMaps):
-    """The maps of D, and the kurtosis tensor, for S0, the harmonics of D and of V, and σ."""
+    """The maps of D, the kurtosis tensor and the axonal water fraction, for fits and for draws.
+
+    A row of parameters holds S0, the 6 harmonics of D, the 15 harmonics of V, and σ.
+    """
 
     @property
     def _sh(self) -> np.ndarray:
@@ -40,9 +67,10 @@ class KurtosisParameters(TensorMaps):
 
     @functools.cached_property
     def model_params(self) -> np.ndarray:
-        """Eigenvalues, eigenvectors and the 15 entries of W, as in ``DiffusionKurtosisFit``."""
+        """The eigenvalues, eigenvectors and 15 entries of W, as in ``DiffusionKurtosisFit``."""
         tensor = self._eigensystems()
-        return spread(np.c_[tensor, self._kurtosis_tensors(tensor[:, :3].mean(1))], self._inside)
+        md = tensor[:, EVALS].mean(axis=1)
+        return spread(np.c_[tensor, self._kurtosis_tensors(md)], self._inside)
 
     @property
     def awf(self) -> np.ndarray:
@@ -53,19 +81,21 @@ class KurtosisParameters(TensorMaps):
         maps: Any = self._as_edited()
         diffusivity, variance = maps._sh, maps._variance_sh
         largest, positive = np.full(len(variance), LEAST_KURTOSIS), np.ones(len(variance), bool)
-        for directions in np.array_split(default_sphere.vertices, 12):  # to bound the memory
+        # The directions are searched in batches, which bounds the memory.
+        for directions in np.array_split(default_sphere.vertices, 12):
             along = product(diffusivity, basis.harmonics(2, directions).T)
-            kurtosis = ratio(product(variance, basis.harmonics(4, directions).T), along**2)
+            kurtosis = ratio_or_zero(product(variance, basis.harmonics(4, directions).T), along**2)
             largest = np.maximum(largest, kurtosis.max(axis=1))
             positive &= along.min(axis=1) > 0
         return spread(positive * largest / (largest + 3), maps._inside)
 
     def _kurtosis_tensors(self, md: np.ndarray) -> np.ndarray:
+        """Return the entries of W = V / MD² in DIPY's order, with a row for each voxel."""
         entries = product(self._variance_sh, basis.sh_to_tensor_matrix(4)[:, KT_ORDER])
-        return ratio(entries, md[:, None] ** 2)
+        return ratio_or_zero(entries, md[:, None] ** 2)
 
     def _harmonics_of(self, model_params: np.ndarray) -> np.ndarray:
-        variance = model_params[:, 12:] * model_params[:, :3].mean(axis=1, keepdims=True) ** 2
+        variance = model_params[:, KT] * model_params[:, EVALS].mean(axis=1, keepdims=True) ** 2
         harmonics = variance @ basis.tensor_to_sh_matrix(4)[KT_ORDER]
         return np.c_[super()._harmonics_of(model_params), harmonics]
 
@@ -75,37 +105,43 @@ class KurtosisParameters(TensorMaps):
 
 
 class KurtosisMaps(KurtosisParameters):
-    """DIPY's kurtosis maps with its default bounds, quickly enough for every draw."""
+    """DIPY's kurtosis maps with its default bounds, computed fast enough for every draw."""
 
-    # Before Python 3.12, cached_property would let only one thread at a time into each of these.
+    # DIPY's auto_attr caches like functools.cached_property. Before Python 3.12, that one has a
+    # lock for all instances, which would make the threads wait for each other.
     @auto_attr
     def kt(self) -> np.ndarray:
+        """The 15 entries of W, in DIPY's order."""
         return spread(self._kurtosis_tensors(self._sh[:, 0] / np.sqrt(4 * np.pi)), self._inside)
 
     @auto_attr
     def _eigenframe(self) -> tuple[np.ndarray, np.ndarray]:
-        """λᵢ / MD, and Wᵢᵢⱼⱼ in D's eigenframe, with the tensors along the last axis.
+        """The eigenvalues λᵢ / MD, and the entries Wᵢᵢⱼⱼ of W in the frame of D's eigenvectors.
 
-        Where D is not positive W is 0, as DIPY's maps are there.
+        Their shapes are (3, voxels) and (3, 3, voxels). Where D is not positive definite W is set
+        to 0, because DIPY's maps are 0 there.
         """
         tensor = self._eigensystems().T.copy()
         positive = tensor[2] > 0
-        evals, evecs = np.where(positive, tensor[:3], 1), tensor[3:].reshape(3, 3, -1)
+        evals, evecs = np.where(positive, tensor[EVALS], 1), tensor[EVECS].reshape(3, 3, -1)
         md = evals.mean(axis=0)
         # V(u) is a quadratic form in (x², y², z², √2 xy, √2 xz, √2 yz).
         to_matrix = basis.tensor_to_matrix(basis.sh_to_tensor_matrix(4)).reshape(15, 36)
         matrix = product(self._variance_sh, to_matrix, "F").T.reshape(6, 6, -1)
-        squares = evecs[[0, 1, 2, 0, 0, 1]] * evecs[[0, 1, 2, 1, 2, 2]]
+        squares = evecs[PAIR_ROWS] * evecs[PAIR_COLUMNS]
         squares[3:] *= np.sqrt(2)
-        pairs = np.einsum("ain,ajn->ijn", squares, np.einsum("abn,bjn->ajn", matrix, squares))
-        return evals / md, pairs * (positive / md**2)
+        # The axes a and b run over those six products, i and j over eigenvectors, and n over
+        # voxels.
+        w_iijj = np.einsum("ain,ajn->ijn", squares, np.einsum("abn,bjn->ajn", matrix, squares))
+        return evals / md, w_iijj * (positive / md**2)
 
     def _bounded(self, values: np.ndarray) -> np.ndarray:
+        """Clip one value for each voxel to DIPY's bounds, and give them the shape of the map."""
         return values.clip(LEAST_KURTOSIS, MOST_KURTOSIS).reshape(self._inside.shape)
 
     @property
     def mk(self) -> np.ndarray:
-        r"""The mean of K(u) = MD² W(u) / D(u)² over the sphere.
+        r"""The mean kurtosis, which is the mean of K(u) = MD² W(u) / D(u)² over the sphere.
 
         K does not depend on the length of u, so u may be a standard Gaussian vector. With
         :math:`1/D^2 = \int \tau e^{-\tau D / 2} d\tau / 4`, its moments give
@@ -113,50 +149,55 @@ class KurtosisMaps(KurtosisParameters):
         .. math:: \tfrac34 \int_0^\infty \tau \sqrt{s_1 s_2 s_3} \sum_{ij} W_{iijj} s_i s_j\, d\tau,
             \quad s_i = 1 / (1 + \tau \lambda_i / \mathrm{MD})
         """
-        evals, pairs = self._eigenframe
+        evals, w_iijj = self._eigenframe
+        # Counting τ in this unit centres the nodes on the peak of the integrand.
         unit = 1 / np.sqrt(evals[0] * evals[2])
         evals, total = evals * unit, np.zeros(len(unit))
-        for node, weight in zip(NODES, WEIGHTS, strict=True):
+        for node, weight in zip(MK_NODES, MK_WEIGHTS, strict=True):
             s = 1 / (1 + node * evals)
-            form = np.einsum("in,in->n", np.einsum("ijn,jn->in", pairs, s), s)
+            form = np.einsum("in,in->n", np.einsum("ijn,jn->in", w_iijj, s), s)
             total += weight * node * np.sqrt(s[0] * s[1] * s[2]) * form
         return self._bounded(0.75 * unit**2 * total)
 
     @property
     def ak(self) -> np.ndarray:
-        """K along the main direction."""
-        evals, pairs = self._eigenframe
-        return self._bounded(pairs[0, 0] / evals[0] ** 2)
+        """The axial kurtosis, which is K along the principal eigenvector."""
+        evals, w_iijj = self._eigenframe
+        return self._bounded(w_iijj[0, 0] / evals[0] ** 2)
 
     @property
     def rk(self) -> np.ndarray:
-        r"""The mean of K round the main direction. With :math:`a^2, c^2 = \lambda_2, \lambda_3`,
+        r"""The radial kurtosis, which is the mean of K perpendicular to the principal eigenvector.
+
+        With :math:`a^2 = \lambda_2 / \mathrm{MD}` and :math:`c^2 = \lambda_3 / \mathrm{MD}`, it is
 
         .. math:: \frac{1}{2 (a + c)^2} \Big( \frac{2a + c}{a^3} W_{2222}
             + \frac{2c + a}{c^3} W_{3333} + \frac{6}{ac} W_{2233} \Big)
         """
-        evals, pairs = self._eigenframe
+        evals, w_iijj = self._eigenframe
         a, c = np.sqrt(evals[1:])
-        total = (2 * a + c) / a**3 * pairs[1, 1] + (2 * c + a) / c**3 * pairs[2, 2]
-        return self._bounded((total + 6 / (a * c) * pairs[1, 2]) / (2 * (a + c) ** 2))
+        total = (2 * a + c) / a**3 * w_iijj[1, 1] + (2 * c + a) / c**3 * w_iijj[2, 2]
+        return self._bounded((total + 6 / (a * c) * w_iijj[1, 2]) / (2 * (a + c) ** 2))
 
     @property
     def rtk(self) -> np.ndarray:
-        """The mean of W round the main direction, times MD² / RD²."""
-        evals, pairs = self._eigenframe
-        return self._bounded(1.5 * pairs[1:, 1:].sum(axis=(0, 1)) / evals[1:].sum(axis=0) ** 2)
+        """The radial tensor kurtosis: MD² / RD² times W's mean across the principal eigenvector."""
+        evals, w_iijj = self._eigenframe
+        return self._bounded(1.5 * w_iijj[1:, 1:].sum(axis=(0, 1)) / evals[1:].sum(axis=0) ** 2)
 
     @property
     def _mean_of_w(self) -> np.ndarray:
-        return (self.kt[..., :3].sum(axis=-1) + 2 * self.kt[..., 9:12].sum(axis=-1)) / 5
+        """W's mean over the sphere, (Wxxxx + Wyyyy + Wzzzz + 2 (Wxxyy + Wxxzz + Wyyzz)) / 5."""
+        return (self.kt[..., W_IIII].sum(axis=-1) + 2 * self.kt[..., W_IIJJ].sum(axis=-1)) / 5
 
     @property
     def mkt(self) -> np.ndarray:
-        """The mean of W over the sphere."""
+        """The mean of the kurtosis tensor over the sphere, within DIPY's bounds."""
         return self._mean_of_w.clip(LEAST_KURTOSIS, MOST_KURTOSIS)
 
     @property
     def kfa(self) -> np.ndarray:
-        """The share of W's norm that is not isotropic; as in DIPY, 0 unless W's mean is above 0."""
+        """The kurtosis fractional anisotropy: the norm of W's anisotropic part over that of W."""
         mean, squares = self._mean_of_w, self.kt**2 @ basis.multiplicities(4)[KT_ORDER]
-        return (mean > 1e-8) * np.sqrt(ratio(np.maximum(squares - 5 * mean**2, 0), squares))
+        anisotropic = np.maximum(squares - 5 * mean**2, 0)
+        return (mean > LEAST_MEAN_FOR_KFA) * np.sqrt(ratio_or_zero(anisotropic, squares))

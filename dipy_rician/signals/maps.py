@@ -55,6 +55,7 @@ class ArrayMap(NamedTuple):
 
     # This names the map in --save_metrics, and in the flag --out_<key>.
     key: str
+    # The fit's attribute or method that gives the values.
     attribute: str
     file_name: str
     title: str
@@ -92,12 +93,12 @@ TENSOR_FILE = ArrayMap(
     has_std=True,
     bids_name="diffusivity",
 )
-# A fit that keeps no draws still keeps the mean and the standard deviation of these.
+# A fit that keeps no draws still keeps the mean and the standard deviation of these maps.
 TENSOR_MOMENTS = (
     *("fa", "md", "ad", "rd", "trace", "ga", "mode", "linearity", "planarity", "sphericity"),
     *("evals", "quadratic_form", "coefficients", "diffusivity_sh", "S0_hat", "sigma"),
 )
-# These need the draws themselves, as they are directions or are slow to compute.
+# These maps need the draws themselves, as they are directions or are slow to compute.
 TENSOR_DRAWS = (
     *("evecs", "directions", "color_fa", "model_params", "model_S0", "lower_triangular"),
     *("shm_coeff", "matrix_form", "matrix_evals"),

@@ -1,4 +1,7 @@
-"""The peaks of the ODF, in the form that DIPY's trackers take."""
+"""The peaks of the ODF, in the form that DIPY's trackers take.
+
+DIPY's ``peaks_from_model`` handles one voxel at a time. These functions handle many at once.
+"""
 
 from typing import Any, NamedTuple
 
@@ -7,19 +10,26 @@ from dipy.core.sphere import Sphere
 from dipy.direction import PeaksAndMetrics
 
 from dipy_rician.signals import basis
-from dipy_rician.signals.odf import ODF_ORDER
+from dipy_rician.signals.odf import LEAST_RELATIVE_DIFFUSIVITY, ODF_ORDER
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks, product, spread
 
+# As in DIPY, this index marks a place that holds no peak.
 NO_PEAK = -1
+# An ODF whose values span less than this is isotropic but for rounding, and has no peaks.
+LEAST_RANGE = 1e-12
 
 
 class Peaks(NamedTuple):
-    """One row per voxel, the highest peak first."""
+    """The peaks of many voxels, with a row for each voxel and the highest peak first."""
 
-    directions: np.ndarray  # (voxels, npeaks, 3)
-    values: np.ndarray  # (voxels, npeaks), of the ODF; 0 where there is no peak
-    indices: np.ndarray  # (voxels, npeaks), of the nearest vertex
-    floor: np.ndarray  # (voxels,), the ODF's least value
+    # The peaks' unit vectors, of shape (voxels, npeaks, 3).
+    directions: np.ndarray
+    # The ODF at each peak, of shape (voxels, npeaks). It is 0 where there is no peak.
+    values: np.ndarray
+    # The index of the sphere's vertex that is nearest to each peak, of shape (voxels, npeaks).
+    indices: np.ndarray
+    # The least value of each voxel's ODF.
+    minimum: np.ndarray
 
 
 def _no_peaks(n_voxels: int, npeaks: int) -> Peaks:
@@ -29,15 +39,16 @@ def _no_peaks(n_voxels: int, npeaks: int) -> Peaks:
 
 
 def tensor_peaks(evals: np.ndarray, evecs: np.ndarray, sphere: Sphere, npeaks: int) -> Peaks:
-    """At order 2 the one peak is the principal eigenvector, and its height has a closed form."""
+    """Return the one peak of each tensor of order 2, which lies along its principal eigenvector."""
     peaks = _no_peaks(len(evals), npeaks)
     found = np.flatnonzero(evals[:, 0] > 0)
-    # As in the ODF's harmonics, a floor gives a tensor that is not positive a finite peak.
-    relative = np.maximum(evals[found] / evals[found, :1], np.where(evals[found] > 0, 0, 1e-3))
+    # Only eigenvalues that are not positive are raised, which keeps the peak's height finite.
+    least = np.where(evals[found] > 0, 0, LEAST_RELATIVE_DIFFUSIVITY)
+    relative = np.maximum(evals[found] / evals[found, :1], least)
     height = 1 / (4 * np.pi * np.sqrt(relative.prod(axis=1)))
     peaks.directions[found, 0] = evecs[found, :, 0]
     peaks.values[found, 0] = height
-    peaks.floor[found] = height * relative.min(axis=1) ** 1.5
+    peaks.minimum[found] = height * relative.min(axis=1) ** 1.5
     for part in chunks(len(found), CHUNK_VALUES // 8 // len(sphere.vertices)):
         cosines = product(evecs[found[part], :, 0], sphere.vertices.T)
         peaks.indices[found[part], 0] = np.abs(cosines).argmax(axis=1)
@@ -45,7 +56,10 @@ def tensor_peaks(evals: np.ndarray, evecs: np.ndarray, sphere: Sphere, npeaks: i
 
 
 def _neighbours(sphere: Sphere) -> np.ndarray:
-    """The vertices round each vertex, as (most neighbours, vertices), padded with itself."""
+    """Return the neighbours of each vertex, as (most neighbours, vertices).
+
+    A vertex that has fewer neighbours is padded with its own index.
+    """
     around: list[list[int]] = [[] for _ in sphere.vertices]
     for a, b in sphere.edges:
         around[a].append(b)
@@ -55,10 +69,12 @@ def _neighbours(sphere: Sphere) -> np.ndarray:
 
 
 def _local_maxima(odfs: np.ndarray, neighbours: np.ndarray, threshold: float) -> np.ndarray:
-    """Of (vertices, voxels): the vertices that top their neighbours and the threshold."""
+    """Mark the local maxima in ODFs of shape (vertices, voxels).
+
+    A maximum must reach the share `threshold` of its ODF's range.
+    """
     base, top = np.maximum(odfs.min(axis=0), 0), odfs.max(axis=0)
-    # Rounding alone must not give an isotropic ODF peaks.
-    found = (odfs - base >= threshold * (top - base)) & (top - base > 1e-12)
+    found = (odfs - base >= threshold * (top - base)) & (top - base > LEAST_RANGE)
     for vertices in neighbours:
         found &= odfs >= odfs[vertices]
     return found
@@ -67,15 +83,20 @@ def _local_maxima(odfs: np.ndarray, neighbours: np.ndarray, threshold: float) ->
 def harmonic_peaks(
     odf_sh: np.ndarray, sphere: Sphere, npeaks: int, threshold: float, separation: float
 ) -> Peaks:
-    """What DIPY's ``peak_directions`` finds, but for many voxels at once."""
+    """Find the peaks in rows of ODF harmonics, as DIPY's ``peak_directions`` would.
+
+    `threshold` is the relative peak threshold, and `separation` the least angle in degrees.
+    """
     peaks = _no_peaks(len(odf_sh), npeaks)
     vertices, neighbours = sphere.vertices, _neighbours(sphere)
     synthesis = basis.harmonics(ODF_ORDER, vertices).T.copy()
+    # The cosine stays under 1, so that even with no separation a peak removes itself below.
     too_near = min(np.cos(np.radians(separation)), 1 - 1e-9)
     for part in chunks(len(odf_sh), CHUNK_VALUES // 8 // len(vertices)):
         odfs = product(odf_sh[part], synthesis, "F").T
-        peaks.floor[part] = odfs.min(axis=0)
+        peaks.minimum[part] = odfs.min(axis=0)
         indices, voxels = np.nonzero(_local_maxima(odfs, neighbours, threshold))
+        # This lists the candidates that are left, of all voxels together, from the highest down.
         left = np.argsort(-odfs[indices, voxels], kind="stable")
         for rank in range(npeaks):
             # Take each voxel's highest candidate, and drop those that are too near it.
@@ -93,7 +114,10 @@ def harmonic_peaks(
 def peaks_and_metrics(
     peaks: Peaks, shm_coeff: np.ndarray, inside: np.ndarray, sphere: Sphere
 ) -> Any:
-    """Maps of the peaks of the voxels `inside`, with the metrics of ``peaks_from_model``."""
+    """Fill DIPY's ``PeaksAndMetrics`` from the peaks of the voxels that `inside` marks.
+
+    Quantitative anisotropy and generalised FA are added, as by ``peaks_from_model``.
+    """
     pam = PeaksAndMetrics()
     pam.sphere = sphere
     # EuDX looks the indices up here, and otherwise in DIPY's default sphere.
@@ -102,7 +126,7 @@ def peaks_and_metrics(
     pam.peak_values = spread(peaks.values, inside)
     pam.peak_indices = spread(peaks.indices, inside)
     pam.peak_indices[~inside] = NO_PEAK
-    rise = np.where(peaks.indices == NO_PEAK, 0, peaks.values - peaks.floor[:, None])
+    rise = np.where(peaks.indices == NO_PEAK, 0, peaks.values - peaks.minimum[:, None])
     pam.qa = spread(rise / (peaks.values.max(initial=0) or 1), inside)
     power = shm_coeff[inside] ** 2
     pam.gfa = spread(np.sqrt(power[:, 1:].sum(axis=1) / power.sum(axis=1)), inside)

@@ -52,7 +52,10 @@ class Term(NamedTuple):
 
 
 class TissueKind(NamedTuple):
-    """A kind of tissue in round figures, with diffusivities in units of the diffusivity scale."""
+    """Typical values of a kind of tissue, and their standard deviations between voxels.
+
+    Diffusivities are in units of the diffusivity scale.
+    """
 
     md: float
     md_sd: float
@@ -70,7 +73,10 @@ class SignalModel(abc.ABC):
     θ is log S0 followed by the *coefficients*. Those are the spherical harmonics of each term's f,
     scaled to a mean square of 1, in units of a diffusivity scale to the term's power. The first
     term is the diffusivity. A fit's *parameters* are S0, the coefficients times their `units`,
-    and σ.
+    and σ. The design matrix Z has the row z of each volume.
+
+    The *diffusivity scale* is a typical diffusivity of the sample, 10⁻³ mm²/s for living tissue.
+    It makes the coefficients about 1 in size, so that one prior serves any unit of b.
 
     A subclass is a frozen dataclass. Its fields are declared with `option`, and become keywords of
     the user's model and flags of its command.
@@ -89,7 +95,8 @@ class SignalModel(abc.ABC):
     default_prior: ClassVar[str] = "weak"
     # This is the subject of the sentence "... were kept positive", and describes `constraint`.
     kept_positive: ClassVar[str] = "Diffusivities"
-    # The reason why it cannot be fitted with regularization or a pooled σ, or "" if it can.
+    # A field is a fit whose voxels are coupled, by regularization or by a pooled σ. This says why
+    # the model cannot be fitted as one, and is "" if it can.
     why_no_fields: ClassVar[str] = ""
 
     # The maps that the model has beside those of its diffusion tensor.
@@ -111,7 +118,10 @@ class SignalModel(abc.ABC):
 
     @abc.abstractmethod
     def plausible(self, in_a_field: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """Return a mean and a generous standard deviation of each coefficient: the weak prior."""
+        """Return the weak prior's mean and standard deviation of each coefficient.
+
+        `in_a_field` asks for the version that is used under spatial regularization.
+        """
 
     @abc.abstractmethod
     def moments(self, tissue: TissueKind) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -142,11 +152,17 @@ class SignalModel(abc.ABC):
 
     @property
     def fewest_above_floor(self) -> int:
-        """A voxel with fewer weighted measurements above the noise floor is noise-limited."""
+        """The number of weighted signals above the noise floor that a voxel needs.
+
+        A voxel with fewer is flagged as noise-limited.
+        """
         return len(self.degrees)
 
     def check_table(self, bvals: np.ndarray, directions: np.ndarray) -> None:
-        """Raise an error that says what a table lacks. `directions` are its weighted volumes'."""
+        """Raise a ValueError that says what the gradient table lacks for this model, if anything.
+
+        `bvals` are those of all volumes, and `directions` those of the diffusion-weighted ones.
+        """
         subject = self.label.capitalize()
         require_directions(directions, max(term.order for term in self.terms), subject)
         if not self.has_enough_b_values(bvals):
@@ -178,7 +194,7 @@ class SignalModel(abc.ABC):
         return {each.key: each for each in (cls.tensor_file, *cls.own_arrays)}
 
     def written_maps(self, in_a_study: bool = False) -> list[str]:
-        """Name the maps that a command writes unasked, or that the BIDS App does."""
+        """Name the maps that a command writes by default, or with `in_a_study` the BIDS App."""
         written = ("always", "in studies") if in_a_study else ("always",)
         maps = self.arrays() | self.scalars()
         return [key for key, each in maps.items() if each.written in written]
@@ -257,7 +273,10 @@ class SignalModel(abc.ABC):
 
     @functools.cached_property
     def partners(self) -> np.ndarray:
-        """The index of each coefficient's harmonic in the other term that has it, or its own."""
+        """The index of each coefficient's partner, with which a learned prior correlates it.
+
+        The partner is the same harmonic in the other term. A coefficient that has none is its own.
+        """
         partners = np.arange(len(self.degrees))
         for block in self.blocks:
             assert len(block) <= 2, "the kernels couple coefficients in pairs"
@@ -272,7 +291,7 @@ class SignalModel(abc.ABC):
         return scale**self.powers * np.sqrt(4 * np.pi)
 
     def harmonics(self, directions: np.ndarray) -> np.ndarray:
-        """Return the factor in each coefficient's column of Z that the direction sets."""
+        """Return the part of Z that depends on the direction, as (directions, coefficients)."""
         parts = [basis.harmonics(term.order, directions) for term in self.terms]
         return np.sqrt(4 * np.pi) * np.hstack(parts)
 
@@ -284,11 +303,17 @@ class SignalModel(abc.ABC):
 
     @property
     def allows_deviations(self) -> bool:
-        """Whether the log signal is a polynomial in √b times the direction. See `to_apparent`."""
+        """Whether `to_apparent` can correct the model for gradient nonlinearity.
+
+        That needs a log signal that is a polynomial in √b times the direction.
+        """
         return all(term.order == 2 * term.power for term in self.terms)
 
     def to_apparent(self, deviations: np.ndarray, n_gains: int = 0) -> np.ndarray:
-        r"""Return for each matrix L the M with which the gradients (I + L)g have the design Z M.
+        r"""Return the matrices M that turn a voxel's θ into the θ that the nominal table sees.
+
+        Under gradient nonlinearity, a voxel with the matrix L in `deviations` gets the gradient
+        (I + L)g in place of the table's g. Its design matrix is then Z M.
 
         The actual b-value and direction are :math:`b|u|^2` and :math:`u/|u|`, for
         :math:`u = (I + L)g`. A term of order 2k is then :math:`b^k f(u)`, and :math:`f(u)` is
@@ -311,6 +336,7 @@ class SignalModel(abc.ABC):
 
         That takes one more distinct b-value than the highest power.
         """
+        # Remove the highest shell once for each power of b, and see whether any volume is left.
         left = np.ones(len(bvals), bool) & present
         for _ in range(self.highest_power):
             highest = (left * bvals).max(axis=-1, keepdims=True)

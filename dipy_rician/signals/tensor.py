@@ -1,6 +1,6 @@
-"""Diffusion tensors of any even order.
+"""The signal model of diffusion tensors of any even order.
 
-This signal model lies here and not in models/, because the survey fits its pilot with it whichever
+It lies here and not in models/, because the survey makes its preliminary fit with it whichever
 model the user asked for, and because every other model extends it.
 """
 
@@ -19,13 +19,15 @@ from dipy_rician.support.arguments import choice
 from dipy_rician.support.declarations import option
 
 ORDERS = (2, 4, 6, 8)
-# |D − MD·I|² is 15/2 times the sum of squares of the coefficients of degree 2.
+# The squared Frobenius norm |D − MD·I|² is this factor times the sum of squares of the coefficients
+# of degree 2.
 FROBENIUS = 15 / 2
 # The weak prior's standard deviation of |D − MD·I| along each of its five axes, in units of the
 # diffusivity scale. It is wide enough for the densest white matter.
 ANISOTROPY_SD = 0.7
 # A coefficient's prior standard deviation falls by this factor from each even degree to the next.
-FALL_BY_DEGREE = 0.35
+# Broader priors on degrees 4 and 6 biased MD upwards at low SNR.
+SD_RATIO_BY_DEGREE = 0.35
 
 
 def anisotropy_sd(md: float, fa: float) -> float:
@@ -35,7 +37,7 @@ def anisotropy_sd(md: float, fa: float) -> float:
 
 @dataclass(frozen=True)
 class TensorSignal(SignalModel):
-    r"""One exponential along each direction (Gasbarra, Liu and Railavo).
+    r"""A monoexponential decay along each direction (Gasbarra, Liu and Railavo).
 
     .. math:: \log S = \log S_0 - b\, d(u), \quad
         d(u) = \sum D_{i_1 \dots i_n} u_{i_1} \cdots u_{i_n}
@@ -46,7 +48,9 @@ class TensorSignal(SignalModel):
     name = "tensor"
     subject = "diffusion tensors"
     highest_b = 1400.0
-    tensor_file = TENSOR_FILE._replace(title="The tensors; above order 2, their projection on it")
+    tensor_file = TENSOR_FILE._replace(
+        title="The tensors; above order 2, their projection onto order 2"
+    )
     own_arrays = (
         ArrayMap(
             "shm",
@@ -94,7 +98,7 @@ class TensorSignal(SignalModel):
 
     @property
     def fewest_above_floor(self) -> int:
-        """Six measurements give the maps of order 2, whatever the order."""
+        """The six measurements that the maps of order 2 need, whatever the model's order."""
         return basis.n_coefficients(2)
 
     def written_maps(self, in_a_study: bool = False) -> list[str]:
@@ -102,14 +106,17 @@ class TensorSignal(SignalModel):
         return [*super().written_maps(in_a_study), *higher]
 
     def plausible(self, in_a_field: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """In a field, tight priors on the higher degrees would bias the hyperparameters."""
-        degree, fall = basis.degrees(self.order), 1 if in_a_field else FALL_BY_DEGREE
-        anisotropic = ANISOTROPY_SD / np.sqrt(FROBENIUS) * fall ** (degree / 2 - 1)
+        degree = basis.degrees(self.order)
+        # Under spatial regularization, tight priors on the higher degrees would bias the estimates
+        # of how much to smooth.
+        sd_ratio = 1 if in_a_field else SD_RATIO_BY_DEGREE
+        anisotropic = ANISOTROPY_SD / np.sqrt(FROBENIUS) * sd_ratio ** (degree / 2 - 1)
+        # MD, the coefficient of degree 0, has a mean and a standard deviation of 1.
         return (degree == 0).astype(float), np.where(degree, anisotropic, 1.0)
 
     def moments(self, tissue: TissueKind) -> tuple[np.ndarray, list[np.ndarray]]:
         anisotropic = anisotropy_sd(tissue.md, tissue.fa)
-        sds = [tissue.md_sd, *(anisotropic * FALL_BY_DEGREE ** np.arange(self.order // 2))]
+        sds = [tissue.md_sd, *(anisotropic * SD_RATIO_BY_DEGREE ** np.arange(self.order // 2))]
         return np.array([tissue.md]), [np.array([[sd**2]]) for sd in sds]
 
     def check_table(self, bvals: np.ndarray, directions: np.ndarray) -> None:
@@ -125,5 +132,6 @@ class TensorSignal(SignalModel):
         return TensorMaps(parameters)
 
 
-# The simplest model. A table that cannot support it is of no use to any other.
+# Tensors of order 2 are the simplest model. A table that cannot support them is of no use to any
+# other.
 TENSORS = TensorSignal(2)

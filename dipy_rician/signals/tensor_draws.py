@@ -1,22 +1,28 @@
-"""The maps of a tensor that are wanted of every draw, without decomposing any."""
+"""The most common tensor maps of every posterior draw, computed without any eigenvectors.
+
+A fit has many draws in each voxel, so this shortcut saves most of the time that its standard
+deviations and intervals would take.
+"""
 
 import numpy as np
 
 from dipy_rician.kernels.eigen import scalar_maps
 from dipy_rician.signals import basis
 
+# `TensorDraws` has these scalar maps.
 QUICK_NAMES = ("fa", "md", "ad", "rd")
 
 
 class TensorDraws:
-    """From harmonics of the diffusivity as (voxels, draws, 6 or more), and an axis for each voxel.
+    """The tensor, FA, MD, AD and RD of each draw, with the draws along the last axis.
 
-    Every attribute has the draws along its last axis.
+    `harmonics` are those of the diffusivity, of shape (voxels, draws, 6 or more), and `axes` holds
+    a unit vector for each voxel. `squared_sine` is sin² of the angle between that vector and each
+    draw's principal eigenvector.
     """
 
     def __init__(self, harmonics: np.ndarray, axes: np.ndarray) -> None:
         by_draw = np.ascontiguousarray(harmonics[..., :6].mT, float)
         self.lower_triangular = basis.sh_to_tensor_matrix(2).T @ by_draw
         maps = scalar_maps(self.lower_triangular, np.ascontiguousarray(axes))
-        # The last is of the angle between the main direction and the axis.
         self.fa, self.md, self.ad, self.rd, self.squared_sine = maps.swapaxes(0, 1)

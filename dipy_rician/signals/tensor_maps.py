@@ -1,4 +1,9 @@
-"""The maps that follow from a tensor's parameters."""
+"""The maps of a diffusion tensor of any even order, computed from a fit's parameters.
+
+`TensorMaps` extends DIPY's ``TensorFit``, which derives FA, MD and the like from `model_params`.
+Above order 2, those describe the nearest tensor of order 2, whereas the ODF, the peaks and the
+predicted signal use the full order.
+"""
 
 from __future__ import annotations
 
@@ -20,11 +25,19 @@ from dipy_rician.signals.peaks import harmonic_peaks, peaks_and_metrics, tensor_
 from dipy_rician.support import arguments as checked
 from dipy_rician.support.arrays import product, spread
 
+# In a row of parameters, the harmonics lie between S0 and σ.
+HARMONICS = slice(1, -1)
+# These are the columns of the eigenvalues and of the eigenvectors in DIPY's `model_params`.
+EVALS = slice(0, 3)
+EVECS = slice(3, 12)
+
 
 class TensorMaps(dti.TensorFit):
-    """``TensorFit`` and more, for S0, the diffusivity's harmonics and σ along the last axis.
+    """DIPY's ``TensorFit`` with further maps, for parameters of shape (..., entries).
 
-    Maps are computed on demand, from one row of `_parameters` for each voxel `_inside`.
+    The entries are S0, the diffusivity's spherical harmonics and σ. They are kept in `_parameters`,
+    with one row for each voxel that `_inside` marks. Maps are computed on demand, and are 0 in the
+    other voxels.
     """
 
     def __init__(self, parameters: np.ndarray) -> None:
@@ -33,36 +46,39 @@ class TensorMaps(dti.TensorFit):
 
     @property
     def _sh(self) -> np.ndarray:
-        return self._parameters[:, 1:-1]
+        """The diffusivity's harmonics, with a row for each voxel."""
+        return self._parameters[:, HARMONICS]
 
     @property
     def _order(self) -> int:
         return basis.order_of(self._sh)
 
     def _as_edited(self) -> TensorMaps:
-        """The maps of what `model_params` holds now. Only a fit's can have been written to."""
+        """Return the maps with any edits applied. Only the subclass `EditableMaps` has edits."""
         return self
 
     def _harmonics_of(self, model_params: np.ndarray) -> np.ndarray:
-        """For rows of `model_params`, the parameters after S0 that they determine."""
-        evals, evecs = model_params[:, None, :3], model_params[:, 3:12].reshape(-1, 3, 3)
+        """Convert rows of `model_params` back to the harmonics that they determine."""
+        evals, evecs = model_params[:, None, EVALS], model_params[:, EVECS].reshape(-1, 3, 3)
         return basis.tensor_to_sh(dti.lower_triangular(evals * evecs @ evecs.mT))
 
     def _diffusivity(self, directions: np.ndarray) -> np.ndarray:
         return self.diffusivity_sh @ basis.harmonics(self._order, directions).T
 
     def _log_decay(self, bvals: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """Return log(S / S0) for these volumes, as (..., volumes)."""
         decay = self._diffusivity(directions)
         decay *= -bvals
         return decay
 
     def _eigensystems(self) -> np.ndarray:
+        """Return a row of 3 eigenvalues and 9 entries of eigenvectors for each voxel's tensor."""
         to_matrix = basis.tensor_to_matrix(basis.sh_to_tensor_matrix(2)).reshape(6, 9)
         return eigensystems(product(self._sh[:, :6], to_matrix))
 
     @functools.cached_property
     def model_params(self) -> np.ndarray:
-        """Three eigenvalues and nine entries of eigenvectors, as in ``TensorFit``."""
+        """The three eigenvalues and the nine entries of the eigenvectors, as in ``TensorFit``."""
         return spread(self._eigensystems(), self._inside)
 
     @functools.cached_property
@@ -77,7 +93,7 @@ class TensorMaps(dti.TensorFit):
 
     @functools.cached_property
     def diffusivity_sh(self) -> np.ndarray:
-        """Spherical harmonic coefficients of the diffusivity, in DIPY's default basis."""
+        """The spherical harmonic coefficients of the diffusivity, in DIPY's default basis."""
         maps = self._as_edited()
         return spread(maps._sh, maps._inside)
 
@@ -98,7 +114,7 @@ class TensorMaps(dti.TensorFit):
 
     @functools.cached_property
     def ga(self) -> np.ndarray:
-        """Geodesic anisotropy; 0 where the tensor is not positive."""
+        """The geodesic anisotropy, which is 0 where the tensor is not positive definite."""
         positive = np.asarray(self.evals[..., 2] > 0)
         logs = np.log(self.evals[positive])
         return spread(np.sqrt(3) * logs.std(axis=1), positive)
@@ -108,22 +124,22 @@ class TensorMaps(dti.TensorFit):
         """The tensor's mode, from −1 (planar) to 1 (linear); 0 where it is isotropic."""
         deviation = self.evals - self.evals.mean(axis=-1, keepdims=True)
         size = np.linalg.norm(deviation, axis=-1, keepdims=True)
-        return 3 * np.sqrt(6) * ratio(deviation, size).prod(axis=-1)
+        return 3 * np.sqrt(6) * ratio_or_zero(deviation, size).prod(axis=-1)
 
     @functools.cached_property
     def linearity(self) -> np.ndarray:
-        """Westin's (λ₁ − λ₂) / trace."""
-        return ratio(self.evals[..., 0] - self.evals[..., 1], self.trace)
+        """Westin's linearity, (λ₁ − λ₂) / trace."""
+        return ratio_or_zero(self.evals[..., 0] - self.evals[..., 1], self.trace)
 
     @functools.cached_property
     def planarity(self) -> np.ndarray:
-        """Westin's 2 (λ₂ − λ₃) / trace."""
-        return ratio(2 * (self.evals[..., 1] - self.evals[..., 2]), self.trace)
+        """Westin's planarity, 2 (λ₂ − λ₃) / trace."""
+        return ratio_or_zero(2 * (self.evals[..., 1] - self.evals[..., 2]), self.trace)
 
     @functools.cached_property
     def sphericity(self) -> np.ndarray:
-        """Westin's 3 λ₃ / trace."""
-        return ratio(3 * self.evals[..., 2], self.trace)
+        """Westin's sphericity, 3 λ₃ / trace."""
+        return ratio_or_zero(3 * self.evals[..., 2], self.trace)
 
     @functools.cached_property
     def shm_coeff(self) -> np.ndarray:
@@ -156,7 +172,7 @@ class TensorMaps(dti.TensorFit):
         Returns
         -------
         ndarray (..., vertices)
-            ``TensorFit.odf`` at order 2, and the series `shm_coeff` above.
+            The same as ``TensorFit.odf`` at order 2. At higher orders, the series `shm_coeff`.
         """
         maps = self._as_edited()
         if self._order > 2:
@@ -176,7 +192,7 @@ class TensorMaps(dti.TensorFit):
         S0 : float or array_like, optional
             The signal at b=0. By default ``S0_hat``.
         step : int, optional
-            Accepted as in ``TensorFit``, and unused.
+            It has no effect, and is accepted because ``TensorFit`` takes it.
 
         Returns
         -------
@@ -215,8 +231,8 @@ class TensorMaps(dti.TensorFit):
         Returns
         -------
         PeaksAndMetrics
-            With `shm_coeff`. At order 2 the one peak in ``peak_dirs`` is exactly the principal
-            eigenvector. Above, the peaks are vertices of the sphere.
+            The peaks, and the ODF's `shm_coeff`. At order 2 the one peak in ``peak_dirs`` is
+            exactly the principal eigenvector. At higher orders, peaks are vertices of the sphere.
         """
         sphere = default_sphere if sphere is None else sphere
         npeaks = checked.whole_number("npeaks", npeaks, 1)
@@ -229,11 +245,11 @@ class TensorMaps(dti.TensorFit):
         else:
             found = harmonic_peaks(maps.shm_coeff[inside], sphere, npeaks, threshold, separation)
         pam = peaks_and_metrics(found, maps.shm_coeff, inside, sphere)
-        if affine is not None:  # an attribute of None would override save_pam's own argument
+        if affine is not None:  # An attribute of None would override save_pam's own argument.
             pam.affine = checked.affine_matrix(affine)
         return pam
 
 
-def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
-    """0 where the denominator is, as it is outside the mask."""
+def ratio_or_zero(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    """Divide two arrays, and give 0 where the denominator is 0, as it is outside the mask."""
     return np.divide(numerator, denominator, np.zeros(np.shape(numerator)), where=denominator != 0)
