@@ -1,94 +1,127 @@
-"""One round of fitting a mixture prior to many voxels' posteriors under it.
+"""One round of learning a mixture prior from many voxels, by empirical Bayes.
 
-The fixed point is that of EM for the marginal likelihood, with a weak hyperprior round the built-in
-mixture. Plain EM crawls where a voxel's data say little, so these steps divide its own by the share
-of the information that the data hold, as MacKay's (1992) do. The mass that the constraint takes
-from a component is not allowed for, which keeps components from learning negative kurtosis.
+The caller approximates each voxel's posterior under each component of the current mixture. From
+those, `improved_mixture` updates the components' weights, means and covariances. The rounds
+converge to the same mixture as expectation maximisation (EM) would: the one that maximises the
+marginal likelihood, under a weak hyperprior that is centred on the built-in mixture.
+
+Plain EM is slow where a voxel's data say little, since its posterior is then nearly the prior. So,
+as in MacKay (1992), each step of EM is divided by the share of the information that comes from the
+data. The prior mass that the positivity constraint cuts from a component is ignored on purpose,
+which keeps components from learning a negative kurtosis from artefacts.
+
+In the subscripts of ``einsum``, k is the component, v the voxel, s and t are terms of the signal
+model, and m runs over the harmonics of one degree. A `block` holds the indices of one degree's
+coefficients, as (terms, harmonics).
 """
 
 import numpy as np
 from scipy.special import softmax
 
 from dipy_rician.kernels.records import ComponentFits
-from dipy_rician.priors.built_in import BROAD_WEIGHT, FLUIDS, NARROWEST, built_in_mixture
+from dipy_rician.priors.built_in import BROAD_WEIGHT, N_FLUIDS, NARROWEST, built_in_mixture
 from dipy_rician.priors.mixture import Mixture
 from dipy_rician.signals.signal_model import SignalModel
 
-# Each built-in component counts as this many harmonics of each degree that are known exactly.
-PSEUDO_VOXELS = 2.0
-# Steps are at most about the inverse of this times EM's. Under the noise floor the data's share
-# of the information is underrated, and full steps would swing to and fro.
+# The hyperprior counts as this many exact observations from each built-in component: as voxels for
+# the weights and the means, and as harmonics of each degree for the covariances. That matters only
+# for a component that few voxels belong to.
+HYPERPRIOR_COUNT = 2.0
+# This is added to the data's share of the information, so a step is at most about ten times EM's.
+# Under the noise floor that share is underestimated, and undamped steps would oscillate.
 DAMPING = 0.1
 
 
-def _power(matrices: np.ndarray, exponent: float) -> np.ndarray:
+def _matrix_power(matrices: np.ndarray, exponent: float) -> np.ndarray:
+    """Raise symmetric, positive semidefinite matrices to a real power."""
     values, vectors = np.linalg.eigh(matrices)
     return vectors * np.maximum(values, 1e-300)[..., None, :] ** exponent @ vectors.mT
 
 
 def _at_least(covariance: np.ndarray, least: np.ndarray) -> np.ndarray:
-    root, whiten = _power(least, 0.5), _power(least, -0.5)
+    """Widen a covariance along the directions in which it is narrower than `least`."""
+    root, whiten = _matrix_power(least, 0.5), _matrix_power(least, -0.5)
     values, vectors = np.linalg.eigh(whiten @ covariance @ whiten)
     factor = root @ vectors * np.sqrt(np.maximum(values, 1))[..., None, :]
     return factor @ factor.mT
 
 
-def _rescaled(covariance: np.ndarray, found: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """T C Tᵀ, for the stretch T that would make the `expected` scatter the one `found`."""
-    root, whiten = _power(covariance, 0.5), _power(covariance, -0.5)
-    found, expected = whiten @ found @ whiten, whiten @ expected @ whiten
-    half, inverse_half = _power(expected, 0.5), _power(expected, -0.5)
-    stretch = root @ inverse_half @ _power(half @ found @ half, 0.5) @ inverse_half
+def _rescaled(covariance: np.ndarray, observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Stretch a covariance by the map that takes the `expected` scatter to the `observed` one.
+
+    For 1×1 matrices the result is covariance × observed / expected.
+    """
+    root, whiten = _matrix_power(covariance, 0.5), _matrix_power(covariance, -0.5)
+    observed, expected = whiten @ observed @ whiten, whiten @ expected @ whiten
+    half, inverse_half = _matrix_power(expected, 0.5), _matrix_power(expected, -0.5)
+    stretch = root @ inverse_half @ _matrix_power(half @ observed @ half, 0.5) @ inverse_half
     return stretch @ stretch.mT
 
 
-def _explained(
-    covariance: np.ndarray, fits: ComponentFits, shares: np.ndarray, block: np.ndarray
+def _explained_covariance(
+    covariance: np.ndarray, fits: ComponentFits, memberships: np.ndarray, block: np.ndarray
 ) -> np.ndarray:
-    """Σ share · (prior − posterior covariance), for one harmonic of the block."""
-    variances = np.einsum("kv,kvtm->kt", shares, fits.variances[..., block])
-    between = np.einsum("kv,kvm->k", shares, fits.covariances[..., block[0]])
+    """Return the prior minus the posterior covariance, summed over each component's voxels.
+
+    It is averaged over the block's harmonics, and has the shape (components, terms, terms). If the
+    prior is right, it equals the scatter of the voxels' posterior means about the prior's mean.
+    """
+    variances = np.einsum("kv,kvtm->kt", memberships, fits.variances[..., block])
+    between = np.einsum("kv,kvm->k", memberships, fits.covariances[..., block[0]])
     posterior = np.where(
         np.eye(len(block), dtype=bool), variances[..., None], between[:, None, None]
     )
-    explained = shares.sum(axis=1)[:, None, None] * covariance - posterior / block.shape[1]
-    # Data only narrow a Gaussian, but float32 can say otherwise of an absurd voxel.
+    explained = memberships.sum(axis=1)[:, None, None] * covariance - posterior / block.shape[1]
+    # Data can only narrow a Gaussian, so this is positive semidefinite. Rounding in float32 can
+    # break that for a voxel with extreme values.
     return _at_least(explained + covariance, covariance) - covariance
 
 
 def improved_mixture(
     mixture: Mixture, signal: SignalModel, fits: ComponentFits, sees_fluid: bool = True
 ) -> Mixture:
-    """Take one step from `mixture`, under which `fits` are the voxels' posteriors.
+    """Return the next mixture, given the voxels' posteriors `fits` under the current one.
 
-    Unless the scan `sees_fluid`, only the weights of the fluid's components are learned.
+    `sees_fluid` is False if fluid is under the noise floor in every shell. Then the data give only
+    a lower bound on its MD, so they change the weights of fluid's components and nothing else.
     """
-    anchor, (_, narrowest) = built_in_mixture(signal), signal.moments(NARROWEST)
-    shares = softmax(fits.log_evidence.astype(float), axis=0)
-    shares[-1] = 0  # so that the broad component stays the built-in one
-    counts = shares.sum(axis=1)[:-1] + PSEUDO_VOXELS
+    built_in, (_, narrowest) = built_in_mixture(signal), signal.moments(NARROWEST)
+    # This is the probability that a voxel belongs to a component, as (components, voxels).
+    memberships = softmax(fits.log_evidence.astype(float), axis=0)
+    memberships[-1] = 0  # The last, broad component learns from no voxel.
+    counts = memberships.sum(axis=1)[:-1] + HYPERPRIOR_COUNT
     weights = np.r_[(1 - BROAD_WEIGHT) * counts / counts.sum(), BROAD_WEIGHT]
     if not sees_fluid:
-        shares[-1 - FLUIDS :] = 0
+        memberships[-1 - N_FLUIDS :] = 0
+    n_voxels = memberships.sum(axis=1)[:, None, None]
 
     means, covariances = mixture.means, []
     for block, old, usual, least in zip(
-        signal.blocks, mixture.covariances, anchor.covariances, narrowest, strict=True
+        signal.blocks, mixture.covariances, built_in.covariances, narrowest, strict=True
     ):
-        explained = _explained(old, fits, shares, block)
-        damping = DAMPING * shares.sum(axis=1)[:, None, None] * old
+        explained = _explained_covariance(old, fits, memberships, block)
+        damping = DAMPING * n_voxels * old
+        # These become the posterior means minus the component's mean.
         offsets = fits.means[..., block].astype(float)
+
+        # Only degree 0 has a mean to learn. It takes a Newton step on the log marginal likelihood.
         if block is signal.blocks[0]:
             offsets -= means[:, None, :, None]
-            precision, pull = np.linalg.inv(old), PSEUDO_VOXELS * np.linalg.inv(usual)
-            slope = precision @ np.einsum("kv,kvtm->ktm", shares, offsets)
-            slope += pull @ (anchor.means - means)[..., None]
-            step = np.linalg.solve(precision @ (explained + damping) @ precision + pull, slope)
+            precision, hyperprecision = np.linalg.inv(old), HYPERPRIOR_COUNT * np.linalg.inv(usual)
+            gradient = precision @ np.einsum("kv,kvtm->ktm", memberships, offsets)
+            gradient += hyperprecision @ (built_in.means - means)[..., None]
+            curvature = precision @ (explained + damping) @ precision + hyperprecision
+            step = np.linalg.solve(curvature, gradient)
             means = means + step[..., 0]
-            total = np.maximum(shares.sum(axis=1), 1e-30)[:, None, None]
-            offsets -= (explained @ precision @ step / total)[:, None]
-        found = np.einsum("kvsm,kvtm->kst", shares[..., None, None] * offsets, offsets)
-        found += block.shape[1] * damping + PSEUDO_VOXELS * usual
-        new = _rescaled(old, found, block.shape[1] * (explained + damping) + PSEUDO_VOXELS * old)
+            # The posterior means follow the prior's mean in part, so the offsets change by less.
+            offsets -= (explained @ precision @ step / np.maximum(n_voxels, 1e-30))[:, None]
+
+        # The covariance grows if the posterior means scatter more than it predicts, or else
+        # shrinks.
+        n_harmonics = block.shape[1]
+        observed = np.einsum("kvsm,kvtm->kst", memberships[..., None, None] * offsets, offsets)
+        observed += n_harmonics * damping + HYPERPRIOR_COUNT * usual
+        expected = n_harmonics * (explained + damping) + HYPERPRIOR_COUNT * old
+        new = _rescaled(old, observed, expected)
         covariances.append(np.r_[_at_least(new[:-1], least), usual[-1:]])
     return Mixture(weights, means, tuple(covariances))

@@ -1,4 +1,8 @@
-"""A mixture of Gaussians on a signal model's coefficients that no rotation changes."""
+"""The form of a learned prior: a mixture of Gaussians on a signal model's coefficients.
+
+The mixture is invariant under rotation, so it favours no fibre direction. That is so because the
+harmonics above degree 0 have a mean of 0, and all harmonics of one degree share one covariance.
+"""
 
 from typing import NamedTuple
 
@@ -9,29 +13,42 @@ from dipy_rician.signals.signal_model import SignalModel
 
 
 class Mixture(NamedTuple):
-    r"""In units of a diffusivity scale, with the components along each first axis.
+    r"""A mixture of Gaussians on the coefficients c, in units of a diffusivity scale.
 
     .. math:: \pi(c) = \sum_k w_k\, N(c_0; \mu_k, C_{k0})
         \prod_{l > 0} \prod_{m = -l}^{l} N(c_{lm}; 0, C_{kl})
 
-    Here :math:`c_{lm}` holds one harmonic of each term that has the degree l.
+    Here k is the component, and :math:`c_{lm}` holds the harmonic of degree l and order m of each
+    term that has it. For kurtosis, the terms are D and V = MD² W.
     """
 
+    # The weights w, of shape (components,).
     weights: np.ndarray
-    means: np.ndarray  # of degree 0
-    covariances: tuple[np.ndarray, ...]  # for each of the signal model's `blocks`
+    # The means μ of the harmonics of degree 0, of shape (components, terms).
+    means: np.ndarray
+    # The covariances C, with an array of shape (components, terms, terms) for each even degree.
+    covariances: tuple[np.ndarray, ...]
 
 
 class MixtureTables(NamedTuple):
-    """A mixture as the kernels take it: (components, coefficients and then the runs' gains)."""
+    """A mixture in the form that the compiled samplers take.
 
-    log_height: np.ndarray  # of each component: log(weight × √det(precision))
+    Each array has a row for each component. The columns are the coefficients, followed by the log
+    gains of any later runs.
+    """
+
+    # The log of each component's density at its mean, log(w √det(precision)), up to a constant.
+    log_height: np.ndarray
     mean: np.ndarray
-    precision: np.ndarray  # the diagonal
-    coupling: np.ndarray  # the precision's entry for a coefficient and its partner
+    # The diagonal of the precision matrix.
+    precision: np.ndarray
+    # The one other entry in each row of that matrix, which is in the column that
+    # `SignalModel.partners` gives. It is 0 for a coefficient that has no partner.
+    coupling: np.ndarray
 
 
 def mixture_tables(mixture: Mixture, signal: SignalModel, n_gains: int = 0) -> MixtureTables:
+    """Convert a mixture for the samplers, and add the fixed prior of `n_gains` log gains."""
     mean, precision, coupling = np.zeros((3, len(mixture.weights), len(signal.degrees) + n_gains))
     precision[:, len(signal.degrees) :] = LOG_GAIN_SD**-2
     mean[:, signal.blocks[0][:, 0]] = mixture.means

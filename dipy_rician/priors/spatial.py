@@ -1,4 +1,10 @@
-"""The prior that ties neighbouring voxels, and its hyperparameters in the paper's terms."""
+"""The user's settings of the spatial prior, which couples neighbouring voxels, and their checks.
+
+The prior penalises the difference between neighbours' spherical harmonics, with one precision for
+each degree. At orders 2 and 4, Gasbarra, Liu and Railavo ("the paper") write those precisions as
+linear combinations of the hyperparameters η, λ and γ. Values of these are valid if they make every
+precision positive. doc/method.md has the formulas, and sampling/field/ the sampler.
+"""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -7,8 +13,9 @@ from numbers import Real
 import numpy as np
 from scipy.optimize import linprog
 
-KINDS = ("gaussian", "edge")
-# By order: the paper's hyperparameters, and the map from them to 1/a², one row a degree.
+SPATIAL_KINDS = ("gaussian", "edge")
+# For each order, this gives the names of the paper's hyperparameters, and the matrix that maps them
+# to the precisions 1 / `spectrum`, with a row for each even degree.
 PAPER_TERMS = {
     2: (("eta", "lam"), np.array([[1, 3], [1, 0]]) / (np.pi * np.array([[4 / 3], [8 / 15]]))),
     4: (
@@ -17,6 +24,7 @@ PAPER_TERMS = {
         / (np.pi * np.array([[12 / 5], [48 / 35], [32 / 315]])),
     ),
 }
+# Error messages quote these conditions, under which all precisions are positive.
 RANGES = {
     2: "eta > 0 and lam > -eta/3",
     4: "eta > 0, -eta < gamma < 3 eta/4 and lam > -(eta/5 + 8 gamma/15)",
@@ -45,22 +53,22 @@ class SpatialPrior:
     Parameters
     ----------
     kind : {"gaussian", "edge"}, optional
-        The paper's Gaussian prior on the differences between neighbours, or heavy tails, which
-        keep edges.
+        "gaussian" is the paper's prior on the differences between neighbours. "edge" has heavy
+        tails, which preserve edges.
     eta, lam : float, optional
         The paper's η and λ, at orders 2 and 4.
     gamma : float, optional
         The paper's γ, at order 4.
     spectrum : sequence of float or None, optional
         The angular power spectrum of the differences, at any order: the variance of a harmonic
-        coefficient of degree 0, 2, ..., order. It excludes `eta`, `lam` and `gamma`.
+        coefficient of degree 0, 2, ..., order. Give either this, or `eta`, `lam` and `gamma`.
     rho : float, optional
         The precision of differences in log S0. 0 leaves S0 unsmoothed.
     smooth_s0 : bool, optional
         Whether log S0 is smoothed too. By default it is for "edge", and if `rho` is above 0.
     voxel_size : sequence of float, optional
-        The spacing along each axis of the image. A link's precision falls with the square of
-        its length, and the hyperparameters are those of the shortest links.
+        The spacing along each axis of the image. The precision between two neighbours falls with
+        the square of their distance, and the hyperparameters are those of the nearest ones.
 
     Examples
     --------
@@ -79,12 +87,15 @@ class SpatialPrior:
     voxel_size: Sequence[float] | None = None
 
     def __repr__(self) -> str:
-        kind, *details = vars(self).items()
-        given = "".join(f", {name}={value!r}" for name, value in details if value is not None)
-        return f"SpatialPrior({kind[1]!r}{given})"
+        given = "".join(
+            f", {name}={value!r}"
+            for name, value in vars(self).items()
+            if name != "kind" and value is not None
+        )
+        return f"SpatialPrior({self.kind!r}{given})"
 
     def __post_init__(self) -> None:
-        if self.kind not in KINDS:
+        if self.kind not in SPATIAL_KINDS:
             raise ValueError(f'The spatial prior must be "gaussian" or "edge", not {self.kind!r}.')
         for name, check in (
             ("eta", _positive),
@@ -110,30 +121,37 @@ class SpatialPrior:
         if self.voxel_size is not None:
             sizes = tuple(_positive("voxel_size", h) for h in np.atleast_1d(self.voxel_size))
             object.__setattr__(self, "voxel_size", sizes)
-        # Without the order, refuse only what no order allows.
+        # The model's order is not known yet, so refuse only values that no order allows.
         orders = (4,) if self.gamma is not None else (2, 4)
         if fixed_terms(self) and all(feasible_terms(self, order) is None for order in orders):
             raise _out_of_range(self, orders)
 
 
 def fixed_terms(prior: SpatialPrior) -> dict[str, float]:
+    """Return those of η, λ and γ that the user has fixed, by their names."""
     values = {"eta": prior.eta, "lam": prior.lam, "gamma": prior.gamma}
     return {name: value for name, value in values.items() if value is not None}
 
 
 def smooths_s0(prior: SpatialPrior) -> bool:
+    """Tell whether log S0 is smoothed as well as the tensor."""
     if prior.rho is not None:
         return prior.rho > 0
     return prior.kind == "edge" if prior.smooth_s0 is None else bool(prior.smooth_s0)
 
 
 def feasible_terms(prior: SpatialPrior, order: int) -> np.ndarray | None:
-    """Values of the paper's hyperparameters, the fixed ones among them, well inside their range."""
+    """Return valid values of all the paper's hyperparameters, or None if there are none.
+
+    Those that the user has fixed keep their values, and there must be at least one. The others are
+    put well inside their range.
+    """
     names, to_precision = PAPER_TERMS[order]
     fixed = fixed_terms(prior)
     size = max(map(abs, fixed.values())) or 1.0
     bounds = [(fixed[n] / size,) * 2 if n in fixed else (None, None) for n in names]
-    # Raise the least precision as far as it goes.
+    # The unknowns are the hyperparameters in units of `size`, and a lower bound on all precisions.
+    # The linear programme raises that bound as far as it can, up to 1.
     best = linprog(
         [*np.zeros(len(names)), -1],
         A_ub=np.c_[-to_precision, np.ones(len(names))],
@@ -151,6 +169,7 @@ def _out_of_range(prior: SpatialPrior, orders: Sequence[int]) -> ValueError:
 
 
 def check_for_order(prior: SpatialPrior, order: int) -> None:
+    """Raise a ValueError if the prior's fixed values do not suit tensors of this order."""
     if prior.spectrum is not None and len(prior.spectrum) != order // 2 + 1:
         raise ValueError(
             f"At order {order} the spectrum has {order // 2 + 1} entries, one for each even "

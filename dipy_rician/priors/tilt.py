@@ -1,7 +1,8 @@
-r"""A mixture prior whose components' means are moved in each voxel, to follow its neighbourhood.
+"""The arithmetic that shifts a mixture prior's means in each voxel, for ``local_prior=True``.
 
-Multiplying a Gaussian prior by exp(λᵀc) moves its mean by its covariance times λ, and the posterior
-mean by the posterior covariance times λ. That is called a tilt.
+Multiplying a Gaussian prior on the coefficients c by exp(λᵀc) is called an exponential tilt. It
+moves the prior's mean by its covariance times λ, and keeps its width. unshrunk/local_prior.py
+chooses each voxel's λ from its neighbourhood, and this module applies it to every component.
 """
 
 from typing import NamedTuple
@@ -12,41 +13,52 @@ from dipy_rician.priors.mixture import MixtureTables
 
 # No component moves by more than this many of its standard deviations. A broad one would otherwise
 # move to where the signal is under the floor, and the data no longer hold it back.
-FURTHEST = 4.0
+LARGEST_SHIFT = 4.0
 
 
 class Tilts(NamedTuple):
-    """With a row for each voxel."""
+    """The tilts of a mixture prior, with a row for each voxel."""
 
-    slopes: np.ndarray  # λ, with an entry for each coefficient.
-    scales: np.ndarray  # The share of λ that each component gets.
-    # The log of the factor by which that would raise the component's evidence. It is divided out,
-    # so that a tilt never makes a voxel another kind of tissue.
-    gains: np.ndarray
+    # The vectors λ, of shape (voxels, coefficients).
+    slopes: np.ndarray
+    # The share of λ that each component gets, of shape (voxels, components).
+    scales: np.ndarray
+    # The tilt would raise each component's log evidence by this much. That is subtracted again, so
+    # that a tilt does not change which kind of tissue a voxel is taken for.
+    evidence_shifts: np.ndarray
 
     def of(self, rows: np.ndarray) -> "Tilts":
+        """Return the tilts of some of the voxels."""
         return Tilts(*(each[rows] for each in self))
 
 
 def _shifts(tables: MixtureTables, partners: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """Multiply slopes by each component's covariance, which couples the coefficients in pairs."""
+    """Return the shift of each component's mean, which is its covariance times the slopes.
+
+    The precision couples each coefficient with one partner at most, so it is inverted in 2×2
+    blocks. The result has the shape (voxels, components, coefficients).
+    """
     precision, coupling = tables.precision[:, : len(partners)], tables.coupling[:, : len(partners)]
     determinants = precision * precision[:, partners] - coupling**2
     return (precision[:, partners] * slopes - coupling * slopes[..., partners]) / determinants
 
 
 def bounded_scales(tables: MixtureTables, partners: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """Return the share of each voxel's slopes that moves no component by more than `FURTHEST`."""
+    """Return the share of its voxel's λ that keeps each component within `LARGEST_SHIFT`."""
     distances = np.sqrt((slopes[:, None] * _shifts(tables, partners, slopes[:, None])).sum(axis=-1))
-    return FURTHEST / distances.clip(FURTHEST)
+    return LARGEST_SHIFT / distances.clip(LARGEST_SHIFT)
 
 
 def tilted_priors(tables: MixtureTables, partners: np.ndarray, tilts: Tilts) -> np.ndarray:
-    """Return each voxel's log heights and means, in the layout of the kernels' `own_priors`."""
+    """Return each voxel's tilted mixture, as the samplers' argument `own_priors`.
+
+    A voxel's row holds, for each component in turn, its log height followed by its means.
+    """
     n, slopes = len(partners), tilts.scales[..., None] * tilts.slopes[:, None].astype(float)
     shifts = _shifts(tables, partners, slopes)
-    gains = (slopes * (tables.mean[:, :n] + shifts / 2)).sum(axis=-1) - tilts.gains
+    # This is the log of the tilt's factor on a Gaussian's height: λᵀμ + λᵀCλ / 2.
+    log_factors = (slopes * (tables.mean[:, :n] + shifts / 2)).sum(axis=-1)
     own = np.tile(np.c_[tables.log_height, tables.mean], (len(slopes), 1, 1))
-    own[..., 0] += gains
+    own[..., 0] += log_factors - tilts.evidence_shifts
     own[..., 1 : 1 + n] += shifts
     return own.reshape(len(own), -1).astype(np.float32)

@@ -12,7 +12,7 @@ from dipy_rician.options import Options
 from dipy_rician.priors import weak
 from dipy_rician.priors.mixture import Mixture, MixtureTables, mixture_tables
 from dipy_rician.priors.noise_level import NoiseLevel
-from dipy_rician.priors.weak import LocalPrior
+from dipy_rician.priors.weak import VoxelPrior
 from dipy_rician.signals.constraint import Constraint
 from dipy_rician.signals.signal_model import SignalModel
 
@@ -48,8 +48,8 @@ class Problem:
     signal: SignalModel
     design: np.ndarray
     noise: NoiseModel
-    prior: LocalPrior
-    start_prior: LocalPrior
+    prior: VoxelPrior
+    start_prior: VoxelPrior
     positivity: Positivity
     sigma_known: bool
     mixture: MixtureTables | None = None  # takes the place of `prior` for all of θ but log S0

@@ -102,7 +102,7 @@ def test_a_tilt_multiplies_a_component_by_an_exponential(seed, k):
     before, after = (
         stats.multivariate_normal(m, spread).logpdf(point) for m in (tables.mean[k], mean)
     )
-    factor = tilts.scales[0, k] * tilts.slopes[0] @ point - tilts.gains[0, k]
+    factor = tilts.scales[0, k] * tilts.slopes[0] @ point - tilts.evidence_shifts[0, k]
     assert height + after == pytest.approx(tables.log_height[k] + before + factor, abs=1e-3)
 
 

@@ -29,7 +29,7 @@ from dipy_rician import RicianBayesModel, RicianKurtosisModel, kernels
 from dipy_rician.diagnostics import Move
 from dipy_rician.priors.learned import from_plain
 from dipy_rician.priors.noise_level import NoiseLevel
-from dipy_rician.priors.weak import LocalPrior
+from dipy_rician.priors.weak import VoxelPrior
 from dipy_rician.sampling.problem import pose_problem
 from dipy_rician.sampling.settings import choose_settings
 from dipy_rician.sampling.voxelwise import sample_chunk
@@ -51,7 +51,7 @@ MOVES = {
 def fixed_prior(n, rng):
     model = RicianBayesModel(reference.small_table((1500,), 10), **SHORT)
     problem = pose_problem(model._options, model._scheme, 1e-3)
-    problem = dataclasses.replace(problem, prior=LocalPrior(SD**-2, MEAN))
+    problem = dataclasses.replace(problem, prior=VoxelPrior(SD**-2, MEAN))
     return model, problem, rng.normal(MEAN, SD, (n, 8))
 
 
