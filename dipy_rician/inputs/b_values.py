@@ -1,4 +1,4 @@
-"""b-values: their unit, which of them count as zero, and their shells."""
+"""Rules for b-values: which unit they are in, which count as b=0, and how they form shells."""
 
 import itertools
 
@@ -6,23 +6,34 @@ import numpy as np
 
 from dipy_rician.support.wording import list_volumes
 
-# Scanners store b=0 as anything up to about this, in s/mm².
+# Scanners store b=0 as anything up to about this b-value, in s/mm².
 NOMINAL_ZERO = 10.0
-# A few count their imaging gradients in, and store it as up to this.
-HIGHEST_B0 = 200.0
-# Of the largest b-value: wider than any unit in use, and within what float32 draws can hold.
+# A few scanners include their imaging gradients, and store b=0 as up to this b-value, in s/mm².
+HIGHEST_STORED_B0 = 200.0
+# A table's largest b-value is taken to lie between this and 1000 times this, in s/mm². That fixes
+# the table's unit, since the units in use (ms/µm², s/mm², s/m²) differ by powers of 1000.
+LEAST_LARGEST_B = 80
+# In the table's own unit, its largest b-value must lie in this range. That is wider than any unit
+# in use needs, and keeps diffusivities within what float32 draws can hold.
 B_RANGE = (1e-6, 1e15)
-# A b-value starts a new shell if it is this many times the one below, or the shell's lowest.
-SHELL_GAP, SHELL_WIDTH = 1.05, 1.2
+# A b-value starts a new shell if it is over this many times the next lower one. Scanners' b-values
+# vary by a few percent within a shell.
+SHELL_GAP = 1.05
+# A b-value also starts a new shell if it is over this many times the shell's lowest, so that a
+# dense series of b-values does not become one shell.
+SHELL_WIDTH = 1.2
 
 
 def b_unit(bvals: np.ndarray) -> float:
-    """1 s/mm² in the table's unit: the power of 1000 that puts its largest b in 80..80,000."""
+    """Return 1 s/mm² in the table's unit, such as 0.001 for b-values in ms/µm²."""
     largest = np.max(bvals, initial=0)
-    return float(1000.0 ** np.floor(np.log10(largest / 80) / 3)) if largest > 0 else 1.0
+    return (
+        float(1000.0 ** np.floor(np.log10(largest / LEAST_LARGEST_B) / 3)) if largest > 0 else 1.0
+    )
 
 
 def check_bvals(bvals: np.ndarray) -> None:
+    """Raise a ValueError if a b-value is negative or not finite, or if their size fits no unit."""
     bad = ~(np.isfinite(bvals) & (bvals >= 0))
     if bad.any():
         raise ValueError(
@@ -36,14 +47,19 @@ def check_bvals(bvals: np.ndarray) -> None:
 
 
 def weighted_above(bvals: np.ndarray, b0_threshold: float) -> float:
-    """DIPY's threshold in the table's unit. It is in s/mm², unless its size shows otherwise."""
+    """Return the b-value above which a volume is diffusion-weighted, in the table's unit.
+
+    That is DIPY's `b0_threshold`. Users often leave it at its default in s/mm² although their table
+    has another unit. So it is converted if it would cover every b-value, or if it is under 1 s/mm²
+    in a table with larger numbers, such as one in s/m².
+    """
     unit = b_unit(bvals)
-    in_usual_unit = b0_threshold >= np.max(bvals, initial=0) or 1 < unit > b0_threshold
-    return b0_threshold * (unit if in_usual_unit else 1)
+    is_in_s_per_mm2 = b0_threshold >= np.max(bvals, initial=0) or 1 < unit > b0_threshold
+    return b0_threshold * (unit if is_in_s_per_mm2 else 1)
 
 
 def group_shells(bvals: np.ndarray) -> np.ndarray:
-    """The shell of each volume, counting from the lowest."""
+    """Return the index of each volume's shell, counting from 0 for the lowest."""
     rising = np.sort(bvals)
     starts = [rising[0]]
     for before, b in itertools.pairwise(rising):

@@ -1,4 +1,7 @@
-"""Measurements that are left out, as the user gives them and as a fit stores them."""
+"""Masks of the measurements to leave out: the user's `exclude`, and the bits that a fit keeps.
+
+A fit packs them eight to a byte along the axis of the volumes, to save memory.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,9 +12,13 @@ BY_NUMBER = "For whole volumes by their numbers, give np.isin(range(n_volumes), 
 
 
 def check_exclude(exclude: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
-    """A view of the data's shape, nonzero where a measurement is to be left out."""
+    """Check `exclude`, and broadcast it to the data's shape without copying it.
+
+    The result is nonzero where a measurement is to be left out.
+    """
     marks = np.asarray(checked.array("exclude", exclude))
-    # A list of volumes to drop, or of weights, must not pass for marks, as [0] or [1] would.
+    # Numbers are accepted only if all are 0 or 1, which rules out weights and lists of volumes. A
+    # single number is refused too, since [0] or [1] more likely names a volume.
     is_numeric_map = marks.dtype.kind in "fiu" and marks.size > 1 and _zeros_and_ones(marks)
     if marks.dtype != bool and not is_numeric_map:
         raise ValueError(
@@ -34,16 +41,20 @@ def _zeros_and_ones(values: np.ndarray) -> bool:
 
 
 def pack(marks: np.ndarray) -> np.ndarray:
-    """Booleans (..., volumes), eight to a byte."""
+    """Pack booleans of shape (..., volumes) into bytes, eight volumes to a byte."""
     return np.packbits(marks, axis=-1)
 
 
 def unpack(packed: np.ndarray, n_volumes: int) -> np.ndarray:
+    """Return the booleans of shape (..., volumes) that `pack` was given."""
     return np.unpackbits(packed, axis=-1, count=n_volumes).view(bool)
 
 
 def count_by_slice(marks: np.ndarray, slices: np.ndarray, n_slices: int) -> np.ndarray:
-    """Count booleans of shape (voxels, volumes) in each slice, given the slice of each voxel."""
+    """Count the marked measurements in each slice of each volume, as (slices, volumes).
+
+    `marks` holds booleans of shape (voxels, volumes), and `slices` the slice of each voxel.
+    """
     rows, volumes = np.nonzero(marks)
     cells = np.bincount(
         slices[rows] * marks.shape[1] + volumes, minlength=n_slices * marks.shape[1]

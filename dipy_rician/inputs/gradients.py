@@ -1,4 +1,9 @@
-"""The gradient table: checked, and able to identify a signal model."""
+"""`Scheme`, the checked form of the user's gradient table, and the checks themselves.
+
+A scheme holds the volumes that a fit uses, and gives their design matrix Z for a signal model.
+Making one proves that the volumes *identify* the model, which means that they determine all of its
+parameters θ. `identifiable` asks the same of single voxels that have lost some measurements.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -9,7 +14,7 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 
 from dipy_rician.inputs.b_values import (
-    HIGHEST_B0,
+    HIGHEST_STORED_B0,
     NOMINAL_ZERO,
     b_unit,
     check_bvals,
@@ -24,8 +29,20 @@ from dipy_rician.signals.tensor import TENSORS
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks, left_singular
 from dipy_rician.support.wording import list_volumes
 
-# Of the design's information, as a share of the largest, for it to count as of full rank.
+# A design matrix Z counts as of full rank if the smallest eigenvalue of ZᵀZ is above this share of
+# the largest. That is a condition number of Z under 10⁴.
 LEAST_EIGENVALUE = 1e-8
+# A gradient vector that is shorter than this counts as having no direction.
+SHORTEST_DIRECTION = 1e-6
+# A volume without a direction may be a b=0 volume that was stored with a higher b-value, if that is
+# at most this share of the table's largest. Above it, the volume is more likely a trace image.
+HIGHEST_B0_SHARE = 0.25
+# Volumes without a direction are taken for trace images only if the table has another volume under
+# this share of their b-value. Otherwise they are probably the unweighted volumes themselves.
+BASELINE_SHARE = 0.5
+# A b-tensor is not linear if its middle eigenvalue is above this share of the table's largest. The
+# margin allows for imaging gradients.
+LARGEST_NONLINEARITY = 0.05
 RUNS_EXAMPLE = "For two runs of 33 volumes, give np.repeat([0, 1], [33, 33])."
 
 
@@ -38,11 +55,16 @@ class Scheme:
     """
 
     signal: SignalModel
-    gtab: GradientTable  # The whole table, as it was given.
-    volumes: np.ndarray  # The number that each volume has in that table.
-    bvals: np.ndarray  # b·|g|² in the user's unit, and exactly 0 for the unweighted volumes.
-    unit: float  # 1 s/mm², in the user's unit.
-    runs: tuple | None = None  # A label for each volume of the whole table.
+    # The whole table, as it was given.
+    gtab: GradientTable
+    # The index that each volume has in that table.
+    volumes: np.ndarray
+    # The effective b-values b·|g|², in the user's unit. Those up to `NOMINAL_ZERO` are set to 0.
+    bvals: np.ndarray
+    # 1 s/mm², expressed in the user's unit.
+    unit: float
+    # The label of the run of each volume of the whole table, if each run has its own S0.
+    runs: tuple | None = None
 
     @property
     def n_given(self) -> int:
@@ -55,7 +77,7 @@ class Scheme:
 
     @functools.cached_property
     def harmonics(self) -> np.ndarray:
-        """How each column of the design depends on the direction; see `SignalModel.harmonics`."""
+        """The part of Z that depends on the direction, as (volumes, coefficients)."""
         return self.signal.harmonics(self.directions)
 
     @functools.cached_property
@@ -125,39 +147,44 @@ class Scheme:
         return whole
 
     def design(self, scale: float) -> np.ndarray:
-        """Z, for coefficients in units of the diffusivity `scale`, and then the runs' log gains."""
+        """Return the design matrix Z, for coefficients in units of the diffusivity `scale`.
+
+        Its columns are those of log S0, of the coefficients, and of each later run's log gain.
+        """
         return np.c_[self.signal.design(self.bvals * scale, self.harmonics), self.later_runs]
 
     @property
     def n_unknowns(self) -> int:
-        """The columns of Z."""
+        """The number of columns of Z. It does not count σ."""
         return 1 + self.harmonics.shape[1] + self.n_gains
 
     @property
     def n_gains(self) -> int:
+        """The number of runs after the first, each of which has a gain relative to that one."""
         return self.later_runs.shape[1]
 
     def predict(self, parameters: np.ndarray) -> np.ndarray:
-        """The noise-free signal, for rows of a fit's parameters and at the first run's gain."""
+        """Return the noise-free signal for rows of a fit's parameters, at the first run's gain."""
         coefficients = parameters[:, 1:-1] / self.signal.units(1.0)
         design = self.signal.design(self.bvals, self.harmonics)
         return parameters[:, :1] * np.exp(coefficients @ design[:, 1:].T)
 
     @property
     def shell_members(self) -> np.ndarray:
-        """Booleans of shape (shells, volumes)."""
+        """Booleans of shape (shells, volumes) that mark the volumes of each shell."""
         return self.shells == np.arange(self.shells.max() + 1)[:, None]
 
     @property
     def shell_bvals(self) -> np.ndarray:
-        """For each volume, the mean b-value of its shell."""
+        """The mean b-value of the shell that each volume belongs to."""
         return (np.bincount(self.shells, self.bvals) / np.bincount(self.shells))[self.shells]
 
 
 def shell_harmonics(scheme: Scheme, volumes: np.ndarray, most: float) -> np.ndarray:
-    """Columns that span the harmonics at these volumes, up to the order that has `most` or fewer.
+    """Return columns that span the even harmonics at these volumes, with a row for each volume.
 
-    The order is at least 2. Products of the quadratic harmonics span the higher ones.
+    The order is the highest, up to 8, that takes no more than `most` columns, but it is at least 2.
+    The higher orders are built from products of the harmonics of order 2.
     """
     columns = quadratic = scheme.harmonics[volumes, : basis.n_coefficients(2)]
     for order in (4, 6, 8):
@@ -168,8 +195,12 @@ def shell_harmonics(scheme: Scheme, volumes: np.ndarray, most: float) -> np.ndar
 
 
 def refuse_raised_b0(bvals: np.ndarray, undirected: np.ndarray) -> None:
-    """`undirected` marks volumes above the threshold that have no unit vector."""
-    low = undirected & (bvals <= min(HIGHEST_B0 * b_unit(bvals), bvals.max(initial=0) / 4))
+    """Raise a ValueError if b=0 volumes seem to be stored with a b-value above `b0_threshold`.
+
+    `undirected` marks the volumes above that threshold whose direction is not a unit vector.
+    """
+    limit = min(HIGHEST_STORED_B0 * b_unit(bvals), HIGHEST_B0_SHARE * bvals.max(initial=0))
+    low = undirected & (bvals <= limit)
     if low.any():
         highest = f"{bvals[low].max():.10g}"
         raise ValueError(
@@ -182,12 +213,12 @@ def refuse_raised_b0(bvals: np.ndarray, undirected: np.ndarray) -> None:
 def find_trace_images(bvals: np.ndarray, bvecs: np.ndarray, b0_threshold: float) -> np.ndarray:
     """Mark the weighted volumes that have no direction, such as a scanner's mean over a shell.
 
-    They are refused if they are more likely to be the unweighted volumes, under a wrong b-value.
+    Raise a ValueError if they are more likely the unweighted volumes, stored with a wrong b-value.
     """
     lengths = np.linalg.norm(finite_vectors(bvecs), axis=1)
-    missing = (bvals > weighted_above(bvals, b0_threshold)) & (lengths < 1e-6)
+    missing = (bvals > weighted_above(bvals, b0_threshold)) & (lengths < SHORTEST_DIRECTION)
     refuse_raised_b0(bvals, missing)
-    if missing.any() and not (bvals < bvals[missing].min() / 2).any():
+    if missing.any() and not (bvals < BASELINE_SHARE * bvals[missing].min()).any():
         raise ValueError(
             f"There is a b-value above 0 but no direction for {list_volumes(missing)}. If these "
             f"are the unweighted volumes, set their b-value to 0. If they are trace images, which "
@@ -197,10 +228,11 @@ def find_trace_images(bvals: np.ndarray, bvecs: np.ndarray, b0_threshold: float)
 
 
 def _check_linear_encoding(gtab: GradientTable) -> None:
+    """Raise a ValueError if the table has planar or spherical b-tensors."""
     btens = getattr(gtab, "btens", None)
     if btens is not None:
         values = np.linalg.eigvalsh(btens)
-        if (other := values[:, 1] > 0.05 * values[:, 2].max()).any():
+        if (other := values[:, 1] > LARGEST_NONLINEARITY * values[:, 2].max()).any():
             raise ValueError(
                 f"Only linear encoding is modelled, but the b-tensor of {list_volumes(other)} "
                 f"is planar or spherical. Leave those volumes out."
@@ -208,6 +240,7 @@ def _check_linear_encoding(gtab: GradientTable) -> None:
 
 
 def check_table(gtab: GradientTable) -> None:
+    """Raise a TypeError unless the argument has b-values and directions, as DIPY's table does."""
     if not (hasattr(gtab, "bvals") and hasattr(gtab, "bvecs")):
         raise TypeError(
             f"gtab must be a GradientTable, not {type(gtab).__name__}. Make one with "
@@ -231,21 +264,23 @@ def _identified(scheme: Scheme) -> Scheme:
     cause = f", as there is no b=0 volume in run {', '.join(lacking)}" if lacking else ""
     raise ValueError(
         f"The runs' own S0 cannot be told from {signal.label}{cause}. Each run needs a b=0 volume, "
-        f"or a shell that another has too. Else count it with the run whose gain it shares."
+        f"or a shell that another has too. Otherwise give it the label of a run with the same gain."
     )
 
 
-# Other caches go by the identity of a scheme, so an equal request must get the same object.
+# Other caches use a scheme's identity as their key, so equal requests must get the same object.
 @functools.lru_cache(maxsize=16)
 def _variant(
     scheme: Scheme, signal: SignalModel, runs: tuple | None, kept: tuple[bool, ...] | None = None
 ) -> Scheme:
+    """Return a checked scheme with this model, these runs, and only the `kept` volumes."""
     index: slice | np.ndarray = slice(None) if kept is None else np.array(kept)
     volumes, bvals = scheme.volumes[index], scheme.bvals[index]
     return _identified(Scheme(signal, scheme.gtab, volumes, bvals, scheme.unit, runs))
 
 
-def _instead(scheme: Scheme) -> str:
+def _advice(scheme: Scheme) -> str:
+    """Say what the user can do about a table that does not identify the signal model."""
     if scheme.signal == TENSORS:
         return "Check that the table is whole, and is this scan's."
     if not scheme.supports(TENSORS):
@@ -255,7 +290,7 @@ def _instead(scheme: Scheme) -> str:
 
 
 def read_scheme(gtab: GradientTable, signal: SignalModel) -> Scheme:
-    """Check a table, and return the scheme of all its volumes but any trace images."""
+    """Check a gradient table, and return the scheme of all its volumes except trace images."""
     check_table(gtab)
     bvals = np.array(gtab.bvals, float)
     check_bvals(bvals)
@@ -269,7 +304,7 @@ def read_scheme(gtab: GradientTable, signal: SignalModel) -> Scheme:
     try:
         return _identified(scheme)
     except ValueError as lack:
-        raise ValueError(f"{lack} {_instead(scheme)}") from None
+        raise ValueError(f"{lack} {_advice(scheme)}") from None
 
 
 def require_residual_dof(scheme: Scheme) -> None:
@@ -282,42 +317,56 @@ def require_residual_dof(scheme: Scheme) -> None:
         )
 
 
-def _plainly_full_rank(rows: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """A quick test that most voxels with a few gaps pass, and none of low rank.
+def _surely_full_rank(design: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Mark the voxels for which a quick bound proves that the design still has full rank.
 
-    Gaps take at most a share λ of the information along any direction, where λ is the largest
-    eigenvalue of their block of the hat matrix. Its largest row sum bounds λ.
+    `design` is Z, and `present` marks each voxel's measurements. The missing ones take at most a
+    share λ of the information along any direction of θ, where λ is the largest eigenvalue of their
+    block of the hat matrix. The block's largest absolute row sum is a bound on λ. Most voxels with
+    a few missing measurements pass.
     """
-    left, singular, _ = np.linalg.svd(rows, full_matrices=False)
+    left, singular, _ = np.linalg.svd(design, full_matrices=False)
     gaps = (~present).astype(np.float32)
     bound = (gaps * (gaps @ np.abs(left @ left.T).astype(np.float32))).max(axis=1)
+    # 0.999 stands for 1, with a margin for the rounding of float32.
     return (0.999 - bound) * singular[-1] ** 2 > LEAST_EIGENVALUE * singular[0] ** 2
 
 
-def _full_rank(rows: np.ndarray, present: np.ndarray) -> np.ndarray:
-    m, p = rows.shape
+def _full_rank(design: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Mark the voxels for which the `present` rows of the design have full rank.
+
+    Each pattern of missing measurements is tested only once, since many voxels share one.
+    """
+    n_volumes, n_columns = design.shape
     packed = np.ascontiguousarray(np.packbits(present, axis=1))
     keys = packed.view(f"V{packed.shape[1]}")[:, 0]
     _, first, pattern = np.unique(keys, return_index=True, return_inverse=True)
-    products = (rows[:, :, None] * rows[:, None]).reshape(m, -1)
-    verdicts = np.zeros(len(first), bool)
-    for part in chunks(len(first), CHUNK_VALUES // p**2):
-        values = np.linalg.eigvalsh((present[first[part]] @ products).reshape(-1, p, p))
-        verdicts[part] = values[:, 0] > LEAST_EIGENVALUE * values[:, -1]
-    return verdicts[pattern]
+    outer_products = (design[:, :, None] * design[:, None]).reshape(n_volumes, -1)
+    is_full = np.zeros(len(first), bool)
+    for part in chunks(len(first), CHUNK_VALUES // n_columns**2):
+        information = (present[first[part]] @ outer_products).reshape(-1, n_columns, n_columns)
+        values = np.linalg.eigvalsh(information)
+        is_full[part] = values[:, 0] > LEAST_EIGENVALUE * values[:, -1]
+    return is_full[pattern]
 
 
 def identifiable(scheme: Scheme, present: np.ndarray) -> np.ndarray:
-    """Do the volumes marked in each row of `present` determine θ?"""
-    if scheme.n_gains:  # b-values that scatter within a shell would lend the design a false rank
+    """Tell for each voxel whether its measurements determine θ.
+
+    `present` holds booleans of shape (voxels, volumes).
+    """
+    if scheme.n_gains:
+        # The scatter of b within a shell would seem to tell a run's gain from the decay.
         scheme = replace(scheme, bvals=scheme.shell_bvals)
-    rows = scheme.design(1 / np.median(scheme.bvals[scheme.bvals > 0]))
-    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-    verdicts = scheme.signal.has_enough_b_values(scheme.bvals, present)
-    if scheme.n_gains:  # that of a run which is wholly missing may stay unknown
-        rows = np.r_[rows, np.eye(rows.shape[1])[-scheme.n_gains :]]
+    design = scheme.design(1 / np.median(scheme.bvals[scheme.bvals > 0]))
+    design /= np.linalg.norm(design, axis=1, keepdims=True)
+    identified = scheme.signal.has_enough_b_values(scheme.bvals, present)
+    if scheme.n_gains:
+        # A voxel that lacks a whole later run does not need that run's gain. So each gain gets a
+        # row that determines it, and that is present only in such voxels.
+        design = np.r_[design, np.eye(design.shape[1])[-scheme.n_gains :]]
         present = np.c_[present, present @ scheme.later_runs == 0]
-    verdicts &= np.count_nonzero(present, axis=1) >= rows.shape[1]
-    if (doubtful := verdicts & ~_plainly_full_rank(rows, present)).any():
-        verdicts[doubtful] = _full_rank(rows, present[doubtful])
-    return verdicts
+    identified &= np.count_nonzero(present, axis=1) >= design.shape[1]
+    if (undecided := identified & ~_surely_full_rank(design, present)).any():
+        identified[undecided] = _full_rank(design, present[undecided])
+    return identified

@@ -8,11 +8,12 @@ from dipy_rician.support import arguments as checked
 
 
 def as_data(data: ArrayLike | Data) -> Data:
-    """Without a copy."""
+    """Return the data as an array without copying them. An `Excerpt` is returned as it is."""
     return data if isinstance(data, Excerpt) else checked.array("data", data)
 
 
 def check_data(data: ArrayLike | Data, n_volumes: int) -> Data:
+    """Return the data, or raise a ValueError unless they are real and have this many volumes."""
     data = as_data(data)
     if data.dtype.kind == "c":
         raise ValueError("The data are complex, but the model is of magnitudes. Fit np.abs(data).")
@@ -30,7 +31,10 @@ def check_data(data: ArrayLike | Data, n_volumes: int) -> Data:
 
 
 def read_own_data(data: ArrayLike, shape: tuple[int, ...]) -> Data:
-    """As `check_data`, for data that are given again to a fit of this shape."""
+    """Check data that are passed again to their own fit, as in ``fit.check(data)``.
+
+    `shape` is the shape that they must have, volumes included. It may be that of an empty slice.
+    """
     data = checked.array("data", data)
     if data.shape != shape:
         raise ValueError(
@@ -41,6 +45,10 @@ def read_own_data(data: ArrayLike, shape: tuple[int, ...]) -> Data:
 
 
 def on_grid(name: str, values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    """Return a map as an array of this shape, or raise a ValueError that calls it `name`.
+
+    A last axis of length 1 is dropped.
+    """
     values = np.asarray(checked.array(f"The {name}", values))
     if values.shape == (*shape, 1):
         values = values[..., 0]
@@ -53,6 +61,7 @@ def on_grid(name: str, values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def read_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the mask as booleans. Any value but 0 and NaN is inside, and None selects all."""
     if mask is None:
         return np.ones(shape, bool)
     mask = on_grid("mask", mask, shape)
@@ -66,14 +75,18 @@ def describe_empty(mask: np.ndarray) -> str:
 
 
 def check_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
-    """As `read_mask`, for callers that have no use for an empty one."""
+    """Return the mask as `read_mask` does, but raise a ValueError if it is empty."""
     if not (inside := read_mask(mask, shape)).any():
         raise ValueError(describe_empty(inside))
     return inside
 
 
 def check_sigma(sigma: float | np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """A known σ, as a map."""
+    """Return a known σ as a map of the mask's shape.
+
+    A map is refused if it is negative anywhere in the mask, or usable nowhere in it. Single voxels
+    may be 0 or NaN, and are then not fitted.
+    """
     if np.ndim(sigma) == 0:
         return np.broadcast_to(float(sigma), mask.shape)
     sigma = on_grid("sigma map", sigma, mask.shape)
@@ -87,7 +100,11 @@ def check_sigma(sigma: float | np.ndarray, mask: np.ndarray) -> np.ndarray:
 
 
 def read_voxels(image: Data, shape: tuple[int, ...], voxels: np.ndarray) -> np.ndarray:
-    """A float64 copy of some voxels, whatever the image's layout."""
+    """Return a float64 copy of the voxels with these flat indices, with NaN for masked entries.
+
+    `shape` is that of the image's spatial axes, which is () for a single voxel. The image is not
+    reshaped, because that could copy all of it.
+    """
     values = image[np.unravel_index(voxels, shape)] if shape else np.asanyarray(image)[None][voxels]
     with np.errstate(all="ignore"):
         return np.asarray(np.ma.filled(values.astype(float), np.nan))

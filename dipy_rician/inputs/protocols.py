@@ -1,4 +1,4 @@
-"""Whether scans have the same shells, as those that share a prior should."""
+"""A comparison of scans by their shells, since only scans of one protocol should share a prior."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,13 +7,18 @@ import numpy as np
 
 from dipy_rician.inputs.gradients import Scheme
 
-# Scanners' b-values lie about the nominal one: by this share of it, or by this much in s/mm².
-SHARE, LEAST = 0.1, 50.0
+# Scanners' b-values vary about the nominal one. Two scans' shells count as the same if they differ
+# by up to this share of the higher b-value.
+RELATIVE_TOLERANCE = 0.1
+# They also count as the same if they differ by up to this many s/mm², which matters near b=0.
+ABSOLUTE_TOLERANCE = 50.0
 
 
 @dataclass(frozen=True)
 class Protocol:
-    shells: tuple[float, ...]  # their b-values, in s/mm²
+    """The mean b-values of a scan's shells, in s/mm²."""
+
+    shells: tuple[float, ...]
 
     @classmethod
     def of(cls, scheme: Scheme) -> "Protocol":
@@ -24,18 +29,20 @@ class Protocol:
 
     def between(self, bmin: float | None, bmax: float | None) -> "Protocol":
         """Keep the shells from about `bmin` to about `bmax`."""
-        low, high = (1 - SHARE) * (bmin or 0), (1 + SHARE) * (bmax or np.inf)
+        low = (1 - RELATIVE_TOLERANCE) * (bmin or 0)
+        high = (1 + RELATIVE_TOLERANCE) * (bmax or np.inf)
         return Protocol(tuple(b for b in self.shells if low <= b <= high))
 
     def matches(self, other: "Protocol") -> bool:
-        """Each shell of either is one of the other's."""
-        slack = np.maximum(SHARE * np.maximum.outer(self.shells, other.shells), LEAST)
+        """Tell whether every shell of each protocol is close to a shell of the other."""
+        higher = np.maximum.outer(self.shells, other.shells)
+        slack = np.maximum(RELATIVE_TOLERANCE * higher, ABSOLUTE_TOLERANCE)
         close = np.abs(np.subtract.outer(self.shells, other.shells)) <= slack
         return bool(close.any(axis=0).all() and close.any(axis=1).all())
 
 
 def usual_protocol(protocols: Sequence[Protocol]) -> Protocol | None:
-    """One that more than half of them match."""
+    """Return a protocol that more than half of these match, or None if there is none."""
     for candidate in dict.fromkeys(protocols):
         if sum(map(candidate.matches, protocols)) > len(protocols) / 2:
             return candidate
