@@ -1,4 +1,9 @@
-"""The result of a fit."""
+"""`BayesFit`, the base class of the fits that models return.
+
+A fit holds the sampler's `Estimates`, a table with one row for each fitted voxel, and `rows`, an
+array of the image's shape that gives each voxel's row. Maps are computed from the table on demand.
+Slicing a fit slices only `rows`, so it copies no draws.
+"""
 
 from __future__ import annotations
 
@@ -34,7 +39,7 @@ from dipy_rician.verdict.judge import Verdict, data_findings, posterior_findings
 
 
 class Model(Protocol):
-    """What a fit reads from the model that made it."""
+    """The attributes that a fit reads from the model that made it."""
 
     gtab: GradientTable
     order: int
@@ -42,7 +47,7 @@ class Model(Protocol):
 
 
 class BayesFit(EditableMaps):
-    """What the fits of all signal models share. Slices of a fit share its estimates and plan."""
+    """The base class of all fits. Slices of a fit share its estimates and its plan."""
 
     plan: Plan
     """What was left out, rescaled and assumed before sampling, and on what evidence."""
@@ -57,6 +62,7 @@ class BayesFit(EditableMaps):
 
     @functools.cached_property
     def _scheme(self) -> Scheme:
+        """The volumes and the runs that were fitted."""
         return planned_scheme(self.plan, self.model._table)
 
     @property
@@ -66,14 +72,15 @@ class BayesFit(EditableMaps):
 
     @functools.cached_property
     def _used(self) -> Options:
-        """The options as the sampler took them."""
+        """The options that the sampler used, after the survey had decided the open ones."""
         return self._options.following(self.plan).under(self._estimates.noise)
 
     def _with(self, estimates: Estimates, rows: np.ndarray) -> Self:
+        """Return a fit of the same model, options and plan, but with these estimates and rows."""
         return type(self)(self.model, self._options, self.plan, estimates, rows)
 
     def _measurements(self, data: Data, voxels: np.ndarray) -> np.ndarray:
-        """Read these flat indices as the sampler read them, with NaN for what it left out."""
+        """Read the voxels with these flat indices as the sampler did, with NaN if left out."""
         stored = read_voxels(data, self.shape, voxels)
         left_out = self._estimates.left_out(self._rows.flat[voxels])
         return self._used.noise_model.read(
@@ -86,6 +93,7 @@ class BayesFit(EditableMaps):
         return part
 
     def __reduce__(self) -> tuple:
+        """Pickle only the rows that this slice uses. Any edits go to `__setstate__`."""
         return (
             type(self),
             (self.model, self._options, self.plan, *compact(self._estimates, self._rows)),
@@ -106,7 +114,7 @@ class BayesFit(EditableMaps):
 
     @property
     def mask(self) -> np.ndarray:
-        """The voxels that were asked for; ``diagnostics.unfitted`` marks any that failed."""
+        """The voxels that were to be fitted. ``diagnostics.unfitted`` marks any that failed."""
         return np.asarray(self._rows != OUTSIDE)
 
     @property
@@ -116,6 +124,7 @@ class BayesFit(EditableMaps):
         return Posterior(self)
 
     def _warn_of_edits(self) -> None:
+        """Warn if the maps were edited, since the draws do not follow such edits."""
         if edits := self._edits():
             warnings.warn(
                 f"This fit was edited in {' and '.join(edits)}, but its posterior is still that of "
@@ -131,21 +140,22 @@ class BayesFit(EditableMaps):
 
     @property
     def prior(self) -> LearnedPrior | None:
-        """The learned prior that the fit was made under, else None. A model takes it as `prior`."""
+        """The learned prior that was used, or None. Pass it to another model as `prior`."""
         return self._estimates.prior
 
     @property
     def noise(self) -> str:
-        """The noise that was allowed for, as "rice", "resampled", "denoised" or "gaussian"."""
+        """The noise model that was used: "rice", "resampled", "denoised" or "gaussian"."""
         return self._estimates.noise.kind
 
     @property
     def outliers(self) -> np.ndarray:
         """Booleans of the data's shape, true for the measurements that were left out as bad.
 
-        Those are the excluded, the clipped and the rejected ones. For shells and copies that were
-        left out, see ``plan["volumes"]``. They are false wherever no voxel was fitted. The fit
-        stores one bit for each, and makes this array anew on every call.
+        Those are the excluded, the clipped and the rejected measurements. The array is false
+        wherever no voxel was fitted. It does not mark whole shells or duplicate volumes that were
+        left out; for those see ``plan["volumes"]``. The fit stores one bit for each measurement,
+        and builds this array anew on every access.
         """
         n_volumes = self._scheme.n_given
         if "outliers" not in self._estimates.maps:
@@ -162,50 +172,54 @@ class BayesFit(EditableMaps):
 
     @property
     def dic(self) -> np.ndarray:
-        r"""The deviance information criterion; lower is better, and the sum is the total.
+        r"""The deviance information criterion of each voxel. Lower is better, and voxels add up.
 
         With the deviance :math:`D = -2 \log p(y | \theta, \sigma)`, it is
         :math:`2 \bar D - D(\bar\theta, \bar\sigma)`, where bars are posterior means
         (Spiegelhalter et al., 2002).
 
-        The deviance leaves out a term in the data alone, Σ log y for one coil, which is the
-        same for every order and infinite at a zero.
+        The deviance leaves out a term that depends only on the data, Σ log y for one coil. It is
+        the same for every model, and is infinite if a measurement is 0.
         """
         return self._map(self._estimates.maps["dic"])
 
     @property
     def effective_parameters(self) -> np.ndarray:
-        """The mean deviance minus the deviance at the posterior mean."""
+        """The effective number of parameters, which is the penalty in `dic`.
+
+        It is the mean deviance minus the deviance at the posterior mean.
+        """
         return self._map(self._estimates.maps["effective_parameters"])
 
     @property
     def hyperparameters(self) -> dict[str, np.ndarray]:
-        """A field's traces by name, one entry per sweep after burn-in; else empty.
+        """The draws of the spatial prior's hyperparameters, by name; empty without that prior.
 
-        ``spectrum`` is there at every order, ``eta`` and ``lam`` at orders 2 and 4, ``gamma``
-        at order 4, and ``rho`` if S0 is smoothed. `hyperparameter_traces` includes burn-in.
+        Each has one entry for each sweep after burn-in. ``spectrum`` is there at every order,
+        ``eta`` and ``lam`` at orders 2 and 4, ``gamma`` at order 4, and ``rho`` if S0 is smoothed.
+        `SpatialPrior` describes them.
         """
         start = self.diagnostics.burn_in
         return {name: trace[start:] for name, trace in self.hyperparameter_traces.items()}
 
     @property
     def hyperparameter_traces(self) -> dict[str, np.ndarray]:
-        """As `hyperparameters`, but from the first sweep on."""
+        """The same draws as `hyperparameters`, but with burn-in included."""
         traces = self._estimates.traces
         return {name: traces[name].copy() for name in traces if name not in LOG_DENSITIES}
 
     @property
     def edge_weights(self) -> np.ndarray:
-        """Posterior mean weight of the link to the next voxel along each axis of the image.
+        """The posterior mean weight between each voxel and the next, along each image axis.
 
-        Near 1 the two are smoothed together, and near 0 an edge parts them. It is 0 where
-        there is no such neighbour. Only a fit with ``regularization="edge"`` has it.
+        Near 1 the two are smoothed together, and near 0 an edge separates them. It is 0 where there
+        is no such neighbour. Only a fit with ``regularization="edge"`` has it.
         """
         return self._edge_map("edge_weights")
 
     @property
     def boundaries(self) -> np.ndarray:
-        """One minus the weight of each voxel's weakest link, a map of edges, from 0 to 1."""
+        """A map of edges, from 0 to 1: one minus each voxel's least weight to any neighbour."""
         return self._edge_map("boundaries")
 
     def _edge_map(self, name: str) -> np.ndarray:
@@ -214,11 +228,11 @@ class BayesFit(EditableMaps):
         return self._map(self._estimates.maps[name])
 
     def unshrunk(self, name: Quantity, data: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        """Take the prior's pull out of a map, so that it can be averaged.
+        """Remove the prior's shrinkage from a map, so that it can be averaged over a region.
 
-        The fit's own maps are the best guess of each voxel, but a prior draws them towards what is
-        usual. This map is noisier and all but free of bias, which suits small regions and thin
-        tracts. Do not clip it, although an FA may lie below 0. The result is a pair.
+        The fit's own maps are the best estimate of each voxel, but a prior shrinks them towards
+        typical values. The unshrunk map is noisier and nearly unbiased, which suits small regions
+        and thin tracts. Do not clip it, although an FA may lie below 0.
 
         Parameters
         ----------
@@ -282,7 +296,9 @@ class BayesFit(EditableMaps):
         return verdict_of([*data_findings(inspection, matrix), *posterior_findings(inspection)])
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write the fit, its draws and its model to one HDF5 file, whole or not at all.
+        """Write the fit, its draws and its model to one HDF5 file.
+
+        If the write fails, no partial file is left.
 
         Parameters
         ----------
@@ -293,7 +309,9 @@ class BayesFit(EditableMaps):
         write_fit(path, Saved(self._signal, self._scheme.gtab, *contents))
 
     def to_arviz(self, names: str | Iterable[str] | None = None) -> Any:
-        """Hand the kept draws to ArviZ, as one chain. Slice first: it holds them all at once.
+        """Convert the kept draws for ArviZ, as one chain.
+
+        The result holds every draw of every voxel in memory, so slice a large fit first.
 
         Parameters
         ----------

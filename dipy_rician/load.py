@@ -1,4 +1,4 @@
-"""From a saved file back to a model and its fit."""
+"""The function that rebuilds a fit and its model from a saved file."""
 
 import os
 
@@ -10,7 +10,7 @@ from dipy_rician.signals.registry import MODELS
 def load_fit(path: str | os.PathLike) -> BayesFit:
     """Read a fit that ``fit.save`` wrote.
 
-    The file holds arrays and plain values alone, so loading it runs no code from it.
+    The file holds only arrays and plain values, so loading it runs no code from it.
 
     Parameters
     ----------
@@ -25,9 +25,9 @@ def load_fit(path: str | os.PathLike) -> BayesFit:
     Raises
     ------
     ValueError
-        If the file is no saved fit, is truncated or damaged, or is of a newer format.
+        If the file is not a saved fit, is truncated or damaged, or is of a newer format.
     OSError
-        If the file is missing, as is the target of a link, or the disk fails to read it.
+        If the file is missing, is a broken link, or cannot be read from the disk.
     """
     signal, gtab, options, plan, estimates, rows, edits = read_fit(path)
     model = MODELS[signal.name](gtab, **signal.arguments, **vars(options))

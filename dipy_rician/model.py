@@ -1,4 +1,8 @@
-"""What all models share: their options, and the path from the data to a fit."""
+"""`BayesModel`, the base class of all models, which takes the options and runs a fit.
+
+`BayesModel.fit` has three stages. The survey inspects the scan and decides how to fit it, the
+samplers draw from each voxel's posterior, and checks of the result give any warnings.
+"""
 
 from __future__ import annotations
 
@@ -43,7 +47,7 @@ from dipy_rician.signals import basis
 from dipy_rician.signals.registry import MODELS, Command
 from dipy_rician.signals.signal_model import SignalModel
 from dipy_rician.support.arguments import choice
-from dipy_rician.support.declarations import declared_in, documenting, taking
+from dipy_rician.support.declarations import complete_docstring, declared_in, with_keywords
 from dipy_rician.support.wording import brief
 from dipy_rician.survey.steps import FEWEST_VOXELS, Surveyed, given_scheme, survey_scan
 from dipy_rician.unshrunk.local_prior import with_local_prior
@@ -54,39 +58,42 @@ from dipy_rician.verdict.noise import processing_finding
 
 FitType = TypeVar("FitType", bound=BayesFit)
 ModelType = TypeVar("ModelType", bound="type[BayesModel]")
-# The stack level of the code that makes a model, as seen from `BayesModel.__init__`.
+# This `stacklevel` makes a warning from `BayesModel.__init__` point at the user's code, past the
+# wrapper that `register` adds.
 CALLER = 3
 
 
 def register(model: ModelType) -> ModelType:
     """Make a model known to the commands and to `load_fit`, and complete its signature.
 
-    It gets the keywords of its signal model and of `Options`, and the help of those that its
-    docstring does not describe.
+    The model's ``__init__`` gets the keywords of its signal model and of `Options`. Its docstring
+    gets the help of each keyword that it does not describe itself.
     """
     signal_type = model.signal_type
     prior = OPTIONS["prior"]._replace(default=signal_type.default_prior)
     options = declared_in(signal_type) | OPTIONS | {"prior": prior}
-    model.__init__ = make = taking(options, model.__init__)  # type: ignore[method-assign]
-    model.__doc__ = documenting(options, make, model.__doc__)
+    model.__init__ = init = with_keywords(options, model.__init__)  # type: ignore[method-assign]
+    model.__doc__ = complete_docstring(options, init, model.__doc__)
     MODELS[signal_type.name] = model
     return model
 
 
 def _worth_a_warning(fit: BayesFit, data: Data) -> list[Finding]:
-    """Return what must not wait until the user asks for a verdict."""
+    """Return the findings that `fit` warns of at once, without waiting for ``fit.check``."""
     found = [each for each in fit.plan.findings if each.level != "ok" or each.kind == "input"]
     if (processed := processing_finding(fit._estimates.noise)) and processed.level != "ok":
         found.append(processed)
     if len(fit._estimates.parameters) >= FEWEST_VOXELS:
         grave = (e for e in posterior_findings(Inspection(fit, data)) if e.level == "unreliable")
-        # The ConvergenceWarning has told of these two.
+        # The ConvergenceWarning has reported these two kinds already.
         found += [each for each in grave if each.kind not in ("not_converged", "unfitted")]
     return found
 
 
 class BayesModel(ReconstModel, Generic[FitType]):
-    """The base class of all models. Each option is an attribute, which `fit` reads anew.
+    """The base class of all models.
+
+    Each option is an attribute. `fit` reads the attributes on every call, so they may be changed.
 
     A subclass sets the three class attributes below, and is decorated with `register`.
     """
@@ -95,11 +102,15 @@ class BayesModel(ReconstModel, Generic[FitType]):
     fit_type: type[FitType]
     command: ClassVar[Command]
 
-    # The commands change these three. They keep summaries in place of the draws, pass on what a
-    # study decided for all of its scans, and pass on what the scan's sidecars say.
+    # Only the commands change the next three attributes.
+    # This says what to keep of the draws. A command may keep summaries in their place.
     _keep = Keep()
+    # These are the decisions that were made once for all scans of a study.
     _agreed: Mapping[str, Decision] | None = None
+    # This is what the scan's sidecars and logs say about its acquisition and processing.
     _provenance = UNTOLD
+
+    # Every option is an attribute. These two are declared because the code refers to them by name.
     fit_method: str | Callable
     outliers: str | None
 
@@ -120,9 +131,11 @@ class BayesModel(ReconstModel, Generic[FitType]):
         self.order = signal.terms[0].order
         if options.spatial is not None:
             check_for_order(options.spatial, self.order)
+        # `_table` is the scheme of the whole gradient table, before any shell is left out.
         self._signal, self._table = signal, read_scheme(gtab, signal)
         check_prior(options.prior, self._table)
-        given_scheme(options, self._table)  # What the table cannot serve is refused at once.
+        # This raises now, and not in `fit`, if the table does not suit the options.
+        given_scheme(options, self._table)
 
     def __repr__(self) -> str:
         declared = declared_in(self.signal_type) | OPTIONS
@@ -135,6 +148,7 @@ class BayesModel(ReconstModel, Generic[FitType]):
 
     @property
     def _options(self) -> Options:
+        """The options as the model's attributes hold them now, checked again."""
         return read_options(vars(self), self._signal)
 
     @property
@@ -162,8 +176,9 @@ class BayesModel(ReconstModel, Generic[FitType]):
         Parameters
         ----------
         data : array_like (..., volumes)
-            In any unit. Zeros are measurements, and NaN and infinities are missing ones. Negative
-            values count as 0, unless the noise is Gaussian. It is neither changed nor copied whole.
+            The diffusion series, in any unit. Zeros are measurements, and NaN and infinities are
+            missing ones. Negative values count as 0, unless the noise is Gaussian. The array is
+            neither changed nor copied whole.
         mask : array_like, optional
             The voxels to fit, of shape ``data.shape[:-1]``.
         exclude : array_like of bool, optional
@@ -172,13 +187,15 @@ class BayesModel(ReconstModel, Generic[FitType]):
         grad_dev : array_like (..., 9), optional
             How each voxel's gradients deviate from the table's, as in FSL and the Human Connectome
             Project: with ``L = grad_dev[voxel].reshape(3, 3).T`` and u = (I + L)g, the direction is
-            ``u/|u|`` and the b-value ``b|u|²``. I + L may be given instead. Not above order 2.
+            ``u/|u|`` and the b-value ``b|u|²``. I + L may be given instead. Tensors above order 2
+            cannot use it.
         checkpoint : path, optional
             A file to record progress in. If the run is killed, the same call resumes from it
-            and gives the same bits. It is kept afterwards.
+            and gives an identical result. The file is kept afterwards.
         engine : {"threads", "dask"}, optional
             "dask" runs chunks of voxels on the current ``distributed`` client, or else on a
-            local cluster. A regularised or pooled fit is one task, and runs here on threads.
+            local cluster. A regularised or pooled fit cannot be split, and always runs on local
+            threads.
 
         Returns
         -------
@@ -188,7 +205,7 @@ class BayesModel(ReconstModel, Generic[FitType]):
         Raises
         ------
         ValueError
-            If the scan has a fault that no repair can mend, such as a table in another order than
+            If the scan has a fault that cannot be repaired, such as a table in another order than
             the volumes. ``survey=False`` fits it nonetheless.
 
         Warns
@@ -196,8 +213,8 @@ class BayesModel(ReconstModel, Generic[FitType]):
         ConvergenceWarning
             Once, if any voxel did not converge or could not be fitted.
         UserWarning
-            Of each fault that the survey found and left, of whatever makes the verdict unreliable,
-            and if the mask is empty, which gives maps of 0.
+            For each fault that the survey found and did not repair, for whatever makes the verdict
+            unreliable, and for an empty mask, which gives maps of 0.
         """
         engine, image = choice("engine", engine, ENGINES), as_data(data)
         options, surveyed = self._survey(image, mask, exclude, grad_dev)
@@ -219,15 +236,20 @@ class BayesModel(ReconstModel, Generic[FitType]):
         voxel_size: tuple[float, ...] = (1, 1, 1),
         **changes: Any,
     ) -> tuple[Options, Surveyed]:
-        """Return the options as they are now, with any `changes`, and the survey under them."""
+        """Survey a scan, and return the options that were used together with the result.
+
+        `changes` overrides some of the model's options, for this call alone.
+        """
         options = replace(self._options, **changes)
         check_prior(options.prior, self._table)
         options = replace(options, sigma=sigma_by_voxel(options.sigma, self._table, image.shape))
-        known = image, mask, exclude, grad_dev
         surveyed = survey_scan(
             options,
             self._table,
-            *known,
+            image,
+            mask,
+            exclude,
+            grad_dev,
             agreed=self._agreed,
             voxel_size=voxel_size,
             provenance=self._provenance,
@@ -237,13 +259,15 @@ class BayesModel(ReconstModel, Generic[FitType]):
     def _sample(
         self, options: Options, job: Job, engine: str, checkpoint: str | os.PathLike | None
     ) -> FitType:
+        """Learn the prior if need be, sample the surveyed scan's voxels, and return the fit."""
         require_room(job, self._keep)
         job = with_local_prior(with_its_prior(job), engine)
         collector = Collector(job, self._keep)
         if extras := run_job(job, collector, engine, checkpoint):
             collector.add_field(extras)
         estimates, rows = collector.estimates, collector.row_map()
-        if not self._keep.summariser:  # No command reads it, and it is as large as the image.
+        # Only commands have a summariser. They never read `extra`, which is as large as the image.
+        if not self._keep.summariser:
             keys = extra_keys(options.outliers == "reject", self.kwargs)
             self.extra = dipy_extra(keys, job.scan, estimates, rows)
         return self.fit_type(self, options, job.plan, estimates, rows)

@@ -1,7 +1,8 @@
-"""The options that all models share, each declared once.
+"""The options that all models share, each declared once as a field of `Options`.
 
-The models' keywords, the commands' flags, the help of both, a saved fit, the record of a run and a
-checkpoint's identity all follow from `Options`.
+The models' keywords, the commands' flags and the help of both are generated from those fields. So
+are the options in a saved fit and in a run's record, and the test of whether a checkpoint belongs
+to a fit. The private functions at the top check one option each, given its name and its value.
 """
 
 from __future__ import annotations
@@ -21,14 +22,17 @@ from dipy_rician.noise.choice import NOISES, NoiseChoice
 from dipy_rician.noise.model import FEWEST_COILS, GAUSSIAN, MAX_COILS, NoiseModel, chi_noise
 from dipy_rician.plan import Decision
 from dipy_rician.priors.learned import LearnedPrior, as_plain, from_plain
-from dipy_rician.priors.spatial import SpatialPrior
+from dipy_rician.priors.spatial import SPATIAL_KINDS, SpatialPrior
 from dipy_rician.signals.signal_model import SignalModel
 from dipy_rician.support.arguments import array, choice, number, whole_number
 from dipy_rician.support.declarations import declared_in, option, read_all
 
+# The limit on `block_radius`, in voxels. The paper uses 7. Larger blocks take much more memory, and
+# are accepted ever less often.
 LARGEST_BLOCK_RADIUS = 12
 PRIORS = ("weak", "flat", "learned")
-# The options that the survey decides and the sampler reads. The others shape the scan itself.
+# The sampler reads the survey's decisions on these options from `Options`. The other decisions
+# reach it in other ways, such as through the `Scan`.
 DECIDED = ("n_coils", "positive")
 FOR_DIPY = "Has no effect, and is accepted so that calls of DIPY run unchanged."
 
@@ -51,7 +55,7 @@ def _run_labels(name: str, value: Any) -> tuple:
 
 
 def _b_value(name: str, value: Any) -> float:
-    """Take infinity as the largest b-value there can be, since JSON has no word for it."""
+    """Check a limit on b. Infinity becomes the largest valid b-value, since JSON lacks it."""
     return min(number(name, value, 0, np.inf), B_RANGE[1])
 
 
@@ -67,7 +71,7 @@ def _thread_count(name: str, value: Any) -> int:
 def _sigma(name: str, sigma: Any) -> float | np.ndarray | str | None:
     if isinstance(sigma, str) and sigma == "pooled":
         return sigma
-    values = np.array(array(name, sigma))  # a copy, which later changes to the map do not reach
+    values = np.array(array(name, sigma))  # Copy it, in case the user changes the map later.
     if values.dtype.kind not in "fiu" or (values.ndim == 0 and not 0 < values < np.inf):
         raise ValueError(
             f'sigma must be None, "pooled", a number above 0 or a map of them, not {sigma!r}.'
@@ -81,7 +85,7 @@ def _extent(name: str, value: Any) -> float | tuple[float, ...]:
 
 
 def _regularization(name: str, value: Any) -> str | SpatialPrior | None:
-    named = isinstance(value, str) and value in ("gaussian", "edge")
+    named = isinstance(value, str) and value in SPATIAL_KINDS
     if not (named or isinstance(value, SpatialPrior | None)):
         raise ValueError(
             f'regularization must be None, "gaussian", "edge" or a SpatialPrior, not {value!r}.'
@@ -97,11 +101,14 @@ def _min_signal(name: str, value: float) -> float:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Options:
-    """Make one with `read_options`. A saved fit that predates an option gets its default."""
+    """The checked values of a model's options. Make one with `read_options`.
+
+    A fit that was saved before an option existed gets that option's default.
+    """
 
     survey: bool = option(
         True,
-        "Look at the scan before the fit, repair what can be repaired, and decide each option that "
+        "Inspect the scan before the fit, repair what can be repaired, and decide each option that "
         "is not given. False fits every measurement as it is, under Rice noise of one coil, as in "
         "the paper.",
         choice,
@@ -109,151 +116,155 @@ class Options:
     )
     bmin: float | None = option(
         None,
-        "Leave out the shells below this b-value, and b=0 with them. Unless given, they are left "
-        "out if perfusion or too dark a b=0 would bias the maps. 0 keeps them all.",
+        "Leave out the shells below this b-value, including b=0. By default the lowest shells are "
+        "left out if perfusion or too dark a b=0 would bias the maps. 0 keeps them all.",
         _b_value,
     )
     bmax: float | None = option(
         None,
-        "Leave out the shells above this b-value. Unless given, those beyond the model's range are "
+        "Leave out the shells above this b-value. By default those beyond the model's range are "
         "left out if they would bias the maps. inf keeps them all.",
         _b_value,
     )
     regularization: str | SpatialPrior | None = option(
         None,
-        'Ties neighbouring voxels, which are otherwise fitted each on its own. "gaussian" is the '
-        'paper\'s spatial prior, and "edge" smooths within regions but not across their borders.',
+        'A spatial prior that smooths between neighbouring voxels. "gaussian" is the paper\'s, and '
+        '"edge" smooths within regions but not across their borders. By default each voxel is '
+        "fitted on its own.",
         _regularization,
         to_plain=lambda each: dataclasses.asdict(each) if isinstance(each, SpatialPrior) else each,
         from_plain=lambda plain: SpatialPrior(**plain) if isinstance(plain, dict) else plain,
     )
     noise: str = option(
         "auto",
-        'What a pipeline has made of the noise. "rice" is that of raw magnitudes. "resampled" has '
-        'their floor with less scatter, and "denoised" their floor and their uncertainty. '
-        '"gaussian" is for real-valued data, or data whose floor was removed. "auto" is "rice", '
-        "unless the data are plainly denoised or real-valued.",
+        'The noise model, which depends on the preprocessing. "rice" is for raw magnitudes. '
+        '"resampled" has the raw noise floor, but less scatter. "denoised" has the raw noise floor '
+        'and the raw uncertainty. "gaussian" is for real-valued data, or data whose floor was '
+        'removed. "auto" is "rice" unless the data show otherwise.',
         choice,
         ("auto", *NOISES),
     )
     runs: Sequence | None = option(
         None,
-        "A label for each volume, if the scan was joined from runs. Each run then has its own S0 "
-        "in each voxel, and S0_hat is that of the first volume's run. Unless given, steps and "
-        "drifts in gain are found and removed. One label for all volumes keeps one gain.",
+        "A label for each volume, if the scan was concatenated from runs. Each run then has its "
+        "own S0 in each voxel, and S0_hat is that of the first volume's run. By default, steps and "
+        "drifts in gain are detected and removed. One label for all volumes turns that off.",
         _run_labels,
     )
     sigma: float | np.ndarray | str | None = option(
         None,
-        "The raw scan's noise: its standard deviation in each real channel. A number or a map is "
-        'taken as known. Unless given, it is estimated in each voxel; "pooled" estimates one that '
-        "is smooth in space, for tensors.",
+        "The standard deviation of the raw scan's noise, in each real channel. A number or a map "
+        'is taken as known. By default it is estimated in each voxel. For tensors, "pooled" '
+        "estimates a map that is smooth in space.",
         _sigma,
     )
     n_coils: float | None = option(
         None,
         "The effective number of coils in the raw scan's sum of squares, which need not be whole. "
-        "1 is Rice noise, and more are non-central chi. Unless given, it is measured where the "
-        "background or dark fluid shows the floor, and else it is 1.",
+        "1 gives Rice noise, and more give non-central chi. By default it is measured if the "
+        "background or dark fluid shows the noise floor, and is 1 otherwise.",
         number,
         1,
         MAX_COILS,
     )
     rice_corrected: bool = option(
         False,
-        "Whether a pipeline has already subtracted the Rice bias, as DESIGNER can. That lowers the "
-        "floor, and does not remove it. If dark fluid shows this, it need not be given.",
+        "Whether preprocessing has already subtracted the Rice bias, as DESIGNER can. That lowers "
+        "the noise floor, but does not remove it. It need not be given if dark fluid shows it.",
         choice,
         (False, True),
     )
     noise_extent: float | tuple[float, ...] | None = option(
         None,
-        "How many voxels share the raw scan's noise, along all axes or along each: 2 after twofold "
-        "upsampling. It serves the standard errors of regions in a denoised scan, which no longer "
-        "shows all of that. Unless given, it is the upsampling that the scan shows.",
+        "The number of neighbouring voxels that share the same raw noise, along all axes or along "
+        "each: 2 after twofold upsampling. The standard errors of regions in a denoised scan need "
+        "it, because denoising hides that correlation. By default it is the upsampling that is "
+        "detected in the scan.",
         _extent,
     )
     positive: bool | str = option(
         "auto",
         "True allows only positive diffusivities, and for kurtosis only a positive MK and mean of "
-        'W. "filter" samples freely and keeps such draws. False has no constraint. "auto" is True, '
-        "but for a liquid or a gel, whose kurtosis the constraint would raise.",
+        'the kurtosis tensor. "filter" samples without that constraint, and keeps the draws that '
+        'meet it. False has no constraint. "auto" is True, except in a liquid or a gel, whose '
+        "kurtosis the constraint would raise.",
         choice,
         ("auto", True, "filter", False),
     )
     prior: str | LearnedPrior = option(
         "weak",
         '"weak" matters only near the noise floor. "learned" is learned from the masked voxels, '
-        "and draws noisy ones towards the kinds of tissue that the scan has. In a study, give all "
-        'subjects one LearnedPrior. "flat" is the paper\'s, under which the draws run off where '
-        "the signal is under the noise floor.",
+        "and shrinks noisy ones towards the kinds of tissue that the scan has. In a study, give "
+        'all subjects one LearnedPrior. "flat" is the paper\'s, under which the draws diverge '
+        "where the signal is under the noise floor.",
         _prior,
         to_plain=lambda prior: as_plain(prior) if isinstance(prior, LearnedPrior) else prior,
         from_plain=lambda plain: from_plain(plain) if isinstance(plain, dict) else plain,
     )
     local_prior: bool = option(
         True,
-        "Let the mean of a learned prior follow the scan in space, so that a difference which a "
-        "neighbourhood shares is not shrunk. False keeps the same prior in every voxel.",
+        "Let the mean of a learned prior vary smoothly in space, so that a difference which a "
+        "whole neighbourhood shares is not shrunk. False keeps the same prior in every voxel.",
         choice,
         (True, False),
     )
     outliers: str | None = option(
         "auto",
-        '"auto" leaves out clipped values, volumes of noise, and slices or patches that motion has '
-        'darkened. "reject" also judges every measurement on its own. None keeps them all.',
+        '"auto" leaves out clipped values, volumes of pure noise, and slices or patches with '
+        'signal dropout. "reject" also tests every measurement on its own. None keeps them all.',
         choice,
         ("auto", "reject", None),
     )
     diffusivity_scale: float | None = option(
         None,
-        "The diffusivity that the weak prior is centred on, and that learning starts from. Unless "
-        "given it is 0.001 mm^2/s, or follows data that are far from that, as those of fixed "
-        "tissue are. A given learned prior brings its own.",
+        "The diffusivity that the weak prior is centred on, and that learning starts from. By "
+        "default it is 0.001 mm^2/s, unless the data are far from that, as in fixed tissue. A "
+        "learned prior that is passed in has its own.",
         number,
         1e-30,
         1e30,
     )
     sampler: str = option(
         "auto",
-        '"marginal" is importance sampling, or a Markov chain where neighbours are tied. '
-        '"augmented" is the paper\'s Markov chain, with one more step for sigma. Both are of the '
-        'same posterior. "auto" is "marginal", the faster in every case measured.',
+        '"marginal" is importance sampling, or a Markov chain if neighbouring voxels are coupled. '
+        '"augmented" is the paper\'s Markov chain, with one more step for sigma. Both sample the '
+        'same posterior. "auto" is "marginal", which was faster in every case measured.',
         choice,
         ("auto", "augmented", "marginal"),
     )
     block_radius: int | None = option(
         None,
-        "The radius of the blocks that a regularized fit updates jointly. Unless given it is 0, "
-        "for single voxels, which has been the fastest.",
+        "The radius, in voxels, of the blocks that a regularized fit updates jointly. The default "
+        "is 0, which updates single voxels and has been the fastest.",
         whole_number,
         0,
         LARGEST_BLOCK_RADIUS,
     )
     target_ess: float = option(
         400,
-        "Sample until each voxel's means are as precise as those of this many independent draws.",
+        "The effective sample size to reach. Each voxel is sampled until its posterior means are "
+        "as precise as those of this many independent draws.",
         number,
         1,
         1e9,
     )
     max_sweeps: int | None = option(
         None,
-        "Give up on a voxel, and flag it, after this many proposals. Unless given, it follows from "
+        "Give up on a voxel, and flag it, after this many proposals. By default it follows from "
         "target_ess.",
         whole_number,
         1,
     )
     n_samples: int = option(
         100,
-        "Draws kept for each voxel, which intervals come from. 0 saves memory, and keeps means "
-        "and standard deviations alone.",
+        "The number of posterior draws to keep for each voxel, which intervals are computed from. "
+        "0 saves memory, and keeps only means and standard deviations.",
         whole_number,
         0,
     )
     random_seed: int = option(
         0,
-        "The same scan and seed give the same bits, whatever the threads or the engine. Other "
+        "The same scan and seed give identical results, whatever the threads or the engine. Other "
         "scans get other random numbers from the same seed.",
         whole_number,
         0,
@@ -261,25 +272,24 @@ class Options:
     )
     num_threads: int | None = option(
         None,
-        "Unless given, OMP_NUM_THREADS, or else every core that the process may use. -2 is all "
-        "but one, and so on.",
+        "The number of threads. By default it is OMP_NUM_THREADS, or else every core that the "
+        "process may use. -1 is all cores, -2 all but one, and so on.",
         _thread_count,
         changes_result=False,
     )
     verbose: bool | None = option(
         None,
-        "Show a progress bar. Unless given, it shows on a terminal or in a notebook, once a fit "
-        "is slow.",
+        "Show a progress bar. By default it shows on a terminal or in a notebook, for slow fits.",
         choice,
         (None, True, False),
         changes_result=False,
     )
     fit_method: str | Callable = option(
         "WLS",
-        'As in DIPY. A robust one, such as "RESTORE", stands for outliers "reject", and the others '
-        "have no effect.",
+        'DIPY\'s method of least squares. A robust one, such as "RESTORE", sets outliers to '
+        '"reject". The others have no effect.',
         read_fit_method,
-        changes_result=False,  # but through `outliers`
+        changes_result=False,  # It acts only by setting `outliers`, which does count.
         to_plain=name_of_fit_method,
     )
     return_S0_hat: bool = option(False, FOR_DIPY, changes_result=False)
@@ -288,11 +298,13 @@ class Options:
 
     @property
     def spatial(self) -> SpatialPrior | None:
+        """The spatial prior that `regularization` stands for, or None."""
         chosen = self.regularization
         return SpatialPrior(chosen) if isinstance(chosen, str) else chosen
 
     @property
     def pooled(self) -> bool:
+        """Whether σ is estimated as a map that is smooth in space."""
         return isinstance(self.sigma, str)
 
     @property
@@ -301,11 +313,12 @@ class Options:
 
     @property
     def has_mixture_prior(self) -> bool:
+        """Whether the prior is a learned one, be it passed in or still to be learned."""
         return self.prior == "learned" or isinstance(self.prior, LearnedPrior)
 
     @property
     def is_field(self) -> bool:
-        """Are voxels tied to their neighbours, by their signal or by their noise?"""
+        """Whether voxels are coupled to their neighbours, by a spatial prior or a pooled σ."""
         return self.pooled or self.regularization is not None
 
     @property
@@ -314,16 +327,18 @@ class Options:
 
     @property
     def magnitude_model(self) -> NoiseModel:
+        """The noise model that applies if the data are magnitudes, whatever `noise` says."""
         return chi_noise(FEWEST_COILS if self.rice_corrected else self.n_coils or 1)
 
     def following(self, plan: Mapping[str, Decision]) -> Options:
-        """Put the values that a plan has decided on in the place of those that were left open."""
+        """Return the options with the survey's decisions on those that `DECIDED` names."""
         return dataclasses.replace(self, **{name: plan[name].value for name in DECIDED})
 
     def under(self, chosen: NoiseChoice) -> Options:
-        """Return the options as the kernels take them, for the scan as it is now.
+        """Return the options that the samplers use under the chosen noise model.
 
-        Of `sigma`, only whether it is known still counts. The scan holds its values.
+        Their `sigma` now tells only whether σ is known. The samplers take its values from the
+        `Scan`.
         """
         sigma = self.sigma
         if chosen.raw_uncertainty and chosen.sigma is not None:
@@ -332,7 +347,7 @@ class Options:
         return dataclasses.replace(self, noise=chosen.kind, sigma=sigma, n_coils=n_coils)
 
     def plain(self) -> dict[str, Any]:
-        """As a file can hold them."""
+        """Return the options by name, as values that a file can hold."""
         return {name: each.to_plain(getattr(self, name)) for name, each in OPTIONS.items()}
 
 
@@ -340,19 +355,20 @@ OPTIONS = declared_in(Options)
 
 
 def read_options(given: Mapping[str, Any], signal: SignalModel) -> Options:
-    """Check the entries of `given` that are options."""
+    """Check the options in `given`, singly and together, and ignore its other entries."""
     options = Options(**read_all(OPTIONS, given))
     _check_combination(options, signal)
     return options
 
 
 def _check_combination(options: Options, signal: SignalModel) -> None:
+    """Raise a ValueError if options conflict with each other or with the signal model."""
     if options.is_field and signal.why_no_fields:
         asked = 'sigma="pooled"' if options.regularization is None else "regularization"
         raise ValueError(f"Leave out {asked}: {signal.why_no_fields}.")
     if options.noise == "gaussian" and options.sampler == "augmented":
         raise ValueError(
-            'The augmented sampler draws counts that only magnitudes have. With noise="gaussian", '
+            'The augmented sampler can fit only magnitudes. With noise="gaussian", '
             'give sampler="auto".'
         )
     if options.noise == "denoised" and options.pooled:

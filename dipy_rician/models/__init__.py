@@ -1,5 +1,6 @@
-"""The registry of models. Each is one file, which registers it when it is imported here."""
+"""The models that users fit. Each is one file, and importing it here registers it."""
 
+# Models are listed in the order of their registration, so tensors are imported first.
 from dipy_rician.models import tensor  # isort: skip
 from dipy_rician.models import kurtosis
 

@@ -1,4 +1,9 @@
-"""Diffusion kurtosis: its signal, its maps, the model that a user holds, and its command."""
+"""The diffusion kurtosis model, with its signal model, its class of fits and its command.
+
+D is the diffusion tensor and W the kurtosis tensor. The log signal is linear in D and in the
+*variance* V = MD² W, so those two are sampled. signals/kurtosis_maps.py computes the maps from
+them. Much of this file gives the model and the fit the attributes of DIPY's classes.
+"""
 
 from __future__ import annotations
 
@@ -27,18 +32,21 @@ from dipy_rician.signals.maps import TENSOR_FILE, ArrayMap, ScalarMap
 from dipy_rician.signals.registry import Command
 from dipy_rician.signals.signal_model import SignalModel, Term, TissueKind, count_b_values
 from dipy_rician.signals.tensor import TENSORS, anisotropy_sd
+from dipy_rician.signals.tensor_maps import EVALS
 
-# The weak prior's mean of V = MD² W, in units of the diffusivity scale squared: a brain's MK.
+# The weak prior's mean of V, in units of the diffusivity scale squared. It is a brain's typical MK.
 USUAL_V = 0.8
-# Its standard deviations for the harmonics of V of degree 0, 2 and 4, in the same unit.
+# The weak prior's standard deviations of V's harmonics of degree 0, 2 and 4, in the same unit.
 V_SDS = (1.5, 0.4, 0.15)
-# Within a kind of tissue, V rises about as this power of D. It lies between that of a fixed W,
-# which is 2, and that of compartments whose diffusivities have a fixed spread, which is 1.
+# The built-in mixture assumes that within a kind of tissue V rises as this power of D. It lies
+# between the power for a fixed W, which is 2, and that for compartments whose diffusivities have a
+# fixed spread, which is 1.
 V_POWER = 1.5
-# The part of V's anisotropy that D's does not explain, by degree. It is made of a share of the
-# explained part and a share of V's mean.
+# In the built-in mixture, V also has anisotropy that D's does not explain. For each degree, its
+# standard deviation adds two parts in quadrature: these shares of the explained anisotropy, and of
+# V's mean. They are round figures, which learning replaces.
 OWN_ANISOTROPY = {2: (0.5, 0.05), 4: (0.3, 0.03)}
-# What a table lacks, by its number of shells and by whether it has a b=0 volume.
+# This says what a table lacks, by its number of shells and by whether it has a b=0 volume.
 LACKING = {
     (1, False): "a b=0 volume and a second shell",
     (1, True): "a second shell",
@@ -46,10 +54,10 @@ LACKING = {
 }
 # A table is refused if even a favourable voxel would get a larger standard error of its kurtosis
 # than this, which is the size of the kurtosis itself.
-LARGEST_ERROR = 1.0
-# That voxel has this SNR in its brightest volume.
+LARGEST_KURTOSIS_ERROR = 1.0
+# The favourable voxel has this SNR in its brightest volume.
 GOOD_SNR = 30.0
-# It has this value of b·MD in its darkest volume, as brain has at b = 2500.
+# The favourable voxel has this b·MD in its darkest volume, as brain has at b = 2500.
 GOOD_ATTENUATION = 2.0
 # The order of the volumes that MRtrix's dwi2tensor -dkt writes. DIPY has Wyyyz before Wxzzz.
 DKT_NAMES = (*KT_NAMES[:6], "Wxzzz", "Wyyyz", *KT_NAMES[8:])
@@ -58,23 +66,24 @@ DKT_NAMES = (*KT_NAMES[:6], "Wxzzz", "Wyyyz", *KT_NAMES[8:])
 def _to_mrtrix(kt: np.ndarray, affine: np.ndarray) -> np.ndarray:
     """Rotate DIPY's 15 entries of W into the scanner's frame, in the order of `DKT_NAMES`."""
     rotation = to_scanner(affine)
-    # Each row marks the cells of the full 3×3×3×3 tensor that hold one of DIPY's entries.
     cells = ["W" + "".join(sorted(cell)) for cell in itertools.product("xyz", repeat=4)]
-    alone = np.equal.outer(KT_NAMES, cells)
-    rotated = alone @ functools.reduce(np.kron, [rotation.T] * 4)
+    # Each row marks the cells of the full 3×3×3×3 tensor that hold one of DIPY's entries.
+    occupied = np.equal.outer(KT_NAMES, cells)
+    rotated = occupied @ functools.reduce(np.kron, [rotation.T] * 4)
     return kt @ rotated[:, [cells.index(name) for name in DKT_NAMES]]
 
 
 def _least_error(bvals: np.ndarray) -> float:
     """Return the standard error of a favourable voxel's kurtosis, by Fisher information."""
-    x = GOOD_ATTENUATION * bvals / bvals.max()
+    x = GOOD_ATTENUATION * bvals / bvals.max()  # This is b·MD.
+    # Up to their signs, these are the derivatives of S/σ by log S0, log MD and the kurtosis.
     slopes = GOOD_SNR * np.exp(x.min() - x)[:, None] * np.c_[np.ones_like(x), x, x**2 / 6]
     return float(np.linalg.norm(np.linalg.pinv(slopes)[2]))
 
 
 @dataclass(frozen=True)
 class KurtosisSignal(SignalModel):
-    r"""The next term of the cumulant expansion (Jensen et al., 2005).
+    r"""The cumulant expansion of the log signal up to b² (Jensen et al., 2005).
 
     .. math:: \log S = \log S_0 - b\, D(u) + \tfrac16 b^2 V(u), \quad V = \mathrm{MD}^2 W
 
@@ -134,7 +143,7 @@ class KurtosisSignal(SignalModel):
         ),
     )
     own_draws = ("awf",)
-    terms = (*TENSORS.terms, Term("variance", 1 / 6, 2, 4, "mk"))
+    terms = (*TENSORS.terms, Term("variance", factor=1 / 6, power=2, order=4, scalar="mk"))
 
     @property
     def constraint(self) -> Constraint:
@@ -146,30 +155,32 @@ class KurtosisSignal(SignalModel):
         return np.r_[mean, USUAL_V * (degree == 0)], np.r_[spread, np.take(V_SDS, degree // 2)]
 
     def moments(self, tissue: TissueKind) -> tuple[np.ndarray, list[np.ndarray]]:
-        mean = tissue.mk * tissue.md**2
-        slope = V_POWER * mean / tissue.md
+        mean_v = tissue.mk * tissue.md**2
+        slope = V_POWER * mean_v / tissue.md  # This is dV/dD within the tissue.
         anisotropic = anisotropy_sd(tissue.md, tissue.fa)
-        own = {
-            degree: np.hypot(of_d * slope * anisotropic, of_mean * mean)
-            for degree, (of_d, of_mean) in OWN_ANISOTROPY.items()
+        unexplained = {
+            degree: np.hypot(of_explained * slope * anisotropic, of_mean * mean_v)
+            for degree, (of_explained, of_mean) in OWN_ANISOTROPY.items()
         }
 
-        def pair(of_d: float, apart: float) -> np.ndarray:
-            """Return the covariance of D and V, from D's sd and the sd of V's unexplained part."""
-            return of_d**2 * np.outer([1, slope], [1, slope]) + np.diag([0, apart**2])
+        def covariance(d_sd: float, unexplained_sd: float) -> np.ndarray:
+            """Return the covariance of a harmonic of D and the same harmonic of V."""
+            return d_sd**2 * np.outer([1, slope], [1, slope]) + np.diag([0, unexplained_sd**2])
 
-        return np.array([tissue.md, mean]), [
-            pair(tissue.md_sd, tissue.mk_sd * tissue.md**2),
-            pair(anisotropic, own[2]),
-            np.array([[own[4] ** 2]]),
+        # Degrees 0 and 2 have both D and V, and degree 4 has only V.
+        return np.array([tissue.md, mean_v]), [
+            covariance(tissue.md_sd, tissue.mk_sd * tissue.md**2),
+            covariance(anisotropic, unexplained[2]),
+            np.array([[unexplained[4] ** 2]]),
         ]
 
     def check_table(self, bvals: np.ndarray, directions: np.ndarray) -> None:
-        # Unweighted volumes are often stored with b = 15 or so, which makes no shell.
+        # Unweighted volumes are often stored with b = 15 or so, and must not count as a shell. They
+        # are the lowest b-values, and have no entry in `directions`.
         weighted = np.sort(bvals)[len(bvals) - len(directions) :]
         shells, has_b0 = count_b_values(weighted), len(weighted) < len(bvals)
-        if shells + has_b0 >= 3 and _least_error(bvals) > LARGEST_ERROR:
-            shells = 2 - has_b0
+        if shells + has_b0 >= 3 and _least_error(bvals) > LARGEST_KURTOSIS_ERROR:
+            shells = 2 - has_b0  # The b-values lie so close together that they count as two.
         if shells + has_b0 < 3:
             lacking = LACKING.get((shells, has_b0), "two shells")
             raise ValueError(
@@ -198,16 +209,18 @@ def _in_any_unit(method: Callable) -> Callable:
 
     def scaled(fit: BayesFit, *args: Any, **kwargs: Any) -> np.ndarray:
         params = fit.model_params.copy()
-        params[..., :3] *= max(fit._scheme.unit, 1)
+        params[..., EVALS] *= max(fit._scheme.unit, 1)
         return method(dki.DiffusionKurtosisFit(fit.model, params), *args, **kwargs)
 
     functools.update_wrapper(scaled, method)
-    scaled.__doc__ = f"As ``DiffusionKurtosisFit.{method.__name__}``, for b-values in any unit."
+    scaled.__doc__ = (
+        f"Compute ``DiffusionKurtosisFit.{method.__name__}``, for b-values in any unit."
+    )
     return scaled
 
 
 class RicianKurtosisFit(BayesFit, KurtosisParameters, dki.DiffusionKurtosisFit):
-    """The posterior of a `RicianKurtosisModel`, which makes it.
+    """The result of ``RicianKurtosisModel.fit``: the posterior of D and W in each voxel.
 
     The maps of ``DiffusionKurtosisFit`` are DIPY's own functions of `model_params`, which holds
     the posterior means of D and of MD² W. The rest is as in `RicianBayesFit`, and `posterior` also
@@ -231,8 +244,8 @@ class RicianKurtosisFit(BayesFit, KurtosisParameters, dki.DiffusionKurtosisFit):
         Returns
         -------
         dipy.reconst.dki_micro.KurtosisMicrostructuralFit
-            With `awf`, `tortuosity`, `axonal_diffusivity` and the like. Its maps are 0 where no
-            voxel was fitted, whose zeros DIPY's own functions cannot take.
+            A fit with `awf`, `tortuosity`, `axonal_diffusivity` and the like. Its maps are 0 where
+            no voxel was fitted. Calling DIPY's own functions would fail on those voxels.
         """
         params, awf = np.array(self.model_params), self.awf
         tensors = dki_micro.diffusion_components(params, awf=awf, mask=np.asarray(awf > 0))
@@ -251,7 +264,7 @@ class RicianKurtosisFit(BayesFit, KurtosisParameters, dki.DiffusionKurtosisFit):
         S0 : float, array_like or None, optional
             The signal at b=0. It is 1 by default, as in DIPY. None takes ``S0_hat``.
         step : int, optional
-            Unused.
+            It has no effect.
 
         Returns
         -------
@@ -262,7 +275,7 @@ class RicianKurtosisFit(BayesFit, KurtosisParameters, dki.DiffusionKurtosisFit):
 
 @register
 class RicianKurtosisModel(BayesModel[RicianKurtosisFit]):
-    """Bayesian diffusion kurtosis model under the exact Rice noise law.
+    """Bayesian estimation of diffusion kurtosis under the exact Rice noise model.
 
     It takes the place of ``dipy.reconst.dki.DiffusionKurtosisModel``. Its prior is learned from the
     masked voxels, so fit a whole scan in one call, and give all subjects of a study one prior.
@@ -279,8 +292,8 @@ class RicianKurtosisModel(BayesModel[RicianKurtosisFit]):
     *args
         As in ``DiffusionKurtosisModel``. They have no effect, and warn.
     **kwargs
-        The other keywords of ``DiffusionKurtosisModel``, so that its calls run unchanged. As in
-        `RicianBayesModel`, some warn, and some fill ``extra``.
+        The other keywords of ``DiffusionKurtosisModel``, so that its calls run unchanged. They are
+        handled as in `RicianBayesModel`.
 
     References
     ----------
@@ -336,7 +349,7 @@ class RicianKurtosisModel(BayesModel[RicianKurtosisFit]):
 
     @property
     def min_diffusivity(self) -> float:
-        """The bound that DIPY raises eigenvalues to. Ours are positive without it."""
+        """The least eigenvalue that DIPY's model would allow. Our fits do not use it."""
         return 1e-6 / -self.design_matrix.min()
 
     def multi_fit(
@@ -349,7 +362,7 @@ class RicianKurtosisModel(BayesModel[RicianKurtosisFit]):
         data, mask : array_like
             As in `fit`.
         **kwargs
-            As the model's.
+            Keywords of DIPY's model, for this fit alone.
 
         Returns
         -------
@@ -368,7 +381,7 @@ class RicianKurtosisModel(BayesModel[RicianKurtosisFit]):
         data_thres, mask : array_like
             As in `fit`.
         **kwargs
-            As the model's.
+            Keywords of DIPY's model, for this fit alone.
 
         Returns
         -------
@@ -381,6 +394,7 @@ class RicianKurtosisModel(BayesModel[RicianKurtosisFit]):
     def _fit_with(
         self, keywords: dict[str, Any], data: ArrayLike, mask: ArrayLike | None
     ) -> tuple[RicianKurtosisFit, dict[str, Any]]:
+        """Fit with further keywords of DIPY's, on a copy so that this model does not keep them."""
         warn_of_ignored("WLS", (), keywords, stacklevel=3)
         model = copy.copy(self)
         model.kwargs = self.kwargs | keywords

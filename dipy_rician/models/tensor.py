@@ -1,4 +1,7 @@
-"""Diffusion tensors: the model that a user holds, its fit and its command."""
+"""The diffusion tensor model that users fit, its class of fits, and its command.
+
+Its signal model is in signals/tensor.py, and what it shares with other models is in model.py.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +16,7 @@ from dipy_rician.signals.tensor import TensorSignal
 
 
 class RicianBayesFit(BayesFit):
-    """The posterior of a `RicianBayesModel`, which makes it.
+    """The result of ``RicianBayesModel.fit``: the posterior of a tensor in each voxel.
 
     The maps of ``TensorFit`` are those of the posterior-mean tensor, and above order 2 of its
     projection on order 2. Every map is 0 outside the mask. A fit slices like an array of its
@@ -23,7 +26,7 @@ class RicianBayesFit(BayesFit):
 
 @register
 class RicianBayesModel(BayesModel[RicianBayesFit]):
-    """Bayesian diffusion tensor model under the exact Rice noise law.
+    """Bayesian estimation of diffusion tensors under the exact Rice noise model.
 
     It takes the place of ``dipy.reconst.dti.TensorModel``. The method is that of Gasbarra,
     Liu and Railavo.
@@ -38,14 +41,15 @@ class RicianBayesModel(BayesModel[RicianBayesFit]):
         As in ``TensorModel``. They have no effect, and warn.
     **kwargs
         The other keywords of ``TensorModel``, so that its calls run unchanged. They do not change
-        the fit, and those that promise something else, such as `weights`, warn. `n_jobs` stands in
-        for `num_threads`.
+        the fit, and those that a user would expect to, such as `weights`, give a warning. `n_jobs`
+        is taken as `num_threads`.
 
     Attributes
     ----------
     extra : dict
-        Of the last fit, with the data's shape: ``"leverages"`` if `return_leverages` is set, and
-        if outliers are rejected ``"robust"``, which marks the measurements that were used.
+        Arrays of the data's shape from the last fit, as in DIPY. It has ``"leverages"`` if
+        `return_leverages` is set. If outliers are rejected it has ``"robust"``, which marks the
+        measurements that were used.
     args, kwargs
         The arguments that only DIPY's model has a use for.
 

@@ -1,1 +1,1 @@
-"""Small tools that know nothing of diffusion."""
+"""General tools for arguments, arrays, files and messages. None is specific to diffusion MRI."""

@@ -1,4 +1,8 @@
-"""Checks of single arguments, each naming what it takes."""
+"""Checks of the arguments that users pass.
+
+Each returns the value in a standard type, or raises a ValueError that names the argument and says
+what it accepts.
+"""
 
 from numbers import Integral, Real
 from typing import Any
@@ -7,6 +11,7 @@ import numpy as np
 
 
 def choice(name: str, value: Any, allowed: tuple) -> Any:
+    """Return the entry of `allowed` that equals the value, so that 1 or np.True_ becomes True."""
     for option in allowed:
         if isinstance(value, str | Integral | np.bool_ | None) and value == option:
             return option
@@ -14,20 +19,24 @@ def choice(name: str, value: Any, allowed: tuple) -> Any:
 
 
 def whole_number(name: str, value: Any, least: float, most: float = np.inf) -> int:
+    """Return the value as an int within the bounds. A float such as 3.0 passes, but not a bool."""
     whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole or not least <= value <= most:
-        raise ValueError(f"{name} must be a whole number {_span(least, most)}, not {value!r}.")
+        raise ValueError(
+            f"{name} must be a whole number {_describe_range(least, most)}, not {value!r}."
+        )
     return int(value)
 
 
 def number(name: str, value: Any, least: float, most: float) -> float:
+    """Return the value as a float within the bounds. NaN and booleans are refused."""
     if isinstance(value, bool) or not isinstance(value, Real) or not least <= float(value) <= most:
-        raise ValueError(f"{name} must be a number {_span(least, most)}, not {value!r}.")
+        raise ValueError(f"{name} must be a number {_describe_range(least, most)}, not {value!r}.")
     return float(value)
 
 
 def array(name: str, value: Any) -> np.ndarray:
-    """Without a copy, and still masked or mapped to a file if it was."""
+    """Return the value as an array without copying it. Masked and memory-mapped arrays stay so."""
     if hasattr(value, "get_fdata"):
         raise ValueError(f"{name} must be an array, not a nibabel image. Give its get_fdata().")
     try:
@@ -39,11 +48,12 @@ def array(name: str, value: Any) -> np.ndarray:
         ) from error
 
 
-def _span(least: float, most: float) -> str:
+def _describe_range(least: float, most: float) -> str:
     return f"from {least:g} " + (f"to {most:g}" if np.isfinite(most) else "on")
 
 
 def affine_matrix(affine: Any) -> np.ndarray:
+    """Return a copy of an image's affine, which must be a finite and invertible 4 × 4 matrix."""
     matrix = np.array(affine, float)
     if matrix.shape != (4, 4) or not np.isfinite(matrix).all() or not np.linalg.det(matrix[:3, :3]):
         raise ValueError(

@@ -1,4 +1,7 @@
-"""Working through large arrays a piece at a time, and turning rows of voxels into maps."""
+"""Tools to work through large arrays in pieces, and to make maps from rows of voxels.
+
+Some avoid operations so large that BLAS would start its threads. blas.py gives the reason.
+"""
 
 from collections.abc import Iterator
 from typing import Literal

@@ -1,4 +1,9 @@
-"""Writing a file whole or not at all."""
+"""Atomic writes, which leave either the whole new file or the old one.
+
+The content goes to a hidden temporary file in the same folder, which is then renamed. The temporary
+name says which machine and process wrote it, so that a later run can remove what a killed run left
+behind and keep the files of runs that are still going.
+"""
 
 import contextlib
 import os
@@ -11,24 +16,29 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
-KEPT_OF_NAME = 48  # its last characters, so that the longest name still has a temporary one
-# A temporary name tells its writer: by a checksum of the machine's name, and by the process.
-WRITER = re.compile(r"\.part-[0-9a-f]{8}\.([0-9a-f]{8})\.(\d{1,9})-")
-# No writer leaves its file untouched for longer, so after that even another machine's has died.
-LONGEST_PAUSE = 600  # seconds
+# A temporary name ends with this many characters of the real name. That keeps the extension, and
+# stays within the file system's limit however long the real name is.
+KEPT_OF_NAME = 48
+# A temporary name starts with a random part, a checksum of the host name, and the process ID.
+WRITER = re.compile(r"\.part-[0-9a-f]{8}\.(?P<machine>[0-9a-f]{8})\.(?P<process>\d{1,9})-")
+# A temporary file that has not changed for this many seconds counts as abandoned. For a writer on
+# another machine, that is the only sign that it has died.
+LONGEST_PAUSE = 600
 
 
 def _machine() -> str:
+    """Return a checksum of the host name, as eight hexadecimal digits."""
     return f"{zlib.crc32(os.fsencode(socket.gethostname())):08x}"
 
 
 def _may_be_in_use(part: Path) -> bool:
+    """Tell whether the process that made this temporary file could still be writing to it."""
     writer = WRITER.match(part.name)
     if not writer or time.time() - part.stat().st_mtime > LONGEST_PAUSE:
         return False
     try:
-        if writer[1] == _machine():
-            os.kill(int(writer[2]), 0)  # Signal 0 only asks whether the process exists.
+        if writer["machine"] == _machine():
+            os.kill(int(writer["process"]), 0)  # Signal 0 only asks whether the process exists.
     except ProcessLookupError:
         return False
     return True
@@ -43,7 +53,7 @@ def clear_parts(folder: Path) -> None:
 
 
 def _inherit_access(path: Path, old: os.stat_result) -> None:
-    """As far as the disk and the user's groups allow."""
+    """Give a file the group and mode of the one that it replaces, as far as that is permitted."""
     with contextlib.suppress(OSError):
         os.chown(path, -1, old.st_gid)
     with contextlib.suppress(OSError):
@@ -52,9 +62,9 @@ def _inherit_access(path: Path, old: os.stat_result) -> None:
 
 @contextlib.contextmanager
 def atomic_path(path: str | os.PathLike) -> Iterator[Path]:
-    """A temporary name with the same extension, which takes the place of `path` on success.
+    """Yield a temporary path to write to, and rename it to `path` if the block succeeds.
 
-    A file that is replaced hands on its mode and group.
+    The temporary path has the same extension. If `path` exists, its mode and group are kept.
     """
     path = Path(path)
     if not path.parent.is_dir():
@@ -64,7 +74,7 @@ def atomic_path(path: str | os.PathLike) -> Iterator[Path]:
     old = path.stat() if path.is_file() else None
     try:
         if old is not None:
-            temporary.touch(0o600)  # what was private stays so while it is written
+            temporary.touch(0o600)  # The old file may be private, so the new one starts so too.
         yield temporary
         with temporary.open("r+b") as file:
             os.fsync(file.fileno())
@@ -76,6 +86,6 @@ def atomic_path(path: str | os.PathLike) -> Iterator[Path]:
 
 
 def write_text(path: Path, text: str) -> None:
-    """Write UTF-8, whole or not at all. The text may hold a file name that is not valid Unicode."""
+    """Write text atomically as UTF-8, escaping what is not valid Unicode, as in some file names."""
     with atomic_path(path) as temporary:
         temporary.write_text(text, "utf-8", "backslashreplace")

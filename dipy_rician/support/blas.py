@@ -1,4 +1,4 @@
-"""Keep the threads of BLAS, the library behind NumPy's linear algebra, off our cores.
+"""A limit on the threads of BLAS, the library behind NumPy's linear algebra.
 
 BLAS starts a thread for every core, whatever `num_threads` says. After each large product those
 threads wait in a busy loop for a while, and so take the cores that the samplers need.

@@ -14,6 +14,7 @@ MOUNT = Path("/sys/fs/cgroup")
 
 
 def _text(path: Path) -> str:
+    """Return a file's text, or "" if it is missing or unreadable."""
     try:
         return path.read_text()
     except OSError:
@@ -46,10 +47,12 @@ def cpu_quota() -> float:
     """Return the tightest quota of CPU time, in cores, or infinity if there is none."""
     names = ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
     found = (_numbers(folder, *names) for folder in _groups("cpu"))
+    # Both versions give a quota and then its period. Without a limit, only the period is a number.
     return min((each[0] / each[1] for each in found if len(each) == 2), default=math.inf)
 
 
 def _memory_left_in(folder: Path) -> float:
+    """Return the bytes that are left under one group's own limit, or infinity if it has none."""
     # Above memory.high a process is not killed, but slowed almost to a halt.
     limits = _numbers(folder, "memory.max", "memory.high", "memory.limit_in_bytes")
     if not limits:

@@ -1,4 +1,8 @@
-"""Options that are declared once, as fields of a dataclass, and the signatures that follow."""
+"""Tools to declare an option once, and derive its keyword, its check and its help from that.
+
+An option is a field of a dataclass that is made with `option`. `declared_in` collects such fields,
+`with_keywords` adds them to a function's signature, and `complete_docstring` to its docstring.
+"""
 
 import dataclasses
 import functools
@@ -10,6 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 
 Function = TypeVar("Function", bound=Callable)
 PARAMETERS = "Parameters\n----------\n"
+# This matches one parameter in a numpydoc list: the line with its name, and the indented text.
 ENTRY = re.compile(r"(?m)^([*\w].*?)(?: : .*)?\n(?: .*\n)+")
 
 
@@ -18,17 +23,24 @@ def _unchanged(value: Any) -> Any:
 
 
 class Option(NamedTuple):
+    """The declaration of one option."""
+
     default: Any
     help: str
-    check: Callable | None = None  # of the name, the value and the `limits`; returns the value
+    # This is called as check(name, value, *limits). It returns the value to use, or raises.
+    check: Callable | None = None
     limits: tuple = ()
+    # Whether the option can change a fit's numbers. A checkpoint is valid only while those options
+    # stay the same.
     changes_result: bool = True
-    # To and from what a file can hold: an array, or else what JSON can.
+    # These convert a value to and from what a file can hold, which is an array or a JSON value.
     to_plain: Callable = _unchanged
     from_plain: Callable = _unchanged
+    # The option's type, as it is written in the source.
     annotation: str = "str"
 
     def read(self, name: str, value: Any) -> Any:
+        """Return the checked value. None needs no check if it is the default."""
         if self.check is None or (value is None and self.default is None):
             return value
         return self.check(name, value, *self.limits)
@@ -37,13 +49,16 @@ class Option(NamedTuple):
 def option(
     default: Any, help: str, check: Callable | None = None, *limits: Any, **more: Any
 ) -> Any:
-    """A field of a dataclass, whose annotation is the option's type. `more` goes to `Option`."""
+    """Declare an option as a dataclass field. `more` sets further fields of its `Option`."""
     declaration = Option(default, help, check, limits, **more)
     return dataclasses.field(default=default, metadata={"option": declaration})
 
 
 def declared_in(holder: type) -> dict[str, Option]:
-    """Its module must keep annotations as text, by ``from __future__ import annotations``."""
+    """Return the options that a dataclass declares, by their names.
+
+    Its module needs ``from __future__ import annotations``, which keeps their types as text.
+    """
     return {
         field.name: field.metadata["option"]._replace(annotation=str(field.type))
         for field in dataclasses.fields(holder)
@@ -52,14 +67,15 @@ def declared_in(holder: type) -> dict[str, Option]:
 
 
 def read_all(options: Mapping[str, Option], given: Mapping[str, Any]) -> dict[str, Any]:
-    """Each option's checked value. One that is not `given` has its default."""
+    """Return each option's checked value, or its default if it is not `given`."""
     return {name: each.read(name, given.get(name, each.default)) for name, each in options.items()}
 
 
-def taking(options: Mapping[str, Option], function: Function) -> Function:
-    """Give a function these keywords, after its own and in a signature that lists them all.
+def with_keywords(options: Mapping[str, Option], function: Function) -> Function:
+    """Wrap a function so that its signature lists the options as keywords, after its own.
 
-    It gets their values through its ``**kwargs``, which still takes other keywords too.
+    The function must end with ``**kwargs``. Through that it receives every option, with defaults
+    filled in, and any other keywords.
     """
     own = inspect.signature(function)
     *named, rest = own.parameters.values()
@@ -86,12 +102,14 @@ def describe_parameter(name: str, kind: str, text: str) -> str:
     return f"{name} : {kind}\n" + "".join(f"    {line}\n" for line in lines)
 
 
-def documenting(options: Mapping[str, Option], function: Callable, doc: str | None) -> str | None:
+def complete_docstring(
+    options: Mapping[str, Option], function: Callable, doc: str | None
+) -> str | None:
     """Complete a numpydoc docstring with an entry for each of a method's parameters, in order.
 
-    The entries that `doc` has stay. The rest are made from the options' help.
+    The entries that `doc` already has are kept. The rest are made from the options' help.
     """
-    if not doc:  # python -OO drops it
+    if not doc:  # python -OO removes docstrings.
         return None
     summary, _, rest = (inspect.cleandoc(doc) + "\n").partition(PARAMETERS)
     own, blank, later = rest.partition("\n\n")

@@ -1,4 +1,9 @@
-"""Arrays of a fit that scripts write to, as they do to DIPY's."""
+"""An array of a fit that a script may write to, and that can tell whether it was written to.
+
+Scripts for DIPY edit fits in place, as in ``fit.evals[bad] = 0``. NumPy gives no notice of such a
+write, so each array is kept twice, and an edit shows as a difference between the copies. To save
+time and memory, neither copy is made until the array is first read.
+"""
 
 import functools
 from collections.abc import Callable
@@ -11,20 +16,26 @@ from dipy_rician.support.arrays import spread
 
 
 class Versions(NamedTuple):
-    """Two maps with a last axis of entries."""
+    """The two copies of a map, each of shape (..., entries)."""
 
+    # The user gets this copy, and may write to it.
     current: np.ndarray
+    # This copy keeps the values that the fit gave.
     fitted: np.ndarray
 
 
 def _gives_a_view(index: tuple) -> bool:
+    """Tell whether NumPy returns a view for this index, and not a copy."""
     return all(
         each is None or each is ... or isinstance(each, slice | Integral) for each in index
     ) and not any(isinstance(each, bool) for each in index)
 
 
 class Editable:
-    """A map that is made when it is first read, and then knows what was written to it."""
+    """A map that is computed when it is first read, and that detects later edits.
+
+    `make` computes its two versions. If the map is a view of another, `whole` is that other map.
+    """
 
     def __init__(self, make: Callable[[], Versions], whole: "Editable | None" = None) -> None:
         self._make, self._whole = make, whole
@@ -33,7 +44,7 @@ class Editable:
     def of_rows(
         cls, entries: Callable[[np.ndarray], np.ndarray], table: np.ndarray, rows: np.ndarray
     ) -> "Editable":
-        """Of the `entries` of each voxel's row in `table`, and 0 where its row is negative."""
+        """Return the map ``entries(table[rows])``, with 0 where `rows` is negative."""
 
         def make() -> Versions:
             inside = rows >= 0
@@ -48,6 +59,7 @@ class Editable:
 
     @property
     def _was_read(self) -> bool:
+        """Whether this map, or one that it is a view of, was handed out and so may be edited."""
         return "versions" in vars(self) or (self._whole is not None and self._whole._was_read)
 
     @property
@@ -55,12 +67,16 @@ class Editable:
         return self._was_read and not np.array_equal(*self.versions)
 
     def replace(self, values: np.ndarray) -> None:
-        """With a copy of `values`."""
+        """Replace the current version by a copy of `values`."""
         fitted = self.versions.fitted
         self.versions = Versions(np.broadcast_to(values, fitted.shape).astype(float), fitted)
 
     def part(self, index: Any, fresh: "Editable") -> "Editable":
-        """A view or a copy, by NumPy's rules. `fresh` would make the same part anew."""
+        """Return the voxels at `index`, as a view or a copy by NumPy's rules.
+
+        `fresh` is an unread map of the same voxels. It serves as the copy if this map has not been
+        read, which avoids computing the whole map.
+        """
         index = (*np.index_exp[index], slice(None))
 
         def take() -> Versions:

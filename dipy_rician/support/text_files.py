@@ -1,4 +1,4 @@
-"""The one way in which a file becomes text, and the limits on such files."""
+"""Readers of text and JSON files, with one encoding and with limits on size."""
 
 import json
 from pathlib import Path
@@ -7,9 +7,11 @@ from typing import Any
 from dipy_rician.support.placeholders import require_content
 
 MEGABYTE = 2**20
-# This holds the participants of the largest studies, and is parsed in about a second.
+# The limit on a text file, in bytes. It allows for the participants.tsv of the largest studies, and
+# such a file is parsed in about a second.
 LARGEST_TEXT = 16 * MEGABYTE
-# Tables of numbers take longer to parse. This holds the directions of 20,000 volumes.
+# The limit on a table of numbers, which takes longer to parse. It allows for the directions of
+# 20,000 volumes.
 LARGEST_NUMBERS = 2 * MEGABYTE
 
 
@@ -19,7 +21,10 @@ def too_large(path: Path, limit: int, remedy: str) -> ValueError:
 
 
 def read_text(path: Path, remedy: str = "", limit: int = LARGEST_TEXT) -> str:
-    """Read UTF-8, with or without its mark. `remedy` is for a file of the wrong kind."""
+    """Return the text of a UTF-8 file of up to `limit` bytes, without any byte-order mark.
+
+    If the file is too large or is not such text, the error ends with the advice in `remedy`.
+    """
     require_content(path)
     with path.open("rb") as file:
         content = file.read(limit + 1)
@@ -27,7 +32,7 @@ def read_text(path: Path, remedy: str = "", limit: int = LARGEST_TEXT) -> str:
         raise too_large(path, limit, remedy or "Check that it is the right file.")
     try:
         text = content.decode("utf-8-sig")
-        # UTF-16 without a mark is valid UTF-8 too, with a zero beside each character.
+        # UTF-16 without a byte-order mark decodes too, but with a zero beside each character.
         if "\0" not in text.rstrip("\0"):
             return text
     except UnicodeDecodeError:
@@ -41,11 +46,9 @@ def read_json(path: Path) -> dict[str, Any]:
     try:
         content = json.loads(text)
     except json.JSONDecodeError as error:
-        raise ValueError(f"{path}, line {error.lineno}: this is not valid JSON. Mend it.") from None
+        raise ValueError(f"{path}, line {error.lineno}: this is not valid JSON. Fix it.") from None
     except (ValueError, RecursionError):
-        raise ValueError(
-            f"{path} is nested too deeply, or a number is too long. Mend it."
-        ) from None
+        raise ValueError(f"{path} is nested too deeply, or a number is too long. Fix it.") from None
     if not isinstance(content, dict):
-        raise ValueError(f"{path} is not a JSON object. Mend it.")
+        raise ValueError(f"{path} is not a JSON object. Fix it.")
     return content

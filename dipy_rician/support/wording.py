@@ -1,12 +1,19 @@
-"""Pieces of messages."""
+"""Functions that put values, lists and percentages into words for messages."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+# A message lists this many names, or this many numbers, and only counts the rest.
+MOST_NAMES = 5
+MOST_NUMBERS = 10
+
 
 def brief(value: object) -> str:
-    """For a `repr`: many values by their number, a function by its name, and 2.0 as 2."""
+    """Return a short `repr` of an option's value.
+
+    An array is given by its shape, a tuple by its length, a function by its name, and 2.0 as 2.
+    """
     if isinstance(value, np.ndarray):
         return f"<array of shape {value.shape}>"
     if isinstance(value, tuple):
@@ -15,8 +22,9 @@ def brief(value: object) -> str:
 
 
 def list_some(names: Sequence[str]) -> str:
-    more = f" and {len(names) - 5} more" if len(names) > 5 else ""
-    return ", ".join(names[:5]) + more
+    """Join the first few names with commas, and say how many more there are."""
+    more = f" and {len(names) - MOST_NAMES} more" if len(names) > MOST_NAMES else ""
+    return ", ".join(names[:MOST_NAMES]) + more
 
 
 def plural(noun: str, count: int) -> str:
@@ -26,8 +34,8 @@ def plural(noun: str, count: int) -> str:
 
 def name_numbers(noun: str, numbers: Sequence[int]) -> str:
     """Name some numbered things, as in "volumes 2, 5"."""
-    more = f" and {len(numbers) - 10} more" if len(numbers) > 10 else ""
-    return f"{plural(noun, len(numbers))} {', '.join(map(str, numbers[:10]))}{more}"
+    more = f" and {len(numbers) - MOST_NUMBERS} more" if len(numbers) > MOST_NUMBERS else ""
+    return f"{plural(noun, len(numbers))} {', '.join(map(str, numbers[:MOST_NUMBERS]))}{more}"
 
 
 def list_numbers(noun: str, flags: np.ndarray) -> str:
@@ -41,7 +49,7 @@ def list_volumes(flags: np.ndarray) -> str:
 
 
 def percent(share: float) -> str:
-    """Never rounded to all or nothing."""
+    """Format a fraction as a percentage, without ever rounding it to 0% or to 100%."""
     if 0 < share < 0.001:
         return "under 0.1%"
     return "over 99.9%" if 0.999 < share < 1 else f"{share:.1%}".replace(".0%", "%")
