@@ -1,7 +1,9 @@
-"""A file that a killed run resumes from.
+"""The checkpoint file, from which a killed run resumes.
 
-It is a signature and then records, each a length, a CRC-32 and an .npz archive without
-pickles. The first record identifies the run. A record that a kill cut short is dropped.
+The file is a signature followed by records. Each record is a length, a CRC-32 and an .npz archive
+without pickles. The first record identifies the run. Independent voxels then append a record for
+each finished chunk, whereas a field keeps a single one with its whole state. A record that a kill
+cut short is dropped.
 """
 
 import contextlib
@@ -20,10 +22,12 @@ from dipy_rician.sampling.lock import exclusive
 from dipy_rician.support.atomic import atomic_path, clear_parts
 
 SIGNATURE = b"dipy_rician checkpoint 3\n"
+# Each record opens with its length in bytes and its CRC-32.
 FRAME = struct.Struct("<QI")
 Record = dict[str, np.ndarray]
-# The one option that can change while the user's command stays the same.
-PRIOR = "options (prior)"
+# The prior's key in a run's identity. It gets a message of its own, because it is the one option
+# that can change while the user's command stays the same.
+PRIOR_KEY = "options (prior)"
 
 
 class OtherRunError(ValueError):
@@ -31,7 +35,7 @@ class OtherRunError(ValueError):
 
 
 def digest(parts: Iterable[object]) -> str:
-    """A fingerprint of arrays, and of anything else by its `repr`."""
+    """Return a fingerprint of the parts, from the bytes of arrays and the `repr` of others."""
     state = hashlib.sha256()
     for part in parts:
         state.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
@@ -47,6 +51,7 @@ def _write(file: BinaryIO, record: Record) -> None:
 
 
 def _read(file: BinaryIO) -> Record | None:
+    """Return the next record, or None if there is none or it is incomplete or corrupted."""
     frame = file.read(FRAME.size)
     if len(frame) < FRAME.size:
         return None
@@ -58,10 +63,15 @@ def _read(file: BinaryIO) -> Record | None:
 
 
 class Checkpoint:
-    """`identity` maps what must not change between runs, in words, to its fingerprint."""
+    """The checkpoint of one run. The file is created if it is missing or empty.
+
+    `identity` holds a fingerprint of each thing that must not change when the run is resumed. Its
+    keys are shown to the user, and complete the phrase "a run with other ...".
+    """
 
     def __init__(self, path: str | os.PathLike, identity: dict[str, str]) -> None:
-        self.path = Path(path).resolve()  # or `replace` would cut a link
+        # Without resolving, `replace` would overwrite a symbolic link instead of its target.
+        self.path = Path(path).resolve()
         self._identity = {name: np.array(value) for name, value in identity.items()}
         if not self.path.exists() or self.path.stat().st_size == 0:
             self.replace()
@@ -74,14 +84,14 @@ class Checkpoint:
                 f"was left as it is. Give another path."
             )
         changed = [name for name, value in identity.items() if str(found.get(name)) != value]
-        if changed == [PRIOR]:
+        if changed == [PRIOR_KEY]:
             raise OtherRunError(
                 f"The checkpoint {path} is of a run under another prior, and was left as it is. A "
                 f"cohort's prior changes whenever a subject is added or dropped. To resume, give "
                 f"that run's prior, such as a prior.json that it wrote. To start anew, delete it."
             )
         if changed:
-            cause = next(name for name in changed if name != PRIOR)
+            cause = next(name for name in changed if name != PRIOR_KEY)
             raise OtherRunError(
                 f"The checkpoint {path} is of a run with other {cause}, and was left as it is. "
                 f"Repeat that run unchanged, or delete it to start anew, or give another path."
@@ -89,7 +99,7 @@ class Checkpoint:
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:
-        """The error of a full disk names no file."""
+        """Add the path and a remedy to an OSError, since that of a full disk names no file."""
         try:
             yield
         except OSError as error:
@@ -100,7 +110,10 @@ class Checkpoint:
             ) from error
 
     def records(self) -> Iterator[Record]:
-        """All whole records. Run it to the end before `append`: that trims a torn one."""
+        """Yield the whole records after the identity, and then cut any torn one off the file.
+
+        Exhaust this iterator before calling `append`, or the new record may follow a torn one.
+        """
         with self.path.open("r+b") as file:
             end = file.seek(self._start)
             while (record := _read(file)) is not None:
@@ -113,7 +126,7 @@ class Checkpoint:
             _write(file, record)
 
     def replace(self, *records: Record) -> None:
-        """Swap all records for these, at one stroke."""
+        """Atomically replace all records after the identity with these."""
         with self._writing(), atomic_path(self.path) as temporary, temporary.open("wb") as file:
             file.write(SIGNATURE)
             for record in (self._identity, *records):
@@ -122,7 +135,7 @@ class Checkpoint:
 
 @contextlib.contextmanager
 def open_checkpoint(path: str | os.PathLike, identity: dict[str, str]) -> Iterator[Checkpoint]:
-    """For this run alone: two would trim and overwrite each other's records."""
+    """Open a checkpoint under a lock, since two runs would overwrite each other's records."""
     place = Path(path).resolve()
     if place.is_dir():
         raise ValueError(f"The checkpoint {path} is a folder. Give the name of a file.")

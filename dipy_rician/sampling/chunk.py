@@ -1,4 +1,4 @@
-"""What the kernels give back for some voxels."""
+"""The result of sampling a chunk of voxels, in the same form for independent voxels and fields."""
 
 from typing import NamedTuple
 
@@ -11,23 +11,29 @@ from dipy_rician.sampling.settings import Settings
 
 
 class ChunkPosterior(NamedTuple):
-    """The posterior of some voxels, in the kernels' coordinates."""
+    """The posterior of some voxels in the kernels' coordinates, with a row for each voxel.
 
-    means: np.ndarray  # of x, but with the logs of the means of S0 and σ
+    Fields without a comment are those of `RawDraws` and `Assessment` in kernels/records.py.
+    """
+
+    means: np.ndarray
     draws: np.ndarray
     ess: np.ndarray
     rhat: np.ndarray
     pareto_k: np.ndarray
     acceptance: np.ndarray
     sweeps: np.ndarray
-    passes: np.ndarray  # evaluations of the likelihood, warm-up included
-    move: np.ndarray  # a `kernels.records.Move`
-    divergences: np.ndarray  # of Hamiltonian paths, after warm-up
+    passes: np.ndarray
+    move: np.ndarray
+    divergences: np.ndarray
+    # The posterior mean of the deviance, which is −2 times the kernels' log likelihood.
     mean_deviance: np.ndarray
+    # The deviance at the posterior mean.
     deviance_at_mean: np.ndarray
     positive: np.ndarray
     above_floor: np.ndarray
     clearance: np.ndarray
+    # The number of measurements that are not missing.
     n_measurements: np.ndarray
 
 
@@ -38,7 +44,7 @@ def assess_chunk(
     to_apparent: np.ndarray | None,
     raw: RawDraws,
 ) -> ChunkPosterior:
-    """Add the checks at the posterior mean."""
+    """Join the sampler's output with the checks of each voxel at its posterior mean."""
     points = np.ascontiguousarray(raw.means, np.float32)
     at_mean = kernels.load(settings.instruction_set).assess(problem, signal, points, to_apparent)
     return ChunkPosterior(

@@ -16,12 +16,13 @@ from dipy_rician.support import cgroups
 from dipy_rician.support.blas import one_blas_thread
 
 ENGINES = ("threads", "dask")
-# A task is a key, and the arguments of the function.
+# A task is a pair: a key that is handed back with its result, and the arguments to run it with.
 Tasks = Iterable[tuple[Any, tuple]]
 
 
 @functools.cache  # DIPY's peaks_from_model would otherwise read these files for every voxel.
 def _quota() -> float:
+    """Return the number of cores that the job's or container's CPU quota amounts to."""
     return cgroups.cpu_quota()
 
 
@@ -80,7 +81,9 @@ def _as_finished(
 ) -> Iterator[tuple[Any, Any]]:
     """Yield each task's key and result as it finishes.
 
-    At most ``in_flight()`` tasks are under way at once, so that the data is never held twice.
+    `submit` starts a task from its arguments, and returns a future. `first_done` waits on a list of
+    futures, and returns those that are done. At most ``in_flight()`` tasks are under way at once,
+    so that the data is never held twice.
     """
     tasks = iter(tasks)
     running: dict[Any, Any] = {}
@@ -105,6 +108,7 @@ def _on_threads(function: Callable, tasks: Tasks, n_threads: int) -> Iterator[tu
 
 
 def _inline(function: Callable, tasks: Tasks, n_threads: int) -> Iterator[tuple[Any, Any]]:
+    """Run the tasks one after another on the calling thread."""
     for key, arguments in tasks:
         yield key, function(*arguments, np.zeros(1, np.intc))
 
@@ -167,11 +171,11 @@ def dask_client(n_workers: int) -> Iterator[Any]:
 
 def _on_dask(function: Callable, tasks: Tasks, n_threads: int) -> Iterator[tuple[Any, Any]]:
     distributed = import_distributed()
-    never = np.zeros(1, np.intc)
+    never_stop = np.zeros(1, np.intc)  # The flag could not reach a worker in another process.
     with dask_client(n_threads) as client, client.as_current():
         # Dropping a future cancels it, so an interrupt leaves no work queued.
         yield from _as_finished(
-            lambda arguments: client.submit(function, *arguments, never, pure=False),
+            lambda arguments: client.submit(function, *arguments, never_stop, pure=False),
             lambda futures: distributed.wait(futures, return_when="FIRST_COMPLETED").done,
             tasks,
             lambda: 2 + 2 * sum(client.nthreads().values()),
@@ -181,8 +185,9 @@ def _on_dask(function: Callable, tasks: Tasks, n_threads: int) -> Iterator[tuple
 def run_tasks(function: Callable, tasks: Tasks, engine: str, n_threads: int) -> contextlib.closing:
     """Run ``function(*arguments, stop)`` for each task, where `stop` is the kernels' flag to quit.
 
-    The result is a context manager. It gives an iterator over each task's key and result, in the
-    order in which they finish, and cancels the remaining tasks when its block ends.
+    `engine` is one of `ENGINES`, or "inline" for the calling thread. The result is a context
+    manager. It gives an iterator over each task's key and result, in the order in which they
+    finish, and cancels the remaining tasks when its block ends.
     """
     run: Callable = {"threads": _on_threads, "dask": _on_dask, "inline": _inline}[engine]
     return contextlib.closing(run(function, tasks, n_threads))

@@ -8,7 +8,7 @@ from dipy_rician.findings.announce import announce
 from dipy_rician.findings.finding import finding
 
 # The pause between attempts to take a lock. Hundreds of jobs may be waiting on one network disk.
-POLL_SECONDS = 0.2
+LOCK_POLL_SECONDS = 0.2
 
 
 @contextlib.contextmanager
@@ -43,9 +43,9 @@ def exclusive(path: Path, busy: str, wait: Callable[[str], object] | None = None
         if wait is None:
             raise ValueError(busy) from None
         wait(busy)
-        lock.acquire(poll_interval=POLL_SECONDS)
+        lock.acquire(poll_interval=LOCK_POLL_SECONDS)
     except OSError as error:
-        if error.filename:  # The lock file could not even be opened, so the disk's locks are fine.
+        if error.filename:  # Opening the lock file failed, which is not a lack of locks.
             raise
         announce(finding("input.no_locks", "caution", path=str(path), reason=error.strerror))
     try:

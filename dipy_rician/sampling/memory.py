@@ -8,7 +8,7 @@ import psutil
 from dipy_rician.support import cgroups
 
 # A fit that needs fewer bytes than this is not checked, which keeps fits of single voxels quick.
-TRIVIAL = 2**27
+UNCHECKED_BYTES = 2**27
 
 
 def _worker_bytes() -> float:
@@ -46,7 +46,7 @@ def require_memory(needed: float, n_voxels: int, n_samples: int | None) -> None:
 
     `n_samples` is None if lowering it would not help.
     """
-    if needed > TRIVIAL and needed > (available := available_bytes()):
+    if needed > UNCHECKED_BYTES and needed > (available := available_bytes()):
         limit = ""
         if _worker_bytes() < needed:
             limit = ", or raise the Dask worker's --memory-limit"

@@ -1,4 +1,8 @@
-"""From a surveyed scan to draws: pose the job, then run it."""
+"""The steps from a surveyed scan to draws.
+
+`pose_job` gathers what the survey decided into a `Job`, `with_its_prior` learns any prior that the
+job needs, and `run_job` samples it.
+"""
 
 import contextlib
 import importlib.metadata
@@ -36,16 +40,21 @@ from dipy_rician.support.arrays import CHUNK_VALUES, chunks
 class Job:
     """All that fixes the result of a fit."""
 
-    options: Options  # As the kernels take them: following the plan, and under the noise.
+    # The options as the sampler takes them, with the survey's decisions and noise model applied.
+    options: Options
     plan: Plan
     noise: NoiseChoice
     scan: Scan
-    scale: float  # The diffusivity that the kernels count in.
+    # The diffusivity scale, which is the kernels' unit of diffusivity, in the b-values' inverse
+    # unit.
+    scale: float
     problem: Problem
     settings: Settings
     voxel_size: tuple[float, ...]
+    # The learned prior of all voxels, if they have one. `with_its_prior` sets it.
     prior: LearnedPrior | None = None
-    tilts: Tilts | None = None  # Of that prior, for each row of the scan.
+    # How that prior is shifted in each voxel. unshrunk/local_prior.py sets it.
+    tilts: Tilts | None = None
 
     @property
     def scheme(self) -> Scheme:
@@ -55,18 +64,19 @@ class Job:
 def pose_job(
     options: Options, plan: Plan, noise: NoiseChoice, scan: Scan, voxel_size: tuple[float, ...]
 ) -> Job:
-    """Set up the sampling of a surveyed scan. `options` are as the kernels take them."""
+    """Return the job of sampling a surveyed scan. `options` are those of `Job.options`."""
     scale, settings = plan["diffusivity_scale"].value, choose_settings(options)
-    kernels.load(settings.instruction_set)  # A set that this processor lacks is refused here.
+    kernels.load(settings.instruction_set)  # This fails early if the processor lacks the set.
     problem = pose_problem(options, scan.scheme, scale)
     return Job(options, plan, noise, scan, scale, problem, settings, voxel_size)
 
 
 def _with_prior_for_dim_voxels(job: Job, n_threads: int) -> Job:
-    """Learn a prior for the voxels at the noise floor, if the survey has found some."""
+    """Learn a prior that only the voxels at the noise floor get, if the survey found some."""
     if not (share := job.plan["dim_voxels"].value):
         return job
-    # A few such voxels are fluid, and need only a rough prior.
+    # If only a small share of the voxels is dim, those are fluid, and a rough prior will do. So the
+    # training set is between a quarter of the usual size and, where half are dim, all of it.
     size = int(np.clip(2 * share, 0.25, 1) * TRAINING_VOXELS)
     prior = learn([choose_training_set(job.options, job.scan, job.scale, size)], n_threads)
     noise_level = learn_noise_level(job.options, job.scan, prior, n_threads)
@@ -75,7 +85,11 @@ def _with_prior_for_dim_voxels(job: Job, n_threads: int) -> Job:
 
 
 def with_its_prior(job: Job) -> Job:
-    """Learn the mixture, if the options ask for one and give none, and put it in the problem."""
+    """Return the job with any learned prior in its problem, and learn it first if none was given.
+
+    A given prior brings its own diffusivity scale. A job under a fixed prior is returned as it is,
+    unless it has voxels at the noise floor.
+    """
     options, prior = job.options, job.options.prior
     n_threads = count_threads(options.num_threads)
     if prior == "learned":
@@ -90,20 +104,26 @@ def with_its_prior(job: Job) -> Job:
 
 
 def sampling_bytes(job: Job) -> float:
-    """The memory that the sampler works in."""
+    """Estimate the sampler's working memory in bytes, without the results that are kept."""
     if job.options.is_field:
         return working_bytes(job.scan, job.problem, job.settings)
-    traces = min(count_threads(job.options.num_threads), len(job.scan.voxels))
-    return traces * 4 * (job.problem.design.shape[1] + 3) * job.settings.max_sweeps
+    # Each thread holds all sweeps of one voxel, in float32.
+    busy_threads = min(count_threads(job.options.num_threads), len(job.scan.voxels))
+    floats_per_sweep = job.problem.design.shape[1] + 3
+    return busy_threads * 4 * floats_per_sweep * job.settings.max_sweeps
 
 
 def _open_checkpoint(
     path: str | os.PathLike, job: Job, keeps: str
 ) -> contextlib.AbstractContextManager[Checkpoint]:
+    """Open the job's checkpoint, which is refused if it is of a run with another result.
+
+    `keeps` describes what the records hold, as in `Sink.keeps`.
+    """
     options, scan, settings = job.options, job.scan, job.settings
     parts = chunks(len(scan.voxels), CHUNK_VALUES // len(job.scheme.bvals))
     signals = (scan.signal(rows, scan.maxima[rows]) for rows in parts)
-    chosen = {
+    option_digests = {
         f"options ({name})": digest([value])
         for name, value in (job.scheme.signal.arguments | options.plain()).items()
         if name not in OPTIONS or OPTIONS[name].changes_result
@@ -112,7 +132,7 @@ def _open_checkpoint(
         path,
         {
             "options (the model)": job.scheme.signal.name,
-            **chosen,
+            **option_digests,
             "data or another mask": digest(
                 [scan.mask.shape, scan.voxels, scan.maxima, digest(signals)]
             ),
@@ -121,7 +141,7 @@ def _open_checkpoint(
             ),
             f"processor instructions (see {kernels.VARIABLE})": settings.instruction_set,
             "versions of dipy_rician": importlib.metadata.version("dipy_rician"),
-            # A field records its state, from which any output follows.
+            # A field's checkpoint holds its whole state, so it can be resumed for other outputs.
             "outputs (--save_fit, --interval or --save_metrics)": "" if options.is_field else keeps,
         },
     )
@@ -130,15 +150,20 @@ def _open_checkpoint(
 def run_job(
     job: Job, sink: Sink, engine: str, checkpoint: str | os.PathLike | None
 ) -> FieldExtras | None:
-    """Pass each voxel's posterior to `sink`. A field returns what belongs to no single voxel."""
+    """Sample the job, and pass each voxel's posterior to `sink`.
+
+    Returns the further results of a field, such as its traces, or None for independent voxels.
+    """
     options = job.options
     with contextlib.ExitStack() as stack:
         saved = None
         if checkpoint is not None:
             saved = stack.enter_context(_open_checkpoint(checkpoint, job, sink.keeps))
         run = Run(count_threads(options.num_threads), engine, options.verbose, saved)
-        task = job.scan, job.problem, job.settings, run, sink
-        if options.is_field and len(job.scan.voxels):
-            return sample_field(*task, options.spatial, options.pooled, job.scale)
-        sample_voxelwise(*task, job.tilts)
+        scan, problem, settings = job.scan, job.problem, job.settings
+        if options.is_field and len(scan.voxels):
+            return sample_field(
+                scan, problem, settings, run, sink, options.spatial, options.pooled, job.scale
+            )
+        sample_voxelwise(scan, problem, settings, run, sink, job.tilts)
     return None

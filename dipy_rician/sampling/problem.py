@@ -1,4 +1,4 @@
-"""The posterior that the kernels are asked to sample."""
+"""A voxel's posterior as the kernels are told it: a design, a noise model and a prior."""
 
 import functools
 from dataclasses import dataclass, replace
@@ -16,71 +16,96 @@ from dipy_rician.priors.weak import LocalPrior
 from dipy_rician.signals.constraint import Constraint
 from dipy_rician.signals.signal_model import SignalModel
 
-# Least squares on log signals is sound below b = 5000 s/mm² in living tissue.
+# The next two constants are b-values times the diffusivity scale, so that 1 is about 1000 s/mm² in
+# living tissue.
+# The search for a mode starts with least squares on the log signals below this b-value. Higher ones
+# are too near the noise floor for that.
 START_BELOW = 5.0
-# Up to b = 200 s/mm², or a quarter of the largest, a volume stays bright and serves as b=0.
+# Up to this b-value a volume stays bright in any tissue, and serves as b=0.
 BRIGHT_UP_TO = 0.2
-# The mode overrates the brightest directions, so they must exceed the noise floor by this factor.
+# A signal at the mode is clear of the noise floor if it exceeds the floor by this factor. The
+# margin is there because the mode overrates the brightest directions.
 CLEAR_OF_FLOOR = 1.25
 
 
 class Positivity(IntEnum):
-    """As in kernels/density/positivity.pxd."""
+    """How the constraint is enforced. The numbers match kernels/density/positivity.pxd."""
 
     UNCONSTRAINED = 0
-    REJECT = 1
-    FILTER = 2
+    REJECT = 1  # A proposal that breaks the constraint is rejected.
+    FILTER = 2  # Sampling ignores the constraint, and only the draws that meet it are kept.
 
 
+# The values of the option `positive` that do not mean REJECT.
 POSITIVITY = {"filter": Positivity.FILTER, False: Positivity.UNCONSTRAINED}
 
 
+def scaled_bvals(design: np.ndarray) -> np.ndarray:
+    """Return each volume's b-value times the diffusivity scale, which is minus column 1 of Z."""
+    return -design[:, 1]
+
+
 def weighted_volumes(design: np.ndarray) -> np.ndarray:
-    """Marks those whose signal diffusion can take under the noise floor."""
-    weightings = -design[:, 1]
-    return weightings > min(BRIGHT_UP_TO, weightings.max() / 4)
+    """Mark the diffusion-weighted volumes, whose signal may fall under the noise floor.
+
+    If all b-values are low, those above a quarter of the largest count as weighted.
+    """
+    bvals = scaled_bvals(design)
+    return bvals > min(BRIGHT_UP_TO, bvals.max() / 4)
 
 
 @dataclass(frozen=True)
 class Problem:
-    """The posterior of one voxel, but for its data."""
+    """All that defines a voxel's posterior, except its measurements. Voxels share one of these.
+
+    The kernels read the fields and properties by name.
+    """
 
     signal: SignalModel
+    # The design matrix Z, as (measurements, entries of θ).
     design: np.ndarray
     noise: NoiseModel
     prior: LocalPrior
+    # A broad Gaussian that replaces `prior` in the search for the mode, to keep the mode finite.
     start_prior: LocalPrior
     positivity: Positivity
     sigma_known: bool
-    mixture: MixtureTables | None = None  # takes the place of `prior` for all of θ but log S0
+    # A learned prior, which takes the place of `prior` for all of θ but log S0.
+    mixture: MixtureTables | None = None
+    # The prior on an unknown log σ that goes with `mixture`.
     noise_level: NoiseLevel | None = None
-    if_dim: "Problem | None" = (
-        None  # It takes the place of this one in the voxels that `is_dim` marks.
-    )
+    # The problem that replaces this one in the voxels that `is_dim` marks. It has a learned prior.
+    if_dim: "Problem | None" = None
 
     @property
     def n_gains(self) -> int:
-        """Of later runs, with which θ ends."""
+        """The number of runs after the first. θ ends with the log gain of each."""
         return self.design.shape[1] - 1 - len(self.signal.degrees)
 
     def under(self, mixture: Mixture, noise_level: NoiseLevel | None = None) -> "Problem":
-        """The same likelihood with a mixture prior, and a loose bound on log S0."""
+        """Return this problem under a mixture prior. Log S0 keeps the loose prior of the start."""
         tables = mixture_tables(mixture, self.signal, self.n_gains)
         posed = replace(self, prior=self.start_prior, mixture=tables, noise_level=noise_level)
-        vars(posed).update(products=self.products, start_weights=self.start_weights)  # the caches
+        # These cached properties depend on the design alone, and need not be computed again.
+        vars(posed).update(products=self.products, start_weights=self.start_weights)
         return posed
 
     def is_dim(self, modes: np.ndarray) -> np.ndarray:
-        """Mark the voxels that have a signal, but too few weighted ones clear of the floor."""
-        log_snr = (modes[:, None, :-1] * self.design[weighted_volumes(self.design)]).sum(
-            axis=-1
-        ) - modes[:, -1:]
-        clear = np.log(CLEAR_OF_FLOOR * self.noise.floor)
-        is_lost = (log_snr > clear).sum(axis=1) < self.signal.fewest_above_floor
-        return is_lost & (modes[:, 0] - modes[:, -1] > clear)
+        """Mark the voxels whose S0 is clear of the noise floor, but too few weighted signals are.
+
+        `modes` holds each voxel's posterior mode x as a row.
+        """
+        theta, log_s0, log_sigma = modes[:, :-1], modes[:, 0], modes[:, -1]
+        log_signals = (theta[:, None] * self.design[weighted_volumes(self.design)]).sum(axis=-1)
+        least_log_snr = np.log(CLEAR_OF_FLOOR * self.noise.floor)
+        n_clear = (log_signals - log_sigma[:, None] > least_log_snr).sum(axis=1)
+        return (n_clear < self.signal.fewest_above_floor) & (log_s0 - log_sigma > least_log_snr)
 
     def to_apparent(self, deviations: np.ndarray | None) -> np.ndarray | None:
-        """The signal model's, one to a row, as the kernels take them."""
+        """Return each voxel's `SignalModel.to_apparent` matrix, flattened for the kernels.
+
+        `deviations` describe the voxels' gradient nonlinearity. Without any, the result is None.
+        """
         if deviations is None:
             return None
         to_apparent = self.signal.to_apparent(deviations, self.n_gains).astype(np.float32)
@@ -88,7 +113,7 @@ class Problem:
 
     @property
     def partners(self) -> np.ndarray:
-        """As the signal model's, but for x."""
+        """The index in x with which a mixture prior couples each entry of x, or else its own."""
         partners = np.arange(self.design.shape[1] + 1)
         partners[1 : -1 - self.n_gains] = 1 + self.signal.partners
         return partners
@@ -99,29 +124,39 @@ class Problem:
 
     @property
     def weighted(self) -> np.ndarray:
+        """A 1 for each diffusion-weighted volume, and a 0 for each other one."""
         return weighted_volumes(self.design).astype(np.intp)
 
     @functools.cached_property
     def products(self) -> np.ndarray:
-        """Column i is zᵢzᵢᵀ, packed by rows."""
+        """The matrix whose column i is the lower triangle of zᵢzᵢᵀ, row by row."""
         rows, columns = np.nonzero(np.tri(self.design.shape[1], dtype=bool))
         return (self.design[:, rows] * self.design[:, columns]).T
 
     @functools.cached_property
     def volume_products(self) -> np.ndarray:
-        ridge, rows, _, _ = self.prior.volume
-        return self.products[: len(ridge) * (len(ridge) + 1) // 2, rows]
+        """The part of `products` that the weak prior's volume term sums over."""
+        size = len(self.prior.volume.ridge)
+        return self.products[: size * (size + 1) // 2, self.prior.volume.rows]
 
     @functools.cached_property
     def start_weights(self) -> np.ndarray:
-        """The low b-values, or all of them if those do not determine θ."""
-        low = -self.design[:, 1] < START_BELOW
+        """Each volume's weight in the least-squares fit that starts the search for the mode.
+
+        Only the low b-values count, unless they do not determine θ.
+        """
+        low = scaled_bvals(self.design) < START_BELOW
         if low.all() or np.linalg.matrix_rank(self.design[low], rtol=1e-4) < self.design.shape[1]:
             return np.ones(len(low))
-        return np.where(low, 1.0, 1e-6)  # not 0, for a voxel that lacks the low ones
+        # The high b-values keep a trace of weight, for a voxel whose low ones are missing.
+        return np.where(low, 1.0, 1e-6)
 
 
 def pose_problem(options: Options, scheme: Scheme, scale: float) -> Problem:
+    """Return the problem for these options, with θ in units of the diffusivity `scale`.
+
+    Its prior is a fixed one. `Problem.under` puts a learned prior in its place.
+    """
     return _pose(
         scheme,
         scale,
@@ -141,7 +176,7 @@ def pilot_problem(scheme: Scheme, scale: float, noise: NoiseModel, *, sigma_know
     return Problem(scheme.signal, scheme.design(scale), noise, prior, prior, free, sigma_known)
 
 
-@functools.lru_cache(maxsize=4)  # for callers that fit one voxel at a time
+@functools.lru_cache(maxsize=4)  # Some of DIPY's functions fit one voxel at a time.
 def _pose(
     scheme: Scheme,
     scale: float,

@@ -1,4 +1,4 @@
-"""The circumstances of a run: all that leaves its result unchanged."""
+"""How a fit is carried out: its threads, engine, progress bar and checkpoint."""
 
 import sys
 from dataclasses import dataclass
@@ -6,11 +6,12 @@ from typing import Any
 
 from dipy_rician.sampling.checkpoint import Checkpoint
 
-SLOW_AFTER = 2.0  # seconds
+# A bar that was not asked for appears after this many seconds, so that quick fits print nothing.
+BAR_DELAY = 2.0
 
 
 class _Silent:
-    """In place of a bar, which costs more to set up than one voxel does to fit."""
+    """A stand-in for tqdm's bar, which takes longer to set up than one voxel does to fit."""
 
     n = total = 0
 
@@ -29,13 +30,16 @@ class _Silent:
 
 @dataclass(frozen=True)
 class Run:
+    """The choices about a run that do not change its result."""
+
     n_threads: int
     engine: str = "threads"
+    # Whether to show a progress bar. None shows it once a fit is slow, in a terminal or a notebook.
     verbose: bool | None = False
     checkpoint: Checkpoint | None = None
 
     def progress(self, total: int, unit: str) -> Any:
-        """A tqdm bar. Unless asked for, it shows once a fit is slow, and never in a log file."""
+        """Return a progress bar with tqdm's interface, to be used as a context manager."""
         if self.verbose is False or (self.verbose is None and total == 1):
             return _Silent()
         from tqdm import tqdm
@@ -45,6 +49,7 @@ class Run:
             total=total,
             unit=unit,
             desc="Sampling",
+            # None lets tqdm hide the bar unless it writes to a terminal.
             disable=False if self.verbose or in_notebook else None,
-            delay=0 if self.verbose else SLOW_AFTER,
+            delay=0 if self.verbose else BAR_DELAY,
         )

@@ -1,5 +1,10 @@
-"""Independent voxels, a chunk at a time."""
+"""Sampling of independent voxels, in chunks that run in parallel.
 
+Each voxel's signal is divided by its own maximum, and each voxel has its own random numbers. So the
+result does not depend on the chunks, on the threads, or on whether the run was resumed.
+"""
+
+import math
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -17,23 +22,39 @@ from dipy_rician.sampling.run import Run
 from dipy_rician.sampling.settings import Settings
 from dipy_rician.support.arrays import chunks
 
+# A task on a thread takes about this many seconds. Shorter ones share the work more evenly and
+# update the progress bar more often, but spend more time in Python.
+TASK_SECONDS = 0.15
+# A task on Dask takes about this many seconds, since sending it costs more.
+DASK_TASK_SECONDS = 1.0
+# A small fit is split into at least this many tasks for each thread, so that they end together.
+TASKS_PER_THREAD = 4
+# A single voxel that is sampled faster than this, in voxels per second, gets no thread. Starting
+# one would take longer than the voxel, and so short a call need not hear Ctrl-C.
+INLINE_SPEED = 200
+
 
 class Sink(Protocol):
-    """Where the posterior of some rows of the scan goes, in two steps."""
+    """The receiver of the voxels' posteriors. results/collector.py implements it.
 
-    keeps: str  # tells what its records hold
+    A chunk reaches it in two steps. The worker that sampled the chunk reduces it to a record of
+    what the fit keeps, and the main thread then adds that record.
+    """
+
+    # A description of what the records hold. A checkpoint with another one cannot be resumed.
+    keeps: str
 
     def reducer(
         self, rows: np.ndarray, units: np.ndarray | float
     ) -> Callable[[ChunkPosterior], Record]:
-        """What the worker that sampled them, with their signal in `units`, is to make of it."""
+        """Return the function that reduces these rows, whose signal was divided by `units`."""
 
     def add(self, rows: np.ndarray, record: Record) -> None:
-        """Take the result, from a worker or from a checkpoint."""
+        """Store the record of these rows, which comes from a worker or from a checkpoint."""
 
 
 def voxels_per_second(problem: Problem, settings: Settings) -> float:
-    """A rough guess, for one thread."""
+    """Guess one thread's speed. The guess only decides how the work is shared out."""
     m, p = problem.design.shape
     # With more parameters a voxel takes more draws, but a mixture prior keeps that down.
     growth = 2.5 if problem.mixture is None else 0.7
@@ -42,19 +63,22 @@ def voxels_per_second(problem: Problem, settings: Settings) -> float:
 
 
 def chunk_size(n_voxels: int, problem: Problem, settings: Settings, run: Run) -> int:
-    """A fraction of a second of work, more for Dask, and some for every thread."""
-    size = voxels_per_second(problem, settings) * (1 if run.engine == "dask" else 0.15)
-    lanes = kernels.load(settings.instruction_set).N_LANES  # voxels start in groups of so many
-    size = int(min(max(size, lanes), -(-n_voxels // (4 * run.n_threads))))
+    """Return how many voxels go into one task. There are enough tasks to occupy every thread."""
+    seconds = DASK_TASK_SECONDS if run.engine == "dask" else TASK_SECONDS
+    # The kernels find the modes of `lanes` voxels at once, so a multiple of that wastes no work.
+    lanes = kernels.load(settings.instruction_set).N_LANES
+    size = max(int(voxels_per_second(problem, settings) * seconds), lanes)
+    size = min(size, math.ceil(n_voxels / (TASKS_PER_THREAD * run.n_threads)))
     return size // lanes * lanes or size
 
 
 def kernel_inputs(
     scan: Scan, problem: Problem, rows: np.ndarray | slice
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """Return the rows' signal, log σ and gradient deviations, in units of each one's maximum.
+    """Return the rows' signal, log σ and gradient deviations, as `sample_chunk` takes them.
 
-    An unknown log σ is the centre of its prior.
+    The signal and σ are in units of each voxel's largest measurement. If σ is unknown, the column
+    of log σ holds the centre of its prior, or 0 if it has none.
     """
     units = scan.maxima[rows]
     log_sigma = scan.log_sigma(rows, units)
@@ -73,6 +97,11 @@ def sample_chunk(
     tilts: Tilts | None,
     stop: np.ndarray,
 ) -> ChunkPosterior:
+    """Sample the posteriors of some voxels, from their `kernel_inputs`.
+
+    `keys` select each voxel's random numbers, and `tilts` shift its learned prior. Setting
+    ``stop[0]`` from another thread ends the call early, with meaningless results.
+    """
     samplers, to_apparent = kernels.load(settings.instruction_set), problem.to_apparent(deviations)
     own_priors = None
     if tilts and problem.mixture:
@@ -88,14 +117,16 @@ def sample_chunk(
     else:
         dim = problem.is_dim(samplers.find_modes(problem, signal, log_sigma, to_apparent))
         parts = zip(sample(problem, ~dim), sample(problem.if_dim, dim), strict=True)
+        # The dim voxels now come last, and this permutation puts each back in its place.
         order = np.argsort(np.argsort(dim, kind="stable"))
         raw = RawDraws(*(np.concatenate(each)[order] for each in parts))
     return assess_chunk(problem, settings, signal, to_apparent, raw)
 
 
 def _sample_and_reduce(reduce: Callable[[ChunkPosterior], Record], *arguments: Any) -> Record:
+    """Run one task: call `sample_chunk` with the `arguments`, and reduce its result."""
     chunk, stop = sample_chunk(*arguments), arguments[-1]
-    return {} if stop[0] else reduce(chunk)  # the draws of an interrupted chunk mean nothing
+    return {} if stop[0] else reduce(chunk)  # The draws of an interrupted chunk mean nothing.
 
 
 def sample_voxelwise(
@@ -106,7 +137,7 @@ def sample_voxelwise(
     sink: Sink,
     tilts: Tilts | None = None,
 ) -> None:
-    """Each voxel's signal is in units of its own maximum, and it has its own generator."""
+    """Sample every voxel that the checkpoint does not hold yet, and pass all voxels to `sink`."""
     pending = np.ones(len(scan.voxels), bool)
     for record in run.checkpoint.records() if run.checkpoint else ():
         rows = record.pop("rows")
@@ -117,14 +148,14 @@ def sample_voxelwise(
         return
 
     def task(rows: np.ndarray) -> tuple[np.ndarray, tuple]:
-        signal, *others = kernel_inputs(scan, problem, rows)
-        voxels = signal, *others, scan.keys(rows, signal), tilts and tilts.of(rows)
-        return rows, (sink.reducer(rows, scan.maxima[rows]), problem, settings, *voxels)
+        signal, log_sigma, deviations = kernel_inputs(scan, problem, rows)
+        keys, own_tilts = scan.keys(rows, signal), tilts.of(rows) if tilts else None
+        reduce = sink.reducer(rows, scan.maxima[rows])
+        return rows, (reduce, problem, settings, signal, log_sigma, deviations, keys, own_tilts)
 
     size = chunk_size(len(left), problem, settings, run)
     tasks = (task(left[part]) for part in chunks(len(left), size))
-    # Starting a thread takes longer than one quick voxel, which Ctrl-C need not interrupt.
-    quick = len(left) == 1 and voxels_per_second(problem, settings) > 200
+    quick = len(left) == 1 and voxels_per_second(problem, settings) > INLINE_SPEED
     engine = "inline" if quick and run.engine == "threads" else run.engine
     with (
         run.progress(len(left), "voxel") as bar,

@@ -132,7 +132,7 @@ def test_memory_does_not_grow_with_the_draws(files, monkeypatch):
 
 
 def test_the_refusal_counts_draws_only_if_they_are_held(files, monkeypatch, capsys):
-    monkeypatch.setattr(memory, "TRIVIAL", 0)
+    monkeypatch.setattr(memory, "UNCHECKED_BYTES", 0)
     monkeypatch.setattr(memory, "available_bytes", lambda: 2e6)
     assert run(files, "out", "--n_samples", 1000) == 0
     assert run(files, "saved", "--n_samples", 1000, "--save_fit") == 1

@@ -16,16 +16,23 @@ from dipy_rician.sampling.settings import Settings
 
 # Below this many measurements, handing work to a thread costs more than doing it.
 WORTH_A_THREAD = 30_000
-# Above this many, a sweep takes so long that the main thread must stay out of it, to hear Ctrl-C.
+# From this block radius on, in voxels, blocks cost enough to be worth threads even in a small
+# field.
+THREADED_RADIUS = 3
+# Above this many measurements, a sweep takes so long that the main thread stays out of it, to hear
+# Ctrl-C.
 LONG_SWEEP = 5_000_000
 
 
 class Sweep(NamedTuple):
-    """What is kept of every sweep. Stacked, each member has a first axis of sweeps."""
+    """What is recorded of the whole field in each sweep.
+
+    In `FieldChain.stacked_trace`, each member has a first axis of sweeps.
+    """
 
     log_likelihood: np.ndarray
     log_prior: np.ndarray
-    precisions: np.ndarray
+    precisions: np.ndarray  # The spatial prior's precisions, as in `Hyperprior`.
 
     @property
     def log_posterior(self) -> np.ndarray:
@@ -33,7 +40,11 @@ class Sweep(NamedTuple):
 
 
 class FieldChain:
-    """Groups and blocks own their random numbers, so the split among threads changes nothing."""
+    """The Markov chain of a field, which advances `state` in place and keeps a `trace`.
+
+    Each group of voxels and each block has its own random numbers, so the result does not depend on
+    how the work is split among threads.
+    """
 
     def __init__(
         self,
@@ -48,12 +59,13 @@ class FieldChain:
     ) -> None:
         self.state, self.lattice, self.hyperprior = state, lattice, hyperprior
         self._settings, self._pool = settings, pool
-        self._small = state.data.size < WORTH_A_THREAD and settings.block_radius < 3
+        self._small = state.data.size < WORTH_A_THREAD and settings.block_radius < THREADED_RADIUS
         worker = kernels.load(settings.instruction_set).FieldWorker
         self._workers = [worker(problem, settings, state, stop) for _ in range(n_threads)]
         self._tasks = plan_sweep(lattice)
         self.precisions = hyperprior.initial
-        self._tied = len(hyperprior.part_of)  # entries of θ; the gains of runs are not
+        # The spatial prior covers this many entries of θ, which are all but the gains of runs.
+        self._tied = len(hyperprior.precision_index)
         state.coupling[: self._tied] = hyperprior.coupling(self.precisions)
         self.trace: list[Sweep] = []
 
@@ -61,17 +73,21 @@ class FieldChain:
         return Sweep(*map(np.array, zip(*self.trace, strict=True)))
 
     def passes(self, burn_in: int) -> np.ndarray:
-        """Evaluations of each voxel's likelihood so far."""
+        """Return how often each voxel's likelihood was evaluated, given the sweeps of burn-in."""
         repeats = self.lattice.group_repeats()[self.lattice.slots // self.lattice.lanes]
         updates = burn_in + repeats * float(len(self.trace) - burn_in)
         return self._workers[0].passes_per_sweep * updates
 
     def repeat(self, repeats: np.ndarray) -> None:
-        """From now on, update each voxel so many times in a sweep."""
+        """Set how many times each voxel is updated in every later sweep."""
         self.state.sort_by(repeats, self.lattice)
         self._tasks = plan_sweep(self.lattice)
 
     def _run(self, method: str, first: int, end: int, *arguments: object) -> None:
+        """Call a `FieldWorker` method on the groups or blocks from `first` up to `end`.
+
+        The range is split evenly among the threads, and the call returns when all are done.
+        """
         if self._small:
             getattr(self._workers[0], method)(first, end, *arguments)
             return
@@ -85,6 +101,7 @@ class FieldChain:
             future.result()
 
     def start(self) -> None:
+        """Put each voxel at its own posterior mode, and fit the proposals there."""
         self._run("find_modes", 0, self.lattice.groups)
         self.refresh()
 
@@ -94,10 +111,10 @@ class FieldChain:
             self._run("refresh", *colour)
 
     def sweep(self, batch: int, burning_in: bool) -> None:
-        """Update all voxels, then the hyperparameters.
+        """Update all voxels, add them to the sums of this `batch`, and then draw the precisions.
 
-        Burn-in moves single voxels: a block is seldom accepted until its voxels are near
-        their posterior.
+        Burn-in tunes the step lengths. It always moves single voxels, because a block is seldom
+        accepted until its voxels are near their posterior.
         """
         rng = np.random.default_rng([self._settings.seed, len(self.trace)])
         self.state.coupling[: self._tied] = self.hyperprior.coupling(self.precisions)
@@ -112,26 +129,33 @@ class FieldChain:
         self.trace.append(Sweep(log_likelihood, log_prior, self.precisions))
 
     def _sweep_voxels(self, batch: int, tuning: bool) -> None:
-        """A short sweep waits for no thread to wake: this one starts, and the others join in."""
-        arguments = self._tasks, np.zeros(2, np.intc), batch, tuning
+        """Update the voxels singly, on threads that take tasks from a shared queue.
+
+        The calling thread takes part in a short sweep, which thus never waits for another to wake.
+        """
+        counters = np.zeros(2, np.intc)  # The threads count the tasks claimed and the tasks done.
+        arguments = self._tasks, counters, batch, tuning
         size = self.state.data.size
         short = size <= LONG_SWEEP
         helpers = self._workers[1 : 1 + size // WORTH_A_THREAD] if short else self._workers
         futures = [self._pool.submit(worker.sweep, *arguments) for worker in helpers]
         if short:
             self._workers[0].sweep(*arguments)
+            # A helper that has not started by now has nothing left to do.
             futures = [future for future in futures if not future.cancel()]
         for future in futures:
             future.result()
 
     def _sweep_blocks(self, batch: int, rng: np.random.Generator) -> None:
+        """Update the voxels in blocks, by the stages that the kernels' `FieldWorker` describes."""
         blocks = self.lattice.blocks(self._settings.block_radius, rng)
         self.state.tries[blocks.slots] += 1
-        forward = np.zeros(len(blocks.starts) - 1)
+        n_blocks, sweep = len(blocks.starts) - 1, len(self.trace)
+        forward = np.zeros(n_blocks)  # The log density of each block's proposal.
         for colour in self.lattice.colours:
             self._run("begin_blocks", *colour)
-        self._run("update_blocks", 0, len(forward), blocks, forward, len(self.trace), False)
+        self._run("update_blocks", 0, n_blocks, blocks, forward, sweep, False)  # Propose.
         self._run("evaluate_trials", 0, self.lattice.groups)
-        self._run("update_blocks", 0, len(forward), blocks, forward, len(self.trace), True)
+        self._run("update_blocks", 0, n_blocks, blocks, forward, sweep, True)  # Accept or reject.
         for colour in self.lattice.colours:
             self._run("finish_blocks", *colour, batch)

@@ -9,19 +9,24 @@ import numpy as np
 
 from dipy_rician.sampling.field.lattice import Lattice
 
-# A voxel that needs more is stuck rather than slow, and more updates would be wasted on it.
+# The most updates of a voxel in one sweep. A voxel that needs more is stuck rather than slow.
 MOST_REPEATS = 8
-# Times from a short run are rough, and a slow voxel is often held back by its neighbours. So their
-# mean log time makes up this share of its own.
+# A voxel's log autocorrelation time is moved this share of the way to its neighbours' mean. Times
+# from a short run are rough, and a slow voxel is often held back by its neighbours.
 NEIGHBOURS_SHARE = 0.4
-# A short run sees only part of a long time. Each doubling that it sees stands for this many.
+# A short run underrates a long autocorrelation time. So each doubling of the time that it measures
+# earns this many doublings of the updates.
 DOUBLINGS_FOR_ONE_SEEN = 2
-# With fewer, threads would contend for tasks; with more, they would wait longer at a round's end.
+# A thread claims this many groups at a time. With fewer, threads would contend for tasks, and with
+# more they would wait longer for each other at the end of a colour's turn.
 GROUPS_IN_A_TASK = 4
 
 
 def choose_repeats(times: np.ndarray, lattice: Lattice) -> np.ndarray:
-    """For each voxel, the power of 2 that should bring its correlation time to the median."""
+    """Return each voxel's updates in a sweep, from its autocorrelation time in the pilot run.
+
+    The number is the power of 2 that should bring that time down to the median of all `times`.
+    """
     logs = np.log2(times)
     around = logs[lattice.rows[lattice.neighbours[lattice.slots]]].mean(axis=1)
     logs += NEIGHBOURS_SHARE * (around - logs)
@@ -30,18 +35,24 @@ def choose_repeats(times: np.ndarray, lattice: Lattice) -> np.ndarray:
 
 
 def plan_sweep(lattice: Lattice) -> np.ndarray:
-    """The tasks of a sweep, as rows that kernels/field/tasks.pxd describes.
+    """Return a sweep's tasks in order, each as a row like `Task` in kernels/field/tasks.pxd.
 
-    In each round the colours take turns, and groups with enough repeats take part. For up to 8, the
-    rounds ask for 8, 4, 8, 2, 8, 4, 8 and 1, which spaces every voxel's updates evenly.
+    A sweep has as many rounds as the most repeats of any group. In each round the colours take
+    turns, and only the groups with enough repeats take part. With 8 rounds, those need at least 8,
+    4, 8, 2, 8, 4, 8 and 1 repeats, which spaces every voxel's updates evenly.
     """
     repeats = lattice.group_repeats()
     most = int(repeats.max())
     tasks: list[tuple[int, ...]] = []
-    for turn in range(1, most + 1):
-        fewest = most // (turn & -turn)
+    for number in range(1, most + 1):
+        fewest = most // (number & -number)  # The divisor is the largest power of 2 in `number`.
+        is_recorded = number == most
         for first, last in lattice.colours:
-            end, after = first + int(np.count_nonzero(repeats[first:last] >= fewest)), len(tasks)
-            starts = range(first, end, GROUPS_IN_A_TASK)
-            tasks += [(i, min(i + GROUPS_IN_A_TASK, end), after, turn == most) for i in starts]
+            # The groups are sorted by their repeats, so those that take part come first.
+            end = first + int(np.count_nonzero(repeats[first:last] >= fewest))
+            n_earlier = len(tasks)  # All of these must be done before this turn begins.
+            tasks += [
+                (start, min(start + GROUPS_IN_A_TASK, end), n_earlier, is_recorded)
+                for start in range(first, end, GROUPS_IN_A_TASK)
+            ]
     return np.array(tasks, np.intc)

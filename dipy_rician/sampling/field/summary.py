@@ -1,4 +1,8 @@
-"""From a field's running sums to each voxel's posterior."""
+"""Each voxel's posterior means and convergence, from the running sums of a field's state.
+
+The functions on convergence use the first `n_batches` batches, of `length` sweeps each, and the
+first `unknowns` entries of x, which leave out log σ if σ is known.
+"""
 
 from typing import NamedTuple
 
@@ -9,8 +13,15 @@ from dipy_rician.sampling.field.lattice import LINKS, Lattice
 from dipy_rician.sampling.field.state import FieldState
 from dipy_rician.support.arrays import chunks
 
+# The autocorrelation time that voxels share is measured on at most this many groups, to save time.
+SAMPLED_GROUPS = 128
+# This many groups are judged at a time, which keeps the temporary arrays small.
+CHUNK_GROUPS = 64
+
 
 class Mixing(NamedTuple):
+    """Each voxel's effective sample size (ESS) and split R-hat."""
+
     ess: np.ndarray
     rhat: np.ndarray
 
@@ -18,14 +29,16 @@ class Mixing(NamedTuple):
 def worst_mixing(
     state: FieldState, lattice: Lattice, n_batches: int, length: int, unknowns: int
 ) -> Mixing:
-    """Of each voxel's worst parameter."""
+    """Return each voxel's least ESS and largest R-hat, over its parameters."""
     groups = lattice.groups
     batches = state.batches[:n_batches, :, :unknowns]
     squares = state.totals["squares"][:, :unknowns]
-    sample = np.moveaxis(batches[:, :: 1 + groups // 128], 2, 1).reshape(n_batches, unknowns, -1)
+    # Take evenly spaced groups, as (batches, parameters, voxels).
+    stride = 1 + groups // SAMPLED_GROUPS
+    sample = np.moveaxis(batches[:, ::stride], 2, 1).reshape(n_batches, unknowns, -1)
     shared = shared_correlation_time(sample)[:, None]
     worst = Mixing(*np.zeros((2, groups, lattice.lanes)))
-    for part in chunks(groups, 64):
+    for part in chunks(groups, CHUNK_GROUPS):
         ess, rhat = batch_mixing(batches[:, part], length, squares[part], shared)
         worst.ess[part], worst.rhat[part] = ess.min(axis=1), rhat.max(axis=1)
     return Mixing(lattice.per_voxel(worst.ess), lattice.per_voxel(worst.rhat))
@@ -34,9 +47,12 @@ def worst_mixing(
 def mean_correlation_times(
     state: FieldState, lattice: Lattice, n_batches: int, length: int, unknowns: int
 ) -> np.ndarray:
-    """In sweeps, over each voxel's parameters. In a short run that is steadier than the worst."""
+    """Return each voxel's autocorrelation time in sweeps, averaged over its parameters.
+
+    In a short run, the mean is steadier than the time of the worst parameter.
+    """
     sweeps, times = n_batches * length, np.zeros((lattice.groups, lattice.lanes))
-    for part in chunks(lattice.groups, 64):
+    for part in chunks(lattice.groups, CHUNK_GROUPS):
         squares = state.totals["squares"][part, :unknowns]
         ess, _ = batch_mixing(state.batches[:n_batches, part, :unknowns], length, squares)
         times[part] = np.mean(sweeps / np.fmax(ess, 1), axis=1)
@@ -44,7 +60,7 @@ def mean_correlation_times(
 
 
 def posterior_means(state: FieldState, lattice: Lattice, rows: slice, sweeps: int) -> np.ndarray:
-    """Of x, but with the logs of the means of S0 and σ."""
+    """Return the rows' posterior means of x, but with log E[S0] and log E[σ] at the two ends."""
     offsets = lattice.from_lanes(state.batches, rows).sum(axis=1, dtype=float) / sweeps
     for end, name in ((0, "s0"), (-1, "sigma")):
         ratio = 1 + lattice.per_voxel(state.totals[name], rows) / sweeps
@@ -55,18 +71,27 @@ def posterior_means(state: FieldState, lattice: Lattice, rows: slice, sweeps: in
 def mean_log_likelihood(
     state: FieldState, lattice: Lattice, rows: slice, sweeps: int
 ) -> np.ndarray:
+    """Return the rows' posterior means of the kernels' log likelihood."""
     offsets = lattice.per_voxel(state.totals["log_likelihood"], rows).astype(float) / sweeps
     return lattice.per_voxel(state.reference["log_likelihood"], rows) + offsets
 
 
 def edge_maps(state: FieldState, lattice: Lattice) -> dict[str, np.ndarray]:
-    """Mean weights of the links, as a share of the median link's and at most 1."""
+    """Return the edge prior's maps, with a row for each voxel.
+
+    "edge_weights" holds the posterior mean weight of the forward link along each axis, as a share
+    of the median link's and at most 1. "boundaries" is 1 less the weight of the voxel's weakest
+    link, in either direction.
+    """
     linked = lattice.conductance[lattice.slots] > 0
-    forwards = lattice.from_lanes(state.totals["edge_weights"]) * linked[:, ::2]
-    typical = np.median(forwards[linked[:, ::2]]) if lattice.n_links else 1
+    linked_forwards = linked[:, ::2]
+    forwards = lattice.from_lanes(state.totals["edge_weights"]) * linked_forwards
+    typical = np.median(forwards[linked_forwards]) if lattice.n_links else 1
     forwards = np.minimum(forwards / typical, 1).astype(float)
+    # A voxel's backward link is the forward link of the voxel behind it.
     behind = lattice.rows[lattice.neighbours[lattice.slots, 1::2]]
-    both = np.stack([forwards, forwards[behind, np.arange(3)]], axis=-1).reshape(-1, LINKS)
+    backwards = forwards[behind, np.arange(3)]
+    both = np.stack([forwards, backwards], axis=-1).reshape(-1, LINKS)
     return {
         "edge_weights": forwards[:, : lattice.ndim],
         "boundaries": 1 - both.min(axis=1, where=linked, initial=1),
