@@ -1,4 +1,4 @@
-"""Whether to trust a fit, voxel by voxel."""
+"""The maps of convergence and the flags that tell, voxel by voxel, whether to trust a fit."""
 
 import numpy as np
 
@@ -8,7 +8,8 @@ from dipy_rician.support.arrays import spread
 
 __all__ = ["ConvergenceWarning", "Diagnostics", "Move"]
 
-FLAGS = ("noise_limited", "nonpositive", "constrained", "unfitted")
+# The flags that the repr counts.
+COUNTED_FLAGS = ("noise_limited", "nonpositive", "constrained", "unfitted")
 
 
 class ConvergenceWarning(UserWarning):
@@ -16,14 +17,18 @@ class ConvergenceWarning(UserWarning):
 
 
 class Diagnostics:
-    """The maps in ``fit.diagnostics``. All are 0 or False outside the mask."""
+    """The maps in ``fit.diagnostics``. All are 0 or False outside the mask.
+
+    Some members concern only a *field*, which is a fit with ``regularization`` or
+    ``sigma="pooled"``. Its voxels are sampled together, and one sweep updates them all.
+    """
 
     def __init__(self, estimates: Estimates, rows: np.ndarray) -> None:
         self._estimates = estimates
         self._rows = rows
 
     def __repr__(self) -> str:
-        counts = {name: getattr(self, name).sum() for name in FLAGS}
+        counts = {name: getattr(self, name).sum() for name in COUNTED_FLAGS}
         found = "".join(f", {n:,} {name}" for name, n in counts.items() if n)
         voxels = np.count_nonzero(self._rows != OUTSIDE)
         return f"<Diagnostics of {voxels:,} voxels: {self.converged.sum():,} converged{found}>"
@@ -37,12 +42,12 @@ class Diagnostics:
 
     @property
     def ess(self) -> np.ndarray:
-        """Effective sample size of the worst parameter, σ included; 0 if no draws differ."""
+        """The effective sample size of the worst parameter, σ included; 0 if no draws differ."""
         return self._map("ess")
 
     @property
     def rhat(self) -> np.ndarray:
-        """Split R-hat of the worst parameter; NaN if no draws differ.
+        """The split R-hat of the worst parameter; NaN if no draws differ.
 
         Under importance sampling it only compares the two halves of the proposals; see `pareto_k`.
         """
@@ -67,7 +72,7 @@ class Diagnostics:
 
     @property
     def sweeps(self) -> np.ndarray:
-        """Proposals made after warm-up; for a field, its sweeps."""
+        """The number of proposals or updates after warm-up; for a field, the number of sweeps."""
         return self._map("sweeps")
 
     @property
@@ -86,27 +91,37 @@ class Diagnostics:
 
     @property
     def converged(self) -> np.ndarray:
-        """Where the ESS reached its target, R-hat < 1.05 and any k̂ ≤ 0.7; if `settled`."""
+        """The voxels whose ESS reached its target, with R-hat < 1.05 and any k̂ ≤ 0.7.
+
+        In a field that has not `settled`, no voxel counts as converged.
+        """
         return np.asarray(self._map("converged") & self.settled)
 
     @property
     def unfitted(self) -> np.ndarray:
-        """Voxels of the mask with no signal, too few measurements, or no usable σ or grad_dev."""
+        """The voxels of the mask that could not be fitted.
+
+        They have no signal, too few measurements, or no usable σ or grad_dev, or their sampling
+        gave numbers that are not finite.
+        """
         return np.asarray(self._rows == UNFITTED)
 
     @property
     def noise_limited(self) -> np.ndarray:
-        """Where under 6 weighted signals (21 for kurtosis) exceed about 2σ. The prior decides."""
+        """The voxels with too few weighted signals above the noise floor, so the prior decides.
+
+        Tensors need 6 such signals, and kurtosis 21. For one coil, the floor is at 2σ.
+        """
         return self._map("noise_limited")
 
     @property
     def nonpositive(self) -> np.ndarray:
-        """Where the posterior-mean diffusivity function, or the mean kurtosis, dips below 0."""
+        """The voxels whose posterior mean has a diffusivity in any direction, or an MK, below 0."""
         return self._map("nonpositive")
 
     @property
     def constrained(self) -> np.ndarray:
-        """Where the data alone put the mean kurtosis clearly below 0; nowhere for tensors.
+        """The voxels whose data alone put the mean kurtosis clearly below 0; none for tensors.
 
         No tissue has that. The usual cause is Gibbs ringing in the b=0 volumes, which
         ``dipy.denoise.gibbs.gibbs_removal`` removes. In a liquid, noise marks 2% of the voxels.
@@ -115,7 +130,10 @@ class Diagnostics:
 
     @property
     def log_posterior(self) -> np.ndarray:
-        """A field's log posterior, up to a constant, at each sweep from the start; else empty."""
+        """A field's log posterior, up to a constant, at each sweep from the start of burn-in.
+
+        It is empty if the voxels were fitted independently.
+        """
         return self._trace("log_posterior")
 
     @property
@@ -133,10 +151,10 @@ class Diagnostics:
 
     @property
     def burn_in(self) -> int:
-        """How many sweeps at the start of a field's traces were discarded; else 0."""
+        """The number of sweeps of burn-in that a field's traces start with; 0 for other fits."""
         return int(self._estimates.facts.get("burn_in", 0))
 
     @property
     def settled(self) -> bool:
-        """False if a field's burn-in ran out before its traces had stopped drifting."""
+        """Whether a field's traces stopped drifting during burn-in; True for other fits."""
         return bool(self._estimates.facts.get("settled", True))

@@ -1,4 +1,7 @@
-"""Draws and summaries of any quantity of a fit."""
+"""The draws of any quantity of a fit, and their summaries, which ``fit.posterior`` offers.
+
+A fit stores draws of its parameters alone. The draws of a map are computed from those on request.
+"""
 
 from __future__ import annotations
 
@@ -28,12 +31,19 @@ from dipy_rician.signals.signal_model import SignalModel
 from dipy_rician.signals.tensor_draws import QUICK_NAMES, TensorDraws
 from dipy_rician.support.arrays import chunks, spread
 
+# A quantity is the name of a map, or a function that takes a fit.
 Quantity = str | Callable[[Any], Any]
+# The maps that hold eigenvectors, whose signs are arbitrary and must be matched before averaging.
 SIGNED_NAMES = ("evecs", "directions", "model_params")
+# The entries of DIPY's `model_params` that hold the 3 × 3 matrix of eigenvectors, row by row.
+EIGENVECTORS = slice(3, 12)
+# The places of a mean and of a standard deviation along axis 1 of `Estimates.moments`.
+MEAN = 0
+STD = 1
 
 
 class Fit(Protocol):
-    """What a posterior reads from its fit."""
+    """The parts of a fit that this module and the unshrunk maps use. fit.py implements them."""
 
     _estimates: Estimates
     _rows: np.ndarray
@@ -42,18 +52,22 @@ class Fit(Protocol):
     plan: Plan
 
     @property
-    def _scheme(self) -> Scheme: ...
+    def _scheme(self) -> Scheme:
+        """The gradient table of the volumes that were fitted."""
 
     @property
-    def _used(self) -> Options: ...
+    def _used(self) -> Options:
+        """The options as the sampler took them."""
 
-    def _with(self, estimates: Estimates, rows: np.ndarray) -> Any: ...
+    def _with(self, estimates: Estimates, rows: np.ndarray) -> Any:
+        """Return a fit of the same model with other estimates, and this image of their rows."""
 
-    def _measurements(self, data: Data, voxels: np.ndarray) -> np.ndarray: ...
+    def _measurements(self, data: Data, voxels: np.ndarray) -> np.ndarray:
+        """Read these flat indices as the sampler read them, with NaN for what it left out."""
 
 
 def cone_of(draws: TensorDraws, prob: float) -> np.ndarray:
-    """In degrees."""
+    """Return the half-angle in degrees of the cone that holds `prob` of the main directions."""
     return np.degrees(quantiles(draws.squared_sine, [prob], 1, lambda s: np.arcsin(np.sqrt(s)))[0])
 
 
@@ -65,6 +79,7 @@ def _check_quantity(name: object) -> None:
 
 
 def check_name(name: Quantity, signal: SignalModel) -> None:
+    """Raise ValueError unless `name` is a function, or a map of which the model has draws."""
     _check_quantity(name)
     if isinstance(name, str) and name not in signal.draw_names:
         raise ValueError(
@@ -74,15 +89,16 @@ def check_name(name: Quantity, signal: SignalModel) -> None:
 
 
 def map_of(fit: Any, name: str) -> np.ndarray:
-    """Some of DIPY's maps are methods."""
+    """Return the map of this name, be it an attribute or, as some of DIPY's are, a method."""
     value = getattr(fit, name)
     return value() if callable(value) else value
 
 
 class NamedQuantities:
-    """The maps of some `rows` of estimates, as (voxels, points, ...). Index it by name.
+    """The maps of some voxels at several points each, which are computed when indexed by name.
 
-    The points are the draws, or else `parameters` of the shape (voxels, points, n + 2).
+    The voxels are these `rows` of the estimates. The points are their draws, unless `parameters` of
+    the shape (voxels, points, n + 2) are given. A map then has the shape (voxels, points, ...).
     """
 
     def __init__(
@@ -98,9 +114,9 @@ class NamedQuantities:
         self.named = signal.maps(parameters)
         self._found: dict[str, np.ndarray] = {}
 
-    @auto_attr  # before Python 3.12, cached_property would let in one thread at a time
+    @auto_attr  # Before Python 3.12, cached_property would let in only one thread at a time.
     def tensors(self) -> TensorDraws:
-        """With angles to the main directions of the posterior-mean tensors."""
+        """The quick maps of the points, with their angles to the fit's own main direction."""
         return TensorDraws(self._parameters[..., 1:], self._signal.maps(self._means).evecs[..., 0])
 
     def __getitem__(self, name: str) -> np.ndarray:
@@ -110,7 +126,7 @@ class NamedQuantities:
 
 
 class Quantities(NamedQuantities):
-    """Those of a fit, which a function of a fit may index too."""
+    """The `NamedQuantities` of a fit, which may also be indexed by a function of a fit."""
 
     def __init__(self, fit: Fit, rows: np.ndarray, parameters: np.ndarray | None = None) -> None:
         super().__init__(fit._signal, fit._estimates, rows, parameters)
@@ -122,6 +138,7 @@ class Quantities(NamedQuantities):
         return super().__getitem__(name)
 
     def _call(self, function: Callable, parameters: np.ndarray) -> np.ndarray:
+        """Apply a user's function to a fit of these voxels with the given parameters."""
         estimates, point = self._fit._estimates, point_estimates(parameters)
         maps = {name: values[self._rows] for name, values in estimates.maps.items()}
         point = replace(point, maps=maps, facts=estimates.facts, prior=estimates.prior)
@@ -213,9 +230,10 @@ class Posterior:
             The posterior mean. For FA it differs from ``fit.fa``, the FA of the mean tensor.
         """
         if self._estimates.moments:
-            return self._moment(name, 0)
+            return self._moment(name, MEAN)
         if callable(name):
-            return self._running_moments(name)[0]
+            mean, _ = self._running_moments(name)
+            return mean
         return self._reduce(name, lambda values, axis: [average(values, axis)])[0]
 
     def std(self, name: Quantity) -> np.ndarray:
@@ -229,11 +247,13 @@ class Posterior:
         Returns
         -------
         ndarray
+            The standard deviation over the kept draws.
         """
         if self._estimates.moments:
-            return self._if_known(self._moment(name, 1))
+            return self._if_known(self._moment(name, STD))
         if callable(name):
-            return self._if_known(self._running_moments(name)[1])
+            _, std = self._running_moments(name)
+            return self._if_known(std)
         (std,) = self._reduce(name, lambda values, axis: [standard_deviation(values, axis)])
         return self._if_known(std)
 
@@ -250,6 +270,7 @@ class Posterior:
         Returns
         -------
         low, high : ndarray
+            The interval's ends, with equal posterior probability below and above them.
         """
         check_probability(prob)
         low, high = self._reduce(name, lambda values, axis: central_interval(values, prob, axis))
@@ -278,7 +299,7 @@ class Posterior:
         return self._if_known(cone)
 
     def _if_known(self, values: np.ndarray) -> np.ndarray:
-        """Put NaN in every fitted voxel, if nothing shows how far the draws are too close."""
+        """Return the values, with NaN for all fitted voxels if the fit's uncertainty is unknown."""
         if not self._estimates.noise.unknown_uncertainty:
             return values
         is_map = np.shape(values)[: self._rows.ndim] == self._rows.shape
@@ -287,6 +308,7 @@ class Posterior:
         return withheld[()]
 
     def _moment(self, name: Quantity, which: int) -> np.ndarray:
+        """Return the map of a stored MEAN or STD, for a fit that keeps those instead of draws."""
         _check_quantity(name)
         if name not in self._estimates.moments:
             raise ValueError(
@@ -298,7 +320,10 @@ class Posterior:
         return spread(self._estimates.moments[str(name)][self._rows[inside], which], inside)
 
     def _running_moments(self, function: Callable) -> tuple[np.ndarray, np.ndarray]:
-        """Welford's mean and standard deviation, since all draws of an ODF can fill the memory."""
+        """Return the mean and standard deviation of a function of a fit, by Welford's method.
+
+        It holds one draw at a time, since all draws of something like an ODF could fill the memory.
+        """
         require_draws(self.n_samples)
         mean = np.array(function(self.sample(0)), float)
         root_of_squares = np.zeros_like(mean)
@@ -311,7 +336,11 @@ class Posterior:
     def _reduce(
         self, name: Quantity, summarise: Callable, match_signs: bool = True
     ) -> list[np.ndarray]:
-        """Maps of `summarise(draws, axis)`. A named quantity takes little memory on the way."""
+        """Return the maps that ``summarise(draws, axis)`` makes of a quantity's draws.
+
+        A named quantity is computed for a few voxels at a time, and so takes little memory. With
+        `match_signs`, each drawn eigenvector is first flipped to the side of the fit's own.
+        """
         require_draws(self.n_samples)
         shape = self._rows.shape
         if callable(name):
@@ -325,16 +354,17 @@ class Posterior:
             if match_signs and name in SIGNED_NAMES:
                 own = self._signal.maps(self._estimates.parameters[rows, None]).evecs
                 opposed = (drawn.named.evecs * own).sum(axis=-2) < 0
-                drawn.named.model_params[..., 3:12] *= np.tile(np.where(opposed, -1, 1), 3)
+                drawn.named.model_params[..., EIGENVECTORS] *= np.tile(np.where(opposed, -1, 1), 3)
             return summarise(drawn[name], 1)
 
         return self._by_chunks(of_rows)
 
     def _by_chunks(self, of_rows: Callable[[np.ndarray], list[np.ndarray]]) -> list[np.ndarray]:
-        """Maps of a function of rows of the estimates, called on a few at a time."""
+        """Call `of_rows` on a few rows of the estimates at a time, and return whole maps."""
         rows = self._rows.ravel()
         voxels = np.flatnonzero(rows >= 0)
         maps: list[np.ndarray] = []
+        # Without any fitted voxel, a call on no rows still tells the shapes of the maps.
         for part in list(chunks(len(voxels), CHUNK_DRAWS // self.n_samples)) or [slice(0)]:
             results = of_rows(rows[voxels[part]])
             maps = maps or [np.zeros((rows.size, *result.shape[1:])) for result in results]

@@ -1,10 +1,11 @@
-"""The draws of a fit, as ArviZ holds them."""
+"""The export of a fit's draws to ArviZ."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+# The name of the last axis of each map that has several numbers in a voxel.
 OWN_DIMENSIONS = {"coefficients": ["coefficient"], "evals": ["eigenvalue"], "kt": ["kt_entry"]}
 
 
@@ -19,10 +20,16 @@ def _import_arviz() -> Any:
 def inference_data(
     drawn: Mapping[str, np.ndarray], inside: np.ndarray, entries: Mapping[str, tuple[str, ...]]
 ) -> Any:
-    """`drawn` is (voxels `inside`, draws, ...) by name, and `entries` labels some last axes."""
+    """Return the draws as ArviZ's InferenceData, or as a DataTree from ArviZ 1.0 on.
+
+    `inside` marks the fitted voxels, and has no axes for a fit of a single voxel. `drawn` holds
+    each map's draws by name, as (fitted voxels, draws, ...). `entries` holds labels for the last
+    axis of some of the maps in `OWN_DIMENSIONS`.
+    """
     arviz = _import_arviz()
     if not inside.any():
         raise ValueError("There are no draws to export: no voxel of this slice was fitted.")
+    # ArviZ wants (chains, draws, ...), and all draws count as one chain.
     draws = {name: values.swapaxes(0, 1)[None] for name, values in drawn.items()}
     coords = {OWN_DIMENSIONS[name][0]: list(labels) for name, labels in entries.items()}
     if inside.ndim:

@@ -1,4 +1,4 @@
-"""The estimates of all voxels, gathered one chunk at a time."""
+"""Gathering the `Estimates` of all voxels, one sampled chunk at a time."""
 
 import functools
 from collections.abc import Callable
@@ -15,11 +15,11 @@ from dipy_rician.sampling.field.schedule import FieldExtras
 from dipy_rician.sampling.memory import require_memory
 from dipy_rician.sampling.pipeline import Job, sampling_bytes
 
-FLAGS = ("converged", "noise_limited", "nonpositive", "constrained")
-NUMBERS = ("ess", "rhat", "acceptance", "sweeps", "passes", "dic", "effective_parameters")
+# The maps of `Estimates.maps` that every fit has, with their types.
 MAP_TYPES: dict[str, type] = {
-    **dict.fromkeys(FLAGS, bool),
-    **dict.fromkeys(NUMBERS, float),
+    **dict.fromkeys(("converged", "noise_limited", "nonpositive", "constrained"), bool),
+    **dict.fromkeys(("ess", "rhat", "acceptance", "sweeps", "passes"), float),
+    **dict.fromkeys(("dic", "effective_parameters"), float),
     "pareto_k": np.float32,
     "move": np.uint8,
     "divergences": np.int32,
@@ -29,9 +29,17 @@ MAP_TYPES: dict[str, type] = {
 def require_room(job: Job, keep: Keep) -> None:
     """Refuse a job whose sampling and estimates would not fit in memory."""
     n, size = len(job.scan.voxels), job.problem.design.shape[1] + 1
-    posterior = keep.posterior * (4 * size * job.options.n_samples or 16 * (2 * size + 24))
+    # Each voxel takes these bytes for its posterior, its summaries, and its means and diagnostics.
+    if not keep.posterior:
+        posterior = 0
+    elif job.options.n_samples:
+        posterior = 4 * size * job.options.n_samples
+    else:
+        n_moment_entries = 2 * size + 24  # This is about how many numbers the maps have in a voxel.
+        posterior = 2 * 8 * n_moment_entries
     summaries = keep.summariser.bytes_per_voxel if keep.summariser else 0
-    estimates = n * (posterior + summaries + 8 * size + 100) + 8 * job.scan.mask.size
+    means_and_diagnostics = 8 * size + 100
+    estimates = n * (posterior + summaries + means_and_diagnostics) + 8 * job.scan.mask.size
     holds_draws = keep.posterior or job.options.is_field
     require_memory(
         estimates + sampling_bytes(job), n, job.options.n_samples if holds_draws else None
@@ -49,12 +57,13 @@ def facts_of(job: Job) -> dict[str, Any]:
 
 
 class Collector:
-    """The sampler's `Sink`, which fills `estimates`."""
+    """The sampler's `Sink`, which allocates `estimates` and fills in each chunk's rows."""
 
     def __init__(self, job: Job, keep: Keep) -> None:
         scan, problem = job.scan, job.problem
         self._scan, self._reducer, self.keeps = scan, Reducer(job, keep), repr(keep)
         n, size = len(scan.voxels), problem.design.shape[1] - problem.n_gains + 1
+        # This marks the rows whose sampling gave numbers that are not finite.
         self._failed = np.zeros(n, bool)
         self.estimates = Estimates(
             parameters=np.zeros((n, size)),
@@ -74,11 +83,13 @@ class Collector:
         if problem.noise_level:
             self.estimates.facts["noise_level"] = problem.noise_level._asdict()
         if names := self._reducer.moment_names:
+            # The maps of no voxels and two points have the shape of a mean and a deviation.
             empty = problem.signal.maps(np.zeros((0, 2, size)))
             for name in names:
                 self.estimates.moments[name] = np.zeros((n, *getattr(empty, name).shape[1:]))
 
     def row_map(self) -> np.ndarray:
+        """Return an image of each voxel's row in the estimates, or else OUTSIDE or UNFITTED."""
         rows = np.where(self._scan.mask, UNFITTED, OUTSIDE).astype(np.int32).ravel()
         rows[self._scan.voxels] = np.arange(len(self._scan.voxels))
         rows[self._scan.voxels[self._failed]] = UNFITTED
@@ -87,15 +98,21 @@ class Collector:
     def reducer(
         self, rows: np.ndarray, units: np.ndarray | float
     ) -> Callable[[ChunkPosterior], Record]:
+        """Return the function that reduces these rows, whose signal was divided by `units`."""
         known_sigma = None if self._scan.sigma is None else self._scan.known_sigma(rows)
         return functools.partial(self._reducer, units, known_sigma)
 
     def add(self, rows: np.ndarray, record: Record) -> None:
+        """Copy each array of a `Reducer`'s record into these rows of the estimates."""
         for key, values in record.items():
             self._array(key, values)[rows] = values
 
     def _array(self, key: str, like: np.ndarray) -> np.ndarray:
-        """The place for an entry of a record. Only the first record tells what summaries are."""
+        """Return the array of all voxels for a record's key, such as "draws" or "maps.ess".
+
+        An array that does not exist yet is made `like` the record's. That is so for the summaries,
+        whose names and shapes only the first record tells.
+        """
         if key == "failed":
             return self._failed
         group, _, name = key.partition(".")
@@ -105,6 +122,7 @@ class Collector:
         return arrays[name] if name else arrays
 
     def add_field(self, extras: FieldExtras) -> None:
+        """Add the results that only a field has, once all of its voxels have been added."""
         self.estimates.maps.update(extras.maps)
         self.estimates.traces.update(extras.traces)
         self.estimates.facts.update(extras.facts)

@@ -1,4 +1,4 @@
-"""What DIPY's models leave in `extra`, with the data's shape and 0 outside the mask."""
+"""The arrays that DIPY's tensor and kurtosis models leave in ``model.extra``, for our models."""
 
 from collections.abc import Collection
 
@@ -11,16 +11,24 @@ from dipy_rician.support.arrays import CHUNK_VALUES, chunks
 
 
 def _leverages(scheme: Scheme, predicted: Prediction, used: np.ndarray) -> np.ndarray:
-    """The diagonal of the hat matrix of least squares on log S, with the weights S²."""
-    roots = (predicted.signal / predicted.parameters[:, :1]).clip(1e-8, 1e8) * used
-    basis = np.linalg.qr(roots[..., None] * scheme.design(1 / scheme.bvals.max()))[0]
+    """Return the diagonal of the hat matrix of least squares on log S, with the weights S².
+
+    `used` marks the measurements that were fitted, as (voxels, volumes). The others get 0.
+    """
+    s0 = predicted.parameters[:, :1]
+    root_weights = (predicted.signal / s0).clip(1e-8, 1e8) * used
+    basis = np.linalg.qr(root_weights[..., None] * scheme.design(1 / scheme.bvals.max()))[0]
     return (basis**2).sum(axis=-1) * used
 
 
 def dipy_extra(
     keys: Collection[str], scan: Scan, estimates: Estimates, rows: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Of "robust", which marks the measurements that were used, and "leverages"."""
+    """Return an array of the data's shape for each key, with 0 where nothing was fitted.
+
+    The key "robust" marks the measurements that were used, and "leverages" holds their leverages.
+    `rows` is the image of each voxel's row in the estimates.
+    """
     if not keys:
         return {}
     scheme, m = scan.scheme, scan.scheme.n_given

@@ -1,35 +1,41 @@
-"""A check of the heaps in which HDF5 keeps strings.
+"""A guard against damaged global heaps, in which an HDF5 file keeps its strings.
 
-They have no checksum. HDF5 steps through one by the sizes of its objects, so at a size of 0 it
-loops for ever, where no signal reaches Python.
+These heaps have no checksum. HDF5 steps through one by the sizes of its objects, so at a size of 0
+it loops for ever, and not even Ctrl-C reaches Python. So we walk each heap as h5py reads it.
 """
 
 import os
 import struct
 from typing import IO
 
-SIGNATURE = b"GCOL\x01"
-# The heap's head and that of each object: 8 bytes, then a size. Only an object's has an index.
-HEAD = struct.Struct("<H6xQ")
-FREE_SPACE = 0  # the index of the last object, whose size alone includes its head
+HEAP_SIGNATURE = b"GCOL\x01"
+# The heap and each of its objects open with a header of 8 bytes and a size. In an object's header,
+# the first 2 bytes are its index.
+HEADER = struct.Struct("<H6xQ")
+# The last object has this index, and is the free space. Unlike the others', its size includes its
+# header.
+FREE_SPACE = 0
 
 
 def _is_whole(file: IO[bytes], start: int) -> bool:
-    def head_at(place: int) -> tuple[int, int]:
-        file.seek(place)
-        return HEAD.unpack(file.read(HEAD.size).ljust(HEAD.size, b"\0"))
+    """Tell whether the objects of the heap at byte `start` add up to the heap's own size."""
 
-    place, end = start + HEAD.size, start + head_at(start)[1]
-    while place + HEAD.size <= end <= os.fstat(file.fileno()).st_size:
-        index, size = head_at(place)
+    def header_at(place: int) -> tuple[int, int]:
+        file.seek(place)
+        return HEADER.unpack(file.read(HEADER.size).ljust(HEADER.size, b"\0"))
+
+    _, heap_size = header_at(start)
+    place, end = start + HEADER.size, start + heap_size
+    while place + HEADER.size <= end <= os.fstat(file.fileno()).st_size:
+        index, size = header_at(place)
         if index == FREE_SPACE:
             return place + size == end
-        place += HEAD.size + size + -size % 8
-    return 0 <= end - place < HEAD.size
+        place += HEADER.size + size + -size % 8  # Objects are padded to multiples of 8 bytes.
+    return 0 <= end - place < HEADER.size
 
 
 class CheckedReader:
-    """A file for h5py, which raises ValueError rather than hand over a damaged heap."""
+    """A file object for h5py, which raises ValueError rather than hand over a damaged heap."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file
@@ -38,7 +44,7 @@ class CheckedReader:
     def readinto(self, buffer: memoryview) -> int:
         start = self.tell()
         count = self._file.readinto(buffer)  # type: ignore[attr-defined]
-        if bytes(memoryview(buffer)[: len(SIGNATURE)]) == SIGNATURE:
+        if bytes(memoryview(buffer)[: len(HEAP_SIGNATURE)]) == HEAP_SIGNATURE:
             if not _is_whole(self._file, start):
                 raise ValueError(f"the heap of strings at byte {start} is broken")
             self.seek(start + count)

@@ -28,32 +28,35 @@ from dipy_rician.support.placeholders import require_content
 FORMAT = "dipy_rician fit"
 FORMAT_VERSION = 4
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# The attributes of the gradient table that are saved.
 TABLE = ("gradients", "bvals", "bvecs", "b0_threshold", "big_delta", "small_delta", "btens")
+# The dictionaries of `Estimates` that are saved, each as a group of its name.
 GROUPS = ("maps", "moments", "traces", "facts")
 
 
-class NewerError(Exception):
-    """A sound file of a later version."""
+class NewerFileError(Exception):
+    """The file is sound, but needs a later version of this package."""
 
 
 class Saved(NamedTuple):
-    """What a file holds."""
+    """The contents of a saved fit's file."""
 
     signal: SignalModel
     gtab: GradientTable
     options: Options
     plan: Plan
     estimates: Estimates
-    rows: np.ndarray
-    edits: dict[str, np.ndarray]  # the fit's arrays that were written to
+    rows: np.ndarray  # An image of each voxel's row in the estimates.
+    edits: dict[str, np.ndarray]  # The fit's arrays that the user changed in place, by name.
 
 
 @contextlib.contextmanager
 def _open(path: str | os.PathLike, mode: str) -> Iterator[h5py.File]:
-    """Through a file of Python's, on which HDF5 takes no lock for a network disk to refuse.
+    """Open an HDF5 file through a Python file object, on which HDF5 takes no lock.
 
-    None is needed, since a file gets its name only once it is whole. ``locking=False`` would yield
-    to the environment, and clash with a handle that the user holds on the same file.
+    A network disk might refuse a lock, and none is needed, since a file gets its name only once it
+    is whole. h5py's ``locking=False`` would not do: an environment variable overrides it, and it
+    clashes with any handle that the user holds on the same file.
     """
     with (
         open(path, {"r": "rb", "w": "w+b"}[mode]) as raw,
@@ -64,7 +67,7 @@ def _open(path: str | os.PathLike, mode: str) -> Iterator[h5py.File]:
 
 
 def _write_group(group: h5py.Group, values: Mapping[str, Any]) -> None:
-    """Arrays become datasets, and anything else an attribute in JSON."""
+    """Write the arrays among the `values` as datasets, and the others as attributes in JSON."""
     for name, value in values.items():
         if isinstance(value, np.ndarray):
             # HDF5 has checksums only for what it can cut into chunks.
@@ -74,8 +77,9 @@ def _write_group(group: h5py.Group, values: Mapping[str, Any]) -> None:
 
 
 def _read_array(dataset: h5py.Dataset) -> np.ndarray:
+    """Return a dataset's values, or raise an error if a part of it is missing from the file."""
     values = np.asarray(dataset[()])
-    # A chunk that a damaged index has lost reads as zeros. Asking for it by its place raises.
+    # A chunk that a damaged index has lost reads as zeros, but reading it directly raises an error.
     for part in dataset.iter_chunks() if dataset.chunks else ():
         if not values[part].any():
             dataset.id.read_direct_chunk([each.start for each in part])
@@ -88,6 +92,7 @@ def _read_group(group: h5py.Group) -> dict[str, Any]:
 
 
 def write_fit(path: str | os.PathLike, saved: Saved) -> None:
+    """Write a fit to `path`, which is replaced only once the new file is whole."""
     estimates, rows = compact(saved.estimates, saved.rows)
     groups = {
         "gtab": {name: getattr(saved.gtab, name, None) for name in TABLE},
@@ -116,16 +121,21 @@ def _gradient_table(values: dict[str, Any]) -> GradientTable:
 
 
 def _read_contents(file: h5py.File) -> Saved:
+    """Read an open file of any format up to the present one, and upgrade an earlier one."""
     if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
-        raise NewerError(
+        raise NewerFileError(
             f"is in format {version}, but this version of dipy_rician reads formats up to "
             f"{FORMAT_VERSION}"
         )
     plain_options, voxels = _read_group(file["options"]), _read_group(file["voxels"])
+    # Format 1 knew only tensors, and no learned prior.
     name = file.attrs["signal_model"] if version > 1 else "tensor"
+    # The options that all models share are in OPTIONS, so the others are the signal model's own.
     arguments = {key: value for key, value in plain_options.items() if key not in OPTIONS}
     if unknown := set(arguments) - set(declared_in(model_named(name).signal_type)):
-        raise NewerError(f"has the option {min(unknown)}, which this version of dipy_rician lacks")
+        raise NewerFileError(
+            f"has the option {min(unknown)}, which this version of dipy_rician lacks"
+        )
     signal = signal_model(name, **arguments)
     given = {k: OPTIONS[k].from_plain(v) for k, v in plain_options.items() if k in OPTIONS}
     rows, groups = voxels["rows"], {name: _read_group(file[name]) for name in GROUPS}
@@ -146,6 +156,7 @@ def _read_contents(file: h5py.File) -> Saved:
 
 
 def read_fit(path: str | os.PathLike) -> Saved:
+    """Read a saved fit. Raise ValueError if the file is not one, or is damaged or too new."""
     require_content(Path(path))
     # A missing or unreadable file raises its usual error here.
     with open(path, "rb") as raw:
@@ -157,10 +168,11 @@ def read_fit(path: str | os.PathLike) -> Saved:
         with _open(path, "r") as file:
             if str(file.attrs.get("format")) == FORMAT:
                 return _read_contents(file)
-    except NewerError as error:
+    except NewerFileError as error:
         raise ValueError(f"{path} {error}. Upgrade dipy_rician.") from None
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError) as error:
-        # An error of the disk says nothing of the file. A damaged address gives EINVAL.
+        # An error of the disk is passed on, since the file may be sound. EINVAL is not one of
+        # those: it comes from seeking to a damaged address.
         if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
             raise OSError(error.errno, error.strerror, os.fspath(path)) from error
         raise ValueError(

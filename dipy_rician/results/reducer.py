@@ -1,4 +1,4 @@
-"""From a chunk's draws in the kernels' coordinates to what a fit keeps, in the user's units."""
+"""The reduction of a chunk's draws to what a fit keeps, converted to the user's units."""
 
 from typing import NamedTuple, Protocol
 
@@ -12,46 +12,60 @@ from dipy_rician.sampling.pipeline import Job
 from dipy_rician.sampling.settings import has_mixed
 from dipy_rician.support.arrays import chunks
 
-# A chain that runs off, as under the flat prior, is held to what floats can store.
+# Log S0 and log σ are clipped to ± this, so that the draws of a chain that diverges, as one may
+# under the flat prior, still fit in a float.
 LARGEST_LOG = 25.0
-# The data press against a bound if their own estimate lies this many standard errors beyond it.
-PRESSING = 2.0
+# A voxel is flagged as constrained if its data alone put the mean kurtosis this many standard
+# errors below 0. Where the truth is 0, noise flags 2% of the voxels.
+CONSTRAINED_BEYOND = 2.0
 
 
 class Summariser(Protocol):
-    """Its `repr` guards a checkpoint, and Dask pickles it."""
+    """A command's way to summarise draws during sampling, so that it need not keep them.
+
+    Its `repr` must tell what it computes, because a checkpoint is resumed only under the same one.
+    It must also be picklable, for Dask.
+    """
 
     @property
     def bytes_per_voxel(self) -> int:
-        """Of the summaries, and of what their owner will make of the fit."""
+        """The memory that a voxel needs for its summaries, and for the command's later outputs."""
 
     def __call__(self, estimates: Estimates) -> Record:
-        """The `summaries` of a few voxels, each from its own draws alone."""
+        """Return the `Estimates.summaries` of a few voxels, each from its own draws alone."""
 
 
 class Keep(NamedTuple):
     """What a fit keeps beside its means and diagnostics."""
 
-    posterior: bool = True  # the draws; with n_samples=0, their moments
+    # Whether to keep the draws, or with n_samples=0 their means and standard deviations.
+    posterior: bool = True
     summariser: Summariser | None = None
 
 
 class Reducer:
-    """It runs where a chunk was sampled, so it holds nothing of the scan."""
+    """Turns a chunk's posterior into the record that the `Collector` and a checkpoint store.
+
+    It is sent to the worker that samples the chunk, so it holds no reference to the scan.
+    """
 
     def __init__(self, job: Job, keep: Keep) -> None:
         self._problem, self._settings = job.problem, job.settings
         self._signal, self._narrowing = job.problem.signal, job.noise.narrowing
         self._scale, self._summariser = job.scale, keep.summariser
-        # S0 and σ, at the two ends, are converted apart.
-        self._units = np.r_[1, self._signal.units(job.scale), 1]
+        # These factors convert the coefficients. S0 and σ, at the two ends, are converted apart.
+        self._factors = np.r_[1, self._signal.units(job.scale), 1]
         self.n_draws = job.options.n_samples if keep.posterior else 0
         self.moment_names = self._signal.moment_names if keep.posterior and not self.n_draws else ()
 
     def __call__(
         self, units: np.ndarray | float, known_sigma: np.ndarray | None, chunk: ChunkPosterior
     ) -> Record:
-        """Arrays with a row for each voxel, named by their place in `Estimates`, as "maps.ess"."""
+        """Return arrays with a row for each voxel, under keys such as "draws" and "maps.ess".
+
+        The keys name their places in `Estimates`, except for "failed", which marks the voxels whose
+        results are not finite. `units` are what the voxels' signal was divided by for the kernels.
+        """
         numbers = np.c_[chunk.means, chunk.mean_deviance, chunk.deviance_at_mean]
         failed = ~(np.isfinite(numbers).all(axis=1) & np.isfinite(chunk.draws).all(axis=(1, 2)))
         if failed.any():
@@ -74,27 +88,31 @@ class Reducer:
     def _convert(
         self, chunk: ChunkPosterior, units: np.ndarray | float, known_sigma: np.ndarray | None
     ) -> Estimates:
-        means, logs, maps = chunk.means, chunk.draws, {}
+        """Return the chunk's means and all of its draws, in the form and units of `Estimates`."""
+        means, points, maps = chunk.means, chunk.draws, {}
         if self._problem.n_gains:
             gains = np.s_[-1 - self._problem.n_gains : -1]
-            maps = {"log_gains": means[:, gains], "log_gain_draws": logs[..., gains]}
-            means, logs = (np.delete(each, gains, axis=-1) for each in (means, logs))
-        parameters = means * self._units
-        # Tiled, because NumPy is slow along a last axis as short as x.
-        draws = logs * np.tile(self._units.astype(np.float32), (logs.shape[1], 1))
-        for end in (0, -1):
+            maps = {"log_gains": means[:, gains], "log_gain_draws": points[..., gains]}
+            means, points = (np.delete(each, gains, axis=-1) for each in (means, points))
+        parameters = means * self._factors
+        # The factors are tiled, because NumPy broadcasts slowly along a last axis as short as x.
+        draws = points * np.tile(self._factors.astype(np.float32), (points.shape[1], 1))
+        for end in (0, -1):  # These entries are log S0 and log σ.
             mean = means[:, end].clip(-LARGEST_LOG, LARGEST_LOG)
             parameters[:, end] = np.exp(mean) * units
-            relative = logs[..., end] - mean[:, None].astype(np.float32)
+            relative = points[..., end] - mean[:, None].astype(np.float32)
             draws[..., end] = np.exp(relative.clip(-LARGEST_LOG, LARGEST_LOG))
         if known_sigma is not None:
             parameters[:, -1], draws[..., -1] = known_sigma, 1
+        # A fit reports the raw scan's σ, which in a resampled scan is above the kernels'.
         parameters[:, -1] *= self._narrowing
         return Estimates(parameters, draws, maps, facts={"diffusivity_scale": self._scale})
 
     def _maps(self, chunk: ChunkPosterior, units: np.ndarray | float) -> dict[str, np.ndarray]:
+        """Return the voxels' diagnostics, and their deviance information criterion (DIC)."""
         noise, settings = self._problem.noise, self._settings
-        effective = chunk.mean_deviance - chunk.deviance_at_mean
+        effective_parameters = chunk.mean_deviance - chunk.deviance_at_mean
+        # Adding this to the kernels' deviance gives the one in the image's own unit.
         constant = chunk.n_measurements * (4 * noise.coils * np.log(units) - 2 * noise.log_constant)
         limits = settings.target_ess, settings.max_rhat, settings.max_pareto_k
         return {
@@ -109,13 +127,17 @@ class Reducer:
             "converged": has_mixed(chunk._asdict(), *limits),
             "noise_limited": chunk.above_floor < self._signal.fewest_above_floor,
             "nonpositive": ~chunk.positive,
-            "constrained": chunk.clearance < -PRESSING,
-            "effective_parameters": effective,
-            "dic": chunk.mean_deviance + effective + constant,
+            "constrained": chunk.clearance < -CONSTRAINED_BEYOND,
+            "effective_parameters": effective_parameters,
+            "dic": chunk.mean_deviance + effective_parameters + constant,
         }
 
     def _summarise(self, drawn: Estimates) -> Record:
-        """A few voxels at a time, since their maps take many times the room of their draws."""
+        """Return the record's moments and summaries, if the fit keeps any.
+
+        They are computed for a few voxels at a time, since maps take many times the memory of the
+        draws.
+        """
         if not (self.moment_names or self._summariser):
             return {}
         size = CHUNK_DRAWS // self._settings.n_samples
@@ -123,6 +145,7 @@ class Reducer:
         return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
 
     def _summaries(self, drawn: Estimates) -> Record:
+        """Return the moments and summaries of a few voxels, under their keys in the record."""
         own = self._summariser(drawn) if self._summariser else {}
         found = {f"summaries.{name}": values for name, values in own.items()}
         if self.moment_names:

@@ -1,30 +1,35 @@
-"""Summaries of draws."""
+"""Means, standard deviations and quantiles of draws, and checks of the requests for them."""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
+# Maps are computed for this many draws at a time, counted over all voxels. More would take more
+# memory, and fewer would spend more time in Python.
 CHUNK_DRAWS = 20_000
 
 
-def _size(values: np.ndarray, axis: int) -> np.ndarray:
-    """To divide by first, because the sum or the square of values in an odd unit can overflow."""
+def _magnitude(values: np.ndarray, axis: int) -> np.ndarray:
+    """Return the largest absolute value along an axis, or 1 where all are 0."""
     size = np.abs(values).max(axis, keepdims=True).astype(float)
     size[size == 0] = 1
     return size
 
 
 def average(values: np.ndarray, axis: int) -> np.ndarray:
-    size = _size(values, axis)
+    """Return the mean along an axis. Scaling first keeps huge values from overflowing."""
+    size = _magnitude(values, axis)
     return (values / size).mean(axis) * size.squeeze(axis)
 
 
 def standard_deviation(values: np.ndarray, axis: int) -> np.ndarray:
-    size = _size(values, axis)
+    """Return the sample standard deviation along an axis, without overflow. One draw gives 0."""
+    size = _magnitude(values, axis)
     return (values / size).std(axis, ddof=min(1, values.shape[axis] - 1)) * size.squeeze(axis)
 
 
 def require_draws(n_samples: int) -> None:
+    """Raise ValueError, with a remedy, if a fit keeps no draws."""
     if n_samples == 0:
         raise ValueError(
             "This fit keeps no draws: it is a single draw, or was made with n_samples=0. "
@@ -38,22 +43,27 @@ def check_probability(prob: float) -> None:
 
 
 def quantiles(
-    values: np.ndarray, probs: Sequence[float], axis: int, rising: Callable = np.asarray
+    values: np.ndarray, probs: Sequence[float], axis: int, transform: Callable = np.asarray
 ) -> np.ndarray:
-    """Of `rising(values)`, along a new first axis. That function sees only the few that count.
+    """Return the quantiles of ``transform(values)`` over `axis`, along a new first axis.
+
+    `transform` must be increasing, because it is applied only to the draws on either side of each
+    quantile.
 
     The k-th of n draws has on average k/(n + 1) of the posterior below it, which is NumPy's method
-    "weibull". Its default would make a 90% interval from 100 draws hold 88%.
+    "weibull". NumPy's default would make a 90% interval from 100 draws hold 88%.
     """
     # For so few values, sorting is quicker than the selection of np.quantile.
     ordered = np.moveaxis(np.sort(values, axis), axis, 0)
     last = len(ordered) - 1
     places = (np.multiply(probs, last + 2) - 1).clip(0, last)
-    below, above = (rising(ordered[end(places).astype(int)]) for end in (np.floor, np.ceil))
+    below, above = (transform(ordered[end(places).astype(int)]) for end in (np.floor, np.ceil))
     between = below + (above - below) * (places % 1).reshape(-1, *[1] * (values.ndim - 1))
+    # NaN sorts last, and makes every quantile NaN.
     return np.where(np.isnan(ordered[last]), np.nan, between)
 
 
 def central_interval(values: np.ndarray, prob: float, axis: int) -> np.ndarray:
-    values = values.astype(float, copy=False)  # a function may return booleans
+    """Return the ends of the equal-tailed interval that holds `prob`, along a new first axis."""
+    values = values.astype(float, copy=False)  # A user's function may return booleans.
     return quantiles(values, [(1 - prob) / 2, (1 + prob) / 2], axis)

@@ -1,4 +1,4 @@
-"""Upgrades a fit that was saved in an earlier format, so that no other code need know of those."""
+"""The upgrade of fits that were saved in earlier formats, which no other code need know of."""
 
 from collections.abc import Callable
 from typing import Any
@@ -32,7 +32,10 @@ def before_the_survey(
     estimates: Estimates,
     rows: np.ndarray,
 ) -> tuple[Options, Plan]:
-    """Return the options and the plan of a fit of format 1 to 3, and update its `estimates`."""
+    """Return the options and the plan of a fit of format 1 to 3, and update its `estimates`.
+
+    Those formats predate the survey, and hold no plan. `given` are the options that the file holds.
+    """
     given = {"noise": "rice", "outliers": None} | given | {"survey": False, "local_prior": False}
     if varies_by_volume(given["sigma"], (*rows.shape, len(gtab.bvals))):
         given["sigma"] = None  # It was ignored by the fit, but saved as it had been given.
@@ -40,16 +43,18 @@ def before_the_survey(
     for name, value in LATER_DIAGNOSTICS.items():
         estimates.maps.setdefault(name, np.full(len(estimates.parameters), value))
 
-    # Copied volumes counted as missing. Formats 1 and 2 do not say which they were.
+    # Volumes that were exact copies of others were left out. Formats 1 and 2 do not say which.
     if "copies" not in facts:
         facts["copies_unknown"] = True
     whole = read_scheme(gtab, signal).with_runs(options.runs)
     kept = ~np.isin(whole.volumes, facts.pop("copies", []))
+    # A run that consisted of copies alone no longer has a gain.
     for name in {"log_gains", "log_gain_draws"} & set(estimates.maps):
         estimates.maps[name] = estimates.maps[name][..., whole.later_runs[kept].any(axis=0)]
 
     if (narrowing := estimates.noise.narrowing) != 1:
-        # The floor was held at (2L − 1) σ² while σ shrank.
+        # These fits of resampled scans did not record their number of coils. It was the L that kept
+        # the floor's power (2L − 1) σ² the same when σ was divided by the narrowing.
         facts["noise"]["coils"] = (narrowing**2 * (2 * (options.n_coils or 1) - 1) + 1) / 2
 
     decisions = {"volumes": Decision(whole.volumes[kept].tolist(), "default"), **undecided(options)}

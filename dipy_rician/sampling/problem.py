@@ -188,6 +188,7 @@ def _pose(
     noise: NoiseModel,
     positivity: Positivity,
 ) -> Problem:
+    """Do the work of `pose_problem`, from arguments that a cache can hash."""
     signal = scheme.signal
     if flat:
         local = weak.flat_prior(signal)

@@ -6,11 +6,12 @@ from dipy_rician.results.estimates import Estimates
 
 
 def pack(matrices: np.ndarray) -> np.ndarray:
-    """The lower triangles of a stack of symmetric matrices."""
+    """Return the lower triangle of each of a stack of symmetric matrices, row by row."""
     return matrices[:, *np.tril_indices(matrices.shape[1])]
 
 
 def unpack(triangles: np.ndarray) -> np.ndarray:
+    """Return the symmetric matrices whose triangles `pack` made."""
     size = int(np.sqrt(2 * triangles.shape[1]))
     i, j = np.sort(np.indices((size, size)), axis=0)
     return triangles.take(j * (j + 1) // 2 + i, axis=1)
@@ -27,13 +28,12 @@ def posterior_covariance(estimates: Estimates, rows: np.ndarray, units: np.ndarr
     if not estimates.draws.shape[1]:
         size = 1 + len(units) + estimates.log_gains(rows).shape[1]
         return pack(np.zeros((len(rows), size, size)))
-    # The draws run along the last axis, where NumPy is quick.
-    parts = estimates.draws[rows, :, :-1].mT, estimates.drawn_log_gains(rows).mT
-    draws = np.empty((len(rows), sum(each.shape[1] for each in parts), parts[0].shape[2]))
-    np.concatenate(parts, axis=1, out=draws)
-    draws[:, 0] = np.log(draws[:, 0])
+    s0_and_coefficients, log_gains = estimates.draws[rows, :, :-1], estimates.drawn_log_gains(rows)
+    n_draws, n_gains = estimates.draws.shape[1], log_gains.shape[2]
+    # The draws are put along the last axis, where NumPy is quick.
+    draws = np.empty((len(rows), 1 + len(units) + n_gains, n_draws))
+    np.concatenate([s0_and_coefficients.mT, log_gains.mT], axis=1, out=draws)
+    draws[:, 0] = np.log(draws[:, 0])  # θ holds the log of S0.
     draws -= draws.mean(axis=2, keepdims=True)
-    scales = np.r_[1, units, np.ones(parts[1].shape[1])]
-    return pack(draws @ draws.mT) / (
-        pack(np.outer(scales, scales)[None]) * max(draws.shape[2] - 1, 1)
-    )
+    scales = np.r_[1, units, np.ones(n_gains)]
+    return pack(draws @ draws.mT) / (pack(np.outer(scales, scales)[None]) * max(n_draws - 1, 1))

@@ -1,10 +1,15 @@
-r"""Any map f of a fit, at the end of the scoring step Δ from the posterior mean m.
+r"""The unshrunk value of any map, and its standard error.
+
+step.py gives a step Δ from the posterior mean m, and the covariance J⁻¹ of its end. For a map f,
 
 .. math:: \hat f = f(m) + \nabla f(m)^T \Delta + k\,(f(m) - \overline{f}), \quad
     \mathrm{std}^2 = \nabla f(m)^T J^{-1} \nabla f(m)
 
-The bar is the mean over the draws. Its distance from f(m) undoes the bias from ∇f following the
-voxel's own noise, which a denoised scan lacks. k is the step's `curvature_factor`.
+The bar is the mean over the draws, and k is `Step.curvature_factor`. The last term of the value is
+for the map's curvature: ∇f is taken at a point that follows the voxel's own noise, which would bias
+the result. A denoised scan lacks that noise, and gets no such term.
+
+∇f is found by central differences, so that a user's function of a fit can be unshrunk too.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -23,27 +28,51 @@ from dipy_rician.unshrunk.own_data import OwnData
 from dipy_rician.unshrunk.step import scoring_step
 
 Result = TypeVar("Result")
-# In units of a coordinate's resolution. Smaller ones would magnify the steps in DIPY's kurtoses.
-DIFFERENCE = 0.5
+# The central differences reach this far to each side, in units of `Step.resolution`. DIPY's
+# kurtosis maps have small discontinuities, which a shorter reach would magnify.
+CENTRAL_DIFFERENCE = 0.5
 
 
 class Unshrunk(NamedTuple):
-    """Of one quantity, with a row for each voxel. Its own axes are flattened into the last."""
+    """One unshrunk quantity in some voxels, as (voxels, entries) unless noted.
 
-    value: np.ndarray  # this and `std` are NaN where the data say too little
+    The entries are the quantity's own axes, flattened. A scalar map has one.
+    """
+
+    # The unshrunk value and its standard error, which are NaN unless the voxel is `Step.usable`.
+    value: np.ndarray
     std: np.ndarray
-    shrinkage: np.ndarray  # The map at the posterior mean, less `value`.
-    curvature: np.ndarray  # The map at the posterior mean, less its mean over the draws.
-    is_axial: bool  # Whether the map is read along or across the principal axis.
-    sensitivity: np.ndarray  # J⁻¹∇f, as (voxels, coordinates, entries)
-    draws: np.ndarray  # (voxels, draws, entries); of a summarised fit, one at their mean
-    shape: tuple[int, ...]  # of its own axes
+    # The map at the posterior mean, less `value`.
+    shrinkage: np.ndarray
+    # The map at the posterior mean, less its mean over the draws. It is 0 for a denoised scan.
+    curvature: np.ndarray
+    # Whether the map is read along or across the principal axis.
+    is_axial: bool
+    # J⁻¹∇f, as (voxels, coordinates of x, entries).
+    sensitivity: np.ndarray
+    # The map's draws, as (voxels, draws, entries). A fit that keeps none has one, at their mean.
+    draws: np.ndarray
+    # The shape of the quantity in one voxel, such as () for FA and (3,) for the eigenvalues.
+    shape: tuple[int, ...]
+
+
+def _points_around(parameters: np.ndarray, reach: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """Return the parameters for central differences, as (voxels, points, parameters).
+
+    The first point is the centre. Then each parameter in turn is raised by its `reach`, and then
+    each is lowered. `reach` is in the kernels' coordinates, and so in the log for S0 and σ.
+    """
+    size = parameters.shape[1]
+    offsets = np.r_[np.zeros((1, size)), np.eye(size), -np.eye(size)] * reach[:, None]
+    points = parameters[:, None] + offsets * np.r_[0, units, 0]
+    points[..., [0, -1]] *= np.exp(offsets[..., [0, -1]])
+    return points
 
 
 class Unshrinker:
     """Unshrinks any map in some fitted voxels, given their flat indices and their measurements.
 
-    Voxels that did not converge or that press against the constraint get NaN, unless
+    Voxels that did not converge or that are flagged as constrained get NaN, unless
     `with_flagged` is set.
     """
 
@@ -58,17 +87,17 @@ class Unshrinker:
             if fit._used.positive:
                 # Their data call for a negative kurtosis, which in tissue is ringing and not noise.
                 step.usable[fit._estimates.maps["constrained"][rows]] = False
-        size = len(step.units) + 2
-        self._own = np.r_[: size - 1, -1]  # no map depends on the runs' gains
-        self._widths = DIFFERENCE * np.minimum(step.resolution[:, self._own], 1)
-        offsets = np.r_[np.zeros((1, size)), np.eye(size), -np.eye(size)] * self._widths[:, None]
-        centres = fit._estimates.parameters[rows, None]
-        points = centres + offsets * np.r_[0, step.units, 0]
-        points[..., [0, -1]] *= np.exp(offsets[..., [0, -1]])
+        # The maps depend on these coordinates of x, which are all but the runs' gains.
+        self._varied = np.r_[: len(step.units) + 1, -1]
+        self._reach = CENTRAL_DIFFERENCE * np.minimum(step.resolution[:, self._varied], 1)
+        points = _points_around(fit._estimates.parameters[rows], self._reach, step.units)
         self._around = Quantities(fit, rows, points)
 
     def _draws(self, name: Quantity) -> np.ndarray:
-        """Return a map's draws, or else the best that the fit has of their mean, as one draw."""
+        """Return a map's draws. If the fit keeps none, return their mean as a single draw.
+
+        Without summaries either, the map at the posterior mean has to stand for that mean.
+        """
         if summaries := self._fit._estimates.summaries:
             return summaries[f"{name}_mean"][self._rows, None]
         has_draws = self._fit._estimates.draws.shape[1]
@@ -79,25 +108,30 @@ class Unshrinker:
         return Quantities(self._fit, self._rows)
 
     def __call__(self, name: Quantity) -> Unshrunk:
+        """Return the unshrunk value of a map, given by its name or as a function of a fit."""
         draws, around = self._draws(name), self._around[name]
         shape, step = draws.shape[2:], self.step
         draws, around = (
             each.reshape(*each.shape[:2], -1).astype(float) for each in (draws, around)
         )
+        centre = around[:, 0]
         up, down = np.split(around[:, 1:], 2, axis=1)
         gradient = np.zeros((*step.change.shape, up.shape[-1]))
-        gradient[:, self._own] = (up - down) / (2 * self._widths[..., None])
-        value = around[:, 0] + (step.change[:, None] @ gradient)[:, 0]
-        curvature = np.where(step.denoised, 0, around[:, 0] - draws.mean(axis=1))
+        gradient[:, self._varied] = (up - down) / (2 * self._reach[..., None])
+        value = centre + (step.change[:, None] @ gradient)[:, 0]
+        curvature = np.where(step.denoised, 0, centre - draws.mean(axis=1))
         value += step.curvature_factor[:, None] * curvature
         sensitivity = step.covariance @ gradient
         std = np.sqrt((gradient * sensitivity).sum(axis=1).clip(0))
         value[~step.usable] = std[~step.usable] = np.nan
-        shrinkage, is_axial = around[:, 0] - value, name in self._fit._signal.axial_maps
+        shrinkage, is_axial = centre - value, name in self._fit._signal.axial_maps
         return Unshrunk(value, std, shrinkage, curvature, is_axial, sensitivity, draws, shape)
 
     def influence(self, found: Unshrunk) -> np.ndarray:
-        """How the value follows each standardised measurement: (voxels, entries, volumes)."""
+        """Return the value's slope in each standardised measurement, √wᵢ zᵢᵀ J⁻¹∇f.
+
+        The result has the shape (voxels, entries, volumes).
+        """
         n, coordinates, entries = found.sensitivity.shape
         by_theta = found.sensitivity[:, :-1].mT.reshape(-1, coordinates - 1)
         slopes = product(by_theta, self.step.design.T).reshape(n, entries, -1)
@@ -111,9 +145,10 @@ def in_chunks(
     voxels: np.ndarray,
     names: Sequence[Quantity],
 ) -> Iterator[Result]:
-    """Its results for a few of the fitted `voxels` at a time, in their order.
+    """Yield what `function` makes of an `Unshrinker` for each chunk of `voxels`, in order.
 
-    `names` are what it will ask for. A function of the user's may not be safe on threads.
+    `names` are the quantities that it will ask for. If any is a user's function, which may not be
+    safe on threads, a single thread does all the work.
     """
     n_samples = fit._estimates.draws.shape[1]
     require_draws(n_samples)
@@ -129,8 +164,14 @@ def in_chunks(
 
 
 def unshrunk_maps(fit: Fit, name: Quantity, data: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """Return the images of a quantity's unshrunk value and of its standard error.
+
+    Both are 0 outside the mask, and NaN in the voxels of the mask that have no value.
+    """
     rows = fit._rows.ravel()
-    voxels, maps = np.flatnonzero(rows >= 0), np.zeros((2, rows.size))
+    voxels = np.flatnonzero(rows >= 0)
+    # The values and their standard errors. They get the quantity's own axes once those are known.
+    maps = np.zeros((2, rows.size))
     for some, found in in_chunks(lambda each: (each.voxels, each(name)), fit, data, voxels, [name]):
         if maps.shape[2:] != found.shape:
             maps = np.zeros((2, rows.size, *found.shape))

@@ -1,4 +1,9 @@
-"""The measurements as a fit read them, from data that are given again."""
+"""Reading a fit's measurements again, with a check that they are the ones that were fitted.
+
+A fit does not keep its data, so the user passes them again for the unshrunk maps. Other data would
+give wrong maps without any sign of it. But the fit's DIC holds each voxel's deviance at the
+posterior mean, which only the same data reproduce.
+"""
 
 import functools
 
@@ -9,15 +14,17 @@ from dipy_rician.inputs.image import read_own_data
 from dipy_rician.posterior import Fit
 from dipy_rician.results.upgrade import unrecorded_copies
 
-# The kernels' float32 gives a deviance to about this, and to this share of the measurements in
-# units of σ. Other noise changes it by tens.
-ROUNDING, RELATIVE_ROUNDING = 0.05, 1e-4
-# The kernels keep σ above this share of the signal, and so have another deviance there.
-LEAST_SIGMA = 1e-4
+# The kernels' float32 gives a deviance to about this. Data with other noise change it by tens.
+ABSOLUTE_ROUNDING = 0.05
+# Rounding adds this share of the deviance, and of the norm of the voxel's signals in units of σ.
+RELATIVE_ROUNDING = 1e-4
+# A voxel counts as free of noise if that norm is above this. The kernels keep σ above about 1e-5 of
+# the signal, and near that bound their deviance differs from the one that is computed here.
+NOISELESS_SNR = 1e4
 
 
 class OwnData:
-    """A fit holds each voxel's deviance at its posterior mean, which only its own data give."""
+    """The data that are said to be a fit's own, which are checked as they are read."""
 
     def __init__(self, fit: Fit, data: ArrayLike) -> None:
         self._fit, self._noise_model = fit, fit._used.noise_model
@@ -26,7 +33,10 @@ class OwnData:
         self._copies = unrecorded_copies(fit._estimates, fit._scheme, fit._rows, read)
 
     def measurements(self, voxels: np.ndarray) -> np.ndarray:
-        """Of these flat indices, with NaN for all that the fit did not use."""
+        """Return the measurements of these flat indices, with NaN for those that were not fitted.
+
+        Raises ValueError if they are not the fit's own.
+        """
         measured = self._fit._measurements(self._data, voxels)
         measured[:, self._copies] = np.nan
         if (foreign := self._differ(self._fit._rows.flat[voxels], measured)).any():
@@ -38,13 +48,18 @@ class OwnData:
         return measured
 
     def _differ(self, rows: np.ndarray, measured: np.ndarray) -> np.ndarray:
+        """Mark the rows whose deviance under these measurements is not the one that was stored.
+
+        Voxels that are noise-limited or free of noise are not checked.
+        """
         maps = self._fit._estimates.maps
-        _, signal, sigma, _ = self._fit._estimates.predicted(self._fit._scheme, rows)
-        with np.errstate(all="ignore"):  # draws that ran off
+        predicted = self._fit._estimates.predicted(self._fit._scheme, rows)
+        signal, sigma = predicted.signal, predicted.sigma
+        with np.errstate(all="ignore"):  # The signal of a chain that diverged may overflow.
             terms = self._noise_model.log_likelihood(measured, signal, sigma)
             deviance = -2 * terms.sum(axis=1, where=~np.isnan(measured))
             snr = np.linalg.norm(signal / sigma, axis=1)
-            slack = ROUNDING + RELATIVE_ROUNDING * (snr + np.abs(deviance))
+            slack = ABSOLUTE_ROUNDING + RELATIVE_ROUNDING * (snr + np.abs(deviance))
             stored = maps["dic"][rows] - 2 * maps["effective_parameters"][rows]
-            sound = ~maps["noise_limited"][rows] & (snr < 1 / LEAST_SIGMA)
-            return sound & ~(np.abs(deviance - stored) < slack)
+            checked = ~maps["noise_limited"][rows] & (snr < NOISELESS_SNR)
+            return checked & ~(np.abs(deviance - stored) < slack)

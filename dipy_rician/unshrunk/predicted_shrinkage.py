@@ -1,4 +1,14 @@
-"""How far a learned prior would pull some voxels' maps, found before sampling and without draws."""
+r"""A prediction of how far a learned prior will shrink each voxel's maps, made before sampling.
+
+local_prior.py needs this to set up the prior, when there are no draws yet. So the kernels
+approximate each posterior by a Gaussian with the mean m, and the scoring step Δ of step.py starts
+there. As in maps.py, the unshrunk value of a map f differs from f(m) by the *correction*
+
+.. math:: G \Delta + k\,(f(m) - \overline{f})
+
+Here G is the gradient of f at m, the bar is the mean over the Gaussian, and k is
+`Step.curvature_factor`. The maps are the signal model's `followed_maps`.
+"""
 
 from typing import NamedTuple
 
@@ -7,52 +17,120 @@ from scipy.special import softmax
 
 from dipy_rician import kernels
 from dipy_rician.inputs.gradients import Scheme
+from dipy_rician.kernels.records import Approximation
 from dipy_rician.options import Options
 from dipy_rician.posterior import map_of
 from dipy_rician.results.estimates import Estimates
-from dipy_rician.results.reducer import PRESSING
+from dipy_rician.results.reducer import CONSTRAINED_BEYOND, LARGEST_LOG
 from dipy_rician.sampling.problem import Problem
+from dipy_rician.signals.signal_model import SignalModel
 from dipy_rician.support.arrays import matvec
 from dipy_rician.unshrunk.covariance import unpack
-from dipy_rician.unshrunk.step import scoring_step
+from dipy_rician.unshrunk.step import Step, scoring_step
 
-# The step of the finite differences, in the units that the kernels count the coefficients in.
-DIFFERENCE = 1e-4
+# The step of the forward differences, in the kernels' units, in which a usual MD is 1.
+FORWARD_DIFFERENCE = 1e-4
 # A map's mean over the posterior is taken from this many pairs of opposite points. That is rough
 # for one voxel, and good enough for a neighbourhood.
 PAIRS = 3
+# This share of a covariance's largest variance is added to its diagonal, so that it has a Cholesky
+# factor despite the kernels' rounding to float32.
+JITTER = 1e-4
+# MD is divided by the voxel's own MD, or by this share of the diffusivity scale if that is more, so
+# that an MD near 0 does not blow up.
+LEAST_MD_UNIT = 0.1
 
 
 class PredictedShrinkage(NamedTuple):
-    """With a row for each voxel, and then one for each of the signal model's `followed_maps`."""
+    """The shrinkage of some voxels' maps, and what is needed to tilt their priors against it.
 
-    missing: np.ndarray  # The unshrunk value less the posterior's.
-    errors: np.ndarray  # The standard error of that, which is infinite if the data say too little.
-    gradients: np.ndarray  # By the coefficients, at the posterior mean.
-    # The rest have a row for each component of the prior first, and describe the posterior under
-    # it.
-    shares: np.ndarray
-    levels: np.ndarray  # The gradients times its mean.
-    covariances: np.ndarray  # Those of the maps.
+    MD is in units of each voxel's own MD, so that tissue and fluid can be compared.
+    """
+
+    # The unshrunk value less the value at the posterior mean, as (voxels, maps).
+    corrections: np.ndarray
+    # The standard error of the unshrunk value, which is infinite if the voxel is not to be used.
+    errors: np.ndarray
+    # The maps' gradients G at the posterior mean, as (voxels, maps, coefficients).
+    gradients: np.ndarray
+    # The posterior probability of each component of the prior, as (voxels, components).
+    component_shares: np.ndarray
+    # G mₖ, for the posterior mean mₖ under component k, as (voxels, components, maps).
+    component_means: np.ndarray
+    # G Σₖ Gᵀ, for the posterior covariance Σₖ under it, as (voxels, components, maps, maps).
+    component_covariances: np.ndarray
+
+
+def _coefficients(model: SignalModel) -> slice:
+    """Return the place of the coefficients in x and in a fit's parameters, which is after S0."""
+    return slice(1, 1 + len(model.degrees))
 
 
 def _as_estimates(
-    problem: Problem,
-    facts: dict,
-    means: np.ndarray,
-    covariances: np.ndarray,
-    deviations: np.ndarray | None,
+    model: SignalModel, facts: dict, found: Approximation, deviations: np.ndarray | None
 ) -> Estimates:
-    n, units = len(problem.signal.degrees), problem.signal.units(facts["diffusivity_scale"])
-    ends = np.exp(means[:, [0, -1]].clip(-25, 25))
-    sigma = ends[:, 1] * facts["noise"]["narrowing"]
-    maps = {"log_gains": means[:, 1 + n : -1], "noise_limited": np.zeros(len(means), bool)}
+    """Return the approximate posteriors as the parts of `Estimates` that `scoring_step` reads."""
+    means, own = found.mean.astype(float), _coefficients(model)
+    s0, sigma = np.exp(means[:, [0, -1]].clip(-LARGEST_LOG, LARGEST_LOG)).T
+    coefficients = means[:, own] * model.units(facts["diffusivity_scale"])
+    maps = {"log_gains": means[:, own.stop : -1], "noise_limited": np.zeros(len(means), bool)}
     if deviations is not None:
         maps["gradient_deviations"] = deviations
-    parameters = np.c_[ends[:, 0], means[:, 1 : 1 + n] * units, sigma]
     return Estimates(
-        parameters, np.zeros(0), maps, facts=facts, summaries={"covariance": covariances}
+        parameters=np.c_[s0, coefficients, sigma * facts["noise"]["narrowing"]],
+        draws=np.zeros(0),
+        maps=maps,
+        facts=facts,
+        summaries={"covariance": found.covariance},
     )
+
+
+def _opposite_pairs(covariances: np.ndarray, seed: int) -> np.ndarray:
+    """Return random offsets with these covariances, as (voxels, 2 · `PAIRS`, coefficients).
+
+    Each offset is the Cholesky factor times random signs, and comes with its negative. In a mean
+    over them, a map's linear part cancels, and its curvature is left.
+    """
+    n_voxels, n, _ = covariances.shape
+    signs = np.random.default_rng(seed).choice([-1, 1], (n_voxels, n, PAIRS))
+    jitter = JITTER * np.einsum("vii->vi", covariances).max(axis=1)[:, None, None] * np.eye(n)
+    offsets = (np.linalg.cholesky(covariances + jitter) @ signs).mT
+    return np.hstack([offsets, -offsets])
+
+
+def _gradients_and_curvatures(
+    model: SignalModel, estimates: Estimates, posterior_offsets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the maps' gradients G, and f(m) less the mean of f over the `posterior_offsets`."""
+    n_voxels, _, n = posterior_offsets.shape
+    scale = estimates.facts["diffusivity_scale"]
+    # The points are the mean itself, a small step in each coefficient, and the posterior's points.
+    steps = np.broadcast_to(FORWARD_DIFFERENCE * np.eye(n + 1, n, -1), (n_voxels, n + 1, n))
+    offsets = np.hstack([steps, posterior_offsets])
+    points = np.repeat(estimates.parameters[:, None], offsets.shape[1], axis=1)
+    points[..., _coefficients(model)] += offsets * model.units(scale)
+    maps = model.maps(points)
+    values = np.stack([map_of(maps, name) for name in model.followed_maps], axis=1)
+    md = values[:, 0]  # This is a view, as (voxels, points).
+    md /= np.maximum(md[:, :1], LEAST_MD_UNIT * scale)
+    at_mean, at_steps, over_posterior = values[..., 0], values[..., 1 : n + 1], values[..., n + 1 :]
+    gradients = (at_steps - at_mean[..., None]) / FORWARD_DIFFERENCE
+    return gradients, at_mean - over_posterior.mean(axis=-1)
+
+
+def _is_constrained(found: Approximation, step: Step, bounded: int) -> np.ndarray:
+    """Mark the voxels whose data alone put the entry `bounded` of θ clearly below 0."""
+    error = np.sqrt(step.covariance[:, bounded, bounded].clip(0))
+    return found.mean[:, bounded] + step.change[:, bounded] < -CONSTRAINED_BEYOND * error
+
+
+def _component_covariances(found: Approximation, gradients: np.ndarray, own: slice) -> np.ndarray:
+    """Return G Σₖ Gᵀ, from the Cholesky factors of the Σₖ. `own` are the coefficients in θ."""
+    n_voxels, _, packed_size = found.factors.shape
+    symmetric = unpack(found.factors.reshape(-1, packed_size))
+    factors = (symmetric * np.tri(symmetric.shape[1], dtype=bool))[:, own]
+    roots = gradients[:, None] @ factors.reshape(n_voxels, -1, *factors.shape[1:])
+    return roots @ roots.mT
 
 
 def predict_shrinkage(
@@ -66,46 +144,36 @@ def predict_shrinkage(
     seed: int,
     stop: np.ndarray,
 ) -> PredictedShrinkage:
-    """Take the scoring step of the unshrunk maps from an approximation of each posterior."""
+    """Predict the shrinkage of some voxels, from their `kernel_inputs`.
+
+    `facts` are those of `Estimates`. `run_tasks` passes `stop` to every task, but this one is short
+    enough to ignore it.
+    """
     samplers, model = kernels.load(facts["instruction_set"]), problem.signal
     found = samplers.approximate_posteriors(
         problem, signal, log_sigma, problem.to_apparent(deviations)
     )
-    means, packed, n = found.mean.astype(float), found.covariance, len(model.degrees)
-    estimates = _as_estimates(problem, facts, means, packed, deviations)
-    step = scoring_step(scheme, options, estimates, np.arange(len(means)), signal.astype(float))
-    own = slice(1, 1 + n)
-    posterior = unpack(packed)[:, own, own].astype(float)
+    estimates, own = _as_estimates(model, facts, found, deviations), _coefficients(model)
+    step = scoring_step(scheme, options, estimates, np.arange(len(signal)), signal.astype(float))
 
-    signs = np.random.default_rng(seed).choice([-1, 1], (len(means), n, PAIRS))
-    jitter = 1e-4 * np.einsum("vii->vi", posterior).max(axis=1)[:, None, None] * np.eye(n)
-    around = (np.linalg.cholesky(posterior + jitter) @ signs).mT
-    nearby = np.broadcast_to(DIFFERENCE * np.eye(n + 1, n, -1), (len(means), n + 1, n))
-    points = np.repeat(estimates.parameters[:, None], n + 1 + 2 * PAIRS, axis=1)
-    points[..., own] += np.hstack([nearby, around, -around]) * step.units
-    maps = model.maps(points)
-    values = np.stack([map_of(maps, name) for name in model.followed_maps], axis=1)
-    # MD counts in shares of itself, so that tissue and fluid can be compared.
-    values[:, 0] /= np.maximum(values[:, 0, :1], 0.1 * facts["diffusivity_scale"])
-
-    centre, gradients = values[..., 0], (values[..., 1 : n + 1] - values[..., :1]) / DIFFERENCE
-    missing = matvec(gradients, step.change[:, own])
+    offsets = _opposite_pairs(unpack(found.covariance)[:, own, own].astype(float), seed)
+    gradients, curvatures = _gradients_and_curvatures(model, estimates, offsets)
+    corrections = matvec(gradients, step.change[:, own])
     if not step.denoised:
-        missing += step.curvature_factor[:, None] * (centre - values[..., n + 1 :].mean(axis=-1))
+        corrections += step.curvature_factor[:, None] * curvatures
+
     errors = np.sqrt(np.vecdot(gradients @ step.covariance[:, own, own], gradients).clip(0))
     if (bounded := model.constraint.bounded) and options.positive:
         # These voxels will be flagged as constrained, and must not drag their neighbours down.
-        error = np.sqrt(step.covariance[:, bounded, bounded].clip(0))
-        errors[means[:, bounded] + step.change[:, bounded] < -PRESSING * error] = np.inf
-    errors[~(step.usable & np.isfinite(missing + errors).all(axis=1))] = np.inf
-    factors = (
-        unpack(found.factors.reshape(-1, packed.shape[1])) * np.tri(means.shape[1] - 1, dtype=bool)
-    )[:, own]
+        errors[_is_constrained(found, step, bounded)] = np.inf
+    errors[~(step.usable & np.isfinite(corrections + errors).all(axis=1))] = np.inf
+
     gradients = gradients.astype(np.float32)
-    spreads = gradients[:, None] @ factors.reshape(len(means), -1, *factors.shape[1:])
-    by_component = (
-        softmax(found.log_evidence, axis=1),
-        found.centres[..., own] @ gradients.mT,
-        spreads @ spreads.mT,
+    return PredictedShrinkage(
+        corrections=corrections,
+        errors=errors,
+        gradients=gradients,
+        component_shares=softmax(found.log_evidence, axis=1),
+        component_means=found.centres[..., own] @ gradients.mT,
+        component_covariances=_component_covariances(found, gradients, own),
     )
-    return PredictedShrinkage(missing, errors, gradients, *by_component)

@@ -1,14 +1,22 @@
-r"""One step of Fisher scoring from the posterior mean, with no prior.
+r"""One step of Fisher scoring on the likelihood alone, from each voxel's posterior mean.
 
-Measurement i has the design row zᵢ, and sᵢ is the posterior standard deviation of its log signal.
-The score ℓᵢ′ and the information wᵢ of that log signal are averaged over its mean ± sᵢ. Then
+The posterior mean is biased towards the prior, and the maximum of the likelihood is wild in a few
+voxels. One step from the first towards the second is linear in the noise, and cancels the prior to
+first order.
 
-.. math:: J = \sum_i w_i z_i z_i^T, \quad \Delta = J^{-1} \sum_i z_i (\ell_i' + w_i' s_i^2)
+Measurement i has the design row zᵢ, so that log Sᵢ = zᵢᵀθ. Its *score* gᵢ is the slope of its log
+likelihood in log Sᵢ, and its *weight* wᵢ is its Fisher information on log Sᵢ. Both are averaged
+over two points, the posterior mean of log Sᵢ ± its posterior standard deviation sᵢ, and wᵢ′ is the
+slope of wᵢ between those. The information J and the step Δ are then
 
-The last term undoes the bias from J following the voxel's own noise. An unknown σ steps along.
+.. math:: J = \sum_i w_i z_i z_i^T, \quad \Delta = J^{-1} \sum_i z_i (g_i + w_i' s_i^2)
 
-Denoised measurements lie near their mean μ, not round it as the law has it. Their step is that of
-least squares on μ, with sᵢ = 0, and their standard errors are those of the raw σ.
+The term wᵢ′sᵢ² undoes the bias that arises because J follows the voxel's own noise. If σ is
+unknown, J and Δ have one more entry, for log σ. The end of the step has the covariance J⁻¹.
+
+Denoised measurements lie close to their expected magnitudes μᵢ, and do not scatter as the noise
+model says. Their step is that of least squares on μᵢ, with sᵢ = 0. Their standard errors are still
+those of the raw scan's σ.
 """
 
 import functools
@@ -24,36 +32,56 @@ from dipy_rician.sampling.problem import weighted_volumes
 from dipy_rician.support.arrays import matvec, product
 from dipy_rician.unshrunk.covariance import pack, posterior_covariance, unpack
 
-# The step is linear in the log signal. It holds while the measurements that decide the fit know
-# theirs to about this.
-LARGEST_ERROR = 0.5
-# The share of a prior's variance that one region of tissue does not show. doc/method.md has its
-# source.
+# The step is linear in the log signal, and so is used only while `Step.log_error` is below this. A
+# higher limit would keep more dark voxels, with more bias left in them.
+LARGEST_LOG_ERROR = 0.5
+# The share of a prior's variance that one region of tissue does not show. It is a round number that
+# made regions' intervals hold in simulated tissue; see "Unshrunk maps" in doc/method.md.
 EXCESS_WIDTH = 0.75
-# Near the floor, other noise would move a fitted log signal by about this, beyond what a narrow
-# prior lets the posterior show.
-BY_OTHER_NOISE = 0.2
+# Near the floor, a repeat of the scan would move a fitted log signal by about this, beyond the
+# posterior standard deviation that a narrow prior allows it.
+SHIFT_IN_A_REPEAT = 0.2
 # These entries of θ hold the diffusivity's harmonics of degree 2.
-ANISOTROPY = slice(2, 7)
-# A share of J's diagonal that is added to it, so that a singular one can be inverted and then seen.
-RIDGE = 1e-10
+DEGREE_2 = slice(2, 7)
+# J's diagonal is raised by this share of itself. A singular J can then be inverted, and shows
+# itself by huge variances.
+INFORMATION_RIDGE = 1e-10
+# This puts a point below and a point above along a new first axis, before (voxels, volumes).
+BELOW_AND_ABOVE = np.reshape([-1, 1], (2, 1, 1))
 
 
 class Step(NamedTuple):
-    """Rows are voxels, in the coordinates x = (log S0, coefficients, runs' log gains, log σ)."""
+    """The scoring step of some voxels. Arrays have a row for each voxel, unless noted.
 
+    The coordinates are x = (log S0, coefficients, runs' log gains, log σ).
+    """
+
+    # The step Δ in x.
     change: np.ndarray
-    covariance: np.ndarray  # of where it ends, from the noise; 0 for a known σ
-    log_error: np.ndarray  # The standard error of the log signals that decide the fit.
-    prior_share: np.ndarray  # The prior's share of the posterior's precision, on average.
-    axis_uncertainty: np.ndarray  # It runs from 0 for a clear principal axis to 1 for none.
-    usable: np.ndarray  # whether the data say enough, and the voxel has no flag
-    borderline: np.ndarray  # whether other noise could well have decided otherwise
-    units: np.ndarray  # from coefficients to a fit's parameters
-    resolution: np.ndarray  # each coordinate's standard error if the others were known
+    # J⁻¹, the covariance that the noise gives the step's end. It is 0 for a known log σ.
+    covariance: np.ndarray
+    # The typical standard error of the fitted log signals, weighted by their leverages.
+    log_error: np.ndarray
+    # The prior's share of the posterior's precision, averaged over θ.
+    prior_share: np.ndarray
+    # This runs from 0, if the data show the principal axis clearly, to 1 if they show none.
+    axis_uncertainty: np.ndarray
+    # Whether `log_error` is small enough and the voxel is not noise-limited. `Unshrinker` also
+    # clears this for voxels with other flags.
+    usable: np.ndarray
+    # Whether the voxel could well be noise-limited in one scan, and not in a repeat.
+    borderline: np.ndarray
+    # The factors from the coefficients in x to those in a fit's parameters, for all voxels.
+    units: np.ndarray
+    # The standard error that each coordinate would have if the others were known.
+    resolution: np.ndarray
+    # The design matrix Z, for all voxels.
     design: np.ndarray
-    roots: np.ndarray  # √wᵢ
-    residuals: np.ndarray  # after the step, in standard deviations; 0 for missing measurements
+    # The square root of each measurement's weight wᵢ.
+    roots: np.ndarray
+    # Each measurement's residual after the step, in standard deviations, or 0 if it is missing.
+    residuals: np.ndarray
+    # Whether the scan was denoised, and fitted with the raw scan's σ.
     denoised: bool
 
     @property
@@ -66,107 +94,190 @@ class Step(NamedTuple):
         return 1 + EXCESS_WIDTH * self.prior_share
 
 
-@functools.lru_cache(maxsize=4)
-def _products(scheme: Scheme, scale: float) -> tuple[np.ndarray, np.ndarray]:
-    """Row i of the first is zᵢzᵢᵀ, packed. Column i of the second takes a packed A to zᵢᵀAzᵢ."""
-    design = scheme.design(scale)
-    outer = design[:, :, None] * design[:, None]
-    return pack(outer).copy(), pack(outer * (2 - np.eye(design.shape[1]))).T.copy()
+class _Terms(NamedTuple):
+    """Each measurement's part in the step, as (voxels, volumes), with 0 for a missing one."""
+
+    score: np.ndarray  # gᵢ + wᵢ′sᵢ²
+    weights: np.ndarray  # wᵢ
+    sigma_score: np.ndarray  # The slope of the log likelihood in log σ.
+    sigma_information: np.ndarray  # The information on log σ.
+    cross_information: np.ndarray  # The information between log Sᵢ and log σ; 0 if σ is known.
+
+
+class _Design:
+    """The design matrix Z, with tables of zᵢzᵢᵀ that make two kinds of sum a single product."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self.matrix = matrix
+        outer = matrix[:, :, None] * matrix[:, None]
+        self._products = pack(outer).copy()
+        # An entry off the diagonal of a packed matrix stands for two.
+        self._to_variances = pack(outer * (2 - np.eye(matrix.shape[1]))).T.copy()
+
+    def information(self, weights: np.ndarray) -> np.ndarray:
+        """Return Σ wᵢzᵢzᵢᵀ for each row of `weights`."""
+        return unpack(product(weights, self._products))
+
+    def variances(self, covariances: np.ndarray) -> np.ndarray:
+        """Return the variances zᵢᵀCzᵢ of the log signals, for each packed covariance C of θ."""
+        return product(covariances, self._to_variances).clip(0)
+
+
+@functools.lru_cache(maxsize=4)  # Every chunk of a fit has the same design.
+def _design(scheme: Scheme, scale: float) -> _Design:
+    return _Design(scheme.design(scale))
 
 
 def _bordered(
     inner: np.ndarray, edge: np.ndarray | float, corner: np.ndarray | float
 ) -> np.ndarray:
-    """Symmetric matrices with one more row and column, for σ."""
+    """Extend matrices for θ by one more row and column, both `edge`, for log σ."""
     matrices = np.empty((len(inner), inner.shape[1] + 1, inner.shape[1] + 1))
     matrices[:, :-1, :-1], matrices[:, -1, -1] = inner, corner
     matrices[:, -1, :-1] = matrices[:, :-1, -1] = edge
     return matrices
 
 
+def _measurement_terms(
+    measured: np.ndarray, log_snr: np.ndarray, spread: np.ndarray, options: Options, denoised: bool
+) -> _Terms:
+    """Return each measurement's score and information, averaged over two points.
+
+    `measured` is in units of σ. `log_snr` holds log(S/σ) at the two points along its first axis,
+    and `spread` is sᵢ, their distance from the posterior mean.
+    """
+    present, snr = ~np.isnan(measured), np.exp(log_snr)
+    y, information = np.where(present, measured, 0), Information(log_snr, options.noise_model)
+    scores, sigma_scores = options.noise_model.scores(y, snr)
+    efficiency = information.efficiency
+    if denoised:
+        # This is least squares on μ = S + excess, whose derivative by log S is S times the slope.
+        slope = information.slope
+        scores, efficiency = (y - snr - information.excess) * snr * slope, slope**2
+    weight_below, weight_above = present * snr**2 * efficiency
+    is_sigma_unknown = options.known_sigma is None
+    return _Terms(
+        score=present * scores.mean(axis=0) + (weight_above - weight_below) / 2 * spread,
+        weights=(weight_below + weight_above) / 2,
+        sigma_score=present * sigma_scores.mean(axis=0),
+        sigma_information=present * information.on_sigma.mean(axis=0),
+        cross_information=is_sigma_unknown * present * information.shared.mean(axis=0),
+    )
+
+
+def _solve(
+    terms: _Terms, design: _Design, sigma_known: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the `change`, the `covariance` and the `resolution` of a `Step`."""
+    information = _bordered(
+        design.information(terms.weights),
+        product(terms.cross_information, design.matrix),
+        terms.sigma_information.sum(axis=1),
+    )
+    diagonal = np.einsum("vii->vi", information)  # This is a view, which writes to J.
+    diagonal *= 1 + INFORMATION_RIDGE
+    diagonal[diagonal == 0] = 1  # A voxel that lacks a whole run has no information on its gain.
+    covariance = np.linalg.inv(information)
+    if sigma_known:
+        covariance[:, -1, -1] = 0
+    score = np.c_[product(terms.score, design.matrix), terms.sigma_score.sum(axis=1)]
+    return matvec(covariance, score), covariance, diagonal**-0.5
+
+
+def _log_error(weights: np.ndarray, covariance: np.ndarray, design: _Design) -> np.ndarray:
+    """Return √(Σ hᵢvᵢ / p), where vᵢ is the variance of the fitted log Sᵢ.
+
+    hᵢ = wᵢvᵢ are the leverages. They add up to about p, the number of entries of θ, so this is an
+    average in which the measurements that decide the fit count most.
+    """
+    variances = design.variances(pack(covariance[:, :-1, :-1]))
+    return np.sqrt((weights * variances**2).sum(axis=1) / design.matrix.shape[1])
+
+
+def _prior_share(weights: np.ndarray, posterior_variances: np.ndarray, p: int) -> np.ndarray:
+    """Return 1 − tr(JC) / p for the posterior covariance C, from tr(JC) = Σ wᵢsᵢ²."""
+    return (1 - np.vecdot(weights, posterior_variances) / p).clip(0, 1)
+
+
+def _axis_uncertainty(theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Return v / (v + ‖a‖²), for the harmonics a of degree 2 and their total variance v."""
+    variance = np.einsum("vii->v", covariance[:, DEGREE_2, DEGREE_2])
+    return 1 / (1 + (theta[:, DEGREE_2] ** 2).sum(axis=1) / variance)
+
+
+def _is_borderline(
+    log_snr: np.ndarray, counted: np.ndarray, floor: float, fewest_above_floor: int
+) -> np.ndarray:
+    """Mark the voxels that would be noise-limited with signals a little lower, but not higher.
+
+    `log_snr` holds the two points of `_measurement_terms`. Only the `counted` measurements can
+    count as above the `floor`, which is a value of S/σ.
+    """
+    is_above = log_snr + BELOW_AND_ABOVE * SHIFT_IN_A_REPEAT > np.log(floor)
+    limited_if_lower, limited_if_higher = (is_above & counted).sum(axis=-1) < fewest_above_floor
+    return limited_if_lower != limited_if_higher
+
+
+def _residuals(
+    terms: _Terms, change: np.ndarray, design: _Design, present: np.ndarray
+) -> np.ndarray:
+    """Return the part of each score that the step leaves unexplained, over its deviation √wᵢ."""
+    by_theta = terms.weights * product(change[:, :-1], design.matrix.T)
+    by_sigma = terms.cross_information * change[:, -1:]
+    return (terms.score - by_theta - by_sigma) / np.where(present, np.sqrt(terms.weights), 1)
+
+
 def scoring_step(
     scheme: Scheme, options: Options, estimates: Estimates, rows: np.ndarray, measured: np.ndarray
 ) -> Step:
-    """For these rows of the estimates. Their measurements are NaN where they are missing."""
-    scale = estimates.facts["diffusivity_scale"]
-    units, design = scheme.signal.units(scale), scheme.design(scale)
-    products, to_forms = _products(scheme, scale)
-    n, p, parameters = len(rows), design.shape[1], estimates.parameters[rows]
-    sigma, denoised = (
-        parameters[:, -1:] / estimates.noise.narrowing,
-        estimates.noise.raw_uncertainty,
-    )
-    theta = np.c_[
-        np.log(parameters[:, :1] / sigma), parameters[:, 1:-1] / units, estimates.log_gains(rows)
-    ]
+    """Take the step from the posterior means in these `rows` of the estimates.
+
+    `measured` holds their measurements, with NaN for missing ones. `options` are as the sampler
+    took them.
+    """
+    scale, denoised = estimates.facts["diffusivity_scale"], estimates.noise.raw_uncertainty
+    units, design = scheme.signal.units(scale), _design(scheme, scale)
+    parameters, present = estimates.parameters[rows], ~np.isnan(measured)
+    s0, coefficients = parameters[:, :1], parameters[:, 1:-1] / units
+    sigma = parameters[:, -1:] / estimates.noise.narrowing  # This is the fitted noise model's σ.
+    # With S0 in units of σ, Zθ is log(S/σ).
+    theta = np.c_[np.log(s0 / sigma), coefficients, estimates.log_gains(rows)]
     posterior = posterior_covariance(estimates, rows, units)
+
+    # Under gradient nonlinearity, a voxel's design is Z times its own matrix M. The step is taken
+    # in the apparent coordinates Mθ, in which all voxels share Z, and converted back below.
     to_apparent = estimates.to_apparent(scheme.signal, rows, scheme.n_gains)
     if to_apparent is not None:
         theta = matvec(to_apparent, theta)
         posterior = pack(to_apparent @ unpack(posterior) @ to_apparent.mT)
 
-    def forms(triangles: np.ndarray) -> np.ndarray:
-        return product(triangles, to_forms).clip(0)
-
-    posterior_variances = forms(posterior)
+    posterior_variances = design.variances(posterior)
     spread = np.zeros(1) if denoised else np.sqrt(posterior_variances)
-    # Beyond these bounds, draws that ran off would overflow.
-    log_snr = (product(theta, design.T) + np.reshape([-1, 1], (2, 1, 1)) * spread).clip(
-        LOWEST, 3 * HIGHEST
-    )
-    noise_model, present, snr = options.noise_model, ~np.isnan(measured), np.exp(log_snr)
-    y, information = np.where(present, measured / sigma, 0), Information(log_snr, noise_model)
-    scores, efficiency = noise_model.scores(y, snr), information.efficiency
-    if denoised:
-        slope = information.slope
-        scores, efficiency = ((y - snr - information.excess) * snr * slope, scores[1]), slope**2
-    score, sigma_score = (present * each.mean(axis=0) for each in scores)
-    below, above = present * snr**2 * efficiency
-    weights = (below + above) / 2
-    score += (above - below) / 2 * spread
+    log_snr = product(theta, design.matrix.T) + BELOW_AND_ABOVE * spread
+    log_snr = log_snr.clip(LOWEST, 3 * HIGHEST)  # A chain that diverged would overflow.
+    terms = _measurement_terms(measured / sigma, log_snr, spread, options, denoised)
+    change, covariance, resolution = _solve(terms, design, options.known_sigma is not None)
 
-    unknown = options.known_sigma is None
-    shared = unknown * present * information.shared.mean(axis=0)
-    fisher = _bordered(
-        unpack(product(weights, products)),
-        product(shared, design),
-        (present * information.on_sigma.mean(axis=0)).sum(axis=1),
+    log_error = _log_error(terms.weights, covariance, design)
+    counted = present & weighted_volumes(design.matrix)
+    step = Step(
+        change=change,
+        covariance=covariance,
+        log_error=log_error,
+        prior_share=_prior_share(terms.weights, posterior_variances, theta.shape[1]),
+        axis_uncertainty=_axis_uncertainty(theta, covariance),
+        usable=(log_error < LARGEST_LOG_ERROR) & ~estimates.maps["noise_limited"][rows],
+        borderline=_is_borderline(
+            log_snr, counted, options.noise_model.floor, scheme.signal.fewest_above_floor
+        ),
+        units=units,
+        resolution=resolution,
+        design=design.matrix,
+        roots=np.sqrt(terms.weights),
+        residuals=_residuals(terms, change, design, present),
+        denoised=denoised,
     )
-    diagonal = fisher.reshape(n, -1)[:, :: p + 2]
-    diagonal *= 1 + RIDGE
-    diagonal[diagonal == 0] = 1  # the gain of a run that is wholly missing
-    covariance = np.linalg.inv(fisher)
-    covariance[:, -1, -1] *= unknown
-    change = matvec(covariance, np.c_[product(score, design), sigma_score.sum(axis=1)])
-
-    variances = forms(pack(covariance[:, :-1, :-1]))
-    # The weights times the variances are leverages, which add up to about p.
-    log_error = np.sqrt((weights * variances**2).sum(axis=1) / p)
-    usable = (log_error < LARGEST_ERROR) & ~estimates.maps["noise_limited"][rows]
-    prior_share = (1 - np.vecdot(weights, posterior_variances) / p).clip(0, 1)
-    anisotropy_variance = np.einsum("vii->v", covariance[:, ANISOTROPY, ANISOTROPY])
-    axis_uncertainty = 1 / (1 + (theta[:, ANISOTROPY] ** 2).sum(axis=1) / anisotropy_variance)
-    ends = log_snr + np.reshape([-BY_OTHER_NOISE, BY_OTHER_NOISE], (2, 1, 1))
-    above_floor = ((ends > np.log(noise_model.floor)) & present & weighted_volumes(design)).sum(
-        axis=-1
-    )
-    borderline = np.not_equal(*above_floor < scheme.signal.fewest_above_floor)
-    roots = np.sqrt(weights)
-    left = score - weights * product(change[:, :-1], design.T) - shared * change[:, -1:]
-    residuals = left / np.where(present, roots, 1)
-    if to_apparent is not None:
-        back = _bordered(np.linalg.inv(to_apparent), 0, 1)
-        change, covariance = matvec(back, change), back @ covariance @ back.mT
-    geometry = units, diagonal**-0.5, design, roots
-    return Step(
-        change,
-        covariance,
-        log_error,
-        prior_share,
-        axis_uncertainty,
-        usable,
-        borderline,
-        *geometry,
-        residuals,
-        denoised,
-    )
+    if to_apparent is None:
+        return step
+    back = _bordered(np.linalg.inv(to_apparent), 0, 1)
+    return step._replace(change=matvec(back, change), covariance=back @ covariance @ back.mT)

@@ -70,6 +70,7 @@ class FieldChain:
         self.trace: list[Sweep] = []
 
     def stacked_trace(self) -> Sweep:
+        """Return the trace as one `Sweep` of arrays, with a row for each sweep so far."""
         return Sweep(*map(np.array, zip(*self.trace, strict=True)))
 
     def passes(self, burn_in: int) -> np.ndarray:

@@ -168,12 +168,14 @@ class FieldRun:
                 self._review_burn_in()
 
     def _pilot(self) -> None:
+        """Make one sweep of the pilot run."""
         done = self.sweeps - self.schedule.last_check
         self.chain.sweep(done // PILOT_BATCH_LENGTH, burning_in=True)
         if done + 1 == PILOT_BATCHES * PILOT_BATCH_LENGTH:
             self._review_pilot()
 
     def _sample(self) -> None:
+        """Make one sweep after burn-in, which counts towards the posterior."""
         schedule, state = self.schedule, self.chain.state
         if self.sweeps == BATCHES * schedule.batch_length:
             state.merge_batches()
