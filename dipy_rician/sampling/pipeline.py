@@ -107,9 +107,10 @@ def sampling_bytes(job: Job) -> float:
     """Estimate the sampler's working memory in bytes, without the results that are kept."""
     if job.options.is_field:
         return working_bytes(job.scan, job.problem, job.settings)
-    # Each thread holds all sweeps of one voxel, in float32.
+    # Each thread holds all sweeps of one voxel, in float32. A sweep has x, its control variates and
+    # three single numbers, as in kernels/convergence/trace.pxd.
     busy_threads = min(count_threads(job.options.num_threads), len(job.scan.voxels))
-    floats_per_sweep = job.problem.design.shape[1] + 3
+    floats_per_sweep = 2 * (job.problem.design.shape[1] + 1) + 3
     return busy_threads * 4 * floats_per_sweep * job.settings.max_sweeps
 
 

@@ -72,5 +72,13 @@ def test_a_fit_too_large_is_refused_with_its_size_and_the_remedy(monkeypatch):
     assert isinstance(raised.value, ValueError)
 
 
+def test_a_long_trace_counts_with_its_control_variates(monkeypatch):
+    gtab, voxel = white_matter(())
+    monkeypatch.setattr(memory, "available_bytes", lambda: 1.5e8)
+    # For each sweep, the kernels allocate 19 floats: 159 MB in all.
+    with pytest.raises(MemoryError):
+        RicianBayesModel(gtab, max_sweeps=2**21, num_threads=1).fit(voxel)
+
+
 def test_available_memory_is_within_what_the_machine_has():
     assert 0 < memory.available_bytes() <= os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
