@@ -5,9 +5,9 @@ import pytest
 from subjects import AFFINE, NAMES, SHAPE, TWO_SHELLS, load, read_record, run, save, write_subject
 
 from dipy_rician.model import BayesModel
+from dipy_rician.models.kurtosis import DKT_NAMES
 from dipy_rician.workflows import main, main_dki
 from dipy_rician.workflows.cohort import run as cohort
-from dipy_rician.workflows.files.mrtrix import DKT_NAMES
 
 RIGHT_HANDED = np.diag([2.0, 2, 3, 1])
 FLIP = np.diag([-1.0, 1, 1])
