@@ -1,4 +1,9 @@
-"""The console scripts, and the DIPY workflows behind them."""
+"""The console scripts, and the DIPY workflows behind them.
+
+A command parses its arguments (`commands`) into a request (`options`), finds its subjects
+(`cohort`, or `bids` for a BIDS dataset), and then reads, fits and writes each one (`subject`).
+`files` knows the file formats.
+"""
 
 from collections.abc import Sequence
 
@@ -18,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def main_dki(argv: Sequence[str] | None = None) -> int:
-    """Run ``dipy_fit_rician_dki``, as `main` runs the command for tensors."""
+    """Run ``dipy_fit_rician_dki``, the command for kurtosis, and return its exit code."""
     return run_command(RicianKurtosisModel, argv)
 
 

@@ -1,4 +1,4 @@
-"""The commands' log, and errors as single lines for it."""
+"""The commands' logger, and the wording of exceptions as single lines of the log."""
 
 import contextlib
 import logging
@@ -18,7 +18,7 @@ def one_line(text: object) -> str:
 
 
 def describe(error: BaseException) -> str:
-    """Return what a user should read of an error, in one line and without a traceback."""
+    """Return an exception as one line for the user. An unexpected kind is named by its type."""
     if isinstance(error, OSError) and error.strerror:
         return f"{error.strerror}: {error.filename}." if error.filename else f"{error.strerror}."
     if isinstance(error, ValueError | OSError | ImportError | RuntimeError):
@@ -30,7 +30,10 @@ def describe(error: BaseException) -> str:
 
 @contextlib.contextmanager
 def taking_turns(path: Path, task: str) -> Iterator[None]:
-    """Hold a file that a study's runs share, and log it if another run must finish `task` first."""
+    """Lock a file that several runs of a study share, waiting for any run that holds it.
+
+    `task` completes the logged sentence "Waiting for another run to ...".
+    """
     with (
         findings_to(lambda found: logger.warning(found.message)),
         exclusive(path, f"Waiting for another run to {task}", logger.info),

@@ -175,7 +175,7 @@ def test_each_subject_of_a_cohort_has_its_own_map(tmp_path, monkeypatch, capsys)
     [
         (np.zeros((N_VOLUMES - 1, 3)), f"{N_VOLUMES - 1} by 3 numbers, but .* {N_VOLUMES} by 3"),
         (np.zeros((3, N_VOLUMES)), "transposed"),
-        (np.zeros((N_VOLUMES, 6)), "turned after eddy"),
+        (np.zeros((N_VOLUMES, 6)), "reoriented after eddy"),
         (np.full((N_VOLUMES, 3), -2.5), "neither, such as -2.5"),
         (np.full((N_VOLUMES, 3), np.nan), "neither, such as nan"),
         (np.zeros((0, 3)), "no table of numbers. Give --outlier_map"),

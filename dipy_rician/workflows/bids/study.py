@@ -21,7 +21,7 @@ from dipy_rician.workflows.bids.raw_dataset import raw_runs
 from dipy_rician.workflows.bids.source import Source, file_for
 from dipy_rician.workflows.files.provenance import logged_raw_dataset
 from dipy_rician.workflows.files.shared_names import OUTPUT, RAW, SOURCE, Roots, shared_name
-from dipy_rician.workflows.options.flags import FLAGS, IDLE, Flags
+from dipy_rician.workflows.options.flags import FLAGS, NOT_AFFECTING_FIT, Flags
 from dipy_rician.workflows.options.request import TRUTH, Request
 from dipy_rician.workflows.subject.paths import Subject, scan_inputs
 from dipy_rician.workflows.subject.raw_runs import raw_inputs
@@ -109,7 +109,11 @@ class Study:
 
     def _origin(self, subject: Subject, request: Request) -> dict[str, Any]:
         """Say for the record how a scan was asked for. Files go by their shared names."""
-        flags = {k: value for k, value in self.flags.items() if k not in (*IDLE, "save_metrics")}
+        flags = {
+            k: value
+            for k, value in self.flags.items()
+            if k not in (*NOT_AFFECTING_FIT, "save_metrics")
+        }
         files = subject.inputs | ({"prior": request.prior.file} if request.prior.file else {})
         for name in flags.keys() & files.keys():
             shared = subject.shared_name(files[name])

@@ -1,4 +1,4 @@
-"""The command ``dipy_rician_bids``. Beside its own flags it has those of the other two."""
+"""The BIDS App ``dipy_rician_bids``, which also takes most flags of ``dipy_fit_rician``."""
 
 import argparse
 import functools
@@ -29,16 +29,20 @@ from dipy_rician.workflows.subject.output_names import (
 COMMAND = "dipy_rician_bids"
 # Beside the model's own maps, a study gets these.
 USUAL_MAPS = ("rgb", "s0", "sigma", "flags")
-# The dataset or the convention decides these.
-NOT_HERE = ("help", "mix_names", "labels", "nifti_tensor", "raw")
+# The BIDS App does not take over these flags of the other commands. The dataset or BIDS decides
+# them, or it has its own.
+OMITTED_FLAGS = ("help", "mix_names", "labels", "nifti_tensor", "raw")
+# Other BIDS Apps know these flags under these names.
 ALIASES = {"num_threads": ("--nprocs", "--n_cpus")}
-REWORDED = {
+# These flags have another help text here than in the other commands.
+BIDS_HELP = {
     "force": "Replace finished fits; the study's plans and priors stay. At the group level, write "
     "the tables even if they were edited, or lose scans.",
     "save_metrics": "Write only these maps, by their names in the other commands.",
     "prior": "auto, learned or cohort is one prior for each protocol of the study, and the default "
     "for kurtosis. weak is the default for tensors. Or flat, or a prior.json.",
-    "bvec_frame": "voxel, fsl, or auto: voxel for QSIPrep's files, else by the fibres, else fsl.",
+    "bvec_frame": "voxel, fsl, or auto. auto takes voxel for QSIPrep's files. For others it goes "
+    "by the continuity of the fibres, and else takes fsl.",
     "unshrunk": "The unshrunk maps are always written.",
     "checkpoint": "A folder to record progress in, so that a scan resumes where it was stopped.",
 }
@@ -65,15 +69,19 @@ def _parser() -> argparse.ArgumentParser:
     add("--atlas", metavar="name", help="Average over each scan's *_seg-<name>_dseg.nii.gz.")
     raw = "The raw dataset, which shows the noise and has participants.tsv, or none."
     add("--raw", metavar="folder", help=f"{raw} (default: the one in QSIPrep's log)")
-    add("--skip_bids_validator", "--skip_bids_validation", action="store_true", help="None is run.")
+    add(
+        "--skip_bids_validator",
+        "--skip_bids_validation",
+        action="store_true",
+        help="It has no effect, as no validator is run.",
+    )
     shared = parser.add_argument_group("as in dipy_fit_rician and dipy_fit_rician_dki")
-    for flag, keywords in flow_parser(
-        COMMAND, workflow_of(RicianBayesModel)()
-    ).declarations.items():
+    tensor_parser = flow_parser(COMMAND, workflow_of(RicianBayesModel)())
+    for flag, keywords in tensor_parser.declarations.items():
         name = flag.removeprefix("--")
-        if flag.startswith("--") and not name.startswith(("out_", *NOT_HERE)):
+        if flag.startswith("--") and not name.startswith(("out_", *OMITTED_FLAGS)):
             # A flag that is not given is left out, so that each scan's model supplies its default.
-            keywords.update(default=argparse.SUPPRESS, help=REWORDED.get(name, keywords["help"]))
+            keywords.update(default=argparse.SUPPRESS, help=BIDS_HELP.get(name, keywords["help"]))
             shared.add_argument(flag, *ALIASES.get(name, ()), **keywords)
     return parser
 
@@ -100,13 +108,14 @@ def _recipe(study: Study, model: str) -> Recipe:
     }
     request = read_request(model_type, arguments)
     names = output_names(arguments, request)
-    if request.prior.for_model == "learned":  # the study's is kept once
+    if request.prior.for_model == "learned":
+        # The study's prior is written once for all scans, and not among each scan's files.
         del names["prior"]
     return Recipe(model + signal.variant, request, names)
 
 
 def _raw_dataset(given: str | None) -> tuple[Path | None, bool]:
-    """Return the dataset that was named, and whether QSIPrep's log may name one."""
+    """Interpret ``--raw``: return the folder it names, and whether to seek one in QSIPrep's log."""
     if given is None or given.lower() == "none":
         return None, given is None
     if not (given and Path(given).is_dir()):
@@ -115,6 +124,7 @@ def _raw_dataset(given: str | None) -> tuple[Path | None, bool]:
 
 
 def _run(arguments: dict[str, Any]) -> None:
+    """Run the participant or the group level, with the parsed arguments."""
     level, output, model, atlas = map(arguments.pop, ("level", "output_dir", "model", "atlas"))
     if atlas and not re.fullmatch(r"[a-zA-Z0-9+]+", atlas):
         raise ValueError(f"--atlas takes a name, such as lobes for *_seg-lobes_dseg, not {atlas}.")
@@ -126,7 +136,8 @@ def _run(arguments: dict[str, Any]) -> None:
     if level == "group":
         run_group(Study(source, output, atlas, arguments, *raw), scans, model, force)
         return
-    # DIPY's parser reads the word none as "None". That is the default of all flags but this one.
+    # DIPY's parser reads the word none as the string "None". Dropping such a flag gives it its
+    # default, which is what none means, except that --outliers none turns the search off.
     flags = {name: value for name, value in arguments.items() if value != "None"}
     if arguments.get("outliers") == "None":
         flags["outliers"] = None
@@ -145,8 +156,9 @@ def main_bids(argv: Sequence[str] | None = None) -> int:
     Returns
     -------
     int
-        The exit code, as of the other commands.
+        The exit code, as for the other commands.
     """
+    # Hyphens inside a flag's name become underscores, as in --participant-label.
     words = [
         re.sub(r"(?<=^--)[\w-]+", lambda flag: flag[0].replace("-", "_"), str(word))
         for word in (sys.argv[1:] if argv is None else argv)

@@ -19,8 +19,12 @@ from dipy_rician.workflows.cohort.run import StrictError
 from dipy_rician.workflows.commands.flow import RicianFlow, workflow_of
 from dipy_rician.workflows.messages import describe, logger
 
-LEVELS = ("CRITICAL", "ERROR", "WARNING", "INFO", "DEBUG", "NOTSET")
-FAILED, MISUSED, NOT_OK, INTERRUPTED = 1, 2, 3, 130
+LOG_LEVELS = ("CRITICAL", "ERROR", "WARNING", "INFO", "DEBUG", "NOTSET")
+# These are the exit codes.
+FAILED = 1  # An option, a subject or an output failed.
+MISUSED = 2  # The arguments could not be parsed.
+NOT_OK = 3  # All was written, but --strict met a verdict that is not ok.
+INTERRUPTED = 130  # The user pressed Ctrl-C. A shell reports SIGINT with this code.
 CITATION = (
     "The method: D. Gasbarra, J. Liu and J. Railavo, Data augmentation in Rician noise model and "
     "Bayesian Diffusion Tensor Imaging."
@@ -86,9 +90,9 @@ def flow_parser(command: str, flow: RicianFlow) -> FlowParser:
         "--log_level",
         default="INFO",
         type=str.upper,
-        choices=LEVELS,
+        choices=LOG_LEVELS,
         metavar="str",
-        help=f"{', '.join(LEVELS)}. DEBUG shows tracebacks. (default: INFO)",
+        help=f"{', '.join(LOG_LEVELS)}. DEBUG shows tracebacks. (default: INFO)",
     )
     parser.add_argument("--log_file", metavar="str", help="Append the log to this file as well.")
     return parser
@@ -102,7 +106,7 @@ def _console_log(level: str) -> Iterator[None]:
     problems.addFilter(lambda record: record.levelno != logging.INFO)
     for handler in (progress, problems):
         handler.setFormatter(logging.Formatter("%(levelname)s: %(message)s"))
-    before = logger.handlers, logger.propagate, logger.level
+    old_handlers, old_propagate, old_level = logger.handlers, logger.propagate, logger.level
     logger.handlers, logger.propagate = [progress, problems], False
     logger.setLevel("DEBUG" if level == "NOTSET" else level)
     try:
@@ -110,11 +114,12 @@ def _console_log(level: str) -> Iterator[None]:
     finally:
         for each in logger.handlers:
             each.close()
-        logger.handlers, logger.propagate = before[:2]
-        logger.setLevel(before[2])
+        logger.handlers, logger.propagate = old_handlers, old_propagate
+        logger.setLevel(old_level)
 
 
 def _log_to_file(path: str, arguments: dict[str, Any]) -> None:
+    """Append the log to a file as well, unless an argument names that file as an input."""
     given = [each for key, each in arguments.items() if each and not key.startswith("out_")]
     names = [str(name) for each in given for name in (each if isinstance(each, list) else [each])]
     files = filter(os.path.isfile, (file for name in names for file in (name, *glob.glob(name))))
@@ -128,7 +133,8 @@ def _log_to_file(path: str, arguments: dict[str, Any]) -> None:
 def run_logged(run: Callable[[], object], arguments: dict[str, Any], resume: str) -> int:
     """Call `run` with the log set up, and return the exit code.
 
-    The flags of the log are taken out of `arguments` first. `resume` is the advice after Ctrl-C.
+    ``log_level`` and ``log_file`` are removed from `arguments` before `run` is called. `resume` is
+    the advice that is logged after Ctrl-C.
     """
     with _console_log(arguments.pop("log_level")):
         try:
@@ -162,7 +168,8 @@ def run_command(model: type[BayesModel], argv: Sequence[str] | None = None) -> i
         meets a verdict that is not ok, and 130 after Ctrl-C. Arguments that cannot be parsed
         raise ``SystemExit(2)``.
     """
-    if argv is None:  # The process ends with us, and collecting its garbage takes half a second.
+    if argv is None:
+        # The process ends with this command. Skipping its last garbage collection saves 0.5 s.
         atexit.register(gc.freeze)
     flow_type = workflow_of(model)
     arguments = flow_parser(model.command.name, flow_type()).get_flow_args(argv)

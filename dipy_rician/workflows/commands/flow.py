@@ -1,4 +1,8 @@
-"""The DIPY workflow of each model, and what it does with its arguments."""
+"""The DIPY workflow behind each model's command.
+
+`workflow_of` makes a workflow class from a model. Its ``run`` checks the arguments, finds the
+subjects that the patterns match, and hands them to `run_cohort`.
+"""
 
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -39,6 +43,7 @@ Examples
 
 
 def _warn_of_a_shared_map(subjects: list[Subject]) -> None:
+    """Warn if the first subject's outlier map is also another's, since outliers differ by scan."""
     first, *others = (subject.inputs.get("outlier_map") for subject in subjects)
     if first and first in others:
         logger.warning(
@@ -54,7 +59,7 @@ class RicianFlow(Workflow):
 
     @classmethod
     def get_short_name(cls) -> str:
-        """Give the prefix of this workflow's flags inside a combined workflow."""
+        """Return the prefix of this workflow's flags inside a combined workflow."""
         return cls.model_type.command.name.removeprefix("dipy_fit_")
 
     def _run(self, arguments: dict[str, Any]) -> None:
@@ -83,7 +88,8 @@ class RicianFlow(Workflow):
         )
         _warn_of_a_shared_map(subjects)
         self.flat_outputs = [path for subject in subjects for path in subject.outputs.values()]
-        first = {"prior": request.prior.file} if request.prior.file else {}  # if it is in place
+        # A given prior that already lies where it would be written is not among the outputs.
+        first = {"prior": request.prior.file} if request.prior.file else {}
         first |= subjects[0].outputs
         self.last_generated_outputs = {f"out_{key}": path for key, path in first.items()}
         tables = plan_tables(subjects, arguments, self._output_strategy)

@@ -1,6 +1,7 @@
-"""The signature and the docstring of a workflow's ``run``, which DIPY's parser turns into flags.
+"""Build the signature and the docstring of a workflow's ``run``.
 
-They follow from the declarations of the model, the options, the flags and the outputs.
+DIPY's parser makes a command's flags and help from those two. Both are generated here from the
+declarations of the model, its options, the commands' flags and the outputs.
 """
 
 from inspect import Parameter, Signature
@@ -24,11 +25,14 @@ INPUT_FILES = {
 OUTPUT_FILES = {
     "out_dir": Option("", "The folder for the outputs."),
     "out_verdicts": Option("verdicts.tsv", "For several subjects, their verdicts, in out_dir."),
-    "out_cohort_regions": Option("regions.tsv", "Likewise the means over all their regions."),
+    "out_cohort_regions": Option(
+        "regions.tsv", "For several subjects, the means over all their regions, in out_dir."
+    ),
 }
 # The models accept these for the sake of DIPY's callers, but DIPY's commands do not have them.
 PYTHON_ONLY = ("return_S0_hat", "min_signal", "step")
-# These options take files or words on the command line, where a model takes arrays and objects.
+# These options have another help text on the command line, where they take files or words in place
+# of arrays and objects.
 ON_THE_COMMAND_LINE = {
     "survey": "true looks at the scan before the fit, repairs what can be repaired, and decides "
     "each option that is not given. false fits every measurement as it is, as in the paper.",
@@ -41,7 +45,7 @@ ON_THE_COMMAND_LINE = {
     "give too low a kurtosis. learned is learned from each scan, and cohort once from all of them. "
     "auto learns one for all subjects of each protocol. Or the prior.json of an earlier run.",
 }
-# The fields of `SpatialPrior`, for the models that can be regularised.
+# These flags set the fields of `SpatialPrior`, in the commands of models that can be regularised.
 SPATIAL_FLAGS = {
     name: Option(None, text, annotation=f"{annotation} | None")
     for name, annotation, text in [
@@ -70,6 +74,7 @@ SPATIAL_FLAGS = {
         ),
     ]
 }
+# This section ends the docstring of every ``run``.
 RAISES = """
 Raises
 ------
@@ -90,6 +95,7 @@ def _flag_type(annotation: str) -> str:
 
 
 def _save_metrics(model: type[BayesModel]) -> Option:
+    """Return the flag ``--save_metrics``, with a help text that lists this model's maps."""
     signal = model.signal_type()
     usual = default_metrics(signal)
     text = "Write only these maps, each with its standard deviation if it has one: "
@@ -109,15 +115,15 @@ def flags_of(model: type[BayesModel]) -> dict[str, Option]:
     flags["noise_extent"] = flags["noise_extent"]._replace(annotation="Sequence[float]")
     if most := command.most_peaks:
         flags["npeaks"] = flags["npeaks"]._replace(
-            help=f"Places for peaks in a voxel. More than {most} count as {most}. The first holds "
-            f"the main eigenvector."
+            help=f"How many peaks each voxel has room for in the files. More than {most} count as "
+            f"{most}. The first holds the main eigenvector."
         )
     for key, output in outputs_of(signal_type).items():
         if output.help:
             flags[f"out_{key}"] = Option(output.name, output.help, annotation="str | None")
     flags |= OUTPUT_FILES
 
-    # Subjects that are given together share one learned prior.
+    # Where a model learns its prior by default, its command shares one among the subjects.
     prior = "auto" if signal_type.default_prior == "learned" else signal_type.default_prior
     for name, default in {"prior": prior, **command.defaults}.items():
         flags[name] = flags[name]._replace(default=default)
@@ -128,7 +134,7 @@ def flags_of(model: type[BayesModel]) -> dict[str, Option]:
 
 
 def signature_of(model: type[BayesModel]) -> Signature:
-    """Return the signature of ``run``, which takes by position what DIPY's workflow does."""
+    """Return the signature of ``run``, whose positional arguments are those of DIPY's workflow."""
     positional, keyword = Parameter.POSITIONAL_OR_KEYWORD, Parameter.KEYWORD_ONLY
     parameters = [Parameter(name, positional) for name in ("self", *INPUT_FILES)]
     for name, flag in flags_of(model).items():

@@ -1,1 +1,1 @@
-"""The formats of the commands' files."""
+"""Readers and writers for the commands' files, with errors that name the file and a remedy."""

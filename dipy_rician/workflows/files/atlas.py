@@ -1,4 +1,4 @@
-"""An image of labels on any grid, and the names of its regions."""
+"""Read the atlas of ``--labels`` onto a scan's grid, and find the names of its regions."""
 
 import re
 from collections.abc import Iterator
@@ -15,15 +15,20 @@ from dipy_rician.workflows.files.tsv import column_keys, read_tsv
 
 IMAGE_SUFFIX = re.compile(r"(\.\w+)?\.(gz|bz2)$|\.\w+$")
 COLOUR_TABLES = (".txt", ".ctab", ".lut")
-TABLES = "Give a BIDS dseg.tsv, with the columns index and name, or a FreeSurfer colour table."
+NAMES_REMEDY = (
+    "Give a BIDS dseg.tsv, with the columns index and name, or a FreeSurfer colour table."
+)
 
 
 class Atlas(NamedTuple):
-    labels: np.ndarray  # on the scan's grid
+    """An atlas that has been resampled to a scan's grid."""
+
+    # Each voxel of the scan has its region's label, or 0.
+    labels: np.ndarray
+    # The regions' names, by label.
     names: dict[int, str]
-    beyond: dict[
-        int, float
-    ]  # How many voxels of the scan each region lacks, outside its field of view.
+    # The volume of each region that lies outside the scan's field of view, in voxels of the scan.
+    beyond: dict[int, float]
 
 
 def _stem(path: Path) -> str:
@@ -31,59 +36,70 @@ def _stem(path: Path) -> str:
 
 
 def _entities(path: Path) -> set[str]:
-    """An atlas goes by any of three keys."""
+    """Return the parts of a BIDS file name, with atlas- and desc- spelt as their synonym seg-."""
     return {re.sub("^(atlas|desc)-", "seg-", each) for each in _stem(path).split("_")}
 
 
-def _inherited(atlas: Path) -> Iterator[Path]:
-    """As in BIDS: tables with some of the atlas's entities, the nearest and most specific first."""
+def _inherited_tables(atlas: Path) -> Iterator[Path]:
+    """Yield the dseg.tsv files that apply to an atlas by the inheritance principle of BIDS.
+
+    A table applies if the atlas's name has all of its entities. The nearest and most specific comes
+    first. Outside a BIDS dataset, only the atlas's own folder is searched.
+    """
     entities, folders = _entities(atlas), list(atlas.absolute().parents)
-    tops = [i for i, folder in enumerate(folders) if (folder / "dataset_description.json").exists()]
+    dataset_roots = [
+        i for i, folder in enumerate(folders) if (folder / "dataset_description.json").exists()
+    ]
 
     def rank(table: Path) -> tuple:
-        return -len(_entities(table)), -sum(e in atlas.name for e in table.stem.split("_")), table
+        n_spelt_alike = sum(entity in atlas.name for entity in table.stem.split("_"))
+        return -len(_entities(table)), -n_spelt_alike, table
 
-    for folder in folders[: 1 + min(tops, default=0)]:
+    for folder in folders[: 1 + min(dataset_roots, default=0)]:
         tables = sorted(folder.glob("*dseg.tsv"), key=rank)
         yield from (path for path in tables if _entities(path) <= entities | {"dseg"})
 
 
 def find_names(atlas: Path) -> Path | None:
-    """The table that lies beside an atlas, or above it in its BIDS dataset."""
+    """Return the table of region names beside an atlas, or above it in its BIDS dataset, if any."""
     own = [atlas.with_name(_stem(atlas) + suffix) for suffix in (".tsv", *COLOUR_TABLES)]
-    candidates = (*own, *_inherited(atlas), atlas.with_name("FreeSurferColorLUT.txt"))
+    candidates = (*own, *_inherited_tables(atlas), atlas.with_name("FreeSurferColorLUT.txt"))
     return next((path for path in candidates if path.exists() or path.is_symlink()), None)
 
 
 def read_names(path: Path) -> dict[int, str]:
-    lines = read_lines(path, TABLES)
-    rows = read_tsv(path, TABLES)
+    """Return the regions' names by label, from a BIDS dseg.tsv or a FreeSurfer colour table."""
+    lines = read_lines(path, NAMES_REMEDY)
+    rows = read_tsv(path, NAMES_REMEDY)
     heads = [head.lower() for head in rows[0].cells] if rows else []
     if {"index", "name"} <= set(heads):
         heads = column_keys(path, heads)
-        columns, rows = (heads.index("index"), heads.index("name")), rows[1:]
+        index_column, name_column, rows = heads.index("index"), heads.index("name"), rows[1:]
     else:
-        columns = 0, 1
+        index_column, name_column = 0, 1
         rows = [Row(i, line.partition("#")[0].split()) for i, line in enumerate(lines, 1)]
     names: dict[int, str] = {}
     for number, cells in rows:
         try:
             if cells:
-                names.setdefault(int(cells[columns[0]]), cells[columns[1]])
+                names.setdefault(int(cells[index_column]), cells[name_column])
         except (ValueError, IndexError):
             raise ValueError(
                 f"{path}, line {number}: {lines[number - 1][:40]!r} is not a number and a name. "
-                f"{TABLES}"
+                f"{NAMES_REMEDY}"
             ) from None
     if not names:
-        raise ValueError(f"{path} names no region. {TABLES}")
+        raise ValueError(f"{path} names no region. {NAMES_REMEDY}")
     return names
 
 
 def read_atlas(path: Path, table: Path | None, series: Any, mask: np.ndarray) -> Atlas:
-    """Each voxel of the `series` gets the label that its centre falls on."""
+    """Read an atlas, and give each voxel of the scan the label that its centre falls on.
+
+    The names come from `table`, or if that is None, from the file that `find_names` finds.
+    """
     image = images.open_image(path, "Give --labels a NIfTI or MGZ image.")
-    shape = (*image.shape, 1, 1)[:3]
+    shape = images.spatial_shape(image)
     if np.prod(image.shape) != np.prod(shape):
         raise ValueError(
             f"The atlas {path} has shape {image.shape}. Give a 3-D image, with one label per voxel."
@@ -91,7 +107,7 @@ def read_atlas(path: Path, table: Path | None, series: Any, mask: np.ndarray) ->
     values = images.read_map(image).reshape(shape)
     try:
         labels = whole_labels(resampled(values, image, series))
-        outside, size = beyond_the_scan(values, image, series)
+        outside, voxel_volume = beyond_the_scan(values, image, series)
         indices, counts = np.unique(outside, return_counts=True)
         indices = whole_labels(indices)
     except ValueError as error:
@@ -104,5 +120,5 @@ def read_atlas(path: Path, table: Path | None, series: Any, mask: np.ndarray) ->
     table = table or find_names(path)
     beyond: dict[int, float] = {}
     for index, count in zip(indices.tolist(), counts.tolist(), strict=True):
-        beyond[index] = beyond.get(index, 0) + size * count
+        beyond[index] = beyond.get(index, 0) + voxel_volume * count
     return Atlas(labels, read_names(table) if table else {}, beyond)

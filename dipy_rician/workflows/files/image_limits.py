@@ -1,4 +1,7 @@
-"""Limits on images, which are checked by the header alone, before any memory is set aside."""
+"""Limits on the size of images, so that a damaged or huge file cannot exhaust the memory.
+
+The checks read only the header, and come before any array is allocated.
+"""
 
 import contextlib
 import math
@@ -15,35 +18,37 @@ from nibabel.spatialimages import HeaderDataError
 
 from dipy_rician.support.text_files import LARGEST_TEXT, MEGABYTE
 
-# This holds a whole head at 0.5 mm.
-MOST_VOXELS = 512**3
-# The longest published diffusion series have about 3,000.
+# This many voxels hold a whole head at 0.5 mm.
+MOST_IMAGE_VOXELS = 512**3
+# The longest published diffusion series have about 3,000 volumes.
 MOST_VOLUMES = 10_000
-# That is of a NIfTI header with its extensions, which are mostly text.
+# A NIfTI header may have this many bytes, with its extensions, which are mostly text.
 LARGEST_HEADER = LARGEST_TEXT
-# The most bytes that one byte of a file can unpack to, by the file's last suffix.
-BEST_PACKING = {".nii": 1, ".img": 1, ".mgh": 1, ".gz": 1032, ".mgz": 1032}
+# One byte of a file decompresses to at most this many, by its last suffix. 1032 is DEFLATE's limit.
+HIGHEST_COMPRESSION = {".nii": 1, ".img": 1, ".mgh": 1, ".gz": 1032, ".mgz": 1032}
 
 
 def _check_shape(path: Path, shape: Sequence[int]) -> None:
     shape = [int(n) for n in shape]
-    if math.prod(shape[:3]) > MOST_VOXELS or math.prod(shape[3:]) > MOST_VOLUMES:
+    if math.prod(shape[:3]) > MOST_IMAGE_VOXELS or math.prod(shape[3:]) > MOST_VOLUMES:
         raise ValueError(
             f"{path} is too large: its header gives the shape {tuple(shape)}, and the limits are "
-            f"{MOST_VOXELS:,} voxels and {MOST_VOLUMES:,} volumes. Crop or downsample it, or if "
-            f"that shape is wrong, convert it again."
+            f"{MOST_IMAGE_VOXELS:,} voxels and {MOST_VOLUMES:,} volumes. Crop or downsample it, "
+            f"or if that shape is wrong, convert it again."
         )
 
 
 def check_before_opening(path: Path) -> None:
-    """Refuse what nibabel would read on opening: NIfTI's extensions, and all of an MGH image.
+    """Refuse a file that is too large for ``nibabel.load`` itself.
 
-    Any other fault of the file is left for nibabel to find.
+    That function reads all of a NIfTI header's extensions, and the whole of an MGH image. Any other
+    fault of the file is left for nibabel to find.
     """
     with contextlib.suppress(OSError, EOFError, zlib.error, struct.error, HeaderDataError):
         with ImageOpener(str(path)) as file:
             start = file.read(nib.Nifti2Header.sizeof_hdr)
         if path.suffix.lower() in (".mgh", ".mgz"):
+            # An MGH header has its version, and then the four sizes, as big-endian int32.
             _check_shape(path, struct.unpack_from(">4i", start, 4))
         for kind in nib.Nifti1Header, nib.Nifti2Header:
             if (
@@ -64,9 +69,9 @@ def stored_bytes(image: Any) -> int:
 def check_size(path: Path, image: Any) -> None:
     """Refuse an image past the limits, or one whose file cannot hold what its header claims."""
     _check_shape(path, image.shape)
-    values = Path(image.get_filename())
-    most = BEST_PACKING.get(values.suffix.lower(), math.inf) * values.stat().st_size
-    if type(image.dataobj) is ArrayProxy and stored_bytes(image) > most:
+    file = Path(image.get_filename())
+    most_bytes = HIGHEST_COMPRESSION.get(file.suffix.lower(), math.inf) * file.stat().st_size
+    if type(image.dataobj) is ArrayProxy and stored_bytes(image) > most_bytes:
         raise ValueError(
             f"{path} is truncated or damaged: it is too small for the shape {image.shape} that "
             f"its header gives. Copy or convert it again."

@@ -1,4 +1,8 @@
-"""Images in and out, with errors that name the file."""
+"""Read and write images through nibabel, with errors that name the file and a remedy.
+
+Functions named ``open_`` read only the header, and those named ``read_`` read the values. A
+`series` is the 4-D diffusion scan, as a nibabel image or a `JoinedSeries`.
+"""
 
 import contextlib
 import itertools
@@ -25,14 +29,17 @@ from dipy_rician.workflows.files.image_limits import check_before_opening, check
 from dipy_rician.workflows.files.other_formats import refuse_other_formats
 
 ORDER_OF_FILES = "Give the image, the b-values, the directions and the mask in that order."
-# Headers round to float32, so copies of one grid differ by a little.
-SAME_GRID = 0.02  # voxels
+# Two grids count as one if their corners are within this distance, in voxels. Headers round the
+# affine to float32, so copies of one grid differ a little.
+SAME_GRID = 0.02
 NIFTI_SUFFIX = re.compile(r"\.nii(\.gz|\.bz2)?$", re.IGNORECASE)
-# By NIfTI's codes for metres, millimetres and microns.
+# The keys are NIfTI's codes for metres, millimetres and microns.
 UNITS_IN_MM = {1: 1e3, 2: 1.0, 3: 1e-3}
-# NumPy's kinds of real numbers, complex numbers and colours.
+# These are NumPy's dtype kinds for real numbers (f, i, u), complex numbers (c) and RGB colours (V).
 ANY_KIND = "fiucV"
+# This value of zlib's `wbits` asks for a gzip header.
 GZIP_FORMAT = 16 + zlib.MAX_WBITS
+# These fields of a NIfTI header, with pixdim, place an image in space.
 SPACE_FIELDS = (
     *("qform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
     *("sform_code", "srow_x", "srow_y", "srow_z", "xyzt_units"),
@@ -41,6 +48,7 @@ SPACE_FIELDS = (
 
 @contextlib.contextmanager
 def _reading(path: Path, remedy: str = ORDER_OF_FILES) -> Iterator[None]:
+    """Translate the errors of reading an image into messages for the user."""
     try:
         yield
     except (PermissionError, FileNotFoundError):
@@ -51,13 +59,17 @@ def _reading(path: Path, remedy: str = ORDER_OF_FILES) -> Iterator[None]:
             f"{path} is not a NIfTI image, or its header is damaged. {remedy}"
         ) from error
     except (OSError, EOFError, zlib.error) as error:
-        if isinstance(error, OSError) and error.errno:  # the system's fault, and not the file's
+        if isinstance(error, OSError) and error.errno:  # The system failed, and not the file.
             raise OSError(f"Cannot read {path}: {error.strerror}.") from error
         raise ValueError(f"{path} is truncated or damaged. Copy or convert it again.") from error
 
 
 def open_image(path: Path, remedy: str = ORDER_OF_FILES, kinds: str = "fiu") -> Any:
-    """Read the header alone. `kinds` are the kinds of NumPy type that its values may have."""
+    """Open an image and check its header, without reading its values.
+
+    `remedy` ends the error for a file that is no image. `kinds` lists the NumPy dtype kinds that
+    the values may have.
+    """
     require_content(path)
     with _reading(path, remedy):
         check_before_opening(path)
@@ -74,14 +86,20 @@ def open_image(path: Path, remedy: str = ORDER_OF_FILES, kinds: str = "fiu") -> 
 
 
 def slice_axis(header: Any) -> int | None:
-    """The axis along which the header says that the slices were acquired."""
+    """Return the axis along which the slices were acquired, if the header names one."""
     return header.get_dim_info()[2] if isinstance(header, nib.Nifti1Header) else None
 
 
 def unit_in_mm(image: Any, if_unknown: float = 1.0) -> float:
-    """Return the length of the unit that the image's affine counts in."""
+    """Return the length, in mm, of the unit of the image's affine."""
+    # The lowest three bits of xyzt_units hold the unit of length.
     code = int(image.header["xyzt_units"]) % 8 if isinstance(image.header, nib.Nifti1Header) else 0
     return UNITS_IN_MM.get(code, if_unknown)
+
+
+def spatial_shape(image: Any) -> tuple[int, ...]:
+    """Return an image's three spatial sizes, also if a single slice was saved as a 2-D image."""
+    return (*image.shape, 1, 1)[:3]
 
 
 def affine_in_mm(image: Any) -> np.ndarray:
@@ -89,6 +107,7 @@ def affine_in_mm(image: Any) -> np.ndarray:
 
 
 def open_series(path: Path) -> Any:
+    """Open a 4-D diffusion series, whose values may be real or complex."""
     image = open_image(path, kinds="fiuc")
     if image.ndim != 4:
         raise ValueError(
@@ -99,7 +118,7 @@ def open_series(path: Path) -> Any:
 
 
 class JoinedSeries:
-    """Several files on one grid, which stand in for one series with all their volumes."""
+    """A scan that is stored in several files on one grid, seen as one 4-D image."""
 
     def __init__(self, paths: Sequence[Path]) -> None:
         self.parts = first, *others = [open_series(path) for path in paths]
@@ -122,13 +141,13 @@ def parts_of(series: Any) -> list[Any]:
 
 
 def read_values(image: Any) -> np.ndarray:
-    """In the file's own type unless it is scaled, and memory-mapped where that is possible."""
+    """Return an image's values, in the file's type unless scaled, and memory-mapped if possible."""
     with _reading(image.get_filename()):
         return np.asanyarray(image.dataobj)
 
 
 def read_volumes(series: Any) -> Iterator[np.ndarray]:
-    """Yield one volume at a time, as `read_values` would give it. A complex one gives its size."""
+    """Yield the volumes of a series one at a time. Complex values give their magnitude."""
     if isinstance(series, JoinedSeries):
         shared = abs(np.zeros((), series.get_data_dtype())).dtype
         # A file may scale its integers, so their stored type need not hold their values.
@@ -138,24 +157,29 @@ def read_volumes(series: Any) -> Iterator[np.ndarray]:
     return map(np.abs, volumes) if series.get_data_dtype().kind == "c" else volumes
 
 
-def adding_unweighted(series: Any, table: Scheme, mean: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield the volumes, and meanwhile add the mean of those at the lowest b-value to `mean`."""
+def read_and_average_b0(series: Any, table: Scheme, mean: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the volumes, and meanwhile add the mean of those at the lowest b-value to `mean`.
+
+    `mean` is complete only when the iterator is exhausted.
+    """
     lowest = table.in_table((table.shells == 0) | (table.bvals <= table.gtab.b0_threshold))
     for volume, is_lowest in zip(read_volumes(series), lowest, strict=True):
-        if is_lowest:  # A value that has overflowed is negative, and yet bright.
+        if is_lowest:
+            # A bright value that has overflowed a signed integer type is negative.
             mean += np.abs(volume.astype(float)) / lowest.sum()
         yield volume
 
 
 def _stored_volumes(series: Any) -> Iterator[np.ndarray]:
+    """Yield the volumes of one file, as slices of `read_values` but without holding them all."""
     wanted = range(series.shape[3])
-    if type(whole := series.dataobj) is not ArrayProxy:  # a format with a reader of its own
+    if type(whole := series.dataobj) is not ArrayProxy:  # The format has its own reader.
         values = read_values(series)
         yield from (values[..., i] for i in wanted)
         return
     shape = whole.shape[:3]
     size = math.prod(shape) * whole.dtype.itemsize
-    # Slices of `whole` would each unpack the file from its start.
+    # Slicing `whole` would decompress the file from its start for every volume.
     with _reading(series.get_filename()), ImageOpener(whole.file_like) as file:
         for i in wanted:
             layout = shape, whole.dtype, whole.offset + i * size, whole.slope, whole.inter
@@ -163,21 +187,23 @@ def _stored_volumes(series: Any) -> Iterator[np.ndarray]:
 
 
 def read_map(image: Any) -> np.ndarray:
-    """With whole numbers restored, if they were saved under the header of a scan of integers.
+    """Return a map's values, and round them if they are whole numbers that were rescaled.
 
-    nibabel then scales them to that type's range, and 0 and 1 come back a fraction of a step off.
+    When a mask or an atlas is saved under the header of an integer scan, nibabel scales it to that
+    type's range. The values 0 and 1 then come back off by a fraction of the scaling's step.
     """
     values, step = read_values(image), abs(getattr(image.dataobj, "slope", 1))
     if image.get_data_dtype().kind in "iu" and step < 1 / 2:
         whole = np.rint(values)
-        rounding = np.abs(whole).max() * np.finfo(np.float32).eps  # of the header's factors
+        # The header holds its slope and intercept in float32.
+        rounding = np.abs(whole).max() * np.finfo(np.float32).eps
         if np.abs(values - whole).max() < step + rounding:
             return whole
     return values
 
 
 def write_image(image: nib.Nifti1Image, scan_header: Any, path: Path) -> None:
-    """In the space and the units that the scan's header names."""
+    """Write an image with the orientation and the units of the scan's header."""
     if isinstance(scan_header, nib.Nifti1Header):
         for name in SPACE_FIELDS:
             image.header[name] = scan_header[name]
@@ -185,7 +211,7 @@ def write_image(image: nib.Nifti1Image, scan_header: Any, path: Path) -> None:
     if path.suffix.lower() != ".gz":
         image.to_filename(path)
         return
-    # Maps are runs of zeros between numbers that never repeat, so gzip looks only for runs.
+    # A map is runs of zeros between numbers that never repeat, so run-length coding is enough.
     packer = zlib.compressobj(1, wbits=GZIP_FORMAT, memLevel=9, strategy=zlib.Z_RLE)
     with path.open("wb") as file:
         file.write(packer.compress(image.to_bytes()))
@@ -199,8 +225,8 @@ def open_map(path: Path, name: str) -> Any:
 
 
 def same_grid(image: Any, series: Any) -> bool:
-    """Tell whether the voxels of the two have the same indices and the same places."""
-    if (*image.shape, 1, 1)[:3] != series.shape[:3]:  # A single slice may be saved as a 2-D image.
+    """Tell whether an image has the scan's spatial shape, with each voxel in the same place."""
+    if spatial_shape(image) != series.shape[:3]:
         return False
     corners = list(itertools.product(*((0, n - 1) for n in series.shape[:3])))
     offsets = apply_affine(image.affine, corners) - apply_affine(series.affine, corners)
@@ -210,7 +236,7 @@ def same_grid(image: Any, series: Any) -> bool:
 
 
 def open_on_grid(path: Path, name: str, series: Any, n_volumes: int) -> Any:
-    """Open an image that has so many values for each voxel of `series`."""
+    """Open an image that must have `n_volumes` values for each voxel of the scan."""
     image, shape = open_map(path, name), series.shape[:3]
     # Vectors may have been saved along a fifth axis.
     if image.shape[:3] != shape or [n for n in image.shape[3:] if n != 1] != [n_volumes]:
@@ -222,7 +248,10 @@ def open_on_grid(path: Path, name: str, series: Any, n_volumes: int) -> Any:
 
 
 def read_on_grid(path: Path, name: str, series: Any, n_volumes: int) -> np.ndarray:
-    """Read its values, which mean something on one grid alone, and warn if it lies elsewhere."""
+    """Read an image that cannot be resampled, as an array (x, y, z, `n_volumes`).
+
+    Voxels are matched to the scan's by their indices, with a caution if the affines differ.
+    """
     image = open_on_grid(path, name, series, n_volumes)
     if not same_grid(image, series):
         announce(finding("input.other_affine", "caution", name=name, path=str(path)))

@@ -1,4 +1,8 @@
-"""Bringing a mask, a map or an atlas onto a scan's grid, by the headers of both."""
+"""Nearest-neighbour resampling of a mask, a map or an atlas onto a scan's grid.
+
+Throughout, `series` is the nibabel image of the diffusion scan, `image` is that of the map, and
+`values` is the map's 3-D array. The two are aligned by their affines alone.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -10,12 +14,17 @@ from dipy_rician.findings.announce import announce
 from dipy_rician.findings.finding import finding
 from dipy_rician.workflows.files import images
 
-# If the header puts under this share of a mask inside a scan of its own shape, it is wrong.
+# If an image has the scan's shape, but its header puts less than this share of its nonzero voxels
+# inside the scan, the header is taken to be wrong. Half is a judgement: a higher share would
+# distrust more headers that are right, and a lower one would crop more masks.
 LEAST_INSIDE = 0.5
 
 
 def has_orientation(image: Any) -> bool:
-    """Tell whether the header places the image. Scripts often save one with the identity."""
+    """Tell whether the header places the image in space.
+
+    An identity affine does not count, since scripts often save one for want of the real one.
+    """
     if hasattr(image.header, "get_sform") and not (
         image.header["sform_code"] or image.header["qform_code"]
     ):
@@ -41,26 +50,32 @@ def resampled(values: np.ndarray, image: Any, series: Any) -> np.ndarray:
 
 
 def beyond_the_scan(values: np.ndarray, image: Any, series: Any) -> tuple[np.ndarray, float]:
-    """Return the nonzero values outside the scan's field of view, and their size in its voxels."""
+    """Return the values of the image's nonzero voxels that lie outside the scan's field of view.
+
+    The second result is the volume of one voxel of the image, in voxels of the scan.
+    """
     to_scan = (
         np.eye(4) if images.same_grid(image, series) else np.linalg.inv(_to_image(image, series))
     )
     found = []
-    for i, plane in enumerate(values):  # All at once, a fine atlas's places would take gigabytes.
+    # The coordinates of a fine atlas would take gigabytes at once, so this goes plane by plane.
+    for i, plane in enumerate(values):
         voxels = np.argwhere(plane[None])
         voxels[:, 0] = i
         places = np.floor(apply_affine(to_scan, voxels) + 0.5)
-        found.append(plane[plane != 0][((places < 0) | (places >= series.shape[:3])).any(axis=-1)])
+        is_outside = ((places < 0) | (places >= series.shape[:3])).any(axis=-1)
+        found.append(plane[plane != 0][is_outside])
     return np.concatenate(found), float(abs(np.linalg.det(to_scan)))
 
 
 def read_placed(path: Path, name: str, series: Any) -> np.ndarray:
-    """Read a 3-D image onto the scan's grid.
+    """Read a 3-D image onto the scan's grid. `name`, such as "mask", is for the messages.
 
-    One that has the scan's shape, and a header that cannot be right, is taken voxel by voxel.
+    If the image has the scan's shape and a header that cannot be right, the header is ignored, with
+    a caution, and the voxels are matched by their indices.
     """
     image = images.open_map(path, name)
-    shape, own = series.shape[:3], (*image.shape, 1, 1)[:3]
+    shape, own = series.shape[:3], images.spatial_shape(image)
     if np.prod(image.shape) != np.prod(own):
         raise ValueError(
             f"The {name} {path} has shape {image.shape}. Give a 3-D {name}, such as one of the "
@@ -69,12 +84,13 @@ def read_placed(path: Path, name: str, series: Any) -> np.ndarray:
     values = np.array(images.read_map(image)).reshape(own)
     if images.same_grid(image, series):
         return values
-    share = 0.0
+    share_inside = 0.0
     if has_orientation(image) and has_orientation(series):
         placed = resampled(values, image, series)
-        in_image_voxels = abs(np.linalg.det(_to_image(image, series)))
-        share = np.count_nonzero(placed) * in_image_voxels / max(np.count_nonzero(values), 1)
-    if share >= LEAST_INSIDE or (share and own != shape):
+        # This is the volume of one voxel of the scan, in voxels of the image.
+        volume_ratio = abs(np.linalg.det(_to_image(image, series)))
+        share_inside = np.count_nonzero(placed) * volume_ratio / max(np.count_nonzero(values), 1)
+    if share_inside >= LEAST_INSIDE or (share_inside and own != shape):
         return placed
     if own != shape:
         raise ValueError(

@@ -1,33 +1,42 @@
-"""Names of files for outputs, which get shared. A full path may name a user or a patient."""
+"""Name files in records and reports without their full paths.
+
+Those outputs get shared, and a full path may reveal the name of a user or a patient.
+"""
 
 import os
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-# The folders that names start from, each by the prefix of such names. The output folder is first.
+# Roots are the folders that names are relative to, each under the prefix that such names get. The
+# output folder comes first.
 Roots = Mapping[str, Path]
-OUTPUT, SOURCE, RAW = "bids::", "bids:source:", "bids:raw:"
+# These are the prefixes of BIDS URIs into the output, the input and the raw dataset.
+OUTPUT = "bids::"
+SOURCE = "bids:source:"
+RAW = "bids:raw:"
 # BIDS fixes the names of these folders, so they give nothing away.
-NEUTRAL = (os.pardir, "derivatives", "sourcedata", "code")
+STANDARD_FOLDERS = (os.pardir, "derivatives", "sourcedata", "code")
 
 
 def shared_name(path: Path, roots: Roots, most_folders: int = 0) -> str:
-    """Name a file from the nearest root that holds it.
+    """Return a name for a file that is safe to share.
 
-    Any other file is named by the way to it from a root, if that way names at most `most_folders`
-    folders. Otherwise it goes by its last name alone, and cannot be found again.
+    A file inside a root is named relative to the innermost such root. A file elsewhere is named by
+    its relative path from a root, such as ``../priors/a.json``, if that reveals at most
+    `most_folders` folders beside the standard ones. Failing that, it gets its base name, from which
+    `locate` cannot find it again.
     """
-    whole = Path(os.path.abspath(path))
+    absolute = Path(os.path.abspath(path))
     places = {prefix: Path(os.path.abspath(root)) for prefix, root in roots.items()}
     for prefix in sorted(places, key=lambda each: -len(places[each].parts)):
-        if places[prefix] in whole.parents:
-            return prefix + whole.relative_to(places[prefix]).as_posix()
+        if places[prefix] in absolute.parents:
+            return prefix + absolute.relative_to(places[prefix]).as_posix()
     for prefix, root in roots.items():
-        way = Path(os.path.relpath(whole.parent.resolve() / whole.name, root.resolve()))
-        if sum(name not in NEUTRAL for name in way.parent.parts) <= most_folders:
-            return ("" if prefix == OUTPUT else prefix) + way.as_posix()
-    return whole.name
+        relative = Path(os.path.relpath(absolute.parent.resolve() / absolute.name, root.resolve()))
+        if sum(name not in STANDARD_FOLDERS for name in relative.parent.parts) <= most_folders:
+            return ("" if prefix == OUTPUT else prefix) + relative.as_posix()
+    return absolute.name
 
 
 def locate(name: str, roots: Roots) -> Path | None:
@@ -41,7 +50,7 @@ def locate(name: str, roots: Roots) -> Path | None:
 
 
 def without_folders(text: str, files: Iterable[Path]) -> str:
-    """Take the folders of these files, and all folders above those, out of a message."""
+    """Remove from a message the folders of these files, and all folders above those."""
     spellings = {each for file in files for each in (file, file.absolute(), file.resolve())}
     folders = {str(folder) for file in spellings for folder in file.parents if folder.name}
     longest_first = "|".join(map(re.escape, sorted(folders, key=len, reverse=True)))

@@ -1,6 +1,8 @@
-"""Tables of numbers, as programs, spreadsheets and people write them.
+"""Read tables of numbers, as programs, spreadsheets and people write them.
 
-Lines of text are skipped, which is safe because the count must then match the image's.
+Cells may be separated by white space, commas, semicolons or bars, and may have decimal commas.
+Comments, and lines of words above and below the numbers, are skipped. That is safe because callers
+check the count of numbers against the image.
 """
 
 import re
@@ -14,56 +16,77 @@ from dipy_rician.support.placeholders import require_content
 from dipy_rician.support.text_files import LARGEST_NUMBERS, LARGEST_TEXT, read_text, too_large
 from dipy_rician.workflows.files.other_formats import refuse_other_formats
 
+# A number may have a decimal point or a decimal comma.
 NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|\.\d+)(e[-+]?\d+)?", re.IGNORECASE | re.ASCII)
-MISSING = re.compile(r"[-+]?nan|#?n/?a", re.IGNORECASE)
-# What stands where a number failed: neither a label nor a comment.
-FAILED = re.compile(r"[-+]?inf(inity)?|#[A-Z/0]+[!?]", re.IGNORECASE)
+# These cells are read as NaN.
+MISSING_CELL = re.compile(r"[-+]?nan|#?n/?a", re.IGNORECASE)
+# A failed calculation leaves cells like inf or #DIV/0!, which must not pass for labels or comments.
+FAILED_CELL = re.compile(r"[-+]?inf(inity)?|#[A-Z/0]+[!?]", re.IGNORECASE)
 COMMENT = re.compile(r"(#(?!N/A|[A-Z/0]+[!?])|//|^\s*%).*")
+# Word processors replace the minus sign by these characters.
 DASHES = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2212", "-"))
 INVISIBLE = str.maketrans(dict.fromkeys("\x00\x1a\u200b\u200e\u200f\u2060\ufeff"))
+# Curly double quotes become straight, and the single quotes and brackets of a printed list go.
 QUOTES = str.maketrans(dict.fromkeys("\u201c\u201d", '"') | dict.fromkeys("'[]", " "))
+# A line may begin with a label, such as "bvals:", if at least this many numbers follow, as in a row
+# with one for each volume. In a shorter row, a word is more likely a mistake.
+FEWEST_AFTER_LABEL = 6
 
 
 class Row(NamedTuple):
+    """The cells of one line of a file, with the line's number from 1 for error messages."""
+
     line: int
     cells: list[str]
 
     @property
     def values(self) -> list[float]:
-        return [np.nan if MISSING.fullmatch(c) else float(c.replace(",", ".")) for c in self.cells]
+        return [
+            np.nan if MISSING_CELL.fullmatch(c) else float(c.replace(",", ".")) for c in self.cells
+        ]
 
 
 def _split(line: str) -> list[str]:
-    """Cells that may still hold commas. Between quoted cells, a comma can only separate."""
+    """Split a line into cells, but not yet at commas, which may be decimal.
+
+    In a line that has quoted cells, a comma outside the quotes is always a separator.
+    """
     if '"' in line:
-        parts = line.split('"')
+        parts = line.split('"')  # The parts at odd places were inside quotes.
         line = " ".join(part if i % 2 else part.replace(",", " ") for i, part in enumerate(parts))
     return line.replace(";", " ").replace("|", " ").split()
 
 
 def _is_number(cell: str) -> bool:
-    return bool(NUMBER.fullmatch(cell) or MISSING.fullmatch(cell))
+    return bool(NUMBER.fullmatch(cell) or MISSING_CELL.fullmatch(cell))
 
 
 def _stands_for_number(cell: str) -> bool:
+    """Tell whether a cell was meant as a number, even if it is malformed."""
     return bool(
-        re.match(r"\(?[-+]?\.?\d", cell) or MISSING.fullmatch(cell) or FAILED.fullmatch(cell)
+        re.match(r"\(?[-+]?\.?\d", cell)
+        or MISSING_CELL.fullmatch(cell)
+        or FAILED_CELL.fullmatch(cell)
     )
 
 
 def _without_label(cells: list[str]) -> list[str]:
-    labelled = len(cells) > 6 and not _stands_for_number(cells[0])
+    """Drop a leading word from a long row of numbers."""
+    labelled = len(cells) > FEWEST_AFTER_LABEL and not _stands_for_number(cells[0])
     return cells[1:] if labelled and all(map(_is_number, cells[1:])) else cells
 
 
 def _is_text(cells: list[str]) -> bool:
-    """Mostly words, or half words and led by one, as "Subject 1" is."""
+    """Tell whether a line is mostly words, or half words and led by one, as "Subject 1" is."""
     pieces = [piece for cell in cells for piece in cell.split(",") if piece]
-    numbers = [_is_number(piece) or bool(FAILED.fullmatch(piece)) for piece in pieces]
-    return 2 * sum(numbers) + numbers[0] <= len(numbers)
+    is_numeric = [_is_number(piece) or bool(FAILED_CELL.fullmatch(piece)) for piece in pieces]
+    n_numbers = sum(is_numeric)
+    n_words = len(pieces) - n_numbers
+    return n_words > n_numbers or (n_words == n_numbers and not is_numeric[0])
 
 
 def _commas_are_decimal(rows: list[Row]) -> bool:
+    """Tell whether the table's commas are decimal marks, and not separators."""
     cells = [cell for row in rows for cell in row.cells]
     if not all(NUMBER.fullmatch(cell) and cell[-1] != "," for cell in cells if "," in cell):
         return False
@@ -80,9 +103,13 @@ def read_lines(path: Path, remedy: str, limit: int = LARGEST_TEXT) -> list[str]:
 
 
 def read_rows(path: Path, remedy: str) -> tuple[list[Row], list[str]]:
-    """The rows of numbers, and the cells of the line above them. `remedy` is for other files."""
+    """Return a file's rows of numbers, and the lower-case words of the heading above them.
+
+    `remedy` ends the error for a file that is not such a table.
+    """
     text = "\n".join(read_lines(path, remedy, LARGEST_NUMBERS))
-    # A character at a time, as normalising a long run of accents takes quadratic time.
+    # Characters are normalised one at a time, since a long run of accents would take quadratic
+    # time.
     text = text.translate({ord(each): unicodedata.normalize("NFKC", each) for each in set(text)})
     lines = text.translate(DASHES | QUOTES).splitlines()
     rows = [Row(i, _split(COMMENT.sub("", line))) for i, line in enumerate(lines, 1)]
@@ -102,6 +129,7 @@ def read_rows(path: Path, remedy: str) -> tuple[list[Row], list[str]]:
 
 
 def read_npy(path: Path) -> np.ndarray:
+    """Read a .npy file as floats, without its axes of length 1."""
     if path.stat().st_size > LARGEST_NUMBERS:
         raise too_large(path, LARGEST_NUMBERS, "Give the table of this image.")
     try:
@@ -111,8 +139,8 @@ def read_npy(path: Path) -> np.ndarray:
         raise ValueError(f"{path} is not a NumPy array of numbers. Save it again.") from error
 
 
-def read_table(path: Path, remedy: str) -> tuple[np.ndarray, list[str]]:
-    """Rows of equal length, or the array of a .npy file; and the cells of any heading."""
+def read_numbers(path: Path, remedy: str) -> tuple[np.ndarray, list[str]]:
+    """Return a rectangular table from a text or .npy file, and the words of any heading."""
     if path.suffix == ".npy":
         return np.atleast_2d(read_npy(path)), []
     rows, heading = read_rows(path, remedy)

@@ -1,4 +1,4 @@
-"""Tables that a spreadsheet, pandas and R all read alike."""
+"""Write and read tab-separated tables, in a form that spreadsheets, pandas and R read alike."""
 
 import contextlib
 import csv
@@ -12,13 +12,15 @@ from pathlib import Path
 
 from dipy_rician.workflows.files.text_tables import NUMBER, Row, read_lines
 
-MISSING = "n/a"  # as in BIDS
-# A spreadsheet would run text that begins like this, unless an apostrophe leads it. A
-# number with a sign is harmless, and stays as it was typed.
+# BIDS writes a missing value like this.
+MISSING = "n/a"
+# A spreadsheet would run text that begins like this as a formula, so it gets a leading apostrophe.
+# A number with a sign is harmless, and stays as it was typed.
 FORMULA = re.compile(r"\s*[=+\-@]")
 
 
 def _cell(value: object) -> str:
+    """Format a value as the text of one cell, with no tab or line break in it."""
     if isinstance(value, Integral):
         return str(value)
     if isinstance(value, Real):
@@ -28,7 +30,7 @@ def _cell(value: object) -> str:
 
 
 def tsv_text(rows: Iterable[Sequence[object]]) -> str:
-    """Lay out a table with one line for each row. Text stays text, and numbers stay numbers."""
+    """Return the text of a table, with one line for each row."""
     text = io.StringIO()
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(map(_cell, row) for row in rows)
     return text.getvalue()
@@ -39,7 +41,11 @@ def write_tsv(path: Path, rows: Iterable[Sequence[object]]) -> None:
 
 
 def _split(lines: list[str]) -> list[Row]:
-    """A quoted cell may hold a line end, but a stray quote must not swallow the rows after it."""
+    """Split lines into rows of cells.
+
+    A quoted cell may span lines. But a stray quote would swallow the rows after it, so if the
+    quoting is broken or a cell holds a tab, each line is split on its own.
+    """
     with contextlib.suppress(csv.Error):
         reader = csv.reader(lines, delimiter="\t", strict=True)
         rows = [Row(reader.line_num, cells) for cells in reader]
@@ -49,7 +55,7 @@ def _split(lines: list[str]) -> list[Row]:
 
 
 def read_tsv(path: Path, remedy: str) -> list[Row]:
-    """The rows that hold anything, without the spaces round their cells."""
+    """Return the rows that are not empty, with their cells stripped of white space."""
     try:
         rows = _split([f"{line}\n" for line in read_lines(path, remedy)])
     except csv.Error:
@@ -59,7 +65,7 @@ def read_tsv(path: Path, remedy: str) -> list[Row]:
 
 
 def column_keys(path: Path, heads: Sequence[str]) -> list[str]:
-    """Return the headings in lower case. Two that are alike would make a column ambiguous."""
+    """Return the headings in lower case, and refuse a table in which two are then equal."""
     keys = [head.lower() for head in heads]
     if repeated := [key for key, count in Counter(keys).items() if key and count > 1]:
         raise ValueError(f"{path} has several columns headed {repeated[0]}. Rename all but one.")

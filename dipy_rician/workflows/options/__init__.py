@@ -1,1 +1,1 @@
-"""What a run is asked to do, checked once for all subjects."""
+"""The commands' flags, and the `Request` that holds their checked values for all subjects."""

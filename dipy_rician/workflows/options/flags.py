@@ -1,4 +1,7 @@
-"""The flags that all commands have beside the model's options, each declared once."""
+"""The flags that the commands have in addition to the model's options.
+
+Each is declared once, as a field of `Flags` with its default, its help and its check.
+"""
 
 from __future__ import annotations
 
@@ -19,6 +22,7 @@ FOR_SEVERAL = "For several subjects, a pattern in quotes."
 
 
 def pattern(name: str, value: Any) -> Pattern:
+    """Check that the flag `name` was given a path or a glob pattern, and return that value."""
     # An unset variable of the shell gives an empty name, which would match the whole folder.
     if not isinstance(value, Pattern) or not value:
         raise ValueError(f"--{name} takes the path of a file, or a pattern in quotes.")
@@ -26,6 +30,7 @@ def pattern(name: str, value: Any) -> Pattern:
 
 
 def _patterns(name: str, value: Any) -> tuple[Pattern, ...]:
+    """Check one or several patterns, and return them as a tuple."""
     given = value if isinstance(value, list | tuple) else [value]
     return tuple(pattern(name, each) for each in given or [""])
 
@@ -38,7 +43,7 @@ def _probability(name: str, value: float) -> float:
 
 @dataclass(frozen=True)
 class Flags:
-    """One whose check is `pattern` names a file of each subject."""
+    """The values of the flags. A flag whose check is `pattern` names a file for each subject."""
 
     b0_threshold: float = option(
         50, "Volumes up to this b-value need no direction.", number, 0, np.inf
@@ -54,8 +59,9 @@ class Flags:
         "auto",
         "voxel takes the directions along the image's axes, as DIPY and QSIPrep mean them. fsl "
         "negates x where the affine's determinant is positive, as FSL and dcm2niix mean it. auto "
-        "goes by QSIPrep's marks, else by the fibres, else by the header or the sidecar, and else "
-        "takes voxel. A four-column table is always in the scanner's frame.",
+        "takes voxel for QSIPrep's files. For others it goes by the continuity of the fibres, else "
+        "by the header or the sidecar, and else takes voxel. A four-column table is always in the "
+        "scanner's frame.",
         choice,
         ("auto", "voxel", "fsl"),
     )
@@ -80,8 +86,8 @@ class Flags:
     )
     unshrunk: bool = option(
         False,
-        "Also write each scalar map with the prior's pull taken out, and its standard error, as "
-        "fa_unshrunk and fa_unshrunk_std. Under a learned prior they are always written.",
+        "Also write each scalar map with the prior's shrinkage taken out, and its standard error, "
+        "as fa_unshrunk and fa_unshrunk_std. Under a learned prior they are always written.",
         changes_result=False,
     )
     labels: Pattern | None = option(
@@ -99,7 +105,7 @@ class Flags:
     interval: float | None = option(
         None,
         "Write the bounds of credible intervals of this probability, such as 0.9, for FA, MD, AD, "
-        "RD and any kurtosis. It is also that of the regions' intervals, else 0.9.",
+        "RD and any kurtosis. The regions' intervals have this probability too, or else 0.9.",
         _probability,
     )
     npeaks: int | None = option(
@@ -148,5 +154,8 @@ class Flags:
 
 
 FLAGS = declared_in(Flags)
-# Options and flags that change which files are written, or nothing at all.
-IDLE = tuple(name for name, each in (OPTIONS | FLAGS).items() if not each.changes_result)
+# These options and flags leave the fit's numbers as they are. They change at most how it is run,
+# or which files are written.
+NOT_AFFECTING_FIT = tuple(
+    name for name, each in (OPTIONS | FLAGS).items() if not each.changes_result
+)

@@ -16,39 +16,56 @@ NAMES = (*PRIORS, "cohort", "auto")
 
 
 class PriorChoice(NamedTuple):
-    source: str  # one of NAMES, "file", a BIDS "study", or "object" if Python gave a LearnedPrior
-    for_model: str | LearnedPrior  # for a cohort, "learned" until it has been
+    """The prior that a run fits under, and where it comes from."""
+
+    # This is one of NAMES, or "file", or "study" for the prior of a BIDS study, or "object" for a
+    # LearnedPrior that was passed from Python.
+    source: str
+    # This is the model's option `prior`. A cohort has "learned" here until its prior exists.
+    for_model: str | LearnedPrior
+    # The prior was read from this file.
     file: Path | None = None
-    n_subjects: int | None = None  # that this run learns it from
-    cautions: tuple[Finding, ...] = ()  # for every subject
-    protocol: Protocol | None = None  # that most of a cohort have
+    # The prior is learned from this many subjects. It is None for a prior that the user gave.
+    n_subjects: int | None = None
+    # These findings are added to every subject's verdict.
+    cautions: tuple[Finding, ...] = ()
+    # A cohort's prior has the protocol that most of its subjects share, if there is one.
+    protocol: Protocol | None = None
 
     @property
     def is_learned(self) -> bool:
+        """Whether the prior is a learned one, be it learned in this run or given."""
         return self.source not in ("weak", "flat")
 
     @property
     def identity(self) -> str:
+        """The prior's fingerprint, or its name if it is weak, flat or still to be learned."""
         return self.for_model if isinstance(self.for_model, str) else fingerprint(self.for_model)
 
     def _with_caution(self, name: str, **details: object) -> "PriorChoice":
         return self._replace(cautions=(*self.cautions, finding(name, "caution", **details)))
 
     def learned_from(self, protocols: list[Protocol], prior: LearnedPrior) -> "PriorChoice":
-        """That of a cohort, from one protocol for each subject that could be read."""
+        """Return this choice with the `prior` that was learned from a cohort.
+
+        `protocols` has an entry for each subject that could be read.
+        """
         n_subjects, usual = len(protocols), usual_protocol(protocols)
         chosen = self._replace(for_model=prior, n_subjects=n_subjects, protocol=usual)
         return chosen if n_subjects > 1 else chosen._with_caution("prior.lone_subject")
 
     def cautions_for(self, own: Protocol) -> list[Finding]:
-        """For a subject whose shells are not those of its cohort."""
+        """Return a caution if a subject's `own` shells are not those of its cohort's prior."""
         if self.source != "cohort" or (self.protocol and self.protocol.matches(own)):
             return []
         usual = self.protocol and str(self.protocol)
         return [finding("prior.odd_one_in_cohort", "caution", own=str(own), usual=usual)]
 
     def beside(self, earlier: Iterable[str | None]) -> "PriorChoice":
-        """With a caution, if subjects that keep their outputs were fitted under other priors."""
+        """Return this choice, with a caution if subjects that are not refitted had other priors.
+
+        `earlier` has the `identity` of each such subject's prior, or None if that is unknown.
+        """
         own = self.identity
         others = sum(each not in (None, own) for each in earlier)
         if self.source == "learned" or not others:
@@ -56,14 +73,14 @@ class PriorChoice(NamedTuple):
         return self._with_caution("prior.mixed", subjects=others)
 
     def among(self, n_subjects: int) -> "PriorChoice":
-        """With a caution, if so many subjects would not share it."""
+        """Return this choice, with a caution if several subjects would each learn their own."""
         if self.source != "learned" or n_subjects == 1:
             return self
         return self._with_caution("prior.unshared", subjects=n_subjects)
 
 
 def read_prior(value: object) -> PriorChoice:
-    """A name wins over a file of that name, which ``./`` before it still reaches."""
+    """Interpret the value of ``--prior``. To give a file called "weak", write ``./weak``."""
     if isinstance(value, LearnedPrior):
         return PriorChoice("object", value)
     if value in ("learned", "cohort", "auto"):
@@ -79,5 +96,5 @@ def read_prior(value: object) -> PriorChoice:
 
 
 def fingerprint(prior: LearnedPrior) -> str:
-    """Equal for equal priors, so that records show which subjects shared one."""
+    """Return a short hash of a prior, by which records show which subjects shared it."""
     return hashlib.sha256(json.dumps(as_plain(prior)).encode()).hexdigest()[:12]

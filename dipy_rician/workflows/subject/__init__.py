@@ -1,1 +1,1 @@
-"""One subject, from its files to its outputs."""
+"""One subject, from its input files to its outputs. `run.fit_subject` shows the steps."""

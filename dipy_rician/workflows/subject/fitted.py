@@ -1,4 +1,4 @@
-"""A fitted subject, with the maps that both the files and the report need."""
+"""The `FittedSubject`, from which every output file and the report take their values."""
 
 import dataclasses
 import functools
@@ -29,7 +29,7 @@ from dipy_rician.workflows.files.atlas import Atlas
 from dipy_rician.workflows.files.images import affine_in_mm, slice_axis
 from dipy_rician.workflows.options.flags import FLAGS
 from dipy_rician.workflows.options.request import Request
-from dipy_rician.workflows.subject.frame import about_the_file
+from dipy_rician.workflows.subject.frame import in_terms_of_the_file
 from dipy_rician.workflows.subject.identity import USUAL_LEVEL
 from dipy_rician.workflows.subject.left_out import LeftOut, count_left_out
 from dipy_rician.workflows.subject.paths import Subject
@@ -38,7 +38,7 @@ from dipy_rician.workflows.subject.reading import Loaded
 from dipy_rician.workflows.subject.summaries import chosen_scalars
 from dipy_rician.workflows.subject.unshrunk import unshrink
 
-# The bits of the map of flags.
+# In the map of flags, a voxel holds the sum of the bits that apply to it.
 FLAG_BITS = {
     "not_converged": 1,
     "noise_limited": 2,
@@ -46,30 +46,47 @@ FLAG_BITS = {
     "unfitted": 8,
     "constrained": 16,
 }
+# Unless --npeaks is given, a tensor of higher order gets up to this many peaks in a voxel.
 PEAKS_ABOVE_ORDER_2 = 3
-# DIPY's kurtosis maps take a tenth of a second for this many, so Ctrl-C need not wait longer.
+# DIPY's kurtosis maps take a tenth of a second for this many voxels, so Ctrl-C waits no longer.
 VOXELS_AT_ONCE = 2000
+# The record and the report give the versions of these packages.
 PACKAGES = ("dipy_rician", "dipy", "numpy", "scipy", "nibabel")
 
 
 def _median(values: np.ndarray) -> float:
+    """Return the median, rounded to five significant digits for the record."""
     return float(f"{np.median(values):.5g}")
 
 
 @dataclass
 class FittedSubject:
+    """A subject's fit, with the maps and numbers that several outputs share.
+
+    Call `summarise` once before any output is written.
+    """
+
     subject: Subject
     request: Request
     loaded: Loaded
     fit: BayesFit
+    # Sampling took this long.
     seconds: float
-    warnings: list[str]  # all that was logged
-    cautions: list[Finding]  # those of them that no check of the fit would find
+    # These are all warnings that were logged for the subject, without the folders of its files.
+    warnings: list[str]
+    # These findings on the files and the cohort join the verdict. No check of the fit finds them.
+    cautions: list[Finding]
     atlas: Atlas | None
-    identity: dict[str, Any]  # It was taken before the inputs were read.
+    # This is the result of `identify`, from before the inputs were read for the fit.
+    identity: dict[str, Any]
+    # These are the keys of the outputs that have been written so far.
     written: list[str] = field(default_factory=list)
-    uncertainty: dict[str, np.ndarray] = field(default_factory=dict)  # of `voxels`
-    own_scalars: dict[str, np.ndarray] = field(default_factory=dict)  # likewise
+    # `summarise` fills in the rest. Each map has a row for each of `voxels`.
+    # These are the summaries of the draws and the unshrunk maps, under keys such as "fa_std".
+    uncertainty: dict[str, np.ndarray] = field(default_factory=dict)
+    # These are the default scalar maps that the model adds to the tensor's, such as MK.
+    own_scalars: dict[str, np.ndarray] = field(default_factory=dict)
+    # These are the rows of regions.tsv.
     regions: list[dict[str, Any]] = field(default_factory=list)
 
     @property
@@ -82,7 +99,7 @@ class FittedSubject:
 
     @property
     def fsl_affine(self) -> np.ndarray:
-        """The affine under which the fit's directions, along the image's axes, follow FSL."""
+        """An affine under which the fit's directions, along the image's axes, follow FSL."""
         return left_handed(self.affine)
 
     @property
@@ -90,19 +107,21 @@ class FittedSubject:
         return count_threads(self.fit._options.num_threads)
 
     def summarise(self) -> None:
-        """Make on all threads what the writers share, so that no two of them make it at once."""
+        """Compute what several writers need, before they run in parallel and could each do so."""
         rows, summaries = self.voxels._rows, self.fit._estimates.summaries
         with thread_pool(self.n_threads) as (pool, _):
+            # Reading a cached property computes it.
             tasks = [pool.submit(getattr, self, name) for name in ("verdict", "peaks", "left_out")]
             if self.n_threads == 1:
                 wait(tasks)
-            # The long ones go by chunks from this thread, where Ctrl-C arrives.
+            # The slow maps are computed in chunks from this thread, which Ctrl-C can interrupt.
             self._find_own_scalars()
             if self.request.unshrinks:
                 self._unshrink()
             for task in tasks:
                 task.result()
-        del summaries["covariance"]  # it has served, and is larger than all the rest
+        # The covariance is no longer needed, and is larger than all other summaries together.
+        del summaries["covariance"]
         self.uncertainty |= {key: summaries.pop(key)[rows] for key in list(summaries)}
         if self.fit._estimates.noise.unknown_uncertainty:
             for key, values in self.uncertainty.items():
@@ -123,6 +142,7 @@ class FittedSubject:
                 values[part] = map_of(some, name)
 
     def _unshrink(self) -> None:
+        """Compute the unshrunk maps, and with an atlas their means over its regions."""
         names = chosen_scalars(self.fit._signal, self.subject.outputs)
         if not self.atlas:
             self.uncertainty |= unshrink(self.inspection, names, None)
@@ -130,16 +150,17 @@ class FittedSubject:
         indices, weights = atlas_weights(self.atlas.labels)
         averager, prob = Averager(self.fit, weights), self.request.interval or USUAL_LEVEL
         self.uncertainty |= unshrink(self.inspection, names, averager)
+        # A region's size includes any part of it outside the scan's field of view.
         sizes = weights.sum(axis=1) + [self.atlas.beyond.get(index, 0) for index in indices]
         self.regions = table_rows(names, averager.means(), indices, sizes, self.atlas.names, prob)
 
     @functools.cached_property
     def voxels(self) -> BayesFit:
-        """The fitted voxels in a row. Most of an image is empty, so maps are made of these."""
+        """The fit of the fitted voxels alone, as a 1-D fit, which saves work on the background."""
         return self.fit[self.fitted]
 
     def on_grid(self, values: np.ndarray, dtype: DTypeLike = float, outside: int = 0) -> np.ndarray:
-        """An image in NIfTI's order of storage, from a row for each of `voxels`."""
+        """Spread a row for each of `voxels` over the scan's grid, in NIfTI's order of storage."""
         image: np.ndarray = np.full(self.fit.shape + values.shape[1:], outside, dtype, order="F")
         image[self.fitted] = values
         return image
@@ -152,16 +173,18 @@ class FittedSubject:
 
     @functools.cached_property
     def peaks(self) -> PeaksAndMetrics:
-        """Of `voxels`."""
+        """The ODF's peaks in each of `voxels`."""
         default = 1 if self.fit.model.order == 2 else PEAKS_ABOVE_ORDER_2
         return self.voxels.peaks(npeaks=self.request.npeaks or default, affine=self.affine)
 
     @functools.cached_property
     def fitted(self) -> np.ndarray:
+        """The mask of the voxels that were fitted, on the scan's grid."""
         return self.fit.mask & ~self.fit.diagnostics.unfitted
 
     @functools.cached_property
     def flags(self) -> np.ndarray:
+        """The map of `FLAG_BITS`, on the scan's grid."""
         diagnostics = self.fit.diagnostics
         flags = np.zeros(self.fit.shape, np.uint8)
         flags[self.fitted & ~diagnostics.converged] |= FLAG_BITS["not_converged"]
@@ -171,17 +194,21 @@ class FittedSubject:
 
     @functools.cached_property
     def left_out(self) -> LeftOut:
+        """The counts of measurements that were left out, within the shells that were fitted."""
         plan, table = self.fit.plan, self.fit.model._table
         volumes = table.volumes[within(table, plan["bmin"].value, plan["bmax"].value)]
-        # Tools that turn an image often leave its header's slice axis behind, so that comes second.
+        # The slice axis is the one along which dropout was found, else the header's, else the
+        # third. The header comes second because tools that reorient an image often fail to update
+        # it.
         seen = [each.details["axis"] for each in plan.findings if each.cause == "slices"]
         axis = next(each for each in (*seen, slice_axis(self.header), 2) if each is not None)
         return count_left_out(self.voxels.outliers, self.fitted, volumes, self.loaded.exclude, axis)
 
     @functools.cached_property
     def gradient_deviations(self) -> dict[str, float]:
-        """Over `voxels`, of the most by which any gradient is off, relative to its length."""
+        """The median and the maximum over `voxels` of the largest relative error of a gradient."""
         matrices = self.fit._estimates.maps["gradient_deviations"][self.voxels._rows].astype(float)
+        # The largest singular value of L is the most by which it changes a unit gradient.
         sizes = np.sqrt(eigensystems((matrices.mT @ matrices).reshape(-1, 9))[:, 0])
         return {
             "median": round(float(np.median(sizes)), 5),
@@ -194,7 +221,7 @@ class FittedSubject:
 
     @functools.cached_property
     def quality(self) -> dict[str, Any]:
-        """Numbers by which the scans of a study can be compared. Medians are of `voxels`."""
+        """The numbers by which a study's scans are compared. Medians are taken over `voxels`."""
         scheme, voxels = self.fit._scheme, self.voxels
         b, counts = np.unique(scheme.shell_bvals / scheme.unit, return_counts=True)
         in_mm = affine_in_mm(self.loaded.series)[:3, :3]
@@ -213,10 +240,11 @@ class FittedSubject:
 
     @functools.cached_property
     def verdict(self) -> Verdict:
+        """The verdict on the fit, with its messages worded for the user of a command."""
         found = [*data_findings(self.inspection, self.affine), *posterior_findings(self.inspection)]
         frame, reader = self.loaded.frame, self.subject.reader
         return verdict_of(
-            about_the_file(each, frame, reader)
+            in_terms_of_the_file(each, frame, reader)
             if each.cause == "turned"
             else reworded(each, reader)
             for each in (*found, *self.cautions)
@@ -224,11 +252,12 @@ class FittedSubject:
 
     @property
     def options_used(self) -> dict[str, Any]:
-        """By the names of their flags."""
+        """The options as the fit used them, by the names of their flags, with no full paths."""
         fit, request, named = self.fit, self.request, self.subject.shared_name
         used = fit._signal.arguments | vars(fit._options)
         used |= {name: getattr(request, name) for name in FLAGS}
         used |= {name: fit.plan[name].value for name in DECIDED}
+        # "scanner" is no value of the flag, which a four-column table ignores in any case.
         used["bvec_frame"] = self.loaded.frame.decision.value.replace("scanner", "voxel")
         used["outlier_map"] = self.loaded.outlier_map and named(self.loaded.outlier_map)
         used |= {name: request.model[name] for name in ("noise", "sigma", "noise_extent")}
@@ -237,7 +266,7 @@ class FittedSubject:
         used |= {name: named(self.subject.inputs[name]) for name in request.extra_files}
         used["prior"] = named(request.prior.file) if request.prior.file else request.prior.source
         used["checkpoint"] = self.subject.checkpoint and self.subject.checkpoint.name
-        used["scheduler"] = request.scheduler and "given"  # Its address names a machine.
+        used["scheduler"] = request.scheduler and "given"  # An address would name a machine.
         if (spatial := fit._options.spatial) is not None:
             details = dataclasses.asdict(spatial)
             used |= {"regularization": details.pop("kind"), **details}
@@ -246,5 +275,6 @@ class FittedSubject:
 
 @functools.cache
 def versions() -> dict[str, str]:
+    """Return the versions of Python and of the packages that the results depend on."""
     found = {name: importlib.metadata.version(name) for name in PACKAGES}
     return {**found, "python": platform.python_version()}

@@ -1,7 +1,9 @@
-"""A subject's folder holds one whole fit, or is marked as unfinished.
+"""Keep a subject's output folder consistent, even if a run is killed while it writes.
 
-The record is the mark. It takes the marker's name before any other file changes, and gets its own
-back when all are written. Meanwhile it lists the files of both fits.
+A folder either holds one complete fit and its record.json, or has the marker
+record.json.unfinished. Before any other file changes, the record is replaced by the marker, which
+lists the files of both the old and the new fit. When all are written, the new record is written to
+the marker, which is then renamed to record.json.
 """
 
 import contextlib
@@ -59,20 +61,26 @@ def check_outputs(subject: Subject, ours: Collection[Path] = ()) -> None:
 
 
 def _mark_unfinished(subject: Subject, earlier: list[Path]) -> None:
+    """Replace the record by a marker that lists the `earlier` files and those to be written."""
     record = subject.outputs["record"]
     names = {subject.name_of(path) for path in (*earlier, *subject.outputs.values())}
     content = {"note": UNFINISHED, "versions": versions(), "unfinished": sorted(names)}
     try:
-        # Under its own name first, so that a failure leaves an earlier fit whole.
+        # The record is replaced first and renamed second. If writing fails, an earlier fit is
+        # intact.
         write_text(record, json.dumps(content, indent=2) + "\n")
         record.replace(subject.marker)
     except OSError as error:
         raise RuntimeError(f"Wrote no outputs, as {record} failed: {describe(error)}") from error
 
 
-def _remove(subject: Subject, paths: list[Path], spared: list[Path]) -> None:
-    """A record may have been edited, so it has no say outside the folder."""
-    places, folder = set(map(place_of, spared)), subject.folder.resolve()
+def _remove(subject: Subject, paths: list[Path], kept: list[Path]) -> None:
+    """Delete the files at `paths`, except for those that are `kept`.
+
+    The paths come from a record, which anyone may have edited. So nothing outside the subject's
+    folder is deleted.
+    """
+    places, folder = set(map(place_of, kept)), subject.folder.resolve()
     for path in filter(os.path.isfile, paths):
         if path.parent.resolve().is_relative_to(folder) and place_of(path) not in places:
             path.unlink()
@@ -80,9 +88,11 @@ def _remove(subject: Subject, paths: list[Path], spared: list[Path]) -> None:
 
 @contextlib.contextmanager
 def replacing_fit(subject: Subject, written: list[str]) -> Iterator[None]:
-    """The caller adds each output's key to `written`, and writes the record to the marker, last.
+    """Mark the folder as unfinished while the caller writes a fit that replaces any earlier one.
 
-    However that ends, the earlier fit's other files are removed, unless this one reads them.
+    The caller appends each output's key to `written`, and last writes the record to the marker's
+    path. However the block ends, the earlier fit's files are then deleted, unless this run wrote or
+    read them. The marker becomes the record only if "record" is in `written`.
     """
     record, earlier = subject.outputs["record"], listed_files(subject)
     if record.exists() and not earlier:

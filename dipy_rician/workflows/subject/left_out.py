@@ -8,16 +8,24 @@ from dipy_rician.inputs.exclusions import count_by_slice
 
 
 class LeftOut(NamedTuple):
-    by_voxel: np.ndarray  # counts, for each fitted voxel
-    axis: int  # along which the slices were acquired
-    volumes: np.ndarray  # The numbers that the counted volumes have in the file.
-    by_slice: np.ndarray  # counts, as (slices, volumes)
-    voxels: np.ndarray  # how many were fitted in each slice
-    excluded: int  # how many of the measurements the user's map marked
+    """The counts of a fit's measurements that were left out as outliers."""
+
+    # Each fitted voxel lost this many measurements.
+    by_voxel: np.ndarray
+    # The slices were acquired along this axis of the image.
+    axis: int
+    # The volumes that are counted have these indices in the file.
+    volumes: np.ndarray
+    # This many voxels were left out of each slice of each volume, as (slices, volumes).
+    by_slice: np.ndarray
+    # This many voxels were fitted in each slice.
+    voxels: np.ndarray
+    # An outlier map marked this many of the measurements. The fit itself rejected the others.
+    excluded: int
 
     @property
     def shares(self) -> np.ndarray:
-        """Of each slice's fitted voxels, as (slices, volumes); 0 where it has none."""
+        """The share of each slice's fitted voxels that was left out, as (slices, volumes)."""
         return self.by_slice / np.maximum(self.voxels, 1)[:, None]
 
     def rows(self) -> list[list]:
@@ -27,6 +35,7 @@ class LeftOut(NamedTuple):
 
     @property
     def facts(self) -> dict[str, Any]:
+        """The totals, for the record's entry "outliers"."""
         total = int(self.by_voxel.sum())
         return {
             "measurements": len(self.by_voxel) * self.by_slice.shape[1],
@@ -45,9 +54,14 @@ def count_left_out(
     exclude: np.ndarray | None,
     axis: int,
 ) -> LeftOut:
-    """Count in these `volumes`, from a row of booleans for each voxel that `fitted` marks."""
+    """Count the measurements that were left out of the given `volumes`.
+
+    `marks` is True for each such measurement, and has a row for each voxel of the mask `fitted`.
+    `exclude` holds the marks of an outlier map, and `axis` is the slice axis.
+    """
     shape, slices = (*fitted.shape, marks.shape[1]), np.nonzero(fitted)[axis]
     excluded = 0 if exclude is None else np.broadcast_to(exclude, shape)[fitted][:, volumes].sum()
-    by_slice = count_by_slice(marks := marks[:, volumes], slices, shape[axis])
+    marks = marks[:, volumes]
+    by_slice = count_by_slice(marks, slices, shape[axis])
     voxels = np.bincount(slices, minlength=shape[axis])
     return LeftOut(marks.sum(axis=1), axis, volumes, by_slice, voxels, int(excluded))

@@ -1,4 +1,8 @@
-"""A paragraph for a paper's methods, from the records of one scan or of many."""
+"""Write a paragraph for a paper's methods section, from the records of one scan or of many.
+
+Each private function words one topic of one record, and gives no text where the topic does not
+apply.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -28,7 +32,7 @@ PRIORS = {
     "flat": "The prior was flat.",
     "learned": "The prior was a mixture of Gaussians, learned from each scan by empirical Bayes.",
 }
-# By the name of a decision, the value of "outliers", or the kind and the cause of a note.
+# Each key is the name of a decision, a value of the option "outliers", or a note's "kind.cause".
 REPAIRS = {
     "dim_voxels": "Voxels at the noise floor had a prior that was learned from the scan.",
     "overflow": "Intensities that had overflowed their number type were restored.",
@@ -42,14 +46,19 @@ REPAIRS = {
     "misfit.high_shells": "The highest shells were left out as beyond the model's range.",
     "constrained.liquid": "The kurtosis was not kept positive, because it was close to 0.",
 }
+# A protocol with more shells than this is described by its range of b, to keep the sentence short.
+MOST_LISTED_SHELLS = 6
 
 
 class Methods(NamedTuple):
+    """A methods paragraph, and the full references that it cites."""
+
     paragraph: str
     references: list[str]
 
 
 def _source(record: Record) -> str:
+    """Describe the preprocessing, which is known only in a BIDS dataset."""
     if "bids" not in record:
         return ""
     if not (pipeline := record["bids"]["pipeline"]):
@@ -63,7 +72,7 @@ def _source(record: Record) -> str:
 
 
 def _nominal(b: int) -> int:
-    """Rounded, so that scanners' small deviations make no protocol of their own."""
+    """Round a b-value in s/mm², so that scans of one protocol get the same sentence."""
     step = 50 if b > 450 else 10
     return step * round(b / step)
 
@@ -71,8 +80,9 @@ def _nominal(b: int) -> int:
 def _shells(record: Record) -> str:
     shells = [(each["volumes"], _nominal(each["b"])) for each in record["shells"]]
     listed = ", ".join(f"{n} at b = {b}" for n, b in shells)
-    if len(shells) > 6:
-        listed = f"{sum(n for n, _ in shells)} from b = {shells[0][1]} to {shells[-1][1]}"
+    if len(shells) > MOST_LISTED_SHELLS:
+        counts, bvals = zip(*shells, strict=True)
+        listed = f"{sum(counts)} from b = {bvals[0]} to {bvals[-1]}"
     others = "; the others were left out" if "volumes" in record else ""
     return f"The fitted volumes were {listed} s/mm²{others}."
 
@@ -80,7 +90,8 @@ def _shells(record: Record) -> str:
 def _mask(record: Record) -> str:
     if "auto_mask" not in record:
         return ""
-    method = "a threshold that follows the local brightness" if "plan" in record else "median_otsu"
+    # The releases that made no plan also had another method of masking.
+    method = "a threshold that follows the local brightness" if record["plan"] else "median_otsu"
     return f"The image at the lowest b-value was masked with {method}."
 
 
@@ -95,7 +106,7 @@ def _model(record: Record) -> str:
 
 def _noise(record: Record) -> str:
     noise, options = record["noise"], record["options"]
-    measured = record.get("plan", {}).get("n_coils", {}).get("source") == "measured"
+    measured = record["plan"].get("n_coils", {}).get("source") == "measured"
     distribution = "non-central chi distribution" + (
         " that the noise floor showed" if measured else f" of {options['n_coils']:g} coils"
     )
@@ -109,7 +120,8 @@ def _noise(record: Record) -> str:
     elif options["sigma"] is not None:
         level = "pooled over neighbours" if options["sigma"] == "pooled" else "given"
     distribution = "Rice distribution" if options["n_coils"] == 1 else distribution
-    if options.get("rice_corrected") or (noise.get("coils") or 1) < 1:
+    # A correction of the Rice bias is modelled as half a coil.
+    if options["rice_corrected"] or (noise["coils"] or 1) < 1:
         distribution = "folded normal distribution, since the Rice bias had been subtracted"
     return f"{NOISES[noise['kind']].format(distribution=distribution)}, and its level was {level}."
 
@@ -124,6 +136,7 @@ def _prior(record: Record) -> str:
 
 
 def _choices(record: Record) -> list[str]:
+    """Return a sentence for each optional part of the analysis that was used."""
     options = record["options"]
     edges = " that preserves edges" if options["regularization"] == "edge" else ""
     sentences = {
@@ -131,24 +144,25 @@ def _choices(record: Record) -> list[str]:
         "regularization": f"Neighbouring voxels were tied by a spatial prior{edges}.",
         "grad_dev": "Gradient nonlinearity was corrected voxel by voxel.",
         "outlier_map": "Measurements that had been marked as outliers were left out.",
-        "unshrunk": "For averaging, the prior's pull was taken out of each map by one step of "
-        "Fisher scoring.",
+        "unshrunk": "For averaging, the prior's shrinkage was taken out of each map by one step "
+        "of Fisher scoring.",
         "labels": "Regional means are of such unshrunk maps, with standard errors that allow for "
         "spatially correlated noise.",
     }
     chosen = [text for name, text in sentences.items() if options[name]]
-    if options.get("local_prior") and record["prior"]["source"] not in ("weak", "flat"):
+    if options["local_prior"] and record["prior"]["source"] not in ("weak", "flat"):
         chosen.insert(0, "The prior's mean followed each scan smoothly in space.")
     return chosen
 
 
 def _repairs(record: Record) -> list[str]:
-    """Tell what the plan did to the scan. A record that has no plan has only its options."""
-    decided = record["options"] | {k: each["value"] for k, each in record.get("plan", {}).items()}
+    """Return a sentence for each correction that was made to the scan or to its fit."""
+    # The plan's decisions override the options. A release that made no plan has only the options.
+    decided = record["options"] | {k: each["value"] for k, each in record["plan"].items()}
     done = [name for name in ("overflow", "gain", "runs", "dim_voxels") if decided.get(name)]
     if decided["outliers"]:
         done.append(decided["outliers"])
-    done += [f"{each['kind']}.{each['cause']}" for each in record["verdict"].get("notes", [])]
+    done += [f"{each['kind']}.{each['cause']}" for each in record["verdict"]["notes"]]
     return [text for name, text in REPAIRS.items() if name in done]
 
 
@@ -161,7 +175,7 @@ def _with_count(sentence: str, n: int, total: int) -> str:
 
 
 def methods(records: Sequence[Record]) -> Methods:
-    """What is not true of all scans comes with their number."""
+    """Describe how these fits were made. A sentence that is not true of all says of how many."""
     parts = _source, _shells, _mask, _model, _noise, _prior, _sampling
     counts = Counter(part(record) for part in parts for record in records)
     counts.update(sentence for record in records for sentence in _repairs(record))

@@ -1,4 +1,7 @@
-"""Which files a run writes, and under what names."""
+"""Decide from a command's flags which files it writes, and under what names.
+
+As in DIPY's ``--save_metrics``, a metric is a map.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -11,7 +14,7 @@ from dipy_rician.workflows.messages import logger
 from dipy_rician.workflows.options.request import Request
 from dipy_rician.workflows.subject.outputs import BOUNDS, UNSHRUNK, Output, outputs_of, split_key
 
-# This word takes the place of a mask's file, to have the mask found.
+# Given in place of a mask's file, this word has the mask made from the scan.
 AUTO = "auto"
 # The maps that every command writes beside its model's own.
 SHARED_METRICS = (
@@ -35,8 +38,8 @@ def default_metrics(signal: SignalModel) -> list[str]:
 def known_metrics(signal: type[SignalModel]) -> list[str]:
     """Name the maps that --save_metrics takes, apart from their standard deviations."""
     arrays = (key for key, each in signal.arrays().items() if not each.to_mrtrix)
-    of_fields = () if signal.why_no_fields else ("boundaries",)
-    return [*arrays, *signal.scalars(), *SHARED_METRICS, *of_fields]
+    spatial = () if signal.why_no_fields else ("boundaries",)
+    return [*arrays, *signal.scalars(), *SHARED_METRICS, *spatial]
 
 
 def can_unshrink(signal: type[SignalModel], arguments: dict[str, Any]) -> bool:
@@ -63,8 +66,8 @@ def _chosen_metrics(
     chosen = set(asked) or {*default_metrics(signal), *(("boundaries",) if has_edges else ())}
     if request.unshrunk and chosen.isdisjoint(signal.scalars()):
         raise ValueError("--unshrunk is for scalar maps. Add one to --save_metrics, such as fa.")
-    # The draws are summarised for the usual scalar maps and for those that are written. So the
-    # standard deviation of any other needs its map too.
+    # Standard deviations are computed for the default scalar maps and for those that are written.
+    # So asking for that of another map adds the map itself.
     unusual = (name for name, each in signal.scalars().items() if each.written != "always")
     chosen |= {name for name in unusual if f"{name}_std" in chosen}
     endings = (
@@ -72,10 +75,12 @@ def _chosen_metrics(
         *(BOUNDS if request.interval else ()),
         *(UNSHRUNK if request.unshrunk else ()),
     )
-    return chosen | {f"{name}_{ending}" for name in chosen for ending in endings} & set(outputs)
+    companions = {f"{name}_{ending}" for name in chosen for ending in endings}
+    return chosen | (companions & set(outputs))
 
 
 def _file_name(key: str, arguments: dict[str, Any], outputs: dict[str, Output]) -> str:
+    """Return an output's file name: that of its flag, or else its map's name with an ending."""
     name = str(arguments.get(f"out_{key}") or "")
     if not name and outputs[key].name is None:
         metric, ending = split_key(key)
@@ -84,7 +89,9 @@ def _file_name(key: str, arguments: dict[str, Any], outputs: dict[str, Output]) 
         raise ValueError(f"--out_{key} needs the name of a file.")
     if key == "pam" and not name.lower().endswith(".pam5"):
         raise ValueError(f"--out_pam must end in .pam5, but it is {name}.")
-    if not NIFTI_SUFFIX.search(outputs[key].name or ".nii") or NIFTI_SUFFIX.search(name):
+    default = outputs[key].name
+    is_image = default is None or NIFTI_SUFFIX.search(default)
+    if not is_image or NIFTI_SUFFIX.search(name):
         return name
     if Path(name).suffix:
         raise ValueError(f"--out_{key} must end in .nii or .nii.gz, but it is {name}.")
@@ -92,7 +99,7 @@ def _file_name(key: str, arguments: dict[str, Any], outputs: dict[str, Output]) 
 
 
 def output_names(arguments: dict[str, Any], request: Request) -> dict[str, str]:
-    """Return the names of the files to write, from the arguments of the workflow's ``run``."""
+    """Return the name of each file to write by its key, given the arguments of ``run``."""
     signal = request.model_type.signal_type
     outputs = outputs_of(signal)
     keys = _chosen_metrics(arguments, request, outputs) | {"pam", "report", "record"}
@@ -107,8 +114,8 @@ def output_names(arguments: dict[str, Any], request: Request) -> dict[str, str]:
         keys.update(("outlier_counts", "outlier_table"))
     if request.prior.is_learned:
         keys.add("prior")
-    of_draws = sorted(key for key in keys if key.endswith(("cone", *BOUNDS)))
-    if request.model["n_samples"] == 0 and of_draws:
-        logger.warning(f"--n_samples 0 keeps no draws, so not written: {', '.join(of_draws)}.")
-        keys.difference_update(of_draws)
+    needing_draws = sorted(key for key in keys if key.endswith(("cone", *BOUNDS)))
+    if request.model["n_samples"] == 0 and needing_draws:
+        logger.warning(f"--n_samples 0 keeps no draws, so not written: {', '.join(needing_draws)}.")
+        keys.difference_update(needing_draws)
     return {key: _file_name(key, arguments, outputs) for key in outputs if key in keys}

@@ -1,4 +1,7 @@
-"""The files that a run can write: each one's name, help and content."""
+"""The table of all files that a run can write, with each one's name, help text and writer.
+
+An output is known by its key, such as "fa" or "fa_std". output_names.py chooses among them.
+"""
 
 import json
 import re
@@ -25,11 +28,14 @@ from dipy_rician.workflows.subject.record import record
 from dipy_rician.workflows.subject.report.page import report
 from dipy_rician.workflows.subject.sidecars import DIFFUSIVITY, sidecar
 
+# A writer saves one output of a fitted subject at the path that it is given.
 Writer = Callable[[FittedSubject, Path], object]
 Values = Callable[[FittedSubject], np.ndarray]
-# The endings of the files that give a scalar map's uncertainty, as in fa_low and fa_unshrunk_std.
-BOUNDS, UNSHRUNK = ("low", "high"), ("unshrunk", "unshrunk_std")
-# The places that FSL's entries of a tensor have in DIPY's lower triangle.
+# These endings name the bounds of a scalar map's credible interval, as in fa_low.
+BOUNDS = ("low", "high")
+# These endings name the unshrunk map and its standard error.
+UNSHRUNK = ("unshrunk", "unshrunk_std")
+# These are the places of FSL's Dxx, Dxy, Dxz, Dyy, Dyz and Dzz in DIPY's lower triangle.
 FSL_ORDER = [0, 1, 3, 2, 4, 5]
 
 
@@ -52,17 +58,22 @@ def _image(values: Values, dtype: type = np.float32, outside: int = 0) -> Writer
 
 
 def _whole_image(values: Values) -> Writer:
+    """Make a writer from a function that returns an array on the scan's grid."""
     return lambda result, path: write_image(
         nib.Nifti1Image(values(result), result.affine), result.header, path
     )
 
 
 def _attribute(name: str) -> Writer:
+    """Make a writer of the map that is the fit's attribute `name`."""
     return _image(lambda result: getattr(result.voxels, name))
 
 
 def _tensor(triangles: Values) -> Writer:
-    """Make a writer of lower triangles. As in DIPY, only FSL's layout is rounded to float32."""
+    """Make a writer of tensors, from a function that returns their lower triangles.
+
+    As in DIPY, FSL's layout is written in float32, and NIfTI's keeps the values' own type.
+    """
     fsl_layout = _image(lambda result: triangles(result)[:, FSL_ORDER])
 
     def write(result: FittedSubject, path: Path) -> None:
@@ -96,11 +107,13 @@ def split_key(key: str) -> tuple[str, str]:
 
 
 def _sidecar(of_map: Output, ending: str) -> Output:
-    described = of_map.help, ending, of_map.unit, of_map.encoding
-    return Output(None, "", _json(lambda result: sidecar(result, *described)))
+    """Return the output of the JSON sidecar of a map, or of its companion with this `ending`."""
+    write = _json(lambda result: sidecar(result, of_map.help, ending, of_map.unit, of_map.encoding))
+    return Output(None, "", write)
 
 
 def _uncertainty(key: str) -> Writer:
+    """Make a writer of one of the maps in `FittedSubject.uncertainty`."""
     return _image(lambda result: result.uncertainty[key])
 
 
@@ -153,7 +166,7 @@ def _array_outputs(array: ArrayMap, is_tensor: bool) -> dict[str, Output]:
     return outputs
 
 
-# The outputs that all models share.
+# All models share these outputs. In the lambdas, `r` is the FittedSubject.
 OUTPUTS: dict[str, Output] = {
     "prior": Output(
         "prior.json", "The prior that was used, unless it is weak or flat, for --prior.", _prior

@@ -1,4 +1,4 @@
-"""A subject's inputs and outputs."""
+"""The `Subject`, which holds the paths of one scan's inputs and outputs."""
 
 import os
 from collections.abc import Iterable
@@ -15,7 +15,11 @@ SCAN_FILES = ("dwi", "bvals", "bvecs")
 
 
 def scan_inputs(parts: Iterable[tuple[Path, Path, Path]]) -> dict[str, Path]:
-    """Name the image and the tables of a scan. Those of any further files are dwi2, and so on."""
+    """Return the keys and paths of a scan's files, for `Subject.inputs`.
+
+    Each of the `parts` is an image with its b-values and directions. The first has the keys "dwi",
+    "bvals" and "bvecs", the second "dwi2", "bvals2" and "bvecs2", and so on.
+    """
     return {
         f"{key}{number if number > 1 else ''}": path
         for number, files in enumerate(parts, 1)
@@ -24,44 +28,63 @@ def scan_inputs(parts: Iterable[tuple[Path, Path, Path]]) -> dict[str, Path]:
 
 
 def scan_parts(inputs: dict[str, Path]) -> list[list[Path]]:
-    """Undo `scan_inputs`."""
+    """Return the image, the b-values and the directions of each part of a scan."""
     endings = [key.removeprefix("dwi") for key in inputs if key.startswith("dwi")]
     return [[inputs[key + ending] for key in SCAN_FILES] for ending in endings]
 
 
 def marker_of(record: Path) -> Path:
-    """Return the name that a record has until its fit is whole."""
+    """Return the path that a record has until all of its fit's files are written."""
     return Path(f"{record}.unfinished")
 
 
 @dataclass(frozen=True)
 class Subject:
-    inputs: dict[str, Path]  # dwi, bvals and bvecs; any mask, raw runs and `Request.extra_files`
-    outputs: dict[str, Path]  # with a mask among them, that is to be made from the scan
-    folder: Path  # of the outputs, unless their names lead elsewhere
+    """One scan to fit: its files, and what its cohort or study has settled for it."""
+
+    # The keys are "dwi", "bvals" and "bvecs", and perhaps "mask" and those of `scan_inputs`,
+    # `raw_inputs` and `Request.extra_files`.
+    inputs: dict[str, Path]
+    # The keys are those of `outputs_of`. If "mask" is among them, the mask is made from the scan.
+    outputs: dict[str, Path]
+    # The outputs lie in this folder, unless a flag --out_<key> leads elsewhere.
+    folder: Path
     checkpoint: Path | None = None
-    also_read: tuple[Path, ...] = ()  # a prior, and names of regions that were found unasked
-    cautions: tuple[Finding, ...] = ()  # from what is known of its study
-    sidecars: tuple[Path, ...] = ()  # In a BIDS dataset, all that apply, the most specific last.
-    found_raw: bool = False  # Whether the raw runs were found unasked, and so may be passed over.
-    bids: dict[str, Any] | None = None  # for the record: how it came from a BIDS dataset
-    roots: Roots | None = None  # The folders of its study, if that is in BIDS.
-    force: bool = False  # Whether an earlier fit, or a checkpoint of another run, may be replaced.
-    # If its fit exists, these are the outputs that this run adds to it.
+    # These files are read too, and must not be overwritten: the prior's, and a table of region
+    # names that was found beside the atlas.
+    also_read: tuple[Path, ...] = ()
+    # These findings come from what is known of the subject's study, and join its verdict.
+    cautions: tuple[Finding, ...] = ()
+    # In a BIDS dataset, these are all JSON sidecars that apply to the scan, the most specific last.
+    sidecars: tuple[Path, ...] = ()
+    # Whether any raw runs were found without --raw. Unusable ones then cause a caution, not an
+    # error.
+    found_raw: bool = False
+    # In the BIDS App, this is the record's entry "bids": the pipeline, the atlas and the flags.
+    bids: dict[str, Any] | None = None
+    # In the BIDS App, the record names its inputs relative to these folders.
+    roots: Roots | None = None
+    # Whether an earlier fit, or a checkpoint of another run, may be replaced.
+    force: bool = False
+    # If the subject's fit exists already, these are the keys of the outputs to add to it.
     adds: tuple[str, ...] = ()
-    # What was decided for all scans of its protocol. It is the same subject with and without that.
+    # These decisions were made once for all scans of the subject's protocol. They take no part in
+    # comparisons, so a subject equals its copy that has them.
     agreed: dict[str, Decision] | None = field(default=None, compare=False)
 
     @property
     def reader(self) -> Reader:
+        """The audience of the subject's messages, which decides how they spell options."""
         return Reader.BIDS_APP if self.bids else Reader.COMMAND
 
     @property
     def name(self) -> str:
+        """The subject's name in the log."""
         return self.inputs["dwi"].name if self.bids else str(self.inputs["dwi"])
 
     @property
     def marker(self) -> Path:
+        """The file whose presence shows that the subject's fit is unfinished."""
         return marker_of(self.outputs["record"])
 
     @property
@@ -73,21 +96,25 @@ class Subject:
         return [*self.outputs.values(), self.marker, *filter(None, [self.checkpoint])]
 
     def name_of(self, path: Path) -> str:
-        """As the record lists a file, so that the folder can be moved."""
+        """Return an output's path relative to `folder`, as the record lists it."""
         return os.path.relpath(path, self.folder)
 
     def shared_name(self, path: Path) -> str:
-        """Name an input for the record and the report. The group level may look for it again."""
+        """Name an input for the record and the report, without revealing its full path.
+
+        In a BIDS study the name may reveal one folder, so that the group level can find a file that
+        lies next to the study.
+        """
         if self.roots:
             return shared_name(path, self.roots, most_folders=1)
         return shared_name(path, {"": self.folder})
 
     def without_folders(self, message: str) -> str:
-        """Make a message fit for the record and the report."""
+        """Remove the folders of this subject's files from a message, so that it can be shared."""
         return without_folders(message, [*self.files_read, *self.sidecars, *self.files_written])
 
     def absolute(self) -> "Subject":
-        """For a worker, which has another working directory."""
+        """Return a copy with absolute paths, for a worker that has another working directory."""
         return replace(
             self,
             inputs={key: path.absolute() for key, path in self.inputs.items()},

@@ -1,4 +1,8 @@
-"""A subject's raw runs, and the noise that they show."""
+"""Read the raw runs that a processed scan was made from, and measure the noise in them.
+
+Denoising and interpolation hide the noise level that the likelihood needs. `dipy_rician.raw`
+recovers it by comparing the two scans, and the result is passed to the model as options.
+"""
 
 import itertools
 from collections.abc import Iterable
@@ -23,18 +27,19 @@ from dipy_rician.sampling.pipeline import Job
 from dipy_rician.signals.tensor import TENSORS
 from dipy_rician.workflows.files import images
 from dipy_rician.workflows.files.bvals_bvecs import read_gradients
-from dipy_rician.workflows.files.provenance import beside, of_the_scanner, read_sidecars
+from dipy_rician.workflows.files.provenance import beside, read_sidecars, scanner_provenance
 from dipy_rician.workflows.options.request import Request
 from dipy_rician.workflows.subject.paths import Subject
 
-# Voxels under this share of the brightest are not kept in memory, unless they lie next to others.
-DIMMEST = 0.05
+# A raw run has no mask. To save memory, only the voxels above this share of the b=0 image's 99th
+# percentile are held, with their neighbours. The share is low so as to lose no tissue.
+DIMMEST_HELD = 0.05
 # The options that a raw scan decides, unless the user gives them.
-MEASURED = ("noise", "sigma", "n_coils", "rice_corrected", "noise_extent")
+MEASURED_OPTIONS = ("noise", "sigma", "n_coils", "rice_corrected", "noise_extent")
 
 
 def raw_inputs(runs: Iterable[tuple[Path, Path, Path]]) -> dict[str, Path]:
-    """Name each run's image and its two tables, as a subject's inputs."""
+    """Return the files of raw runs under the keys "raw1", "raw1_bvals", "raw1_bvecs" and so on."""
     return {
         f"raw{number}{ending}": path
         for number, files in enumerate(runs, 1)
@@ -53,12 +58,17 @@ def with_tables(image: Path) -> tuple[Path, Path, Path]:
 
 def raw_files(subject: Subject) -> list[list[Path]]:
     """Return the image, the b-values and the directions of each raw run."""
-    keys = itertools.takewhile(subject.inputs.__contains__, map("raw{}".format, itertools.count(1)))
+    all_keys = (f"raw{number}" for number in itertools.count(1))
+    keys = itertools.takewhile(lambda key: key in subject.inputs, all_keys)
     return [[subject.inputs[key + end] for end in ("", "_bvals", "_bvecs")] for key in keys]
 
 
-def _read_run(files: list[Path], request: Request, told: Provenance) -> Series | None:
-    """Return None for a run that is too short to show its noise, such as one of reversed phase."""
+def _read_run(files: list[Path], request: Request, provenance: Provenance) -> Series | None:
+    """Read one raw run. `provenance` is that of the processed scan.
+
+    Return None if the run's table cannot determine a tensor, as for a few b=0 volumes with reversed
+    phase encoding.
+    """
     image, bvals, bvecs = files
     series = images.open_series(image)
     limits = request.b0_threshold, request.bvecs_tol
@@ -68,35 +78,42 @@ def _read_run(files: list[Path], request: Request, told: Provenance) -> Series |
     except ValueError:
         return None
     unweighted = np.zeros(series.shape[:3])
-    for _ in images.adding_unweighted(series, scheme, unweighted):
+    for _ in images.read_and_average_b0(series, scheme, unweighted):
         pass
     unweighted = np.nan_to_num(unweighted, posinf=0)
-    held = ndimage.binary_dilation(unweighted > DIMMEST * np.quantile(unweighted, 0.99))
+    held = ndimage.binary_dilation(unweighted > DIMMEST_HELD * np.quantile(unweighted, 0.99))
     held.flat[searched_for_background(held.size, scheme.n_given)] = True
     data = Excerpt(images.read_volumes(series), scheme.n_given, held)
-    own = of_the_scanner(read_sidecars([beside(image, ".json")]))
-    own = own.joined(Provenance(told.coils, told.averaged))
+    own = scanner_provenance(read_sidecars([beside(image, ".json")]))
+    # What the processed scan's sidecar says of the scanner holds for its raw runs too.
+    own = own.joined(Provenance(coils=provenance.coils, averaged=provenance.averaged))
     return Series(
         scheme, data, unweighted, images.affine_in_mm(series), f"The raw scan {image.name}", own
     )
 
 
+def _is_denoised(provenance: Provenance, asked: str) -> bool | None:
+    """Tell whether a scan was denoised, by ``--noise`` or else by its files. None is unknown."""
+    if asked in ("rice", "resampled", "denoised"):
+        return asked == "denoised"
+    if provenance.perhaps_denoised or not (provenance.denoised or provenance.resampled):
+        return None
+    return bool(provenance.denoised)
+
+
 def measure_raw_noise(
     subject: Subject, request: Request, processed: Series, mask: np.ndarray
 ) -> RawNoise | None:
-    """Return None if there is no raw scan, or if one that was found unasked cannot serve."""
+    """Measure the noise of the `processed` scan from the subject's raw runs, if it has any.
+
+    If runs that were found without ``--raw`` cannot be used, announce a caution and return None.
+    """
     if not (files := raw_files(subject)):
         return None
-    told, asked = processed.provenance, request.model["noise"]
-    denoised = (
-        None
-        if told.perhaps_denoised or not (told.denoised or told.resampled)
-        else bool(told.denoised)
-    )
-    if asked in ("rice", "resampled", "denoised"):
-        denoised = asked == "denoised"
+    provenance = processed.provenance
+    denoised = _is_denoised(provenance, request.model["noise"])
     try:
-        runs = [run for each in files if (run := _read_run(each, request, told))]
+        runs = [run for each in files if (run := _read_run(each, request, provenance))]
         return compare_with_raw(processed, mask, runs, denoised)
     except (ValueError, OSError) as error:
         if not subject.found_raw:
@@ -105,15 +122,18 @@ def measure_raw_noise(
         return None
 
 
-def open_options(measured: RawNoise, subject: Subject, request: Request) -> dict[str, Any]:
-    """Return the measured options that the user has not given."""
-    given = {name for name in MEASURED if request.model[name] != OPTIONS[name].default}
+def options_from_raw(measured: RawNoise, subject: Subject, request: Request) -> dict[str, Any]:
+    """Return the options that the raw scan decided, except for those that the user gave."""
+    given = {name for name in MEASURED_OPTIONS if request.model[name] != OPTIONS[name].default}
     given |= {"sigma"} & subject.inputs.keys()
     return {name: value for name, value in measured.options.items() if name not in given}
 
 
-def crediting(job: Job, measured: RawNoise, options: dict[str, Any]) -> Job:
-    """Say in the plan that these options were measured, since the survey took them for given."""
+def marked_as_measured(job: Job, measured: RawNoise, options: dict[str, Any]) -> Job:
+    """Return the job with these `options` credited to the raw scan, and with that scan's findings.
+
+    The survey received them as options of the model, and so recorded them as given by the user.
+    """
     decisions, noise = dict(job.plan), job.noise
     for name in {"noise", "n_coils"} & options.keys():
         evidence = repr(measured) if name == "noise" else "The floors of both scans show it."

@@ -1,4 +1,7 @@
-"""The JSON record: what it takes to repeat a run, and how the run went."""
+"""Build record.json, which holds what it takes to repeat a run, and how the run went.
+
+doc/saving.md describes its keys, and earlier.py reads it back.
+"""
 
 import dataclasses
 from typing import Any
@@ -30,9 +33,11 @@ def _prior(result: FittedSubject) -> dict[str, Any]:
     }
 
 
-def _as_acquired(result: FittedSubject) -> dict[str, Any]:
+def _input_facts(result: FittedSubject) -> dict[str, Any]:
+    """Return the record's entries on the scan's noise and origin, and on what was used of it."""
     facts: dict[str, Any] = {"noise": result.fit._estimates.noise._asdict()}
     if result.subject.bids:
+        # The identity has superseded these checksums, but no key may be removed from the format.
         checksums = {key: checksum(path) for key, path in result.subject.inputs.items()}
         facts["bids"] = result.subject.bids | {"checksums": checksums}
     if "mask" in result.subject.outputs:
@@ -48,15 +53,17 @@ def _as_acquired(result: FittedSubject) -> dict[str, Any]:
 
 
 def _outputs(result: FittedSubject) -> dict[str, str]:
+    """Return the names of the files that belong to this fit, by their keys."""
     subject, given = result.subject, result.request.prior.file
     paths = {key: subject.outputs[key] for key in result.written}
-    # An earlier run's prior that this one read stays in place, and is still ours to remove.
+    # If --prior named an earlier run's output, it stays listed, so that a later run can remove it.
     if given and place_of(given) in map(place_of, listed_files(subject)):
         paths["given_prior" if "prior" in paths else "prior"] = given
     return {key: subject.name_of(path) for key, path in paths.items()}
 
 
 def record(result: FittedSubject) -> dict[str, Any]:
+    """Return the content of a fitted subject's record."""
     subject, fit = result.subject, result.fit
     means = {name: trace.mean(axis=0) for name, trace in fit.hyperparameters.items()}
     return {
@@ -75,7 +82,7 @@ def record(result: FittedSubject) -> dict[str, Any]:
         "voxels": result.inspection.counts,
         "flag_bits": FLAG_BITS,
         **result.quality,
-        **_as_acquired(result),
+        **_input_facts(result),
         "dic": float(fit.dic.sum()),
         "hyperparameters": {name: np.asarray(mean).tolist() for name, mean in means.items()},
         "verdict": {
@@ -89,7 +96,10 @@ def record(result: FittedSubject) -> dict[str, Any]:
 
 
 def extended(earlier: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
-    """Return the earlier record of a fit, with what a run that adds outputs has brought to it."""
+    """Merge the record of a run that only adds outputs into the earlier record of the same fit.
+
+    At every depth, the earlier value is kept unless it is missing, empty, 0 or false.
+    """
     merged = new | earlier
     for key, value in merged.items():
         if isinstance(value, dict) and isinstance(new.get(key), dict):

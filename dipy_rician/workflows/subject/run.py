@@ -1,4 +1,4 @@
-"""Fitting and writing one subject."""
+"""Fit one subject: read and survey its scan, sample the posterior, and write the outputs."""
 
 import time
 from collections.abc import Callable
@@ -38,7 +38,10 @@ class Outcome(NamedTuple):
 
 
 def training_set(subject: Subject, request: Request) -> TrainingSet:
-    """Return the voxels that a subject lends to a shared prior. Its findings come with its fit."""
+    """Return the voxels that a subject contributes to learning a shared prior.
+
+    Findings are ignored here, because they come again when the subject is fitted.
+    """
     with findings_ignored():
         job = load_subject(subject, request, **learning_options(request.model["sigma"])).job
     return choose_training_set(job.options, job.scan, job.scale)
@@ -55,6 +58,7 @@ def _convergence_message(fit: BayesFit, subject: Subject) -> str:
 
 
 def _summary(result: FittedSubject) -> str:
+    """Return the line that the log shows when a subject is finished."""
     counts, facts, left_out = result.inspection.counts, result.left_out.facts, ""
     if facts["left_out"] or result.request.writes_left_out:
         left_out = "Left out {left_out:,} of {measurements:,} measurements. ".format_map(facts)
@@ -66,7 +70,7 @@ def _summary(result: FittedSubject) -> str:
 
 
 def _sample(loaded: Loaded, subject: Subject, engine: str) -> BayesFit:
-    """Under ``--force``, a checkpoint of other data or options is started anew."""
+    """Sample the posterior. Under ``--force``, a checkpoint of another run is discarded."""
     task = loaded.options, loaded.job, engine, subject.checkpoint
     try:
         return loaded.model._sample(*task)
@@ -86,6 +90,7 @@ def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object
     left out, since the caller has logged them.
     """
     cautions = [*request.prior.cautions, *subject.cautions]
+    # These messages go into the record and the report, and so must not name any folder.
     logged = [caution.message for caution in cautions]
 
     def log(message: str) -> None:
@@ -126,5 +131,8 @@ def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object
         for found in (*result.verdict.findings, *about_inputs):
             if found.message not in logged:
                 log(str(found))
-        (add_outputs if subject.adds else write_outputs)(result)
+        if subject.adds:
+            add_outputs(result)
+        else:
+            write_outputs(result)
     return Outcome(_summary(result), result.verdict)

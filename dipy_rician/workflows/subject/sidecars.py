@@ -1,4 +1,4 @@
-"""The JSON file that BIDS keeps beside a map."""
+"""The content of the JSON sidecar that the BIDS App writes beside each map."""
 
 from typing import Any
 

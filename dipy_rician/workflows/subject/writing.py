@@ -1,4 +1,4 @@
-"""Writing a subject's outputs, side by side."""
+"""Write a subject's outputs, either all of them or those that an earlier run lacks."""
 
 from pathlib import Path
 
@@ -15,12 +15,14 @@ from dipy_rician.workflows.subject.record import extended, record
 def add_outputs(result: FittedSubject) -> None:
     """Write the files that an earlier run of the same fit lacks, and leave its others alone.
 
-    The record lists them first. So if this run is killed, the next one knows what is missing.
+    The record is updated first. If this run is killed, the next one finds files that are listed but
+    missing, and writes them.
     """
     subject, path = result.subject, result.subject.outputs["record"]
     result.written += subject.adds
     earlier, new = read_json(path), record(result)
-    # The deviance sums over all draws of all voxels, so it is equal only if they are.
+    # The DIC depends on every draw of every voxel, so it shows whether the draws were repeated.
+    # The two are compared as text, so that NaN equals NaN.
     if str(new["dic"]) != str(earlier["dic"]):
         raise ValueError(
             f"Nothing was added to the fit in {path}, as this machine does not repeat its draws. "
@@ -34,7 +36,11 @@ def add_outputs(result: FittedSubject) -> None:
 
 
 def write_outputs(result: FittedSubject) -> None:
-    """Each file whole or not at all. One that fails costs only the record."""
+    """Write all outputs on several threads, each file completely or not at all.
+
+    If one fails, the others are still written, except for the record. The folder then stays marked
+    as unfinished, and a RuntimeError is raised.
+    """
     subject, outputs = result.subject, outputs_of(type(result.fit._signal))
     failures: dict[Path, Exception] = {}
 
@@ -52,7 +58,7 @@ def write_outputs(result: FittedSubject) -> None:
         else:
             failures[subject.outputs[key]] = error
 
-    # The report and the record tell which of the others were written, so they wait for them.
+    # The report and the record say which other files were written, so they come last.
     independent = [key for key in subject.outputs if key not in ("report", "record")]
     with replacing_fit(subject, result.written), thread_pool(result.n_threads) as (pool, _):
         for key, error in zip(independent, pool.map(attempt, independent), strict=True):

@@ -24,7 +24,7 @@ GRID = "#dddddd"
 # Sizes are in inches, each of which takes about 100 pixels of the page.
 WIDTH = 4.6
 HEIGHT = 2.3
-# Fixed margins round the axes keep charts aligned, and spare Matplotlib a second drawing.
+# Fixed margins round the axes keep charts aligned, and save Matplotlib a second drawing.
 LEFT = 0.85
 RIGHT = 0.2
 TOP = 0.12
@@ -33,7 +33,7 @@ BOTTOM = 0.46
 X_LABEL_GAP = 0.28
 Y_LABEL_GAP = 0.66
 DPI = 150  # This is above the page's resolution, so that charts are sharp on dense screens too.
-FONT_SIZE = 9  # In points.
+FONT_SIZE = 9  # The unit is points.
 # These keywords of ``Axes.plot`` draw a dot for each value, and no line.
 DOTS: dict[str, Any] = {"linestyle": "none", "marker": "o", "markeredgewidth": 0}
 
@@ -56,14 +56,14 @@ def new_axes(
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
-    box = LEFT, BOTTOM, width - LEFT - RIGHT, height - TOP - BOTTOM
+    inner_width, inner_height = width - LEFT - RIGHT, height - TOP - BOTTOM
+    box = LEFT, BOTTOM, inner_width, inner_height
     figure = Figure(figsize=(width, height), dpi=DPI, facecolor="white")
     figure.set_layout_engine("none")
     axes = figure.add_axes(tuple(np.divide(box, (width, height, width, height))), frameon=False)
-    # Fixed places for the labels and the empty title spare Matplotlib the measuring of every tick's
-    # text.
-    axes.xaxis.set_label_coords(0.5, -X_LABEL_GAP / box[3])
-    axes.yaxis.set_label_coords(-Y_LABEL_GAP / box[2], 0.5)
+    # Fixed places for the labels and the empty title save Matplotlib from measuring every tick.
+    axes.xaxis.set_label_coords(0.5, -X_LABEL_GAP / inner_height)
+    axes.yaxis.set_label_coords(-Y_LABEL_GAP / inner_width, 0.5)
     axes.set_title("", y=1)
     axes.set_axisbelow(True)
     axes.grid(axis="y", color=GRID)
@@ -91,7 +91,7 @@ def place_of(axes: Axes, points: np.ndarray) -> np.ndarray:
 
 
 def finish(axes: Axes, legend: Legend = ()) -> Chart:
-    """Draw the figure of these axes."""
+    """Render the figure of these axes as a PNG image, and return it as a chart."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
     from matplotlib.text import Text

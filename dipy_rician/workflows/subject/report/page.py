@@ -13,7 +13,7 @@ from dipy_rician.plan import as_rows
 from dipy_rician.signals.maps import ScalarMap
 from dipy_rician.verdict.judge import HEADLINES
 from dipy_rician.viz import prior_views
-from dipy_rician.workflows.options.flags import IDLE
+from dipy_rician.workflows.options.flags import NOT_AFFECTING_FIT
 from dipy_rician.workflows.options.prior_choice import fingerprint
 from dipy_rician.workflows.subject.fitted import FLAG_BITS, FittedSubject, versions
 from dipy_rician.workflows.subject.methods import methods
@@ -51,7 +51,7 @@ FLAG_KEYS = {
 NO_VOXELS = "#c8c8c8"  # This marks a slice in which no voxel was fitted.
 OUTLINE = "#ff7a00"  # This marks the edge of the mask.
 MOST_SWEEPS = 600  # A longer trace is thinned to this many points.
-MOST_VOXELS = 3000  # No more than this many are drawn as dots beside the prior.
+MOST_DOTS = 3000  # No more than this many voxels are drawn as dots beside the prior.
 
 
 def _mask_outline(result: FittedSubject) -> MapFigure:
@@ -120,10 +120,8 @@ def _maps(result: FittedSubject, slices: Slices) -> list[MapFigure]:
     ]
     if not fit._estimates.noise.unknown_uncertainty:
         for each in fit._signal.main_scalars:
-            title, std = (
-                f"Standard deviation of {each.label}",
-                result.uncertainty[f"{each.name}_std"],
-            )
+            title = f"Standard deviation of {each.label}"
+            std = result.uncertainty[f"{each.name}_std"]
             figures.append(scalar(*in_usual_unit(title, each, std), HEAT))
         if result.fit._options.n_samples:
             title = f"Cone that holds the main direction with {CONE_PROBABILITY:.0%} probability"
@@ -144,7 +142,8 @@ def _left_out_by_slice(result: FittedSubject) -> Chart:
     legend: list[Key | ColourBar] = [ColourBar(HEAT, "100%")]
     if 0 in found.voxels:
         legend.append(Key(NO_VOXELS, "no voxel fitted"))
-    height = float(np.clip(0.6 + 0.16 * len(cells), 2, 3.8))  # In inches; it grows with the slices.
+    # The height, in inches, grows with the number of slices.
+    height = float(np.clip(0.6 + 0.16 * len(cells), 2, 3.8))
     axes = new_axes("volume, from 0", f"slice along axis {found.axis}", 9, height, counts="xy")
     axes.imshow(cells, origin="lower", aspect="auto", interpolation="nearest")
     axes.grid(False)
@@ -172,7 +171,7 @@ def _left_out(result: FittedSubject, slices: Slices) -> dict[str, Any] | None:
 def _prior_chart(view: prior_views.View) -> Chart:
     """Draw the contours of the prior over the fitted voxels, in the plane of MD and another map."""
     axes = new_axes(prior_views.MD_LABEL, view.name.upper(), height=3.4)
-    dot_size = 1.2 if len(view.voxels) > 500 else 2.2  # In points. A crowd needs smaller dots.
+    dot_size = 1.2 if len(view.voxels) > 500 else 2.2  # Many voxels need smaller dots.
     axes.plot(*view.voxels.T, color=FAINT, markersize=dot_size, **DOTS)
     keys = []
     for share, level, colour in zip(
@@ -188,7 +187,7 @@ def _prior(result: FittedSubject) -> dict[str, Any] | None:
     """Return the section on the learned prior, if the fit has one."""
     if (prior := result.fit.prior) is None:
         return None
-    views = prior_views.prior_views(result.fit, prior, MOST_VOXELS)
+    views = prior_views.prior_views(result.fit, prior, MOST_DOTS)
     return {
         "source": result.request.prior.source,
         "n_subjects": result.request.prior.n_subjects,
@@ -203,7 +202,7 @@ def _prior(result: FittedSubject) -> dict[str, Any] | None:
 def _decay_chart(result: FittedSubject) -> Chart | None:
     """Draw each shell's measured and expected signal, if there are enough shells to test it."""
     shells = result.inspection.residuals.shells
-    # S0 and each power of b can match one shell, and a curve through no more says nothing.
+    # S0 and each power of b can match one shell exactly, so only further shells test the model.
     if len(shells) <= result.fit._signal.highest_power + 1:
         return None
     b = [shell.b for shell in shells]
@@ -234,7 +233,7 @@ def _residual_chart(result: FittedSubject) -> Chart:
 
 
 def _trace_charts(result: FittedSubject) -> list[Chart]:
-    """Draw the course of the chain, for a fit whose voxels are tied to their neighbours."""
+    """Draw the Markov chain's traces, which only a fit with a spatial prior or pooled σ has."""
     fit = result.fit
     if not len(log_posterior := fit.diagnostics.log_posterior):
         return []
@@ -257,6 +256,7 @@ def _trace_charts(result: FittedSubject) -> list[Chart]:
 
 
 def _gradient_rows(result: FittedSubject) -> list[tuple[str, str]]:
+    """Return a row on the size of the gradient deviations, if --grad_dev was given."""
     if "grad_dev" not in result.subject.inputs:
         return []
     text = "off by up to {median:.1%} in the median voxel, and {largest:.1%} in the worst"
@@ -266,7 +266,9 @@ def _gradient_rows(result: FittedSubject) -> list[tuple[str, str]]:
 def _run_rows(result: FittedSubject) -> list[tuple[str, str]]:
     """Return the rows of the table that records this run's inputs, options and warnings."""
     used = result.options_used
-    options = [f"{k} = {v}" for k, v in used.items() if v is not None and k not in IDLE]
+    options = [
+        f"{k} = {v}" for k, v in used.items() if v is not None and k not in NOT_AFFECTING_FIT
+    ]
     return [
         *((key, result.subject.shared_name(path)) for key, path in result.subject.inputs.items()),
         ("shape", " × ".join(map(str, result.loaded.series.shape))),

@@ -94,6 +94,7 @@ class Slices:
         self._orientation = orientations.io_orientation(affine)
         sizes = voxel_sizes(affine)[np.argsort(self._orientation[:, 0])]
         mask = orientations.apply_orientation(mask, self._orientation)
+        # For each anatomical axis, these are the indices at which the mask has voxels.
         used = [np.unique(coordinates) for coordinates in np.nonzero(mask)]
         extent = [np.ptp(each) + 1 for each in used] * sizes
         # The slices are axial, unless the image is a thin slab in another plane.
@@ -117,6 +118,7 @@ class Slices:
         )[self._axis]
 
     def _cut(self, upright: np.ndarray) -> np.ndarray:
+        """Cut the slices from a volume in RAS order, each with its top row first."""
         stack = np.moveaxis(upright, self._axis, 0)[self._levels]
         return stack[:, *self._box].swapaxes(1, 2)[:, ::-1]
 
