@@ -1,4 +1,8 @@
-"""Choosing the order or the signal model, voxel by voxel, by the deviance information criterion."""
+"""Compares fits of one scan, voxel by voxel, by the deviance information criterion (DIC).
+
+The fits differ in their order or their signal model, and the one with the lowest DIC is preferred.
+That means something only if all of them used the same measurements and the same noise model.
+"""
 
 import itertools
 import warnings
@@ -12,7 +16,7 @@ from dipy_rician.models.tensor import RicianBayesFit
 
 
 class OrderComparison(NamedTuple):
-    """What `compare_orders` returns.
+    """The result of `compare_orders`.
 
     Attributes
     ----------
@@ -30,7 +34,7 @@ class OrderComparison(NamedTuple):
 
 
 class ModelComparison(NamedTuple):
-    """What `compare_models` returns. Models go by labels such as "order 2" and "kurtosis".
+    """The result of `compare_models`. Models go by labels such as "order 2" and "kurtosis".
 
     Attributes
     ----------
@@ -47,14 +51,19 @@ class ModelComparison(NamedTuple):
     totals: dict[str, float]
 
 
-def _fall_short(fits: Sequence[BayesFit]) -> np.ndarray:
-    """Mark the fits whose survey left out shells that another fit describes, and warn of them."""
-    volumes = np.any([fit._scheme.kept for fit in fits], axis=0)
-    short = np.array([(fit._scheme.kept != volumes).any() for fit in fits])
+def _lack_high_shells(fits: Sequence[BayesFit]) -> np.ndarray:
+    """Tell for each fit whether its survey dropped high shells that another fit used, and warn.
+
+    Such a model cannot describe those shells, and so loses the comparison. Any other difference in
+    the fitted volumes is an error.
+    """
+    used_by_any = np.any([fit._scheme.kept for fit in fits], axis=0)
+    lacks_some = np.array([(fit._scheme.kept != used_by_any).any() for fit in fits])
     remedy = "Give all models the same bmin and bmax, such as 0 and np.inf."
-    for fit in itertools.compress(fits, short):
-        beyond = [e.details["volumes"] for e in fit.plan.findings if e.cause == "high_shells"]
-        if short.all() or not np.isin(np.flatnonzero(fit._scheme.kept != volumes), beyond).all():
+    for fit in itertools.compress(fits, lacks_some):
+        missing = np.flatnonzero(fit._scheme.kept != used_by_any)
+        too_high = [e.details["volumes"] for e in fit.plan.findings if e.cause == "high_shells"]
+        if lacks_some.all() or not np.isin(missing, too_high).all():
             raise ValueError(
                 f"DIC compares only fits of the same volumes; see their plans. {remedy}"
             )
@@ -63,10 +72,14 @@ def _fall_short(fits: Sequence[BayesFit]) -> np.ndarray:
             f"them. So its DIC counts as infinite, which says nothing of single voxels. {remedy}",
             stacklevel=4,
         )
-    return short
+    return lacks_some
 
 
-def _compare(fits: Sequence[BayesFit], names: list, nothing: object) -> tuple:
+def _compare(fits: Sequence[BayesFit], names: list, no_name: object) -> tuple:
+    """Return the three fields of a comparison, in which the fits go by their `names`.
+
+    `no_name` fills the map of the preferred fit wherever the fits cannot be compared.
+    """
     first = fits[0]
     for fit in fits[1:]:
         if fit.shape != first.shape:
@@ -79,21 +92,22 @@ def _compare(fits: Sequence[BayesFit], names: list, nothing: object) -> tuple:
                 "DIC compares only fits with the same gradient table, noise and n_coils."
             )
     compared = np.all([fit.mask & ~fit.diagnostics.unfitted for fit in fits], axis=0)
-    alike = np.all([(fit.outliers == first.outliers).all(axis=-1) for fit in fits[1:]], axis=0)
-    if unlike := np.count_nonzero(compared & ~alike):
+    same_outliers = np.all(
+        [(fit.outliers == first.outliers).all(axis=-1) for fit in fits[1:]], axis=0
+    )
+    if n_differing := np.count_nonzero(compared & ~same_outliers):
         warnings.warn(
-            f"In {unlike} voxels the fits left out different measurements, so they are not "
+            f"In {n_differing} voxels the fits left out different measurements, so they are not "
             f"compared there. Give each fit the same exclude, such as one fit's outliers.",
             stacklevel=3,
         )
-    compared = compared & alike
-    pairs = zip(fits, _fall_short(fits), strict=True)
-    dic = np.array([np.where(compared, np.inf if short else fit.dic, 0) for fit, short in pairs])
-    return (
-        np.array([nothing, *names])[(1 + dic.argmin(axis=0)) * compared],
-        dict(zip(names, dic - dic.min(axis=0), strict=True)),
-        {name: float(values.sum()) for name, values in zip(names, dic, strict=True)},
-    )
+    compared = compared & same_outliers
+    pairs = zip(fits, _lack_high_shells(fits), strict=True)
+    dic = np.array([np.where(compared, np.inf if lacks else fit.dic, 0) for fit, lacks in pairs])
+    preferred = np.array([no_name, *names])[np.where(compared, 1 + dic.argmin(axis=0), 0)]
+    differences = dict(zip(names, dic - dic.min(axis=0), strict=True))
+    totals = {name: float(values.sum()) for name, values in zip(names, dic, strict=True)}
+    return preferred, differences, totals
 
 
 def compare_models(fits: Iterable[BayesFit]) -> ModelComparison:
@@ -102,11 +116,12 @@ def compare_models(fits: Iterable[BayesFit]) -> ModelComparison:
     Parameters
     ----------
     fits : iterable of RicianBayesFit or RicianKurtosisFit
-        Two or more fits of the same data, each of another model.
+        Two or more fits of the same data, each with a different model.
 
     Returns
     -------
     ModelComparison
+        The preferred model in each voxel, and the differences in DIC.
     """
     fits = list(fits)
     labels = [fit._signal.label for fit in fits]
@@ -116,16 +131,17 @@ def compare_models(fits: Iterable[BayesFit]) -> ModelComparison:
 
 
 def compare_orders(fits: Iterable[RicianBayesFit]) -> OrderComparison:
-    """Find the order that the data prefer.
+    """Find the order of tensor that the data prefer.
 
     Parameters
     ----------
     fits : iterable of RicianBayesFit
-        Two or more fits of the same data, each of another order.
+        Two or more fits of the same data, each with a different order.
 
     Returns
     -------
     OrderComparison
+        The preferred order in each voxel, and the differences in DIC.
     """
     fits = sorted(fits, key=lambda fit: fit.model.order)
     orders = [fit.model.order for fit in fits]

@@ -1,4 +1,9 @@
-"""One prior for all the subjects of a study."""
+"""Learns one prior from all the scans of a study.
+
+Under a prior of its own, each subject would be shrunk towards different values, which could pass
+for a difference between subjects. So a sample of voxels, called a training set, is taken from each
+scan, and one mixture is fitted to them all.
+"""
 
 import itertools
 import warnings
@@ -18,39 +23,49 @@ from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.sampling.engines import count_threads
 from dipy_rician.sampling.learning import TrainingSet, choose_training_set, learn
 
-# Of all scans together, but each keeps a few, however many there are.
-STUDY_VOXELS, FEWEST_A_SCAN = 16_384, 32
-# The keywords of `fit` that describe a scan.
-KNOWN = {"exclude", "grad_dev"}
+# A prior is learned from this many voxels, shared equally among the scans. That is four times what
+# one scan's own prior uses, and keeps the time and memory from growing with the study.
+STUDY_VOXELS = 16_384
+# Each scan may give this many voxels, however many scans there are.
+FEWEST_VOXELS_PER_SCAN = 32
+# These keywords of `fit` describe a scan, and so may be given with it.
+SCAN_KEYWORDS = {"exclude", "grad_dev"}
 
 
 def _is_scan(scan: object) -> bool:
+    """Tell whether this is (model, data, mask), with or without a dict of `SCAN_KEYWORDS`."""
     if not (isinstance(scan, tuple | list) and len(scan) in (3, 4)):
         return False
-    known = scan[3] if len(scan) == 4 else {}
-    return isinstance(scan[0], BayesModel) and isinstance(known, Mapping) and set(known) <= KNOWN
+    model, keywords = scan[0], scan[3] if len(scan) == 4 else {}
+    are_known = isinstance(keywords, Mapping) and set(keywords) <= SCAN_KEYWORDS
+    return isinstance(model, BayesModel) and are_known
 
 
 def learning_options(sigma: object) -> dict[str, Any]:
-    """Return the options that replace a model's own while its scan serves to learn a prior."""
-    untied: dict[str, Any] = {"prior": "learned", "regularization": None}
-    return untied | {"sigma": None} if isinstance(sigma, str) else untied
+    """Return the options that replace a model's own while its scan serves to learn a prior.
+
+    Learning treats each voxel on its own, so a spatial prior and ``sigma="pooled"`` are turned off.
+    """
+    voxelwise: dict[str, Any] = {"prior": "learned", "regularization": None}
+    return voxelwise | {"sigma": None} if isinstance(sigma, str) else voxelwise
 
 
 def _training_set(
-    model: BayesModel, data: ArrayLike, mask: ArrayLike | None, known: Mapping | None = None
+    model: BayesModel, data: ArrayLike, mask: ArrayLike | None, keywords: Mapping | None = None
 ) -> TrainingSet:
+    """Survey a scan as a fit would, and return the sample of its voxels to learn from."""
     changes = learning_options(model._options.sigma)
-    _, (job, _) = model._survey(as_data(data), mask, **(known or {}), **changes)
+    _, (job, _) = model._survey(as_data(data), mask, **(keywords or {}), **changes)
     return choose_training_set(job.options, job.scan, job.scale)
 
 
 def _checked_training_set(scan: tuple, number: int) -> TrainingSet:
+    """Return a scan's training set. Errors and warnings name the scan by its `number`."""
     if not _is_scan(scan):
         raise TypeError(
             f"Each scan must be (model, data, mask), with a model of dipy_rician and None for no "
             f"mask, but scan {number} (counting from 0) is not. Put even a single scan in a list. "
-            f"A fourth entry is a dict of {' or '.join(sorted(KNOWN))}."
+            f"A fourth entry is a dict of {' or '.join(sorted(SCAN_KEYWORDS))}."
         )
     try:
         training = _training_set(*scan)
@@ -66,6 +81,7 @@ def _checked_training_set(scan: tuple, number: int) -> TrainingSet:
 
 
 def _warn_of_other_protocols(protocols: list[Protocol]) -> None:
+    """Warn of the scans whose shells differ from the majority's, or of all if there is none."""
     usual = usual_protocol(protocols)
     others = np.array([not (usual and usual.matches(each)) for each in protocols])
     if others.any():
@@ -79,15 +95,17 @@ def learn_prior(scans: Iterable[tuple]) -> LearnedPrior:
     Parameters
     ----------
     scans : iterable of (model, data, mask)
-        Each as in ``model.fit(data, mask)``. Only a sample of each scan's voxels is kept, so a
-        generator that loads them holds one at a time. Scans may differ in gain, noise and
-        directions, and should have the same shells. The models must be of one kind and order.
-        Each scan is surveyed under its model's options, as for a fit, but for their `prior`. A
-        fourth entry, such as ``{"exclude": marks}``, gives `exclude` or `grad_dev`.
+        The arguments of ``model.fit(data, mask)`` for each scan. Only a sample of each scan's
+        voxels is kept, so with a generator only one scan is in memory at a time. Scans may differ
+        in gain, noise and directions, but should have the same shells. The models must be of one
+        kind and order. Each scan is surveyed under its model's options, as for a fit, except that
+        the model's `prior` is ignored. A fourth entry, such as ``{"exclude": marks}``, gives
+        `exclude` or `grad_dev`.
 
     Returns
     -------
     LearnedPrior
+        The prior to give to each subject's model.
 
     Warns
     -----
@@ -106,7 +124,10 @@ def learn_prior(scans: Iterable[tuple]) -> LearnedPrior:
 
 
 def learn_from(training_sets: Iterable[TrainingSet]) -> LearnedPrior:
-    """Learn one prior from the voxels of several scans, of which each keeps an equal share."""
+    """Learn one prior from the training sets of several scans, with equally many voxels of each.
+
+    A scan that has fewer voxels than its share gives all that it has.
+    """
     sets: list[TrainingSet] = []
     for training in training_sets:
         sets.append(training)
@@ -116,7 +137,9 @@ def learn_from(training_sets: Iterable[TrainingSet]) -> LearnedPrior:
                 f"One prior serves one signal model, but scan 0 has {first.label} and scan "
                 f"{len(sets) - 1} has {last.label}. Learn a prior for each."
             )
-        sets = [each.first(max(STUDY_VOXELS // len(sets), FEWEST_A_SCAN)) for each in sets]
+        # A training set is in random order, so its first voxels are a fair sample.
+        per_scan = max(STUDY_VOXELS // len(sets), FEWEST_VOXELS_PER_SCAN)
+        sets = [each.first(per_scan) for each in sets]
     if not sets:
         raise ValueError("There is no scan to learn from. Give at least one (model, data, mask).")
     _warn_of_other_protocols([Protocol.of(each.scheme) for each in sets])

@@ -1,4 +1,8 @@
-"""Tracts that carry the fit's uncertainty, by tracking on one posterior draw after another."""
+"""Tractography that carries the fit's uncertainty.
+
+Each posterior draw is a whole image of tensors that could have given the data. One of DIPY's
+trackers is run on draw after draw, so the spread of the streamlines shows the effect of the noise.
+"""
 
 from __future__ import annotations
 
@@ -25,10 +29,12 @@ from dipy_rician.support import arguments as checked
 __all__ = ["connection_probability", "posterior_tracking"]
 
 
-def _first_seed(tracker: Callable, given: int | None) -> int | None:
-    """The tracker's seed for the first draw, or None if it needs none.
+def _first_random_seed(tracker: Callable, given: int | None) -> int | None:
+    """Return the tracker's `random_seed` for the first draw, or None if it needs none.
 
-    DIPY's default is 0, which two trackers take for the clock, and the others for a seed.
+    DIPY's default is 0. With that, `probabilistic_tracking` and `ptt_tracking` seed themselves from
+    the clock. Other trackers take it as a fixed seed, and would use the same random numbers in
+    every draw.
     """
     if given:
         return given
@@ -46,7 +52,10 @@ def _tractograms(
     tracker: Callable,
     tracker_options: dict[str, Any],
 ) -> Iterator[Iterable]:
-    """Check at once, and then track on one draw at a time."""
+    """Return an iterator that runs the tracker on one posterior draw at each step.
+
+    This is not a generator, so that the arguments are checked at the call.
+    """
     check_image(fit)
     if fit._estimates.noise.unknown_uncertainty:
         warnings.warn(
@@ -61,7 +70,8 @@ def _tractograms(
             f"seeds must be finite points of shape (n, 3), but have shape {seeds.shape}. Make "
             f"them from a mask with dipy.tracking.utils.seeds_from_mask."
         )
-    if outside := np.count_nonzero(~_nearest_voxels(seeds, affine, fit.shape)[1]):
+    _, in_image = _nearest_voxels(seeds, affine, fit.shape)
+    if outside := np.count_nonzero(~in_image):
         raise ValueError(
             f"{outside} of the {len(seeds)} seeds lie outside the image of shape {fit.shape}. "
             f"Give them in world coordinates, with the image's affine."
@@ -69,16 +79,17 @@ def _tractograms(
     kept = fit.posterior.n_samples
     n_draws = kept if n_draws is None else checked.whole_number("n_draws", n_draws, 1, kept)
 
-    first_seed = _first_seed(tracker, tracker_options.get("random_seed"))
+    first_random_seed = _first_random_seed(tracker, tracker_options.get("random_seed"))
 
     def track(i: int) -> Iterable:
+        # The draws that are used are spread evenly over those that were kept.
         draw, given = fit.posterior.sample(i * kept // n_draws), dict(tracker_options)
         if tracker is eudx_tracking:
             given["pam"] = draw.peaks(sphere=given.get("sphere"))
         else:
             given["sh"] = draw.shm_coeff
-        if first_seed is not None:  # else every draw would take the same random turns
-            given["random_seed"] = first_seed + i
+        if first_random_seed is not None:
+            given["random_seed"] = first_random_seed + i
         stop = stopping_criterion(draw) if callable(stopping_criterion) else stopping_criterion
         return tracker(seeds, stop, affine, **given)
 
@@ -88,7 +99,7 @@ def _tractograms(
 def _nearest_voxels(
     points: np.ndarray, affine: np.ndarray, shape: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The index of each point's voxel, and whether that is in the image."""
+    """Return the indices of each world point's nearest voxel, and whether it lies in the image."""
     voxels = np.floor(apply_affine(np.linalg.inv(affine), points) + 0.5).astype(int)
     return voxels, ((voxels >= 0) & (voxels < shape)).all(axis=1)
 
@@ -120,10 +131,11 @@ def posterior_tracking(
         How many of the kept draws to track on. By default all.
     tracker : callable, optional
         A function of ``dipy.tracking.tracker``. ``eudx_tracking`` is given each draw's peaks,
-        and any other its ODF. With a deterministic one, all the spread is the posterior's.
+        and any other tracker its ODF. With a deterministic tracker, all the spread of the
+        streamlines comes from the posterior.
     **tracker_options
-        Passed on, such as ``step_size``, ``max_angle`` or ``sphere``. A ``random_seed`` rises
-        by 1 with each draw.
+        The tracker's keywords, such as ``step_size``, ``max_angle`` or ``sphere``. A
+        ``random_seed`` rises by 1 with each draw.
 
     Returns
     -------
@@ -156,7 +168,7 @@ def connection_probability(
     Returns
     -------
     ndarray of ``fit.shape``
-        The share of the draws in which at least one streamline has a point in the voxel.
+        The fraction of the draws in which at least one streamline has a point in the voxel.
     """
     tracker_options["save_seeds"] = False
     affine = checked.affine_matrix(affine)

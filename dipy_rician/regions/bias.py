@@ -1,8 +1,8 @@
-"""The bias that is left in a region's mean. It joins the standard error.
+"""Estimates the size of the bias that is left in a region's mean of an unshrunk map.
 
-The unshrunk maps are right to second order. The terms beyond are not known, but their sizes follow
-from those that are. Each factor below is a round number that made regions' intervals hold in three
-kinds of simulated tissue, under five priors and noise levels; see doc/method.md.
+The unshrunk maps are right to second order. The bias from higher orders does not average out over a
+region. Its sign is unknown, but its size follows from the terms that are known, so it is added to
+the mean's standard error in quadrature. See "Unshrunk maps" in doc/method.md.
 """
 
 import numpy as np
@@ -10,28 +10,34 @@ import numpy as np
 from dipy_rician.unshrunk.maps import Unshrunk
 from dipy_rician.unshrunk.step import Step
 
-# The step is linear in the log signal. So it leaves some of the voxel's error, and of the prior's
-# pull, each in proportion to the error of that log signal.
-OF_THE_ERROR = 0.25
-OF_THE_SHRINKAGE = 2.0
-# Where the data hardly show a principal axis, FA and its kin have a kink, for which the term for
-# their curvature falls short. And no step can then turn an axial map to the true axis.
-OF_THE_CURVATURE = 1.25
-OF_THE_AXIS = 0.15
+# The four factors have no unit, and are not derived. They are round numbers that made regions'
+# intervals hold in three kinds of simulated tissue, under five priors and noise levels.
+
+# The scoring step is linear in the log signal, so its bias grows with that signal's standard error.
+# This factor scales the part that is in proportion to the map's own standard error.
+STANDARD_ERROR_FACTOR = 0.25
+# This factor scales the part that is in proportion to the prior's shrinkage of the map.
+SHRINKAGE_FACTOR = 2.0
+# FA and similar maps have a kink at isotropy. So where the data hardly show a principal axis, the
+# correction for a map's curvature falls short. This factor scales that correction.
+CURVATURE_FACTOR = 1.25
+# Where the principal axis is unclear, maps such as AK and RK are also read along the wrong axis.
+# This factor scales their standard error.
+AXIS_FACTOR = 0.15
 
 
-def bias_terms(step: Step, found: Unshrunk) -> np.ndarray:
-    """Return each voxel's part of each kind of bias, as (voxels, entries, kinds)."""
+def bias_terms(step: Step, unshrunk: Unshrunk) -> np.ndarray:
+    """Return each voxel's four terms of bias, in the shape (voxels, the map's entries, 4)."""
     log_error, axis_uncertainty = step.log_error[:, None], step.axis_uncertainty[:, None]
     terms = (
-        OF_THE_ERROR * log_error * step.prior_share[:, None] * found.std,
-        OF_THE_SHRINKAGE * log_error * found.shrinkage,
-        OF_THE_CURVATURE * axis_uncertainty * found.curvature,
-        OF_THE_AXIS * axis_uncertainty * found.std * found.is_axial,
+        STANDARD_ERROR_FACTOR * log_error * step.prior_share[:, None] * unshrunk.std,
+        SHRINKAGE_FACTOR * log_error * unshrunk.shrinkage,
+        CURVATURE_FACTOR * axis_uncertainty * unshrunk.curvature,
+        AXIS_FACTOR * axis_uncertainty * unshrunk.std * unshrunk.is_axial,
     )
     return np.stack(terms, axis=-1)
 
 
-def remaining_bias(means: np.ndarray) -> np.ndarray:
-    """Return its likely size, from each region's means of the `bias_terms`."""
-    return np.linalg.norm(means, axis=-1)
+def remaining_bias(mean_terms: np.ndarray) -> np.ndarray:
+    """Return the likely size of each region's bias, given its means of the four `bias_terms`."""
+    return np.linalg.norm(mean_terms, axis=-1)

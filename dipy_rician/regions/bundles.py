@@ -1,4 +1,9 @@
-"""From streamlines to the weights of the voxels at each point along them."""
+"""Turns a bundle of streamlines into the voxel weights of a tract profile.
+
+Every streamline is resampled to the same number of points, called nodes. The profile's value at a
+node is the mean over the streamlines of the map, interpolated trilinearly. That is a weighted mean
+over voxels, so each node can be treated as a region.
+"""
 
 from collections.abc import Iterable
 from typing import Any
@@ -14,7 +19,10 @@ from dipy_rician.support import arguments as checked
 
 
 def _nodes(streamlines: Iterable[ArrayLike], n_points: int) -> np.ndarray:
-    """Evenly spaced points as (streamlines, n_points, 3), all running the way of the first."""
+    """Resample the streamlines evenly, and reverse those that run against the first one.
+
+    The result has the shape (streamlines, n_points, 3). Streamlines of no length are left out.
+    """
     lines = [np.asarray(streamline, float) for streamline in streamlines]
     if not all(line.ndim == 2 and line.shape[1] == 3 and np.isfinite(line).all() for line in lines):
         raise ValueError("Give a sequence of streamlines, each of finite points of shape (n, 3).")
@@ -22,30 +30,34 @@ def _nodes(streamlines: Iterable[ArrayLike], n_points: int) -> np.ndarray:
     if not lines:
         raise ValueError("There is no streamline of two or more distinct points.")
     nodes = np.array(set_number_of_points(lines, nb_points=n_points))
-    along, against = (
-        np.linalg.norm(way - nodes[0], axis=2).sum(axis=1) for way in (nodes, nodes[:, ::-1])
-    )
-    nodes[against < along] = nodes[against < along, ::-1]
+    distance = np.linalg.norm(nodes - nodes[0], axis=2).sum(axis=1)
+    reversed_distance = np.linalg.norm(nodes[:, ::-1] - nodes[0], axis=2).sum(axis=1)
+    backwards = reversed_distance < distance
+    nodes[backwards] = nodes[backwards, ::-1]
     return nodes
 
 
 def _trilinear_weights(nodes: np.ndarray, shape: tuple[int, ...]) -> sparse.csc_array:
-    """What each voxel adds to each position along the tract; `nodes` are in voxels."""
+    """Return each voxel's interpolation weight at each node, summed over the streamlines.
+
+    `nodes` are in voxel coordinates, with the shape (streamlines, nodes, 3).
+    """
     size = (nodes.shape[1], int(np.prod(shape)))
     total = sparse.csc_array(size)
     for corner in np.ndindex(2, 2, 2):
         voxels = np.floor(nodes).astype(int) + corner
         in_image = ((voxels >= 0) & (voxels < shape)).all(axis=2)
         weights = (1 - np.abs(nodes - voxels)).prod(axis=2)[in_image]
-        cells = np.nonzero(in_image)[1], np.ravel_multi_index(tuple(voxels[in_image].T), shape)
-        total += sparse.csc_array((weights, cells), size)
+        _, rows = np.nonzero(in_image)
+        columns = np.ravel_multi_index(tuple(voxels[in_image].T), shape)
+        total += sparse.csc_array((weights, (rows, columns)), size)
     return total
 
 
 def _in_world(
     tractogram: StatefulTractogram, affine: ArrayLike | None, shape: tuple[int, ...]
 ) -> tuple[Any, ArrayLike]:
-    """Its streamlines in millimetres, and the affine of the fitted image. It is left as it is."""
+    """Return a copy of the streamlines in world coordinates, and the fitted image's affine."""
     if affine is None and tuple(tractogram.dimensions) != shape:
         raise ValueError(
             f"The tractogram's reference has shape {tuple(map(int, tractogram.dimensions))}, but "
@@ -60,7 +72,7 @@ def _in_world(
 def profile_weights(
     streamlines: Any, affine: ArrayLike | None, shape: tuple[int, ...], n_points: int
 ) -> sparse.csc_array:
-    """With a row for each point, and a column for each flattened voxel."""
+    """Return a profile's weights, with a row for each node and a column for each voxel."""
     if isinstance(streamlines, StatefulTractogram):
         streamlines, affine = _in_world(streamlines, affine, shape)
     if affine is None:

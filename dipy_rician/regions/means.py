@@ -1,4 +1,8 @@
-"""The mean over one region, and means along a tract."""
+"""The mean of a map over one region, and its profile along a tract, each with an interval.
+
+Given the fitted data, both average the unshrunk map, as sums.py describes. Without the data, they
+average a function of the fit over each posterior draw.
+"""
 
 from __future__ import annotations
 
@@ -26,13 +30,13 @@ from dipy_rician.results.summaries import (
 from dipy_rician.support.arrays import chunks
 
 WITHOUT_DATA = (
-    "Without data=, this is the mean of the fit's own draws. That suits a share of the voxels. "
-    "For a smooth map its interval can miss by far, so give the data."
+    "Without data=, this is the mean of the fit's own draws. That suits the fraction of voxels "
+    "that meet a condition. For a smooth map its interval can miss by far, so give the data."
 )
 
 
 class PosteriorSummary(NamedTuple):
-    """What `region_mean` and `tract_profile` return. It unpacks into four, and also has `std`.
+    """The result of `region_mean` or `tract_profile`: four fields, and the property `std`.
 
     Attributes
     ----------
@@ -41,8 +45,8 @@ class PosteriorSummary(NamedTuple):
     low, high : ndarray
         The ends of the central interval.
     draws : ndarray
-        Draws with that mean and spread, along the first axis. Subtract those of two regions or
-        of two scans to compare them.
+        Draws of the mean along the first axis, whose spread is its standard error. Subtract the
+        draws of two regions or of two scans to compare them.
     """
 
     mean: np.ndarray
@@ -56,22 +60,24 @@ class PosteriorSummary(NamedTuple):
         return standard_deviation(self.draws, 0)
 
 
-def no_data(name: str) -> ValueError:
+def missing_data_error(name: str) -> ValueError:
+    """Return the error for a mean of a named map that was asked for without the data."""
     return ValueError(
-        f"Give data=, the array that was fitted. The mean of {name} needs it, to take out the "
-        f"prior's pull and to see the noise that neighbours share. Without that, its interval "
+        f"Give data=, the array that was fitted. The mean of {name} needs it, to undo the prior's "
+        f"shrinkage and to measure the noise that neighbours share. Without that, its interval "
         f"would miss the truth more often than not."
     )
 
 
 def check_image(fit: BayesFit) -> None:
+    """Raise an error unless the fit is of a 3-D image and has kept its draws."""
     if len(fit.shape) != 3:
         raise ValueError(f"Streamlines need the fit of a 3-D image, not one of shape {fit.shape}.")
     require_draws(fit.posterior.n_samples)
 
 
 def _posterior_means(fit: BayesFit, name: Quantity, weights: sparse.csc_array) -> np.ndarray:
-    """As (means, draws, ...)."""
+    """Return each region's mean in each posterior draw, in the shape (regions, draws, ...)."""
     voxels, total = fitted_voxels(fit, weights), np.zeros(())
     for part in chunks(len(voxels), CHUNK_DRAWS // fit._estimates.draws.shape[1]):
         rows = fit._rows.flat[voxels[part]]
@@ -84,14 +90,15 @@ def _posterior_means(fit: BayesFit, name: Quantity, weights: sparse.csc_array) -
 def _summary(
     fit: BayesFit, name: Quantity, weights: sparse.csc_array, data: ArrayLike | None, prob: float
 ) -> PosteriorSummary:
-    """Of one mean for each row of `weights`, whose columns are the flattened voxels."""
+    """Return a map's mean and interval in each region, which is a row of `weights`."""
     check_probability(prob)
     check_name(name, fit._signal)
     require_draws(fit.posterior.n_samples)
     if data is None:
         if isinstance(name, str):
-            raise no_data(name)
+            raise missing_data_error(name)
         draws = _posterior_means(fit, name, weights).swapaxes(0, 1)
+        # A condition such as FA > 0.5 has no unshrunk form, so only other functions are warned of.
         if np.asarray(name(fit.posterior.sample(0))).dtype != bool:
             warnings.warn(WITHOUT_DATA, stacklevel=3)
         low, high = central_interval(draws, prob, 0)
@@ -99,7 +106,8 @@ def _summary(
     (found,) = unshrunk_means(fit, [name], weights, data)
     if not found.voxels.any():
         warnings.warn(
-            "In all of these voxels the data say too little, or the fit did not converge: NaN.",
+            "The mean is NaN, since in all of these voxels the data say too little, or the fit did "
+            "not converge.",
             stacklevel=3,
         )
     return PosteriorSummary(found.mean, *found.interval(prob), found.draws.swapaxes(0, 1))
@@ -125,9 +133,10 @@ def region_mean(
     fit : RicianBayesFit or RicianKurtosisFit
         A fit with draws.
     data : array_like (..., volumes), optional
-        The data that were fitted. The mean is then that of ``fit.unshrunk``, without its NaN, and
-        its interval allows for shared noise and for bias. Only a function may go without them, such
-        as ``lambda f: f.fa > 0.5``, and is then averaged over the posterior's draws.
+        The data that were fitted, which a named map needs. With them, the mean is that of
+        ``fit.unshrunk`` where it is not NaN, and its interval allows for correlated noise and for
+        bias. Without them, a function such as ``lambda f: f.fa > 0.5`` is averaged over the
+        posterior draws.
     prob : float, optional
         The probability inside the interval.
 
@@ -138,7 +147,8 @@ def region_mean(
     weights = on_grid("region", region, fit.shape).astype(float)
     if not (np.isfinite(weights) & (weights >= 0)).all():
         raise ValueError("The region must be a mask, or finite weights that are not negative.")
-    if not (weights % 1).any() and len(labels := np.unique(weights[weights > 0])) > 1:
+    are_whole_numbers = not (weights % 1).any()
+    if are_whole_numbers and len(labels := np.unique(weights[weights > 0])) > 1:
         warnings.warn(
             f"The region holds {len(labels)} different whole numbers, which are taken as weights. "
             f"If it is an atlas, use region_table. If they are weights, divide by the largest.",
@@ -167,16 +177,18 @@ def tract_profile(
     name : str or callable
         A map, such as ``"fa"``, or a function that computes one from a fit voxel by voxel.
     streamlines : StatefulTractogram or iterable of array_like (points, 3)
-        The bundle; plain streamlines are in world coordinates. Its place is taken as known. The
-        profile runs the way of the first streamline, and the others are turned to match.
+        The bundle. Plain streamlines are in world coordinates. The intervals do not cover any
+        error in the bundle's position. The profile runs in the direction of the first streamline,
+        and the others are reversed where needed.
     affine : array_like (4, 4), optional
         From the fit's voxel indices to world coordinates. By default the tractogram's.
     fit : RicianBayesFit or RicianKurtosisFit
         The fit of a 3-D image, with draws.
     data : array_like (..., volumes), optional
-        The data that were fitted. The mean is then that of ``fit.unshrunk``, without its NaN, and
-        its interval allows for shared noise and for bias. Only a function may go without them, such
-        as ``lambda f: f.fa > 0.5``, and is then averaged over the posterior's draws.
+        The data that were fitted, which a named map needs. With them, the mean is that of
+        ``fit.unshrunk`` where it is not NaN, and its interval allows for correlated noise and for
+        bias. Without them, a function such as ``lambda f: f.fa > 0.5`` is averaged over the
+        posterior draws.
     n_points : int, optional
         The number of evenly spaced points on each streamline.
     prob : float, optional
@@ -185,7 +197,7 @@ def tract_profile(
     Returns
     -------
     PosteriorSummary
-        With one value per point, interpolated among the fitted voxels; NaN where none is near.
+        One value for each point, interpolated among the fitted voxels, or NaN if none is near.
     """
     check_image(fit)
     return _summary(

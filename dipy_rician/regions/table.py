@@ -1,4 +1,4 @@
-"""Means over all the regions of an atlas."""
+"""The table of the means of unshrunk maps over all the regions of an atlas."""
 
 from __future__ import annotations
 
@@ -12,22 +12,23 @@ from scipy import sparse
 from dipy_rician.fit import BayesFit
 from dipy_rician.inputs.image import on_grid
 from dipy_rician.posterior import Quantity, check_name
-from dipy_rician.regions.means import no_data
+from dipy_rician.regions.means import missing_data_error
 from dipy_rician.regions.sums import Means, unshrunk_means
 from dipy_rician.results.summaries import check_probability, require_draws
 
 COLUMNS = ("index", "name", "map", "mean", "std", "low", "high", "voxels", "covered")
-# A file's scale factor can leave a whole number this far off.
-ROUNDING = 1e-3
+# A label may lie this far from a whole number, since a NIfTI file's scale factor can round it.
+LABEL_TOLERANCE = 1e-3
 
 
 def whole_labels(labels: np.ndarray) -> np.ndarray:
-    """With 0, the background, for NaN."""
+    """Return an atlas's labels as integers. NaN becomes 0, which is the background."""
     if labels.dtype.kind in "iub":
         return labels.astype(np.int64)
     if labels.dtype.kind == "f":
         labels = np.where(np.isnan(labels), 0, labels)
-        if (np.abs(labels) < 2**53).all() and (np.abs(labels - np.rint(labels)) < ROUNDING).all():
+        is_exact = (np.abs(labels) < 2**53).all()  # Beyond that, float64 skips whole numbers.
+        if is_exact and (np.abs(labels - np.rint(labels)) < LABEL_TOLERANCE).all():
             return np.rint(labels).astype(np.int64)
     raise ValueError(
         "The labels must be whole numbers, with 0 for the background. If the atlas was resampled, "
@@ -36,7 +37,10 @@ def whole_labels(labels: np.ndarray) -> np.ndarray:
 
 
 def atlas_weights(labels: np.ndarray) -> tuple[np.ndarray, sparse.csc_array]:
-    """The labels that occur, and a row of ones for each."""
+    """Return the atlas's labels other than 0, and weights with a row for each of them.
+
+    The weights have a column for each voxel, and are 1 where the voxel has the row's label.
+    """
     voxels = np.flatnonzero(labels)
     indices, rows = np.unique(labels.flat[voxels], return_inverse=True)
     cells = np.ones(len(voxels)), (rows, voxels)
@@ -51,15 +55,21 @@ def table_rows(
     label_names: Mapping[int, str],
     prob: float,
 ) -> list[dict[str, Any]]:
-    """Lay out the table. `sizes` counts each whole region's voxels, whether fitted or not."""
-    cells = [np.c_[each.mean, each.std, *each.interval(prob)].tolist() for each in means]
-    rows = [
-        (index, label_names.get(index, str(index)), name, *own[i], n, float(min(n / sizes[i], 1)))
-        for i, index in enumerate(indices.tolist())
-        for name, each, own in zip(names, means, cells, strict=True)
-        for n in [int(each.voxels[i])]
-    ]
-    return [dict(zip(COLUMNS, row, strict=True)) for row in rows]
+    """Return a row of `COLUMNS` for each region and map.
+
+    `names` and `means` have an entry for each map. `indices` has each region's label, and `sizes`
+    its number of voxels, whether fitted or not.
+    """
+    estimates = [np.c_[each.mean, each.std, *each.interval(prob)].tolist() for each in means]
+    rows = []
+    for i, index in enumerate(indices.tolist()):
+        region = index, label_names.get(index, str(index))
+        for name, each, by_region in zip(names, means, estimates, strict=True):
+            voxels = int(each.voxels[i])
+            covered = float(min(voxels / sizes[i], 1))
+            cells = *region, name, *by_region[i], voxels, covered
+            rows.append(dict(zip(COLUMNS, cells, strict=True)))
+    return rows
 
 
 def region_table(
@@ -91,10 +101,10 @@ def region_table(
     Returns
     -------
     list of dict
-        For ``pandas.DataFrame``, one for each region and map: the region's ``index`` and ``name``,
-        the ``map``, and as from `region_mean` its ``mean``, ``std``, ``low`` and ``high``.
-        ``voxels`` counts those that were averaged, and ``covered`` is their share of the region. If
-        none was, the numbers are NaN.
+        One row for each region and map, ready for ``pandas.DataFrame``. A row has the region's
+        ``index`` and ``name``, the ``map``, and the ``mean``, ``std``, ``low`` and ``high`` that
+        `region_mean` gives. ``voxels`` counts the voxels that were averaged, and ``covered`` is
+        their fraction of the region. If there are none, the mean and its interval are NaN.
 
     Examples
     --------
@@ -110,7 +120,7 @@ def region_table(
     for name in names:
         check_name(name, fit._signal)
     if data is None:
-        raise no_data("each map")
+        raise missing_data_error("each map")
     require_draws(fit.posterior.n_samples)
     indices, weights = atlas_weights(whole_labels(on_grid("map of labels", labels, fit.shape)))
     means = unshrunk_means(fit, names, weights, data)

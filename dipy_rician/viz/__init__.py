@@ -1,4 +1,4 @@
-"""Figures of a fit. They need matplotlib, but no display, and leave pyplot's state alone."""
+"""Figures of a fit. They are drawn with Matplotlib, need no display, and do not use pyplot."""
 
 from dipy_rician.viz.glyphs import plot_glyphs
 from dipy_rician.viz.histograms import plot_histograms

@@ -1,4 +1,4 @@
-"""How a map is spread over the voxels, in one fit or several."""
+"""Draws histograms of maps over the voxels, for one fit or several."""
 
 from __future__ import annotations
 
@@ -16,11 +16,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Fits = BayesFit | Sequence[BayesFit] | Mapping[str, BayesFit]
-# The share of voxels at each end that does not stretch the axis. A few can lie very far out.
-TAIL = 0.005
+# This fraction of the voxels may lie beyond each end of the axis, since a few can be very far out.
+HISTOGRAM_TAIL = 0.005
 
 
 def _by_label(fits: Fits) -> Mapping[str, BayesFit]:
+    """Return the fits by their labels in the legend, which are numbered if a model repeats."""
     if isinstance(fits, Mapping):
         return fits
     listed = list(fits) if isinstance(fits, Sequence) else [fits]
@@ -31,6 +32,7 @@ def _by_label(fits: Fits) -> Mapping[str, BayesFit]:
 
 
 def _voxel_values(label: str, fit: BayesFit, name: str) -> np.ndarray:
+    """Return a scalar map's finite values in the fitted voxels."""
     values = np.asarray(named_map(fit, name), float)
     if values.shape != fit.shape:
         raise ValueError(f'Give names of scalars, such as "dic", not {name!r}.')
@@ -57,7 +59,7 @@ def plot_histograms(
     fits : a fit, or a sequence or dict of fits
         A dict gives the labels. Otherwise each is labelled by its model, such as "order 4".
     maps : str or sequence of str, optional
-        Names as in `plot_maps`, but for ``color_fa``.
+        Any of the names that `plot_maps` takes, except ``color_fa``.
     bins : int, optional
         How many bins each histogram has.
     figure : matplotlib Figure or SubFigure, optional
@@ -84,7 +86,9 @@ def plot_histograms(
     from matplotlib.colors import to_rgba
 
     for panel, name, layer in zip(panels, names, layers, strict=True):
-        ends = [np.quantile(values, [TAIL, 1 - TAIL]) for values in layer.values()]
+        ends = [
+            np.quantile(values, [HISTOGRAM_TAIL, 1 - HISTOGRAM_TAIL]) for values in layer.values()
+        ]
         span = styles[name].limits or (np.min(ends), np.max(ends))
         edges = np.histogram_bin_edges([], bins, span)
         for i, (label, values) in enumerate(layer.items()):

@@ -1,4 +1,4 @@
-"""Slices of maps."""
+"""Draws one slice of several maps, side by side."""
 
 from __future__ import annotations
 
@@ -15,10 +15,11 @@ from dipy_rician.viz.quantities import Style, named_map, styles_of, with_main_sc
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-COLUMNS = 4
+PANELS_PER_ROW = 4
 
 
 def _draw_map(plane: Plane, panel: Any, values: np.ndarray, style: Style) -> None:
+    """Draw a slice of a scalar map with its colour bar, or of an RGB map with its key."""
     values = np.asarray(values[plane.box], float)
     panel.set_title(style.title, fontsize="medium")
     if values.ndim == 3:
@@ -29,6 +30,7 @@ def _draw_map(plane: Plane, panel: Any, values: np.ndarray, style: Style) -> Non
         return
     shown = values[plane.inside & np.isfinite(values)]
     low, high = style.limits or np.quantile(shown if len(shown) else [0, 1], [0.01, 0.99])
+    # The other colour scales show magnitudes, so they reach down to 0.
     if style.colours != "viridis" and style.limits is None:
         low = min(low, 0)
     image = plane.show(panel, values, cmap=style.colours, vmin=low, vmax=high)
@@ -55,7 +57,7 @@ def plot_maps(
     Parameters
     ----------
     fit : RicianBayesFit or RicianKurtosisFit
-        Of a 3-D image, or of a 2-D one, which is drawn as it is.
+        The fit of a 3-D image, or of a 2-D one, which is drawn whole.
     maps : str, sequence of str, or dict, optional
         Names among ``fa, md, ad, rd, ga``, for kurtosis ``mk, ak, rk, mkt, rtk, kfa``, each of
         those with ``_std``, and ``color_fa, cone, S0_hat, sigma, variance, dic,
@@ -63,7 +65,8 @@ def plot_maps(
         constrained``. Or a dict from titles to arrays of the fit's shape. By default FA, MD and
         colour FA, and for kurtosis MK.
     axis : {0, 1, 2}, optional
-        The axis to cut across. The first of the others runs right, and the second up.
+        The axis perpendicular to the slice. Of the other two, the first runs right and the second
+        runs up.
     index : int, optional
         The slice. By default the middle one of the mask.
     voxel_size : array_like, optional
@@ -94,7 +97,7 @@ def plot_maps(
         layers = [(named_map(plane.fit, name), styles_of(fit)[name]) for name in names]
     if not layers:
         raise ValueError("Give at least one map to draw.")
-    figure, panels = grid(figure, len(layers), COLUMNS, 2.8, 2.7 * plane.tallness + 0.9)
+    figure, panels = grid(figure, len(layers), PANELS_PER_ROW, 2.8, 2.7 * plane.aspect + 0.9)
     for panel, (values, style) in zip(panels, layers, strict=True):
         _draw_map(plane, panel, values, style)
     return figure

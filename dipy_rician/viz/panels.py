@@ -1,4 +1,4 @@
-"""What all figures are built from: a grid of panels, and a slice of a fit."""
+"""The parts that figures are built from: a grid of panels, and a slice of a fit."""
 
 import math
 from typing import TYPE_CHECKING, Any
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def _figure(width: float, height: float) -> "Figure":
-    from matplotlib.figure import Figure  # It takes most of a second to import.
+    from matplotlib.figure import Figure  # Matplotlib takes most of a second to import.
 
     return Figure(figsize=(width, height), layout="constrained")
 
@@ -22,7 +22,11 @@ def _figure(width: float, height: float) -> "Figure":
 def grid(
     figure: Any, count: int, columns: int, width: float, height: float
 ) -> tuple["Figure", list[Any]]:
-    """`count` panels in rows of nearly equal length."""
+    """Return a figure and its `count` panels, in rows of nearly equal length.
+
+    A row has at most `columns` panels. If `figure` is None, a new one is made, in which each panel
+    takes `width` by `height` inches.
+    """
     rows = math.ceil(count / columns)
     columns = math.ceil(count / rows)
     if figure is None:
@@ -40,7 +44,9 @@ class Plane:
         if ndim not in (2, 3):
             raise ValueError(f"Only a 2-D or 3-D fit has slices, but its shape is {fit.shape}.")
         axis = choice("axis", axis, (0, 1, 2))
+        # These are the image's two axes that lie in the slice.
         self.axes = [each for each in range(3) if each != axis]
+        # This index takes the slice out of a whole map. A 2-D fit is its own slice.
         self.where: tuple = ()
         if ndim == 3:
             used = np.flatnonzero(fit.mask.any(axis=tuple(self.axes)))
@@ -58,14 +64,17 @@ class Plane:
                 f"voxel_size must be a number above 0 for each axis, not {voxel_size!r}."
             )
         self.spacing = sizes[self.axes] if len(sizes) == 3 else sizes
+        # Only the bounding box of the fitted voxels is drawn. From here on, `inside` is their mask
+        # within that box.
         self.box = tuple(slice(each.min(), each.max() + 1) for each in np.nonzero(self.inside))
         self.inside = self.inside[self.box]
         width, height = self.inside.shape * self.spacing
         self.extent = (0, width, 0, height)
-        self.tallness = float(np.clip(height / width, 0.3, 2))
+        # This is a panel's height over its width, limited so that a thin slice stays legible.
+        self.aspect = float(np.clip(height / width, 0.3, 2))
 
     def show(self, panel: Any, values: np.ndarray, **style: Any) -> Any:
-        """Draw a map of the box, on black outside the mask."""
+        """Draw scalars or RGB colours that are cropped to `box`, with black outside the mask."""
         outside = ~self.inside if values.ndim == 2 else ~self.inside[..., None].repeat(3, -1)
         panel.set(facecolor="black", xticks=[], yticks=[])
         pixels = np.ma.array(values, mask=outside).swapaxes(0, 1)

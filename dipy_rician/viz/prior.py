@@ -1,4 +1,4 @@
-"""A learned prior over the voxels of a fit."""
+"""Draws the contours of a learned prior over a scatter plot of a fit's voxels."""
 
 from __future__ import annotations
 
@@ -14,7 +14,8 @@ from dipy_rician.viz.prior_views import COLOURS, MD_LABEL, SHARES, prior_views
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_VOXELS = 10_000
+# At most this many voxels are drawn. More would take longer and only cover one another.
+MOST_DOTS = 10_000
 
 
 def plot_prior(fit: BayesFit, *, prior: LearnedPrior | None = None, figure: Any = None) -> Figure:
@@ -52,22 +53,21 @@ def plot_prior(fit: BayesFit, *, prior: LearnedPrior | None = None, figure: Any 
         )
     if not fit._inside.any():
         raise ValueError("The fit has no fitted voxel. Give a region inside the mask.")
-    views = prior_views(fit, prior, MOST_VOXELS)
+    views = prior_views(fit, prior, MOST_DOTS)
     figure, panels = grid(figure, len(views), 2, 5.4, 4.4)
     for panel, view in zip(panels, views, strict=True):
-        # Smaller and fainter as they get many, so that their density still shows.
+        # The more dots there are, the smaller and fainter they get, so that their density shows.
         size = float(np.clip(250 / np.sqrt(len(view.voxels) + 1), 2.5, 16))
         dots = {"s": size, "alpha": min(0.1 + size / 16, 0.8), "linewidths": 0, "rasterized": True}
         panel.scatter(*view.voxels.T, color="0.15", **dots)
         panel.contour(view.x, view.y, view.density.T, view.levels, colors=COLOURS, linewidths=1.8)
         panel.set(xlabel=MD_LABEL, ylabel=view.name.upper())
-        panel.set(xlim=view.limits[0], ylim=view.limits[1])
+        x_limits, y_limits = view.limits
+        panel.set(xlim=x_limits, ylim=y_limits)
     from matplotlib.lines import Line2D
 
     keys = [Line2D([], [], color="0.3", marker=".", linestyle="", label="voxels")]
-    for share, colour in zip(SHARES, COLOURS, strict=True):
-        keys.insert(
-            1, Line2D([], [], color=colour, linewidth=1.8, label=f"{share:.0%} of the prior")
-        )
+    for share, colour in reversed(list(zip(SHARES, COLOURS, strict=True))):
+        keys.append(Line2D([], [], color=colour, linewidth=1.8, label=f"{share:.0%} of the prior"))
     figure.legend(handles=keys, loc="outside upper center", ncols=3, frameon=False)
     return figure

@@ -48,13 +48,13 @@ def styles_of(fit: BayesFit) -> dict[str, Style]:
 
 
 def with_main_scalars(fit: BayesFit, *names: str) -> list[str]:
-    """Return a figure's default maps: FA, MD, these, and then the model's other main maps."""
+    """Return a figure's default maps: FA, MD, the given `names`, and the other main maps."""
     fa, md, *others = (scalar.name for scalar in fit._signal.main_scalars)
     return [fa, md, *names, *others]
 
 
 def named_map(fit: BayesFit, name: str) -> np.ndarray:
-    """Return one of the maps that `styles_of` names."""
+    """Return the map that has this name in `styles_of`, from the fit or its diagnostics."""
     plain = name.removesuffix("_std")
     if name not in (styles := styles_of(fit)):
         owners = (each.__name__ for each in MODELS.values() if plain in each.signal_type.scalars())

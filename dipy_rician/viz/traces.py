@@ -1,4 +1,7 @@
-"""The course of the sampler, for one voxel or a whole field."""
+"""Draws trace plots of the sampler, for one voxel or for the whole image.
+
+Only a field fit, which ties neighbours by a spatial prior or a pooled σ, has traces of the image.
+"""
 
 from __future__ import annotations
 
@@ -23,6 +26,7 @@ _SYMBOLS = {"eta": "η", "lam": "λ", "gamma": "γ", "rho": "ρ", "sigma": "σ",
 
 
 def _field_traces(fit: BayesFit) -> dict[str, np.ndarray]:
+    """Return a field fit's log densities and hyperparameters at each sweep, by their labels."""
     if not len(fit.diagnostics.log_posterior):
         raise ValueError(
             "A voxelwise fit has no traces of the whole image. Give one voxel, such as "
@@ -30,16 +34,16 @@ def _field_traces(fit: BayesFit) -> dict[str, np.ndarray]:
         )
     traces = fit.hyperparameter_traces
     spectrum = traces.pop("spectrum", None)
+    # Where η and its companions exist, they say the same as the spectrum.
     if spectrum is not None and "eta" not in traces:
         traces |= {f"power of degree {2 * i}": trace for i, trace in enumerate(spectrum.T)}
     stored = fit._estimates.traces
-    return {
-        name.replace("_", " "): stored[name] for name in stored if name in LOG_DENSITIES
-    } | traces
+    densities = {name.replace("_", " "): stored[name] for name in stored if name in LOG_DENSITIES}
+    return densities | traces
 
 
 def _log_likelihood_of_draws(fit: BayesFit, data: ArrayLike) -> np.ndarray:
-    """Of one voxel, whose measurements are read as the fit read them."""
+    """Return the log likelihood of each of one voxel's draws, on the measurements that it used."""
     scheme, measured = fit._scheme, np.asarray(checked.array("data", data), float)
     volumes = scheme.n_given
     if measured.shape[-1:] != (volumes,) or measured.size != volumes:
@@ -56,6 +60,7 @@ def _log_likelihood_of_draws(fit: BayesFit, data: ArrayLike) -> np.ndarray:
 def _voxel_traces(
     fit: BayesFit, names: str | Sequence[str], data: ArrayLike | None
 ) -> dict[str, np.ndarray]:
+    """Return one voxel's draws of each named map, and of the log likelihood if given `data`."""
     if not fit.mask.all() or fit.diagnostics.unfitted.any():
         raise ValueError("This voxel was not fitted. Give one inside the mask.")
     require_draws(fit.posterior.n_samples)
@@ -75,14 +80,15 @@ def plot_traces(
     data: ArrayLike | None = None,
     figure: Any = None,
 ) -> Figure:
-    """Draw the course of the sampler.
+    """Draw trace plots of the sampler.
 
     Parameters
     ----------
     fit : RicianBayesFit or RicianKurtosisFit
-        For one voxel, such as ``fit[40, 50, 20]``, its kept draws are shown over their 90%
-        interval. For a field fit of more, the log posterior, the log likelihood, the log prior
-        and the hyperparameters are, with burn-in shaded.
+        For one voxel, such as ``fit[40, 50, 20]``, the figure shows its kept draws over their 90%
+        interval. A fit of more voxels must have a spatial prior or a pooled σ. The figure then
+        shows the log posterior, the log likelihood, the log prior and the hyperparameters, with
+        burn-in shaded.
     names : str or sequence of str, optional
         For one voxel, the scalar quantities to draw. By default FA, MD, S0 and σ, and for
         kurtosis MK.
@@ -112,8 +118,9 @@ def plot_traces(
             continue
         burn_in = fit.diagnostics.burn_in
         panel.axvspan(0, burn_in, color="0.88", label="burn-in")
-        # The first sweeps can be so far off that all the rest would look level.
-        if margin := 0.3 * np.ptp(later := trace[burn_in // 10 :]):
+        # The first sweeps can be so far off that the rest would look flat, so they set no limits.
+        later = trace[burn_in // 10 :]
+        if margin := 0.3 * np.ptp(later):
             panel.set_ylim(later.min() - margin, later.max() + margin)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper right", frameon=False)
     return figure
