@@ -1,4 +1,4 @@
-"""What a dataset's participants.tsv and *_sessions.tsv say of each scan."""
+"""Reads the covariates in a dataset's participants.tsv and *_sessions.tsv files."""
 
 import math
 from collections.abc import Sequence
@@ -11,17 +11,20 @@ PARTICIPANTS = "participants.tsv"
 
 
 class Columns(NamedTuple):
-    """A table without its column of labels. Its cells are text, exactly as they were typed."""
+    """The covariates of participants or of sessions. Each cell is text, exactly as it was typed."""
 
     heads: list[str]
-    rows: dict[str, dict[str, str]]  # They go by their label, and then by their heading.
+    # The first key is a label such as "sub-01", and the second is one of `heads`.
+    rows: dict[str, dict[str, str]]
 
     def cells(self, label: object) -> list[str | float]:
+        """Return the row that has this label, with NaN for each cell that is empty or missing."""
         row = self.rows.get(str(label), {})
         return [row.get(head) or math.nan for head in self.heads]
 
 
 def _read(path: Path, column: str, prefix: str) -> Columns:
+    """Read a table whose `column` has the labels, which may lack their `prefix`, such as "sub-"."""
     remedy = f"Save it with tabs between its columns, one of which is {column}."
     rows = read_tsv(path, remedy)
     heads = rows[0].cells if rows else []
@@ -34,7 +37,7 @@ def _read(path: Path, column: str, prefix: str) -> Columns:
             raise ValueError(f"{path}, line {line}: there are more cells than headings. Mend it.")
         row = dict(zip(heads, cells, strict=False))
         label = prefix + row.get(heads[keys.index(column)], "").removeprefix(prefix)
-        if label == prefix:  # Such a row is a note, and nobody's.
+        if label == prefix:  # A row without a label is taken for a note.
             continue
         if label in found.rows:
             raise ValueError(f"{path} has several rows for {label}. Keep one.")
@@ -43,13 +46,14 @@ def _read(path: Path, column: str, prefix: str) -> Columns:
 
 
 def read_participants(roots: Sequence[Path]) -> Columns | None:
-    """Read the file of the first of these datasets that has one."""
+    """Read the participants.tsv of the first of these datasets that has one, if any does."""
     path = next((path for root in roots if (path := root / PARTICIPANTS).exists()), None)
     return _read(path, "participant_id", "sub-") if path else None
 
 
 def read_sessions(roots: Sequence[Path], participants: Sequence[str]) -> Columns:
-    """Gather each participant's own file. Rows go by labels such as sub-01_ses-1."""
+    """Join the participants' *_sessions.tsv into one table, with labels such as sub-01_ses-1."""
+    # Headings that differ only in case are one column, which is spelt as it first was.
     spellings: dict[str, str] = {}
     rows = {}
     for name in participants:

@@ -1,6 +1,7 @@
-"""The output folder as a BIDS derivative, with maps named as QSIRecon names them."""
+"""Lays out the output folder as a BIDS derivative, with maps named as QSIRecon names them."""
 
 import importlib.metadata
+import itertools
 import json
 from pathlib import Path
 
@@ -9,31 +10,42 @@ from dipy_rician.support.atomic import clear_parts, write_text
 from dipy_rician.support.text_files import read_json
 from dipy_rician.workflows.bids.names import as_label, stem_of
 from dipy_rician.workflows.bids.source import DESCRIPTION, IGNORE, Source
-from dipy_rician.workflows.cohort.ledger import SET_ASIDE
+from dipy_rician.workflows.cohort.ledger import BACKUP_SUFFIX
 from dipy_rician.workflows.files.images import NIFTI_SUFFIX
 from dipy_rician.workflows.files.shared_names import OUTPUT, SOURCE, locate, shared_name
 from dipy_rician.workflows.subject.outputs import split_key
 
-NAME, BIDS_VERSION = "dipy_rician", "1.10.0"
-PRIORS, PLANS, LAYOUT = "priors", "plans", "layout_config.json"
-# PyBIDS reads these from that file. Without the entity, it would give all maps one sidecar.
-ENTITIES = {"name": NAME, "entities": [{"name": "param", "pattern": "_param-([a-zA-Z0-9]+)"}]}
-# BIDS has no names for these yet, so its validator is told to pass them by.
+PACKAGE = "dipy_rician"
+BIDS_VERSION = "1.10.0"
+# These two folders hold the priors and the plans that the study's scans share.
+PRIORS = "priors"
+PLANS = "plans"
+# PyBIDS reads `ENTITIES` from this file. Without "param", it would give all maps one sidecar.
+LAYOUT = "layout_config.json"
+ENTITIES = {"name": PACKAGE, "entities": [{"name": "param", "pattern": "_param-([a-zA-Z0-9]+)"}]}
+# BIDS has no names for these files yet, so .bidsignore lists them for its validator.
 UNOFFICIAL = (
     *("*_dwimap.nii.gz", "*_dwimap.json", "*_peaks.pam5", "*_fit.h5", "*_sphere.txt"),
     *("*_record.json", "*_record.json.unfinished", "*_report.html", "*_prior.json"),
     *("*_regions.tsv", "*_outliertable.tsv", f"/{PRIORS}", f"/{PLANS}", f"/{LAYOUT}"),
-    *("/regions.tsv", "/qc.tsv", "/report.html", "/methods.md", f"/*{SET_ASIDE}*"),
+    *("/regions.tsv", "/qc.tsv", "/report.html", "/methods.md", f"/*{BACKUP_SUFFIX}*"),
 )
-# Version 0.3 wrote this, which hides every output.
-RELEASED_IGNORE = (
+# Version 0.3 wrote this .bidsignore. It hides every output, and so is replaced.
+VERSION_0_3_IGNORE = (
     b"*_dwimap.*\n*_model-*\npriors\n/layout_config.json\n/regions.tsv\n/qc.tsv\n/report.html\n"
     b"/methods.md\n"
 )
 
 
 def folder_of(scan: Path, source: Source, output: Path) -> Path:
+    """Return the folder of a scan's outputs, which mirrors the scan's place in the dataset."""
     return output / scan.parent.relative_to(source.root)
+
+
+def unused_path(folder: Path, template: str, model: str) -> Path:
+    """Fill a file name's template with the model, and with the lowest number that is not taken."""
+    paths = (folder / template.format(model, number) for number in itertools.count(1))
+    return next(path for path in paths if not path.exists())
 
 
 def output_names(
@@ -43,7 +55,9 @@ def output_names(
     stem, renamed = f"{stem_of(scan)}_model-{model}", {}
     for key, name in names.items():
         if key == "mask":
-            renamed[key] = f"{stem_of(scan)}_desc-brain{model}_{name}"  # BIDS can name this one.
+            renamed[key] = (
+                f"{stem_of(scan)}_desc-brain{model}_{name}"  # BIDS has a suffix for masks.
+            )
         elif NIFTI_SUFFIX.search(name):
             metric, ending = split_key(key)
             described = f"_desc-{as_label(ending)}" if ending else ""
@@ -62,19 +76,23 @@ def check_folder(folder: Path) -> None:
         raise NotADirectoryError(f"{folder} is a file. Give a folder to write in.")
     if not (folder / DESCRIPTION).exists():
         return
-    makers = read_json(folder / DESCRIPTION).get("GeneratedBy")
+    generators = read_json(folder / DESCRIPTION).get("GeneratedBy")
     if not (
-        isinstance(makers, list)
-        and any(isinstance(e, dict) and e.get("Name") == NAME for e in makers)
+        isinstance(generators, list)
+        and any(isinstance(e, dict) and e.get("Name") == PACKAGE for e in generators)
     ):
         raise ValueError(
-            f"{folder} holds a dataset that {NAME} did not write. Give a folder of its own as the "
-            f"second argument, such as derivatives/rician."
+            f"{folder} holds a dataset that {PACKAGE} did not write. Give a folder of its own as "
+            f"the second argument, such as derivatives/rician."
         )
 
 
 def _links(folder: Path, source: Source) -> dict:
-    """Say where the source lies, if that names no folder but its own."""
+    """Return the description's entries that link to the source dataset.
+
+    There are none if the link would reveal the name of any folder but the source's own, or those
+    that BIDS fixes.
+    """
     roots = {OUTPUT: folder}
     if locate(link := shared_name(source.root, roots), roots) is None:
         return {}
@@ -82,7 +100,7 @@ def _links(folder: Path, source: Source) -> dict:
 
 
 def start_folder(folder: Path, source: Source, force: bool) -> None:
-    """What the user has added to these files since stays."""
+    """Create the output folder and the files that describe it. A user's edits to those stay."""
     folder.mkdir(parents=True, exist_ok=True)
     for each in folder, folder / PRIORS, folder / PLANS:
         clear_parts(each)
@@ -90,7 +108,7 @@ def start_folder(folder: Path, source: Source, force: bool) -> None:
         "Name": "Diffusion maps with their uncertainty, under the Rice noise model",
         "BIDSVersion": BIDS_VERSION,
         "DatasetType": "derivative",
-        "GeneratedBy": [{"Name": NAME, "Version": importlib.metadata.version(NAME)}],
+        "GeneratedBy": [{"Name": PACKAGE, "Version": importlib.metadata.version(PACKAGE)}],
         **_links(folder, source),
     }
     files = {
@@ -100,10 +118,10 @@ def start_folder(folder: Path, source: Source, force: bool) -> None:
     }
     for name, text in files.items():
         path = folder / name
-        if not path.exists() or (name == IGNORE and path.read_bytes() == RELEASED_IGNORE):
+        if not path.exists() or (name == IGNORE and path.read_bytes() == VERSION_0_3_IGNORE):
             write_text(path, text + "\n")
     earlier = read_json(folder / DESCRIPTION)
-    # Version 0.3 gave the source's full path.
+    # Version 0.3 wrote the source's full path, which may name a user or a patient.
     if force and earlier.get("SourceDatasets") == [{"URL": source.root.as_uri()}]:
         del earlier["SourceDatasets"]
         write_text(

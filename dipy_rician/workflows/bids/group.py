@@ -1,4 +1,8 @@
-"""The group level: a study's tables, its page and its methods, from the scans' own files."""
+"""Runs the group level of the BIDS App.
+
+It fits nothing. From each scan's record and table of regions, it writes regions.tsv, qc.tsv,
+methods.md and report.html for the study.
+"""
 
 import contextlib
 import html
@@ -10,16 +14,16 @@ from pathlib import Path
 from dipy_rician.regions import table as regions
 from dipy_rician.support.wording import list_some
 from dipy_rician.workflows.bids import quality
+from dipy_rician.workflows.bids.changes import raw_dataset_of
 from dipy_rician.workflows.bids.covariates import Columns, read_participants, read_sessions
-from dipy_rician.workflows.bids.currency import raw_dataset_of
 from dipy_rician.workflows.bids.group_page import group_page
 from dipy_rician.workflows.bids.names import entities
 from dipy_rician.workflows.bids.quality import Fitted, mark_oddities
-from dipy_rician.workflows.bids.selection import atlas_of, choose_fits, refuse_to_cut_down
+from dipy_rician.workflows.bids.selection import atlas_of, choose_fits, refuse_to_lose_scans
 from dipy_rician.workflows.bids.source import Source, file_for
 from dipy_rician.workflows.bids.study import Study
+from dipy_rician.workflows.cohort.comparable import name_protocols
 from dipy_rician.workflows.cohort.ledger import open_ledger
-from dipy_rician.workflows.cohort.likeness import name_protocols
 from dipy_rician.workflows.cohort.run import StrictError
 from dipy_rician.workflows.files.atlas import find_names, read_names
 from dipy_rician.workflows.files.tsv import tsv_text
@@ -27,24 +31,34 @@ from dipy_rician.workflows.messages import logger
 from dipy_rician.workflows.subject.identity import level_of
 from dipy_rician.workflows.subject.methods import Methods, methods
 
-# What Markdown would take for emphasis, code, a link or a formula. Inside a word, _ is plain.
+# This matches the characters that Markdown would take for emphasis, code, a link or a formula. An
+# underscore inside a word is not among them.
 MARKUP = re.compile(r"[\\`*\[\]~|$@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.")
-IDENTITY = ("participant_id", "session_id")
+ID_COLUMNS = ("participant_id", "session_id")
+# In regions.tsv, these columns follow those of the region and describe the fit.
+FIT_COLUMNS = ("model", "atlas", "scan", "stands_out", "protocol", "level")
 
 
-def _identity(fit: Fitted) -> list[str | float]:
+def _ids(fit: Fitted) -> list[str | float]:
+    """Return a scan's participant_id and session_id, with NaN for one that it lacks."""
     own = entities(fit.scan)
     return [f"{key}-{own[key]}" if key in own else math.nan for key in ("sub", "ses")]
 
 
 def _datasets(study: Study, fits: list[Fitted]) -> list[Path]:
-    """Return the dataset, and then any raw one, since QSIPrep copies no tables of covariates."""
+    """Return the folders to search for covariates: the dataset, and then any raw datasets.
+
+    The raw ones are needed because QSIPrep does not copy participants.tsv.
+    """
     raw = (raw_dataset_of(fit.record, fit.scan, study) for fit in fits if fit.record)
     return list(dict.fromkeys([study.source.root, *filter(None, raw)]))
 
 
-def _names(fit: Fitted, atlas: str, study: Study) -> dict[int, str]:
-    """As they are now, so that naming the regions takes no new fit."""
+def _region_names(fit: Fitted, atlas: str, study: Study) -> dict[int, str]:
+    """Return the regions' names as they are now, so that renaming them needs no new fit.
+
+    The result is empty where the names in the fit's own table should stay.
+    """
     if given := study.flags.get("label_names"):
         return read_names(file_for(fit.scan, "label_names", given))
     with contextlib.suppress(FileNotFoundError):
@@ -55,7 +69,10 @@ def _names(fit: Fitted, atlas: str, study: Study) -> dict[int, str]:
 
 
 def _headings(ours: Sequence[str], participants: Columns, sessions: Columns) -> list[str]:
-    """A heading that is taken, in any capitals, gets a prefix that says whose it is."""
+    """Return our headings, followed by the covariates'.
+
+    A covariate whose heading is taken, in upper or lower case, gets the prefix of its table.
+    """
     heads = list(ours)
     for prefix, columns in ("participant_", participants), ("session_", sessions):
         for head in columns.heads:
@@ -68,69 +85,65 @@ def _headings(ours: Sequence[str], participants: Columns, sessions: Columns) -> 
 def _region_table(
     fits: list[Fitted], study: Study, participants: Columns, sessions: Columns
 ) -> list[Sequence]:
-    ours = (
-        *IDENTITY,
-        *regions.COLUMNS,
-        "model",
-        "atlas",
-        "scan",
-        "stands_out",
-        "protocol",
-        "level",
-    )
+    """Return the rows of regions.tsv, headings first, and warn of scans that lack covariates."""
+    ours = (*ID_COLUMNS, *regions.COLUMNS, *FIT_COLUMNS)
     table: list[Sequence] = [_headings(ours, participants, sessions)]
     protocols = name_protocols([fit.record or {} for fit in fits])
     for fit, protocol in zip(fits, protocols, strict=True):
         if fit.record and (atlas := atlas_of(fit)):
-            person, visit = _identity(fit)
+            person, visit = _ids(fit)
             about = fit.numbers["model"], atlas, fit.name, ",".join(fit.oddities) or math.nan
-            joined = *participants.cells(person), *sessions.cells(f"{person}_{visit}")
-            last = *about, protocol, level_of(fit.record), *joined
-            names = _names(fit, atlas, study)
-            table += [
-                (person, visit, index, names.get(index, name), *rest, *last)
-                for index, name, *rest in fit.regions
-            ]
-    if participants.heads and (
-        unknown := sorted({row[0] for row in table[1:]} - set(participants.rows))
-    ):
+            covariates = *participants.cells(person), *sessions.cells(f"{person}_{visit}")
+            last = *about, protocol, level_of(fit.record), *covariates
+            names = _region_names(fit, atlas, study)
+            for row in fit.regions:
+                named = row._replace(name=names.get(row.label, row.name))
+                table.append((person, visit, *named, *last))
+    ids = {(person, visit) for person, visit, *_ in table[1:]}
+    people = {person for person, _ in ids}
+    if participants.heads and (unknown := sorted(people - set(participants.rows))):
         logger.warning(f"participants.tsv has no row for {list_some(unknown)}. Add them.")
-    visits = {f"{row[0]}_{row[1]}" for row in table[1:] if isinstance(row[1], str)}
+    visits = {f"{person}_{visit}" for person, visit in ids if isinstance(visit, str)}
     if sessions.heads and (unknown := sorted(visits - set(sessions.rows))):
         logger.warning(f"No *_sessions.tsv has a row for {list_some(unknown)}. Add them.")
     return table
 
 
 def _qc_table(fits: list[Fitted]) -> Iterable[Sequence]:
+    """Yield the rows of qc.tsv, headings first."""
     columns = quality.columns()
-    yield *IDENTITY, "scan", *columns, "stands_out"
+    yield *ID_COLUMNS, "scan", *columns, "stands_out"
     for fit in fits:
         numbers = (fit.numbers.get(column, math.nan) for column in columns)
-        yield *_identity(fit), fit.name, *numbers, ",".join(fit.oddities) or math.nan
+        yield *_ids(fit), fit.name, *numbers, ",".join(fit.oddities) or math.nan
 
 
 def _without_scans(source: Source) -> list[str]:
-    """Participants that the dataset names, as after a pipeline has failed on them."""
+    """Return the dataset's participants that have no scan, as when a pipeline failed on them."""
     listed = read_participants([source.root])
     named = {*(listed.rows if listed else ()), *(f"sub-{label}" for label in source.labels)}
     return sorted(named - {f"sub-{label}" for label in source.labels if source.found(label).scans})
 
 
 def _markdown(found: Methods) -> str:
-    """The paragraph quotes the dataset, as for its pipeline's name, which must stay plain text."""
+    """Return the text of methods.md.
+
+    The paragraph quotes the dataset, as in its pipeline's name, so any markup in it is escaped.
+    """
     paragraph = html.escape(MARKUP.sub(r"\\\g<0>", " ".join(found.paragraph.split())), quote=False)
     references = "".join(f"- {each}\n" for each in found.references)
     return f"# Methods\n\n{paragraph}\n\n## References\n\n{references}"
 
 
 def run_group(study: Study, scans: list[Path], model: str, force: bool) -> None:
+    """Write the study's tables, methods and report, and warn of whatever is missing or odd."""
     output, strict = study.output, study.flags.get("strict")
     fits = choose_fits(study, scans, model)
     mark_oddities(fits)
     alike = [fit for fit in fits if fit.is_alike]
     datasets = _datasets(study, alike)
     participants = read_participants(datasets)
-    sessions = read_sessions(datasets, sorted({str(_identity(fit)[0]) for fit in alike}))
+    sessions = read_sessions(datasets, sorted({str(person) for person, _ in map(_ids, alike)}))
     table = _region_table(alike, study, participants or Columns([], {}), sessions)
     found = methods([fit.record for fit in alike if fit.record])
     texts = {
@@ -141,7 +154,7 @@ def run_group(study: Study, scans: list[Path], model: str, force: bool) -> None:
     }
     with open_ledger(output) as ledger:
         if not force:
-            refuse_to_cut_down(study, fits, model)
+            refuse_to_lose_scans(study, fits, model)
         ledger.write(texts, force)
     if study.source.is_qsiprep and participants is None:
         logger.warning(

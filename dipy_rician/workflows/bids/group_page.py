@@ -1,4 +1,4 @@
-"""The report on a whole study: the values and charts that report/templates/study.html lays out."""
+"""Gathers the values and charts of a study's report, which report/templates/study.html lays out."""
 
 import os
 from collections import Counter
@@ -26,7 +26,10 @@ from dipy_rician.workflows.subject.report.pictures import Key
 
 
 def _headings() -> dict[str, str]:
-    """Return the table's headings by their columns in qc.tsv. The shells show the highest b."""
+    """Return the headings of the report's table, by their columns in qc.tsv.
+
+    "b_max" is left out, since the column "shells" shows it.
+    """
     words = {column: column for column in ("model", "verdict", "findings", "noise", "shells")}
     return words | {column: each.label for column, each in measures().items() if column != "b_max"}
 
@@ -50,6 +53,7 @@ class Dot(NamedTuple):
 
 
 def _cell(fit: Fitted, column: str) -> str:
+    """Return the text of one cell in the report's table, which is empty if there is no value."""
     if column == "findings":
         return ", ".join(fit.kinds)
     if column not in measures():
@@ -59,6 +63,7 @@ def _cell(fit: Fitted, column: str) -> str:
 
 
 def _row(fit: Fitted, folder: Path) -> Row:
+    """Return a scan's row, whose link to the scan's own report is relative to `folder`."""
     report = fit.output("report")
     href = quote(os.fsencode(report.relative_to(folder))) if report else ""
     return Row(fit.name, href, {column: _cell(fit, column) for column in _headings()}, fit.oddities)
@@ -70,6 +75,7 @@ def _chart(fits: list[Fitted], rows: list[Row], column: str) -> tuple[Chart, lis
     values = measure.shown_as * np.array([fit.numbers.get(column, np.nan) for fit in fits], float)
     if not (values > 0).any():
         return None
+    # The highest b-value is not judged itself, so its dots are marked where the shells are.
     judged_by = "shells" if column == "b_max" else column
     odd = np.array([judged_by in fit.oddities for fit in fits])
     numbers, known = np.arange(1, len(fits) + 1), np.isfinite(values)
@@ -89,7 +95,7 @@ def group_page(fits: list[Fitted], methods: Methods, folder: Path) -> str:
     """Return the study's report as HTML. Its links are relative to `folder`, where it will lie."""
     rows = [_row(fit, folder) for fit in fits]
     odd = [row for row in rows if row.oddities]
-    # Faults of a scan come before maps that may differ for a good reason.
+    # Scans that differ only in their median maps come last, since a patient's may truly differ.
     odd.sort(key=lambda row: all("median" in column for column in row.oddities))
     verdicts = Counter(fit.numbers["verdict"] for fit in fits)
     kinds = Counter(kind for fit in fits for kind in fit.kinds)

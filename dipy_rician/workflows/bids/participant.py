@@ -1,4 +1,9 @@
-"""The participant level: the scans of each protocol are fitted as a cohort."""
+"""Runs the participant level of the BIDS App.
+
+The scans of each model and protocol are fitted as a cohort, under the study's plan and prior. A run
+can be repeated: it skips finished fits, adds outputs that they lack, and fits unfinished ones
+again. Without --force it refuses to replace a fit whose inputs or flags differ.
+"""
 
 import functools
 from collections.abc import Callable
@@ -7,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dipy_rician.findings.finding import Finding, finding
-from dipy_rician.workflows.bids.currency import Currency
+from dipy_rician.workflows.bids.changes import ChangeFinder
 from dipy_rician.workflows.bids.derivative import start_folder
 from dipy_rician.workflows.bids.names import entities
 from dipy_rician.workflows.bids.study import Group, Recipe, Study
@@ -38,12 +43,19 @@ from dipy_rician.workflows.subject.reading import check_inputs
 
 
 class Cohort(NamedTuple):
+    """The scans of one group that this run was asked for, and how they are fitted."""
+
     group: Group
     recipe: Recipe
-    subjects: list[Subject]  # those that this run was asked for
+    # These are the group's scans as subjects. Finished ones are removed before the fitting.
+    subjects: list[Subject]
 
 
 def _cautions(study: Study, group: Group, known: list[Group]) -> tuple[Finding, ...]:
+    """Return the cautions for a group's scans: for raw data, and for a minority's protocol.
+
+    `known` has all groups whose protocol could be read.
+    """
     cautions = [finding("input.raw", "caution")] if study.source.pipeline is None else []
     alike = [other for other in known if other.matches(group.protocol)]
     if alike and 2 * sum(len(each.scans) for each in alike) <= sum(len(e.scans) for e in known):
@@ -54,21 +66,19 @@ def _cautions(study: Study, group: Group, known: list[Group]) -> tuple[Finding, 
 def _cohorts(
     study: Study, scans: list[Path], model: str, recipe: Callable[[str], Recipe], force: bool
 ) -> list[Cohort]:
+    """Group the scans by model and protocol, and find each one's inputs and outputs."""
     groups, cohorts = study.groups(scans, model), []
     known = [group for group in groups if group.protocol]
-    # A job of one participant cannot tell what is usual. The group level marks that in any case.
-    sees_all = len({entities(scan)["sub"] for scan in scans}) > len(study.source.labels) / 2
+    # A run can tell that a protocol is in the minority only if it sees most participants. The group
+    # level marks such scans in any case.
+    sees_most = len({entities(scan)["sub"] for scan in scans}) > len(study.source.labels) / 2
     for group in groups:
-        own, cautions = recipe(group.model), _cautions(study, group, known if sees_all else [])
-        subjects = [
-            replace(
-                subject := study.subject(scan, own),
-                cautions=cautions,
-                checkpoint=checkpoint_of(subject, own.request.checkpoint, several=True),
-                force=force,
-            )
-            for scan in group.scans
-        ]
+        own, cautions = recipe(group.model), _cautions(study, group, known if sees_most else [])
+        subjects = []
+        for scan in group.scans:
+            subject = study.subject(scan, own)
+            checkpoint = checkpoint_of(subject, own.request.checkpoint, several=True)
+            subjects.append(replace(subject, cautions=cautions, checkpoint=checkpoint, force=force))
         cohorts.append(Cohort(group, own, subjects))
     if len(known) > 1:
         logger.warning(
@@ -81,6 +91,7 @@ def _cohorts(
 
 
 def _refusal(subject: Subject, cause: str) -> FileExistsError:
+    """Return the error for a fit that is not replaced without --force."""
     label = entities(subject.inputs["dwi"])["sub"]
     return FileExistsError(
         f"{cause}, so its files were left as they are. To replace them, give --force "
@@ -89,7 +100,10 @@ def _refusal(subject: Subject, cause: str) -> FileExistsError:
 
 
 def _missing_outputs(subject: Subject, record: Record, chose_maps: bool) -> tuple[str, ...]:
-    """Return the outputs that a finished fit lacks, or refuse if they cannot be added to it."""
+    """Return the keys of the outputs that a finished fit lacks, or raise if they cannot be added.
+
+    `chose_maps` says whether the user gave --save_metrics.
+    """
     listed = {key: subject.folder / name for key, name in record["outputs"].items()}
     missing = [
         key
@@ -97,13 +111,14 @@ def _missing_outputs(subject: Subject, record: Record, chose_maps: bool) -> tupl
         if key != "record" and not (key in listed and listed[key].exists())
     ]
     if "regions" in subject.outputs and "regions" not in missing:
-        maps = {row[2] for row in region_rows(subject.name, listed["regions"])}
+        maps = {row.map for row in region_rows(subject.name, listed["regions"])}
         scalars = signal_of(record).scalars()
         if lacking := [name for name in scalars if name in subject.outputs and name not in maps]:
             raise _refusal(subject, f"The scan's table of regions lacks {lacking[0]}")
     if "identity" in record and release_of(record) == release_of({"versions": versions()}):
         return tuple(missing)
-    # What this release merely writes by default was not asked for.
+    # The fit is from another release, so a new fit would not match its files. A missing output is
+    # then an error if the user asked for it, but not if this release merely writes it by default.
     asked = {*listed, *(key for keys in ON_REQUEST.values() for key in keys)}
     if wanted := [key for key in missing if chose_maps or key in asked]:
         cause = f"The scan's fit lacks {wanted[0]}, which this release cannot add to another's fit"
@@ -111,12 +126,13 @@ def _missing_outputs(subject: Subject, record: Record, chose_maps: bool) -> tupl
     return ()
 
 
-def _to_do(
-    study: Study, currency: Currency, subject: Subject, request: Request, tally: Tally
+def _work_left(
+    study: Study, changes: ChangeFinder, subject: Subject, request: Request, tally: Tally
 ) -> Subject | None:
-    """Return the subject if it has files to write, and None if it is finished.
+    """Return the subject if it has files to write, or None if its fit is finished.
 
-    A fit of other inputs or under other flags is neither kept silently nor lost.
+    A finished fit's verdict goes to the `tally`. A fit of other inputs or under other flags is an
+    error, so that it is neither kept in silence nor lost.
     """
     path = subject.outputs["record"]
     if subject.force:
@@ -129,7 +145,7 @@ def _to_do(
         raise _refusal(subject, f"The scan's record {path} is not the BIDS App's")
     if differing := changed_options(record, subject, request):
         raise _refusal(subject, f"The scan was fitted with another --{differing[0]}")
-    if changed := currency.for_a_run(record, subject, request):
+    if changed := changes.for_a_run(record, subject, request):
         raise _refusal(subject, f"The scan's fit is out of date: {name_change(changed[0])}")
     if missing := _missing_outputs(subject, record, "save_metrics" in study.flags):
         return replace(subject, adds=missing, checkpoint=None)
@@ -138,21 +154,22 @@ def _to_do(
 
 
 def _still_to_fit(study: Study, cohort: Cohort, tally: Tally) -> Cohort:
-    subjects, request, currency = [], cohort.recipe.request, Currency(study)
+    """Return the cohort with only the subjects that have files to write and pass their checks."""
+    subjects, request, changes = [], cohort.recipe.request, ChangeFinder(study)
     for asked in cohort.subjects:
         clear_leftovers(asked)
         with tally.attempt(asked):
-            if subject := _to_do(study, currency, asked, request, tally):
+            if subject := _work_left(study, changes, asked, request, tally):
                 check_inputs(subject, request)
-                # An unfinished fit is resumed, over the files that its marker lists.
+                # The files that an unfinished fit left may be overwritten without --force.
                 unfinished = [*listed_files(subject), subject.marker, subject.outputs["record"]]
                 check_outputs(subject, ours=() if subject.adds else unfinished)
                 subjects.append(subject)
     return cohort._replace(subjects=subjects)
 
 
-def _as_agreed(study: Study, cohort: Cohort, model: str) -> tuple[list[Subject], Request]:
-    """Give the subjects what all scans of their protocol share: the decisions, and the prior."""
+def _with_plan_and_prior(study: Study, cohort: Cohort, model: str) -> tuple[list[Subject], Request]:
+    """Return the subjects with their protocol's decisions, and the request with its prior."""
     group, recipe, subjects = cohort
     prior = recipe.request.prior
     if protocol := group.protocol:
@@ -174,7 +191,11 @@ def _as_agreed(study: Study, cohort: Cohort, model: str) -> tuple[list[Subject],
 def run_participants(
     study: Study, scans: list[Path], model: str, recipe: Callable[[str], Recipe], force: bool
 ) -> None:
-    """A missing file stops the run before the first fit. After that, a scan fails alone."""
+    """Fit these scans. `recipe` returns how the scans of a given model are fitted.
+
+    A missing file stops the run before the first fit. Any later error fails only the scans that it
+    concerns.
+    """
     cohorts = _cohorts(study, scans, model, recipe, force)
     everyone, request = [s for each in cohorts for s in each.subjects], cohorts[0].recipe.request
     check_distinct(everyone)
@@ -186,5 +207,5 @@ def run_participants(
     with connect(request.scheduler) as client:
         for cohort in (each for each in cohorts if each.subjects):
             with tally.attempt(*cohort.subjects):
-                fit_subjects(client, *_as_agreed(study, cohort, model), tally)
+                fit_subjects(client, *_with_plan_and_prior(study, cohort, model), tally)
     conclude(everyone, tally, request.strict)

@@ -1,4 +1,9 @@
-"""Each scan's numbers, from its record, and the scans that stand out from a study."""
+"""Reads each scan's quality measures from its record, and marks the scans that stand out.
+
+A scan stands out if its fit is missing or unreliable, if its acquisition differs from most, or if a
+measure such as the SNR is far from the study's median. That asks the user to look at the scan, and
+excludes nothing.
+"""
 
 import functools
 import math
@@ -11,29 +16,40 @@ import numpy as np
 
 from dipy_rician.signals.maps import ScalarMap
 from dipy_rician.signals.registry import MODELS
-from dipy_rician.workflows.bids.currency import Currency
+from dipy_rician.workflows.bids.changes import ChangeFinder
 from dipy_rician.workflows.bids.names import entities, stem_of
-from dipy_rician.workflows.cohort.likeness import name_protocols
-from dipy_rician.workflows.cohort.tables import region_rows
+from dipy_rician.workflows.cohort.comparable import name_protocols
+from dipy_rician.workflows.cohort.tables import UNFINISHED, RegionRow, region_rows
 from dipy_rician.workflows.messages import logger
 from dipy_rician.workflows.subject.earlier import read_record
 from dipy_rician.workflows.subject.identity import name_change
 from dipy_rician.workflows.subject.methods import methods
 
+# The thresholds here and in `measures` are judgements. Each trades faults that go unseen against
+# sound scans that the user is asked to look at.
+
+# A measure is compared among at least this many scans. Of two, neither can be called the odd one.
 FEWEST_TO_COMPARE = 3
-RARE = 3.0  # standard deviations, from the median absolute deviation
+# A value is rare if its log lies this many robust standard deviations from the study's median.
+RARE_DEVIATIONS = 3.0
+# This factor turns the median absolute deviation of a Gaussian into its standard deviation.
+SD_PER_MAD = 1.4826
+# A scan stands out if more than this fraction of its measurements were left out as outliers.
 MANY_LEFT_OUT = 0.05
-# A scan stands out if the share of a region that it averaged is this far below the median.
+# A scan stands out if the fraction of a region that was averaged is this far below the median.
 LESS_COVERED = 0.25
 
 
 class Measure(NamedTuple):
-    """A scan stands out by a factor of `far` from the median, or of `least` if that is rare."""
+    """A number by which scans are compared, and how far from the median it may lie."""
 
     label: str
-    least: float
-    far: float
-    shown_as: float = 1.0  # a factor, for the page
+    # A scan stands out if it differs from the median by more than this factor, and that is rare.
+    factor_if_rare: float = math.inf
+    # A scan always stands out if it differs from the median by more than this factor.
+    factor_always: float = math.inf
+    # The value is multiplied by this for the report and for messages, as to show a percentage.
+    shown_as: float = 1.0
 
 
 def _main_scalars() -> dict[str, ScalarMap]:
@@ -43,21 +59,26 @@ def _main_scalars() -> dict[str, ScalarMap]:
 
 
 def _median_of(scalar: ScalarMap) -> Measure:
+    """Return the measure that is a map's median over the scan."""
     if scalar.is_diffusivity:
-        return Measure(f"median {scalar.label}, 10⁻³ mm²/s", *scalar.unusual_factors, 1e3)
+        return Measure(f"median {scalar.label}, 10⁻³ mm²/s", *scalar.unusual_factors, shown_as=1e3)
     return Measure(f"median {scalar.label}", *scalar.unusual_factors)
 
 
 def measures() -> dict[str, Measure]:
     """Return the numbers by which scans are compared, by their columns in qc.tsv."""
     return {
-        "snr": Measure("SNR at b=0", 1.3, 2.0),
-        "sigma": Measure("noise level σ", 1.5, math.inf),  # Its unit is each scanner's own.
-        "mask_ml": Measure("mask volume, ml", 1.25, 1.6),
-        "labelled": Measure("mask in a region, %", 1.3, 2.0, 100),
+        "snr": Measure("SNR at b=0", factor_if_rare=1.3, factor_always=2.0),
+        # The unit of σ is each scanner's own, so no factor is too large in itself.
+        "sigma": Measure("noise level σ", factor_if_rare=1.5),
+        "mask_ml": Measure("mask volume, ml", factor_if_rare=1.25, factor_always=1.6),
+        "labelled": Measure(
+            "mask in a region, %", factor_if_rare=1.3, factor_always=2.0, shown_as=100
+        ),
         **{f"median_{name}": _median_of(each) for name, each in _main_scalars().items()},
-        "b_max": Measure("highest b", math.inf, math.inf),  # The shells are compared as a whole.
-        "outliers": Measure("measurements left out, %", math.inf, math.inf, 100),
+        # These two are charted, but `mark_oddities` judges them by other rules.
+        "b_max": Measure("highest b"),
+        "outliers": Measure("measurements left out, %", shown_as=100),
     }
 
 
@@ -68,19 +89,28 @@ def columns() -> tuple[str, ...]:
 
 
 def _kinds(record: dict[str, Any]) -> list[str]:
+    """Return the kinds of finding in a record's verdict, each once."""
     return list(dict.fromkeys(each["kind"] for each in record["verdict"]["findings"]))
 
 
 @dataclass
 class Fitted:
-    """One fit of a scan. Without a `record`, its verdict says why there is none."""
+    """One fit of a scan, as the group level sees it.
+
+    If there is no usable `record`, the verdict in `numbers` says why, as with "missing" or
+    "damaged".
+    """
 
     scan: Path
+    # These are the scan's cells in qc.tsv, by column. Some are text.
     numbers: dict[str, Any]
     record: dict[str, Any] | None = None
+    # This folder holds the fit's outputs.
     folder: Path = Path()
-    oddities: dict[str, str] = field(default_factory=dict)  # by their columns
-    time: int = 0  # When its record was written.
+    # These say how the scan stands out. The column "stands_out" lists their keys, such as "snr".
+    oddities: dict[str, str] = field(default_factory=dict)
+    # This is when the record was written, in nanoseconds.
+    time: int = 0
 
     @property
     def name(self) -> str:
@@ -88,25 +118,28 @@ class Fitted:
 
     @property
     def kinds(self) -> list[str]:
-        """Of its findings."""
+        """The kinds of finding in the fit's verdict."""
         return _kinds(self.record) if self.record else []
 
     @property
     def is_alike(self) -> bool:
-        """Whether it is whole, and of the kind that the study's table holds."""
+        """Whether the fit is finished, and comparable with those in the study's table."""
         return bool(self.record) and "unlike" not in self.oddities
 
     def output(self, key: str) -> Path | None:
+        """Return the path of an output such as "report", or None if the record lists none."""
         name = self.record and self.record["outputs"].get(key)
         return self.folder / name if name else None
 
     @functools.cached_property
-    def regions(self) -> list[list]:
+    def regions(self) -> list[RegionRow]:
+        """The rows of the fit's own table of regions, if it has one."""
         path = self.output("regions")
         return region_rows(self.name, path) if path else []
 
 
 def _numbers(record: dict[str, Any], model: str) -> dict[str, Any]:
+    """Return the cells of qc.tsv that follow from a record alone."""
     shells, voxels, left_out = record["shells"], record["voxels"], record.get("outliers")
     medians = {name: record["medians"].get(name, math.nan) for name in _main_scalars()}
     return {
@@ -127,59 +160,68 @@ def _numbers(record: dict[str, Any], model: str) -> dict[str, Any]:
     }
 
 
-def _read_fit(scan: Path, path: Path, currency: Currency) -> Fitted:
+def _read_fit(scan: Path, path: Path, changes: ChangeFinder) -> Fitted:
+    """Read the record at `path`, and mark the fit if its inputs have changed since."""
     model, time = entities(path)["model"], path.lstat().st_mtime_ns
     earlier = read_record(path, path.parent)
     if path.suffix != ".json" or (earlier and not earlier.content):
-        return Fitted(scan, {"model": model, "verdict": "unfinished"}, time=time)
+        return Fitted(scan, {"model": model, "verdict": UNFINISHED}, time=time)
     try:
         record = (earlier and earlier.content) or {}
-        methods([record])  # It must hold all that the group level reads.
+        # This raises now, and not for the whole study, if the record lacks what the methods need.
+        methods([record])
         fit = Fitted(scan, _numbers(record, model), record, path.parent, time=time)
-        changed = currency.as_recorded(record, scan)
+        changed = changes.as_recorded(record, scan)
     except (LookupError, TypeError, AttributeError, ValueError, ArithmeticError, RecursionError):
         logger.warning(f"{path} is damaged or too large. Fit that scan again, with --force.")
         return Fitted(scan, {"model": model, "verdict": "damaged"}, time=time)
-    in_regions = {index: voxels for index, *_, voxels, _ in fit.regions}
+    in_regions = {row.label: row.voxels for row in fit.regions}
     fit.numbers["labelled"] = sum(in_regions.values()) / record["voxels"]["mask"] or math.nan
     if changed:
         fit.oddities["inputs"] = f"{name_change(changed[0])}, so fit it again with --force"
     return fit
 
 
-def fits_of(scan: Path, folder: Path, model: str, currency: Currency) -> list[Fitted]:
+def fits_of(scan: Path, folder: Path, model: str, changes: ChangeFinder) -> list[Fitted]:
     """Read a scan's fits of this model, or for "auto" of any. The latest comes first."""
     prefix = f"{stem_of(scan)}_model-{model if model != 'auto' else ''}"
     paths = (p for end in ("", ".unfinished") for p in folder.glob(f"{prefix}*_record.json{end}"))
-    return sorted((_read_fit(scan, path, currency) for path in paths), key=lambda fit: -fit.time)
+    return sorted((_read_fit(scan, path, changes) for path in paths), key=lambda fit: -fit.time)
 
 
 def _mark_far(fits: list[Fitted], column: str) -> None:
+    """Mark the scans in which a measure differs from the median by too large a factor."""
     measure, fits = measures()[column], [each for each in fits if each.numbers[column] > 0]
     if len(fits) < FEWEST_TO_COMPARE:
         return
     logs = np.log([each.numbers[column] for each in fits])
     distances = np.abs(logs - np.median(logs))
-    rare = max(RARE * 1.4826 * np.median(distances), np.log(measure.least))
+    rare = RARE_DEVIATIONS * SD_PER_MAD * np.median(distances)
+    limit = min(max(rare, np.log(measure.factor_if_rare)), np.log(measure.factor_always))
     usual = measure.shown_as * np.exp(np.median(logs))
     for fit, distance in zip(fits, distances, strict=True):
-        if distance > min(rare, np.log(measure.far)):
+        if distance > limit:
             own = measure.shown_as * fit.numbers[column]
             fit.oddities[column] = f"{measure.label}: {own:.4g}, against a median of {usual:.4g}"
 
 
-def _mark_minority(fits: list[Fitted], column: str, kinds: list[str]) -> None:
-    for usual, count in Counter(kinds).most_common(1):
-        shared = 2 * count > len(kinds)
-        for fit, kind in zip(fits, kinds, strict=True):
-            if kind != usual or not shared:
-                others = f"most have {usual}" if shared else "the study has no usual one"
-                fit.oddities[column] = f"{column}: {kind}, where {others}"
+def _mark_minority(fits: list[Fitted], column: str, values: list[str]) -> None:
+    """Mark the scans whose value is not the majority's, or all scans if there is no majority."""
+    if not values:
+        return
+    ((usual, count),) = Counter(values).most_common(1)
+    has_majority = 2 * count > len(values)
+    for fit, value in zip(fits, values, strict=True):
+        if value != usual or not has_majority:
+            others = f"most have {usual}" if has_majority else "the study has no usual one"
+            fit.oddities[column] = f"{column}: {value}, where {others}"
 
 
 def _mark_partly_covered(fits: list[Fitted]) -> None:
-    """Mark the scans in which a region's mean rests on much less of it than in most scans."""
-    shares = [{row[0]: row[-1] for row in fit.regions if row[-1] >= 0} for fit in fits]
+    """Mark the scans in which a region's mean covers much less of the region than is usual."""
+    # The comparison with 0 drops the NaN of tables that lack the column.
+    shares = [{row.label: row.covered for row in fit.regions if row.covered >= 0} for fit in fits]
+    # A scan keeps only one message, which is that of the region with the lowest number.
     for index in sorted(set().union(*shares), reverse=True):
         usual = np.median([own[index] for own in shares if index in own])
         for fit, own in zip(fits, shares, strict=True):
@@ -191,6 +233,7 @@ def _mark_partly_covered(fits: list[Fitted]) -> None:
 
 
 def mark_oddities(fits: list[Fitted]) -> None:
+    """Add to each fit's `oddities` the ways in which its scan stands out from the study."""
     for fit in fits:
         if fit.numbers["verdict"] not in ("ok", "caution"):
             fit.oddities["verdict"] = f"the fit is {fit.numbers['verdict']}"

@@ -1,4 +1,4 @@
-"""The raw dataset that a derivative was made from, and a scan's runs in it."""
+"""Finds the raw runs that a preprocessed scan was made from, since they still show its noise."""
 
 from pathlib import Path
 
@@ -9,19 +9,21 @@ DERIVED = ("space", "desc", "res", "cohort", "part")
 
 
 def raw_runs(scan: Path, root: Path) -> list[tuple[Path, Path, Path]]:
-    """Return the image and the tables of each run whose name agrees with the scan's.
+    """Return the image, bval and bvec files of each of a scan's runs in the raw dataset `root`.
 
-    QSIPrep merges the runs of a session, and drops from the name whatever they differ in.
+    QSIPrep merges the runs of a session, and drops from the name the entities in which they differ.
+    So a run belongs to the scan if it has all of the scan's entities, other than the `DERIVED`
+    ones.
     """
     own = {key: value for key, value in entities(scan).items() if key not in DERIVED}
     folders = [f"{key}-{own[key]}" for key in ("sub", "ses") if key in own]
+    session = root.joinpath(*folders)
+    # The runs are keyed by their entities, so that one stored as .nii and .nii.gz counts once.
     runs = {}
-    for image in sorted(
-        p for e in IMAGES for p in root.joinpath(*folders).glob(f"dwi/sub-*_dwi{e}")
-    ):
+    for image in sorted(path for end in IMAGES for path in session.glob(f"dwi/sub-*_dwi{end}")):
         theirs = entities(image)
         if theirs.get("part", "mag") == "mag" and own.items() <= theirs.items():
             bvals, bvecs = (inherited(image, root, each) for each in (".bval", ".bvec"))
-            if bvals and bvecs:  # A scanner's map of the ADC has none.
+            if bvals and bvecs:  # A scanner's ADC map has no gradient table.
                 runs[tuple(theirs.items())] = image, bvals[-1], bvecs[-1]
     return list(runs.values())

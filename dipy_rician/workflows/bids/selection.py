@@ -1,22 +1,28 @@
-"""Which fits a study's tables hold: one set of like fits, with each scan counted once."""
+"""Chooses the fits that the group level tabulates: one for each scan, and all comparable.
+
+The output folder may hold several fits of a scan, and fits of scans that the dataset no longer has.
+This module also keeps a run on part of a study from replacing the tables of the whole.
+"""
 
 import contextlib
 import csv
 from pathlib import Path
 
 from dipy_rician.support.wording import list_some
-from dipy_rician.workflows.bids.currency import Currency
+from dipy_rician.workflows.bids.changes import ChangeFinder
 from dipy_rician.workflows.bids.derivative import folder_of
 from dipy_rician.workflows.bids.names import entities, stem_of
 from dipy_rician.workflows.bids.quality import Fitted, fits_of
 from dipy_rician.workflows.bids.study import Study
-from dipy_rician.workflows.cohort.likeness import Candidate, find_unlike
+from dipy_rician.workflows.cohort.comparable import Candidate, find_unlike
 from dipy_rician.workflows.messages import logger
 
+# This stands in place of the verdict of a fit whose scan is not in the dataset.
 WITHOUT_A_SCAN = "without a scan"
 
 
 def atlas_of(fit: Fitted) -> str | None:
+    """Return the name of the atlas of a fit's table of regions, or None if it has no such table."""
     path = fit.output("regions")
     return entities(path).get("seg") if path else None
 
@@ -27,44 +33,47 @@ def _records(output: Path) -> set[tuple[str, str]]:
     return {(path.name.partition("_model-")[0], entities(path)["model"]) for path in paths}
 
 
-def _whole_fits(study: Study, fits: list[Fitted]) -> list[Fitted]:
-    """Return the fits that are finished, and have no other atlas than the one that is asked for."""
-    if not (whole := [fit for fit in fits if fit.record]):
+def _finished_fits(study: Study, fits: list[Fitted]) -> list[Fitted]:
+    """Return the finished fits, less those of another atlas than --atlas, which are marked."""
+    if not (finished := [fit for fit in fits if fit.record]):
         raise FileNotFoundError(
             f"{study.output} holds no finished fit of these scans. Run the participant level "
             f"first, with the same two folders."
         )
-    atlases = sorted(filter(None, set(map(atlas_of, whole))))
+    atlases = sorted(filter(None, set(map(atlas_of, finished))))
     if study.atlas and study.atlas not in atlases:
         remedy = f"Give one of {list_some(atlases)}, or run" if atlases else "Run"
         raise ValueError(
             f"No fit has the atlas {study.atlas}, so no table was written. {remedy} the "
             f"participant level with that --atlas first."
         )
-    for fit in whole:
+    for fit in finished:
         if study.atlas and atlas_of(fit) not in (None, study.atlas):
             fit.oddities["unlike"] = f"it is left out, as its atlas is {atlas_of(fit)}"
-    return [fit for fit in whole if fit.is_alike]
+    return [fit for fit in finished if fit.is_alike]
 
 
 def choose_fits(study: Study, scans: list[Path], model: str) -> list[Fitted]:
-    """Return a fit for each scan, and one for each scan that only the output folder knows.
+    """Return one fit for each scan, and an entry for each fit whose scan is not in the dataset.
 
-    A scan that has none of the table's kind gets its latest, which is marked.
+    A scan gets its latest fit that is comparable with the others. If it has none, it gets its
+    latest of any kind, or else an entry with the verdict "missing".
     """
-    currency, source = Currency(study), study.source
-    found = {s: fits_of(s, folder_of(s, source, study.output), model, currency) for s in scans}
-    whole = _whole_fits(study, [fit for fits in found.values() for fit in fits])
-    candidates = [Candidate(fit.name, fit.record or {}, fit.time, atlas_of(fit)) for fit in whole]
+    changes, source = ChangeFinder(study), study.source
+    found = {s: fits_of(s, folder_of(s, source, study.output), model, changes) for s in scans}
+    finished = _finished_fits(study, [fit for fits in found.values() for fit in fits])
+    candidates = [
+        Candidate(fit.name, fit.record or {}, fit.time, atlas_of(fit)) for fit in finished
+    ]
     for i, reason in find_unlike(candidates, refuses_ties=True).items():
-        whole[i].oddities["unlike"] = f"it is left out of the regions, as {reason}"
-    chosen, spare = [], []
+        finished[i].oddities["unlike"] = f"it is left out of the regions, as {reason}"
+    chosen, unused = [], []
     for scan, fits in found.items():
         fits.sort(key=lambda fit: not fit.is_alike)
         chosen.append(fits[0] if fits else Fitted(scan, {"verdict": "missing"}))
-        spare += [f"{fit.name} ({fit.numbers['model']})" for fit in fits[1:]]
-    if spare:
-        logger.warning(f"Passing over further fits of {list_some(spare)}; see --model.")
+        unused += [f"{fit.name} ({fit.numbers['model']})" for fit in fits[1:]]
+    if unused:
+        logger.warning(f"Passing over further fits of {list_some(unused)}; see --model.")
     known = {stem_of(scan) for label in source.labels for scan in source.found(label).scans}
     strays = {name: model for name, model in sorted(_records(study.output)) if name not in known}
     return chosen + [
@@ -73,21 +82,22 @@ def choose_fits(study: Study, scans: list[Path], model: str) -> list[Fitted]:
     ]
 
 
-def refuse_to_cut_down(study: Study, fits: list[Fitted], asked_model: str) -> None:
-    """Refuse tables that would lose a scan only because of what this run was asked for.
+def refuse_to_lose_scans(study: Study, fits: list[Fitted], asked_model: str) -> None:
+    """Raise an error if the new tables would lose a scan only because of this run's arguments.
 
     A fit that has since been removed, damaged or replaced by one of another kind may drop out.
     """
     present, lost = _records(study.output), set()
     seen = {fit.name: fit for fit in fits if fit.numbers["verdict"] != WITHOUT_A_SCAN}
     for name in "qc.tsv", "regions.tsv":
-        for scan, model, atlas, verdict in _listed(study.output / name):
+        for scan, model, atlas, verdict in _scans_in_table(study.output / name):
             fit = seen.get(scan)
             if (scan, model) not in present or verdict == WITHOUT_A_SCAN:
                 continue
-            if fit is None:
+            if fit is None:  # This run did not select the scan.
                 lost.add(scan)
             elif atlas and not (fit.is_alike and fit.regions):
+                # The scan had rows of regions and now has none. That counts if a flag caused it.
                 other_atlas = study.atlas not in (None, atlas) and atlas_of(fit) == atlas
                 if other_atlas or (asked_model != "auto" and fit.numbers.get("model") != model):
                     lost.add(scan)
@@ -99,9 +109,9 @@ def refuse_to_cut_down(study: Study, fits: list[Fitted], asked_model: str) -> No
         )
 
 
-def _listed(path: Path) -> set[tuple]:
-    """Return the scan, the model, any atlas and any verdict of the rows of an earlier table."""
-    # It is read line by line, since a large study's table is past the limit on inputs.
+def _scans_in_table(path: Path) -> set[tuple]:
+    """Return each distinct (scan, model, atlas, verdict) in a table; a missing column is None."""
+    # `read_tsv` is not used, since a large study's table would exceed its limit on size.
     with contextlib.suppress(OSError, ValueError, csv.Error), path.open(encoding="utf-8") as file:
         rows = csv.DictReader(file, delimiter="\t")
         return {tuple(map(row.get, ("scan", "model", "atlas", "verdict"))) for row in rows}

@@ -1,4 +1,4 @@
-"""The scans of a BIDS dataset, raw or derived, and the files that belong to each."""
+"""Finds the scans of a raw or derived BIDS dataset, and each scan's tables, mask and atlas."""
 
 import functools
 import glob
@@ -18,24 +18,29 @@ from dipy_rician.workflows.messages import logger
 
 DESCRIPTION = "dataset_description.json"
 IGNORE = ".bidsignore"
-# The entities by which an image of labels may be named.
+# The name of an atlas may be the value of any of these entities.
 ATLAS_KEYS = ("seg", "atlas", "desc")
-# A segmentation inherits these from the anatomical scan, where they say nothing of this one.
+# A segmentation in anat/ has these entities from the anatomical scan, so they need not match those
+# of the diffusion scan.
 ANATOMICAL_KEYS = ("run", "acq", "rec", "ce", "echo", "part")
-# The names of the files that a fit may read, and of the folders that hold none.
-READ = re.compile(r"(^|_)(dwi|mask|dseg)\.")
-UNREAD = re.compile(r"\..*|func|fmap|perf|figures|log")
+# This matches the names of the files that a fit may read.
+INPUT_NAME = re.compile(r"(^|_)(dwi|mask|dseg)\.")
+# This matches hidden names, and the folders that hold no such files.
+IRRELEVANT_NAME = re.compile(r"\..*|func|fmap|perf|figures|log")
 
 
 def pipeline_of(description: dict[str, Any]) -> dict[str, str] | None:
-    """Return the name and version of what made a derivative, or None for raw data.
+    """Return the name and version of the pipeline that made a dataset, or None for raw data.
 
-    Of several pipelines that is QSIPrep, whose conventions the files keep, or else the first.
+    If the description lists several, this is QSIPrep, whose conventions the files keep, or else the
+    first.
     """
     listed = description.get("GeneratedBy") or description.get("PipelineDescription")
-    makers = [e for e in (listed if isinstance(listed, list) else [listed]) if isinstance(e, dict)]
-    qsiprep = (each for each in makers if "qsiprep" in str(each.get("Name")).lower())
-    made = next(qsiprep, makers[0] if makers else {})
+    generators = [
+        e for e in (listed if isinstance(listed, list) else [listed]) if isinstance(e, dict)
+    ]
+    qsiprep = (each for each in generators if "qsiprep" in str(each.get("Name")).lower())
+    made = next(qsiprep, generators[0] if generators else {})
     name = str(made.get("Name", "an unnamed pipeline"))
     # Raw data may name their converter, and QSIPrep's oldest folders have no type.
     if description.get("DatasetType") != "derivative" and "qsiprep" not in name.lower():
@@ -44,7 +49,7 @@ def pipeline_of(description: dict[str, Any]) -> dict[str, str] | None:
 
 
 def _find_root(folder: Path) -> Path:
-    """Up to version 0.22, QSIPrep wrote into a subfolder."""
+    """Return the dataset's root: this folder, or the subfolder that QSIPrep used up to 0.22."""
     if not folder.is_dir():
         raise FileNotFoundError(f"There is no folder {folder}. Give QSIPrep's, or raw BIDS.")
     for root in folder, folder / "qsiprep":
@@ -77,9 +82,9 @@ def _files_in(folder: Path, depth: int) -> list[Path]:
     """List the files that a fit may read, down to `depth` folders below this one."""
     files = []
     for name in sorted(os.listdir(folder)):
-        if UNREAD.fullmatch(name):
+        if IRRELEVANT_NAME.fullmatch(name):
             continue
-        if READ.search(name):
+        if INPUT_NAME.search(name):
             files.append(folder / name)
         elif depth and (folder / name).is_dir():
             files += _files_in(folder / name, depth - 1)
@@ -88,17 +93,23 @@ def _files_in(folder: Path, depth: int) -> list[Path]:
 
 @dataclass(frozen=True)
 class Source:
-    """A participant's folder is read when it is first needed, so a job need not read the study."""
+    """The BIDS dataset that is fitted.
+
+    A participant's folder is listed only when it is first needed, so that a cluster's job for one
+    participant need not read the whole study.
+    """
 
     root: Path
+    # This is what `pipeline_of` returns, and so is None for raw data.
     pipeline: dict[str, str] | None
     _is_ignored: Callable[[str], bool]
-    # Both are by the participant's label.
+    # These cache `_files_of` and `found`, by the participant's label.
     _files: dict[str, list[Path]] = field(default_factory=dict)
     _found: dict[str, Found] = field(default_factory=dict)
 
     @classmethod
     def read(cls, folder: Path) -> "Source":
+        """Open the dataset in this folder, and read its description and its .bidsignore."""
         root = _find_root(folder)
         return cls(root, pipeline_of(read_json(root / DESCRIPTION)), _read_ignored(root))
 
@@ -113,15 +124,17 @@ class Source:
 
     @functools.cached_property
     def _top_files(self) -> list[Path]:
+        """The files at the dataset's top level, which any scan may inherit."""
         return _files_in(self.root, 0)
 
     def _files_of(self, label: str) -> list[Path]:
+        """Return the files that a fit may read in a participant's folder, down to ses-*/dwi."""
         if label not in self._files:
             self._files[label] = _files_in(self.root / f"sub-{label}", 2)
         return self._files[label]
 
     def found(self, label: str) -> Found:
-        """Return a participant's scans, and the images that are passed over."""
+        """Return a participant's scans, and the images that are skipped."""
         if label in self._found:
             return self._found[label]
         found, folders = Found({}, {}), dict[Path, list[Path]]()
@@ -129,16 +142,16 @@ class Source:
             if not path.name.endswith(tuple(f"_dwi{each}" for each in IMAGES)):
                 continue
             if self._is_ignored(path.relative_to(self.root).as_posix()):
-                found.passed[path] = f"listed in {IGNORE}"
+                found.skipped[path] = f"listed in {IGNORE}"
             elif entities(path).get("sub") != label:
-                found.passed[path] = "not named after its folder"
+                found.skipped[path] = "not named after its folder"
             else:
                 folders.setdefault(path.parent, []).append(path)
         for images in folders.values():
-            with findings_ignored():  # The fit tells of a damaged sidecar.
-                scans, passed = find_scans(images, self.root)
+            with findings_ignored():  # A damaged sidecar is reported later, by the fit.
+                scans, skipped = find_scans(images, self.root)
             found.scans.update(scans)
-            found.passed.update(passed)
+            found.skipped.update(skipped)
         return self._found.setdefault(label, found)
 
     def parts(self, scan: Path) -> list[Path]:
@@ -149,21 +162,27 @@ class Source:
     def is_qsiprep(self) -> bool:
         return bool(self.pipeline and "qsiprep" in self.pipeline["name"].lower())
 
-    def _unknown(self, key: str, label: str, known: Sequence[str]) -> ValueError:
+    def _unknown_label(self, key: str, label: str, known: Sequence[str]) -> ValueError:
+        """Return the error for a participant or session that was asked for and has no scan."""
         remedy = f"Choose among {list_some(known)}" if known else "Leave that flag out"
         return ValueError(f"{self.root} has no scan of {key}-{label}. {remedy}.")
 
     def select(self, participants: Sequence[str], sessions: Sequence[str]) -> list[Path]:
-        """Return the scans that have these labels, or any if none is given, and name the rest."""
+        """Return the scans of these participants and sessions, and warn of the skipped images.
+
+        An empty list of labels selects all.
+        """
         wanted = sorted({label.removeprefix("sub-") for label in participants})
         present = sorted(set(wanted) & set(self.labels)) if wanted else self.labels
         found = {label: self.found(label) for label in present}
-        passed = {path: why for each in found.values() for path, why in each.passed.items()}
-        for reason in dict.fromkeys(passed.values()):
-            names = [path.name for path in passed if passed[path] == reason]
+        skipped = {path: why for each in found.values() for path, why in each.skipped.items()}
+        for reason in dict.fromkeys(skipped.values()):
+            names = [path.name for path in skipped if skipped[path] == reason]
             logger.warning(f"Passing over {list_some(names)}: {reason}.")
         if lacking := [label for label in wanted if not (label in found and found[label].scans)]:
-            raise self._unknown("sub", lacking[0], [x for x in self.labels if x not in lacking])
+            raise self._unknown_label(
+                "sub", lacking[0], [x for x in self.labels if x not in lacking]
+            )
         if not (scans := [scan for each in found.values() for scan in each.scans]):
             raise FileNotFoundError(
                 f"{self.root} holds no sub-*/dwi/*_dwi.nii.gz to fit. Give QSIPrep's folder, or "
@@ -173,17 +192,24 @@ class Source:
         visits = [label.removeprefix("ses-") for label in sessions]
         known = sorted({entities(scan).get("ses", "") for scan in scans} - {""})
         if unknown := [label for label in visits if label not in known]:
-            raise self._unknown("ses", unknown[0], known)
+            raise self._unknown_label("ses", unknown[0], known)
         return [scan for scan in scans if not visits or entities(scan).get("ses") in visits]
 
-    def _ending(self, scan: Path, suffix: str, extensions: Sequence[str]) -> list[Path]:
+    def _files_with_suffix(self, scan: Path, suffix: str, extensions: Sequence[str]) -> list[Path]:
+        """Return the participant's and the top level's files with a suffix such as "mask".
+
+        A file that also exists in compressed form is listed only in that form.
+        """
         endings = tuple(f"_{suffix}{each}" for each in extensions)
         files = (*self._files_of(entities(scan)["sub"]), *self._top_files)
         named = [path for path in files if f"_{path.name}".endswith(endings)]
         return [path for path in named if path.with_name(f"{path.name}.gz") not in named]
 
     def table(self, scan: Path, extension: str) -> Path:
-        above = (p for p in self._ending(scan, "dwi", [extension]) if p.parent in scan.parents)
+        """Return the scan's .bval or .bvec file, from its own folder or one above."""
+        above = (
+            p for p in self._files_with_suffix(scan, "dwi", [extension]) if p.parent in scan.parents
+        )
         if table := most_specific(above, scan):
             return table
         raise FileNotFoundError(
@@ -192,22 +218,26 @@ class Source:
         )
 
     def mask(self, scan: Path) -> Path | None:
-        """That in anat/ is on another grid."""
-        masks = (p for p in self._ending(scan, "mask", IMAGES) if p.parent == scan.parent)
+        """Return the brain mask beside a scan, if any. A mask in anat/ would be on another grid."""
+        masks = (
+            p for p in self._files_with_suffix(scan, "mask", IMAGES) if p.parent == scan.parent
+        )
         brains = (path for path in masks if entities(path).get("desc", "brain") == "brain")
         return most_specific(brains, self.parts(scan)[0], ["desc"])
 
     def atlas(self, scan: Path, name: str) -> Path:
+        """Return the segmentation that has this name and lies in the scan's space."""
         first, own_keys = self.parts(scan)[0], (*ATLAS_KEYS, "res")
-        names = {
-            path: [entities(path)[key] for key in ATLAS_KEYS if key in entities(path)]
-            for path in self._ending(scan, "dseg", IMAGES)
-            for keys in [(*own_keys, *(ANATOMICAL_KEYS if path.parent.name == "anat" else ()))]
-            if most_specific([path], first, keys)
-        }
+        # This maps each segmentation that applies to the scan to the names that it goes by.
+        names = {}
+        for path in self._files_with_suffix(scan, "dseg", IMAGES):
+            ignored = (*own_keys, *ANATOMICAL_KEYS) if path.parent.name == "anat" else own_keys
+            if most_specific([path], first, ignored):
+                names[path] = [entities(path)[key] for key in ATLAS_KEYS if key in entities(path)]
         named = [path for path in names if name in names[path]]
         if atlas := most_specific(named, first, own_keys):
             return atlas
+        # Any that are left lie in anat/ and differ from the scan in an anatomical entity.
         if len(named) == 1:
             return named[0]
         if named:
@@ -223,7 +253,10 @@ class Source:
 
 
 def file_for(scan: Path, flag: str, pattern: str) -> Path:
-    """A plain name serves every scan. Of a pattern's files, the entities tell whose each is."""
+    """Return the scan's own file among those that a flag's pattern matches, by their entities.
+
+    A name without wildcards serves every scan.
+    """
     if os.path.lexists(pattern):
         return Path(pattern)
     files = [Path(each).absolute() for each in glob.glob(pattern, recursive=True)]

@@ -1,4 +1,4 @@
-"""A dataset's scans as subjects to fit, and by their protocols."""
+"""Turns the scans of a BIDS dataset into subjects to fit, and groups them by model and protocol."""
 
 import contextlib
 import itertools
@@ -27,23 +27,28 @@ from dipy_rician.workflows.subject.paths import Subject, scan_inputs
 from dipy_rician.workflows.subject.raw_runs import raw_inputs
 from dipy_rician.workflows.subject.reading import open_scan, read_table
 
-# More would not change a study's prior, as it learns from a fixed number of voxels.
+# A protocol's plan and prior come from at most this many scans. Each takes time to read, and more
+# would add no voxels, since a prior is learned from a fixed number of those.
 MOST_PEERS = 32
-# What the record says of the raw dataset, unless the user named one.
-RAW_FROM_LOG, NO_RAW = "log", "none"
+# The record has this in place of a raw dataset if the user left that to QSIPrep's log.
+RAW_FROM_LOG = "log"
+# The record has this if the user gave --raw none.
+NO_RAW = "none"
 
 
 class Recipe(NamedTuple):
     """How the scans of one model are fitted."""
 
-    model: str  # as it stands in the files' names
+    # This is the value of the entity "model" in the outputs' names, such as "dki" or "tensor4".
+    model: str
     request: Request
-    names: dict[str, str]  # of the outputs, as the model's command would give them
+    # These are the outputs' file names as the model's own command would give them, by their keys.
+    names: dict[str, str]
 
 
 @dataclass
 class Group:
-    """The scans of one model and protocol. That is None if their tables cannot be read."""
+    """The scans of one model and protocol. The protocol is None if their tables are unreadable."""
 
     model: str
     protocol: Protocol | None
@@ -53,6 +58,7 @@ class Group:
         return f"{self.protocol} ({self.model}) in {list_some(list(map(stem_of, self.scans)))}"
 
     def matches(self, protocol: Protocol | None) -> bool:
+        """Tell whether a protocol has this group's shells. None matches only None."""
         if self.protocol and protocol:
             return self.protocol.matches(protocol)
         return self.protocol is protocol
@@ -60,25 +66,36 @@ class Group:
 
 @dataclass(frozen=True)
 class Study:
+    """The dataset, the output folder and the flags of one run of the BIDS App."""
+
     source: Source
     output: Path
     atlas: str | None
-    flags: dict[str, Any]  # those of the commands that the user gave
-    raw: Path | None = None  # The raw dataset, if the user named it.
-    seeks_raw: bool = True  # Whether QSIPrep's log may name it otherwise.
+    # These are the flags that the user gave, of those that the other commands have too.
+    flags: dict[str, Any]
+    # This is the raw dataset, if the user named one with --raw.
+    raw: Path | None = None
+    # Whether to look for the raw dataset in QSIPrep's log, if the user named none.
+    seeks_raw: bool = True
 
     @property
     def roots(self) -> Roots:
+        """The folders that records name files from, so that they hold no full paths."""
         return {OUTPUT: self.output, SOURCE: self.source.root}
 
     def raw_dataset(self, scan: Path) -> Path | None:
+        """Return the raw dataset that the user named, or else the one in QSIPrep's log, if any."""
         return self.raw or (logged_raw_dataset(scan) if self.seeks_raw else None)
 
     def _raw_inputs(self, scan: Path) -> dict[str, Path]:
-        """Find the raw runs, unless the user has stated the noise or turned the survey off."""
+        """Return the files of a scan's raw runs, by their keys among a subject's inputs.
+
+        Without --raw, none are looked for if the user has stated the noise or turned the survey
+        off.
+        """
         stated = self.flags.get("noise", "auto") != "auto" or "sigma" in self.flags
-        is_open = not stated and TRUTH.get(str(self.flags.get("survey")).lower(), True)
-        root = self.raw_dataset(scan) if self.raw or is_open else None
+        survey_decides_noise = not stated and TRUTH.get(str(self.flags.get("survey")).lower(), True)
+        root = self.raw_dataset(scan) if self.raw or survey_decides_noise else None
         runs = raw_runs(scan, root) if root else []
         if self.raw and not runs:
             raise FileNotFoundError(
@@ -87,13 +104,14 @@ class Study:
             )
         return raw_inputs(runs)
 
-    def _tables(self, scan: Path) -> dict[str, Path]:
+    def _scan_files(self, scan: Path) -> dict[str, Path]:
+        """Return the image, bval and bvec files of each part of a scan, by their keys."""
         table, parts = self.source.table, self.source.parts(scan)
         return scan_inputs((part, table(part, ".bval"), table(part, ".bvec")) for part in parts)
 
     def resolve(self, scan: Path, given: dict[str, Path]) -> Subject:
-        """Find a scan's inputs as they are today, beside the `given` ones. It gets no outputs."""
-        inputs = self._tables(scan) | self._raw_inputs(scan)
+        """Return a subject with the scan's present inputs and the `given` ones, but no outputs."""
+        inputs = self._scan_files(scan) | self._raw_inputs(scan)
         if mask := self.source.mask(scan):
             inputs["mask"] = mask
         parts, raw = self.source.parts(scan), self.raw_dataset(scan)
@@ -108,7 +126,10 @@ class Study:
         )
 
     def _origin(self, subject: Subject, request: Request) -> dict[str, Any]:
-        """Say for the record how a scan was asked for. Files go by their shared names."""
+        """Return the record's entry "bids", which says how the fit was asked for.
+
+        Files are named relative to the study, since records get shared.
+        """
         flags = {k: value for k, value in self.flags.items() if k not in (*IDLE, "save_metrics")}
         files = subject.inputs | ({"prior": request.prior.file} if request.prior.file else {})
         for name in flags.keys() & files.keys():
@@ -123,7 +144,10 @@ class Study:
         }
 
     def subject(self, scan: Path, recipe: Recipe, as_peer: bool = False) -> Subject:
-        """A peer only lends its scan to the plan and the prior, so it needs no atlas."""
+        """Return a scan as a subject, with all its inputs and outputs.
+
+        With `as_peer`, the scan only helps to decide the plan and the prior, and so needs no atlas.
+        """
         given = {}
         for flag, pattern in recipe.request.extra_files.items():
             if flag != "labels":
@@ -132,7 +156,7 @@ class Study:
                 given[flag] = self.source.atlas(scan, str(self.atlas))
         subject = self.resolve(scan, given)
         names = dict(recipe.names)
-        if "mask" in subject.inputs:
+        if "mask" in subject.inputs:  # A mask is an output only if it is made from the scan.
             del names["mask"]
         arrays = recipe.request.model_type.signal_type.arrays()
         names = output_names(scan, recipe.model, arrays, names, self.atlas)
@@ -140,11 +164,16 @@ class Study:
         return replace(subject, outputs=outputs, bids=self._origin(subject, recipe.request))
 
     def _group_of(self, scan: Path, model: str) -> Group:
-        """A scan whose table is at fault fails later, with the reason."""
+        """Return an empty group that has this scan's model and protocol.
+
+        The model "auto" becomes tensors, unless the shells reach beyond their range and support a
+        model for higher b-values. An unreadable table is no error here, since the fit will report
+        it.
+        """
         flags = Flags(**{name: value for name, value in self.flags.items() if name in FLAGS})
         group = Group("tensor" if model == "auto" else model, None)
         with contextlib.suppress(ValueError, OSError), findings_ignored():
-            files = self._tables(scan)
+            files = self._scan_files(scan)
             whole = read_scheme(read_table(files, open_scan(files), flags), TENSORS)
             scheme = chosen_shells(whole, self.flags.get("bmin"), self.flags.get("bmax"))
             group.protocol = Protocol.of(scheme)
@@ -154,15 +183,16 @@ class Study:
         return group
 
     def peers(self, group: Group, model: str, recipe: Recipe) -> list[Subject]:
-        """Return the scans that a group's plan and prior come from, whichever run asks.
+        """Return the scans of the whole dataset that a group's plan and prior come from.
 
-        They are the first of its kind in a fixed random order of all participants.
+        They are the first with the group's model and protocol, in a fixed random order of all
+        participants. So every run gets the same ones, whichever participants it was asked to fit.
         """
 
         def of_its_kind() -> Iterable[tuple[Path, Subject]]:
             labels = self.source.labels
             for i in np.random.default_rng(0).permutation(len(labels)):
-                # A participant that lacks a file is told so in its own run.
+                # A participant that lacks a file is skipped here, and fails in its own run.
                 with contextlib.suppress(OSError):
                     for scan in self.source.found(labels[i]).scans:
                         own = self._group_of(scan, model)
@@ -177,10 +207,9 @@ class Study:
         groups: list[Group] = []
         for scan in scans:
             own = self._group_of(scan, model)
-            alike = [
-                each for each in groups if each.model == own.model and each.matches(own.protocol)
-            ]
-            if not alike:
+            alike = (g for g in groups if g.model == own.model and g.matches(own.protocol))
+            group = next(alike, own)
+            if group is own:
                 groups.append(own)
-            (*alike, own)[0].scans.append(scan)
+            group.scans.append(scan)
         return sorted(groups, key=lambda group: -len(group.scans))

@@ -1,7 +1,10 @@
-"""One prior for each protocol of a study, which one run learns and the output folder keeps."""
+"""Keeps one learned prior for each protocol of a study, in the output folder's priors/.
+
+The first run that needs a prior learns and writes it, while other runs wait. All later runs read
+that file, so participants may be fitted in separate jobs.
+"""
 
 import contextlib
-import itertools
 import json
 from collections.abc import Callable, Iterator
 
@@ -15,7 +18,7 @@ from dipy_rician.sampling.learning import TrainingSet
 from dipy_rician.study import learn_from
 from dipy_rician.support.atomic import write_text
 from dipy_rician.support.text_files import read_json
-from dipy_rician.workflows.bids.derivative import PRIORS
+from dipy_rician.workflows.bids.derivative import PRIORS, unused_path
 from dipy_rician.workflows.bids.study import Recipe, Study
 from dipy_rician.workflows.messages import logger, taking_turns
 from dipy_rician.workflows.options.prior_choice import PriorChoice, fingerprint
@@ -24,27 +27,30 @@ from dipy_rician.workflows.subject.earlier import finished_fit
 from dipy_rician.workflows.subject.paths import Subject
 from dipy_rician.workflows.subject.run import training_set
 
-# The flags that change what is learned, and are not a scan's own.
-ASSUMPTIONS = ("n_coils", "noise", "positive")
-ANEW = f"To learn it anew, delete the folder {PRIORS}, and fit all scans again with --force."
-NAME = "model-{}_protocol-{}_prior.json"
+# These flags change what is learned. A run that has other values than the prior's gets a caution.
+PRIOR_FLAGS = ("n_coils", "noise", "positive")
+HOW_TO_RELEARN = (
+    f"To learn it anew, delete the folder {PRIORS}, and fit all scans again with --force."
+)
+PRIOR_FILE = "model-{}_protocol-{}_prior.json"
 
 
-def _assumptions(study: Study) -> dict:
-    return {name: study.flags.get(name) for name in ASSUMPTIONS}
+def _given_flags(study: Study) -> dict:
+    """Return this run's value of each of `PRIOR_FLAGS`, or None if it was not given."""
+    return {name: study.flags.get(name) for name in PRIOR_FLAGS}
 
 
 def kept_priors(study: Study, model: str) -> list[str]:
-    """Return the fingerprints of the study's priors. A damaged one is no fit's prior."""
+    """Return the fingerprints of the study's priors for this model, less any that is damaged."""
     found = []
-    for path in (study.output / PRIORS).glob(NAME.format(model, "*")):
+    for path in (study.output / PRIORS).glob(PRIOR_FILE.format(model, "*")):
         with contextlib.suppress(OSError, ValueError):
             found.append(fingerprint(load_prior(path)))
     return found
 
 
 def _refuse_a_second_prior(study: Study, model: str, peers: list[Subject]) -> None:
-    """Refuse to learn a prior for scans whose peers were fitted under one that is lost."""
+    """Raise an error if any peer was fitted under a prior of the study that is now lost."""
     kept = kept_priors(study, model)
     for peer in peers:
         fit = finished_fit(peer.outputs["record"], peer.folder)
@@ -60,15 +66,16 @@ def _refuse_a_second_prior(study: Study, model: str, peers: list[Subject]) -> No
             )
 
 
-def _kept(study: Study, model: str, protocol: Protocol) -> PriorChoice | None:
+def _kept_prior(study: Study, model: str, protocol: Protocol) -> PriorChoice | None:
+    """Return the prior on file for this model and protocol, if there is one."""
     folder = study.output / PRIORS
-    for path in sorted(folder.glob(NAME.format(model, "*"))):
+    for path in sorted(folder.glob(PRIOR_FILE.format(model, "*"))):
         prior = load_prior(path)
         try:
             origin = read_json(path)["study"]
             theirs, n_scans = Protocol(tuple(map(float, origin["shells"]))), len(origin["scans"])
             differing = [
-                k for k, given in _assumptions(study).items() if origin["flags"][k] != given
+                k for k, given in _given_flags(study).items() if origin["flags"][k] != given
             ]
         except (KeyError, TypeError, ValueError):
             raise ValueError(
@@ -82,7 +89,10 @@ def _kept(study: Study, model: str, protocol: Protocol) -> PriorChoice | None:
 
 
 def _learn(study: Study, peers: list[Subject], request: Request, protocol: Protocol) -> dict:
-    """A scan that cannot be read is passed over, and fails in its own run."""
+    """Learn a prior from the peers, and return the content of its file.
+
+    A scan that cannot be read is skipped here, and fails in its own run.
+    """
     used: list[str] = []
 
     def training_sets() -> Iterator[TrainingSet]:
@@ -94,13 +104,14 @@ def _learn(study: Study, peers: list[Subject], request: Request, protocol: Proto
 
     logger.info(f"Learning the study's prior for {protocol}")
     try:
-        with findings_ignored():  # They come again with each fit.
+        with findings_ignored():  # Each scan's findings are reported later, by its own fit.
             prior = learn_from(training_sets())
     except ValueError:
         if not used:
-            training_set(peers[0], request)  # for the reason
+            # No scan could be read. Reading one again raises the error that says why.
+            training_set(peers[0], request)
         raise
-    origin = {"shells": protocol.shells, "scans": sorted(used), "flags": _assumptions(study)}
+    origin = {"shells": protocol.shells, "scans": sorted(used), "flags": _given_flags(study)}
     return as_plain(prior) | {"study": origin}
 
 
@@ -111,20 +122,24 @@ def study_prior(
     peers: Callable[[], list[Subject]],
     force: bool,
 ) -> PriorChoice:
-    """`peers` finds scans of that protocol in the whole dataset. Only the first run needs it."""
+    """Return a protocol's prior, and learn and store it if no run has yet.
+
+    `peers` returns the scans to learn from. It is a function because it searches the dataset, which
+    most runs need not do.
+    """
     folder, model = study.output / PRIORS, recipe.model
-    if kept := _kept(study, model, protocol):
-        if kept.n_subjects == 1 < len(peers()):
-            logger.warning(f"The study's prior was learned from a single scan. {ANEW}")
+    if kept := _kept_prior(study, model, protocol):
+        if kept.n_subjects == 1 and len(peers()) > 1:
+            logger.warning(f"The study's prior was learned from a single scan. {HOW_TO_RELEARN}")
         return kept
     if not force:
         _refuse_a_second_prior(study, model, peers())
     folder.mkdir(exist_ok=True)
     with taking_turns(folder / model, "learn the prior"):
-        if not _kept(study, model, protocol):
+        if not _kept_prior(study, model, protocol):
             content = json.dumps(_learn(study, peers(), recipe.request, protocol), indent=1)
             # On a disk without locks, another run may have been quicker.
-            if not _kept(study, model, protocol):
-                paths = (folder / NAME.format(model, n) for n in itertools.count(1))
-                write_text(next(path for path in paths if not path.exists()), content + "\n")
+            if not _kept_prior(study, model, protocol):
+                write_text(unused_path(folder, PRIOR_FILE, model), content + "\n")
+    # The prior is now on file, and this run reads it as every later one will.
     return study_prior(study, recipe, protocol, peers, force)

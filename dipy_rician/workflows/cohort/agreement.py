@@ -1,7 +1,8 @@
-"""The decisions that change what is estimated, made once for all scans of a protocol.
+"""Decides the fitted shells and the positivity constraint once for all scans of a protocol.
 
-A scan that lies near a limit could otherwise keep a shell that its peers drop, and the difference
-in their maps would pass for one between the subjects.
+These decisions change what a map means. If each scan's survey made them, a scan near a threshold
+could keep a shell that the others drop, and the difference in their maps would pass for one between
+the subjects. So a few scans are surveyed first, and all follow the majority.
 """
 
 import contextlib
@@ -25,18 +26,26 @@ from dipy_rician.workflows.subject.earlier import recorded_decisions
 from dipy_rician.workflows.subject.paths import Subject
 from dipy_rician.workflows.subject.reading import load_subject, open_scan, read_table
 
+# These are the options that are decided once for a protocol.
 AGREED = ("bmin", "bmax", "positive")
-# So many scans vote. Each is read for that, and more would seldom change the result.
+# At most this many scans vote. Each must be read and surveyed for that, and more would seldom
+# change the result.
 MOST_VOTERS = 5
 
 
 def has_choices(protocol: Protocol, request: Request) -> bool:
-    """Tell whether the survey could decide anything. With two b-values, a model needs both."""
+    """Tell whether the survey is on, and the protocol has a shell that it could drop.
+
+    b=0 counts as a shell here, and every model needs at least two.
+    """
     return bool(request.model["survey"]) and len(protocol.shells) > 2
 
 
-def _plans(subjects: Sequence[Subject], request: Request) -> Iterator[Plan]:
-    """Survey the scans in a fixed random order. One that cannot be read fails in its own fit."""
+def _survey_plans(subjects: Sequence[Subject], request: Request) -> Iterator[Plan]:
+    """Survey the scans one at a time, in a fixed random order, and yield their plans.
+
+    A scan that cannot be read is skipped, since its own fit will report the error.
+    """
     for i in np.random.default_rng(0).permutation(len(subjects)):
         with contextlib.suppress(ValueError, OSError):
             with findings_ignored():
@@ -44,8 +53,11 @@ def _plans(subjects: Sequence[Subject], request: Request) -> Iterator[Plan]:
             yield plan
 
 
-def _tally(name: str, plans: list[Plan]) -> Decision:
-    """Follow the scans that ask for a change, if they are at least half."""
+def _majority(name: str, plans: list[Plan]) -> Decision:
+    """Return the decision on one option: its default, unless at least half of the plans differ.
+
+    If they do, it is the median of the values that differ from the default.
+    """
     changed = [plan[name].value for plan in plans if plan[name].value != FALLBACKS[name]]
     wins = 2 * len(changed) >= len(plans)
     value = statistics.median_low(changed) if wins else FALLBACKS[name]
@@ -57,21 +69,24 @@ def _tally(name: str, plans: list[Plan]) -> Decision:
 def vote(
     subjects: Sequence[Subject], request: Request, protocol: Protocol
 ) -> dict[str, Decision] | None:
-    """Decide the options that were left open, for these scans of one protocol.
+    """Survey some scans of one protocol, and decide the `AGREED` options that the user left open.
 
-    Return None if none of them can be read.
+    Return None if none of the scans can be read.
     """
     logger.info(f"Deciding how to fit the scans of {protocol}")
-    readable = _plans(subjects, request)
+    readable = _survey_plans(subjects, request)
     if (first := next(readable, None)) is None:
         return None
+    # A scan's survey may not have run, and then that scan has no vote.
     surveyed = (plan for plan in itertools.chain([first], readable) if plan.surveyed)
     plans = list(itertools.islice(surveyed, MOST_VOTERS))
+    # An option whose value the user gave has another source than "measured".
     open_names = [name for name in AGREED if plans and plans[0][name].source == "measured"]
-    return {name: _tally(name, plans) for name in open_names}
+    return {name: _majority(name, plans) for name in open_names}
 
 
 def by_protocol(subjects: Sequence[Subject], request: Request) -> dict[Protocol, list[Subject]]:
+    """Group the subjects whose shells match, under the protocol of each group's first subject."""
     groups: dict[Protocol, list[Subject]] = {}
     for subject in subjects:
         with findings_ignored():
@@ -84,7 +99,12 @@ def by_protocol(subjects: Sequence[Subject], request: Request) -> dict[Protocol,
 def with_agreement(
     subjects: Sequence[Subject], kept: Sequence[Subject], request: Request
 ) -> list[Subject]:
-    """Give each subject its protocol's decisions. Those whose outputs are `kept` have the say."""
+    """Return the subjects, each with the decisions that it shares with the others of its protocol.
+
+    `kept` are the subjects that will not be fitted again. If one of them has recorded decisions,
+    the others follow those, so that old and new fits can be compared. Otherwise there is a vote.
+    """
+    # The path of its record identifies a subject.
     agreed: dict[Path, dict[str, Decision] | None] = {}
     for protocol, peers in by_protocol(subjects, request).items():
         if len(peers) > 1 and has_choices(protocol, request):

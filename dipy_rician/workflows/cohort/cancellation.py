@@ -1,4 +1,4 @@
-"""Ctrl-C for a task on a Dask worker."""
+"""Stops a subject's fit on a Dask worker when the client cancels it, as after Ctrl-C."""
 
 import contextlib
 import ctypes
@@ -6,15 +6,16 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
+# The task's state is checked this often. That feels prompt, and costs the fit next to nothing.
 POLL_SECONDS = 0.2
 
 
 class Cancelled(BaseException):
-    """Like KeyboardInterrupt, it passes handlers that carry on after an error."""
+    """The task was cancelled. Like KeyboardInterrupt, this escapes ``except Exception``."""
 
 
 def _raise_in(thread: int, error: type[BaseException] | None) -> None:
-    """At the thread's next line of Python, as a signal would. None withdraws it."""
+    """Make another thread raise `error` at its next line of Python. None withdraws the request."""
     pending = ctypes.py_object(error) if error else None
     ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), pending)
 
@@ -43,6 +44,7 @@ def stop_when_cancelled(worker: Any) -> Iterator[None]:
         finally:
             finished.set()
             watcher.join()
-            _raise_in(thread, None)  # it must not reach Dask's own code
+            # An exception that is still pending must not be raised later, in Dask's own code.
+            _raise_in(thread, None)
     except Cancelled:
         raise RuntimeError("The subject was cancelled.") from None

@@ -1,6 +1,8 @@
-"""Writing a study's tables and pages, without replacing anything that a user made or edited.
+"""Writes a study's tables and pages, without replacing anything that a user made or edited.
 
-A hidden file in their folder, the ledger, holds a digest of each as it was written.
+A hidden file in their folder, the ledger, holds the SHA-256 digest of each file as it was written.
+A file that has another digest may be the user's work. It is replaced only under --force, and is
+then kept under another name.
 """
 
 import contextlib
@@ -15,10 +17,11 @@ from dipy_rician.support.atomic import clear_parts, write_text
 from dipy_rician.support.text_files import read_json
 from dipy_rician.workflows.messages import logger, taking_turns
 
-NAME = ".dipy_rician.json"
-SET_ASIDE = ".old"
-# How the files of version 0.3 begin. It kept no ledger, so they may have been edited since.
-RELEASED = (
+LEDGER_FILE = ".dipy_rician.json"
+BACKUP_SUFFIX = ".old"
+# The files of version 0.3 begin with one of these. That version kept no ledger, so its files are
+# replaced without --force, but are backed up in case they were edited.
+VERSION_0_3_BEGINNINGS = (
     b"participant_id\tsession_id\tindex\tname\tmap\tmean\tstd\tlow\thigh\tvoxels\tmodel\t",
     b"participant_id\tsession_id\tscan\tmodel\tverdict\tfindings\t",
     b"subject\tindex\tname\tmap\tmean\tstd\tlow\thigh\tvoxels\n",
@@ -30,56 +33,64 @@ RELEASED = (
 
 
 class Ledger:
-    """What was written in one folder. A damaged ledger vouches for nothing."""
+    """The record of what was written in one folder. If it is damaged, it counts as empty."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        # For each file's name, these are the digests that show it to be ours.
         self._digests: dict[str, list[str]] = {}
-        self.cohorts: dict[str, Any] = {}  # The subjects of each table of verdicts.
+        # tables.py keeps each cohort's subjects here, by the name of its table of verdicts.
+        self.cohorts: dict[str, Any] = {}
         with contextlib.suppress(OSError, ValueError, LookupError, TypeError, AttributeError):
-            content = read_json(folder / NAME)
+            content = read_json(folder / LEDGER_FILE)
             self._digests = {name: list(each) for name, each in content["files"].items()}
             self.cohorts = dict(content["cohorts"])
 
     def _digest(self, name: str) -> str | None:
+        """Return the digest of a file as it is now, or None if there is no such file."""
         if not (self.folder / name).is_file():
             return None
         with (self.folder / name).open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
 
     def _may_be_the_users(self, name: str) -> bool:
+        """Tell whether a file exists, and differs from what the ledger says was written."""
         return self._digest(name) not in (None, *self._digests.get(name, []))
 
-    def _is_of_the_release(self, name: str) -> bool:
+    def _is_from_version_0_3(self, name: str) -> bool:
         with (self.folder / name).open("rb") as file:
-            return name not in self._digests and file.read(256).startswith(RELEASED)
+            return name not in self._digests and file.read(256).startswith(VERSION_0_3_BEGINNINGS)
 
     def check(self, names: Iterable[str]) -> None:
-        """Refuse to replace a file, unless it is as an earlier run wrote it."""
+        """Raise an error if any of these files exists and is not as an earlier run wrote it."""
         for name in names:
-            if self._may_be_the_users(name) and not self._is_of_the_release(name):
+            if self._may_be_the_users(name) and not self._is_from_version_0_3(name):
                 raise FileExistsError(
                     f"{self.folder / name} is not as dipy_rician wrote it, so it was left as it "
-                    f"is. Move it, or give --force, which keeps it as {name}{SET_ASIDE}."
+                    f"is. Move it, or give --force, which keeps it as {name}{BACKUP_SUFFIX}."
                 )
 
-    def _set_aside(self, path: Path) -> None:
-        names = (Path(f"{path}{SET_ASIDE}{n or ''}") for n in itertools.count())
+    def _back_up(self, path: Path) -> None:
+        """Rename a file by adding ".old", or ".old1" and so on if that name is taken."""
+        names = (Path(f"{path}{BACKUP_SUFFIX}{n or ''}") for n in itertools.count())
         kept = path.rename(next(name for name in names if not name.exists()))
         logger.info(f"The earlier {path.name} is kept as {kept}")
 
     def _save(self) -> None:
         content = {"files": self._digests, "cohorts": self.cohorts}
-        write_text(self.folder / NAME, json.dumps(content, indent=1) + "\n")
+        write_text(self.folder / LEDGER_FILE, json.dumps(content, indent=1) + "\n")
 
     def write(self, texts: dict[str, str], force: bool) -> None:
-        """Write these files. Whatever may be the user's is refused, or kept under another name."""
+        """Write each text under its name in the folder.
+
+        A file that may be the user's is an error, or with `force` is backed up first.
+        """
         if not force:
             self.check(texts)
         for name, text in texts.items():
             new = hashlib.sha256(text.encode("utf-8", "backslashreplace")).hexdigest()
             if self._may_be_the_users(name) and self._digest(name) != new:
-                self._set_aside(self.folder / name)
+                self._back_up(self.folder / name)
             # Both versions are listed before either changes, in case this run is killed.
             self._digests[name] = [*filter(None, [self._digest(name)]), new]
         self._save()
@@ -90,7 +101,7 @@ class Ledger:
 
 @contextlib.contextmanager
 def open_ledger(folder: Path) -> Iterator[Ledger]:
-    """Hold a folder's ledger for this run alone."""
+    """Lock a folder's tables against other runs, and yield its ledger."""
     folder.mkdir(parents=True, exist_ok=True)
     with taking_turns(folder / "tables", "write the tables"):
         clear_parts(folder)

@@ -1,4 +1,4 @@
-"""From patterns of file names to subjects, each with its inputs and outputs."""
+"""Turns a command's patterns of file names into subjects, each with its inputs and outputs."""
 
 import hashlib
 import os
@@ -15,14 +15,16 @@ from dipy_rician.workflows.subject.paths import Subject
 from dipy_rician.workflows.subject.raw_runs import raw_inputs, with_tables
 
 STRATEGIES = ("absolute", "append", "prepend")
-# Those that DIPY's commands have too, and that --mix_names puts into the outputs' names.
+# --mix_names puts the names of these inputs before each output's name, as DIPY's commands do.
 NAMING_INPUTS = ("dwi", "bvals", "bvecs", "mask")
-# In bytes. Disks take names of 255, and this leaves room for each output's and checkpoint's own.
-LONGEST_PREFIX, SHORTENED = 230, 200
+# That prefix may have this many bytes. File systems allow 255, and the output's own name follows.
+LONGEST_PREFIX = 230
+# An image's name is cut to this many bytes where a digest and an ending are to follow it.
+LONGEST_STEM = 200
 
 
 def check_distinct(subjects: list[Subject]) -> None:
-    """No output may take the place of an input, or of another output."""
+    """Raise an error if an output would overwrite an input or another output."""
     inputs = {place_of(path) for subject in subjects for path in subject.files_read}
     owners: dict[str, Subject] = {}
     for subject in subjects:
@@ -43,21 +45,25 @@ def check_distinct(subjects: list[Subject]) -> None:
             owners[place] = subject
 
 
-def _tagged(image: Path, identity: bytes) -> str:
-    """A name of bounded length: the image's, and a fingerprint."""
-    stem = os.fsencode(image.name.partition(".")[0])[:SHORTENED].decode(errors="ignore")
+def _short_name(image: Path, identity: bytes) -> str:
+    """Return a name of bounded length, made of the image's name and a digest of `identity`."""
+    stem = os.fsencode(image.name.partition(".")[0])[:LONGEST_STEM].decode(errors="ignore")
     return f"{stem}-{hashlib.sha256(identity).hexdigest()[:12]}"
 
 
 def _prefix(inputs: list[Path]) -> str:
-    """That of DIPY's --mix_names, unless the disk would refuse it."""
+    """Return the prefix that DIPY's --mix_names gives, or a shorter one if that is too long."""
     (mixed,) = concatenate_inputs([[path] for path in inputs])
     too_long = len(os.fsencode(mixed)) > LONGEST_PREFIX
-    return f"{_tagged(inputs[0], os.fsencode(mixed))}__" if too_long else mixed
+    return f"{_short_name(inputs[0], os.fsencode(mixed))}__" if too_long else mixed
 
 
 def checkpoint_of(subject: Subject, path: str | os.PathLike | None, several: bool) -> Path | None:
-    """In a folder, the name follows from the inputs, so that subjects can be added later."""
+    """Return the subject's checkpoint file, given the `path` of --checkpoint.
+
+    That path is a folder if there are `several` subjects. The file in it is named after the
+    subject's inputs, so that it is found again when other subjects are added.
+    """
     if path is None:
         return None
     if not (several or Path(path).is_dir() or str(path).endswith(os.sep)):
@@ -65,11 +71,14 @@ def checkpoint_of(subject: Subject, path: str | os.PathLike | None, several: boo
     if Path(path).is_file():
         raise ValueError(f"{path} is a file. With several subjects, --checkpoint takes a folder.")
     identity = b"\0".join(os.fsencode(each.resolve()) for each in subject.inputs.values())
-    return Path(path) / f"{_tagged(subject.inputs['dwi'], identity)}.checkpoint"
+    return Path(path) / f"{_short_name(subject.inputs['dwi'], identity)}.checkpoint"
 
 
-def _with_all_it_reads(subject: Subject, prior_file: Path | None) -> Subject:
-    """A prior that is read from where it would be written is in place already."""
+def _with_extra_inputs(subject: Subject, prior_file: Path | None) -> Subject:
+    """Return the subject with the prior's file and the atlas's names among the files it reads.
+
+    If the prior is read from the place where it would be written, it is no longer an output.
+    """
     inputs, outputs = subject.inputs, dict(subject.outputs)
     if prior_file and place_of(outputs["prior"]) == place_of(prior_file):
         del outputs["prior"]
@@ -79,7 +88,10 @@ def _with_all_it_reads(subject: Subject, prior_file: Path | None) -> Subject:
 
 
 def _raw_images(raw: Sequence[Pattern], dwi: Pattern, n_subjects: int) -> list[list[Path]]:
-    """Return each subject's raw runs. A lone subject has all that match, and others one of each."""
+    """Return each subject's raw runs, given the patterns of --raw.
+
+    A single subject gets every file that matches. Of several, each gets one file of each pattern.
+    """
     if n_subjects == 1:
         return [list(dict.fromkeys(p for each in raw for p in pair_files({"raw": each})["raw"]))]
     by_run = [pair_files({"dwi": dwi, "raw": each})["raw"] for each in raw]
@@ -100,7 +112,11 @@ def find_subjects(
     prior_file: Path | None = None,
     raw: Sequence[Pattern] = (),
 ) -> list[Subject]:
-    """Outputs go where any DIPY workflow would put them, but never over one another."""
+    """Return the subjects that the patterns match, with outputs where DIPY would put them.
+
+    `patterns` has the inputs and `names` the outputs' file names, both by their keys in a
+    `Subject`. `strategy` is the value of --out_strat. Outputs that would collide are an error.
+    """
     if strategy not in STRATEGIES:
         raise ValueError(f"--out_strat must be one of {', '.join(STRATEGIES)}, not {strategy!r}.")
     files = pair_files(patterns)
@@ -115,7 +131,7 @@ def find_subjects(
         prefix = _prefix(naming) if mix_names else ""
         inputs |= raw_inputs(map(with_tables, raw_images[i]))
         outputs = {key: folder / f"{prefix}{name}" for key, name in names.items()}
-        subject = _with_all_it_reads(Subject(inputs, outputs, folder), prior_file)
+        subject = _with_extra_inputs(Subject(inputs, outputs, folder), prior_file)
         own = checkpoint_of(subject, checkpoint, several=len(folders) > 1)
         subjects.append(replace(subject, checkpoint=own))
     check_distinct(subjects)

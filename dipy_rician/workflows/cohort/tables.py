@@ -1,72 +1,110 @@
-"""The tables of all of a cohort's subjects: their verdicts, and their regions.
+"""Writes a cohort's two tables: the subjects' verdicts, and the means of their regions.
 
-They are made from what the subjects' folders hold. The ledger remembers the subjects, so a run on
-some of them renews their rows and keeps the others.
+Both are rebuilt from the files in the subjects' folders. The ledger lists the subjects of each
+table, so a run on some of them renews their rows and keeps the others.
 """
 
 import contextlib
 import fnmatch
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from dipy_rician.regions.table import COLUMNS
 from dipy_rician.support.paths import place_of
+from dipy_rician.workflows.cohort.comparable import Candidate, find_unlike, name_protocols
 from dipy_rician.workflows.cohort.ledger import Ledger, open_ledger
-from dipy_rician.workflows.cohort.likeness import Candidate, find_unlike, name_protocols
 from dipy_rician.workflows.files.tsv import read_tsv, tsv_text
 from dipy_rician.workflows.messages import describe, logger
 from dipy_rician.workflows.subject.earlier import Earlier, finished_fit
 from dipy_rician.workflows.subject.identity import Record, level_of, model_of
 from dipy_rician.workflows.subject.paths import Subject, marker_of
 
-HEADS = ("subject", "verdict", "findings", "report", "stands_out")
-# The verdicts of subjects whose files no longer fit their inputs, or were not all written.
-OUTDATED, FAILED, UNFINISHED = "outdated", "failed", "unfinished"
+VERDICT_COLUMNS = ("subject", "verdict", "findings", "report", "stands_out")
+# This stands in place of a verdict if the subject's inputs have changed since its fit.
+OUTDATED = "outdated"
+# This does if the subject's latest run gave an error and left no complete fit.
+FAILED = "failed"
+# This does if the fit is incomplete for any other reason, such as a run that was killed.
+UNFINISHED = "unfinished"
 
 
 class Tables(NamedTuple):
-    """Where a run's tables go. A lone subject gets none of its own."""
+    """Where a run writes its tables."""
 
     folder: Path
+    # These are the tables' file names. A run on a single subject has neither, and a run without
+    # --labels has no table of regions.
     verdicts: str | None
     regions: str | None
-    atlas: str | None  # The last part of the pattern that --labels gave.
-    elsewhere: list[Path]  # Folders in which a larger cohort may have its tables.
+    # This is the file name in the pattern of --labels, such as "*_dseg.nii.gz".
+    atlas: str | None
+    # These folders may hold the tables of a larger cohort that includes this run's subjects.
+    elsewhere: list[Path]
 
     @property
     def names(self) -> list[str]:
+        """The file names of the tables that this run writes."""
         return [name for name in (self.verdicts, self.regions) if name]
 
 
 class Member(NamedTuple):
-    """A subject, as the ledger keeps it. Its own folder is named from the ledger's."""
+    """A subject as the ledger stores it, which is as a list of these fields in this order."""
 
+    # These are the subject's name and the path of its report, as the table shows them.
     name: str
     report: str
+    # The paths of its output folder and its record are relative to the ledger's folder.
     folder: str
     record: str
-    fault: str | None  # The verdict that the subject's latest run gave in place of its fit's.
-    dic: str | None  # That of the fit which the `fault` was found in.
+    # This is `OUTDATED` or `FAILED`, if the subject's latest run found it so.
+    fault: str | None
+    # This is the DIC of the fit that existed then. It serves as a fingerprint, so that the fault no
+    # longer applies once that fit has been replaced.
+    dic: str | None
 
 
 class Listed(NamedTuple):
-    """What the ledger keeps of a cohort."""
+    """A cohort as the ledger stores it."""
 
-    members: dict[str, Member]  # They go by the names of their records.
+    # The key is each member's `record`.
+    members: dict[str, Member]
+    # This is the file name of the cohort's table of regions, if it has one.
     regions: str | None
-    atlases: list[str]  # The patterns that its runs have given.
+    # These are the values of `Tables.atlas` in all of the cohort's runs.
+    atlases: list[str]
+
+
+class RegionRow(NamedTuple):
+    """A row of a subject's table of regions. The fields are its `COLUMNS`, in the same order."""
+
+    # This is the column "index", which is the region's number in the atlas.
+    label: int
+    name: str
+    map: str
+    mean: float
+    std: float
+    low: float
+    high: float
+    voxels: float
+    covered: float
+
+
+def _common_folder(subjects: Iterable[Subject]) -> str:
+    """Return the deepest folder that holds the images of all these subjects."""
+    return os.path.commonpath([os.path.abspath(each.inputs["dwi"].parent) for each in subjects])
 
 
 def plan_tables(subjects: list[Subject], arguments: dict[str, Any], strategy: str) -> Tables:
-    """In `out_dir`. If that lies beside each image, then also in the folder that holds them all."""
-    folders, out_dir = (
-        [os.path.abspath(s.inputs["dwi"].parent) for s in subjects],
-        arguments["out_dir"],
-    )
-    folder = Path(os.path.commonpath(folders) if strategy == "append" else "", out_dir)
+    """Choose the place and the names of a run's tables, from the command's arguments.
+
+    They go in --out_dir. With ``--out_strat append``, which puts an --out_dir beside each image,
+    they go in another one, inside the deepest folder that holds all the images.
+    """
+    out_dir = arguments["out_dir"]
+    folder = Path(_common_folder(subjects) if strategy == "append" else "", out_dir)
     taken = {place_of(each) for s in subjects for each in (*s.files_read, *s.files_written)}
     names = {}
     has_regions = arguments["labels"] and len(subjects) > 1
@@ -76,7 +114,8 @@ def plan_tables(subjects: list[Subject], arguments: dict[str, Any], strategy: st
         if (place := place_of(folder / name)) in taken:
             raise ValueError(f"{folder / name} is also a subject's file. Give another --out_{key}.")
         taken.add(place)
-        names[key] = str(name) if subjects[1:] else None
+        names[key] = str(name) if len(subjects) > 1 else None
+    # A larger cohort has its tables in a folder above these outputs, or in an --out_dir there.
     own = subjects[0].folder.resolve()
     elsewhere = [
         (above / end).resolve() for above in own.parents for end in ("", own.name, out_dir)
@@ -88,17 +127,20 @@ def plan_tables(subjects: list[Subject], arguments: dict[str, Any], strategy: st
     return Tables(folder, names["verdicts"], names.get("cohort_regions"), atlas, elsewhere)
 
 
-def region_rows(name: str, path: Path) -> list[list]:
-    """From the own table of the subject of that `name`, which an earlier run may have written."""
+def _region_row(cells: dict[str, str]) -> RegionRow:
+    """Convert the text of one row, which is given by its columns' names."""
+    keys = "mean", "std", "low", "high", "voxels"
+    mean, std, low, high, voxels = (float(cells[key].replace("n/a", "nan")) for key in keys)
+    covered = float(cells.get("covered", "nan"))  # The tables of version 0.3 lack this column.
+    label = int(cells["index"])
+    return RegionRow(label, cells["name"], cells["map"], mean, std, low, high, voxels, covered)
+
+
+def region_rows(name: str, path: Path) -> list[RegionRow]:
+    """Read a subject's own table of regions. If that fails, warn with its `name` and return []."""
     try:
         heads, *rows = (row.cells for row in read_tsv(path, ""))
-        return [
-            [int(row["index"]), row["name"], row["map"]]
-            + [float(row[key].replace("n/a", "nan")) for key in COLUMNS[3:-1]]
-            # The tables of version 0.3 lack this column.
-            + [float(row.get("covered", "nan"))]
-            for row in (dict(zip(heads, cells, strict=True)) for cells in rows)
-        ]
+        return [_region_row(dict(zip(heads, cells, strict=True))) for cells in rows]
     except (OSError, ValueError, KeyError):
         logger.warning(
             f"{name} is not in the table of regions, as {path} is missing or damaged. Fit it "
@@ -107,34 +149,37 @@ def region_rows(name: str, path: Path) -> list[list]:
         return []
 
 
-def _shown(path: Path, base: str | Path) -> str:
-    """Keep a name as it was typed, unless that would show where the study lies."""
+def _name_to_show(path: Path, base: str | Path) -> str:
+    """Return a path as it was typed, or relative to `base` if it is absolute or holds "..".
+
+    Tables get shared, and the folders around a study may name a user or a patient.
+    """
     return (
         os.path.relpath(path, base) if path.is_absolute() or os.pardir in path.parts else str(path)
     )
 
 
 def _dic(fit: Earlier | None) -> str | None:
+    """Return a finished fit's DIC as text, to tell that fit from a later one."""
     return str(fit.content.get("dic")) if fit and fit.content else None
 
 
 def _members(faults: Sequence[tuple[Subject, str | None]], home: Path) -> dict[str, Member]:
-    """Return this run's subjects, by the names that their records have from the folder `home`."""
-    study = os.path.commonpath([os.path.abspath(s.inputs["dwi"].parent) for s, _ in faults])
+    """Return this run's subjects as the ledger in the folder `home` would store them."""
+    study = _common_folder(subject for subject, _ in faults)
     members = {}
     for subject, fault in faults:
         record, report = subject.outputs["record"], subject.outputs["report"]
-        folder, key = (
-            os.path.relpath(p.resolve(), home.resolve()) for p in (subject.folder, record)
-        )
+        folder = os.path.relpath(subject.folder.resolve(), home.resolve())
+        key = os.path.relpath(record.resolve(), home.resolve())
         dic = _dic(finished_fit(record, subject.folder))
-        name = _shown(subject.inputs["dwi"], study)
-        members[key] = Member(name, _shown(report, home), folder, key, fault, dic)
+        name = _name_to_show(subject.inputs["dwi"], study)
+        members[key] = Member(name, _name_to_show(report, home), folder, key, fault, dic)
     return members
 
 
 def _state(member: Member, home: Path) -> tuple[str, Earlier | None]:
-    """Return a subject's verdict, and its fit if that is whole."""
+    """Return what a subject's column "verdict" says, and its fit if that is complete."""
     fit = finished_fit(home / member.record, home / member.folder)
     fault = member.fault if member.dic == _dic(fit) else None
     if not (fit and fit.verdict and all(map(os.path.exists, fit.files))):
@@ -143,7 +188,12 @@ def _state(member: Member, home: Path) -> tuple[str, Earlier | None]:
 
 
 def _atlases(records: list[Record], patterns: list[str]) -> list[str | None]:
-    """Name each fit's atlas by the widest pattern that matches its file, or else by that file."""
+    """Return a name for each fit's atlas, or None for a fit without one.
+
+    Each subject's copy of an atlas may have its own file name. So the name is that of the
+    `patterns` which matches the file, and of several the one that matches most files. If none
+    matches, it is the file's own name.
+    """
     names = [Path(str(record["inputs"].get("labels", ""))).name for record in records]
     widest = sorted(patterns, key=lambda each: -len(fnmatch.filter(names, each)))
     return [
@@ -152,46 +202,57 @@ def _atlases(records: list[Record], patterns: list[str]) -> list[str | None]:
     ]
 
 
-def _texts(members: list[Member], patterns: list[str], home: Path) -> tuple[str, str]:
-    """Lay out both tables. The verdicts also go to the log."""
-    states = [_state(member, home) for member in members]
-    whole = [(i, fit.content) for i, (_, fit) in enumerate(states) if fit and fit.content]
-    atlases = _atlases([record for _, record in whole], patterns)
+def _unlike_members(
+    members: list[Member], records: dict[int, Record], patterns: list[str], home: Path
+) -> dict[int, str]:
+    """Return why some fits are not comparable with the rest. All keys are indices of `members`."""
+    indices, atlases = list(records), _atlases(list(records.values()), patterns)
     candidates = [
-        Candidate(members[i].name, record, (home / members[i].record).stat().st_mtime_ns, atlas)
-        for (i, record), atlas in zip(whole, atlases, strict=True)
+        Candidate(members[i].name, records[i], (home / members[i].record).stat().st_mtime_ns, atlas)
+        for i, atlas in zip(indices, atlases, strict=True)
     ]
-    unlike = {whole[k][0]: why for k, why in find_unlike(candidates, refuses_ties=False).items()}
-    verdicts: list[Sequence] = [HEADS]
+    return {indices[k]: why for k, why in find_unlike(candidates, refuses_ties=False).items()}
+
+
+def _texts(members: list[Member], patterns: list[str], home: Path) -> tuple[str, str]:
+    """Return the texts of the table of verdicts and the table of regions, and log the verdicts."""
+    states = [_state(member, home) for member in members]
+    records = {i: fit.content for i, (_, fit) in enumerate(states) if fit and fit.content}
+    unlike = _unlike_members(members, records, patterns, home)
+    protocols = dict(zip(records, name_protocols(list(records.values())), strict=True))
+    verdicts: list[Sequence] = [VERDICT_COLUMNS]
     regions: list[Sequence] = [("subject", *COLUMNS, "model", "protocol", "level", "stands_out")]
-    protocols = dict(zip(dict(whole), name_protocols([each for _, each in whole]), strict=True))
     width = max(len(member.name) for member in members)
     for i, (member, (verdict, fit)) in enumerate(zip(members, states, strict=True)):
         findings = fit.verdict.findings if fit and fit.verdict else []
         kinds = ",".join(dict.fromkeys(finding.kind for finding in findings))
-        mark = "unlike" if i in unlike else "inputs" if fit and verdict == OUTDATED else math.nan
-        verdicts.append((member.name, verdict, kinds, member.report if fit else "", mark))
+        stands_out: str | float = math.nan  # The table shows NaN as n/a.
+        if i in unlike:
+            stands_out = "unlike"
+        elif fit and verdict == OUTDATED:
+            stands_out = "inputs"
+        verdicts.append((member.name, verdict, kinds, member.report if fit else "", stands_out))
         logger.info(f"{member.name:{width}}  {verdict:10}  {kinds}".rstrip())
         if i in unlike:
             logger.warning(
                 f"{member.name} is unlike the others, so no table of regions holds it: "
                 f"{unlike[i]}. Fit all with the same flags, and --force."
             )
-        elif fit and (record := fit.content) and (name := record["outputs"].get("regions")):
-            about = model_of(record), protocols[i], level_of(record), mark
+        elif (record := records.get(i)) and (name := record["outputs"].get("regions")):
+            about = model_of(record), protocols[i], level_of(record), stands_out
             rows = region_rows(member.name, home / member.folder / name)
             regions += [(member.name, *row, *about) for row in rows]
     return tsv_text(verdicts), tsv_text(regions)
 
 
 def _listed(ledger: Ledger, verdicts: str) -> Listed:
-    """Return what the ledger says of a table, without the subjects whose fits are gone."""
+    """Return the cohort of this table of verdicts, without the subjects whose fits are gone."""
     with contextlib.suppress(LookupError, TypeError, ValueError):
         entry, members = ledger.cohorts[verdicts], {}
         for member in (Member(*each) for each in entry["subjects"]):
             if (path := ledger.folder / member.record).exists() or marker_of(path).exists():
                 members[member.record] = member
-        # A ledger may have been edited, so it has no say outside its folder.
+        # A ledger may have been edited, so it is ignored if it names a table outside its folder.
         names = filter(None, (verdicts, entry["regions"]))
         if all(
             (ledger.folder / n).resolve().is_relative_to(ledger.folder.resolve()) for n in names
@@ -201,10 +262,12 @@ def _listed(ledger: Ledger, verdicts: str) -> Listed:
 
 
 def _renew(tables: Tables, own: dict[str, Member], force: bool) -> None:
+    """Add this run's `own` subjects to a cohort in the ledger, and write its tables again."""
     assert tables.verdicts
     with open_ledger(tables.folder) as ledger:
         members, regions, atlases = _listed(ledger, tables.verdicts)
-        for key, member in own.items():  # A subject keeps its name, however it is typed now.
+        # A subject that is listed keeps its name, however its path was typed in this run.
+        for key, member in own.items():
             known = members.get(key, member)
             members[key] = member._replace(name=known.name, report=known.report)
         ordered = sorted(members.values(), key=lambda member: member.name)
@@ -220,20 +283,25 @@ def _renew(tables: Tables, own: dict[str, Member], force: bool) -> None:
 
 
 def write_tables(faults: Sequence[tuple[Subject, str | None]], tables: Tables, force: bool) -> None:
-    """Write this run's tables, and renew those of any larger cohort that its subjects are in."""
+    """Write this run's tables, and renew those of any larger cohort that its subjects are in.
+
+    `faults` has each of the run's subjects, with its value of `Member.fault`.
+    """
     tasks = [(tables, _members(faults, tables.folder), force)] if tables.verdicts else []
     for home in dict.fromkeys([tables.folder.resolve(), *tables.elsewhere]):
         for verdicts in (ledger := Ledger(home)).cohorts:
             if (home, verdicts) != (tables.folder.resolve(), tables.verdicts):
                 listed, own = _listed(ledger, verdicts).members, _members(faults, home)
                 if shared := {key: member for key, member in own.items() if key in listed}:
-                    tasks.append((Tables(home, verdicts, None, None, []), shared, False))
-    for task in tasks:
+                    # This run's --force does not reach the tables of another cohort.
+                    other = Tables(home, verdicts, regions=None, atlas=None, elsewhere=[])
+                    tasks.append((other, shared, False))
+    for target, members, may_replace in tasks:
         try:
-            _renew(*task)
+            _renew(target, members, may_replace)
         except OSError as error:
-            # Each subject's own files hold its part, so nothing is lost.
+            # A warning is enough, since each subject's own files still hold its results.
             logger.warning(
-                f"Could not write the tables in {task[0].folder}: {describe(error)} Mend that, or "
+                f"Could not write the tables in {target.folder}: {describe(error)} Mend that, or "
                 f"give another --out_verdicts or --out_cohort_regions."
             )
