@@ -41,7 +41,7 @@ SECTIONS = {
         *(kurtosis.kurtosis_accuracy, kurtosis.kurtosis_real, picture.picture),
         *(outliers.outlier_tensors, outliers.outlier_kurtosis),
         *(outliers.outlier_real, outliers.outlier_time),
-        *(waiting.headline, waiting.waiting, speed.voxelwise, speed.paper_size),
+        *(waiting.headline, waiting.waiting, waiting.large_scan, speed.voxelwise, speed.paper_size),
         *(scaling.scaling, scaling.command_memory, scaling.whole_brain),
         *(large_studies.jobs, large_studies.refusals),
     )

@@ -134,12 +134,10 @@ def headline(folder):
         against_tensors("default, siemens_b2000", "WLS", *scan)
         files = Path(folder) / "siemens_b2000"
         compare_commands("dipy_fit_rician", "dipy_fit_dti", files, files.name)
-        edge_on_six_slices(scan)
-    if load_scan(folder, "twoshell_b2000"):
-        with tempfile.TemporaryDirectory() as stacked:
-            stack(Path(folder) / "twoshell_b2000", 12, Path(stacked))
-            label = "twoshell_b2000 stacked 12 times"
-            compare_commands("dipy_fit_rician_dki", "dipy_fit_dki", Path(stacked), label)
+    if scan := load_scan(folder, "twoshell_b2000"):
+        against_kurtosis("kurtosis, twoshell_b2000", *scan)
+        files = Path(folder) / "twoshell_b2000"
+        compare_commands("dipy_fit_rician_dki", "dipy_fit_dki", files, files.name)
 
 
 def waiting(folder):
@@ -148,6 +146,7 @@ def waiting(folder):
         price_of_unshrunk("dipy_fit_rician", Path(folder) / "siemens_b2000")
         against_default("learned prior, siemens_b2000", scan, prior="learned")
         against_default("outliers rejected, siemens_b2000", scan, outliers="reject")
+        edge_on_six_slices(scan)
     against_tensors(
         "augmented, 1,000 clinical voxels", "NLLS", gtab, white[:1000], sampler="augmented"
     )
@@ -158,7 +157,13 @@ def waiting(folder):
         against_tensors(label, "NLLS", *simulate("multishell", tissue("white", n), 20), order=order)
     data = living.noisy(living.voxels(TWO_SHELLS, 20_000, 0).signal, 20, 1)
     against_kurtosis("kurtosis, 20,000 living voxels, SNR 20", TWO_SHELLS, data)
-    if scan := load_scan(folder, "twoshell_b2000"):
-        against_kurtosis("kurtosis, twoshell_b2000", *scan)
-        files = Path(folder) / "twoshell_b2000"
-        compare_commands("dipy_fit_rician_dki", "dipy_fit_dki", files, files.name)
+
+
+def large_scan(folder):
+    """A scan of a whole brain's size, where the time to start no longer counts."""
+    if load_scan(folder, "twoshell_b2000"):
+        start_table()
+        with tempfile.TemporaryDirectory() as stacked:
+            stack(Path(folder) / "twoshell_b2000", 12, Path(stacked))
+            label = "twoshell_b2000 stacked 12 times"
+            compare_commands("dipy_fit_rician_dki", "dipy_fit_dki", Path(stacked), label)

@@ -220,8 +220,8 @@ def _fit_all(tasks: list[_Task], mixture: Mixture, pool: Executor) -> ComponentF
 def _converge(tasks: list[_Task], mixture: Mixture, pool: Executor) -> _Outcome:
     """Improve the mixture round by round, until it has converged or `MOST_ROUNDS` are done."""
     gains: list[float] = []
-    before, design = None, tasks[0].problem.design
-    sees_fluid = scaled_bvals(design)[weighted_volumes(design)].min() < FLUID_SEEN_UP_TO
+    before, designs = None, (task.problem.design for task in tasks)
+    sees_fluid = any(scaled_bvals(z)[weighted_volumes(z)].min() < FLUID_SEEN_UP_TO for z in designs)
     for _ in range(MOST_ROUNDS):
         fits = _fit_all(tasks, mixture, pool)
         mixture = improved_mixture(mixture, tasks[0].problem.signal, fits, sees_fluid)

@@ -49,7 +49,7 @@ def test_one_table_serves_all_and_each_has_its_sigma_map():
 @pytest.mark.parametrize(
     ("missing", "options", "message"),
     [
-        ([], (), "would both write out/tensors.nii.gz. Give --out_strat append"),
+        ([], (), "would both write out/peaks.pam5. Give --out_strat append"),
         (["sub-1/mask.nii.gz"], BESIDE, "3 dwi, 3 bvals, 3 bvecs, 2 mask"),
         (
             ["sub-0/mask.nii.gz", *(f"sub-2/{name}" for name in NAMES[:3])],

@@ -129,6 +129,6 @@ def test_what_cannot_be_right_is_refused(tmp_path, monkeypatch, capsys, corrupt,
     files, grad_dev, _ = write_bent(tmp_path)
     if corrupt:
         corrupt(files, grad_dev)
-    monkeypatch.setattr(BayesModel, "fit", lambda *a, **k: pytest.fail("It sampled."))
+    monkeypatch.setattr(BayesModel, "_sample", lambda *a, **k: pytest.fail("It sampled."))
     assert run(files, tmp_path / "maps", "--grad_dev", grad_dev, *options, command=main) == 1
     assert message in capsys.readouterr().err and not (tmp_path / "maps").exists()

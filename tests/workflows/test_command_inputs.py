@@ -193,7 +193,7 @@ def refusal(tmp_path, capsys, monkeypatch):
     """The one line that a run prints on failing before it samples."""
 
     def message(files, *options):
-        monkeypatch.setattr(RicianBayesModel, "fit", lambda *a, **k: pytest.fail("It sampled."))
+        monkeypatch.setattr(RicianBayesModel, "_sample", lambda *a, **k: pytest.fail("It sampled."))
         assert run(files, tmp_path / "out", *options) == 1
         (line,) = capsys.readouterr().err.splitlines()
         return line

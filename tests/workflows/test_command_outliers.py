@@ -186,7 +186,7 @@ def test_each_subject_of_a_cohort_has_its_own_map(tmp_path, monkeypatch, capsys)
 )
 def test_another_file_is_refused(tmp_path, monkeypatch, capsys, values, message):
     write, name = (save, "m.nii.gz") if values.ndim > 2 else (write_eddys, "m")
-    monkeypatch.setattr(BayesModel, "fit", lambda *a, **k: pytest.fail("It sampled."))
+    monkeypatch.setattr(BayesModel, "_sample", lambda *a, **k: pytest.fail("It sampled."))
     path = write(tmp_path / name, values)
     assert run(write_subject(tmp_path), tmp_path / "maps", "--outlier_map", path) == 1
     assert re.search(message, capsys.readouterr().err)

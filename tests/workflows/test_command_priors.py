@@ -178,7 +178,7 @@ def test_a_cohort_whose_learning_did_not_converge_says_so(monkeypatch, capsys):
 def test_a_bad_prior_is_one_error_before_any_fit(command, options, message, monkeypatch, capsys):
     prior_of(0).save("p.json")
     Path("cut.json").write_bytes(Path("p.json").read_bytes()[:-200])
-    monkeypatch.setattr(BayesModel, "fit", lambda *a, **k: pytest.fail("It sampled."))
+    monkeypatch.setattr(BayesModel, "_sample", lambda *a, **k: pytest.fail("It sampled."))
     assert run(PATTERNS, "out", *BESIDE, *options, command=command) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line

@@ -122,7 +122,7 @@ def test_a_cohort_gets_one_long_table_which_keeps_earlier_subjects(tmp_path, mon
 )
 def test_errors_come_before_the_fit(tmp_path, monkeypatch, capsys, labels, shift, options, message):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(BayesModel, "fit", lambda *a, **k: pytest.fail("It sampled."))
+    monkeypatch.setattr(BayesModel, "_sample", lambda *a, **k: pytest.fail("It sampled."))
     save("atlas.nii", labels.astype(np.float32), AFFINE + shift * np.eye(4, k=3))
     assert run(write_subject("."), "out", "--labels", "atlas.nii", *options) == 1
     assert message in capsys.readouterr().err
