@@ -44,8 +44,9 @@ from dipy_rician.signals.registry import MODELS, Command
 from dipy_rician.signals.signal_model import SignalModel
 from dipy_rician.support.arguments import choice
 from dipy_rician.support.declarations import declared_in, documenting, taking
+from dipy_rician.support.significance import FEWEST_TO_SURVEY
 from dipy_rician.support.wording import brief
-from dipy_rician.survey.steps import FEWEST_VOXELS, Surveyed, given_scheme, survey_scan
+from dipy_rician.survey.steps import Surveyed, given_scheme, survey_scan
 from dipy_rician.unshrunk.local_prior import with_local_prior
 from dipy_rician.verdict.convergence import convergence_message
 from dipy_rician.verdict.inspection import Inspection
@@ -78,7 +79,7 @@ def _worth_a_warning(fit: BayesFit, data: Data) -> list[Finding]:
     found = [each for each in fit.plan.findings if each.level != "ok" or each.kind == "input"]
     if (processed := processing_finding(fit._estimates.noise)) and processed.level != "ok":
         found.append(processed)
-    if len(fit._estimates.parameters) >= FEWEST_VOXELS:
+    if len(fit._estimates.parameters) >= FEWEST_TO_SURVEY:
         grave = (e for e in posterior_findings(Inspection(fit, data)) if e.level == "unreliable")
         # The ConvergenceWarning has told of these two.
         found += [each for each in grave if each.kind not in ("not_converged", "unfitted")]

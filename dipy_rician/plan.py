@@ -1,4 +1,4 @@
-"""What was decided about a scan before it was sampled."""
+"""The plan of a fit: what was decided about a scan before it was sampled, and why."""
 
 import dataclasses
 import textwrap
@@ -25,7 +25,7 @@ class Decision(NamedTuple):
     source : {"given", "measured", "default"}
         Whether the user gave it, the survey measured it, or neither did.
     evidence : str
-        What it rests on, for people. Its wording may change.
+        The reason for the value, for people to read. Its wording may change.
     """
 
     value: Any
@@ -43,7 +43,7 @@ class Plan(Mapping[str, Decision]):
     Attributes
     ----------
     decisions : dict of str to Decision
-        The same as the plan itself holds.
+        The decisions by their names. Indexing the plan looks them up here.
     findings : tuple of Finding
         What the survey found in the data, with a note for each repair. The verdict holds them too.
     surveyed : bool
@@ -72,28 +72,33 @@ class Plan(Mapping[str, Decision]):
 
 
 def planned_scheme(plan: Plan, whole: Scheme) -> Scheme:
-    """Return the volumes and the runs that were fitted, from the scheme of the whole table."""
+    """Return the scheme that was fitted: the `whole` table's, with the plan's volumes and runs."""
     fitted = whole.only(np.isin(whole.volumes, plan["volumes"].value))
     return fitted.with_runs(plan["runs"].value)
 
 
 def planned_repairs(plan: Plan) -> Repairs:
+    """Return the repairs of overflow and gain that the fit applied to the stored values."""
     gains = plan["gain"].value
     return Repairs(plan["overflow"].value, None if gains is None else np.array(gains))
 
 
 def _briefly(name: str, value: Any) -> str:
-    """Sum up the decisions that have an entry for each volume."""
+    """Return a decision's value as short text, which only summarises a list over the volumes."""
     if not isinstance(value, list):
         return f"{value:.5g}" if isinstance(value, float) else str(value)
     if name == "gain":
         return f"factors from {min(value):.3f} to {max(value):.3f}"
-    return f"{len(set(value))} {plural(name[:-1], len(set(value)))}"
+    count = len(set(value))  # The other lists are "volumes" and "runs".
+    return f"{count} {plural(name.removesuffix('s'), count)}"
 
 
 def as_rows(plan: Plan) -> list[tuple[str, str, str, str]]:
     """Return the name, the value, the source and the evidence of each decision, as text."""
-    return [(name, _briefly(name, value), *why) for name, (value, *why) in plan.items()]  # type: ignore[misc]
+    return [
+        (name, _briefly(name, each.value), each.source, each.evidence)
+        for name, each in plan.items()
+    ]
 
 
 def plan_as_plain(plan: Plan) -> dict[str, Any]:
@@ -106,6 +111,7 @@ def plan_as_plain(plan: Plan) -> dict[str, Any]:
 
 
 def plan_from_plain(content: dict[str, Any]) -> Plan:
+    """Rebuild a plan from what `plan_as_plain` returned."""
     decisions = {name: Decision(**each) for name, each in content["decisions"].items()}
     findings = tuple(Finding(**each) for each in content["findings"])
     return Plan(decisions, findings, content["surveyed"])

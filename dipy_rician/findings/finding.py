@@ -1,4 +1,4 @@
-"""One thing that a reader of the maps should know."""
+"""Findings: what the survey and the checks tell the user about a scan or its fit."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
@@ -27,7 +27,7 @@ class Finding:
         Plain values for programs: the volumes, slices and factors that the message names.
         Volumes, slices and axes count from 0.
     cause : str
-        Tells apart the findings of one kind, such as the ``"step"`` and the ``"drift"`` of a gain.
+        Which finding of its kind this is, such as the ``"step"`` and the ``"drift"`` of a gain.
     """
 
     kind: str
@@ -57,14 +57,14 @@ def finding(name: str, level: Level, /, **details: Any) -> Finding:
 
 
 def reworded(found: Finding, reader: Reader, **details: Any) -> Finding:
-    """Spell its options as this reader types them, with any further `details` that are known."""
+    """Return a finding with its options spelt for this reader, and with any further `details`."""
     details = found.details | plain(details)
     message = render(found.kind, found.cause, found.level, details, reader)
     return replace(found, message=message, details=details)
 
 
 def level_of(value: float, limits: tuple[float, float]) -> Level:
-    """Grade a value. `limits` are those from which it earns "caution", and "unreliable"."""
+    """Grade a value as "caution" from the first limit on, and as "unreliable" from the second."""
     return LEVELS[sum(value >= limit for limit in limits)]
 
 
@@ -84,7 +84,7 @@ class RefusalError(ValueError):
     """The scan has a fault that no repair can mend, so it is not fitted."""
 
     def __init__(self, found: Finding, reader: Reader = Reader.LIBRARY) -> None:
-        super().__init__(found, reader)  # These are what pickle makes it from, as on Dask.
+        super().__init__(found, reader)  # Pickle rebuilds the error from these, as on Dask.
         self.finding, self.reader = found, reader
 
     def __str__(self) -> str:

@@ -1,4 +1,4 @@
-"""Rendering the messages of findings from their templates, which are in messages.toml."""
+"""Renders the messages of findings from their templates, which are in messages.toml."""
 
 import enum
 import functools
@@ -27,11 +27,13 @@ class Reader(enum.Enum):
 
 
 def _change(factor: float) -> str:
+    """Describe a factor as a change, such as "up by 3%"."""
     return f"{'up' if factor > 1 else 'down'} by {percent(abs(factor - 1))}"
 
 
 @functools.cache
 def _templates() -> Any:
+    """Return the Jinja environment, in which each message is named "kind.cause"."""
     import jinja2  # A fit with nothing to say does not wait for this import.
 
     text = importlib.resources.files(__package__).joinpath("messages.toml").read_text("utf-8")

@@ -1,8 +1,8 @@
-"""The noise level and the coil count, from the air round the head.
+"""Estimates the noise level and the number of coils from the background of an image.
 
-Where there is no signal, y² is Gamma with shape n_coils and mean 2 n_coils σ². A voxel's mean
-of y² finds the background and gives the product. Its relative variance, which for a Gamma law
-is independent of that mean, gives the shape, however σ varies from voxel to voxel.
+Where there is no signal, the squared magnitude y² has a Gamma distribution with the shape n_coils
+and the mean 2 n_coils σ². A voxel's mean of y², its *power*, picks out the background and gives
+that product. The relative variance of y² gives the shape, however σ varies from voxel to voxel.
 """
 
 from __future__ import annotations
@@ -19,14 +19,23 @@ from dipy_rician.inputs.excerpt import Data
 from dipy_rician.inputs.gradients import check_table
 from dipy_rician.inputs.image import check_data, check_mask, read_voxels
 from dipy_rician.noise.model import MAX_COILS
+from dipy_rician.noise.tissue import LOWEST_B_SHARE
 from dipy_rician.signals.directions import weightings
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks
+from dipy_rician.support.significance import FEWEST_FOR_NOISE, FEWEST_TO_SURVEY
 
-FEWEST_VOXELS = 100
+# The variance within a voxel is taken from at least this many strongly weighted volumes. It is few,
+# because it is averaged over many voxels.
 FEWEST_VOLUMES = 4
-# Tissue has more than this times the power at the lowest b that it has at the highest.
+# A volume is strongly weighted from this share of the median weighted b-value on. The share is
+# under 1, so that a shell whose b-values vary a little stays whole.
+STRONG_B_SHARE = 0.9
+# Tissue has over this many times as much power at the lowest b as at the highest, and noise has the
+# same at both. This only picks the voxels from which the search starts.
 TISSUE_DECAY = 2.0
-TAIL = 0.01  # of pure noise, lost at each cut
+# Each cut on the power loses this share of the pure noise. Wider cuts would let in more ghosts.
+TAIL = 0.01
+# The choice of the voxels and the estimate from them alternate this many times, to let them settle.
 PASSES = 20
 REMEDY = 'Use the scan as it was before masking, or let the fit estimate sigma (None or "pooled").'
 
@@ -50,19 +59,19 @@ class NoiseEstimate(NamedTuple):
 
 
 class _Powers(NamedTuple):
-    """Of y² in each voxel that is complete and not zero."""
+    """Statistics of y², for each voxel that has no missing value and is not all zero."""
 
-    voxels: np.ndarray
-    weighted: np.ndarray  # log of the mean over the most weighted volumes
-    unweighted: np.ndarray  # the same over the least weighted, where ghosts and tissue show
-    dispersion: np.ndarray  # variance over squared mean, in the most weighted volumes
+    voxels: np.ndarray  # These are flat indices into the image.
+    weighted: np.ndarray  # This is the log of the power in the strongly weighted volumes.
+    unweighted: np.ndarray  # This is the same at the lowest b, where ghosts and tissue show.
+    dispersion: np.ndarray  # This is the variance over the squared mean, in the former volumes.
 
 
 def _split_volumes(bvals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The least weighted volumes, and at least the more weighted half of the others."""
+    """Mark the least weighted volumes, and at least the more weighted half of the others."""
     check_bvals(bvals)
-    low = bvals <= bvals.min() + 0.05 * bvals.max()
-    high = ~low & (bvals >= 0.9 * np.median(bvals[~low])) if not low.all() else ~low
+    low = bvals <= bvals.min() + LOWEST_B_SHARE * bvals.max()
+    high = ~low & (bvals >= STRONG_B_SHARE * np.median(bvals[~low])) if not low.all() else ~low
     if high.sum() < FEWEST_VOLUMES:
         raise ValueError(
             f"Telling noise from tissue needs a b=0 volume and {FEWEST_VOLUMES} strongly weighted "
@@ -74,7 +83,7 @@ def _split_volumes(bvals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _measure(
     data: Data, voxels: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> tuple[_Powers, int]:
-    """The powers, and the number of voxels that are zero or missing throughout."""
+    """Return these voxels' powers, and how many have no signal in any strongly weighted volume."""
     table = np.full((3, len(voxels)), np.nan)
     n_zeroed = 0
     for rows in chunks(len(voxels), CHUNK_VALUES // len(low)):
@@ -92,15 +101,15 @@ def _measure(
 
 
 def _log_quantile(shape: float, prob: ArrayLike) -> np.ndarray:
-    """Of a Gamma law with mean 1."""
+    """Return the log of a quantile of the Gamma distribution with this shape and a mean of 1."""
     return np.log(gammaincinv(shape, prob) / shape)
 
 
 def _find_noise(powers: _Powers, n_low: int, n_high: int) -> tuple[np.ndarray, float, float]:
-    """Which voxels hold pure noise, the log of their mean of y², and the Gamma shape."""
+    """Mark the voxels of pure noise, and return the log of their power and the number of coils."""
     flat = np.sort(powers.weighted[powers.unweighted < powers.weighted + np.log(TISSUE_DECAY)])
     nothing = np.zeros(len(powers.voxels), bool), np.nan, np.nan
-    if len(flat) < FEWEST_VOXELS / 2:
+    if len(flat) < FEWEST_TO_SURVEY:
         return nothing
     # Start from the commonest power among the voxels that do not decay.
     reach = 1 / np.sqrt(n_high)
@@ -166,10 +175,10 @@ def estimate_noise(
             f"The background was zeroed, by the scanner or in preprocessing: {n_zeroed} of the "
             f"{searched} hold no signal at all. {REMEDY}"
         )
-    if n_noise < FEWEST_VOXELS:
+    if n_noise < FEWEST_FOR_NOISE:
         raise ValueError(
             f"There is too little background: {n_noise} of the {searched} look like pure noise, "
-            f"and {FEWEST_VOXELS} are needed. {REMEDY}"
+            f"and {FEWEST_FOR_NOISE} are needed. {REMEDY}"
         )
     background = np.zeros(shape, bool)
     background.flat[powers.voxels[noise]] = True

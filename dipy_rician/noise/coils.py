@@ -1,4 +1,4 @@
-"""The number of coils whose noise model has the floor that a scan shows.
+"""Finds the number of coils whose noise model has the floor that a scan shows.
 
 The kernels know one family of noise models, that of a root sum of squares of L coils. A larger L
 raises the floor relative to the scatter, so the family also serves for averaged magnitudes.
@@ -14,9 +14,9 @@ from dipy_rician.noise.model import FEWEST_COILS, MAX_COILS, NoiseModel, magnitu
 from dipy_rician.noise.scatter import without_floor
 from dipy_rician.noise.tissue import VOXELS_FOR_SCATTER, Tissue, end_shells
 
-# The floor's deviation over that far above it is 0.655 for averages, and nears 0.707 for many
-# coils. It is measured to about 0.01, so between these two values the scan cannot tell which it
-# has.
+# The standard deviation at the floor, over that far above it, is 0.655 for averages and nears 0.707
+# for many coils. It is measured to about 0.01, so between these two values a scan could have
+# either.
 AVERAGES_TO_COILS = (0.668, 0.686)
 
 
@@ -49,13 +49,12 @@ def coils_like_average(
     """
     some = tissue.some(slice(VOXELS_FOR_SCATTER))
     top = some.smoothed().magnitudes[:, end_shells(some.scheme)[1]] * some.units[:, None] / sigma
-    snr = without_floor(
-        np.quantile(top, np.linspace(0.05, 0.95, 19))[None], np.ones(1), noise_model
-    )[0]
-    snr = snr.clip(0.5)  # Fluid, whose signal is lost in any case, is not to decide.
+    quantiles = np.quantile(top, np.linspace(0.05, 0.95, 19))
+    snr = without_floor(quantiles[None], np.ones(1), noise_model)[0]
+    snr = snr.clip(0.5)  # Otherwise fluid would decide, whose signal is lost in any case.
     return _coils_where(lambda n: _lift(narrowing * snr, n) - _lift(snr, noise_model.coils))
 
 
 def likeness_to_coils(floor: Floor) -> float:
-    """Return 1 if the floor scatters like that of a sum of squares, and 0 if like an average's."""
+    """Return how the floor scatters, from 0 if like an average's to 1 if like a sum of squares'."""
     return float(np.interp(floor.deviation / floor.top_scatter, AVERAGES_TO_COILS, (0, 1)))

@@ -1,7 +1,8 @@
-"""The noise floor: the magnitudes where there is no signal, in the background or in dark fluid.
+"""Measures the noise floor where there is no signal: in the background, or in fluid at high b.
 
-In a raw scan of one coil, their mean is 1.25 σ and their standard deviation 0.66 σ. Sums of
-squares, averages, interpolation and denoising all raise the mean relative to the scatter.
+In a raw scan of one coil, magnitudes there have a mean of 1.25 σ and a standard deviation of 0.66
+σ. The ratio of the two is the floor's *shape*. Sums of squares, averages, interpolation and
+denoising all raise it.
 """
 
 from typing import Literal, NamedTuple
@@ -15,70 +16,91 @@ from dipy_rician.inputs.image import read_voxels
 from dipy_rician.inputs.scan import Scan, read_scan
 from dipy_rician.noise.background import estimate_noise
 from dipy_rician.noise.model import NoiseModel, chi_noise
-from dipy_rician.noise.scatter import magnitude_variances, median_of_variance, residual_freedom
+from dipy_rician.noise.scatter import (
+    magnitude_variances,
+    median_of_variance,
+    residual_dof_by_volume,
+)
 from dipy_rician.noise.tissue import Tissue, end_shells, most_searched, sample_tissue
 from dipy_rician.signals.tensor import TENSORS
+from dipy_rician.support.significance import MARGIN_OF_ERROR
 
-FREE_WATER = 3e-3  # In mm²/s.
+# This is the diffusivity of free water at body temperature, in mm²/s.
+FREE_WATER = 3e-3
 # Fluid is at the floor if free water would make up no more than this share of its magnitude. At
 # b = 1000 that fails unless the SNR is very low, and one coil would read as two to four.
 MOST_SIGNAL = 0.4
-# Fluid keeps under this share of its signal on the top shell, or half of what most tissue keeps.
+# The darkest voxels are fluid if they keep under half as much of their signal as the median voxel
+# does, or under this share. The latter serves where the tissue is near the floor too.
 FADED = 0.05
-# The darkest voxels are taken in layers, each of which ends at this share of the tissue.
+# The darkest voxels are added in layers, which end at these shares of the tissue, since the amount
+# of pure fluid differs from scan to scan.
 LAYERS = (0.01, 0.02, 0.04, 0.06, 0.09, 0.13)
-FEWEST_VOXELS = 20
-# Each half of the top shell needs this many volumes.
-FEWEST_VOLUMES = 4
-# The floor's scatter is compared with that of tissue which is at least this many times as bright.
+# The first layer has at least this many voxels, and so has the tissue that it is compared with.
+# More would be more precise, but would take in tissue where there is little fluid.
+SMALLEST_LAYER = 20
+# The top shell's volumes are split in halves, and each needs this many to give a mean and a
+# variance.
+FEWEST_IN_A_HALF = 4
+# Tissue is clear of the floor if it is this many times as bright, which is a signal of about 1.7 σ.
 ABOVE_FLOOR = 1.6
 # Pure fluid has at least this share of the darkest voxels' signal at b=0, which ringing raises.
 LIKE_FLUID = 0.85
-# Of the tissue above the floor, the voxels nearest to the floor's are taken, since σ varies in
-# space.
+# The floor is compared with this many voxels of tissue, the nearest ones, since σ varies in space.
 NEAREST = 1000
 # Magnitudes at the floor scatter 0.65 to 0.71 times as much as those far above it. If the darkest
 # voxels scatter by more than this, they hold some tissue, and the floor lies lower.
 MOST_DEVIATION = 0.76
-# A volume is corrupted if it has under this share of the brightness of the brightest in its shell.
+# A denoised scan needs a looser limit, as its floor has scattered up to 1.3 times as much.
+MOST_DEVIATION_IF_DENOISED = 1.5
+# A volume is taken as corrupted if it has under this share of the brightness of the brightest in
+# its shell. This rough test stands in for the survey, on shells that are not fitted.
 CORRUPTED = 0.5
 
 
 class Floor(NamedTuple):
-    """Its levels are in the image's unit, or in units of σ if the user gave that."""
+    """The floor in one place. Levels are in the image's unit, or in units of a given σ."""
 
     source: Literal["fluid", "background"]
-    level: float  # The mean magnitude.
-    typical_level: float  # The same, from voxels that were not chosen for being the darkest.
-    deviation: float  # The standard deviation of one magnitude.
-    error: float  # The relative standard error of `deviation`.
-    scatter: float  # The same deviation far above the floor, in tissue nearby, over all shells.
-    top_scatter: float  # Likewise in the top shell alone, where the floor was measured.
+    level: float  # This is the mean magnitude.
+    typical_level: float  # This is the same in voxels that were not chosen for being the darkest.
+    deviation: float  # This is the standard deviation of one magnitude at the floor.
+    error: float  # This is the relative standard error of `deviation`.
+    scatter: float  # This is the standard deviation far above the floor, from the tissue nearby.
+    top_scatter: float  # This is the same in the top shell alone, where the floor was measured.
 
     def sigma(self, noise_model: NoiseModel) -> float:
         """Return the σ whose floor is this high."""
         return self.level / noise_model.at_floor[0]
 
     def narrowing_by_shape(self, noise_model: NoiseModel) -> float:
-        """Return that σ, over the one that the floor's own scatter implies."""
-        return (
-            self.sigma(noise_model)
-            * noise_model.at_floor[1]
-            / max(self.deviation, 1e-6 * self.level)
-        )
+        """Return the σ that the floor's level implies, over the σ that its `deviation` implies."""
+        _, deviation_per_sigma = noise_model.at_floor
+        expected_deviation = self.sigma(noise_model) * deviation_per_sigma
+        return expected_deviation / max(self.deviation, 1e-6 * self.level)
+
+    def times(self, factor: float) -> "Floor":
+        """Return the floor with all its levels multiplied by a factor."""
+        levels = "level", "typical_level", "deviation", "scatter", "top_scatter"
+        return self._replace(**{name: float(getattr(self, name) * factor) for name in levels})  # type: ignore[arg-type]
 
     @property
     def holds_tissue(self) -> bool:
+        """Whether the supposed fluid scatters too much to be at the floor."""
         return self.source == "fluid" and self.deviation > MOST_DEVIATION * self.top_scatter
 
     @property
     def is_plainly_tissue(self) -> bool:
-        """This weaker test serves a denoised scan, whose floor has scattered by up to 1.3."""
-        return self.source == "fluid" and self.deviation > 1.5 * self.top_scatter
+        """Whether the supposed fluid scatters too much even for the floor of a denoised scan."""
+        limit = MOST_DEVIATION_IF_DENOISED * self.top_scatter
+        return self.source == "fluid" and self.deviation > limit
 
 
 def searched_for_background(n_voxels: int, n_volumes: int) -> np.ndarray:
-    """Return flat indices into an image. A fit reads no other voxel outside its mask."""
+    """Return the flat indices of the voxels in which the background is sought.
+
+    Outside its mask, a fit reads no other voxels.
+    """
     size = min(n_voxels, most_searched(n_volumes))
     return np.random.default_rng(0).choice(n_voxels, size, False)
 
@@ -93,51 +115,55 @@ def _nearest(scan: Scan, tissue: Tissue, voxels: np.ndarray) -> Tissue:
     return tissue.some(np.argsort(distances, kind="stable")[:NEAREST])
 
 
-def _with_scatter(
+def _describe_floor(
     source: Literal["fluid", "background"], values: np.ndarray, level: float, near: Tissue
 ) -> Floor:
-    """Sum up the floor's `values`, which have a row for each voxel, and the tissue `near` it."""
-    freedom = (~np.isnan(values)).sum(axis=1) - 1
-    deviation = np.sqrt(np.average(np.nanvar(values, axis=1, ddof=1), weights=freedom))
+    """Return the `Floor`, from its `values` as (voxels, volumes) and the tissue `near` them."""
+    dof = (~np.isnan(values)).sum(axis=1) - 1
+    deviation = np.sqrt(np.average(np.nanvar(values, axis=1, ddof=1), weights=dof))
     expected = near.smoothed().magnitudes * near.units[:, None]
     squares = (near.signal * near.units[:, None] - expected) ** 2
-    # Towards the floor, the variance falls in nearly the same way for any coils or averages.
+    # Each squared residual holds only a share of the variance far above the floor. Towards the
+    # floor that share falls in nearly the same way for any coils or averages, so Rice's serves for
+    # all.
     rice = chi_noise(1)
     shares = magnitude_variances(expected / level * rice.at_floor[0], rice)
-    shares *= residual_freedom(near.signal, near.scheme)
+    shares *= residual_dof_by_volume(near.signal, near.scheme)
 
     def scatter(volumes: np.ndarray | slice) -> float:
-        """Take the median over voxels, which resists pulsation."""
+        """Return the scatter in these volumes, as a median over voxels, which resists pulsation."""
         sums, counts = np.nansum(squares[:, volumes], axis=1), shares[:, volumes].sum(axis=1)
         counts = counts.clip(1)
         return float(np.sqrt(np.median(sums / counts / median_of_variance(counts))))
 
-    error = (2 * freedom.sum()) ** -0.5
+    error = (2 * dof.sum()) ** -0.5
     top = end_shells(near.scheme)[1]
     return Floor(source, level, level, float(deviation), error, scatter(slice(None)), scatter(top))
 
 
 def _darkest(tissue: Tissue, top: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the voxels that share the lowest level, and half of the top shell for each.
+    """Return the rows of the darkest voxels, and for each the values of half of the `top` shell.
 
-    A voxel is chosen on one half and measured on the other, so that it is not dark by luck.
-    Dividing by the root of S0 favours fluid, and not the places where a bias field lowered the
-    noise.
+    A voxel is chosen on one half of the volumes and measured on the other, so that it is not dark
+    by luck. The halves then change roles, so a voxel may be returned twice.
     """
     values = tissue.signal[:, top] * tissue.units[:, None]
+    # The shape is (2, voxels, volumes in a half), with alternate volumes in each half.
     halves = values[:, : top.sum() // 2 * 2].reshape(len(values), -1, 2).transpose(2, 0, 1)
     counts = (~np.isnan(halves)).sum(axis=2)
-    whole = np.flatnonzero((counts >= FEWEST_VOLUMES).all(axis=0))
+    whole = np.flatnonzero((counts >= FEWEST_IN_A_HALF).all(axis=0))
+    # Dividing by the root of S0 favours fluid over places where a bias field lowered the noise.
     darkness = np.nanmean(halves[:, whole], axis=2) / np.sqrt(tissue.first[whole])
     order = whole[np.argsort(darkness, kind="stable")].T
-    measured = halves[[1, 0], order]
+    measured = halves[[1, 0], order]  # The shape is (ranks, 2, volumes in a half).
     means = np.nanmean(measured, axis=2)
-    ends = np.unique(np.maximum(np.multiply(LAYERS, len(order)).astype(int), FEWEST_VOXELS))
+    ends = np.unique(np.maximum(np.multiply(LAYERS, len(order)).astype(int), SMALLEST_LAYER))
     kept = ends[0]
+    # Add layers for as long as they are no brighter than the darker ones.
     for end in ends[1:]:
         darker, layer = means[:kept], means[kept:end]
         error = np.sqrt(darker.var() * (1 / darker.size + 1 / layer.size))
-        if layer.mean() > darker.mean() + 2 * error:
+        if layer.mean() > darker.mean() + MARGIN_OF_ERROR * error:
             break
         kept = end
     return order[:kept].ravel(), measured[:kept].reshape(-1, halves.shape[2])
@@ -161,27 +187,30 @@ def _typical_fluid(tissue: Tissue, darkest: np.ndarray) -> float:
 
 
 def _in_fluid(scan: Scan, tissue: Tissue) -> Floor | None:
+    """Measure the floor in the top shell's darkest voxels, if they are fluid without signal."""
     low, top = end_shells(scan.scheme)
-    complete = (~np.isnan(tissue.signal[:, top])).sum(axis=1) >= 2 * FEWEST_VOLUMES
-    if complete.sum() < 4 * FEWEST_VOXELS:
+    complete = (~np.isnan(tissue.signal[:, top])).sum(axis=1) >= 2 * FEWEST_IN_A_HALF
+    if complete.sum() < 4 * SMALLEST_LAYER:  # The first layer must be the darkest quarter at most.
         return None
     rows, values = _darkest(tissue, top)
-    if len(rows) < 2 * FEWEST_VOXELS:
+    if len(rows) < 2 * SMALLEST_LAYER:
         return None
     level, s0 = float(np.nanmean(values)), np.median(tissue.first[rows])
     b = scan.scheme.bvals / scan.scheme.unit
+    # This much of the signal of free water is left, and is taken off the level in quadrature.
     water = s0 * np.exp(-FREE_WATER * (b[top].mean() - b[low].mean()))
     is_fluid = level / s0 < max(np.median(tissue.last / tissue.first) / 2, FADED)
     above = tissue.some(tissue.last > ABOVE_FLOOR * level)
-    if not (is_fluid and water < MOST_SIGNAL * level and len(above.rows) >= FEWEST_VOXELS):
+    if not (is_fluid and water < MOST_SIGNAL * level and len(above.rows) >= SMALLEST_LAYER):
         return None
     near = _nearest(scan, above, scan.voxels[tissue.rows[rows]])
-    floor = _with_scatter("fluid", values, float(np.sqrt(level**2 - water**2)), near)
+    floor = _describe_floor("fluid", values, float(np.sqrt(level**2 - water**2)), near)
     typical = max(_typical_fluid(tissue, rows), level)
     return floor._replace(typical_level=float(np.sqrt(typical**2 - water**2)))
 
 
 def _in_background(scan: Scan, tissue: Tissue) -> Floor | None:
+    """Measure the floor in the background, unless that is out of view or was set to zero."""
     scheme, voxels = scan.scheme, searched_for_background(scan.mask.size, scan.scheme.n_given)
     values = scan.repairs.apply(read_voxels(scan.data, scan.mask.shape, voxels), scheme, None)
     try:
@@ -193,21 +222,19 @@ def _in_background(scan: Scan, tissue: Tissue) -> Floor | None:
     # A given map of σ may not reach into the background, so the tissue nearby lends its unit.
     values = values[background][:, top] * np.median(near.units / scan.maxima[near.rows])
     level = float(values.mean())
-    if top.sum() < FEWEST_VOLUMES or level > np.median(tissue.last):
+    if top.sum() < FEWEST_IN_A_HALF or level > np.median(tissue.last):
         return None
-    return _with_scatter("background", values, level, near)
+    return _describe_floor("background", values, level, near)
 
 
 def find_floors(scan: Scan, tissue: Tissue) -> list[Floor]:
     """Measure the floor wherever the scan shows it. Fluid comes first, as it lies in the head."""
     unit = np.median(tissue.first)  # Squares of the image's own unit could overflow.
-    scaled = tissue._replace(**{k: getattr(tissue, k) / unit for k in ("units", "first", "last")})
-    levels = "level", "typical_level", "deviation", "scatter", "top_scatter"
-    return [
-        floor._replace(**{name: float(getattr(floor, name) * unit) for name in levels})  # type: ignore[arg-type]
-        for measure in (_in_fluid, _in_background)
-        if (floor := measure(scan, scaled))
-    ]
+    scaled = tissue._replace(
+        units=tissue.units / unit, first=tissue.first / unit, last=tissue.last / unit
+    )
+    floors = _in_fluid(scan, scaled), _in_background(scan, scaled)
+    return [floor.times(unit) for floor in floors if floor]
 
 
 def floors_in_higher_shells(scan: Scan, tissue: Tissue) -> list[Floor]:
@@ -221,6 +248,6 @@ def floors_in_higher_shells(scan: Scan, tissue: Tissue) -> list[Floor]:
     whole = read_scan(scan.data, some, scan.sigma, scheme, dark)
     if not (len(whole.voxels) and (theirs := sample_tissue(whole)).has_noise()):
         return []
-    if np.median(theirs.last) >= np.median(tissue.last):  # Those shells were scaled apart.
+    if np.median(theirs.last) >= np.median(tissue.last):  # Those shells have another gain.
         return []
     return [each for each in find_floors(whole, theirs) if each.source == "fluid"]

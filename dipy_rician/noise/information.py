@@ -1,6 +1,10 @@
-"""Fisher's information in one measurement, on the logs of its signal and of σ; and its mean."""
+"""Tabulates the Fisher information of one measurement about log S and log σ, and its mean.
+
+Unshrunk maps need these for every measurement, so they are looked up by log(S/σ).
+"""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -8,27 +12,51 @@ from scipy.special import softmax, xlogy
 
 from dipy_rician.noise.model import NoiseModel
 
-# Of log(S/σ). Above the table the noise is Gaussian, and below it the signal says nothing.
-LOWEST, HIGHEST, STEP = -6.0, 7.0, 0.005
+# The table starts at this log(S/σ), below which a measurement says nothing of the signal.
+LOWEST = -6.0
+# It ends at this one, above which the noise is Gaussian.
+HIGHEST = 7.0
+# Its entries lie this far apart, which is 0.5% of S/σ, so the nearest one is used.
+STEP = 0.005
+
+
+class _Table(NamedTuple):
+    """The properties of `Information`, at each step of log(S/σ)."""
+
+    efficiency: np.ndarray
+    shared: np.ndarray
+    on_sigma: np.ndarray
+    excess: np.ndarray
+    slope: np.ndarray
 
 
 @functools.lru_cache(maxsize=4)
-def _table(noise_model: NoiseModel) -> np.ndarray:
-    """By quadrature over the measurement, which lies within 8σ of its root mean square."""
+def _table(noise_model: NoiseModel) -> _Table:
+    """Compute the table by quadrature over the measurement y, for signals r, both in units of σ.
+
+    The measurement lies within 8σ of its root mean square.
+    """
     nodes = np.linspace(LOWEST, HIGHEST, 261)
     r = np.exp(nodes)[:, None]
     y = noise_model.read(np.sqrt(r**2 + 2 * noise_model.coils) - 8) + np.arange(0.05, 16, 0.1)
     density = softmax(
         noise_model.log_likelihood(y, r, 1.0) + xlogy(2 * noise_model.coils - 1, y), axis=1
     )
-    (signal, sigma), mean = noise_model.scores(y, r), np.vecdot(density, y)[:, None]
-    terms = (signal / r) ** 2, signal * sigma, sigma**2, y - r, (y - mean) * signal / r
-    table = CubicSpline(nodes, [np.vecdot(density, each) for each in terms], axis=1)
-    return table(np.arange(LOWEST, HIGHEST + STEP, STEP))
+    signal_score, sigma_score = noise_model.scores(y, r)
+    mean = np.vecdot(density, y)[:, None]
+    terms = _Table(
+        efficiency=(signal_score / r) ** 2,
+        shared=signal_score * sigma_score,
+        on_sigma=sigma_score**2,
+        excess=y - r,
+        slope=(y - mean) * signal_score / r,
+    )
+    spline = CubicSpline(nodes, [np.vecdot(density, each) for each in terms], axis=1)
+    return _Table(*spline(np.arange(LOWEST, HIGHEST + STEP, STEP)))
 
 
 class Information:
-    """At values of log(S/σ)."""
+    """The Fisher information and the mean of measurements, at an array of log(S/σ)."""
 
     def __init__(self, log_snr: np.ndarray, noise_model: NoiseModel) -> None:
         self._table = _table(noise_model)
@@ -36,24 +64,25 @@ class Information:
 
     @property
     def efficiency(self) -> np.ndarray:
-        """That on log S, over the (S/σ)² that Gaussian noise would give."""
-        return self._table[0].take(self._places)
+        """The information about log S, over the (S/σ)² that Gaussian noise would give."""
+        return self._table.efficiency.take(self._places)
 
     @property
     def shared(self) -> np.ndarray:
-        """The entry between log S and log σ."""
-        return self._table[1].take(self._places)
+        """The entry of the information matrix between log S and log σ."""
+        return self._table.shared.take(self._places)
 
     @property
     def on_sigma(self) -> np.ndarray:
-        return self._table[2].take(self._places)
+        """The information about log σ."""
+        return self._table.on_sigma.take(self._places)
 
     @property
     def excess(self) -> np.ndarray:
-        """Of the measurement's mean over the signal, in units of σ."""
-        return self._table[3].take(self._places)
+        """The measurement's mean less the signal, in units of σ."""
+        return self._table.excess.take(self._places)
 
     @property
     def slope(self) -> np.ndarray:
-        """Of that mean, by the signal."""
-        return self._table[4].take(self._places)
+        """The derivative of the measurement's mean by the signal."""
+        return self._table.slope.take(self._places)

@@ -1,4 +1,12 @@
-"""The Rice, chi and Gaussian laws: their moments, and polynomials for their Bessel function."""
+"""The distributions of the noise: Rice, non-central chi and Gaussian.
+
+The magnitude y of a root sum of squares over L coils has the non-central chi distribution, of which
+Rice's is the case L = 1. With the signal S, its log density holds the Bessel term
+
+    G(x) = log ₀F₁(; L; x²/4) − x,  at x = yS/σ².
+
+That is slow to compute, so the kernels and this file approximate it by a polynomial.
+"""
 
 import functools
 from collections.abc import Callable
@@ -11,16 +19,20 @@ from scipy.special import gammaln, hyp0f1, hyp1f1, ive, poch
 # Half a coil is the absolute value of a real Gaussian one. Its floor adds nothing to a bright
 # signal, as after a correction of the Rice bias.
 FEWEST_COILS = 0.5
+# The options accept at most this many coils.
 MAX_COILS = 128
-# The lengths that the kernels expect.
+# The polynomials have these numbers of coefficients, which are compiled into the kernels.
 BESSEL_TERMS = 17
 SLOPE_TERMS = 11
 
 
 class NoiseModel(NamedTuple):
-    """With d = 1 + x/bessel_scale and w = 2/d − 1:
+    """A distribution of the noise. `chi_noise` makes one, and `GAUSSIAN` is the only other.
 
-    G(x) = bessel(w) − (coils − ½) log d,  and  x G′(x) = (1 − w) slope(w).
+    `bessel` and `slope` are the coefficients of two polynomials, in rising powers. They give the
+    Bessel term and its derivative: with d = 1 + x/bessel_scale and w = 2/d − 1,
+
+        G(x) = bessel(w) − (coils − ½) log d,  and  x G′(x) = (1 − w) slope(w).
     """
 
     coils: float
@@ -30,7 +42,7 @@ class NoiseModel(NamedTuple):
 
     @property
     def has_floor(self) -> bool:
-        """Is it the law of a magnitude?"""
+        """Whether the measurements are magnitudes, as for all but Gaussian noise."""
         return self.bessel_scale < np.inf
 
     @property
@@ -46,7 +58,7 @@ class NoiseModel(NamedTuple):
 
     @property
     def log_constant(self) -> float:
-        """What the kernels' log likelihood of one measurement lacks of log(p(y) / y²ᴸ⁻¹)."""
+        """The constant term of `log_likelihood`, which the samplers leave out."""
         if not self.has_floor:
             return float(-np.log(2 * np.pi) / 2)
         return float(-gammaln(self.coils) - (self.coils - 1) * np.log(2))
@@ -54,24 +66,24 @@ class NoiseModel(NamedTuple):
     def log_likelihood(
         self, measured: np.ndarray, signal: np.ndarray, sigma: np.ndarray | float
     ) -> np.ndarray:
-        """Of each measurement: log(p(y) / y²ᴸ⁻¹), which is finite at y = 0."""
+        """Return log(p(y) / y²ᴸ⁻¹) for each measurement. Unlike log p(y), it is finite at y = 0."""
         y, r = measured / sigma, signal / sigma
         d = 1 + y * r / self.bessel_scale
         bessel = _horner(self.bessel, 2 / d - 1) - (self.coils - 0.5) * np.log(d)
         return bessel - (y - r) ** 2 / 2 + (self.log_constant - 2 * self.coils * np.log(sigma))
 
     def scores(self, y: np.ndarray, r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log likelihood's slopes in log S and in log σ, for y and S in units of σ."""
+        """Return the log likelihood's derivatives by log S and log σ. y and r are in units of σ."""
         w = 2 / (1 + y * r / self.bessel_scale) - 1
         bessel, error = (1 - w) * _horner(self.slope, w), y - r
         return r * error + bessel, error**2 - 2 * (bessel + self.coils)
 
     def moments(self, snr: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and standard deviation of a measurement, in units of σ."""
+        """Return the mean and standard deviation of a measurement, in units of σ."""
         return magnitude_moments(snr, self.coils) if self.has_floor else (snr, np.ones_like(snr))
 
     def read(self, measured: np.ndarray) -> np.ndarray:
-        """As a fit takes them: NaN if they are not finite, and a negative magnitude as 0."""
+        """Return measurements as a fit takes them: infinities as NaN, negative magnitudes as 0."""
         measured = np.where(np.isinf(measured), np.nan, measured)
         return np.maximum(measured, 0) if self.has_floor else measured
 
@@ -80,7 +92,7 @@ GAUSSIAN = NoiseModel(0.5, np.inf, (0.0,) * BESSEL_TERMS, (0.0,) * SLOPE_TERMS)
 
 
 def _horner(coefficients: tuple[float, ...], x: np.ndarray) -> np.ndarray:
-    """In place, which is three times as quick as NumPy's `polyval`."""
+    """Evaluate a polynomial without temporary arrays, three times as quickly as `polyval`."""
     total = np.full_like(x, coefficients[-1])
     for each in coefficients[-2::-1]:
         total *= x
@@ -89,7 +101,7 @@ def _horner(coefficients: tuple[float, ...], x: np.ndarray) -> np.ndarray:
 
 
 def log_bessel(x: np.ndarray, coils: float) -> np.ndarray:
-    """G(x) = log ₀F₁(; L; x²/4) − x, which is log(e⁻ˣ I₀(x)) for one coil."""
+    """Return the exact G(x) = log ₀F₁(; L; x²/4) − x, which is log(e⁻ˣ I₀(x)) for one coil."""
     small, large = np.minimum(x, coils), np.maximum(x, coils)
     by_series = np.log(hyp0f1(coils, small**2 / 4)) - small
     by_bessel = np.log(ive(coils - 1, large)) - (coils - 1) * np.log(large / 2) + gammaln(coils)
@@ -97,12 +109,13 @@ def log_bessel(x: np.ndarray, coils: float) -> np.ndarray:
 
 
 def _interpolate(function: Callable, terms: int) -> tuple[float, ...]:
+    """Return the coefficients of the polynomial that meets a function at Chebyshev points."""
     return tuple(chebyshev.cheb2poly(chebyshev.chebinterpolate(function, terms - 1)).tolist())
 
 
 @functools.lru_cache
 def chi_noise(coils: float) -> NoiseModel:
-    """Interpolate at Chebyshev points; the error in G is a few parts in 10⁷."""
+    """Return the noise model of so many coils. Its error in G is a few parts in 10⁷."""
     bessel_scale = 2 * (coils + 1) if coils < 1.2 else 1.25 * (coils + 1)
 
     def argument(w: np.ndarray) -> np.ndarray:
@@ -122,7 +135,10 @@ def chi_noise(coils: float) -> NoiseModel:
 
 
 def _laguerre(x: np.ndarray, coils: float) -> np.ndarray:
-    """₁F₁(−½; L; −x). Above 50 coils SciPy's is infinite near x = L: sum Kummer's series there."""
+    """Return ₁F₁(−½; L; −x) for L coils.
+
+    Above 50 coils, SciPy's is infinite near x = L, so Kummer's series is summed there.
+    """
     values = np.array(hyp1f1(-0.5, coils, -x))
     if (failed := np.isinf(values)).any():
         x = x[failed]
@@ -135,7 +151,7 @@ def _laguerre(x: np.ndarray, coils: float) -> np.ndarray:
 
 
 def magnitude_moments(snr: np.ndarray, n_coils: float) -> tuple[np.ndarray, np.ndarray]:
-    r"""The mean and standard deviation of a magnitude, in units of σ, at r = S/σ.
+    r"""Return the mean and standard deviation of a magnitude, in units of σ, at r = S/σ.
 
     .. math:: E\,Y = \sqrt2\, \frac{\Gamma(L + 1/2)}{\Gamma(L)}\, {}_1F_1(-1/2; L; -r^2/2),
         \quad E\,Y^2 = r^2 + 2L

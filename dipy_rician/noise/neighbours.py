@@ -1,4 +1,7 @@
-"""How much of their noise neighbouring voxels share, along each axis of the image."""
+"""Measures how much noise neighbouring voxels share, and from that how far a scan was upsampled.
+
+The noise is seen through *contrasts*: combinations of volumes in which the tissue's signal cancels.
+"""
 
 from typing import NamedTuple
 
@@ -6,28 +9,29 @@ import numpy as np
 
 from dipy_rician.inputs.scan import Scan
 from dipy_rician.inputs.smooth import noise_contrasts
+from dipy_rician.noise.scatter import FILLING_ROUNDS
 from dipy_rician.support.arrays import product
+from dipy_rician.support.significance import FEWEST_TO_SURVEY
 
 # The correlations are averaged over this many voxels, which gives them to about 0.01.
-VOXELS = 600
-FEWEST_PAIRS = 50
-# The noise is compared over these distances, in voxels.
+VOXELS_FOR_CORRELATION = 600
+# The noise is compared over these distances, in voxels. Each is twice the last; see `_upsampling`.
 STEPS = (1, 2, 4, 8)
-# Each roughness, as `_upsampling` defines it, with the factor of upsampling that gave it. Real and
-# simulated scans at their acquired size gave 0.45 to 1, whether raw, denoised or unringed.
-ROUGHNESS = (0.15, 0.22, 0.45)
-FACTORS = (2.0, 1.5, 1.0)
+# This maps a roughness, as `_upsampling` defines it, to the factor of upsampling that gave it. Real
+# and simulated scans at their acquired size gave 0.45 to 1, whether raw, denoised or unringed.
+UPSAMPLING_BY_ROUGHNESS = {0.15: 2.0, 0.22: 1.5, 0.45: 1.0}
 # Noise that has under this roughness at a step of two voxels was upsampled more than twofold.
 SMOOTH = 0.3
-# The correlation of next neighbours is 0.13 after splines, and 0.26 after linear interpolation.
+# Next neighbours share noise if its correlation is above this. Splines give 0.13, and linear
+# interpolation 0.26.
 CORRELATED = 0.05
 
 
 class Neighbours(NamedTuple):
-    """Each field has an entry for each axis."""
+    """The noise that neighbours share, with an entry for each axis of the image."""
 
-    correlation: tuple[float, ...]  # That of the noise in next neighbours.
-    upsampling: tuple[float, ...]  # How many voxels one acquired voxel became.
+    correlation: tuple[float, ...]  # This is the correlation of next neighbours' noise.
+    upsampling: tuple[float, ...]  # One acquired voxel became this many voxels.
 
     @property
     def correlated(self) -> bool:
@@ -35,7 +39,7 @@ class Neighbours(NamedTuple):
 
 
 def rows_at(scan: Scan, places: np.ndarray) -> np.ndarray:
-    """Return the scan's row for each place, or -1 if it has none. The last axis is the image's."""
+    """Return the scan's row at each of the `places`, of shape (..., axes), or -1 for none."""
     shape = scan.mask.shape
     voxels = np.ravel_multi_index(tuple(np.moveaxis(places, -1, 0)), shape, mode="clip")
     rows = np.searchsorted(scan.voxels, voxels).clip(max=len(scan.voxels) - 1)
@@ -44,7 +48,7 @@ def rows_at(scan: Scan, places: np.ndarray) -> np.ndarray:
 
 
 def residuals(scan: Scan, rows: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
-    """Return combinations of each voxel's measurements, in units of its largest one.
+    """Return each voxel's contrasts, in units of its largest measurement.
 
     Gaps are filled with fresh noise, since a smooth filling would look denoised.
     """
@@ -53,14 +57,15 @@ def residuals(scan: Scan, rows: np.ndarray, contrasts: np.ndarray) -> np.ndarray
     filled = np.where(gaps, 0, signal)
     if gaps.any():
         to_noise = contrasts @ contrasts.T
-        for _ in range(8):
+        for _ in range(FILLING_ROUNDS):
             filled -= gaps * product(filled, to_noise)
         scatter = product(filled, contrasts).std(axis=-1, keepdims=True)
         filled += gaps * scatter * np.random.default_rng(0).normal(size=signal.shape)
     return product(filled, contrasts)
 
 
-def of_length_1(vectors: np.ndarray) -> np.ndarray:
+def normalised(vectors: np.ndarray) -> np.ndarray:
+    """Scale the vectors along the last axis to a length of 1. Zero vectors stay as they are."""
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-30)
 
 
@@ -73,24 +78,24 @@ def _upsampling(correlation: np.ndarray) -> float:
     variances = (3 - 4 * correlation[:-1] + correlation[1:]).clip(1e-9)
     at_1, at_2 = variances[:-1] / variances[1:]
     step, roughness = (2, at_2) if max(at_1, at_2) < SMOOTH else (1, at_1)
-    return round(step * float(np.interp(roughness, ROUGHNESS, FACTORS)), 2)
+    known, factors = zip(*UPSAMPLING_BY_ROUGHNESS.items(), strict=True)
+    return round(step * float(np.interp(roughness, known, factors)), 2)
 
 
 def neighbours(scan: Scan, centres: np.ndarray) -> Neighbours:
-    """Compare the noise in these rows of the scan with that in the voxels beyond them."""
-    n_axes, centres = scan.mask.ndim, centres[:VOXELS]
+    """Measure the noise that these rows of the scan share with their neighbours on each axis."""
+    n_axes, centres = scan.mask.ndim, centres[:VOXELS_FOR_CORRELATION]
     if not (contrasts := noise_contrasts(scan.scheme, scan.scheme.bvals > 0, 4)).size:
         return Neighbours((0.0,) * n_axes, (1.0,) * n_axes)
-    own = of_length_1(residuals(scan, centres, contrasts))
+    own = normalised(residuals(scan, centres, contrasts))
     places = np.transpose(np.unravel_index(scan.voxels[centres], scan.mask.shape))
 
     def correlation(offset: np.ndarray) -> float:
         others = rows_at(scan, places + offset)
-        if (paired := others >= 0).sum() < FEWEST_PAIRS:
+        if (paired := others >= 0).sum() < FEWEST_TO_SURVEY:
             return 0.0
-        return np.vecdot(
-            own[paired], of_length_1(residuals(scan, others[paired], contrasts))
-        ).mean()
+        theirs = normalised(residuals(scan, others[paired], contrasts))
+        return np.vecdot(own[paired], theirs).mean()
 
     found = np.array([[correlation(k * axis) for k in STEPS] for axis in np.eye(n_axes, dtype=int)])
     return Neighbours(tuple(found[:, 0].tolist()), tuple(map(_upsampling, found)))

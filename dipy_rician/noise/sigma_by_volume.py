@@ -1,4 +1,7 @@
-"""Arrays of σ as DIPY's RESTORE takes them, which a model of one σ per voxel has no place for."""
+"""Handles a `sigma` with a value for each volume, as DIPY's RESTORE takes it.
+
+Our models have one σ for each voxel, so they ignore such an array with a warning.
+"""
 
 import warnings
 from typing import Any
@@ -9,7 +12,7 @@ from dipy_rician.inputs.gradients import Scheme, require_residual_dof
 
 
 def varies_by_volume(sigma: object, shape: tuple[int, ...]) -> bool:
-    """Has it a value for each volume of data of this shape, and is it no map of their voxels?"""
+    """Tell whether `sigma` has a value for each volume of data of this shape, and is no map."""
     if not isinstance(sigma, np.ndarray) or sigma.shape == shape[:-1] or sigma.ndim > len(shape):
         return False
     pairs = zip(sigma.shape[::-1], shape[::-1], strict=False)
@@ -17,7 +20,10 @@ def varies_by_volume(sigma: object, shape: tuple[int, ...]) -> bool:
 
 
 def sigma_by_voxel(sigma: Any, scheme: Scheme, shape: tuple[int, ...]) -> Any:
-    """For data of this shape. A map stays, and σ by volume or by measurement gives way to None."""
+    """Return the `sigma` to fit data of this shape with.
+
+    A number or a map is kept. An array that varies by volume becomes None, so that σ is estimated.
+    """
     if not isinstance(sigma, np.ndarray) or shape[-1:] != (scheme.n_given,):
         return sigma
     if sigma.shape == shape[:-1] == shape[-1:] and (sigma != sigma[0]).any():

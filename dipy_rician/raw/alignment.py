@@ -1,26 +1,36 @@
-"""Laying a raw run over the processed scan. The maps are smooth, so a rough fit will do."""
+"""Registers a raw run to the processed scan, rigidly.
+
+Only smooth maps of σ and of the gain are carried between the two, so a rough fit will do.
+"""
 
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec, voxel_sizes
 from scipy import ndimage, optimize
 from scipy.spatial.transform import Rotation
 
-# The registration compares this many points, in images that are blurred by each of these shares of
-# the head's radius in turn.
+from dipy_rician.noise.tissue import BRIGHT_QUANTILE
+
+# The registration compares this many points, which is ample for its six parameters.
 POINTS = 1500
+# It runs twice, on images that are blurred by these shares of the head's radius. The wide blur
+# finds the head, and the narrow one refines the result.
 WIDTHS = (0.12, 0.05)
-# To judge its result, images are blurred to about this many voxels along their longest axis.
+# Its starts are shifted along each axis by this share of the head's radius, because the raw run may
+# also hold the neck, which moves its centre of mass.
+START_SHIFT = 0.4
+# For `mismatch`, images are blurred to about this many voxels along their longest axis, so that
+# noise and small distortions do not count.
 COARSE = 32
-# Two images that differ by less than this share of their contrast need no registration.
+# Two images whose `mismatch` is under this need no registration. Unrelated ones have 1.4.
 ALIGNED = 0.3
-# Without any contrast, as in a phantom, images are the same if their logs differ by less than this.
-FLAT = 0.1
-# The raw run must cover this share of the mask.
+# The contrast of the log image counts as at least this, so that a uniform phantom matches itself.
+LEAST_CONTRAST = 0.1
+# The raw run must cover this share of the mask, so that a small overlap cannot match by chance.
 LEAST_COVERED = 0.5
 
 
-def carried(values: np.ndarray, to_source: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Interpolate an image on another grid. `to_source` takes that grid's indices to its own."""
+def resampled(values: np.ndarray, to_source: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Interpolate an image on a grid of this `shape`, whose indices `to_source` maps to its own."""
     if values.shape == shape and np.allclose(to_source, np.eye(len(to_source))):
         return values
     return ndimage.affine_transform(values, to_source, output_shape=shape, order=1, mode="nearest")
@@ -34,23 +44,27 @@ def covered(source: tuple[int, ...], to_source: np.ndarray, shape: tuple[int, ..
 
 def _detail(image: np.ndarray, width: float) -> np.ndarray:
     """Return the log of the image with its noise, its unit and its bias field taken out."""
-    faint = 0.05 * np.quantile(image, 0.98) + np.finfo(float).tiny
+    # A faint offset keeps the background's noise from dominating the log.
+    faint = 0.05 * np.quantile(image, BRIGHT_QUANTILE) + np.finfo(float).tiny
     near, far = (ndimage.gaussian_filter(image, each) + faint for each in (width, 3 * width))
     return np.log(near / far)
 
 
 def mismatch(processed: np.ndarray, mask: np.ndarray, raw: np.ndarray, to_raw: np.ndarray) -> float:
-    """Return how far the two images differ in the mask. That is about 1.4 if they are unrelated."""
+    """Return how far the two images differ in the mask, as a share of their contrast.
+
+    That is 0 for a perfect match, and about 1.4 for unrelated images.
+    """
     inside = mask & covered(raw.shape, to_raw, mask.shape)
     if inside.sum() < LEAST_COVERED * mask.sum():
         return np.inf
     width = max(max(mask.shape) / COARSE / 2, 1)
     own, theirs = (
-        _detail(e * inside, width) for e in (processed, carried(raw, to_raw, mask.shape))
+        _detail(e * inside, width) for e in (processed, resampled(raw, to_raw, mask.shape))
     )
     # The rim of the mask is the same in both, and is no evidence.
     contrast = own - _detail(inside * np.median(processed[inside]), width)
-    return float((own - theirs)[inside].std() / max(contrast[inside].std(), FLAT))
+    return float((own - theirs)[inside].std() / max(contrast[inside].std(), LEAST_CONTRAST))
 
 
 def _standardised(values: np.ndarray) -> np.ndarray:
@@ -78,12 +92,13 @@ def register(
     radius = np.linalg.norm(apply_affine(affine, points) - centre, axis=1).mean()
 
     def in_voxels(motion: np.ndarray) -> np.ndarray:
-        """`motion` is a rotation vector, and then a shift in units of the head's radius."""
-        turn = Rotation.from_rotvec(motion[:3]).as_matrix()
-        moved = from_matvec(turn, centre - turn @ centre + radius * motion[3:])
+        """Return the matrix of a `motion`: a rotation vector, then a shift in radii of the head."""
+        rotation = Rotation.from_rotvec(motion[:3]).as_matrix()
+        moved = from_matvec(rotation, centre - rotation @ centre + radius * motion[3:])
         return np.linalg.solve(raw_affine, moved @ affine)
 
     def best_from(starts: list[np.ndarray], width: float) -> np.ndarray:
+        """Return the best motion that least squares finds from these starts, at this blur."""
         # The square root keeps bright fluid from outweighing the rest.
         own, theirs = (
             ndimage.gaussian_filter(np.sqrt(image), width * radius / voxel_sizes(matrix))
@@ -93,21 +108,17 @@ def register(
 
         def differences(motion: np.ndarray) -> np.ndarray:
             places = apply_affine(in_voxels(motion), points).T
-            return (
-                _standardised(ndimage.map_coordinates(theirs, places, order=1, mode="nearest"))
-                - target
-            )
+            moved = ndimage.map_coordinates(theirs, places, order=1, mode="nearest")
+            return _standardised(moved) - target
 
         fits = (optimize.least_squares(differences, each, max_nfev=20) for each in starts)
         return min(fits, key=lambda fit: fit.cost).x
 
-    shift = (
-        apply_affine(raw_affine, ndimage.center_of_mass(raw + np.finfo(float).tiny)) - centre
-    ) / radius
-    # The raw run may also hold the neck, which moves its centre of mass.
-    starts = [
-        np.zeros(6),
-        *(np.r_[0, 0, 0, shift + 0.4 * e] for e in (np.zeros(3), *np.eye(3), *-np.eye(3))),
-    ]
-    found = in_voxels(best_from([best_from(starts, WIDTHS[0])], WIDTHS[1]))
+    raw_centre = apply_affine(raw_affine, ndimage.center_of_mass(raw + np.finfo(float).tiny))
+    shift = (raw_centre - centre) / radius
+    # Start from the headers, and from the centres of mass with and without a further shift.
+    offsets = np.zeros(3), *np.eye(3), *-np.eye(3)
+    starts = [np.zeros(6), *(np.r_[0, 0, 0, shift + START_SHIFT * each] for each in offsets)]
+    wide, narrow = WIDTHS
+    found = in_voxels(best_from([best_from(starts, wide)], narrow))
     return min(by_headers, found, key=lambda matrix: mismatch(processed, mask, raw, matrix))

@@ -1,4 +1,8 @@
-"""What a pipeline did to the noise, and the options that allow for it."""
+"""Compares a processed scan with its raw runs, and returns the options that a fit then needs.
+
+The raw runs give σ (see run.py). The processed scan's scatter shows how far the pipeline narrowed
+the noise, and its top shell shows whether the pipeline kept the noise floor.
+"""
 
 from __future__ import annotations
 
@@ -30,11 +34,15 @@ from dipy_rician.raw.run import (
 from dipy_rician.signals.tensor import TENSORS
 from dipy_rician.support.arguments import affine_matrix
 from dipy_rician.support.blas import one_blas_thread
+from dipy_rician.support.significance import FEWEST_FOR_NOISE
+from dipy_rician.survey.shells import FEWEST_RESIDUAL_DOF, shows_sigma
 
-FEWEST_VOXELS = 100
-# A shorter raw run, such as one of reversed phase encoding, is passed over.
-FEWEST_SPARE = 3
-# The floor is compared in this share of the mask, where the top shell is darkest.
+# Without a mask, the head is what has this share of the median tissue's signal at b=0. The
+# background would distort the gain.
+HEAD_SHARE = 0.2
+# The floor is compared in this share of the mask, where the top shell is darkest. In simulated
+# pipelines, those voxels had 1.1 to 1.2 of the floor's lift if it was kept, and at most 0.25 if
+# not.
 DARKEST = 0.3
 # If the floor lifts those voxels by less than this share, its removal can neither be seen nor
 # matter.
@@ -42,6 +50,8 @@ LEAST_LIFT = 0.015
 # A scan whose scatter is over this many times smaller than the raw one is taken as denoised, though
 # it may not look so. If it was only interpolated, its voxels' intervals come out too wide.
 MOST_INTERPOLATION = 1.5
+# A denoiser counts as having removed at least this share of σ, so that no voxel's σ can be 0.
+LEAST_REMOVED = 0.1
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,12 +65,13 @@ class RawNoise:
     sigma : ndarray
         The raw scan's σ, on the processed scan's grid and in its unit. It is 0 outside the mask.
     narrowing : float
-        How many times smaller the processed scan's scatter is.
+        The raw scan's σ, divided by the σ that the processed scan's scatter implies.
     floor_left : float
-        The share that is left of what the noise floor adds to the signal: about 1 if the floor
-        was kept, and 0 if it was removed. It is NaN if the signal is too far above it to tell.
+        The noise floor lifts weak signals, and this share of that lift is left: about 1 if the
+        floor was kept, and 0 if it was removed. It is NaN if the signal is too far above it to
+        tell.
     findings : tuple of Finding
-        What a command found in the raw runs that the fit's verdict should hold.
+        Findings on the raw runs, which the commands add to the fit's verdict.
     """
 
     options: dict[str, Any]
@@ -83,64 +94,81 @@ def _mean_of_runs(maps: list[np.ndarray], weights: list[int]) -> np.ndarray:
     return np.ma.filled(np.ma.average(masked, axis=0, weights=weights), np.nan)
 
 
-def _floor(
+def _floor_left(
     scan: Scan, runs: list[RunNoise], sigma: np.ndarray, noise_model: NoiseModel
 ) -> tuple[float, NoiseModel]:
-    """Return the share of the floor's lift that is left, and the noise model that has as much."""
-    if (
-        not (having := [run for run in runs if run.top_shell is not None])
-        or not noise_model.has_floor
-    ):
+    """Return the share of the floor's lift that is left, and the noise model that comes nearest.
+
+    The lift is what the floor adds to the mean of the top shell. The share is NaN if it is unknown.
+    """
+    shells = [run.top_shell for run in runs if run.top_shell is not None]
+    if not shells or not noise_model.has_floor:
         return np.nan, noise_model
-    theirs = _mean_of_runs([run.top_shell for run in having], [run.n_volumes for run in having])  # type: ignore[misc]
-    images = np.array([mean_image(scan, end_shells(scan.scheme)[1]), *theirs]) / sigma
+    weights = [run.n_volumes for run in runs if run.top_shell is not None]
+    processed = mean_image(scan, end_shells(scan.scheme)[1])
+    # The four images are the processed one, and then the three of `RunNoise.top_shell`.
+    images = np.array([processed, *_mean_of_runs(shells, weights)]) / sigma
     both, width = np.isfinite(images).all(axis=0), runs[0].upsampling
     images[:, ~both] = np.nan
     # Choosing on a smooth mean of the two scans favours neither's noise, nor the sharper one.
     brightness = blurred(images[0] + images[1], width)[both]
     dark = brightness <= np.quantile(brightness, DARKEST)
-    own, acquired, lowered, signal = np.c_[
-        images[:, both][:, dark].mean(axis=1), images[:, both].mean(axis=1)
-    ]
+    # Each image has two means: over the dark voxels, and over all.
+    means = np.c_[images[:, both][:, dark].mean(axis=1), images[:, both].mean(axis=1)]
+    _, acquired, _, signal = means
     if acquired[0] - signal[0] < LEAST_LIFT * acquired[0]:
         return np.nan, noise_model
-    # A blur can mislead the share in the dark voxels, and the gain that in all. Both must be low.
-    shares = (np.array([own, acquired, lowered, signal]) - signal) / (acquired - signal)
+    # A blur can distort the share in the dark voxels, and an error in the gain the share in all. So
+    # take the higher one, and the floor counts as removed only if both are low.
+    shares = (means - signal) / (acquired - signal)
     left, *expected = shares[:, shares[0].argmax()]
     noise_models = noise_model, chi_noise(FEWEST_COILS), GAUSSIAN
     return float(left), noise_models[np.abs(expected - left).argmin()]
+
+
+def _sigma_after_denoising(scan: Scan, sigma: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """Return each voxel's σ: the noise that was removed, with its own scatter in quadrature.
+
+    The removed noise is smooth in space, whereas what is left, such as pulsation, is not.
+    """
+    own = scatter_by_voxel(scan)
+    logs = np.full(sigma.shape, np.nan)
+    logs.flat[scan.voxels] = np.log(own.clip(1e-6 * sigma.flat[scan.voxels]))
+    variance_left = np.exp(2 * blurred(logs, width))
+    variance_removed = np.maximum(sigma**2 - variance_left, (LEAST_REMOVED * sigma) ** 2)
+    return np.sqrt(variance_removed.flat[scan.voxels] + own**2)
 
 
 @one_blas_thread()
 def compare_with_raw(
     processed: Series, mask: ArrayLike | None, raw: Sequence[Series], denoised: bool | None = None
 ) -> RawNoise:
-    """Measure the noise. `denoised` is what a pipeline's log says, if there is one."""
+    """Do the work of `noise_from_raw`. `denoised` is what a pipeline's log says, if any."""
     scan = replace(read_scan(processed.data, mask, None, processed.scheme), signed=True)
-    if mask is None and len(scan.voxels):  # The background would take part in the gain.
-        scan = scan.only(
-            processed.unweighted.flat[scan.voxels] > 0.2 * np.median(sample_tissue(scan).first)
-        )
-    if len(scan.voxels) < FEWEST_VOXELS:
+    if mask is None and len(scan.voxels):
+        dimmest = HEAD_SHARE * np.median(sample_tissue(scan).first)
+        scan = scan.only(processed.unweighted.flat[scan.voxels] > dimmest)
+    if len(scan.voxels) < FEWEST_FOR_NOISE:
         raise ValueError(
-            f"Comparing the noise of two scans takes {FEWEST_VOXELS} voxels with signal, but the "
-            f"mask has {len(scan.voxels)}. Give the whole scan, with its brain mask."
+            f"Comparing the noise of two scans takes {FEWEST_FOR_NOISE} voxels with signal, but "
+            f"the mask has {len(scan.voxels)}. Give the whole scan, with its brain mask."
         )
-    if not (
-        raw := [run for run in raw if len(run.scheme.bvals) >= run.scheme.n_unknowns + FEWEST_SPARE]
-    ):
+    # A short run, such as one of reversed phase encoding, is passed over.
+    if not (raw := [run for run in raw if shows_sigma(run.scheme)]):
         raise ValueError(
-            f"No raw run has enough volumes to show its noise. That takes {FEWEST_SPARE} more than "
-            f"tensors need. Give the runs that hold the weighted volumes."
+            f"No raw run has enough volumes to show its noise. That takes "
+            f"{FEWEST_RESIDUAL_DOF} more than tensors need. Give the runs that hold the weighted "
+            f"volumes."
         )
     runs = [measure_run(processed, scan, run) for run in raw]
     weights = [run.n_volumes for run in runs]
     sigma = np.sqrt(_mean_of_runs([run.sigma**2 for run in runs], weights))
     sigma = np.where(np.isnan(sigma), blurred(sigma, 1), sigma)
     longest = runs[np.argmax(weights)]
-    floor_left, noise_model = _floor(scan, runs, sigma, longest.noise_model)
+    floor_left, noise_model = _floor_left(scan, runs, sigma, longest.noise_model)
 
-    scatter = sigma_map(scan, noise_model, SIGMA_WIDTH * longest.upsampling)
+    width = SIGMA_WIDTH * longest.upsampling
+    scatter = sigma_map(scan, noise_model, width)
     narrowing = float(np.median((sigma / scatter).flat[scan.voxels]))
     if denoised is None:
         found = measure_noise(scan, noise_model)
@@ -151,13 +179,7 @@ def compare_with_raw(
         options = {"noise": kind, "n_coils": max(noise_model.coils, 1.0)}
         options["rice_corrected"] = noise_model.coils < 1
     if denoised:
-        # The noise that was removed is smooth in space. What is left, such as pulsation, is not.
-        own = scatter_by_voxel(scan)
-        logs = np.full(sigma.shape, np.nan)
-        logs.flat[scan.voxels] = np.log(own.clip(1e-6 * sigma.flat[scan.voxels]))
-        left = np.exp(2 * blurred(logs, SIGMA_WIDTH * longest.upsampling))
-        removed = np.maximum(sigma**2 - left, (0.1 * sigma) ** 2)
-        sigma.flat[scan.voxels] = np.sqrt(removed.flat[scan.voxels] + own**2)
+        sigma.flat[scan.voxels] = _sigma_after_denoising(scan, sigma, width)
         options["noise_extent"] = tuple(longest.extent.clip(1).round(2).tolist())
     sigma = sigma * scan.mask
     if denoised or options["noise"] == "resampled":
@@ -166,6 +188,7 @@ def compare_with_raw(
 
 
 def _series(gtab: GradientTable, data: ArrayLike, affine: ArrayLike | None, name: str) -> Series:
+    """Check the table and the image of a scan, which errors call by this `name`."""
     try:
         scheme = read_scheme(gtab, TENSORS)
         image = check_data(data, scheme.n_given)
@@ -182,6 +205,7 @@ def _is_short(gtab: GradientTable) -> bool:
 
 
 def _for_each_run(name: str, value: Any, is_one: bool, n_runs: int) -> list:
+    """Return an argument as a list with an entry for each raw run."""
     if not is_one and len(value) != n_runs:
         raise ValueError(f"Give one {name}, or a list with one for each of the {n_runs} raw runs.")
     return [value] * n_runs if is_one else list(value)
@@ -249,9 +273,11 @@ def noise_from_raw(
     table = gtab if raw_gtab is None else raw_gtab
     tables = _for_each_run("raw_gtab", table, not isinstance(table, list | tuple), len(images))
     affines = _for_each_run("raw_affine", raw_affine, np.ndim(raw_affine) < 3, len(images))  # type: ignore[arg-type]
-    names = [f"Raw run {i}" if images[1:] else "The raw scan" for i in range(len(images))]
+    names = [f"Raw run {i}" if len(images) > 1 else "The raw scan" for i in range(len(images))]
     listed = zip(tables, images, affines, names, strict=True)
-    runs = [_series(*each) for each in listed if not (images[1:] and _is_short(each[0]))]
+    runs = [
+        _series(table, *rest) for table, *rest in listed if len(images) == 1 or not _is_short(table)
+    ]
     for run in runs:
         shape, own = run.unweighted.shape, processed.unweighted.shape
         if len(shape) != len(own) or (affine is None and shape != own):

@@ -1,4 +1,8 @@
-"""What one raw run shows of the noise, on the processed scan's grid and in its unit."""
+"""Measures the noise of one raw run, and carries it to the processed scan's grid and unit.
+
+The run is registered, surveyed and repaired. Its σ is then multiplied by the *gain*: the smooth
+ratio of the two scans' b=0 images, which holds any rescaling and any correction of a bias field.
+"""
 
 import warnings
 from typing import NamedTuple
@@ -22,18 +26,23 @@ from dipy_rician.noise.scatter import (
 )
 from dipy_rician.noise.tissue import end_shells, sample_tissue
 from dipy_rician.options import Options
-from dipy_rician.raw.alignment import carried, covered, mismatch, register
+from dipy_rician.raw.alignment import covered, mismatch, register, resampled
 from dipy_rician.sampling.pipeline import Job
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks
 from dipy_rician.survey.steps import survey_scan
 
-# The map of σ is made from at most this many voxels, and is smoothed over this many.
-MOST_VOXELS = 30_000
+# The map of σ is made from at most this many voxels, to bound the time. Smoothing fills the rest.
+VOXELS_FOR_SIGMA = 30_000
+# That map is smoothed by a Gaussian with this standard deviation, in raw voxels. A wider one would
+# be less noisy, and would follow the coils' pattern less well.
 SIGMA_WIDTH = 2.0
 # The gain is smoothed over this many raw voxels. A bias field is wider, and anatomy narrower.
 GAIN_WIDTH = 3.0
-# The b-values of two shells may differ by this share, and they still count as the same.
+# Shells of two scans are the same if their b-values differ by under this share, since pipelines
+# round b-values and rescale them.
 SAME_SHELL = 0.1
+# Next neighbours' noise counts as at most this correlated, which limits its extent to ten voxels.
+MOST_CORRELATION = 0.9
 
 
 class Series(NamedTuple):
@@ -41,26 +50,29 @@ class Series(NamedTuple):
 
     scheme: Scheme
     data: Data
-    unweighted: np.ndarray  # The mean image at the lowest b-value, inside the mask and outside.
+    unweighted: np.ndarray  # This is the mean image at the lowest b-value, without a mask.
     affine: np.ndarray | None
-    name: str = "The raw scan"  # For the errors.
+    name: str = "The raw scan"  # Error messages call the series by this name.
     provenance: Provenance = UNTOLD
 
 
 class RunNoise(NamedTuple):
-    """Its maps are NaN where the run does not cover the mask."""
+    """The noise of one raw run, as maps on the processed grid that are NaN where it has none."""
 
     noise_model: NoiseModel
     n_volumes: int
     sigma: np.ndarray
-    upsampling: np.ndarray  # The processed voxels in a raw one, along each of their axes.
-    extent: np.ndarray  # Likewise those that share the raw noise.
-    # The mean of the processed scan's top shell: as acquired, with a lowered floor, and with none.
+    upsampling: np.ndarray  # One raw voxel spans this many processed ones, along each axis.
+    extent: np.ndarray  # This many processed voxels share the raw noise, along each axis.
+    # These are three mean images of the run, in the processed scan's top shell: as acquired, with
+    # the Rice bias corrected, and without any floor. They are None if the run lacks that shell.
     top_shell: np.ndarray | None
-    findings: list[Finding]  # On a floor that the run's sidecar calls raised, and nothing shows.
+    # These report a floor that the run's sidecar calls raised, and that nothing in the run shows.
+    findings: list[Finding]
 
 
 def unweighted_image(scheme: Scheme, data: Data) -> np.ndarray:
+    """Return the mean magnitude at the lowest b-values, in every voxel of the image."""
     volumes, shape = scheme.volumes[end_shells(scheme)[0]], data.shape[:-1]
     image = np.zeros(np.prod(shape))
     for part in chunks(image.size, CHUNK_VALUES // scheme.n_given):
@@ -90,7 +102,7 @@ def blurred(image: np.ndarray, width: float | np.ndarray) -> np.ndarray:
 
 def sigma_map(scan: Scan, noise_model: NoiseModel, width: float | np.ndarray) -> np.ndarray:
     """Return the local geometric mean of σ, which a few pulsating voxels do not move."""
-    rows = scan.sample(MOST_VOXELS)
+    rows = scan.sample(VOXELS_FOR_SIGMA)
     smooth = smoothed(scan.signal(rows, scan.maxima[rows]).astype(float), scan.scheme)
     logs = np.full(scan.mask.shape, np.nan)
     logs.flat[scan.voxels[rows]] = np.log(
@@ -110,6 +122,7 @@ def _gain(processed: np.ndarray, raw: np.ndarray, width: np.ndarray) -> np.ndarr
 
 
 def _to_raw(processed: Series, mask: np.ndarray, run: Series) -> np.ndarray:
+    """Return the matrix from the processed voxels to the run's, or raise if they do not match."""
     if processed.affine is None or run.affine is None:
         to_raw = np.eye(mask.ndim + 1)
     else:
@@ -126,12 +139,12 @@ def _shell_like(scheme: Scheme, other: Scheme, end: int) -> np.ndarray:
     """Mark the volumes at the other scheme's lowest b-value if `end` is 0, or at its highest."""
     b, theirs = scheme.bvals / scheme.unit, other.bvals / other.unit
     chosen = theirs[end_shells(other)[end]]
-    slack = SAME_SHELL * max(chosen.max(), 0.1 * theirs.max())
+    slack = SAME_SHELL * max(chosen.max(), 0.1 * theirs.max())  # Even b=0 gets some slack.
     return (b >= chosen.min() - slack) & (b <= chosen.max() + slack)
 
 
 def _surveyed(run: Series, mask: np.ndarray) -> Job:
-    """Repair the run, since its dropout is no noise, and measure its floor."""
+    """Survey the run, to measure its floor and to keep its dropout from passing for noise."""
     options = Options(bmin=0.0, bmax=np.inf)
     try:
         job = survey_scan(options, run.scheme, run.data, mask, provenance=run.provenance).job
@@ -151,21 +164,23 @@ def measure_run(processed: Series, own: Scan, run: Series) -> RunNoise:
     shape, raw_shape = own.mask.shape, run.unweighted.shape
     to_raw = _to_raw(processed, own.mask, run)
     from_raw = np.linalg.inv(to_raw)
-    raw_mask = carried(1.0 * own.mask, from_raw, raw_shape) > 0.5
+    raw_mask = resampled(1.0 * own.mask, from_raw, raw_shape) > 0.5
     job = _surveyed(run, raw_mask & covered(shape, from_raw, raw_shape))
     scan, noise_model = job.scan, job.options.noise_model
     seen = np.where(own.mask & covered(raw_shape, to_raw, shape), 1, np.nan)
     per_raw_voxel = 1 / np.linalg.norm(to_raw[:-1, :-1], axis=0)
 
-    def here(image: np.ndarray) -> np.ndarray:
-        """Fill the image first, so that the rim of the mask is not interpolated with NaN."""
-        return seen * carried(np.where(np.isnan(image), blurred(image, 1), image), to_raw, shape)
+    def on_processed_grid(image: np.ndarray) -> np.ndarray:
+        """Resample a raw image. Its gaps are filled first, so that NaN does not spread inwards."""
+        return seen * resampled(np.where(np.isnan(image), blurred(image, 1), image), to_raw, shape)
 
     lowest, top = (_shell_like(scan.scheme, own.scheme, end) for end in (0, 1))
     if not lowest.any():
         raise ValueError(f"{run.name} lacks the processed scan's lowest b-value. Give whole runs.")
     unweighted = mean_image(own, end_shells(own.scheme)[0])
-    gain = _gain(unweighted, here(mean_image(scan, lowest)), GAIN_WIDTH * per_raw_voxel)
+    gain = _gain(
+        unweighted, on_processed_grid(mean_image(scan, lowest)), GAIN_WIDTH * per_raw_voxel
+    )
     sigma, top_shell = sigma_map(scan, noise_model, SIGMA_WIDTH), None
     if top.any():
         acquired = mean_image(scan, top)
@@ -173,12 +188,14 @@ def measure_run(processed: Series, own: Scan, run: Series) -> RunNoise:
             raw_shape
         )
         lowered = sigma * expected_magnitudes(signal / sigma, chi_noise(FEWEST_COILS))
-        top_shell = gain * [here(each) for each in (acquired, lowered, signal)]
+        top_shell = gain * [on_processed_grid(each) for each in (acquired, lowered, signal)]
     # Noise that is the same over blocks of n voxels has a correlation of 1 − 1/n in next
     # neighbours.
-    blocks = 1 / (1 - np.clip(neighbours(scan, sample_tissue(scan).rows).correlation, 0, 0.9))
+    blocks = 1 / (
+        1 - np.clip(neighbours(scan, sample_tissue(scan).rows).correlation, 0, MOST_CORRELATION)
+    )
     extent = 1 / np.linalg.norm(to_raw[:-1, :-1] / blocks[:, None], axis=0)
-    sigma = gain * here(sigma)
+    sigma = gain * on_processed_grid(sigma)
     found = [each for each in job.plan.findings if each.cause == "unmeasured"]
     return RunNoise(
         noise_model, len(scan.scheme.bvals), sigma, per_raw_voxel, extent, top_shell, found

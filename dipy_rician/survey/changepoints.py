@@ -1,4 +1,4 @@
-"""Finding steps and drifts in a series of one number for each volume.
+"""Finds steps and drifts over time in a series of one number per volume, such as its log gain.
 
 Tissue can give each shell any level, and any smooth function of the direction, so those are
 projected out. What is left is regressed on candidate terms. Each shell has an unknown scatter,
@@ -14,35 +14,49 @@ from scipy.linalg import orth
 from dipy_rician.inputs.gradients import Scheme
 from dipy_rician.inputs.smooth import highest_order, smooth_columns
 
-# The penalty of a step where the shell changes at a b=0 volume, as it does where runs are joined.
-AT_A_JOIN = 3.5
-# The penalty of a drift, of a single odd volume, and the least of any other step.
-ELSEWHERE = 6.0
-SHORTEST_RUN = 3  # In volumes. Fewer are outliers.
+# Penalties are in units of the log likelihood. This one, for odds of about 1 in 30, is that of a
+# step where the shell changes at a b=0 volume, since that is where runs are usually joined.
+JOIN_PENALTY = 3.5
+# This one, for odds of 1 in 400, is that of a drift or of a single odd volume. Any other step also
+# pays the log of the number of places where it could be.
+USUAL_PENALTY = 6.0
+# A run has at least this many volumes. Fewer are treated as outliers.
+SHORTEST_RUN = 3
+# At most this many terms are selected, which bounds the time of the search.
 MOST_TERMS = 12
-# The least length of a term once tissue is projected out. Less would magnify any misfit.
+# Each term also needs this many degrees of freedom, so that most are left to show the scatter.
+DOF_PER_TERM = 3
+# A term is a candidate only if this much of its norm is left once tissue is projected out. A single
+# volume's term starts with a norm of 1. Less would magnify any misfit.
 LEAST_VISIBLE = 0.25
-# Whole volumes fluctuate beyond their thermal noise, by one of these shares of their signal.
+# Whole volumes fluctuate beyond their thermal noise, by an unknown share of their signal. The
+# likeliest value on this grid is taken.
 FLUCTUATIONS = np.r_[0, np.geomspace(3e-4, 0.3, 16)]
-# The weight of that shared fluctuation in each shell's own scatter, in degrees of freedom.
-PRIOR_FREEDOM = 2.0
-# The shell is said to change if none of this many weighted volumes on one side recurs on the other.
+# That common value counts as this many degrees of freedom in each shell's own scatter. So it
+# decides for a shell of few volumes, and hardly matters for a large one.
+PRIOR_DOF = 2.0
+# The shell changes at a volume if the weighted volumes before and after it share no shell. This
+# many are compared on each side, so that interleaved shells do not count as changing.
 LOOK_AROUND = 6
 
 
 class Term(NamedTuple):
+    """A candidate explanation for a change in the series."""
+
     cause: Literal["step", "drift", "volume"]
-    start: int  # The first volume that it affects, as an index into the scheme.
-    shape: np.ndarray  # Its effect on each volume, for a size of 1.
+    start: int  # This is the first volume that it affects, as an index into the scheme.
+    shape: np.ndarray  # This is its effect on each volume, if its size is 1.
     penalty: float
-    at_b0: bool = False  # Whether it is a step at the edge of some b=0 volumes.
+    at_b0: bool = False  # This tells whether it is a step at the edge of some b=0 volumes.
 
 
-class _Fit(NamedTuple):
-    score: float  # The negative log likelihood, plus the penalties.
-    chosen: tuple[int, ...]
+class _Selection(NamedTuple):
+    """Some terms, fitted to the series."""
+
+    score: float  # This is the negative log likelihood plus the penalties, so lower is better.
+    chosen: tuple[int, ...]  # These are indices of the terms.
     sizes: np.ndarray
-    roots: np.ndarray  # The square roots of the volumes' weights.
+    roots: np.ndarray  # These are the square roots of the volumes' weights.
     residuals: np.ndarray
 
 
@@ -53,18 +67,21 @@ def b0_spans_the_scan(scheme: Scheme) -> bool:
 
 
 def _steps(scheme: Scheme) -> list[Term]:
+    """Return a step at each volume where a run could start."""
     n, weighted = len(scheme.bvals), scheme.shells > 0
-    # A run has its b=0 volumes at the same end as the first run has them.
+    # Runs are taken to begin as the scan does. So if that begins with b=0, a run can begin where
+    # b=0 follows a weighted volume, and otherwise where a weighted volume follows b=0.
     edges = np.flatnonzero((weighted[1:] == weighted[0]) & (weighted[:-1] != weighted[0])) + 1
     terms = []
     for start in range(SHORTEST_RUN, n + 1 - SHORTEST_RUN):
         before = set(scheme.shells[:start][weighted[:start]][-LOOK_AROUND:])
         after = set(scheme.shells[start:][weighted[start:]][:LOOK_AROUND])
-        penalty = ELSEWHERE + np.log(n)
+        penalty = USUAL_PENALTY + np.log(n)
         if start in edges and before and after:
-            penalty = ELSEWHERE + np.log(len(edges)) if before & after else AT_A_JOIN
+            penalty = USUAL_PENALTY + np.log(len(edges)) if before & after else JOIN_PENALTY
         elif not (before and after):
-            penalty += 1  # A run holds weighted volumes, so an equivalent step wins over this one.
+            # This step would make a run without weighted volumes, so let an equivalent one win.
+            penalty += 1
         terms.append(
             Term("step", start, (np.arange(n) >= start).astype(float), penalty, start in edges)
         )
@@ -72,27 +89,31 @@ def _steps(scheme: Scheme) -> list[Term]:
 
 
 def _drifts(scheme: Scheme) -> list[Term]:
+    """Return a linear drift, and also a quadratic one if b=0 volumes span the scan."""
     times = scheme.volumes.astype(float)
     if not (spanned := b0_spans_the_scan(scheme)):
         # Leading b=0 volumes often darken until a steady state, which says nothing of the rest.
         times = times.clip(*times[scheme.shells > 0][[0, -1]])
     ramp = (times - times[0]) / max(np.ptp(times), 1)
     shapes = (ramp, 4 * ramp * (1 - ramp)) if spanned else (ramp,)
-    return [Term("drift", 0, shape, ELSEWHERE) for shape in shapes]
+    return [Term("drift", 0, shape, USUAL_PENALTY) for shape in shapes]
 
 
 def candidate_terms(scheme: Scheme) -> list[Term]:
     """Return all steps and drifts, and a term for each single volume, which absorbs an outlier."""
-    singles = [Term("volume", i, row, ELSEWHERE) for i, row in enumerate(np.eye(len(scheme.bvals)))]
+    singles = [
+        Term("volume", i, row, USUAL_PENALTY) for i, row in enumerate(np.eye(len(scheme.bvals)))
+    ]
     return [*_steps(scheme), *_drifts(scheme), *singles]
 
 
-def _beyond_tissue(scheme: Scheme, used: np.ndarray) -> np.ndarray:
+def _tissue_remover(scheme: Scheme, used: np.ndarray) -> np.ndarray:
     """Return the projection that removes what tissue, or an error of the pilot, could explain."""
     identity = np.eye(len(used))
     parts = [scheme.design(1 / scheme.bvals.max()) * used[:, None], identity[:, ~used]]
     for volumes in scheme.shell_members & used:
         if n := volumes.sum():
+            # The harmonics go up to order 6, but use at most half of the shell's volumes.
             smooth = smooth_columns(scheme, volumes, highest_order(n, n / 2, 6))
             parts.append(identity[:, volumes] @ smooth)
     explained = orth(np.hstack(parts), 1e-6)
@@ -100,38 +121,40 @@ def _beyond_tissue(scheme: Scheme, used: np.ndarray) -> np.ndarray:
 
 
 class Regression:
-    """Selects among `terms`, for any series that has the `used` volumes of this scheme."""
+    """Selects the `terms` that explain a series, from its values in the `used` volumes."""
 
     def __init__(self, scheme: Scheme, used: np.ndarray, terms: list[Term]) -> None:
-        self._project = _beyond_tissue(scheme, used)
+        self._project = _tissue_remover(scheme, used)
         columns = self._project @ np.transpose([term.shape for term in terms])
         visible = np.linalg.norm(columns, axis=0) > LEAST_VISIBLE
         self._terms = [term for term, shown in zip(terms, visible, strict=True) if shown]
         self._columns = columns[:, visible]
+        # Each shell in use has a row that marks its volumes, and its residual degrees of freedom.
         self._members = (scheme.shell_members & used)[np.unique(scheme.shells[used])].astype(float)
-        self._freedom = (self._members @ self._project.diagonal())[:, None]
+        self._dof = (self._members @ self._project.diagonal())[:, None]
 
     def _costs(self, residuals: np.ndarray) -> np.ndarray:
-        """Return the negative log likelihood, for each fluctuation and each column of residuals."""
+        """Return the negative log likelihood, as (fluctuations, columns of `residuals`)."""
         squares, variances = self._members @ residuals**2, self._variances
-        misfit = (self._freedom + PRIOR_FREEDOM) * np.log1p(squares / (PRIOR_FREEDOM * variances))
-        return (misfit + self._freedom * np.log(variances)).sum(axis=1) / 2
+        misfit = (self._dof + PRIOR_DOF) * np.log1p(squares / (PRIOR_DOF * variances))
+        return (misfit + self._dof * np.log(variances)).sum(axis=1) / 2
 
-    def _fit(self, chosen: tuple[int, ...]) -> _Fit:
+    def _fit(self, chosen: tuple[int, ...]) -> _Selection:
         """Fit these terms by iteratively reweighted least squares."""
         columns, roots = self._columns[:, chosen], np.ones(len(self._values))
         for _ in range(3 if chosen else 1):
             sizes = np.linalg.lstsq(columns * roots[:, None], self._values * roots)[0]
             residuals = (self._values - columns @ sizes)[:, None]
             costs = self._costs(residuals)
-            squares = PRIOR_FREEDOM * self._variances[costs.argmin()] + self._members @ residuals**2
-            roots = np.sqrt((self._freedom + PRIOR_FREEDOM) / squares)[:, 0] @ self._members
+            squares = PRIOR_DOF * self._variances[costs.argmin()] + self._members @ residuals**2
+            roots = np.sqrt((self._dof + PRIOR_DOF) / squares)[:, 0] @ self._members
         score = costs.min() + self._penalties[list(chosen)].sum()
-        return _Fit(score, chosen, sizes, roots, residuals[:, 0])
+        return _Selection(score, chosen, sizes, roots, residuals[:, 0])
 
-    def _extended(self, fit: _Fit) -> _Fit:
-        """Add the term that promises most under the present weights."""
+    def _extended(self, fit: _Selection) -> _Selection:
+        """Add the term that would lower the score most under the present weights, and fit again."""
         own, roots = self._columns[:, fit.chosen], fit.roots[:, None]
+        # Each candidate is reduced to the part that the chosen terms cannot explain.
         others = self._columns - own @ np.linalg.lstsq(own * roots, self._columns * roots)[0]
         is_new = np.linalg.norm(others, axis=0) > LEAST_VISIBLE
         lengths = np.where(is_new, ((others * roots) ** 2).sum(axis=0), np.inf)
@@ -140,14 +163,14 @@ class Regression:
         best = int(np.where(is_new, scores, np.inf).argmin())
         return self._fit((*fit.chosen, best)) if is_new[best] else fit
 
-    def _improved(self, fit: _Fit) -> _Fit:
+    def _improved(self, fit: _Selection) -> _Selection:
         """Add, drop or exchange one term at a time, for as long as the score falls."""
-        most = min(MOST_TERMS, max(self._freedom.sum() // 3, 1))
+        most = min(MOST_TERMS, max(self._dof.sum() // DOF_PER_TERM, 1))
         while True:
-            shared = [i for i in fit.chosen if self._terms[i].cause != "volume"]
-            smaller = [self._fit(tuple(j for j in fit.chosen if j != i)) for i in shared]
-            roomy = [each for each in (fit, *smaller) if len(each.chosen) < most]
-            best = min((fit, *smaller, *map(self._extended, roomy)), key=lambda each: each.score)
+            droppable = [i for i in fit.chosen if self._terms[i].cause != "volume"]
+            smaller = [self._fit(tuple(j for j in fit.chosen if j != i)) for i in droppable]
+            larger = [self._extended(each) for each in (fit, *smaller) if len(each.chosen) < most]
+            best = min((fit, *smaller, *larger), key=lambda each: each.score)
             if best.score > fit.score - 1e-6:
                 return fit
             fit = best
@@ -157,29 +180,32 @@ class Regression:
     ) -> list[tuple[Term, float]]:
         """Return the steps and drifts that the series holds, each with its size.
 
-        Steps that start at the `likely` volumes get the penalty of a join between runs.
+        `errors` are the standard errors from thermal noise. Steps that start at the `likely`
+        volumes get a little less than the penalty of a join between runs.
         """
         if not self._terms:
             return []
         self._values = self._project @ series
         thermal = self._members @ np.where(np.isfinite(errors), errors, 0) ** 2
         thermal = np.maximum(thermal / self._members.sum(axis=1), 1e-10)
+        # The shape of the variances is (fluctuations, shells, 1).
         self._variances = (thermal + FLUCTUATIONS[:, None] ** 2)[..., None]
         self._penalties = np.array(
             [
-                AT_A_JOIN - 0.1 if term.cause == "step" and term.start in likely else term.penalty
+                JOIN_PENALTY - 0.1
+                if term.cause == "step" and term.start in likely
+                else term.penalty
                 for term in self._terms
             ]
         )
         # Terms can hide each other, so the search also starts from all joins, and from all drifts.
         drifts = tuple(i for i, term in enumerate(self._terms) if term.cause == "drift")
-        joins = tuple(np.flatnonzero(self._penalties <= AT_A_JOIN)[:MOST_TERMS].tolist())
-        best = min(
-            (self._improved(self._fit(s)) for s in {(), joins, drifts}), key=lambda fit: fit.score
-        )
+        joins = tuple(np.flatnonzero(self._penalties <= JOIN_PENALTY)[:MOST_TERMS].tolist())
+        fits = (self._improved(self._fit(start)) for start in {(), joins, drifts})
+        best = min(fits, key=lambda fit: fit.score)
         found = [
-            (self._terms[i], float(size)) for i, size in zip(best.chosen, best.sizes, strict=True)
+            (self._terms[i], float(size))
+            for i, size in zip(best.chosen, best.sizes, strict=True)
+            if self._terms[i].cause != "volume"
         ]
-        return sorted(
-            (each for each in found if each[0].cause != "volume"), key=lambda e: e[0].start
-        )
+        return sorted(found, key=lambda each: each[0].start)

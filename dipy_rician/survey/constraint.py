@@ -1,16 +1,16 @@
-"""Whether to keep the kurtosis positive. In a liquid or a gel, that would raise it."""
+"""Decides whether the fit constrains the kurtosis to be positive.
 
-import numpy as np
+That suits tissue. A liquid or a gel has a kurtosis of about 0, which the constraint would raise.
+"""
 
 from dipy_rician.findings.finding import finding
+from dipy_rician.support.significance import FEWEST_FOR_MEAN, MARGIN_AT_LIMIT, median_with_error
 from dipy_rician.survey.state import Survey
 
 # No tissue has so low a mean kurtosis. A newborn's white matter has 0.2, and an adult's brain 0.7.
 NO_KURTOSIS = 0.15
-# No medium has a negative one, so a typical value under this shows a fault of the data.
-NEGATIVE = -0.05
-SIGNIFICANT = 3.0  # Standard errors.
-FEWEST_VOXELS = 8
+# No medium has a negative mean kurtosis, so a typical value under this shows a fault of the data.
+NEGATIVE_KURTOSIS = -0.05
 
 
 def decide_constraint(survey: Survey) -> None:
@@ -20,18 +20,16 @@ def decide_constraint(survey: Survey) -> None:
         return
     pilot = survey.pilot(signal)
     coefficients = pilot.coefficients[pilot.md > 0]
-    if len(coefficients) < FEWEST_VOXELS:
+    if len(coefficients) < FEWEST_FOR_MEAN:
         survey.decide("positive", True, "Too few voxels show their kurtosis.")
         return
-    kurtosis = signal.curvature(coefficients)
-    low, mk, high = np.quantile(kurtosis, [0.25, 0.5, 0.75])
-    # The median of a Gaussian sample has a standard error of about its quartiles' distance over √n.
-    highest = mk + SIGNIFICANT * (high - low) / np.sqrt(len(kurtosis))
-    is_liquid = bool(highest < NO_KURTOSIS)
+    mk, error = median_with_error(signal.curvature(coefficients))
+    upper_bound = mk + MARGIN_AT_LIMIT * error
+    is_liquid = bool(upper_bound < NO_KURTOSIS)
     positive = survey.decide(
         "positive", not is_liquid, f"The typical voxel's kurtosis is {mk:.2f}."
     )
-    if highest < NEGATIVE:
+    if upper_bound < NEGATIVE_KURTOSIS:
         survey.findings.append(finding("constrained.negative", "caution", mk=mk))
     elif positive and is_liquid:
         survey.findings.append(finding("constrained.liquid", "caution", mk=mk))

@@ -1,21 +1,25 @@
-"""Whether some voxels lie at the noise floor, where the weak prior would misplace their MD.
+"""Decides whether voxels at the noise floor get a learned prior in place of the weak one.
 
-Their data give little more than a lower bound. A prior that is learned from the scan knows its
-noise level, its tissue and its fluid, and so tells which of them such a voxel is likely to hold.
+Their data give little more than a lower bound on MD, so the weak prior would misplace it. A prior
+that is learned from the scan knows the scan's noise level, its tissue and its fluid, and so can
+tell which of the two such a voxel is likely to hold.
 """
 
 from dipy_rician import kernels
 from dipy_rician.sampling.problem import pilot_problem
 from dipy_rician.signals.tensor import TENSORS
+from dipy_rician.support.significance import SAMPLE_VOXELS
 from dipy_rician.survey.state import Survey
 
-VOXELS = 1000
 # For a smaller share of the voxels, learning a prior is not worth its time.
 LEAST_SHARE = 0.005
 
 
 def decide_dim_voxels(survey: Survey) -> None:
-    """Record their share, for tensors under the weak prior whose voxels are fitted one by one."""
+    """Record the share of voxels at the noise floor, if they are to get a learned prior.
+
+    This applies only to tensors under the weak prior, in a fit that does not couple its voxels.
+    """
     scan, options = survey.scan, survey.options
     if (
         not survey.repairing
@@ -24,7 +28,7 @@ def decide_dim_voxels(survey: Survey) -> None:
         or scan.scheme.signal != TENSORS
     ):
         return
-    rows, scale = scan.sample(VOXELS), survey.fitted_scale().value
+    rows, scale = scan.sample(SAMPLE_VOXELS), survey.fitted_scale().value
     problem = pilot_problem(
         scan.scheme, scale, options.noise_model, sigma_known=scan.sigma is not None
     )

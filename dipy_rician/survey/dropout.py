@@ -1,4 +1,7 @@
-"""Leaving out the measurements that motion has corrupted, and telling where they were."""
+"""Leaves out the measurements that motion has corrupted, and reports where they were.
+
+The search itself is in outliers/.
+"""
 
 import numpy as np
 
@@ -6,21 +9,27 @@ from dipy_rician.findings.finding import Finding, Level, finding, level_of
 from dipy_rician.inputs.exclusions import count_by_slice, unpack
 from dipy_rician.inputs.scan import Scan
 from dipy_rician.sampling.engines import count_threads
+from dipy_rician.support.significance import FEWEST_FOR_MEAN
 from dipy_rician.survey.outliers.search import Outliers, find_outliers
 from dipy_rician.survey.state import Survey
 
-# Dropout that stays earns a caution from the first share of all measurements, and is unreliable
-# from the second.
-LIMITS = (0.0, 0.05)
-# If more than this share is left out, what remains may be corrupted too.
+# Dropout that stays in the data always earns a caution, and makes the fit unreliable from this
+# share of all measurements. Both are rules of thumb.
+DROPOUT_LIMITS = (0.0, 0.05)
+# If more than this share of the measurements is left out, what remains may be corrupted too.
 TOO_MUCH = 0.25
-# A slice is named if it has this many voxels, and this share of those of the largest slice.
-FEWEST_VOXELS = 8
-SMALLEST_SHARE = 0.1
+# A message names only slices that have this share of the largest slice's voxels. In the small ones
+# at the ends of the brain, a few outliers would pass for a corrupted slice.
+SMALLEST_SLICE = 0.1
+# If a volume is corrupted in this share of the mask, the message names it instead of its slices.
+WHOLE_VOLUME = 0.8
 
 
 def _findings(scan: Scan, found: Outliers, applied: bool) -> list[Finding]:
-    """Name the volumes and the slices that lost most of their voxels, or else the share alone."""
+    """Report the volumes and slices that are mostly outliers, or else the outliers' share alone.
+
+    `applied` tells whether the outliers were left out of the fit.
+    """
     rows, axis = np.flatnonzero(found.packed.any(axis=1)), found.axis
     if not len(rows):
         return []
@@ -28,34 +37,37 @@ def _findings(scan: Scan, found: Outliers, applied: bool) -> list[Finding]:
     if axis is not None:
         slices = np.unravel_index(scan.voxels, scan.mask.shape)[axis]
     sizes = np.bincount(slices)
+    # `counts` and `hit` have the shape (slices, volumes).
     counts = count_by_slice(
         unpack(found.packed[rows], scan.scheme.n_given), slices[rows], len(sizes)
     )
     share = counts.sum() / (len(scan.voxels) * len(scan.scheme.bvals))
-    large = sizes >= max(FEWEST_VOXELS, SMALLEST_SHARE * sizes.max())
+    large = sizes >= max(FEWEST_FOR_MEAN, SMALLEST_SLICE * sizes.max())
     hit = large[:, None] & (counts > sizes[:, None] / 2)
-    whole = np.maximum(sizes @ hit, counts.sum(axis=0)) > 0.8 * sizes.sum()
+    whole = np.maximum(sizes @ hit, counts.sum(axis=0)) > WHOLE_VOLUME * sizes.sum()
     hit[:, whole] = False
-    level: Level = "ok" if applied and share < TOO_MUCH else level_of(share, LIMITS)
-    if applied and level != "ok":
-        level = "caution"
-    facts, told = {"share": share, "left_out": applied}, []
+    level: Level = level_of(share, DROPOUT_LIMITS)
+    if applied:
+        level = "ok" if share < TOO_MUCH else "caution"
+    facts, findings = {"share": share, "left_out": applied}, []
     if whole.any():
         volumes = np.flatnonzero(whole)
         has_b0 = np.isin(scan.scheme.volumes[scan.scheme.bvals == 0], volumes).any()
-        told.append(finding("dropout.volumes", level, **facts, volumes=volumes, has_b0=has_b0))
+        findings.append(finding("dropout.volumes", level, **facts, volumes=volumes, has_b0=has_b0))
     if hit.any():
         named = np.flatnonzero(hit.any(axis=1))
         places = {"axis": axis, "slices": named, "volumes": np.flatnonzero(hit.any(axis=0))}
         in_slices = [np.flatnonzero(hit[i]) for i in named]
-        told.append(finding("dropout.slices", level, **facts, **places, volumes_by_slice=in_slices))
-    if not told and (applied or found.is_widespread):
-        told.append(finding("dropout.scattered", level, **facts, axis=axis))
-    return told
+        findings.append(
+            finding("dropout.slices", level, **facts, **places, volumes_by_slice=in_slices)
+        )
+    if not findings and (applied or found.is_widespread):
+        findings.append(finding("dropout.scattered", level, **facts, axis=axis))
+    return findings
 
 
 def leave_out_outliers(survey: Survey) -> None:
-    """Leave out what slices and patches show to be corrupted, and under "reject" any outlier."""
+    """Leave out corrupted slices and patches, or every outlier if that is asked for or needed."""
     view, options = survey.view, survey.options
     asked = survey.repairing and options.outliers == "reject"
     found = find_outliers(

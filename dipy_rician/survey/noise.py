@@ -1,13 +1,16 @@
-"""Which noise the fit allows for."""
+"""The survey's steps that choose the noise model, and report the choice.
+
+The measurements and the rules of the choice are in the package `noise`; see its choice.py.
+"""
 
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dipy_rician.findings.finding import Finding, finding
 from dipy_rician.noise.choice import (
-    FAR_FROM,
-    FEWEST_VOXELS,
+    SIGMA_MISMATCH,
     Evidence,
     NoiseChoice,
     choose_noise,
@@ -16,48 +19,58 @@ from dipy_rician.noise.choice import (
 from dipy_rician.noise.model import GAUSSIAN
 from dipy_rician.noise.provenance import UNTOLD
 from dipy_rician.noise.tissue import looks_real_valued, sample_tissue, scatter_by_voxel
+from dipy_rician.support.significance import FEWEST_FOR_NOISE
 from dipy_rician.survey.state import Survey
 
 # Interpolation leaves a few negative values. Above this share, the data cannot be magnitudes.
 MANY_NEGATIVE = 0.01
-# A floor that is this many times too low moves MK by about 5% at an SNR of 15.
-MATTERS = 1.25
+# A given number of coils earns a caution if the floor is this many times as high as it implies.
+# That moves MK by about 5% at an SNR of 15.
+NOTABLE_NARROWING = 1.25
 
 
 def allow_negative_values(survey: Survey) -> None:
     """Take negative values as data if the scan is real-valued, before they pass for outliers."""
     options = survey.options
     may_be = survey.is_open("noise") and options.sampler != "augmented"
-    if may_be and len(survey.view.voxels) >= FEWEST_VOXELS and looks_real_valued(survey.view):
+    if may_be and len(survey.view.voxels) >= FEWEST_FOR_NOISE and looks_real_valued(survey.view):
         survey.options = replace(options, noise="gaussian")
         survey.change(lambda scan: replace(scan, signed=True), applied=True)
         survey.findings.append(finding("noise.real_valued", "ok", share=survey.view.negative_share))
 
 
 def _findings(noise: NoiseChoice, found: Evidence | None, survey: Survey) -> list[Finding]:
-    """Tell what became of a floor that is not that of the noise model which was asked for."""
-    told, floor = survey.provenance, found and found.floor
+    """Return a note if the fit follows an unusual floor, or a finding if it should and cannot."""
+    provenance, floor = survey.provenance, found and found.floor
     if noise.denoised or noise.kind == "gaussian" or survey.options.rice_corrected:
         return []
     if noise.coils and noise.source and survey.decisions["noise"].source != "given":
         cause = "lowered" if noise.coils < 1 else "coils" if noise.kind == "rice" else "averaged"
         details = {"coils": noise.coils, "narrowing": noise.narrowing, "source": noise.source}
         return [finding(f"noise.{cause}", "ok", **details)]
-    if noise.coils or noise.unmet:
+    if noise.coils or noise.unmet:  # The verdict reports an unmet request.
         return []
-    if found and floor and found.is_raised(floor) and found.narrowing(floor) > MATTERS:
+    if found and floor and found.is_raised(floor) and found.narrowing(floor) > NOTABLE_NARROWING:
         ratio = found.narrowing(floor)
         return [finding("noise.overruled", "caution", ratio=ratio, source=floor.source)]
     if floor or not survey.is_open("n_coils"):
         return []
-    if evidence := told.coils or told.averaged:
-        return [finding("noise.unmeasured", "caution", evidence=evidence, coils=bool(told.coils))]
-    if told.perhaps_denoised and survey.is_open("noise"):
+    # No floor was seen, so only the scan's files can tell that it is raised.
+    if evidence := provenance.coils or provenance.averaged:
+        return [
+            finding("noise.unmeasured", "caution", evidence=evidence, coils=bool(provenance.coils))
+        ]
+    if provenance.perhaps_denoised and survey.is_open("noise"):
         return [finding("noise.taken_for_raw", "caution")]
-    return [finding("noise.interpolated", "ok", evidence=told.resampled)] if told.resampled else []
+    return (
+        [finding("noise.interpolated", "ok", evidence=provenance.resampled)]
+        if provenance.resampled
+        else []
+    )
 
 
 def _record(survey: Survey, noise: NoiseChoice, found: Evidence | None) -> None:
+    """Enter the noise model and the number of coils in the plan, as far as evidence set them."""
     if found or noise.denoised or noise.kind != "rice":
         survey.decide("noise", noise.kind, f"It was taken as {noise}.")
     if noise.source and noise.kind == "rice":
@@ -65,40 +78,16 @@ def _record(survey: Survey, noise: NoiseChoice, found: Evidence | None) -> None:
         survey.decide("n_coils", round(max(noise.coils or 1.0, 1.0), 3), evidence)
 
 
-def decide_noise(survey: Survey) -> None:
-    """Choose the noise model, and put the survey's options and scans under it."""
-    options, view, noise_model = survey.options, survey.view, survey.options.magnitude_model
-    asked = options.noise if options.survey or options.noise != "auto" else "rice"
-    found = measure_noise(view, noise_model, higher_shells=options.bmax is not None)
-    told = survey.provenance if options.survey else UNTOLD
-    # Denoising of complex data is declared as "gaussian" with the raw σ, which is far above the
-    # scatter.
-    is_declared = not survey.is_open("noise") and asked == "gaussian" and view.sigma is not None
-    if is_declared and found and FAR_FROM * found.tissue.scatter(GAUSSIAN) < 1:
-        told = told._replace(denoised="the given sigma")
-    noise = choose_noise(
-        found,
-        asked,
-        sigma_given=view.sigma is not None,
-        follow_floor=options.survey and survey.is_open("n_coils") and not options.rice_corrected,
-        flawless=not found
-        and len(view.voxels) >= FEWEST_VOXELS
-        and sample_tissue(view).is_flawless(),
-        told=told,
-    )
-    if view.signed and survey.is_open("noise"):
-        noise = noise._replace(reason=f"since {view.negative_share:.1%} of the values are negative")
-    if options.noise_extent and noise.denoised:
-        if np.size(options.noise_extent) not in (1, view.mask.ndim):
-            raise ValueError(
-                f"noise_extent takes one number, or {view.mask.ndim}: one for each axis."
-            )
-        extent = np.broadcast_to(options.noise_extent, view.mask.ndim)
-        noise = noise._replace(extent=tuple(extent.tolist()))
-    if options.survey:
-        _record(survey, noise, found)
-        survey.findings += _findings(noise, found, survey)
-    survey.noise, survey.options = noise, options.under(noise)
+def _extent_by_axis(extent: ArrayLike, n_axes: int) -> tuple[float, ...]:
+    """Return the option `noise_extent` with one entry for each axis of the image."""
+    if np.size(extent) not in (1, n_axes):
+        raise ValueError(f"noise_extent takes one number, or {n_axes}: one for each axis.")
+    return tuple(np.broadcast_to(extent, n_axes).tolist())
+
+
+def _set_sigma(survey: Survey, noise: NoiseChoice) -> None:
+    """Give the scan the known σ that the samplers need under this choice, if that differs."""
+    view = survey.view
     if noise.raw_uncertainty and noise.sigma is not None:
         # What the denoiser left is mostly pulsation and misfit, which a raw fit's σ takes in too.
         sigma = np.full(view.mask.shape, noise.sigma)
@@ -107,5 +96,38 @@ def decide_noise(survey: Survey) -> None:
     elif view.sigma is not None and noise.narrowing != 1:
         scatter = view.sigma / noise.narrowing
         survey.change(lambda scan: replace(scan, sigma=scatter), applied=True)
+
+
+def decide_noise(survey: Survey) -> None:
+    """Choose the noise model, and adapt the survey's options and the scan's σ to it."""
+    options, view, noise_model = survey.options, survey.view, survey.options.magnitude_model
+    asked = options.noise if options.survey or options.noise != "auto" else "rice"
+    found = measure_noise(view, noise_model, higher_shells=options.bmax is not None)
+    provenance = survey.provenance if options.survey else UNTOLD
+    # A user declares denoised complex data by giving "gaussian" with the raw σ, which is then far
+    # above the scatter.
+    is_declared = not survey.is_open("noise") and asked == "gaussian" and view.sigma is not None
+    if is_declared and found and SIGMA_MISMATCH * found.tissue.scatter(GAUSSIAN) < 1:
+        provenance = provenance._replace(denoised="the given sigma")
+    is_noise_free = (
+        not found and len(view.voxels) >= FEWEST_FOR_NOISE and sample_tissue(view).is_noise_free()
+    )
+    noise = choose_noise(
+        found,
+        asked,
+        sigma_given=view.sigma is not None,
+        follow_floor=options.survey and survey.is_open("n_coils") and not options.rice_corrected,
+        is_noise_free=is_noise_free,
+        provenance=provenance,
+    )
+    if view.signed and survey.is_open("noise"):
+        noise = noise._replace(reason=f"since {view.negative_share:.1%} of the values are negative")
+    if options.noise_extent and noise.denoised:
+        noise = noise._replace(extent=_extent_by_axis(options.noise_extent, view.mask.ndim))
+    if options.survey:
+        _record(survey, noise, found)
+        survey.findings += _findings(noise, found, survey)
+    survey.noise, survey.options = noise, options.under(noise)
+    _set_sigma(survey, noise)
     if (share := survey.scan.negative_share) > MANY_NEGATIVE and not view.signed:
         survey.findings.append(finding("input.negative", "caution", share=share))

@@ -1,6 +1,10 @@
-"""The diffusivity that the kernels count in, and that priors are centred on.
+"""Chooses the diffusivity scale: the samplers' unit of diffusivity, on which priors are centred.
 
-Background and the noise floor do not decay with b, so both would pass for slow tissue.
+The scale is that of living tissue, unless the scan's signal decays far more slowly or quickly, as
+in fixed tissue. The decay is read from the mean of each shell, without a fit. The background and
+the noise floor do not decay with b, and would pass for slow tissue, so both are excluded first.
+
+In this file, `members` holds booleans of shape (shells, volumes) that mark each shell's volumes.
 """
 
 from typing import NamedTuple
@@ -10,73 +14,95 @@ import numpy as np
 from dipy_rician.inputs.scan import Scan
 from dipy_rician.noise.model import NoiseModel
 from dipy_rician.noise.scatter import Smoothed, sigma_from_scatter, smoothed, without_floor
+from dipy_rician.support.significance import MARGIN_AT_LIMIT, MARGIN_OF_ERROR, SAMPLE_VOXELS
+from dipy_rician.survey.pilot import thinned
 
-LIVING_TISSUE = 1e-3  # mm²/s
-SLOWEST, USUAL_MD, FASTEST = 0.35, 0.8, 5.0  # of tissue that a scale suits, in units of it
-FEWEST_VOXELS, MOST_VOXELS = 16, 1000
-# Tissue loses this share of its magnitude, and this many standard errors, by the highest shell.
-LEAST_DECAY, SIGNIFICANT = 0.05, 2.0
-# Diffusivity is read off where half of the signal is gone, and not before this much is.
-LEAST_LOSS = 0.15
-# Allowed for in the floor's power: this many standard errors, and this share for other faults.
-FLOOR_ERRORS, FLOOR_DOUBT = 3.0, 0.05
-# Nobody chooses a first shell whose b·MD is far above this.
+# The scale for living tissue, in mm²/s.
+LIVING_TISSUE = 1e-3
+# The MD of a living brain, in units of that scale.
+USUAL_MD = 0.8
+# A scale suits diffusivities between these multiples of it. The range is wide, so that living
+# scans all get the same scale, and so the same prior.
+SLOWEST = 0.35
+FASTEST = 5.0
+# The search for tissue does not narrow its sample below this many voxels. Fewer would find a
+# smaller object in a wide background, and give a noisier median.
+SMALLEST_SAMPLE = 16
+# A voxel is not background if it loses this share of its magnitude by the highest shell. The share
+# is low, because fixed tissue loses little at ordinary b-values.
+LEAST_DECAY = 0.05
+# A diffusivity is read only from a shell that has lost this share of the signal, since a smaller
+# loss would magnify any error in the shell's mean.
+LEAST_MEASURABLE_LOSS = 0.15
+# This share of a shell's power is allowed for errors in the floor other than chance.
+FLOOR_TOLERANCE = 0.05
+# The margin for the floor is capped at this squared share of the power, so that a shell which is
+# nearly all signal counts even if σ is hardly known.
+LARGEST_MARGIN = 0.7
+# A protocol is assumed to have its first shell at no higher b·MD than this, where 5% of the signal
+# is left.
 DEEPEST_FIRST_SHELL = 3.0
 
 
-class _Decaying(NamedTuple):
-    """Rows are voxels, each in units of its largest measurement."""
+class _TissueSample(NamedTuple):
+    """Bright voxels that decay, with a row for each, in units of its largest measurement."""
 
-    magnitudes: np.ndarray  # expected, in every volume
+    magnitudes: np.ndarray  # These are the smoothed magnitudes in every volume.
     sigma: np.ndarray
-    spare: np.ndarray  # the degrees of freedom behind an estimate of σ
+    residual_dof: np.ndarray  # An estimate of σ rests on these degrees of freedom.
 
 
-def _find_tissue(scan: Scan, members: np.ndarray, noise_model: NoiseModel) -> _Decaying:
-    """Drop the fainter half of the voxels until most of the rest decay. It may find none.
+def _decays(smooth: Smoothed, members: np.ndarray) -> np.ndarray:
+    """Mark the voxels that are darker in the highest shell than in the lowest."""
+    first, last = (smooth.magnitudes[:, members[end]].mean(axis=1) for end in (0, -1))
+    error = np.sqrt(smooth.variance * (1 / members[[0, -1]].sum(axis=1)).sum())
+    return first - last > np.maximum(LEAST_DECAY * first, MARGIN_OF_ERROR * error)
 
-    Of those that decay, the quarter with the most signal over all volumes leaves out fluid.
-    """
+
+def _find_tissue(scan: Scan, members: np.ndarray, noise_model: NoiseModel) -> _TissueSample:
+    """Return a sample of voxels that hold neither background nor fluid. It may be empty."""
     candidates, used = np.argsort(scan.maxima, kind="stable"), members.any(axis=0)
+    # Drop the fainter half of the voxels, again and again, until most of the rest decay.
     while True:
-        rows = np.sort(candidates[:: -(-len(candidates) // MOST_VOXELS)])
+        rows = np.sort(thinned(candidates, SAMPLE_VOXELS))
         units = scan.maxima[rows]
-        smooth = smoothed(
-            np.where(used, scan.signal(rows, units).astype(float), np.nan), scan.scheme
-        )
-        first, last = (smooth.magnitudes[:, members[end]].mean(axis=1) for end in (0, -1))
-        error = np.sqrt(smooth.variance * (1 / members[[0, -1]].sum(axis=1)).sum())
-        decays = first - last > np.maximum(LEAST_DECAY * first, SIGNIFICANT * error)
-        if decays.mean() >= 0.5 or len(candidates) <= FEWEST_VOXELS:
+        signal = np.where(used, scan.signal(rows, units).astype(float), np.nan)
+        smooth = smoothed(signal, scan.scheme)
+        decays = _decays(smooth, members)
+        if decays.mean() >= 0.5 or len(candidates) <= SMALLEST_SAMPLE:
             break
         candidates = candidates[len(candidates) // 2 :]
+    # Fluid is dark in the weighted volumes, so keep the quarter with the highest mean signal.
     seen = smooth._replace(magnitudes=smooth.magnitudes[:, used])
-    rising = np.argsort(units * seen.magnitudes.mean(axis=1))
-    bright = rising[decays[rising]][-max(FEWEST_VOXELS, decays.sum() // 4) :]
+    by_brightness = np.argsort(units * seen.magnitudes.mean(axis=1))
+    n_kept = max(SMALLEST_SAMPLE, decays.sum() // 4)
+    bright = by_brightness[decays[by_brightness]][-n_kept:]
     if scan.sigma is None:
         sigma = sigma_from_scatter(Smoothed(*(values[bright] for values in seen)), noise_model)
     else:
         sigma = np.exp(scan.log_sigma(rows[bright], units[bright])[:, 0].astype(float))
-    return _Decaying(smooth.magnitudes[bright], sigma, smooth.spare[bright])
+    return _TissueSample(smooth.magnitudes[bright], sigma, smooth.residual_dof[bright])
 
 
 def _above_floor(
-    tissue: _Decaying, members: np.ndarray, noise_model: NoiseModel, sigma_known: bool
+    tissue: _TissueSample, members: np.ndarray, noise_model: NoiseModel, sigma_known: bool
 ) -> np.ndarray:
-    """Which shells hold a signal that the floor could not account for."""
+    """Mark the shells that are brighter than the noise floor can explain."""
     power = tissue.magnitudes**2 @ members.T / members.sum(axis=1)
+    # Pure noise from L coils has a squared mean of about (2L − ½)σ².
     floor = (2 * noise_model.coils - 0.5) * tissue.sigma[:, None] ** 2
-    excess = 1 - np.median(floor / np.maximum(power, floor), axis=0)
+    signal_share = 1 - np.median(floor / np.maximum(power, floor), axis=0)
     if sigma_known:
         error = 1 / np.sqrt(noise_model.coils * len(power) * members.sum(axis=1))
-        return excess > FLOOR_DOUBT + FLOOR_ERRORS * error
-    # Near the floor, the ratio of scatter to magnitude tells only the square of the excess.
-    error = np.sqrt(2 / max(tissue.spare.sum(), 1))
-    return excess**2 > min(FLOOR_DOUBT + FLOOR_ERRORS * error, 0.7)
+        return signal_share > FLOOR_TOLERANCE + MARGIN_AT_LIMIT * error
+    # Here σ comes from the scatter. Near the floor, the ratio of scatter to magnitude changes only
+    # with the square of the signal's share.
+    error = np.sqrt(2 / max(tissue.residual_dof.sum(), 1))
+    return signal_share**2 > min(FLOOR_TOLERANCE + MARGIN_AT_LIMIT * error, LARGEST_MARGIN)
 
 
 def _share_left(signals: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """The median voxel's mean over each shell, as a share of that over the first."""
+    """Return each shell's mean as a share of the lowest shell's, in the median voxel."""
     means = signals @ members.T / members.sum(axis=1)
     return np.median(means / np.maximum(means[:, :1], 1e-12), axis=0).clip(1e-12)
 
@@ -84,7 +110,11 @@ def _share_left(signals: np.ndarray, members: np.ndarray) -> np.ndarray:
 def typical_diffusivity(
     scan: Scan, noise_model: NoiseModel, volumes: np.ndarray | bool = True
 ) -> float | None:
-    """From the tissue's decay in these `volumes`, until half is gone. None if nothing decays."""
+    """Return the tissue's apparent diffusivity in the marked volumes, or None if nothing decays.
+
+    It is read at the first shell that has lost half of the signal, or else at the last one that is
+    above the noise floor.
+    """
     scheme = scan.scheme
     members = scheme.shell_members & volumes
     members = members[members.any(axis=1)]
@@ -96,38 +126,45 @@ def typical_diffusivity(
     b = members @ scheme.bvals / members.sum(axis=1)
     b -= b[0]
     left = _share_left(without_floor(tissue.magnitudes, tissue.sigma, noise_model), members)
-    visible = _above_floor(tissue, members, noise_model, scan.sigma is not None)
-    hidden = int(np.argmin(np.r_[True, visible[1:], False]))  # the first shell that is
-    shell = int(np.argmax(np.r_[left[: hidden - 1] < 0.5, True]))
-    if shell and left[shell] < 1 - LEAST_LOSS:
+    above_floor = _above_floor(tissue, members, noise_model, scan.sigma is not None)
+    first_at_floor = next((i for i in range(1, len(b)) if not above_floor[i]), len(b))
+    shell = next((i for i in range(first_at_floor) if left[i] < 0.5), first_at_floor - 1)
+    if shell and left[shell] < 1 - LEAST_MEASURABLE_LOSS:
         return float(-np.log(left[shell]) / b[shell])
-    if hidden == len(b):
+    if first_at_floor == len(b):
         return None
-    # The floor only says how fast the tissue is at least, so it counts as living if it can be.
-    slowest = -np.log(_share_left(tissue.magnitudes, members)[hidden]) / b[hidden]
+    # The signal reached the floor before its decay could be measured, which gives only a lower
+    # bound. The tissue is taken to be living, as far as that bound and the protocol allow.
+    b_at_floor = b[first_at_floor]
+    lower_bound = -np.log(_share_left(tissue.magnitudes, members)[first_at_floor]) / b_at_floor
     living = USUAL_MD * LIVING_TISSUE / scheme.unit
-    return float(max(slowest, min(living, DEEPEST_FIRST_SHELL / b[hidden])))
+    return float(max(lower_bound, min(living, DEEPEST_FIRST_SHELL / b_at_floor)))
 
 
-def _plainly_living(scan: Scan) -> bool:
-    """A quick answer for callers that fit one voxel at a time. The floor only slows a decay."""
+def _is_one_living_voxel(scan: Scan) -> bool:
+    """Tell whether the scan is a single voxel that decays like living tissue in every shell.
+
+    This is a shortcut for callers that fit one voxel at a time. It ignores the noise floor, which
+    slows the apparent decay, and so accepts only half of the fastest diffusivity.
+    """
     if len(scan.voxels) != 1:
         return False
     scheme = scan.scheme
-    members = scheme.shell_members / scheme.shell_members.sum(axis=1, keepdims=True)
-    b, means = members @ scheme.bvals, members @ scan.signal(slice(None), scan.maxima)[0]
+    weights = scheme.shell_members / scheme.shell_members.sum(axis=1, keepdims=True)
+    b, means = weights @ scheme.bvals, weights @ scan.signal(slice(None), scan.maxima)[0]
     decay = (b[1:] - b[0]) * LIVING_TISSUE / scheme.unit
-    slowest, fastest = (means[0] * np.exp(-bound * decay) for bound in (SLOWEST, FASTEST / 2))
-    return bool(((fastest < means[1:]) & (means[1:] < slowest)).all())
+    brightest, darkest = (means[0] * np.exp(-bound * decay) for bound in (SLOWEST, FASTEST / 2))
+    return bool(((darkest < means[1:]) & (means[1:] < brightest)).all())
 
 
 def diffusivity_scale(scan: Scan, noise_model: NoiseModel) -> float:
-    """That of living tissue in the table's unit, unless the data are far from it.
+    """Return the diffusivity scale, in the inverse of the unit of the table's b-values.
 
-    It then moves by a power of 2. The coarse steps keep one voxel from affecting another.
+    A scan that the scale of living tissue does not suit gets that scale times a power of 2. With
+    such coarse steps, a voxel's fit seldom depends on which other voxels are in the mask.
     """
     scale = LIVING_TISSUE / scan.scheme.unit
-    if _plainly_living(scan):
+    if _is_one_living_voxel(scan):
         return scale
     typical = typical_diffusivity(scan, noise_model)
     if typical is None or SLOWEST < typical / scale < FASTEST:

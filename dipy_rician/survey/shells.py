@@ -1,4 +1,4 @@
-"""Which shells are fitted: those that the user chose, and those on which the model holds."""
+"""Applies the limits `bmin` and `bmax` to the shells, whether the user or the survey set them."""
 
 import functools
 
@@ -10,16 +10,16 @@ from dipy_rician.survey.state import Survey
 
 # A scanner's b-values lie within this share of the nominal one, which is what a user gives.
 SLACK = 0.05
-# What the survey keeps has at least this many residual degrees of freedom, to estimate σ from.
-FEWEST_SPARE = 3
+# Volumes must leave this many residual degrees of freedom to show σ. That is a bare minimum, so
+# that short protocols still qualify.
+FEWEST_RESIDUAL_DOF = 3
 
 
 def within(scheme: Scheme, bmin: float | None, bmax: float | None) -> np.ndarray:
     """Mark the volumes of the shells from `bmin` to `bmax`. No shell is divided."""
     b = scheme.shell_bvals
-    return (b >= (1 - SLACK) * (bmin or 0)) & (
-        b <= (1 + SLACK) * (np.inf if bmax is None else bmax)
-    )
+    lowest, highest = bmin or 0, np.inf if bmax is None else bmax
+    return (b >= (1 - SLACK) * lowest) & (b <= (1 + SLACK) * highest)
 
 
 def chosen_shells(scheme: Scheme, bmin: float | None, bmax: float | None) -> Scheme:
@@ -39,9 +39,14 @@ def chosen_shells(scheme: Scheme, bmin: float | None, bmax: float | None) -> Sch
         raise ValueError(f"{error} That is among the volumes that bmin and bmax keep.") from None
 
 
+def shows_sigma(scheme: Scheme) -> bool:
+    """Tell whether a scheme leaves enough residual degrees of freedom to estimate σ."""
+    return len(scheme.bvals) >= scheme.n_unknowns + FEWEST_RESIDUAL_DOF
+
+
 def suffices(scheme: Scheme, kept: np.ndarray) -> bool:
-    """Tell whether the marked volumes identify the model, with enough to spare for σ."""
-    return scheme.suffices(kept) and kept.sum() >= scheme.only(kept).n_unknowns + FEWEST_SPARE
+    """Tell whether the marked volumes identify the model, and are enough to estimate σ too."""
+    return scheme.suffices(kept) and shows_sigma(scheme.only(kept))
 
 
 def limit_shells(survey: Survey, name: str, wanted: float | None, evidence: str) -> float | None:
@@ -53,6 +58,7 @@ def limit_shells(survey: Survey, name: str, wanted: float | None, evidence: str)
     if limit is not None:  # A study's limit is the b-value of a shell in another of its scans.
         b = survey.scan.scheme.shell_bvals
         limit = float(b[np.abs(b - limit).argmin()])
+    # The view also loses the shells that the survey wanted to leave out, and could not.
     for value, applied in ((limit, True), (wanted, False)):
         limits = (value, None) if name == "bmin" else (None, value)
         scheme = (survey.scan if applied else survey.view).scheme

@@ -1,4 +1,4 @@
-"""A survey in progress, which its steps read and add to."""
+"""The state of a survey in progress, which each of its steps reads and adds to."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -43,11 +43,12 @@ def undecided(options: Options) -> dict[str, Decision]:
 
 
 class Survey:
-    """The steps look at `view`, in which every fault found so far is repaired. `scan` is fitted.
+    """A scan as it is being repaired, with the decisions and the findings so far.
 
-    The two differ where an option forbids a repair. One fault would set off the tests for several
-    others, and looking at the repaired view prevents that. A repair that reaches the scan gives a
-    note, and one that does not gives a finding.
+    There are two versions of the scan. The steps examine `view`, in which every fault found so far
+    is repaired, so that one fault does not set off the tests for others. The sampler gets `scan`,
+    which lacks the repairs that an option forbids. A repair that reaches `scan` gives a note, and
+    one that does not gives a finding.
 
     If the survey is not `repairing`, it only diagnoses a scan that has been fitted already.
     `agreed` holds the decisions that were made once for all scans of a study's protocol.
@@ -69,16 +70,16 @@ class Survey:
         self.decisions = undecided(options)
         self.findings: list[Finding] = []
         self.noise = NoiseChoice()
-        # By how many standard errors the fibres favour a table with x negated over this one.
+        # The fibres favour a table with x negated over the given one by so many standard errors.
         self.mirror_lead = 0.0
         self._cache: dict[tuple, Any] = {}
 
     def is_open(self, name: str) -> bool:
-        """Tell whether the survey may decide this."""
+        """Tell whether the survey may make this decision, which it may not if the user has."""
         return self.repairing and self.decisions[name].source != "given"
 
     def decide(self, name: str, value: Any, evidence: str) -> Any:
-        """Record a measured value, unless the user or the study has one. Return what holds."""
+        """Record a measured value, unless the user or the study has one. Return the one used."""
         if self.is_open(name):
             self.decisions[name] = self.agreed.get(
                 name, Decision(plain(value), "measured", evidence)
@@ -98,7 +99,7 @@ class Survey:
         return self.repairing and self.options.outliers is not None
 
     def leave_out_volumes(self, bad: np.ndarray) -> None:
-        """Mark these volumes of the view as bad in every voxel."""
+        """Leave the marked volumes out of the view, and out of the scan if that is allowed."""
         marks = pack(self.view.scheme.in_table(bad))[None]
         self.change(
             lambda scan: scan.without(scan.voxels, marks.repeat(len(scan.voxels), axis=0)),
@@ -111,16 +112,14 @@ class Survey:
         return self._cache[key]
 
     def measured_scale(self, scan: Scan) -> float:
+        """Return the diffusivity scale that suits this version of the scan."""
         noise_model = self.options.noise_model
-        key = (
-            scan.scheme,
-            scan.repairs.period,
-            noise_model,
-        )  # Nothing else moves so coarse a number.
+        # The scale moves in factors of 2, so repairs of gain and outliers are taken not to move it.
+        key = (scan.scheme, scan.repairs.period, noise_model)
         return self._cached(key, lambda: diffusivity_scale(scan, noise_model))
 
     def fitted_scale(self) -> Decision:
-        """Return the diffusivity that the sampler is to count in."""
+        """Return the diffusivity scale to fit with: the prior's, the user's or a measured one."""
         prior = self.options.prior
         if isinstance(prior, LearnedPrior):
             return Decision(prior._scale / self.scan.scheme.unit, "given", "It is the prior's own.")
@@ -129,12 +128,13 @@ class Survey:
         return Decision(self.measured_scale(self.scan), "measured", "It suits the tissue's decay.")
 
     def pilot(self, signal: SignalModel = TENSORS, most: int | None = None) -> Pilot:
-        """Return the pilot fit of the view as it is now. `most` asks for more voxels."""
+        """Return the pilot fit of the view as it is now. `most` replaces the usual sample size."""
         view, noise_model = self.view, self.options.noise_model
         size = min(most or sample_size(view, signal), len(view.voxels))
 
         def fit() -> Pilot:
-            # Only tensors are followed through space, and scattered voxels are a fairer sample.
+            # Only the tensors are compared between neighbours. Otherwise, scattered voxels are a
+            # fairer sample than blocks.
             rows = rows_in_blocks(view, size) if signal == TENSORS else view.sample(size)
             return fit_pilot(view, signal, noise_model, self.measured_scale(view), rows)
 

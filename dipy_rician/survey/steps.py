@@ -1,4 +1,8 @@
-"""The survey's steps in their order, from checked options and data to a job for the sampler."""
+"""Runs the survey's steps in their order, from checked options and data to a job for the sampler.
+
+A step is a function of the `Survey`. It measures something, repairs it if it may, and records its
+decision and its findings.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -17,6 +21,7 @@ from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.sampling.field.schedule import check_scan
 from dipy_rician.sampling.pipeline import Job, pose_job
 from dipy_rician.support.blas import one_blas_thread
+from dipy_rician.support.significance import FEWEST_FOR_MEAN, FEWEST_TO_SURVEY
 from dipy_rician.support.wording import list_volumes
 from dipy_rician.survey import clipping, gain, no_decay, table, volumes
 from dipy_rician.survey.constraint import decide_constraint
@@ -29,32 +34,29 @@ from dipy_rician.survey.noise import allow_negative_values, decide_noise
 from dipy_rician.survey.shells import chosen_shells
 from dipy_rician.survey.state import Survey
 
-# With fewer voxels the survey would take longer than the fit, and could tell little.
-FEWEST_VOXELS = 50
-# A diagnosis that the user asks for is made from this many voxels on.
-FEWEST_TO_DIAGNOSE = 8
-# Apparent diffusivities change by over a tenth between b-values that are further apart than this.
+# A learned prior suits a scan whose highest b-value is within this factor of its own. Beyond that,
+# apparent diffusivities change by over a tenth.
 SIMILAR_B = 1.4
 
-# The stored numbers come first, since every later step reads them.
-OF_THE_NUMBERS = (
+# Faults in how the values were stored come first, since every later step reads those values.
+STORAGE_STEPS = (
     clipping.unwrap_overflow,
     clipping.leave_out_clipped,
     clipping.find_wrapped,
     allow_negative_values,
     volumes.leave_out_empty_b0,
 )
-# Large steps in gain would pass for outliers, and outliers for small steps. A volume with the wrong
-# b-value would be rejected as an outlier, and dropout would pass for wrong directions.
-OF_THE_MEASUREMENTS = (
-    gain.level_large_changes,
+# Each of these faults can pass for another, which sets their order. Large steps in gain and wrong
+# b-values would pass for outliers. Outliers would pass for small steps, or for wrong directions.
+ACQUISITION_STEPS = (
+    gain.undo_large_changes,
     table.refuse_wrong_b_values,
     leave_out_outliers,
     gain.decide_gain,
     table.refuse_wrong_directions,
 )
-# These come after the noise has been chosen, because a wrong floor bends the decay too.
-OF_THE_TISSUE = (
+# These come after the noise has been chosen, because a wrong floor also curves the log signal.
+TISSUE_STEPS = (
     find_wrong_axes,
     decide_lowest_shells,
     decide_highest_shells,
@@ -64,6 +66,8 @@ OF_THE_TISSUE = (
 
 
 class Surveyed(NamedTuple):
+    """The result of a survey."""
+
     job: Job
     mirror_lead: float  # See `Survey.mirror_lead`.
 
@@ -83,29 +87,35 @@ def given_scheme(options: Options, whole: Scheme) -> Scheme:
 
 
 def _has_enough_voxels(scan: Scan, fewest: int) -> bool:
-    """Count each voxel once. The noise of one that is repeated would pass for that of volumes."""
+    """Tell whether the scan has so many distinct voxels.
+
+    Copies of one voxel share their noise, which would pass for a fault of whole volumes.
+    """
     if len(scan.voxels) < fewest:
         return False
-    return len({row.tobytes() for row in scan.read(scan.sample(10 * fewest))}) >= fewest
+    sample = scan.read(scan.sample(10 * fewest))
+    return len({row.tobytes() for row in sample}) >= fewest
 
 
 def _run(survey: Survey, steps: tuple) -> None:
     for step in steps:
-        if len(survey.view.voxels):  # A repair may leave none.
+        if len(survey.view.voxels):  # A repair may leave no voxel that can be fitted.
             step(survey)
 
 
 def _examine(survey: Survey) -> None:
-    _run(survey, OF_THE_NUMBERS)
+    """Run the steps, but skip those that assume diffusion if the signal does not decay."""
+    _run(survey, STORAGE_STEPS)
     if is_tissue := len(survey.view.voxels) > 0 and no_decay.decays(survey):
-        _run(survey, OF_THE_MEASUREMENTS)
+        _run(survey, ACQUISITION_STEPS)
     if survey.repairing:
         decide_noise(survey)
     if is_tissue:
-        _run(survey, OF_THE_TISSUE)
+        _run(survey, TISSUE_STEPS)
 
 
 def _prior(survey: Survey) -> Decision:
+    """Return the plan's entry for the prior, and report one that is from another protocol."""
     prior, scheme = survey.options.prior, survey.scan.scheme
     if not isinstance(prior, LearnedPrior):
         return Decision(prior, "default" if prior == scheme.signal.default_prior else "given")
@@ -119,6 +129,7 @@ def _prior(survey: Survey) -> Decision:
 
 
 def _volumes(survey: Survey) -> Decision:
+    """Return the plan's entry for the volumes that are fitted."""
     scheme = survey.scan.scheme
     others = ~scheme.kept
     by_survey = any(each.level == "ok" and "volumes" in each.details for each in survey.findings)
@@ -152,9 +163,9 @@ def survey_scan(
     volumes.note_trace_images(survey, whole)
     if options.survey:
         volumes.leave_out_copies(survey)
-        if len(survey.view.voxels) >= FEWEST_VOXELS:
+        if len(survey.view.voxels) >= FEWEST_TO_SURVEY:
             no_decay.refuse_phase(survey)
-    if examined := bool(options.survey) and _has_enough_voxels(survey.scan, FEWEST_VOXELS):
+    if examined := bool(options.survey) and _has_enough_voxels(survey.scan, FEWEST_TO_SURVEY):
         _examine(survey)
     else:
         if options.outliers == "reject":
@@ -169,12 +180,12 @@ def survey_scan(
 
 def diagnose(options: Options, scan: Scan, voxel_size: tuple[float, ...]) -> list[Finding]:
     """Return what a survey finds in a scan that was fitted without one, under these options."""
-    if len(scan.voxels) < FEWEST_TO_DIAGNOSE:
+    if len(scan.voxels) < FEWEST_FOR_MEAN:
         return []
     survey = Survey(replace(options, survey=True), scan, repairing=False, voxel_size=voxel_size)
     try:
         no_decay.refuse_phase(survey)
-        if _has_enough_voxels(scan, FEWEST_TO_DIAGNOSE):
+        if _has_enough_voxels(scan, FEWEST_FOR_MEAN):
             volumes.leave_out_copies(survey)
             _examine(survey)
     except RefusalError as refusal:

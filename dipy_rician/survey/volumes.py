@@ -1,19 +1,23 @@
-"""Whole volumes that are no measurements of diffusion: trace images, copies, and noise alone."""
+"""Leaves out whole volumes that measure nothing new: trace images, copies, and noise alone."""
 
 import numpy as np
 
 from dipy_rician.findings.finding import Level, finding
 from dipy_rician.inputs.gradients import Scheme, require_residual_dof
+from dipy_rician.support.significance import SAMPLE_VOXELS
 from dipy_rician.survey.copies import VOXELS_COMPARED, find_copies
 from dipy_rician.survey.state import Survey
 
-EXAMINED = 1000  # Voxels.
-# A b=0 volume holds no signal if it has under this share of that of the weighted ones beside it.
-DARKER = 0.7
+# A b=0 volume holds no signal if it has under this share of the first weighted shell's brightness.
+# A true b=0 is brighter than that shell, so this leaves room for errors in the gain.
+EMPTY_SHARE = 0.7
+# A copy has its original's entry in the table if their rows of the design agree to within this, in
+# units of the highest b-value. That allows for directions that were rotated to correct motion.
+SAME_ROW = 0.1
 
 
 def note_trace_images(survey: Survey, whole: Scheme) -> None:
-    """Tell of the volumes that were dropped when the table was read, for want of a direction."""
+    """Add a note on the weighted volumes that were dropped because they have no direction."""
     if len(whole.volumes) < whole.n_given:
         survey.findings.append(finding("input.trace", "ok", volumes=np.flatnonzero(~whole.kept)))
 
@@ -27,7 +31,7 @@ def leave_out_copies(survey: Survey) -> None:
     if not (copied := originals != np.arange(len(originals))).any():
         return
     design = scheme.signal.design(scheme.bvals / scheme.bvals.max(), scheme.harmonics)
-    mismatched = not np.allclose(design, design[originals], atol=0.1)
+    mismatched = not np.allclose(design, design[originals], atol=SAME_ROW)
     found = finding(
         "input.copies",
         "ok" if survey.repairing and not mismatched else "caution",
@@ -54,6 +58,17 @@ def leave_out_copies(survey: Survey) -> None:
     )
 
 
+def _nearby_gains(brightness: np.ndarray, shell_levels: np.ndarray, scheme: Scheme) -> np.ndarray:
+    """Return the lower gain of the two weighted volumes that are next in time to each volume.
+
+    A weighted volume's gain is its brightness relative to the level of its shell.
+    """
+    weighted = np.flatnonzero(scheme.shells > 0)
+    gains = (brightness / np.maximum(shell_levels[scheme.shells], 1e-30))[weighted]
+    after = np.searchsorted(weighted, np.arange(len(brightness)))
+    return np.minimum(gains[np.maximum(after - 1, 0)], gains[after.clip(max=len(gains) - 1)])
+
+
 def leave_out_empty_b0(survey: Survey) -> None:
     """Leave out b=0 volumes that were acquired without excitation, as NORDIC wants some.
 
@@ -63,24 +78,16 @@ def leave_out_empty_b0(survey: Survey) -> None:
     lowest = scheme.shells == 0
     if lowest.sum() < 2 or scheme.bvals[lowest].any():
         return
-    rows = view.sample(EXAMINED)
+    rows = view.sample(SAMPLE_VOXELS)
     rows = rows[view.maxima[rows] >= np.median(view.maxima[rows])]
-    brightness = (
-        np.ma.masked_invalid(view.signal(rows, view.maxima[rows])).mean(axis=0).filled(np.nan)
-    )
-    next_up, weighted = scheme.shells == 1, np.flatnonzero(~lowest)
-    # Each weighted volume tells its run's gain by its brightness relative to its shell.
-    usual = np.array([np.median(brightness[each]) for each in scheme.shell_members])[scheme.shells]
-    gains = (brightness / np.maximum(usual, 1e-30))[weighted]
-    after = np.searchsorted(weighted, np.arange(len(lowest)))
-    nearby = np.minimum(gains[np.maximum(after - 1, 0)], gains[after.clip(max=len(gains) - 1)])
-    least = np.minimum(nearby * usual[next_up][0], brightness[lowest].max() / 2)
-    empty = lowest & (brightness < DARKER * least)
-    if (
-        not empty.any()
-        or brightness[lowest].max() < usual[next_up][0]
-        or not scheme.suffices(~empty)
-    ):
+    signal = np.ma.masked_invalid(view.signal(rows, view.maxima[rows]))
+    brightness = signal.mean(axis=0).filled(np.nan)
+    shell_levels = np.array([np.median(brightness[each]) for each in scheme.shell_members])
+    first_shell, brightest_b0 = shell_levels[1], brightness[lowest].max()
+    nearby = _nearby_gains(brightness, shell_levels, scheme) * first_shell
+    empty = lowest & (brightness < EMPTY_SHARE * np.minimum(nearby, brightest_b0 / 2))
+    # If even the brightest b=0 is darker than the first shell, the fault is another one.
+    if not empty.any() or brightest_b0 < first_shell or not scheme.suffices(~empty):
         return
     survey.leave_out_volumes(empty)
     level: Level = "ok" if survey.rejects else "unreliable"

@@ -1,4 +1,4 @@
-"""Voxels that the sampler did not finish, and a field or a prior that did not settle."""
+"""Reports voxels that did not converge, and a spatial field or a prior that did not settle."""
 
 from collections.abc import Callable
 
@@ -18,7 +18,11 @@ def flagged_message(
     rows: np.ndarray,
     place: Callable[[str], str],
 ) -> str:
-    """Empty if all is well. `place` tells where the reader finds a diagnostic, by its name."""
+    """Return a message on the unconverged and unfitted voxels, which is empty if there are none.
+
+    `rows` is a map of each voxel's row in the estimates. `place` turns the name of a diagnostic
+    into where the reader finds it.
+    """
     total, unfitted = np.count_nonzero(rows != OUTSIDE), np.count_nonzero(rows == UNFITTED)
     flagged = total - np.count_nonzero(estimates.maps["converged"])
     slow = total - unfitted - np.count_nonzero(has_mixed(estimates.maps, options.target_ess))
@@ -60,7 +64,7 @@ def unsettled_findings(estimates: Estimates) -> list[Finding]:
 def convergence_message(
     options: Options, signal: SignalModel, estimates: Estimates, rows: np.ndarray
 ) -> str:
-    """Return the library's warning, which is empty if all is well."""
+    """Return the text of a fit's `ConvergenceWarning`, which is empty if all is well."""
     sentences = [flagged_message(options, signal, estimates, rows, "fit.diagnostics.{}".format)]
     # A prior that was given has had its warning when it was learned.
     own = [

@@ -1,25 +1,28 @@
-"""Flagged voxels, weighed by their share of the mask."""
+"""Turns the flags of single voxels into findings, if a large enough share of the mask has them."""
 
 import numpy as np
 
 from dipy_rician.findings.finding import Finding, finding, graded
 from dipy_rician.inputs.image import read_voxels
 from dipy_rician.results.estimates import OUTSIDE, UNFITTED
-from dipy_rician.verdict.inspection import MOST_VOXELS, Inspection, count_flags
+from dipy_rician.verdict.inspection import VOXELS_INSPECTED, Inspection, count_flags
 
-# The shares of the mask from which a flag earns a caution, and from which the fit is unreliable.
-LIMITS = {
+# A flag earns a caution from the first share of the mask, and makes the fit unreliable from the
+# second. These are rules of thumb, which let a sound scan have a few such voxels.
+FLAG_LIMITS = {
     "not_converged": (0.02, 0.2),
     "noise_limited": (0.1, 0.5),
     "unfitted": (0.02, 0.5),
     "nonpositive": (0.02, 0.5),
     "constrained": (0.005, 0.5),
 }
-# In a sample whose typical kurtosis is under this, noise alone puts many voxels below 0.
+# If the median voxel has a mean kurtosis under this, noise alone puts many voxels below 0. The
+# flags for a negative kurtosis then show no fault.
 NEAR_ZERO = 0.22
 
 
 def _kurtosis_is_near_zero(inspection: Inspection) -> bool:
+    """Tell whether the model has a kurtosis, and most voxels have next to none."""
     signal, parameters = inspection.fit._signal, inspection.some_voxels[0].parameters
     if not (signal.constraint.bounded and len(parameters)):
         return False
@@ -29,18 +32,22 @@ def _kurtosis_is_near_zero(inspection: Inspection) -> bool:
 
 
 def _without_background(inspection: Inspection) -> tuple[list[Finding], dict[str, int]]:
-    """Count the flags in the head alone, if the fit had no mask. Return a note on the rest too."""
+    """Return any note on the background, and the counts of the flags in the head alone.
+
+    A fit that had a mask keeps its counts.
+    """
     counts, rows = inspection.counts, inspection.rows
     if (rows == OUTSIDE).any() or not inspection.has_signal.any():
         return [], counts
-    some = inspection.pick(rows == UNFITTED, MOST_VOXELS)
+    # Unfitted voxels that hold only zeros are background. A sample gives their number.
+    some = inspection.pick(rows == UNFITTED, VOXELS_INSPECTED)
     blank = ~np.nan_to_num(read_voxels(inspection.data, rows.shape, some)).any(axis=1)
     n_blank = round(counts["unfitted"] * blank.sum() / max(len(some), 1))
     head = count_flags(inspection.estimates, rows[inspection.has_signal])
     head["unfitted"] = counts["unfitted"] - n_blank
     head["mask"] += head["unfitted"]
     share = 1 - head["mask"] / counts["mask"]
-    is_worth_a_note = share >= LIMITS["unfitted"][0]
+    is_worth_a_note = share >= FLAG_LIMITS["unfitted"][0]
     return [finding("unfitted.background", "ok", share=share)] if is_worth_a_note else [], head
 
 
@@ -68,7 +75,7 @@ def flag_findings(inspection: Inspection) -> list[Finding]:
     found, counts = _without_background(inspection)
     for name, more in details.items():
         share = counts[name] / counts["mask"]
-        for each in graded(f"{name}.voxels", share, LIMITS[name], share=share, **more):
+        for each in graded(f"{name}.voxels", share, FLAG_LIMITS[name], share=share, **more):
             # Fluid at the noise floor is part of every sound scan, and the flags mark it.
             is_usual = name == "noise_limited" and each.level == "caution"
             found.append(finding(f"{name}.voxels", "ok", **each.details) if is_usual else each)

@@ -12,7 +12,8 @@ from dipy_rician.results.estimates import OUTSIDE, UNFITTED, Estimates, Predicti
 from dipy_rician.support.arrays import spread
 from dipy_rician.verdict.residuals import Residuals, summarise_residuals
 
-MOST_VOXELS = 2000
+# The checks read this many voxels, which give a share of 2% to within 0.3 percentage points.
+VOXELS_INSPECTED = 2000
 
 
 def count_flags(estimates: Estimates, rows: np.ndarray) -> dict[str, int]:
@@ -35,6 +36,8 @@ def count_flags(estimates: Estimates, rows: np.ndarray) -> dict[str, int]:
 
 @dataclass(frozen=True)
 class Inspection:
+    """A fit and its data. Each summary is computed when a check first asks for it."""
+
     fit: Fit
     data: Data
 
@@ -65,7 +68,7 @@ class Inspection:
     @functools.cached_property
     def some_voxels(self) -> tuple[Prediction, np.ndarray]:
         """What the fit expects of some fitted voxels, and their measurements."""
-        voxels = self.pick(self.rows >= 0, MOST_VOXELS)
+        voxels = self.pick(self.rows >= 0, VOXELS_INSPECTED)
         predicted = self.estimates.predicted(self.fit._scheme, self.rows.ravel()[voxels])
         return predicted, self.fit._measurements(self.data, voxels)
 

@@ -1,4 +1,4 @@
-"""All findings on a fit, and the worst of them."""
+"""Gathers the findings of the survey and of the checks on a fit into its verdict."""
 
 import textwrap
 from collections.abc import Iterable
@@ -46,7 +46,7 @@ class Verdict:
 
     @property
     def level(self) -> Level:
-        """``"ok"`` without findings; else the worst one's ``"caution"`` or ``"unreliable"``."""
+        """The worst finding's level, ``"caution"`` or ``"unreliable"``, or ``"ok"`` without any."""
         return self.findings[0].level if self.findings else "ok"
 
     def __repr__(self) -> str:
@@ -69,7 +69,8 @@ def _diagnosis(inspection: Inspection, affine: np.ndarray | None) -> list[Findin
     fit, options, estimates = inspection.fit, inspection.options, inspection.estimates
     fitted = np.asarray(inspection.rows >= 0)
     rows, sigma = inspection.rows[fitted], None
-    if options.known_sigma is not None and len(rows):  # A slice of a fit has no map of its own.
+    # A given σ is read back from the estimates, since the given map would not suit an indexed fit.
+    if options.known_sigma is not None and len(rows):
         sigma = spread(estimates.parameters[rows, -1] / estimates.noise.narrowing, fitted)
     known = {
         "left_out": estimates.left_out(rows),
@@ -95,7 +96,7 @@ def data_findings(inspection: Inspection, affine: np.ndarray | None) -> list[Fin
 
 @one_blas_thread()
 def posterior_findings(inspection: Inspection) -> list[Finding]:
-    """Return what only the fit itself can show."""
+    """Return the findings of the checks that need the posterior."""
     return [
         *misfit_findings(inspection),
         *flat_voxel_findings(inspection),

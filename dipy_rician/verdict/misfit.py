@@ -1,4 +1,4 @@
-"""Shells that the model does not match, and voxels whose signal does not decay."""
+"""Checks for shells that the model does not match, and for voxels whose signal does not decay."""
 
 import numpy as np
 
@@ -7,10 +7,13 @@ from dipy_rician.noise.scatter import expected_magnitudes
 from dipy_rician.survey.no_decay import LEAST_LOSS
 from dipy_rician.verdict.inspection import Inspection
 
-# Each pair holds the values from which a caution is due, and from which the fit is unreliable.
-MISFIT = (0.05, 0.25)  # As a share of a shell's expected signal.
-LARGE_RESIDUALS = (1.5, 3.0)  # In standard deviations of the noise.
-WITHOUT_DECAY = (0.02, 0.5)  # As a share of the voxels with signal.
+# Each pair holds the value that earns a caution, and the one that makes the fit unreliable. All are
+# rules of thumb. This pair is for a shell's mean residual, as a share of its expected signal.
+MISFIT = (0.05, 0.25)
+# This pair is for a shell's root mean square residual, in standard deviations of the noise.
+LARGE_RESIDUALS = (1.5, 3.0)
+# This pair is for the voxels that do not decay, as a share of those with signal.
+WITHOUT_DECAY = (0.02, 0.5)
 
 
 def misfit_findings(inspection: Inspection) -> list[Finding]:
@@ -26,7 +29,7 @@ def misfit_findings(inspection: Inspection) -> list[Finding]:
 
 
 def flat_voxel_findings(inspection: Inspection) -> list[Finding]:
-    """Count the voxels that are above the noise floor, and nearly as bright at the highest b."""
+    """Report voxels that are above the noise floor, and hardly darker in the highest shell."""
     (_, signal, sigma, gains), _ = inspection.some_voxels
     noise_model, members = inspection.options.noise_model, inspection.fit._scheme.shell_members
     snr = signal / gains / sigma

@@ -1,10 +1,11 @@
-"""Noise that the fit could not allow for, or only by an estimate."""
+"""Reports noise that the fit could not allow for, or could only estimate."""
 
 from dipy_rician.findings.finding import Finding, Level, finding
 from dipy_rician.noise.choice import NoiseChoice
 
 
 def processing_finding(noise: NoiseChoice) -> Finding | None:
+    """Report how the raw σ of a denoised scan was estimated, or that a needed one is unknown."""
     if noise.raw_uncertainty and noise.sigma is not None:
         # With parallel imaging, σ in the head can be twice that of the background.
         level: Level = "caution" if noise.source == "background" else "ok"
@@ -18,6 +19,7 @@ def processing_finding(noise: NoiseChoice) -> Finding | None:
 
 
 def noise_findings(noise: NoiseChoice) -> list[Finding]:
+    """Report what processing did to the noise, and a given σ that the data contradict."""
     found = [each] if (each := processing_finding(noise)) else []
     if noise.regressed:
         found.append(finding("denoised.regressed", "caution"))

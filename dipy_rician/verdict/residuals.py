@@ -1,4 +1,4 @@
-"""The fitted model against the data, by shell and by volume."""
+"""Summarises the residuals of a fit by shell and by volume, for the checks and the report."""
 
 from typing import NamedTuple
 
@@ -14,27 +14,32 @@ class Shell(NamedTuple):
     """Means over a shell's measurements, with signals in the image's unit."""
 
     b: float
-    volumes: int
+    volumes: int  # This is the number of volumes in the shell.
     measured: float
-    expected: float  # the magnitude, noise floor included
+    expected: float  # This is the expected magnitude, noise floor included.
     noise_free: float
-    snr: float  # the median of the noise-free signal over σ
-    residual_rms: float  # in standard deviations of the magnitude
+    snr: float  # This is the median of the noise-free signal over σ.
+    residual_rms: float  # The unit is the standard deviation of the magnitude.
 
     @property
     def misfit(self) -> float:
+        """The share by which the data lie above what the model expects."""
         return self.measured / self.expected - 1
 
 
 class Residuals(NamedTuple):
+    """The residuals of a sample of `n_voxels` voxels."""
+
     shells: list[Shell]
-    by_volume: np.ndarray  # mean residuals, in standard deviations; NaN for a missing volume
+    # This is each volume's mean residual in standard deviations, or NaN if the volume is missing.
+    by_volume: np.ndarray
     n_voxels: int
 
 
 def summarise_residuals(
     scheme: Scheme, noise_model: NoiseModel, predicted: Prediction, measured: np.ndarray
 ) -> Residuals:
+    """Compare `measured`, of shape (voxels, volumes) and NaN where missing, with the prediction."""
     _, signal, sigma, _ = predicted
     mean, deviation = (
         each(signal / sigma, noise_model) for each in (expected_magnitudes, magnitude_deviations)

@@ -15,16 +15,16 @@ from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.results.estimates import Estimates
 from dipy_rician.signals.maps import ScalarMap
 from dipy_rician.signals.signal_model import Term
+from dipy_rician.support.significance import is_significant
 from dipy_rician.unshrunk.maps import Unshrinker, Unshrunk
 from dipy_rician.verdict.inspection import Inspection
 
 # This many voxels give the mean shrinkage to a twentieth of one voxel's standard error.
-MOST_VOXELS = 500
+VOXELS_FOR_SHRINKAGE = 500
 # The mean shrinkage, in posterior standard deviations, at which 90% intervals hold in only 80%.
 NOTABLE_SHRINKAGE = 0.75
 # The mean shrinkage, in the same unit, at which they hold in only 35%.
 GRAVE_SHRINKAGE = 2.0
-SIGNIFICANT = 4.0  # standard errors
 # The prior decides a map if the standard error from the data alone is this many posterior standard
 # deviations. The data then have a ninth of the weight.
 OUTWEIGHED = 3.0
@@ -53,7 +53,7 @@ class Shrinkage(NamedTuple):
     def size(self) -> float:
         """The shift in posterior standard deviations, or 0 if it could be chance."""
         shift = abs(self.fitted - self.unshrunk)
-        is_known = self.posterior_sd and shift > SIGNIFICANT * self.error_of_mean
+        is_known = self.posterior_sd and is_significant(shift, self.error_of_mean)
         return shift / self.posterior_sd if is_known else 0.0
 
     @property
@@ -94,21 +94,19 @@ def _error_of_curvature(fit: Fit, unshrinker: Unshrinker, term: Term) -> np.ndar
 
 
 def measure_shrinkage(inspection: Inspection) -> list[Shrinkage]:
-    """Measure it in the map of each term of the signal model, from the highest power of b down."""
+    """Measure the shrinkage in the map of each of the model's terms, from the highest down."""
     kept = inspection.estimates
     # A fit that is itself one draw of another has no posterior to compare with.
     if not (inspection.has_signal.any() and (kept.draws.size or kept.moments or kept.summaries)):
         return []
     # Voxels that are lost in the noise have a finding of their own.
     limited = kept.maps["noise_limited"][inspection.rows.clip(0)]
-    voxels = inspection.pick(inspection.has_signal & ~limited, MOST_VOXELS)
+    voxels = inspection.pick(inspection.has_signal & ~limited, VOXELS_FOR_SHRINKAGE)
     if not len(voxels):
         return []
     some, rows = kept.take(inspection.rows.flat[voxels]), np.arange(len(voxels))
-    fit, measured = (
-        inspection.fit._with(some, rows),
-        inspection.fit._measurements(inspection.data, voxels),
-    )
+    fit = inspection.fit._with(some, rows)
+    measured = inspection.fit._measurements(inspection.data, voxels)
     # Leaving out the other flagged voxels would hide a prior that is at odds with most of them.
     unshrinker = Unshrinker(fit, rows, measured, with_flagged=True)
     fitted_maps, found = Quantities(fit, rows, some.parameters[:, None]), []

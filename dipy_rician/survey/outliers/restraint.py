@@ -1,4 +1,4 @@
-"""Rejection stops short of leaving a voxel that cannot be fitted."""
+"""Limits the rejection of outliers, so that each voxel keeps enough measurements to be fitted."""
 
 import functools
 
@@ -6,38 +6,42 @@ import numpy as np
 
 from dipy_rician.inputs.gradients import Scheme, identifiable
 
-# Measurements beyond the parameters that stay to estimate σ, if the voxel had that many.
-SPARE_FOR_SIGMA = 2
+# If σ is unknown, rejection leaves this many residual degrees of freedom. That is one more than a
+# fit needs at the least.
+DOF_FOR_SIGMA = 2
 
 
-def _enough(kept: np.ndarray, scheme: Scheme, sigma_known: bool) -> np.ndarray:
-    fewest = scheme.n_unknowns + (0 if sigma_known else SPARE_FOR_SIGMA)
-    verdicts = np.count_nonzero(kept, axis=1) >= fewest
-    if verdicts.any():
-        verdicts[verdicts] = identifiable(scheme, kept[verdicts])
-    return verdicts
+def _can_be_fitted(kept: np.ndarray, scheme: Scheme, sigma_known: bool) -> np.ndarray:
+    """Tell for each row of marks whether the marked measurements suffice for a fit."""
+    fewest = scheme.n_unknowns + (0 if sigma_known else DOF_FOR_SIGMA)
+    enough = np.count_nonzero(kept, axis=1) >= fewest
+    if enough.any():
+        enough[enough] = identifiable(scheme, kept[enough])
+    return enough
 
 
 @functools.lru_cache(maxsize=4)
 def _dispensable(scheme: Scheme, sigma_known: bool) -> np.ndarray:
-    """All volumes but such as a lone b=0 beside one shell. It spares most voxels the search."""
-    return _enough(~np.eye(len(scheme.bvals), dtype=bool), scheme, sigma_known)
+    """Mark the volumes that a fit can do without, unlike a lone b=0 beside a single shell."""
+    return _can_be_fitted(~np.eye(len(scheme.bvals), dtype=bool), scheme, sigma_known)
 
 
 def affordable(
     odds: np.ndarray, present: np.ndarray, scheme: Scheme, sigma_known: bool
 ) -> np.ndarray:
-    """Mark the likely outliers that each voxel can do without, the likeliest first."""
+    """Mark the likely outliers that each voxel can do without, as (voxels, volumes)."""
+    # Ruling out the indispensable volumes first keeps most voxels out of the loop below.
     odds = np.where(_dispensable(scheme, sigma_known), odds, 0)
     marks = odds > 1
     rows = np.flatnonzero(marks.any(axis=1))
-    rows = rows[~_enough(present[rows] & ~marks[rows], scheme, sigma_known)]
-    wanted = np.count_nonzero(marks[rows], axis=1)
+    rows = rows[~_can_be_fitted(present[rows] & ~marks[rows], scheme, sigma_known)]
+    # These voxels cannot lose all their outliers, so try one at a time, the likeliest first.
+    n_outliers = np.count_nonzero(marks[rows], axis=1)
     marks[rows] = False
     for rank, volumes in enumerate(np.argsort(-odds[rows], axis=1, kind="stable").T):
-        if not (left := wanted > rank).any():
+        if not (has_more := n_outliers > rank).any():
             break
-        tried, volumes = rows[left], volumes[left]
+        tried, volumes = rows[has_more], volumes[has_more]
         marks[tried, volumes] = True
-        marks[tried, volumes] = _enough(present[tried] & ~marks[tried], scheme, sigma_known)
+        marks[tried, volumes] = _can_be_fitted(present[tried] & ~marks[tried], scheme, sigma_known)
     return marks

@@ -1,6 +1,11 @@
-"""From slices down to voxels: each place is judged in the light of the one that holds it."""
+"""Searches a scan for outliers, from slices down through tiles and patches to single voxels.
+
+Each region is judged in the light of the one that holds it, by way of the streaks that judge.py
+explains. The slice axis is not known, so slices and tiles are judged along each axis in turn.
+"""
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -12,159 +17,186 @@ from dipy_rician.noise.model import NoiseModel
 from dipy_rician.sampling.engines import thread_pool
 from dipy_rician.signals.tensor import TENSORS
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks
+from dipy_rician.support.significance import is_significant
 from dipy_rician.survey.outliers.judge import Judge
 from dipy_rician.survey.outliers.patches import (
-    FEWEST_VOXELS,
+    SMALLEST_REGION,
     Tiling,
-    add_up,
     pooled_signal,
     possible_tilings,
+    sum_by_region,
     summands,
 )
 from dipy_rician.survey.outliers.restraint import affordable
 from dipy_rician.survey.pilot import fit_pilot
 
-# A task stays in the cache, and a small scan has several, whatever the number of threads.
-TASK_VALUES, FEWEST_TASKS, SMALLEST_TASK = CHUNK_VALUES // 2, 4, 1000
-# In a pooled signal, no voxel weighs more than the one at this quantile of brightness.
-HEAVIEST = 0.75
-FEWEST_SLICES = 5  # that show what a volume usually holds
-FLIPPED = 0.15  # of a voxel's largest measurement
-# Outliers are widespread if this share of the measurements of so many voxels has such odds of being
-# one. In sound scans of living heads the share is a few tenths of a percent.
+# A thread's task holds at most this many measurements, so that it stays in the cache. No size of a
+# task depends on the number of threads, and so neither do the results.
+TASK_VALUES = CHUNK_VALUES // 2
+# A small scan is still split into this many tasks, so that several threads can share it.
+FEWEST_TASKS = 4
+# It is not split into tasks of fewer voxels than this, which would not repay their overhead.
+SMALLEST_TASK = 1000
+# In a region's mean, no voxel weighs more than the one at this quantile of brightness, so that
+# bright fluid does not outweigh the tissue.
+HEAVIEST_QUANTILE = 0.75
+# Slices are compared with each other from this many on. Among fewer, the corrupted ones could set
+# what is usual.
+FEWEST_SLICES = 5
+# A real value has lost its phase if it is below 0 by this share of the voxel's largest measurement.
+# Smaller negative values are taken for noise.
+LOST_PHASE = 0.15
+# Outliers are widespread if this share of the measurements are clear ones. In sound scans of living
+# heads the share is a few tenths of a percent.
 WIDESPREAD = 0.01
+# That share is measured in this many voxels, which hold thousands of measurements.
 VOXELS_TRIED = 256
+# An outlier is clear if its odds are above this. Noise alone gives many with odds just above 1.
 CLEAR_ODDS = 10.0
-# The pilot confirms a place if that departs from it by this share, and by this many standard
-# errors.
+# A suspected region must depart from the pilot fit by this share of its signal. Tensors miss a few
+# percent of sound tissue's signal, so a smaller departure proves nothing.
 LEAST_DEPARTURE = 0.08
-SIGNIFICANT = 5.0
 
 
 class Outliers(NamedTuple):
-    packed: np.ndarray  # Marks over the whole table, with a row for each of the scan's.
-    axis: int | None  # The one along which the slices were acquired, if any of them shows it.
-    is_widespread: bool
+    """The result of the search."""
+
+    packed: np.ndarray  # These are packed marks over the whole table, with a row for each voxel.
+    axis: int | None  # The slices were acquired along this axis. It is None if nothing shows it.
+    is_widespread: bool  # If so, or if that was asked for, every voxel was judged.
 
 
 class Tiles(NamedTuple):
-    """What the tiles along one axis show."""
+    """The judgement of the tiles, for one choice of the slice axis."""
 
     tiling: Tiling
-    of_row: np.ndarray  # the tile of each row of the scan
-    streaks: np.ndarray  # (tiles, volumes)
-    explained: float  # the squared departures of the bad ones, summed over their voxels
+    tile_of_row: np.ndarray  # This numbers the tiles in the mask from 0, for each row of the scan.
+    streaks: np.ndarray  # The shape is (tiles, volumes).
+    squared_departure: float  # This sums the outliers' squared departures, over all their voxels.
 
 
 class _Search:
+    """The steps of the search in one scan. `in_parallel` works like `map`."""
+
     def __init__(
         self, scan: Scan, scale: float, noise_model: NoiseModel, in_parallel: Callable
     ) -> None:
         self.scheme, self.scan, self.in_parallel = scan.scheme, scan, in_parallel
-        self.judge, self.scale, self.noise_model = (
-            Judge(scan.scheme, scale, noise_model),
-            scale,
-            noise_model,
-        )
+        self.scale, self.noise_model = scale, noise_model
+        self.judge = Judge(scan.scheme, scale, noise_model)
         self.n_volumes = len(scan.scheme.bvals)
-        share = max(-(-len(self.scan.voxels) // FEWEST_TASKS), SMALLEST_TASK)
-        self.task_size = max(min(TASK_VALUES // self.n_volumes, share), 1)
-        heaviest = np.quantile(self.scan.maxima, HEAVIEST)
-        self.weights = (np.minimum(self.scan.maxima, heaviest) / heaviest).astype(np.float32)
+        even_share = max(math.ceil(len(scan.voxels) / FEWEST_TASKS), SMALLEST_TASK)
+        self.task_size = max(min(TASK_VALUES // self.n_volumes, even_share), 1)
+        heaviest = np.quantile(scan.maxima, HEAVIEST_QUANTILE)
+        self.weights = (np.minimum(scan.maxima, heaviest) / heaviest).astype(np.float32)
 
     def signal(self, rows: slice | np.ndarray) -> np.ndarray:
-        """The judge takes magnitudes. A real value far below 0 has lost its phase, and is dark."""
+        """Return magnitudes, in units of each voxel's largest. A value that lost its phase is 0."""
         signal = self.scan.signal(rows, self.scan.maxima[rows])
-        return np.where(signal < -FLIPPED, 0, np.abs(signal)) if self.scan.signed else signal
+        return np.where(signal < -LOST_PHASE, 0, np.abs(signal)) if self.scan.signed else signal
 
-    def sum_tiles(self, of_row: list[np.ndarray]) -> list[np.ndarray]:
-        """For all the tilings in one reading of the data."""
+    def sum_tiles(self, numberings: list[np.ndarray]) -> list[np.ndarray]:
+        """Sum the `summands` over each tile, for several tilings in one pass through the data.
 
-        def of_chunk(rows: slice) -> list[tuple[np.ndarray, np.ndarray]]:
+        Each of the `numberings` holds the tile of each row of the scan, in one tiling.
+        """
+
+        def sum_chunk(rows: slice) -> list[tuple[np.ndarray, np.ndarray]]:
             terms = summands(self.signal(rows), self.weights[rows])
-            found = (np.unique(tiles[rows], return_inverse=True) for tiles in of_row)
-            return [(tiles, add_up(places, len(tiles), terms)) for tiles, places in found]
+            found = (np.unique(each[rows], return_inverse=True) for each in numberings)
+            return [(tiles, sum_by_region(local, len(tiles), terms)) for tiles, local in found]
 
-        totals = [np.zeros((tiles.max() + 1, 2 * self.n_volumes), np.float32) for tiles in of_row]
-        for parts in self.in_parallel(of_chunk, chunks(len(self.weights), self.task_size)):
+        totals = [np.zeros((each.max() + 1, 2 * self.n_volumes), np.float32) for each in numberings]
+        for parts in self.in_parallel(sum_chunk, chunks(len(self.weights), self.task_size)):
             for total, (tiles, sums) in zip(totals, parts, strict=True):
                 total[tiles] += sums
         return totals
 
-    def judge_places(
-        self, signal: np.ndarray, counts: np.ndarray, around: np.ndarray
+    def judge_regions(
+        self, signal: np.ndarray, sizes: np.ndarray, outer_streaks: np.ndarray
     ) -> tuple[np.ndarray, float]:
-        def of_chunk(part: slice) -> tuple[np.ndarray, float]:
-            large = counts[part] >= FEWEST_VOXELS
-            streaks, departure = self.judge.places(signal[part], around[part], large)
-            return streaks, counts[part] @ (departure**2).sum(axis=1)
+        """Return the streaks of regions that have `sizes` voxels, and their squared departure."""
 
-        parts = self.in_parallel(of_chunk, chunks(len(signal), self.task_size))
-        streaks, explained = zip(*parts, strict=True)
-        return np.concatenate(streaks), sum(explained)
+        def judge_chunk(part: slice) -> tuple[np.ndarray, float]:
+            large = sizes[part] >= SMALLEST_REGION
+            streaks, departure = self.judge.regions(signal[part], outer_streaks[part], large)
+            return streaks, sizes[part] @ (departure**2).sum(axis=1)
 
-    def judge_slices(self, signal: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """Each by its other volumes, and then in the light of the other slices too."""
+        parts = self.in_parallel(judge_chunk, chunks(len(signal), self.task_size))
+        streaks, squares = zip(*parts, strict=True)
+        return np.concatenate(streaks), sum(squares)
+
+    def judge_slices(self, signal: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Return the slices' streaks, from their own other volumes and from the other slices."""
         unsuspected = np.zeros(signal.shape, np.int8)
-        streaks = self.judge_places(signal, counts, unsuspected)[0]
-        if np.count_nonzero(large := counts >= FEWEST_VOXELS) >= FEWEST_SLICES:
-            levelled = self.judge.levelled(signal, large)
-            streaks[self.judge_places(levelled, counts, unsuspected)[0] < 0] = -1
+        streaks, _ = self.judge_regions(signal, sizes, unsuspected)
+        if np.count_nonzero(large := sizes >= SMALLEST_REGION) >= FEWEST_SLICES:
+            relative = self.judge.without_shared_anisotropy(signal, large)
+            among_slices, _ = self.judge_regions(relative, sizes, unsuspected)
+            streaks[among_slices < 0] = -1
         return streaks
 
-    def judge_tiles(self, tiling: Tiling, of_row: np.ndarray, sums: np.ndarray) -> Tiles:
-        counts, slices = np.bincount(of_row), np.zeros(len(sums), int)
-        slices[of_row] = tiling.locate(self.scan.voxels)[0]
-        by_slice = functools.partial(add_up, slices, tiling.shape[tiling.axis])
-        around = self.judge_slices(pooled_signal(by_slice(sums)), by_slice(counts))[slices]
-        return Tiles(tiling, of_row, *self.judge_places(pooled_signal(sums), counts, around))
+    def judge_tiles(self, tiling: Tiling, tile_of_row: np.ndarray, sums: np.ndarray) -> Tiles:
+        """Judge the slices of a tiling and then its tiles, given the tiles' `sums`."""
+        sizes, slice_of_tile = np.bincount(tile_of_row), np.zeros(len(sums), int)
+        slice_of_tile[tile_of_row] = tiling.locate(self.scan.voxels).slices
+        by_slice = functools.partial(sum_by_region, slice_of_tile, tiling.shape[tiling.axis])
+        outer = self.judge_slices(pooled_signal(by_slice(sums)), by_slice(sizes))[slice_of_tile]
+        return Tiles(tiling, tile_of_row, *self.judge_regions(pooled_signal(sums), sizes, outer))
 
     def acquired_tiles(self) -> Tiles | None:
-        """Along another axis a bad slice is diluted, so the true one explains the most."""
+        """Return the tiles along the slice axis, or None if the voxels form no image.
+
+        Tiles along another axis dilute a corrupted slice, so the true axis departs the most.
+        """
         if not (tilings := possible_tilings(self.scan.mask.shape)):
             return None
-        numbers = (tiling.locate(self.scan.voxels)[1] for tiling in tilings)
-        of_row = [np.unique(tiles, return_inverse=True)[1] for tiles in numbers]
-        found = map(self.judge_tiles, tilings, of_row, self.sum_tiles(of_row))
-        return max(found, key=lambda tiles: tiles.explained)
+        numbers = (tiling.locate(self.scan.voxels).tiles for tiling in tilings)
+        numberings = [np.unique(tiles, return_inverse=True)[1] for tiles in numbers]
+        found = map(self.judge_tiles, tilings, numberings, self.sum_tiles(numberings))
+        return max(found, key=lambda tiles: tiles.squared_departure)
 
     def tasks(self, tiles: Tiles | None, rows: np.ndarray) -> Iterator[np.ndarray]:
-        """Share out these rows of the scan, with no tile divided."""
-        units = rows if tiles is None else tiles.of_row[rows]
-        order = np.argsort(units, kind="stable")
-        starts = np.unique(np.searchsorted(units[order], units[order[:: self.task_size]]))
+        """Split these rows of the scan into tasks, without dividing a tile."""
+        groups = rows if tiles is None else tiles.tile_of_row[rows]
+        order = np.argsort(groups, kind="stable")
+        starts = np.unique(np.searchsorted(groups[order], groups[order[:: self.task_size]]))
         return (np.sort(rows[part]) for part in np.split(order, starts[1:]) if len(part))
 
-    def streaks_of_voxels(self, tiles: Tiles, rows: np.ndarray, signal: np.ndarray) -> np.ndarray:
-        _, first, patches, counts = np.unique(
-            tiles.tiling.locate(self.scan.voxels[rows])[2],
+    def judge_patches(self, tiles: Tiles, rows: np.ndarray, signal: np.ndarray) -> np.ndarray:
+        """Return the streaks of each row's patch."""
+        _, first_in_patch, patch_of_row, sizes = np.unique(
+            tiles.tiling.locate(self.scan.voxels[rows]).patches,
             return_index=True,
             return_inverse=True,
             return_counts=True,
         )
-        pooled = pooled_signal(add_up(patches, len(counts), summands(signal, self.weights[rows])))
-        around = tiles.streaks[tiles.of_row[rows[first]]]
-        return self.judge.places(pooled, around, counts >= FEWEST_VOXELS)[0][patches]
+        sums = sum_by_region(patch_of_row, len(sizes), summands(signal, self.weights[rows]))
+        outer = tiles.streaks[tiles.tile_of_row[rows[first_in_patch]]]
+        streaks, _ = self.judge.regions(pooled_signal(sums), outer, sizes >= SMALLEST_REGION)
+        return streaks[patch_of_row]
 
     def confirmed(self, tiles: Tiles, rows: np.ndarray, streaks: np.ndarray) -> np.ndarray:
-        """Mark the measurements of a suspected place if the pilot's tensors disagree with it too.
+        """Mark the suspected measurements whose sum over their tile departs from the pilot fit too.
 
-        The judge expects fibres of many directions in a place, and so may suspect a single bundle.
+        A measurement is suspected if both its patch and its tile were found corrupted. The judge
+        expects fibres of many directions in a region, and so may suspect a single bundle. The
+        pilot's tensors explain such a bundle.
         """
         suspected = np.abs(streaks) >= 2
         pilot = fit_pilot(self.scan, TENSORS, self.noise_model, self.scale, rows)
-        own = np.searchsorted(rows, pilot.rows)
-        places = np.unique(tiles.of_row[rows], return_inverse=True)[1]
+        in_pilot = np.searchsorted(rows, pilot.rows)
+        tile_of_row = np.unique(tiles.tile_of_row[rows], return_inverse=True)[1]
+        counted = suspected[in_pilot] & ~np.isnan(pilot.measured)
         measured, expected, variance = (
-            add_up(
-                places[own],
-                places.max() + 1,
-                np.where(suspected[own] & ~np.isnan(pilot.measured), each, 0),
-            )
+            sum_by_region(tile_of_row[in_pilot], tile_of_row.max() + 1, np.where(counted, each, 0))
             for each in (pilot.measured, pilot.expected, pilot.sigma**2)
         )
-        least = np.maximum(LEAST_DEPARTURE * expected, SIGNIFICANT * np.sqrt(variance))
-        return suspected & (np.abs(measured - expected) > least)[places]
+        departure = np.abs(measured - expected)
+        # A tile can be too dark or too bright in any of its volumes.
+        is_clear = is_significant(departure, np.sqrt(variance), n_comparisons=2 * self.n_volumes)
+        is_large = departure > LEAST_DEPARTURE * expected
+        return suspected & (is_clear & is_large)[tile_of_row]
 
     def odds(self, rows: np.ndarray, signal: np.ndarray, streaks: np.ndarray) -> np.ndarray:
         """Return the odds that each measurement of these rows is an outlier."""
@@ -172,6 +204,7 @@ class _Search:
         return self.judge.voxels(signal, streaks, sigma * (self.scan.sigma is not None)).odds
 
     def has_widespread_outliers(self) -> bool:
+        """Tell whether clear outliers are common in a sample of voxels, each judged on its own."""
         signal = self.signal(rows := self.scan.sample(VOXELS_TRIED))
         odds = self.odds(rows, signal, np.zeros(signal.shape, np.int8))
         return bool(np.mean(odds > CLEAR_ODDS) > WIDESPREAD)
@@ -179,18 +212,18 @@ class _Search:
     def reject(
         self, tiles: Tiles | None, everywhere: bool, rows: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Mark outliers in these rows: `everywhere`, or only in the places that are confirmed."""
+        """Return these rows, and marks of their outliers: `everywhere`, or only where confirmed."""
         signal, sigma_known = self.signal(rows), self.scan.sigma is not None
         if tiles is None:
             streaks = np.zeros(signal.shape, np.int8)
         else:
-            streaks = self.streaks_of_voxels(tiles, rows, signal)
+            streaks = self.judge_patches(tiles, rows, signal)
         odds = self.odds(rows, signal, streaks)
         if tiles is not None and not everywhere:
             odds[~self.confirmed(tiles, rows, streaks)] = 0
         marks = affordable(odds, ~np.isnan(signal), self.scheme, sigma_known)
         if (lowest := self.scheme.shells == 0).sum() == 1:
-            # A voxel whose only b=0 lies in a darkened slice is better unfitted than wrong.
+            # A voxel whose only b=0 lies in a dark patch and tile is better unfitted than wrong.
             marks |= lowest & (streaks <= -2)
         return rows, marks
 
@@ -209,23 +242,22 @@ def find_outliers(
     """Find the corrupted measurements of a scan.
 
     Judging every voxel costs up to half as much as a fit, and in a sound scan it only narrows the
-    intervals. So unless that is asked for or outliers are widespread, a voxel is judged only where
-    a place that holds it is out of line.
+    intervals. So a voxel is judged only if its tile has an outlier, unless `everywhere` is set or
+    outliers are widespread.
     """
     n, scheme = len(scan.voxels), scan.scheme
-    packed = np.zeros((n, -(-scheme.n_given // 8)), np.uint8)
+    packed = np.zeros((n, math.ceil(scheme.n_given / 8)), np.uint8)
     if not n:
         return Outliers(packed, None, everywhere)
     with thread_pool(n_threads) as (pool, _):
         search = _Search(scan, scale, noise_model, pool.map if n > SMALLEST_TASK else map)
-        tiles, rows = search.acquired_tiles(), np.arange(n)
+        tiles = search.acquired_tiles()
         everywhere = everywhere or search.has_widespread_outliers()
-        if not everywhere:
-            rows = (
-                rows[:0]
-                if tiles is None
-                else rows[np.count_nonzero(tiles.streaks, axis=1)[tiles.of_row] > 0]
-            )
+        if everywhere or tiles is None:
+            rows = np.arange(n if everywhere else 0)
+        else:
+            n_outliers = np.count_nonzero(tiles.streaks, axis=1)
+            rows = np.flatnonzero(n_outliers[tiles.tile_of_row])
         reject = functools.partial(search.reject, tiles, everywhere)
         for part, marks in search.in_parallel(reject, search.tasks(tiles, rows)):
             packed[part] = pack(scheme.in_table(marks))
