@@ -31,7 +31,7 @@ from kurtosis import TWO_SHELLS
 from dipy_rician import RicianKurtosisModel, kernels
 
 RUNS = 5
-INSTRUCTION_SETS = kernels.available()[:2]
+INSTRUCTION_SETS = kernels.available()[:-1] or ("portable",)
 # The peers whose time depends on the instruction set. Any other runs once in a turn.
 OURS = OUR_DEFAULT, WITHOUT_IT = "our default", "without it"
 

@@ -1,4 +1,7 @@
-"""Bayesian diffusion tensor and kurtosis imaging under the exact Rice noise model, for DIPY."""
+"""Bayesian diffusion tensor and kurtosis imaging under the exact Rice noise model, for DIPY.
+
+To read the code, start with "Layout" and "Words in the code" in doc/development.md.
+"""
 
 import importlib.metadata
 

@@ -80,7 +80,11 @@ def register(model: ModelType) -> ModelType:
 
 
 def _worth_a_warning(fit: BayesFit, data: Data) -> list[Finding]:
-    """Return the findings that `fit` warns of at once, without waiting for ``fit.check``."""
+    """Return the findings that `fit` warns of at once, without waiting for ``fit.check``.
+
+    Those are the survey's cautions, its notes on input that it had to reinterpret, and whatever
+    makes the fit unreliable. The checks of the posterior need as many voxels as the survey does.
+    """
     found = [each for each in fit.plan.findings if each.level != "ok" or each.kind == "input"]
     if (processed := processing_finding(fit._estimates.noise)) and processed.level != "ok":
         found.append(processed)
@@ -195,8 +199,8 @@ class BayesModel(ReconstModel, Generic[FitType]):
             and gives an identical result. The file is kept afterwards.
         engine : {"threads", "dask"}, optional
             "dask" runs chunks of voxels on the current ``distributed`` client, or else on a
-            local cluster. A regularised or pooled fit cannot be split, and always runs on local
-            threads.
+            local cluster. A fit with `regularization` or ``sigma="pooled"`` cannot be split, and
+            always runs on local threads.
 
         Returns
         -------
@@ -262,10 +266,12 @@ class BayesModel(ReconstModel, Generic[FitType]):
     ) -> FitType:
         """Learn the prior if need be, sample the surveyed scan's voxels, and return the fit."""
         require_room(job, self._keep)
-        job = with_local_prior(with_its_prior(job), engine)
+        job = with_its_prior(job)  # This learns a prior from the whole scan, if one is asked for.
+        job = with_local_prior(job, engine)  # This adapts a learned prior to each neighbourhood.
         collector = Collector(job, self._keep)
-        if extras := run_job(job, collector, engine, checkpoint):
-            collector.add_field(extras)
+        # Only a spatially regularised fit has results that belong to no single voxel.
+        if of_the_field := run_job(job, collector, engine, checkpoint):
+            collector.add_field(of_the_field)
         estimates, rows = collector.estimates, collector.row_map()
         # Only commands have a summariser. They never read `extra`, which is as large as the image.
         if not self._keep.summariser:

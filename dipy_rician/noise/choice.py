@@ -254,7 +254,7 @@ def _with_given_sigma(chosen: NoiseChoice, found: Evidence) -> NoiseChoice:
         most = math.inf
         fluid = next((each for each in found.floors if each.source == "fluid"), None)
         if fluid and found.noise_model.coils >= 1:
-            most = fluid.typical_level / found.noise_model.at_floor[0]
+            most = fluid.typical_level / found.noise_model.at_floor.mean
             least = scatter if fluid.is_plainly_tissue else most
     shown = least if least > SIGMA_MISMATCH else most if most < 1 / SIGMA_MISMATCH else None
     return chosen._replace(sigma=None, given_over_shown=shown and 1 / shown)

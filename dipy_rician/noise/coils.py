@@ -1,7 +1,8 @@
 """Finds the number of coils whose noise model has the floor that a scan shows.
 
 The kernels know one family of noise models, that of a root sum of squares of L coils. A larger L
-raises the floor relative to the scatter, so the family also serves for averaged magnitudes.
+raises the floor relative to the scatter, so the family also serves for averaged magnitudes. The
+*narrowing* is the σ that the floor's height implies, divided by the σ that the scatter implies.
 """
 
 from collections.abc import Callable
@@ -14,9 +15,9 @@ from dipy_rician.noise.model import FEWEST_COILS, MAX_COILS, NoiseModel, magnitu
 from dipy_rician.noise.scatter import without_floor
 from dipy_rician.noise.tissue import VOXELS_FOR_SCATTER, Tissue, end_shells
 
-# The standard deviation at the floor, over that far above it, is 0.655 for averages and nears 0.707
-# for many coils. It is measured to about 0.01, so between these two values a scan could have
-# either.
+# Measurements at the floor scatter less than bright ones. The ratio of their standard deviations is
+# 0.655 for averaged magnitudes, and nears 0.707 for many coils. It is measured to about 0.01, so a
+# ratio between the two limits below could come from either.
 AVERAGES_TO_COILS = (0.668, 0.686)
 
 
@@ -33,8 +34,8 @@ def _lift(snr: np.ndarray, coils: float) -> float:
 
 
 def coils_in_sum(narrowing: float, noise_model: NoiseModel) -> float:
-    """Return the number of coils whose floor is so many times as high as that of `noise_model`."""
-    level = narrowing * noise_model.at_floor[0]
+    """Return the number of coils whose floor is `narrowing` times that of `noise_model`."""
+    level = narrowing * noise_model.at_floor.mean
     return _coils_where(lambda n: magnitude_moments(np.zeros(1), n)[0][0] - level)
 
 
@@ -43,12 +44,14 @@ def coils_like_average(
 ) -> float:
     """Return the number of coils that lifts the tissue's top shell as averaged magnitudes do.
 
-    Those have the floor of `noise_model` and `sigma`, and a scatter that is `narrowing` times
-    smaller. At the same floor they lift a bright signal by only two thirds of what a sum of squares
-    does.
+    Averages have the floor of `noise_model` and `sigma`, and a scatter that is `narrowing` times
+    smaller. Matching their floor alone would not do, because a sum of squares with that floor would
+    lift brighter signals more than they do.
     """
-    some = tissue.some(slice(VOXELS_FOR_SCATTER))
-    top = some.smoothed().magnitudes[:, end_shells(some.scheme)[1]] * some.units[:, None] / sigma
+    sample = tissue.some(slice(VOXELS_FOR_SCATTER))
+    # The fitted magnitudes are relative to each voxel's largest, which `units` undoes.
+    relative = sample.smoothed().magnitudes[:, end_shells(sample.scheme).top]
+    top = relative * sample.units[:, None] / sigma
     quantiles = np.quantile(top, np.linspace(0.05, 0.95, 19))
     snr = without_floor(quantiles[None], np.ones(1), noise_model)[0]
     snr = snr.clip(0.5)  # Otherwise fluid would decide, whose signal is lost in any case.

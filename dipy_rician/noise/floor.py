@@ -71,7 +71,7 @@ class Floor(NamedTuple):
 
     def sigma(self, noise_model: NoiseModel) -> float:
         """Return the σ whose floor is this high."""
-        return self.level / noise_model.at_floor[0]
+        return self.level / noise_model.at_floor.mean
 
     def narrowing_by_shape(self, noise_model: NoiseModel) -> float:
         """Return the σ that the floor's level implies, over the σ that its `deviation` implies."""
@@ -127,7 +127,7 @@ def _describe_floor(
     # floor that share falls in nearly the same way for any coils or averages, so Rice's serves for
     # all.
     rice = chi_noise(1)
-    shares = magnitude_variances(expected / level * rice.at_floor[0], rice)
+    shares = magnitude_variances(expected / level * rice.at_floor.mean, rice)
     shares *= residual_dof_by_volume(near.signal, near.scheme)
 
     def scatter(volumes: np.ndarray | slice) -> float:
@@ -137,7 +137,7 @@ def _describe_floor(
         return float(np.sqrt(np.median(sums / counts / median_of_variance(counts))))
 
     error = (2 * dof.sum()) ** -0.5
-    top = end_shells(near.scheme)[1]
+    top = end_shells(near.scheme).top
     return Floor(source, level, level, float(deviation), error, scatter(slice(None)), scatter(top))
 
 
@@ -218,7 +218,7 @@ def _in_background(scan: Scan, tissue: Tissue) -> Floor | None:
         background = estimate_noise(gtab, values).background
     except ValueError:
         return None
-    near, top = _nearest(scan, tissue, voxels[background]), end_shells(scheme)[1]
+    near, top = _nearest(scan, tissue, voxels[background]), end_shells(scheme).top
     # A given map of σ may not reach into the background, so the tissue nearby lends its unit.
     values = values[background][:, top] * np.median(near.units / scan.maxima[near.rows])
     level = float(values.mean())

@@ -26,6 +26,13 @@ BESSEL_TERMS = 17
 SLOPE_TERMS = 11
 
 
+class Moments(NamedTuple):
+    """The mean and the standard deviation of a measurement."""
+
+    mean: float
+    deviation: float
+
+
 class NoiseModel(NamedTuple):
     """A distribution of the noise. `chi_noise` makes one, and `GAUSSIAN` is the only other.
 
@@ -51,10 +58,10 @@ class NoiseModel(NamedTuple):
         return float(2 * self.coils**0.25)
 
     @property
-    def at_floor(self) -> tuple[float, float]:
+    def at_floor(self) -> Moments:
         """The mean and the standard deviation of a measurement of no signal, in units of σ."""
         mean, deviation = self.moments(np.zeros(1))
-        return float(mean[0]), float(deviation[0])
+        return Moments(float(mean[0]), float(deviation[0]))
 
     @property
     def log_constant(self) -> float:

@@ -129,7 +129,7 @@ def magnitude_variances(magnitudes: np.ndarray, noise_model: NoiseModel) -> np.n
 def sigma_from_scatter(smooth: Smoothed, noise_model: NoiseModel) -> np.ndarray:
     """Return each voxel's σ, allowing for magnitudes that scatter by less than σ near the floor."""
     low = np.sqrt(smooth.variance).clip(1e-9)
-    high = low / noise_model.at_floor[1]
+    high = low / noise_model.at_floor.deviation
     for _ in range(BISECTIONS):
         sigma = (low + high) / 2
         expected = magnitude_variances(smooth.magnitudes / sigma[:, None], noise_model).mean(axis=1)

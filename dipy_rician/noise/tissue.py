@@ -47,10 +47,17 @@ def most_searched(n_volumes: int) -> int:
     return min(VOXELS_SEARCHED, VALUES_SEARCHED // n_volumes)
 
 
-def end_shells(scheme: Scheme) -> tuple[np.ndarray, np.ndarray]:
+class EndShells(NamedTuple):
+    """Booleans over the volumes that mark the lowest b-values, and the highest."""
+
+    lowest: np.ndarray
+    top: np.ndarray
+
+
+def end_shells(scheme: Scheme) -> EndShells:
     """Mark the volumes at the lowest b-values, and those at the highest."""
     b = scheme.bvals
-    return b <= b.min() + LOWEST_B_SHARE * b.max(), b >= TOP_B_SHARE * b.max()
+    return EndShells(b <= b.min() + LOWEST_B_SHARE * b.max(), b >= TOP_B_SHARE * b.max())
 
 
 class Tissue(NamedTuple):

@@ -13,13 +13,13 @@ from dipy_rician.signals.signal_model import SignalModel
 
 
 class Mixture(NamedTuple):
-    r"""A mixture of Gaussians on the coefficients c, in units of a diffusivity scale.
+    r"""A mixture of Gaussians on the coefficients c, in units of a typical tissue diffusivity.
 
     .. math:: \pi(c) = \sum_k w_k\, N(c_0; \mu_k, C_{k0})
         \prod_{l > 0} \prod_{m = -l}^{l} N(c_{lm}; 0, C_{kl})
 
     Here k is the component, and :math:`c_{lm}` holds the harmonic of degree l and order m of each
-    term that has it. For kurtosis, the terms are D and V = MD² W.
+    term of the log signal. A tensor has one term, D. Kurtosis has two, D and V = MD² W.
     """
 
     # The weights w, of shape (components,).
@@ -33,8 +33,8 @@ class Mixture(NamedTuple):
 class MixtureTables(NamedTuple):
     """A mixture in the form that the compiled samplers take.
 
-    Each array has a row for each component. The columns are the coefficients, followed by the log
-    gains of any later runs.
+    Each array has a row for each component. The columns are the coefficients, and then, if the scan
+    was joined from several runs, the log of each further run's S0 over that of the first.
     """
 
     # The log of each component's density at its mean, log(w √det(precision)), up to a constant.
@@ -51,8 +51,9 @@ def mixture_tables(mixture: Mixture, signal: SignalModel, n_gains: int = 0) -> M
     """Convert a mixture for the samplers, and add the fixed prior of `n_gains` log gains."""
     mean, precision, coupling = np.zeros((3, len(mixture.weights), len(signal.degrees) + n_gains))
     precision[:, len(signal.degrees) :] = LOG_GAIN_SD**-2
-    mean[:, signal.blocks[0][:, 0]] = mixture.means
+    mean[:, [columns.start for columns in signal.columns.values()]] = mixture.means
     log_height = np.log(mixture.weights)
+    # A block has the indices of one degree's harmonics, with a row for each of one or two terms.
     for block, covariance in zip(signal.blocks, mixture.covariances, strict=True):
         inverse = np.linalg.inv(covariance)
         precision[:, block] = np.diagonal(inverse, axis1=1, axis2=2)[..., None]

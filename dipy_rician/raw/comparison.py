@@ -105,7 +105,7 @@ def _floor_left(
     if not shells or not noise_model.has_floor:
         return np.nan, noise_model
     weights = [run.n_volumes for run in runs if run.top_shell is not None]
-    processed = mean_image(scan, end_shells(scan.scheme)[1])
+    processed = mean_image(scan, end_shells(scan.scheme).top)
     # The four images are the processed one, and then the three of `RunNoise.top_shell`.
     images = np.array([processed, *_mean_of_runs(shells, weights)]) / sigma
     both, width = np.isfinite(images).all(axis=0), runs[0].upsampling

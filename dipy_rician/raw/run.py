@@ -1,7 +1,9 @@
 """Measures the noise of one raw run, and carries it to the processed scan's grid and unit.
 
-The run is registered, surveyed and repaired. Its σ is then multiplied by the *gain*: the smooth
-ratio of the two scans' b=0 images, which holds any rescaling and any correction of a bias field.
+A run is one series as it came from the scanner. It is registered to the processed scan, and goes
+through the same survey as any scan, which leaves out its corrupted slices. Its σ is then multiplied
+by the smooth ratio of the two b=0 images, called the gain here. That ratio holds any rescaling by
+the pipeline, and any correction of a bias field.
 """
 
 import warnings
@@ -67,13 +69,14 @@ class RunNoise(NamedTuple):
     # These are three mean images of the run, in the processed scan's top shell: as acquired, with
     # the Rice bias corrected, and without any floor. They are None if the run lacks that shell.
     top_shell: np.ndarray | None
-    # These report a floor that the run's sidecar calls raised, and that nothing in the run shows.
+    # There is a finding here if the run's sidecar says that its floor is raised, as by a sum of
+    # squares, but the run has no background or fluid in which to measure by how much.
     findings: list[Finding]
 
 
 def unweighted_image(scheme: Scheme, data: Data) -> np.ndarray:
     """Return the mean magnitude at the lowest b-values, in every voxel of the image."""
-    volumes, shape = scheme.volumes[end_shells(scheme)[0]], data.shape[:-1]
+    volumes, shape = scheme.volumes[end_shells(scheme).lowest], data.shape[:-1]
     image = np.zeros(np.prod(shape))
     for part in chunks(image.size, CHUNK_VALUES // scheme.n_given):
         values = read_voxels(data, shape, np.arange(part.start, part.stop))[:, volumes]
@@ -96,13 +99,16 @@ def blurred(image: np.ndarray, width: float | np.ndarray) -> np.ndarray:
     total, weights = (
         ndimage.gaussian_filter(e, width) for e in (np.where(known, image, 0), 1.0 * known)
     )
-    nearest = ndimage.distance_transform_edt(weights < 1e-6, None, False, True)
+    nearest = ndimage.distance_transform_edt(
+        weights < 1e-6, return_distances=False, return_indices=True
+    )
     return total[*nearest] / weights[*nearest]
 
 
 def sigma_map(scan: Scan, noise_model: NoiseModel, width: float | np.ndarray) -> np.ndarray:
     """Return the local geometric mean of σ, which a few pulsating voxels do not move."""
     rows = scan.sample(VOXELS_FOR_SIGMA)
+    # A smooth function of direction and b is fitted in each voxel, in units of its largest value.
     smooth = smoothed(scan.signal(rows, scan.maxima[rows]).astype(float), scan.scheme)
     logs = np.full(scan.mask.shape, np.nan)
     logs.flat[scan.voxels[rows]] = np.log(
@@ -127,6 +133,7 @@ def _to_raw(processed: Series, mask: np.ndarray, run: Series) -> np.ndarray:
         to_raw = np.eye(mask.ndim + 1)
     else:
         to_raw = register(processed.unweighted, mask, processed.affine, run.unweighted, run.affine)
+    # The mismatch is under 1 for two images of one head, and is NaN or infinite if it is unknown.
     if not mismatch(processed.unweighted, mask, run.unweighted, to_raw) < 1:
         raise ValueError(
             f"{run.name} does not show the same head as the processed scan, or could not be laid "
@@ -135,10 +142,10 @@ def _to_raw(processed: Series, mask: np.ndarray, run: Series) -> np.ndarray:
     return to_raw
 
 
-def _shell_like(scheme: Scheme, other: Scheme, end: int) -> np.ndarray:
-    """Mark the volumes at the other scheme's lowest b-value if `end` is 0, or at its highest."""
+def _shell_like(scheme: Scheme, other: Scheme, volumes: np.ndarray) -> np.ndarray:
+    """Mark the volumes that have the b-values of these `volumes` of the other scheme."""
     b, theirs = scheme.bvals / scheme.unit, other.bvals / other.unit
-    chosen = theirs[end_shells(other)[end]]
+    chosen = theirs[volumes]
     slack = SAME_SHELL * max(chosen.max(), 0.1 * theirs.max())  # Even b=0 gets some slack.
     return (b >= chosen.min() - slack) & (b <= chosen.max() + slack)
 
@@ -159,44 +166,50 @@ def _surveyed(run: Series, mask: np.ndarray) -> Job:
     return job
 
 
-def measure_run(processed: Series, own: Scan, run: Series) -> RunNoise:
-    """Compare a raw run with the processed scan, whose masked voxels are `own`."""
-    shape, raw_shape = own.mask.shape, run.unweighted.shape
-    to_raw = _to_raw(processed, own.mask, run)
+def measure_run(processed: Series, masked: Scan, run: Series) -> RunNoise:
+    """Compare a raw run with the processed scan, whose voxels in the mask are `masked`."""
+    shape, raw_shape = masked.mask.shape, run.unweighted.shape
+    to_raw = _to_raw(processed, masked.mask, run)
     from_raw = np.linalg.inv(to_raw)
-    raw_mask = resampled(1.0 * own.mask, from_raw, raw_shape) > 0.5
+    raw_mask = resampled(1.0 * masked.mask, from_raw, raw_shape) > 0.5
     job = _surveyed(run, raw_mask & covered(shape, from_raw, raw_shape))
-    scan, noise_model = job.scan, job.options.noise_model
-    seen = np.where(own.mask & covered(raw_shape, to_raw, shape), 1, np.nan)
+    raw_scan, noise_model = job.scan, job.options.noise_model
+    seen = np.where(masked.mask & covered(raw_shape, to_raw, shape), 1, np.nan)
     per_raw_voxel = 1 / np.linalg.norm(to_raw[:-1, :-1], axis=0)
 
     def on_processed_grid(image: np.ndarray) -> np.ndarray:
         """Resample a raw image. Its gaps are filled first, so that NaN does not spread inwards."""
         return seen * resampled(np.where(np.isnan(image), blurred(image, 1), image), to_raw, shape)
 
-    lowest, top = (_shell_like(scan.scheme, own.scheme, end) for end in (0, 1))
+    lowest, top = (
+        _shell_like(raw_scan.scheme, masked.scheme, each) for each in end_shells(masked.scheme)
+    )
     if not lowest.any():
         raise ValueError(f"{run.name} lacks the processed scan's lowest b-value. Give whole runs.")
-    unweighted = mean_image(own, end_shells(own.scheme)[0])
+    unweighted = mean_image(masked, end_shells(masked.scheme).lowest)
     gain = _gain(
-        unweighted, on_processed_grid(mean_image(scan, lowest)), GAIN_WIDTH * per_raw_voxel
+        unweighted, on_processed_grid(mean_image(raw_scan, lowest)), GAIN_WIDTH * per_raw_voxel
     )
-    sigma, top_shell = sigma_map(scan, noise_model, SIGMA_WIDTH), None
+    sigma, top_shell = sigma_map(raw_scan, noise_model, SIGMA_WIDTH), None
     if top.any():
-        acquired = mean_image(scan, top)
+        acquired = mean_image(raw_scan, top)
         signal = without_floor(acquired.reshape(-1, 1), sigma.ravel(), noise_model).reshape(
             raw_shape
         )
+        # A correction of the Rice bias leaves the floor of half a coil, which is `FEWEST_COILS`.
         lowered = sigma * expected_magnitudes(signal / sigma, chi_noise(FEWEST_COILS))
         top_shell = gain * [on_processed_grid(each) for each in (acquired, lowered, signal)]
     # Noise that is the same over blocks of n voxels has a correlation of 1 − 1/n in next
     # neighbours.
     blocks = 1 / (
-        1 - np.clip(neighbours(scan, sample_tissue(scan).rows).correlation, 0, MOST_CORRELATION)
+        1
+        - np.clip(
+            neighbours(raw_scan, sample_tissue(raw_scan).rows).correlation, 0, MOST_CORRELATION
+        )
     )
     extent = 1 / np.linalg.norm(to_raw[:-1, :-1] / blocks[:, None], axis=0)
     sigma = gain * on_processed_grid(sigma)
     found = [each for each in job.plan.findings if each.cause == "unmeasured"]
     return RunNoise(
-        noise_model, len(scan.scheme.bvals), sigma, per_raw_voxel, extent, top_shell, found
+        noise_model, len(raw_scan.scheme.bvals), sigma, per_raw_voxel, extent, top_shell, found
     )

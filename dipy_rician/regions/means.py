@@ -1,6 +1,7 @@
 """The mean of a map over one region, and its profile along a tract, each with an interval.
 
-Given the fitted data, both average the unshrunk map, as sums.py describes. Without the data, they
+Given the fitted data, both average the unshrunk map, which is the map with the prior's shrinkage
+taken out; see sums.py. Without the data, they
 average a function of the fit over each posterior draw.
 """
 
@@ -45,8 +46,8 @@ class PosteriorSummary(NamedTuple):
     low, high : ndarray
         The ends of the central interval.
     draws : ndarray
-        Draws of the mean along the first axis, whose spread is its standard error. Subtract the
-        draws of two regions or of two scans to compare them.
+        Draws of the mean along the first axis, whose spread is its whole standard error. Subtract
+        the draws of two regions or of two scans to compare them.
     """
 
     mean: np.ndarray
@@ -99,12 +100,13 @@ def _summary(
             raise missing_data_error(name)
         draws = _posterior_means(fit, name, weights).swapaxes(0, 1)
         # A condition such as FA > 0.5 has no unshrunk form, so only other functions are warned of.
-        if np.asarray(name(fit.posterior.sample(0))).dtype != bool:
+        function, first_draw = name, fit.posterior.sample(0)
+        if np.asarray(function(first_draw)).dtype != bool:
             warnings.warn(WITHOUT_DATA, stacklevel=3)
         low, high = central_interval(draws, prob, 0)
         return PosteriorSummary(draws.mean(axis=0), low, high, draws)
     (found,) = unshrunk_means(fit, [name], weights, data)
-    if not found.voxels.any():
+    if not found.voxels.any():  # These count the voxels that were averaged in each region.
         warnings.warn(
             "The mean is NaN, since in all of these voxels the data say too little, or the fit did "
             "not converge.",

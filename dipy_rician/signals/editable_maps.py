@@ -3,6 +3,7 @@
 In DIPY, all maps follow from the array `model_params`, of which `evals` and `evecs` are views, so
 writing to those changes the maps. Our fits store spherical harmonics instead. This class hands out
 `model_params` as a writable array, and converts the voxels that were edited back to harmonics.
+The maps of `TensorMaps` either read `model_params`, or get their harmonics from `_as_edited`.
 """
 
 import functools
@@ -79,12 +80,15 @@ class EditableMaps(TensorMaps):
         self._editable["sigma"].replace(np.expand_dims(values, -1))
 
     def _take_edits(self, whole: "EditableMaps", index: Any) -> None:
-        """Make this object, which is ``whole[index]``, share or copy the edits of `whole`."""
+        """Give this object, which is ``whole[index]``, the edits of `whole`.
+
+        As with NumPy's arrays, a slice shares them, and a mask or a list of indices copies them.
+        """
         for name, each in whole._editable.items():
             self._editable[name] = each.part(index, self._editable[name])
 
     def __setstate__(self, edits: dict[str, np.ndarray]) -> None:
-        """Restore the result of `_edits`, for pickle and for `load_fit`."""
+        """Restore the result of `_edits`, for `load_fit` and for `BayesFit.__reduce__`."""
         for name, values in edits.items():
             self._editable[name].replace(values)
 
@@ -98,11 +102,12 @@ class EditableMaps(TensorMaps):
         """Return maps whose harmonics agree with `model_params` as it is now."""
         if not (params := self._editable["model_params"]).is_edited:
             return self
-        edited = np.asarray(np.not_equal(*params.versions).any(axis=-1))
-        now, before = (self._harmonics_of(each[edited]) for each in params.versions)
+        current, original = params.versions
+        edited = np.asarray((current != original).any(axis=-1))
+        now, before = self._harmonics_of(current[edited]), self._harmonics_of(original[edited])
         # Flipping an eigenvector leaves the tensor as it was, so that voxel counts as unedited.
         changed = (now != before).any(axis=1)
-        edited[edited.copy()] = changed
+        edited[edited.copy()] = changed  # The index is a copy, as it must not change meanwhile.
         # `model_params` says nothing of a diffusivity's harmonics above degree 2, so they become 0.
         parameters = self._map(self._table)
         n_higher = parameters[..., HARMONICS].shape[-1] - now.shape[1]

@@ -6,7 +6,7 @@ paper).
 """
 
 from dipy_rician.kernels.density.design cimport sum_products
-from dipy_rician.kernels.density.prior cimport local_prior
+from dipy_rician.kernels.density.prior cimport non_gaussian_prior
 from dipy_rician.kernels.density.target cimport Point, Target, inverse_sigma
 from dipy_rician.kernels.numerics.lanes cimport maximum, poisson_deviance, splat, vfloat
 
@@ -33,5 +33,5 @@ cdef inline void poisson_posterior(
     point.log_likelihood = -total
     sum_products(t, t.work, information)
     point.score[t.p] = splat(0)
-    local_prior(t, point, True)
+    non_gaussian_prior(t, point, True)
     t.passes += 1

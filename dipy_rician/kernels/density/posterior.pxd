@@ -5,7 +5,7 @@ mixture's label. The functions here add it.
 """
 
 from dipy_rician.kernels.density.prior cimport (
-    coupled_offset, gaussian_log_prior, gaussian_log_ratio, local_prior,
+    coupled_offset, gaussian_log_prior, gaussian_log_ratio, non_gaussian_prior,
 )
 from dipy_rician.kernels.density.rice cimport predict, rice_likelihood
 from dipy_rician.kernels.density.target cimport Point, Target
@@ -25,7 +25,7 @@ cdef inline void evaluate(Target* t, Point* point, bint with_score) noexcept nog
     """
     predict(t, point.x)
     rice_likelihood(t, point, with_score)
-    local_prior(t, point, with_score)
+    non_gaussian_prior(t, point, with_score)
 
 
 cdef inline vfloat log_posterior(const Target* t, const Point* point) noexcept nogil:

@@ -1,8 +1,11 @@
 """The prior of one voxel. doc/method.md gives the reasons for its terms.
 
-It is a product of four factors: a Gaussian; the weak prior's volume term, if any; Student's t on
-log σ, if any; and a soft lower bound on σ. `local_prior` computes the last three, and the functions
-after it the Gaussian.
+It is a product of four factors: a Gaussian; the volume term, if any; Student's t on log σ, if any;
+and a soft lower bound on σ. `non_gaussian_prior` computes the last three, and the functions after
+it the Gaussian. The *volume term* is a Jeffreys-like determinant, and so a volume in the space of
+parameters, not an image. Only the default prior for tensors, which is called "weak", has it.
+
+`t` is the `Target` of target.pxd, and the notation is that of kernels/__init__.py.
 """
 
 from dipy_rician.kernels.density.design cimport sum_rows
@@ -50,7 +53,7 @@ cdef inline vfloat log_volume_determinant(const vfloat* matrix) noexcept nogil:
     """Return the log determinant of the volume term's packed matrix.
 
     Every proposal needs it. So it uses Gaussian elimination, which takes no square roots, and the
-    steps are written out so that the compiler leaves no loop.
+    steps for a VOLUME_SIZE of 7 are written out so that the compiler leaves no loop.
     """
     cdef vfloat rest[VOLUME_ENTRIES]
     cdef LogSum total = empty_log_sum()
@@ -72,8 +75,11 @@ cdef inline vfloat log_volume(Target* t, const Point* point) noexcept nogil:
 
         ½ log det(Σᵢ wᵢ zᵢzᵢᵀ + ridge) + k log σ,    wᵢ = rᵢ⁴ / (floor_power + rᵢ²),  rᵢ = Sᵢ/σ.
 
-    Here zᵢ is cut to its first k = VOLUME_SIZE entries. The sum approximates the Fisher
-    information, so the term falls where the signal is lost in the noise.
+    Here zᵢ is cut to its first k = VOLUME_SIZE entries, those of log S0 and the tensor. The sum
+    approximates the Fisher information, so the term falls where the signal is lost in the noise.
+    `floor_power` is the r² at which half the information is lost, and k log σ offsets the sum's
+    own dependence on σ. To save time, the sum runs over the measurements `t.volume_rows` alone,
+    each weighted by the number of measurements that it stands for, `t.volume_counts`.
 
     Reads: t.expected. Writes: t.volume_matrix. Clobbers: t.work.
     """
@@ -117,7 +123,7 @@ cdef inline void add_volume_score(Target* t, Point* point) noexcept nogil:
     point.score[t.p] += <float>k - total
 
 
-cdef inline void local_prior(Target* t, Point* point, bint with_score) noexcept nogil:
+cdef inline void non_gaussian_prior(Target* t, Point* point, bint with_score) noexcept nogil:
     """Set the point's `log_prior`, which is all of the prior but its Gaussian part.
 
     The soft bound on σ is the term −min_squares / 2σ². With `with_score`, this also completes the
@@ -127,16 +133,16 @@ cdef inline void local_prior(Target* t, Point* point, bint with_score) noexcept 
     t.column, if `with_score`.
     """
     cdef vfloat inverse = inverse_sigma(t, point)
-    cdef vfloat floor = t.min_squares * inverse * inverse
+    cdef vfloat bound = t.min_squares * inverse * inverse
     cdef int j
-    point.log_prior = <float>-0.5 * floor
+    point.log_prior = <float>-0.5 * bound
     if t.volume_size:
         point.log_prior += log_volume(t, point)
     if t.inverse_noise_scale:
         point.log_prior += log_noise_prior(t, point.x[t.p])
     if not with_score:
         return
-    point.score[t.p] += floor + noise_precision(t, point.x[t.p]) * (t.noise_centre - point.x[t.p])
+    point.score[t.p] += bound + noise_precision(t, point.x[t.p]) * (t.noise_centre - point.x[t.p])
     if t.volume_size:
         add_volume_score(t, point)
     sum_rows(t, t.slopes, t.column)

@@ -13,7 +13,7 @@ errors make sampling slower, but do not change the posterior that is sampled.
 from dipy_rician.kernels.density.design cimport apparent_covariance
 from dipy_rician.kernels.density.posterior cimport full_score
 from dipy_rician.kernels.density.prior cimport (
-    add_prior_precision, gaussian_log_prior, local_prior, noise_precision,
+    add_prior_precision, gaussian_log_prior, non_gaussian_prior, noise_precision,
 )
 from dipy_rician.kernels.density.rice cimport (
     information_terms, pack_information, predict, rice_likelihood,
@@ -118,7 +118,7 @@ cdef inline void average_over_nodes(Target* t, Variational* q) noexcept nogil:
             q.on_both[i] += 0.5 * t.slopes[i]
     q.centre.log_likelihood, q.centre.score[t.p] = log_likelihood, sigma_score
     copy(q.slopes, t.slopes, t.m)
-    local_prior(t, &q.centre, True)
+    non_gaussian_prior(t, &q.centre, True)
 
 
 cdef inline vfloat solve_step(Target* t, Variational* q) noexcept nogil:

@@ -6,7 +6,7 @@ prior. Here they are Metropolis-Hastings proposals, accepted by the ratio of the
 
 from dipy_rician.kernels.density.poisson cimport poisson_posterior
 from dipy_rician.kernels.density.positivity cimport Constraint
-from dipy_rician.kernels.density.prior cimport gaussian_log_ratio, local_prior
+from dipy_rician.kernels.density.prior cimport gaussian_log_ratio, non_gaussian_prior
 from dipy_rician.kernels.density.rice cimport predict
 from dipy_rician.kernels.density.target cimport Point, Target, inverse_sigma, move_where
 from dipy_rician.kernels.moves.laplace_step cimport Laplace, factor_precision, laplace_step
@@ -55,7 +55,7 @@ cdef inline vmask accept_by_prior(
 
     Reads: t.expected, at the trial. Clobbers: t.work, t.volume_matrix.
     """
-    local_prior(t, trial, False)
+    non_gaussian_prior(t, trial, False)
     cdef vfloat prior_ratio = (
         (trial.log_prior - point.log_prior) + gaussian_log_ratio(t, trial.x, point.x)
     )

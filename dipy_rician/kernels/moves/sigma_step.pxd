@@ -6,7 +6,7 @@ So in a field, θ moves along with σ on a fixed line.
 """
 
 from dipy_rician.kernels.density.posterior cimport full_score, log_posterior_ratio
-from dipy_rician.kernels.density.prior cimport local_prior
+from dipy_rician.kernels.density.prior cimport non_gaussian_prior
 from dipy_rician.kernels.density.rice cimport predict, rice_likelihood
 from dipy_rician.kernels.density.target cimport Point, Target
 from dipy_rician.kernels.numerics.lanes cimport (
@@ -86,7 +86,7 @@ cdef inline vmask collapsed_sigma_step(
             trial.x[j] += move * line.slope[j]
         predict(t, trial.x)
     rice_likelihood(t, trial, True)
-    local_prior(t, trial, True)
+    non_gaussian_prior(t, trial, True)
     # The reverse move has a centre of its own, which rescales v.
     cdef vfloat shift = power * (sigma_centre(t, line, trial, curvature) - centre)
     cdef vfloat scale = exponential(shift)

@@ -1,7 +1,12 @@
 """The search for each voxel's posterior mode, where every sampler starts.
 
 Weighted least squares on the log signal is followed by Fisher scoring on the Rice likelihood. Each
-lane is a voxel, and none affects another's result.
+lane is a voxel, and none affects another's result. The search uses a plain Gaussian prior, so its
+result is near the mode, and not exactly there.
+
+`t` is the `Target` of density/target.pxd. A voxel has `t.m` measurements, of which `t.count` are
+present. Its unknowns x are the `t.p` coefficients θ and then log σ, so that `x[t.p]` is log σ.
+`t.size` of them are free: p + 1, or p if σ is known.
 """
 
 from dipy_rician.kernels.density.design cimport sum_products, sum_rows
@@ -74,7 +79,7 @@ cdef inline void weighted_least_squares(Target* t, Start* start, vfloat largest)
     for i in range(t.m):
         relative = maximum(t.y[i] / largest, splat(1e-8))
         t.work[i] = start.weights[i] * relative * relative
-        t.slopes[i] = t.work[i] * logarithm(relative)
+        t.slopes[i] = t.work[i] * logarithm(relative)  # This array serves as scratch space here.
     sum_products(t, t.work, start.factor)
     sum_rows(t, t.slopes, start.step)
     for j in range(1, t.p):
@@ -91,7 +96,7 @@ cdef inline void weighted_least_squares(Target* t, Start* start, vfloat largest)
         sane &= less(t.signal[i], MAX_OVERSHOOT * largest)
     for j in range(t.p):
         start.mode.x[j] = choose(sane, start.mode.x[j], t.mean[j])
-    if t.size > t.p:
+    if t.size > t.p:  # σ is unknown.
         predict(t, start.mode.x)
         for i in range(t.m):
             squares += (t.y[i] - t.signal[i]) * (t.y[i] - t.signal[i])
@@ -136,6 +141,7 @@ cdef inline void fisher_scoring(Target* t, Start* start) noexcept nogil:
             start.trial.x[j] = start.mode.x[j] + length * reciprocal(largest) * start.step[j]
         evaluate(t, &start.trial, True)
         gain = log_posterior_ratio(t, &start.trial, &start.mode)
+        # The factor σᵖ adds p times the change in log σ to the gain, and the sum must be positive.
         better = moving & less(<float>t.p * (start.mode.x[t.p] - start.trial.x[t.p]), gain)
         move_where(better, &start.trial, &start.mode, t.p)
         length = choose(better, minimum(2.0 * length, splat(1)), 0.25 * length)
@@ -146,14 +152,15 @@ cdef inline void find_mode(const Target* target, Start* start) noexcept nogil:
     """Set `start.mode` and `start.information`. A known log σ must be in `start.mode.x`."""
     cdef Target t = target[0]
     cdef vfloat largest = largest_measurement(target)
-    # Search on a copy of the target that has only the start's Gaussian prior. The volume term would
-    # move the mode away from the posterior mean, which is the better place to start.
+    # Search on a copy of the target that has only the start's Gaussian prior. The weak prior's
+    # Jeffreys-like term would move the mode away from the posterior mean, which is the better place
+    # to start.
     t.volume_size = 0
     t.coupled = False
     t.inverse_noise_scale = 0
     t.precision = start.precision
     t.mean = start.mean
-    t.mean[0] = logarithm(largest)
+    t.mean[0] = logarithm(largest)  # This entry of `start.mean` is set anew for each voxel.
     weighted_least_squares(&t, start, largest)
     fisher_scoring(&t, start)
 

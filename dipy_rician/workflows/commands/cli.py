@@ -23,7 +23,7 @@ LOG_LEVELS = ("CRITICAL", "ERROR", "WARNING", "INFO", "DEBUG", "NOTSET")
 # These are the exit codes.
 FAILED = 1  # An option, a subject or an output failed.
 MISUSED = 2  # The arguments could not be parsed.
-NOT_OK = 3  # All was written, but --strict met a verdict that is not ok.
+NOT_OK = 3  # All was written, but with --strict the checks of a fit found a problem.
 INTERRUPTED = 130  # The user pressed Ctrl-C. A shell reports SIGINT with this code.
 CITATION = (
     "The method: D. Gasbarra, J. Liu and J. Railavo, Data augmentation in Rician noise model and "
@@ -49,7 +49,7 @@ class FlowParser(OneLineErrors, IntrospectiveArgumentParser):
     ----------
     declarations : dict
         The keywords of each call of ``add_argument``, by the argument's last name, such as
-        ``"--sigma"``. The names of output files are not among them.
+        ``"--sigma"``. DIPY adds the --out_* flags through a group, so they are not here.
     """
 
     def __init__(self, **settings: Any) -> None:
@@ -80,8 +80,9 @@ def flow_parser(command: str, flow: RicianFlow) -> FlowParser:
         "--out_strat",
         default="absolute",
         metavar="str",
-        help="absolute writes in out_dir; append, in out_dir under each image's folder; prepend, "
-        "in a copy of each image's relative path under out_dir. (default: absolute)",
+        help="Where to write. With absolute it is out_dir, with append it is out_dir under each "
+        "image's folder, and with prepend it is each image's relative path under out_dir. "
+        "(default: absolute)",
     )
     parser.add_argument(
         "--mix_names", action="store_true", help="Start each output's name with the inputs' names."

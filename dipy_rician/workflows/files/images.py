@@ -70,9 +70,9 @@ def open_image(path: Path, remedy: str = ORDER_OF_FILES, kinds: str = "fiu") -> 
     `remedy` ends the error for a file that is no image. `kinds` lists the NumPy dtype kinds that
     the values may have.
     """
-    require_content(path)
+    require_content(path)  # The file may be a placeholder, as of git-annex, whose data are absent.
     with _reading(path, remedy):
-        check_before_opening(path)
+        check_before_opening(path)  # The header may be too large even to be read.
         image = nib.load(path)
         if not isinstance(image, SpatialImage):
             raise ImageFileError
@@ -149,6 +149,7 @@ def read_values(image: Any) -> np.ndarray:
 def read_volumes(series: Any) -> Iterator[np.ndarray]:
     """Yield the volumes of a series one at a time. Complex values give their magnitude."""
     if isinstance(series, JoinedSeries):
+        # This is the type of the values' magnitude, which is real even if they are complex.
         shared = abs(np.zeros((), series.get_data_dtype())).dtype
         # A file may scale its integers, so their stored type need not hold their values.
         shared = np.promote_types(shared, np.float32)
@@ -162,6 +163,7 @@ def read_and_average_b0(series: Any, table: Scheme, mean: np.ndarray) -> Iterato
 
     `mean` is complete only when the iterator is exhausted.
     """
+    # Shell 0 is the lowest. The scheme may omit trace images, which `in_table` marks as false.
     lowest = table.in_table((table.shells == 0) | (table.bvals <= table.gtab.b0_threshold))
     for volume, is_lowest in zip(read_volumes(series), lowest, strict=True):
         if is_lowest:
@@ -248,8 +250,9 @@ def open_on_grid(path: Path, name: str, series: Any, n_volumes: int) -> Any:
 
 
 def read_on_grid(path: Path, name: str, series: Any, n_volumes: int) -> np.ndarray:
-    """Read an image that cannot be resampled, as an array (x, y, z, `n_volumes`).
+    """Read an image that must be on the scan's grid, as an array (x, y, z, `n_volumes`).
 
+    This is for an outlier map or gradient deviations, which describe the voxels as acquired.
     Voxels are matched to the scan's by their indices, with a caution if the affines differ.
     """
     image = open_on_grid(path, name, series, n_volumes)
