@@ -35,6 +35,11 @@ BEYOND_INTERPOLATION = 2.4
 # Below this b-value in s/mm², no raw real scan has had even faintly uneven residuals in its
 # patches.
 PULSE_SHOWS_FROM = 1500
+# Smoothing also makes patches faintly uneven, by leaving few independent voxels in them. In
+# simulations it did so from this correlation between next neighbours on.
+SMOOTHED_CORRELATION = 0.5
+# But it kept the unevenness of the whole scan under this, where denoising gave about 0.5.
+SMOOTHED_OVERALL = 0.3
 # A given σ and the one that the data show disagree if they differ by this factor. Pulsation and
 # misfit can explain a smaller difference.
 SIGMA_MISMATCH = 1.5
@@ -144,7 +149,11 @@ class Evidence(NamedTuple):
         else:
             scheme = self.tissue.scheme
             has_low_b = scheme.bvals.max() / scheme.unit < PULSE_SHOWS_FROM
-            faintly = has_low_b and self.unevenness.is_faint_in_patches
+            is_smoothed = (
+                max(self.neighbours.correlation) > SMOOTHED_CORRELATION
+                and self.unevenness.overall < SMOOTHED_OVERALL
+            )
+            faintly = has_low_b and self.unevenness.is_faint_in_patches and not is_smoothed
         return self.unevenness.is_plain or faintly
 
 

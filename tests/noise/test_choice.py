@@ -242,6 +242,12 @@ def test_resampling_hides_no_denoising_at_low_b():
         assert found.unknown_uncertainty == is_unknown
 
 
+def test_smoothing_is_not_taken_for_denoising_at_low_b():
+    raw = slab.acquired(slab.slab(TABLES["one"], (40, 40, 4), 33).signal, 15, 1)
+    smooth = ndimage.gaussian_filter(raw, 0.7, axes=(0, 1, 2))
+    assert not chosen(smooth, table="one").unknown_uncertainty
+
+
 def test_a_background_gives_sigma_where_no_floor_does():
     clean = np.pad(brain("one").signal[:12], [(0, 8), (0, 0), (0, 0), (0, 0)])
     data = slab.acquired(clean, SNR, 1, "denoised")
