@@ -18,6 +18,7 @@ import scaling
 import speed
 import study
 import waiting
+import widths
 
 SECTIONS = {
     section.__name__: section
@@ -33,6 +34,7 @@ SECTIONS = {
         ),
         *(repairs.repairs, repairs.real_repairs, repairs.false_repairs),
         *(regions.regions, regions.differences, regions.shared_noise, regions.rescans),
+        *(widths.widths, widths.processed_widths),
         study.study,
         *(pipelines.pipelines, pipelines.processed_scans, pipelines.runs),
         *(fields.denoising, fields.coverage, fields.held_out, fields.blocks),

@@ -27,8 +27,8 @@ table = [
 # The commands' regions.tsv has the same rows. Subjects' means are tested, and not voxels.
 healthy, hurt = true_mk(tissue(0.5, 0.5)), true_mk(tissue(0.4, 0.5))
 tests, planted = {}, {region: hurt[region] - healthy[region] for region in healthy}
-for region in NAMES.values():
-    rows = [row for row in table if (row["name"], row["map"]) == (region, "mk")]
+for index, region in NAMES.items():
+    rows = [row for row in table if (row["index"], row["map"]) == (index, "mk")]
     patients, controls = (
         [row["mean"] for row in rows if row["group"] == group] for group in ("patient", "control")
     )

@@ -11,10 +11,14 @@ The variance of a mean has four parts:
 - voxels at the noise floor, which a repeat of the scan might include or leave out;
 - the bias that is left (bias.py).
 
+A region's width (widths.py) follows from no sums. For that, three numbers are kept for each voxel
+and map, but never any draws.
+
 The axis "entries" holds the values of all maps side by side: one for FA, three for eigenvalues.
 """
 
 import itertools
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -30,6 +34,7 @@ from dipy_rician.regions.shared_noise import (
     least_inflation,
     residual_contrasts,
 )
+from dipy_rician.regions.widths import NoisyValues, noisy_values, width
 from dipy_rician.unshrunk.maps import Unshrinker, Unshrunk, in_chunks
 
 
@@ -41,6 +46,8 @@ class Means(NamedTuple):
     std: np.ndarray
     # This is the number of voxels that were averaged.
     voxels: np.ndarray
+    # This is the map's width in the region. It is NaN if it cannot be known, or was not asked for.
+    width: np.ndarray
     # These are posterior draws of the mean, along the second axis. They are shifted and scaled so
     # that they have this `mean` and `std`.
     draws: np.ndarray
@@ -86,6 +93,8 @@ class Part(NamedTuple):
     sums: _Sums
     # This is the shape of each map's value in one voxel, such as () for FA.
     shapes: list[tuple[int, ...]]
+    # For the widths, each of `regions` has its voxels' `NoisyValues`, as (3, voxels, entries).
+    noisy: list[np.ndarray]
 
 
 def fitted_voxels(fit: Fit, weights: sparse.csc_array) -> np.ndarray:
@@ -132,9 +141,10 @@ class Averager:
     """Accumulates the means of unshrunk maps over the regions that are the rows of `weights`.
 
     Call `part` on each chunk of voxels, pass each result to `add`, and then call `means`.
+    A width counts all of a region's voxels alike, whatever their weights.
     """
 
-    def __init__(self, fit: Fit, weights: sparse.csc_array) -> None:
+    def __init__(self, fit: Fit, weights: sparse.csc_array, with_widths: bool = True) -> None:
         self._scheme, self._weights, self._noise = fit._scheme, weights, fit._estimates.noise
         self._least_inflation: np.ndarray | float = 1.0
         # The residuals of a denoised scan do not show all the noise that neighbours share.
@@ -143,6 +153,8 @@ class Averager:
             least = least_inflation(fitted, fit._rows.shape, self._noise.extent)
             self._least_inflation = least[:, None]
         self._total: Part | None = None
+        self._with_widths = with_widths
+        self._noisy: dict[int, list[np.ndarray]] = defaultdict(list)
 
     def part(self, chunk: Unshrinker, maps: Sequence[Unshrunk]) -> Part:
         """Return the sums of these maps over one chunk. Several threads may call this at once."""
@@ -185,21 +197,40 @@ class Averager:
             bias_terms=_weighted_sums(weights, np.where(usable[..., None], terms, 0)),
             borderline=_weighted_sums(squared_weights[:, borderline], powers),
         )
-        return Part(regions, sums, [each.shape for each in maps])
+        noisy = []
+        if self._with_widths:
+            fields = noisy_values(step, np.where(usable, value, np.nan), std, influence)
+            members = np.array(fields, np.float32)[:, weights.indices]
+            noisy = [members[:, start:stop] for start, stop in itertools.pairwise(weights.indptr)]
+        return Part(regions, sums, [each.shape for each in maps], noisy)
 
     def add(self, part: Part) -> None:
         """Add a chunk's sums to the totals."""
         if self._total is None:
             n_regions = self._weights.shape[0]
             zeros = _Sums(*(np.zeros((n_regions, *each.shape[1:])) for each in part.sums))
-            self._total = Part(np.arange(n_regions), zeros, part.shapes)
+            self._total = Part(np.arange(n_regions), zeros, part.shapes, [])
         for total, more in zip(self._total.sums, part.sums, strict=True):
             total[part.regions] += more
+        for region, noisy in zip(part.regions.tolist(), part.noisy, strict=self._with_widths):
+            self._noisy[region].append(noisy)
+
+    def _inflation(self, sums: _Sums) -> np.ndarray:
+        """Return the factor by which noise that neighbours share raises each mean's variance."""
+        return np.maximum(inflation(sums.outer, sums.own), self._least_inflation)
+
+    def _widths(self, sums: _Sums) -> np.ndarray:
+        """Return the width of each entry in each region."""
+        inflated, widths = self._inflation(sums), np.full(sums.values.shape, np.nan)
+        for region, parts in self._noisy.items():
+            for entry, fields in enumerate(np.moveaxis(np.hstack(parts), -1, 0)):
+                voxels = NoisyValues(*fields)
+                widths[region, entry] = width(voxels, self._noise, inflated[region, entry])
+        return widths
 
     def _standard_error(self, sums: _Sums, weights: np.ndarray, mean: np.ndarray) -> np.ndarray:
         """Return the standard error of each mean. `weights` is each region's total weight."""
-        inflated = np.maximum(inflation(sums.outer, sums.own), self._least_inflation)
-        from_noise = sums.variances * inflated
+        from_noise = sums.variances * self._inflation(sums)
         # A voxel's σ already includes the fluctuation of b=0, and its standard error already covers
         # its bias. So of both, only the products between different voxels are added.
         n_b0 = self._scheme.shell_members[0].sum()
@@ -222,7 +253,8 @@ class Averager:
         draws = _matched_draws(sums.draws, mean, std)
         # The axis of the entries is split among the maps, and each map gets its own shape back.
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1]
-        by_map = (np.split(each, ends, -1) for each in (mean, std, sums.voxels, draws.mT))
+        results = mean, std, sums.voxels, self._widths(sums), draws.mT
+        by_map = (np.split(each, ends, -1) for each in results)
         return [
             Means(*(each.reshape(*each.shape[:-1], *shape) for each in fields))
             for shape, *fields in zip(shapes, *by_map, strict=True)
@@ -230,10 +262,14 @@ class Averager:
 
 
 def unshrunk_means(
-    fit: Fit, names: Sequence[Quantity], weights: sparse.csc_array, data: ArrayLike
+    fit: Fit,
+    names: Sequence[Quantity],
+    weights: sparse.csc_array,
+    data: ArrayLike,
+    with_widths: bool = False,
 ) -> list[Means]:
     """Return the means of each of these maps over the regions that are the rows of `weights`."""
-    averager = Averager(fit, weights)
+    averager = Averager(fit, weights, with_widths)
 
     def part(chunk: Unshrinker) -> Part:
         return averager.part(chunk, [chunk(name) for name in names])

@@ -16,7 +16,7 @@ from dipy_rician.regions.means import missing_data_error
 from dipy_rician.regions.sums import Means, unshrunk_means
 from dipy_rician.results.summaries import check_probability, require_draws
 
-COLUMNS = ("index", "name", "map", "mean", "std", "low", "high", "voxels", "covered")
+COLUMNS = ("index", "name", "map", "mean", "std", "low", "high", "voxels", "covered", "width")
 # A label may lie this far from a whole number, since a NIfTI file's scale factor can round it.
 LABEL_TOLERANCE = 1e-3
 
@@ -67,7 +67,7 @@ def table_rows(
         for name, each, by_region in zip(names, means, estimates, strict=True):
             voxels = int(each.voxels[i])
             covered = float(min(voxels / sizes[i], 1))
-            cells = *region, name, *by_region[i], voxels, covered
+            cells = *region, name, *by_region[i], voxels, covered, float(each.width[i])
             rows.append(dict(zip(COLUMNS, cells, strict=True)))
     return rows
 
@@ -105,6 +105,9 @@ def region_table(
         ``index`` and ``name``, the ``map``, and the ``mean``, ``std``, ``low`` and ``high`` that
         `region_mean` gives. ``voxels`` counts the voxels that were averaged, and ``covered`` is
         their fraction of the region. If there are none, the mean and its interval are NaN.
+        ``width`` is the distance from the 5th to the 95th percentile of the map in those voxels,
+        with the noise taken out. It is NaN if they are too few or too noisy to show it, or if the
+        noise in a denoised scan's maps cannot be known.
 
     Examples
     --------
@@ -123,7 +126,7 @@ def region_table(
         raise missing_data_error("each map")
     require_draws(fit.posterior.n_samples)
     indices, weights = atlas_weights(whole_labels(on_grid("map of labels", labels, fit.shape)))
-    means = unshrunk_means(fit, names, weights, data)
+    means = unshrunk_means(fit, names, weights, data, with_widths=True)
     titles = [name if isinstance(name, str) else getattr(name, "__name__", "map") for name in names]
     if several := [title for title, each in zip(titles, means, strict=True) if each.mean.ndim > 1]:
         raise ValueError(f"{several[0]} has several values in a voxel. Give it to region_mean.")

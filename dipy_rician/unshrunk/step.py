@@ -81,6 +81,8 @@ class Step(NamedTuple):
     roots: np.ndarray
     # Each measurement's residual after the step, in standard deviations, or 0 if it is missing.
     residuals: np.ndarray
+    # Each measurement's leverage, which is the share of its variance that its residual lacks.
+    leverages: np.ndarray
     # Whether the scan was denoised, and fitted with the raw scan's σ.
     denoised: bool
 
@@ -184,14 +186,13 @@ def _solve(
     return matvec(covariance, score), covariance, diagonal**-0.5
 
 
-def _log_error(weights: np.ndarray, covariance: np.ndarray, design: _Design) -> np.ndarray:
-    """Return √(Σ hᵢvᵢ / p), where vᵢ is the variance of the fitted log Sᵢ.
+def _log_error(weights: np.ndarray, variances: np.ndarray, p: int) -> np.ndarray:
+    """Return √(Σ hᵢvᵢ / p), where vᵢ are the `variances` of the fitted log Sᵢ.
 
     hᵢ = wᵢvᵢ are the leverages. They add up to about p, the number of entries of θ, so this is an
     average in which the measurements that decide the fit count most.
     """
-    variances = design.variances(pack(covariance[:, :-1, :-1]))
-    return np.sqrt((weights * variances**2).sum(axis=1) / design.matrix.shape[1])
+    return np.sqrt((weights * variances**2).sum(axis=1) / p)
 
 
 def _prior_share(weights: np.ndarray, posterior_variances: np.ndarray, p: int) -> np.ndarray:
@@ -258,7 +259,8 @@ def scoring_step(
     terms = _measurement_terms(measured / sigma, log_snr, spread, options, denoised)
     change, covariance, resolution = _solve(terms, design, options.known_sigma is not None)
 
-    log_error = _log_error(terms.weights, covariance, design)
+    fitted_variances = design.variances(pack(covariance[:, :-1, :-1]))
+    log_error = _log_error(terms.weights, fitted_variances, theta.shape[1])
     counted = present & weighted_volumes(design.matrix)
     step = Step(
         change=change,
@@ -275,6 +277,7 @@ def scoring_step(
         design=design.matrix,
         roots=np.sqrt(terms.weights),
         residuals=_residuals(terms, change, design, present),
+        leverages=terms.weights * fitted_variances,
         denoised=denoised,
     )
     if to_apparent is None:

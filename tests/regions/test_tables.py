@@ -60,6 +60,7 @@ def test_rows_hold_plain_values_and_names():
         "high",
         "voxels",
         "covered",
+        "width",
     ]
     assert list(map(type, rows[1].values())) == [
         int,
@@ -70,6 +71,7 @@ def test_rows_hold_plain_values_and_names():
         float,
         float,
         int,
+        float,
         float,
     ]
     assert [(row["name"], row["map"]) for row in rows[:2]] == [("5", "ratio"), ("a", "ratio")]

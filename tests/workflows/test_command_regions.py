@@ -12,7 +12,7 @@ from dipy_rician import load_fit
 from dipy_rician.model import BayesModel
 from dipy_rician.regions import region_table
 from dipy_rician.workflows import main, main_dki
-from dipy_rician.workflows.files.atlas import find_names, read_names
+from dipy_rician.workflows.files.region_names import find_names, read_names
 from dipy_rician.workflows.files.tsv import write_tsv
 
 LABELS = np.array([0, 7, 7, 1002, 1002, 0], np.int16)[np.indices(SHAPE)[0]]
@@ -46,7 +46,8 @@ def test_the_files_hold_what_the_library_gives(tmp_path, command, metrics, names
         np.testing.assert_allclose(load(out / f"{name}_std.nii.gz"), fit.posterior.std(name), 1e-5)
     rows = region_table(names, LABELS, fit=fit, data=data)
     for written, row in zip(read_table(out / "regions.tsv"), rows, strict=True):
-        assert {key: type(row[key])(written[key]) for key in written} == pytest.approx(row)
+        cells = {key: type(row[key])(cell.replace("n/a", "nan")) for key, cell in written.items()}
+        assert cells == pytest.approx(row, nan_ok=True)
 
 
 def test_an_atlas_on_another_grid_gives_the_same_table(tmp_path):

@@ -25,7 +25,7 @@ from dipy_rician.workflows.bids.study import Study
 from dipy_rician.workflows.cohort.comparable import name_protocols
 from dipy_rician.workflows.cohort.ledger import open_ledger
 from dipy_rician.workflows.cohort.run import StrictError
-from dipy_rician.workflows.files.atlas import find_names, read_names
+from dipy_rician.workflows.files.region_names import find_names, read_names
 from dipy_rician.workflows.files.tsv import tsv_text
 from dipy_rician.workflows.messages import logger
 from dipy_rician.workflows.subject.identity import level_of

@@ -10,7 +10,7 @@ from dipy.workflows.multi_io import concatenate_inputs, connect_output_paths
 
 from dipy_rician.support.paths import Pattern, place_of
 from dipy_rician.workflows.cohort.pairing import pair_files
-from dipy_rician.workflows.files.atlas import find_names
+from dipy_rician.workflows.files.region_names import find_names
 from dipy_rician.workflows.subject.paths import Subject
 from dipy_rician.workflows.subject.raw_runs import raw_inputs, with_tables
 

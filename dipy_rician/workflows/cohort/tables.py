@@ -16,7 +16,7 @@ from dipy_rician.regions.table import COLUMNS
 from dipy_rician.support.paths import place_of
 from dipy_rician.workflows.cohort.comparable import Candidate, find_unlike, name_protocols
 from dipy_rician.workflows.cohort.ledger import Ledger, open_ledger
-from dipy_rician.workflows.files.tsv import read_tsv, tsv_text
+from dipy_rician.workflows.files.tsv import MISSING, read_tsv, tsv_text
 from dipy_rician.workflows.messages import describe, logger
 from dipy_rician.workflows.subject.earlier import Earlier, finished_fit
 from dipy_rician.workflows.subject.identity import Record, level_of, model_of
@@ -90,6 +90,7 @@ class RegionRow(NamedTuple):
     high: float
     voxels: float
     covered: float
+    width: float
 
 
 def _common_folder(subjects: Iterable[Subject]) -> str:
@@ -129,11 +130,10 @@ def plan_tables(subjects: list[Subject], arguments: dict[str, Any], strategy: st
 
 def _region_row(cells: dict[str, str]) -> RegionRow:
     """Convert the text of one row, which is given by its columns' names."""
-    keys = "mean", "std", "low", "high", "voxels"
-    mean, std, low, high, voxels = (float(cells[key].replace("n/a", "nan")) for key in keys)
-    covered = float(cells.get("covered", "nan"))  # The tables of version 0.3 lack this column.
-    label = int(cells["index"])
-    return RegionRow(label, cells["name"], cells["map"], mean, std, low, high, voxels, covered)
+    cells = {"covered": MISSING, "width": MISSING} | cells  # The tables of version 0.3 lack these.
+    keys = "mean", "std", "low", "high", "voxels", "covered", "width"
+    numbers = (float(cells[key].replace(MISSING, "nan")) for key in keys)
+    return RegionRow(int(cells["index"]), cells["name"], cells["map"], *numbers)
 
 
 def region_rows(name: str, path: Path) -> list[RegionRow]:

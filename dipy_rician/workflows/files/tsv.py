@@ -40,28 +40,33 @@ def write_tsv(path: Path, rows: Iterable[Sequence[object]]) -> None:
     path.write_text(tsv_text(rows), "utf-8", "backslashreplace", newline="")
 
 
-def _split(lines: list[str]) -> list[Row]:
+def _split(lines: list[str], separator: str) -> list[Row]:
     """Split lines into rows of cells.
 
     A quoted cell may span lines. But a stray quote would swallow the rows after it, so if the
     quoting is broken or a cell holds a tab, each line is split on its own.
     """
     with contextlib.suppress(csv.Error):
-        reader = csv.reader(lines, delimiter="\t", strict=True)
+        reader = csv.reader(lines, delimiter=separator, strict=True)
         rows = [Row(reader.line_num, cells) for cells in reader]
         if not any("\t" in cell for row in rows for cell in row.cells):
             return rows
-    return [Row(i, next(csv.reader([line], delimiter="\t"))) for i, line in enumerate(lines, 1)]
+    return [Row(i, *csv.reader([line], delimiter=separator)) for i, line in enumerate(lines, 1)]
+
+
+def split_cells(lines: list[str], separator: str = "\t") -> list[Row]:
+    """Return the rows that are not empty, with their cells stripped of white space."""
+    rows = _split([f"{line}\n" for line in lines], separator)
+    stripped = (Row(line, [cell.strip() for cell in cells]) for line, cells in rows)
+    return [row for row in stripped if any(row.cells)]
 
 
 def read_tsv(path: Path, remedy: str) -> list[Row]:
-    """Return the rows that are not empty, with their cells stripped of white space."""
+    """Return the rows of a tab-separated file, as `split_cells` gives them."""
     try:
-        rows = _split([f"{line}\n" for line in read_lines(path, remedy)])
+        return split_cells(read_lines(path, remedy))
     except csv.Error:
         raise ValueError(f"{path} has a cell that is too long. {remedy}") from None
-    stripped = (Row(line, [cell.strip() for cell in cells]) for line, cells in rows)
-    return [row for row in stripped if any(row.cells)]
 
 
 def column_keys(path: Path, heads: Sequence[str]) -> list[str]:

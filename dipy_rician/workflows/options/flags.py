@@ -98,8 +98,8 @@ class Flags:
     )
     label_names: Pattern | None = option(
         None,
-        "The regions' names: a BIDS dseg.tsv, or a FreeSurfer colour table. Unless given, one that "
-        "lies beside the atlas.",
+        "The regions' names: a BIDS dseg.tsv, a list of numbers and names, or a file of labels "
+        "from FreeSurfer, FSL, FSLeyes, ITK-SNAP or MRtrix. Unless given, the atlas's own.",
         pattern,
     )
     interval: float | None = option(
