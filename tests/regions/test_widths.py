@@ -83,6 +83,9 @@ def test_a_table_has_the_true_width_even_if_sigma_is_wrong(options, monkeypatch)
     monkeypatch.setattr(maps, "CHUNK_DRAWS", 20_000)
     in_chunks = region_table("md", labels, fit=fit, data=data)[0]
     assert in_chunks["width"] == pytest.approx(large["width"], rel=1e-5)
+    for n_threads in 1, 3:
+        monkeypatch.setattr(maps, "count_threads", lambda _, n=n_threads: n)
+        assert region_table("md", labels, fit=fit, data=data)[0]["width"] == in_chunks["width"]
 
 
 def test_an_older_table_has_no_width(tmp_path):
