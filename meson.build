@@ -16,7 +16,7 @@ foreach folder : ['support', 'signals', 'priors', 'findings', 'inputs', 'noise',
   'sampling/field', 'survey', 'survey/outliers', 'results', 'verdict', 'unshrunk', 'raw', 'models',
   'regions', 'viz', 'workflows',
   'workflows/files', 'workflows/options', 'workflows/subject', 'workflows/subject/report',
-  'workflows/cohort', 'workflows/bids', 'workflows/commands']
+  'workflows/cohort', 'workflows/bids', 'workflows/bids/effects', 'workflows/commands']
   excluded += folder / '__pycache__'
 endforeach
 install_subdir(

@@ -3,6 +3,7 @@
 import argparse
 
 import accuracy
+import effects
 import fields
 import gradients
 import kurtosis
@@ -33,7 +34,7 @@ SECTIONS = {
         ),
         *(repairs.repairs, repairs.real_repairs, repairs.false_repairs),
         *(regions.regions, regions.differences, regions.shared_noise, regions.rescans),
-        study.study,
+        *(study.study, effects.effects),
         *(pipelines.pipelines, pipelines.processed_scans, pipelines.runs),
         *(fields.denoising, fields.coverage, fields.held_out, fields.blocks),
         *(learned.learned_accuracy, learned.unlike),

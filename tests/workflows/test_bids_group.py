@@ -1,8 +1,10 @@
 """The group level of the BIDS App."""
 
+import json
 import re
 import runpy
 import shutil
+import sys
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -10,7 +12,7 @@ import living
 import nibabel as nib
 import numpy as np
 import pytest
-from studies import LABELS, MASK, add, errors, fit, qsiprep, read_tsv
+from studies import LABELS, MASK, add, errors, fit, qsiprep, read_tsv, stamps
 from subjects import load
 
 from dipy_rician.workflows import main_bids
@@ -178,3 +180,52 @@ def test_a_region_that_the_field_of_view_cuts_is_marked(tmp_path):
     assert float(cut["covered"]) == pytest.approx(int(cut["voxels"]) / 180)
     assert float(whole["covered"]) == pytest.approx(int(whole["voxels"]) / 45)
     assert "covered" in cut["stands_out"] and "covered" not in whole["stands_out"]
+
+
+def test_a_second_protocol_is_judged_among_its_own_scans(study):
+    root, out = study
+    for path in out.glob("sub-0[4-6]/*/*/*_record.json"):
+        record = json.loads(path.read_text())
+        record["shells"][-1]["b"] = 3000
+        record["medians"]["md"] /= 2
+        path.write_text(json.dumps(record))
+    assert main_bids([root, out, "group"]) == 0
+    marks = [row["stands_out"].split(",")[0] for row in read_tsv(out / "qc.tsv")]
+    assert marks == [*5 * ["n/a"], "snr", "shells", "mask_ml"]
+    assert "3000 (3 scans)" in (out / "report.html").read_text()
+
+
+def test_a_formula_gives_effects_that_never_outlive_their_table(study, capsys):
+    root, out = study
+    (next(out.glob("sub-01/*/*/*_record.json"))).unlink()
+    assert main_bids([root, out, "group", "--formula", "group"]) == 0
+    means = {}
+    for row in read_tsv(out / "regions.tsv"):
+        if (row["index"], row["map"]) == ("2", "mk") and row["participant_id"] != "sub-07":
+            means.setdefault(row["group"], []).append(float(row["mean"]))
+    (row,) = (r for r in read_tsv(out / "effects.tsv") if (r["index"], r["map"]) == ("2", "mk"))
+    difference = np.mean(means["patient"]) - np.mean(means["control"])
+    assert float(row["estimate"]) == pytest.approx(difference, abs=1e-7) and row["n"] == "6"
+    page, methods = ((out / name).read_text() for name in ("report.html", "methods.md"))
+    for text in page, methods, capsys.readouterr().err:
+        assert "the fit is missing: sub-01" in text and re.search("shares the.*: sub-07", text)
+    figures = sorted(out.glob("figures/*.svg"))
+    assert len(figures) == 1 + 9 == page.count("data:image/svg+xml") and "Benjamini Y." in methods
+    assert {"/effects.tsv", "/figures"} <= set((out / ".bidsignore").read_text().split())
+
+    figures[0].write_text("retouched")
+    before = stamps(out)
+    assert main_bids([root, out, "group"]) == 1 and figures[0].name in errors(capsys)[0]
+    assert main_bids([root, out, "group", "--formula", "sex", "--force"]) == 1
+    assert all(stamps(out)[path] == before[path] for path in before if path.suffix != ".lock")
+    assert main_bids([root, out, "group", "--force"]) == 0
+    assert not (out / "effects.tsv").exists() and not list(out.glob("figures/*.svg"))
+    assert (out / "effects.tsv.old").exists()
+    assert Path(f"{figures[0]}.old").read_text() == "retouched"
+
+
+def test_a_formula_needs_the_group_level_and_statsmodels(study, capsys, monkeypatch):
+    assert fit(*study, "--formula", "group") == 1 and "group level" in errors(capsys)[0]
+    monkeypatch.setitem(sys.modules, "statsmodels", None)
+    assert main_bids([*study, "group", "--formula", "group"]) == 1
+    assert "dipy_rician[bids]" in errors(capsys)[0]

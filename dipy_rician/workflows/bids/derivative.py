@@ -20,6 +20,9 @@ BIDS_VERSION = "1.10.0"
 # These two folders hold the priors and the plans that the study's scans share.
 PRIORS = "priors"
 PLANS = "plans"
+# The group level writes this table, and this folder of figures, if it is given a formula.
+EFFECTS = "effects.tsv"
+FIGURES = "figures"
 # PyBIDS reads `ENTITIES` from this file. Without "param", it would give all maps one sidecar.
 LAYOUT = "layout_config.json"
 ENTITIES = {"name": PACKAGE, "entities": [{"name": "param", "pattern": "_param-([a-zA-Z0-9]+)"}]}
@@ -29,6 +32,7 @@ UNOFFICIAL = (
     *("*_record.json", "*_record.json.unfinished", "*_report.html", "*_prior.json"),
     *("*_regions.tsv", "*_outliertable.tsv", f"/{PRIORS}", f"/{PLANS}", f"/{LAYOUT}"),
     *("/regions.tsv", "/qc.tsv", "/report.html", "/methods.md", f"/*{BACKUP_SUFFIX}*"),
+    *(f"/{EFFECTS}", f"/{FIGURES}"),
 )
 # Version 0.3 wrote this .bidsignore. It hides every output, and so is replaced.
 VERSION_0_3_IGNORE = (
@@ -99,6 +103,13 @@ def _links(folder: Path, source: Source) -> dict:
     return {"SourceDatasets": [{"URL": SOURCE}], "DatasetLinks": {"source": link}}
 
 
+def write_ignore_file(folder: Path) -> None:
+    """Write the output folder's .bidsignore, unless it has one that a user may have edited."""
+    path = folder / IGNORE
+    if not path.exists() or path.read_bytes() == VERSION_0_3_IGNORE:
+        write_text(path, "\n".join(UNOFFICIAL) + "\n")
+
+
 def start_folder(folder: Path, source: Source, force: bool) -> None:
     """Create the output folder and the files that describe it. A user's edits to those stay."""
     folder.mkdir(parents=True, exist_ok=True)
@@ -114,12 +125,12 @@ def start_folder(folder: Path, source: Source, force: bool) -> None:
     files = {
         DESCRIPTION: json.dumps(description, indent=2),
         LAYOUT: json.dumps(ENTITIES, indent=2),
-        IGNORE: "\n".join(UNOFFICIAL),
     }
     for name, text in files.items():
         path = folder / name
-        if not path.exists() or (name == IGNORE and path.read_bytes() == VERSION_0_3_IGNORE):
+        if not path.exists():
             write_text(path, text + "\n")
+    write_ignore_file(folder)
     earlier = read_json(folder / DESCRIPTION)
     # Version 0.3 wrote the source's full path, which may name a user or a patient.
     if force and earlier.get("SourceDatasets") == [{"URL": source.root.as_uri()}]:

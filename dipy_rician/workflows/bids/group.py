@@ -1,7 +1,7 @@
 """Runs the group level of the BIDS App.
 
 It fits nothing. From each scan's record and table of regions, it writes regions.tsv, qc.tsv,
-methods.md and report.html for the study.
+methods.md and report.html for the study. With a formula, it adds effects.tsv and figures.
 """
 
 import contextlib
@@ -16,6 +16,14 @@ from dipy_rician.support.wording import list_some
 from dipy_rician.workflows.bids import quality
 from dipy_rician.workflows.bids.changes import raw_dataset_of
 from dipy_rician.workflows.bids.covariates import Columns, read_participants, read_sessions
+from dipy_rician.workflows.bids.derivative import write_ignore_file
+from dipy_rician.workflows.bids.effects.analysis import analyse
+from dipy_rician.workflows.bids.effects.outputs import (
+    EFFECT_FILES,
+    absent_scans,
+    gather_effects,
+    log_effects,
+)
 from dipy_rician.workflows.bids.group_page import group_page
 from dipy_rician.workflows.bids.names import entities
 from dipy_rician.workflows.bids.quality import Fitted, mark_oddities
@@ -135,7 +143,9 @@ def _markdown(found: Methods) -> str:
     return f"# Methods\n\n{paragraph}\n\n## References\n\n{references}"
 
 
-def run_group(study: Study, scans: list[Path], model: str, force: bool) -> None:
+def run_group(
+    study: Study, scans: list[Path], model: str, force: bool, formula: str | None
+) -> None:
     """Write the study's tables, methods and report, and warn of whatever is missing or odd."""
     output, strict = study.output, study.flags.get("strict")
     fits = choose_fits(study, scans, model)
@@ -146,16 +156,24 @@ def run_group(study: Study, scans: list[Path], model: str, force: bool) -> None:
     sessions = read_sessions(datasets, sorted({str(person) for person, _ in map(_ids, alike)}))
     table = _region_table(alike, study, participants or Columns([], {}), sessions)
     found = methods([fit.record for fit in alike if fit.record])
+    effects = None
+    if formula is not None:
+        effects = gather_effects(analyse(table, formula, absent_scans(fits)))
+        found = found.followed_by(effects.methods)
     texts = {
         "regions.tsv": tsv_text(table),
         "qc.tsv": tsv_text(_qc_table(fits)),
         "methods.md": _markdown(found),
-        "report.html": group_page(fits, found, output),
+        "report.html": group_page(fits, found, output, effects),
+        **(effects.files if effects else {}),
     }
     with open_ledger(output) as ledger:
         if not force:
             refuse_to_lose_scans(study, fits, model)
-        ledger.write(texts, force)
+        ledger.write(texts, force, derived=EFFECT_FILES)
+    if effects:
+        write_ignore_file(output)
+        log_effects(effects)
     if study.source.is_qsiprep and participants is None:
         logger.warning(
             "regions.tsv has no groups or covariates, since QSIPrep writes no participants.tsv. "

@@ -1,5 +1,6 @@
 """Gathers the values and charts of a study's report, which report/templates/study.html lays out."""
 
+import itertools
 import os
 from collections import Counter
 from pathlib import Path
@@ -9,13 +10,13 @@ from urllib.parse import quote
 import numpy as np
 
 from dipy_rician.support.wording import plural
-from dipy_rician.workflows.bids.quality import Fitted, measures
+from dipy_rician.workflows.bids.effects.outputs import Effects
+from dipy_rician.workflows.bids.quality import Fitted, by_protocol, measures
 from dipy_rician.workflows.subject.methods import Methods
 from dipy_rician.workflows.subject.report.charts import (
-    BLUE,
     DOTS,
-    FAINT,
     ORANGE,
+    SERIES,
     Chart,
     finish,
     new_axes,
@@ -69,6 +70,11 @@ def _row(fit: Fitted, folder: Path) -> Row:
     return Row(fit.name, href, {column: _cell(fit, column) for column in _headings()}, fit.oddities)
 
 
+def _colours(fits: list[Fitted]) -> dict[str, str]:
+    """Return the colour of each protocol in the charts."""
+    return dict(zip(by_protocol(fits), itertools.cycle(SERIES), strict=False))
+
+
 def _chart(fits: list[Fitted], rows: list[Row], column: str) -> tuple[Chart, list[Dot]] | None:
     """Draw one measure with a dot for each scan, unless no scan has a value above 0."""
     measure = measures()[column]
@@ -80,9 +86,15 @@ def _chart(fits: list[Fitted], rows: list[Row], column: str) -> tuple[Chart, lis
     odd = np.array([judged_by in fit.oddities for fit in fits])
     numbers, known = np.arange(1, len(fits) + 1), np.isfinite(values)
     axes = new_axes("row of the table below", measure.label, counts="x")
-    axes.plot(numbers[~odd], values[~odd], color=BLUE, **DOTS)
-    axes.plot(numbers[odd], values[odd], color=ORANGE, **DOTS)
-    axes.axhline(float(np.nanmedian(values)), color=FAINT, linestyle="dashed")
+    # Each protocol has its own median, since that is what its scans are compared with.
+    protocols = np.array([fit.protocol for fit in fits])
+    for name, colour in _colours(fits).items():
+        if (own := known & (protocols == name)).any():
+            axes.plot(numbers[own & ~odd], values[own & ~odd], color=colour, **DOTS)
+            ends = numbers[own].min() - 0.5, numbers[own].max() + 0.5
+            axes.hlines(np.median(values[own]), *ends, color=colour, linestyle="dashed", lw=1)
+    rest = odd | np.array([fit.protocol is None for fit in fits])
+    axes.plot(numbers[rest], values[rest], color=ORANGE, **DOTS)
     # The axis of the values includes 0, so that their scatter looks no larger than it is.
     axes.update_datalim([(0.5, 0), (len(fits) + 0.5, 0)])
     places = place_of(axes, np.c_[numbers, values])
@@ -91,7 +103,7 @@ def _chart(fits: list[Fitted], rows: list[Row], column: str) -> tuple[Chart, lis
     return finish(axes), [Dot(rows[i], values[i], *places[i]) for i in order]
 
 
-def group_page(fits: list[Fitted], methods: Methods, folder: Path) -> str:
+def group_page(fits: list[Fitted], methods: Methods, folder: Path, effects: Effects | None) -> str:
     """Return the study's report as HTML. Its links are relative to `folder`, where it will lie."""
     rows = [_row(fit, folder) for fit in fits]
     odd = [row for row in rows if row.oddities]
@@ -99,6 +111,11 @@ def group_page(fits: list[Fitted], methods: Methods, folder: Path) -> str:
     odd.sort(key=lambda row: all("median" in column for column in row.oddities))
     verdicts = Counter(fit.numbers["verdict"] for fit in fits)
     kinds = Counter(kind for fit in fits for kind in fit.kinds)
+    colours = _colours(fits)
+    keys = [
+        Key(colours[name], f"{name} ({len(own)} {plural('scan', len(own))})")
+        for name, own in by_protocol(fits).items()
+    ]
     return render_page(
         "study.html",
         title="Rician fits",
@@ -107,8 +124,9 @@ def group_page(fits: list[Fitted], methods: Methods, folder: Path) -> str:
         verdicts=verdicts.most_common(),
         kinds=kinds.most_common(),
         odd=odd,
-        keys=[Key(BLUE, "a scan"), Key(ORANGE, "one that stands out"), Key(FAINT, "the median")],
+        keys=[*keys, Key(ORANGE, "stands out")],
         charts=[chart for column in measures() if (chart := _chart(fits, rows, column))],
+        effects=effects,
         methods=methods,
         headings=_headings(),
         scans=rows,

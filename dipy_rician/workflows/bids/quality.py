@@ -1,8 +1,8 @@
 """Reads each scan's quality measures from its record, and marks the scans that stand out.
 
-A scan stands out if its fit is missing or unreliable, if its acquisition differs from most, or if a
-measure such as the SNR is far from the study's median. That asks the user to look at the scan, and
-excludes nothing.
+A scan stands out if its fit is missing or unreliable, if nobody else has its protocol, or if it
+differs from the other scans of that protocol, as by an SNR that is far from their median. That asks
+the user to look at the scan, and excludes nothing from the tables.
 """
 
 import functools
@@ -30,7 +30,7 @@ from dipy_rician.workflows.subject.methods import methods
 
 # A measure is compared among at least this many scans. Of two, neither can be called the odd one.
 FEWEST_TO_COMPARE = 3
-# A value is rare if its log lies this many robust standard deviations from the study's median.
+# A value is rare if its log lies this many robust standard deviations from the median.
 RARE_DEVIATIONS = 3.0
 # This factor turns the median absolute deviation of a Gaussian into its standard deviation.
 SD_PER_MAD = 1.4826
@@ -111,6 +111,8 @@ class Fitted:
     oddities: dict[str, str] = field(default_factory=dict)
     # This is when the record was written, in nanoseconds.
     time: int = 0
+    # `mark_oddities` names the protocol of each fit that the study's table holds.
+    protocol: str | None = None
 
     @property
     def name(self) -> str:
@@ -207,14 +209,12 @@ def _mark_far(fits: list[Fitted], column: str) -> None:
 
 def _mark_minority(fits: list[Fitted], column: str, values: list[str]) -> None:
     """Mark the scans whose value is not the majority's, or all scans if there is no majority."""
-    if not values:
-        return
     ((usual, count),) = Counter(values).most_common(1)
     has_majority = 2 * count > len(values)
     for fit, value in zip(fits, values, strict=True):
         if value != usual or not has_majority:
-            others = f"most have {usual}" if has_majority else "the study has no usual one"
-            fit.oddities[column] = f"{column}: {value}, where {others}"
+            others = f"most have {usual}" if has_majority else "there is no usual one"
+            fit.oddities[column] = f"{column}: {value}, where among its protocol {others}"
 
 
 def _mark_partly_covered(fits: list[Fitted]) -> None:
@@ -232,17 +232,33 @@ def _mark_partly_covered(fits: list[Fitted]) -> None:
                 )
 
 
+def by_protocol(fits: list[Fitted]) -> dict[str, list[Fitted]]:
+    """Return the fits of each protocol that `mark_oddities` has named, the commonest first."""
+    counts = Counter(fit.protocol for fit in fits if fit.protocol)
+    return {name: [fit for fit in fits if fit.protocol == name] for name, _ in counts.most_common()}
+
+
 def mark_oddities(fits: list[Fitted]) -> None:
-    """Add to each fit's `oddities` the ways in which its scan stands out from the study."""
+    """Add to each fit's `oddities` the ways in which its scan stands out.
+
+    A scan is compared only with those of its protocol, since the b-values change the maps, and
+    another site's scanner changes the noise.
+    """
     for fit in fits:
         if fit.numbers["verdict"] not in ("ok", "caution"):
             fit.oddities["verdict"] = f"the fit is {fit.numbers['verdict']}"
         if (share := fit.numbers.get("outliers", 0)) > MANY_LEFT_OUT:
             fit.oddities["outliers"] = f"{share:.0%} of the measurements were left out"
     alike = [fit for fit in fits if fit.is_alike]
-    _mark_minority(alike, "shells", name_protocols([fit.record for fit in alike if fit.record]))
-    _mark_minority(alike, "noise", [fit.numbers["noise"] for fit in alike])
-    _mark_minority(alike, "desc", [entities(fit.scan).get("desc", "none") for fit in alike])
-    for column in measures():
-        _mark_far(alike, column)
-    _mark_partly_covered(alike)
+    for fit, name in zip(alike, name_protocols([f.record or {} for f in alike]), strict=True):
+        fit.protocol = name
+    protocols = by_protocol(alike)
+    for name, peers in protocols.items():
+        if len(protocols) > 1 and len({entities(fit.scan)["sub"] for fit in peers}) == 1:
+            for fit in peers:
+                fit.oddities["shells"] = f"shells: {name}, which no other participant has"
+        _mark_minority(peers, "noise", [fit.numbers["noise"] for fit in peers])
+        _mark_minority(peers, "desc", [entities(fit.scan).get("desc", "none") for fit in peers])
+        for column in measures():
+            _mark_far(peers, column)
+        _mark_partly_covered(peers)

@@ -9,12 +9,14 @@ import contextlib
 import hashlib
 import itertools
 import json
+import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from dipy_rician.support.atomic import clear_parts, write_text
 from dipy_rician.support.text_files import read_json
+from dipy_rician.support.wording import list_some
 from dipy_rician.workflows.messages import logger, taking_turns
 
 LEDGER_FILE = ".dipy_rician.json"
@@ -70,27 +72,39 @@ class Ledger:
                     f"is. Move it, or give --force, which keeps it as {name}{BACKUP_SUFFIX}."
                 )
 
-    def _back_up(self, path: Path) -> None:
+    def _back_up(self, path: Path) -> Path:
         """Rename a file by adding ".old", or ".old1" and so on if that name is taken."""
         names = (Path(f"{path}{BACKUP_SUFFIX}{n or ''}") for n in itertools.count())
-        kept = path.rename(next(name for name in names if not name.exists()))
-        logger.info(f"The earlier {path.name} is kept as {kept}")
+        return path.rename(next(name for name in names if not name.exists()))
 
     def _save(self) -> None:
         content = {"files": self._digests, "cohorts": self.cohorts}
         write_text(self.folder / LEDGER_FILE, json.dumps(content, indent=1) + "\n")
 
-    def write(self, texts: dict[str, str], force: bool) -> None:
+    def write(self, texts: dict[str, str], force: bool, derived: re.Pattern | None = None) -> None:
         """Write each text under its name in the folder.
 
-        A file that may be the user's is an error, or with `force` is backed up first.
+        A file that may be the user's is an error, or with `force` is backed up first. `derived`
+        matches the names of files that are only true of the texts that they were written with. If
+        an earlier run wrote such a file and this one does not, it is renamed as a backup.
         """
+        earlier = filter(derived.fullmatch, self._digests) if derived else ()
+        stale = [name for name in earlier if name not in texts and (self.folder / name).is_file()]
         if not force:
-            self.check(texts)
+            self.check([*texts, *stale])
+        for name in stale:
+            self._back_up(self.folder / name)
+            del self._digests[name]
+        if stale:
+            logger.warning(
+                f"This run does not write {list_some(stale)}. The files of the earlier run may be "
+                f"out of date, so {BACKUP_SUFFIX} was added to their names."
+            )
         for name, text in texts.items():
             new = hashlib.sha256(text.encode("utf-8", "backslashreplace")).hexdigest()
             if self._may_be_the_users(name) and self._digest(name) != new:
-                self._back_up(self.folder / name)
+                kept = self._back_up(self.folder / name)
+                logger.info(f"The earlier {Path(name).name} is kept as {kept}")
             # Both versions are listed before either changes, in case this run is killed.
             self._digests[name] = [*filter(None, [self._digest(name)]), new]
         self._save()

@@ -12,6 +12,7 @@ from dipy_rician.models.tensor import RicianBayesModel
 from dipy_rician.signals.registry import models_by_label
 from dipy_rician.support.declarations import declared_in
 from dipy_rician.workflows.bids.derivative import check_folder
+from dipy_rician.workflows.bids.effects.formula import require_statsmodels
 from dipy_rician.workflows.bids.group import run_group
 from dipy_rician.workflows.bids.participant import run_participants
 from dipy_rician.workflows.bids.source import Source
@@ -67,6 +68,8 @@ def _parser() -> argparse.ArgumentParser:
     auto = "auto takes dki if the shells allow it and reach above b = 1400. (default: auto)"
     add("--model", choices=("auto", *models_by_label()), default="auto", help=auto)
     add("--atlas", metavar="name", help="Average over each scan's *_seg-<name>_dseg.nii.gz.")
+    formula = 'For the group level: test these columns of participants.tsv, as in "group + age",'
+    add("--formula", metavar="terms", help=f"{formula} in every region and map.")
     raw = "The raw dataset, which shows the noise and has participants.tsv, or none."
     add("--raw", metavar="folder", help=f"{raw} (default: the one in QSIPrep's log)")
     add(
@@ -128,13 +131,17 @@ def _run(arguments: dict[str, Any]) -> None:
     level, output, model, atlas = map(arguments.pop, ("level", "output_dir", "model", "atlas"))
     if atlas and not re.fullmatch(r"[a-zA-Z0-9+]+", atlas):
         raise ValueError(f"--atlas takes a name, such as lobes for *_seg-lobes_dseg, not {atlas}.")
+    if (formula := arguments.pop("formula")) is not None:
+        if level != "group":
+            raise ValueError("--formula is for the group level. Fit the participants without it.")
+        require_statsmodels()
     source = Source.read(arguments.pop("bids_dir"))
     scans = source.select(arguments.pop("participant_label"), arguments.pop("session_label"))
     check_folder(output)
     raw = _raw_dataset(arguments.pop("raw"))
     force = arguments.pop("force", False)
     if level == "group":
-        run_group(Study(source, output, atlas, arguments, *raw), scans, model, force)
+        run_group(Study(source, output, atlas, arguments, *raw), scans, model, force, formula)
         return
     # DIPY's parser reads the word none as the string "None". Dropping such a flag gives it its
     # default, which is what none means, except that --outliers none turns the search off.

@@ -56,6 +56,11 @@ class Methods(NamedTuple):
     paragraph: str
     references: list[str]
 
+    def followed_by(self, other: "Methods") -> "Methods":
+        """Join two paragraphs into one, with the references of both."""
+        references = sorted({*self.references, *other.references})
+        return Methods(f"{self.paragraph} {other.paragraph}", references)
+
 
 def _source(record: Record) -> str:
     """Describe the preprocessing, which is known only in a BIDS dataset."""

@@ -21,6 +21,8 @@ ORANGE = "#c85a00"
 FAINT = "#777777"
 INK = "#333333"
 GRID = "#dddddd"
+# These colours tell groups or protocols apart. None is like `ORANGE`, which marks what stands out.
+SERIES = (BLUE, "#b0397f", "#009e73", "#332288", "#999933", "#56b4e9", "#663333", "#000000")
 # Sizes are in inches, each of which takes about 100 pixels of the page.
 WIDTH = 4.6
 HEIGHT = 2.3
