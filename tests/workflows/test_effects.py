@@ -64,12 +64,14 @@ def test_the_false_discovery_rate_is_over_the_tested_regions_of_one_atlas_and_ma
     regions = [(atlas, k, "same", m) for atlas in "ab" for k in (1, 2, 3) for m in ("fa", "md")]
     means = np.random.default_rng(1).normal(size=(12, 12))
     means[1:, 0] = means[:2, 2] = np.nan
+    means[11, 6:] = np.nan
     found = analyse(table(means, regions, age=AGES), "group + age")
     assert [tuple(each) for each in found.outcomes] == regions
     assert np.isnan(found.q[0]).all() and found.n[:4].tolist() == [0, 12, 10, 12]
     for family in [2, 4], [1, 3, 5], [6, 8, 10], [7, 9, 11]:
         assert found.q[family] == pytest.approx(stats.false_discovery_control(found.p[family]))
     assert "in 1 region" in found.gaps[0]
+    assert found.left_out == {"there is no mean in the atlas b (for that atlas only)": ["sub-12"]}
 
 
 @pytest.mark.parametrize(
@@ -83,7 +85,7 @@ def test_the_false_discovery_rate_is_over_the_tested_regions_of_one_atlas_and_ma
 )
 def test_about_5_percent_of_p_values_are_under_005_without_an_effect(case):
     for p in p_values(case, 0, draws=4, regions=200).values():
-        # The rates in doc/benchmarks.md are 3 to 6.5%, and 800 tests have a standard error of 0.8%.
+        # The rates in doc/benchmarks.md are 3 to 6%, and 800 tests have a standard error of 0.8%.
         assert 0.01 < np.mean(p < 0.05) < 0.09
 
 
@@ -230,6 +232,6 @@ def test_figures_show_every_region_and_keep_a_users_text_as_text():
     first, second, values = (
         set(ElementTree.fromstring(f).itertext()) for f in found.files.values()
     )
-    assert {names[0], "group: b& − $a$ (part 1 of 2)", "10⁻³ mm²/s"} <= first
+    assert {names[0], "group: b& − $a$ (part 1 of 2)", "× 10⁻⁴", "mm²/s"} <= first
     assert {f"{name} ({k})" for k, name in enumerate(names, 1) if k > 2} <= first | second
     assert {"$a$", "region 33 (70)"} <= values and sum("region " in t for t in values) <= 12

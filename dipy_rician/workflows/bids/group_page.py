@@ -15,6 +15,7 @@ from dipy_rician.workflows.bids.quality import Fitted, by_protocol, measures
 from dipy_rician.workflows.subject.methods import Methods
 from dipy_rician.workflows.subject.report.charts import (
     DOTS,
+    INK,
     ORANGE,
     SERIES,
     Chart,
@@ -92,7 +93,9 @@ def _chart(fits: list[Fitted], rows: list[Row], column: str) -> tuple[Chart, lis
         if (own := known & (protocols == name)).any():
             axes.plot(numbers[own & ~odd], values[own & ~odd], color=colour, **DOTS)
             ends = numbers[own].min() - 0.5, numbers[own].max() + 0.5
-            axes.hlines(np.median(values[own]), *ends, color=colour, linestyle="dashed", lw=1)
+            axes.hlines(
+                np.median(values[own]), *ends, color=INK, linestyle="dashed", lw=1, zorder=3
+            )
     rest = odd | np.array([fit.protocol is None for fit in fits])
     axes.plot(numbers[rest], values[rest], color=ORANGE, **DOTS)
     # The axis of the values includes 0, so that their scatter looks no larger than it is.

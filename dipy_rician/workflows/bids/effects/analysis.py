@@ -221,6 +221,11 @@ def analyse(table: Sequence[Sequence], text: str, absent: dict[str, str] | None 
         sample = _subset(sample, is_kept)
         design = build_design(formula, sample.variables, sample.people, sample.protocols)
 
+    for atlas in dict.fromkeys(each.atlas for each in outcomes):
+        has_none = np.isnan(means[:, [each.atlas == atlas for each in outcomes]]).all(axis=1)
+        if without := [names[i] for i in np.compress(is_kept, usable) if has_none[i]]:
+            left_out[f"there is no mean in the atlas {atlas} (for that atlas only)"] = without
+
     gaps = _gaps(formula, sample, design)
     found, n = _test_all(design, sample.means)
     estimate, low, high, p = np.moveaxis(found, -1, 0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -70,6 +71,7 @@ def _titles(info: DesignInfo, term: Term, headings: list[str]) -> Iterator[str]:
         for factor in part.factors:
             about, named = info.factor_infos[factor], columns_of(factor, headings)
             name = named[0][0] if named and named[0][1] != "calculation" else factor.name()
+            name = re.sub(r"\bQ\('([^']*)'\)", r"\1", name)
             if about.type == "numerical":
                 count = about.num_columns
                 by_factor.append([f"{name}[{i}]" for i in range(count)] if count > 1 else [name])

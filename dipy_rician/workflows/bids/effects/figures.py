@@ -36,10 +36,13 @@ MOST_ROWS = 60
 MOST_PANELS = 12
 PANELS_IN_A_ROW = 4
 PANEL_HEIGHT = 1.15
+# The names of groups that do not fit side by side are slanted, or if more than this many, upright.
+MOST_SLANTED = 5
 # The unit is points. Journals ask for 5 to 7.
 FONT_SIZE = 7
 # A longer label loses its middle, since names often differ only at their ends.
 LONGEST_LABEL = 44
+SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 STYLE: dict[Any, Any] = {
     "font.size": FONT_SIZE,
     "font.sans-serif": ["Arial", "Helvetica", "Liberation Sans", "DejaVu Sans"],
@@ -98,12 +101,12 @@ def _region_labels(outcomes: list[Outcome]) -> dict[int, str]:
     return {i: name if count[name] == 1 else f"{name} ({i})" for i, name in names.items()}
 
 
-def _shown_as(name: str) -> tuple[str, str, float]:
-    """Return a map's label, its unit in figures, and the factor that converts to that unit."""
+def _label_and_unit(name: str) -> tuple[str, str]:
+    """Return a map's abbreviation, and its unit in the tables if it has one."""
     scalars = (model.signal_type().scalars().get(name) for model in MODELS.values())
     if not (scalar := next(filter(None, scalars), None)):
-        return _label(name), "", 1.0
-    return (scalar.label, "10⁻³ mm²/s", 1e3) if scalar.is_diffusivity else (scalar.label, "", 1.0)
+        return _label(name), ""
+    return scalar.label, "mm²/s" if scalar.is_diffusivity else ""
 
 
 def _new_figure(width: float, height: float, title: str, note: str) -> Figure:
@@ -130,7 +133,7 @@ def _svg(figure: Figure) -> str:
     return file.getvalue()
 
 
-def _forest_panel(axes: Axes, effects: np.ndarray, reach: float) -> None:
+def _forest_panel(axes: Axes, effects: np.ndarray, reach: float, unit: str) -> None:
     """Draw one map's effects, which are rows of the estimate, its interval and its q-value."""
     estimate, low, high, q = effects.T
     rows, is_marked = np.arange(len(effects)), q < DISCOVERY_RATE
@@ -139,12 +142,12 @@ def _forest_panel(axes: Axes, effects: np.ndarray, reach: float) -> None:
         axes.hlines(rows[chosen], low[chosen], high[chosen], color=colour, linewidth=0.7)
         style = {"markersize": 3, "markerfacecolor": face, "markeredgewidth": 0.6}
         axes.plot(estimate[chosen], rows[chosen], "o", color=colour, **style)
-    # The outer ticks are the largest round number that leaves their labels room.
-    power = 10.0 ** math.floor(math.log10(0.75 * reach))
-    tick = power * math.floor(0.75 * reach / power)
-    is_roomy = _width_of([f"−{tick:g}0 "]) < axes.bbox.width / axes.figure.dpi * tick / reach
-    ticks = [-tick, 0, tick] if is_roomy else [0, tick]
-    axes.set_xticks(ticks, [f"{each:g}".replace("-", "−") for each in ticks], size=FONT_SIZE - 1)
+    # A panel may be too narrow for numbers such as 0.0002, so their power of ten stands below it.
+    exponent = math.floor(math.log10(0.85 * reach))
+    digit = math.floor(0.85 * reach / 10.0**exponent)
+    axes.set_xticks(10.0**exponent * np.array([-digit, 0, digit]), [f"−{digit}", "0", str(digit)])
+    power = f"× 10{str(exponent).translate(SUPERSCRIPTS)}" if exponent else ""
+    axes.set_xlabel(f"{power}\n{unit}".strip(), labelpad=2)
     axes.set(xlim=(-reach, reach), ylim=(len(rows) - 0.5, -0.5), yticks=[], facecolor="none")
     axes.spines["left"].set_visible(False)
 
@@ -165,8 +168,6 @@ def forest_plots(analysis: Analysis, atlas: str, coefficient: int) -> Iterator[D
         effects[maps.index(outcome.map), row_of[outcome.label]] = [
             a[i, coefficient] for a in arrays
         ]
-    shown = list(map(_shown_as, maps))
-    effects[..., :3] *= np.array([factor for *_, factor in shown])[:, None, None]
     # All parts share their axes. A few very wide intervals may run off them, but no estimate does.
     reaches = []
     for estimate, low, high, _ in (each[np.isfinite(each[:, 0])].T for each in effects):
@@ -179,14 +180,14 @@ def forest_plots(analysis: Analysis, atlas: str, coefficient: int) -> Iterator[D
         f"Estimates with {CONFIDENCE:.0%} intervals. Filled: q < {DISCOVERY_RATE} over the "
         f"{len(labels)} regions of {_label(atlas)}. Formula: {analysis.formula.text}"
     )
-    left, bottom = 2 * MARGIN + _width_of(list(labels.values())), 0.25
+    left, bottom = 2 * MARGIN + _width_of(list(labels.values())), 0.48
     step = (WIDTH - left - MARGIN) / len(maps)
     parts = np.array_split(np.arange(len(labels)), math.ceil(len(labels) / MOST_ROWS))
     for number, rows in enumerate(parts, 1):
         title = about.title + (f" (part {number} of {len(parts)})" if parts[1:] else "")
         row_height = max(ROW_HEIGHT, min(0.25, 1.5 / len(rows)))
         height = row_height * len(rows)
-        figure = _new_figure(WIDTH, bottom + height + 0.25 + HEADING_HEIGHT, title, note)
+        figure = _new_figure(WIDTH, bottom + height + 0.15 + HEADING_HEIGHT, title, note)
         inches = {"transform": figure.dpi_scale_trans}
         for k, label in enumerate(list(labels.values())[rows[0] : rows[-1] + 1]):
             y = bottom + height - (k + 1) * row_height
@@ -194,11 +195,9 @@ def forest_plots(analysis: Analysis, atlas: str, coefficient: int) -> Iterator[D
             if k % 2 == 0:
                 stripe = (MARGIN, y), WIDTH - 2 * MARGIN, row_height
                 figure.add_artist(Rectangle(*stripe, color="#f2f2f2", lw=0, zorder=-1, **inches))
-        for k, (label, unit, _) in enumerate(shown):
+        for k, (label, unit) in enumerate(map(_label_and_unit, maps)):
             box = left + k * step + 0.04, bottom, step - 0.08, height
-            axes = _add_axes(figure, box, f"{label}\n{unit or ' '}")
-            axes.title.set_size(FONT_SIZE - (step < 0.65))
-            _forest_panel(axes, effects[k, rows], reaches[k])
+            _forest_panel(_add_axes(figure, box, label), effects[k, rows], reaches[k], unit)
         words = atlas, "forest", about.name, *([f"part{number}"] if parts[1:] else [])
         yield Drawing(words, title, _svg(figure))
 
@@ -248,7 +247,7 @@ def _values_panel(axes: Axes, dots: _Dots, means: np.ndarray, has_groups: bool) 
         averages = [y[x == place].mean() for place in places]
         axes.hlines(averages, places - half, places + half, color="black", linewidth=1, zorder=3)
     axes.margins(y=0.1)
-    axes.locator_params(nbins=4, steps=[1, 2, 5, 10])
+    axes.locator_params(nbins=5, steps=[1, 2, 5, 10])
     axes.yaxis.set_major_formatter("{x:zg}")
     axes.xaxis.set_major_formatter("{x:zg}")
 
@@ -263,27 +262,34 @@ def value_plots(analysis: Analysis, atlas: str, heading: str) -> Iterator[Drawin
     design, sample = analysis.design, analysis.sample
     groups = sorted(set(sample.variables[heading])) if heading in design.categorical else []
     dots, protocols = _lay_out_dots(analysis, heading, groups), np.unique(sample.protocols)
-    names = [_label(group, 24) for group in groups]
+    names = [_label(group, 19) for group in groups]
     tested = [i for i, each in enumerate(design.coefficients) if heading in each.headings]
     least_p = np.nan_to_num(analysis.p[:, tested], nan=1).min(axis=1, initial=1)
     own = {i: each for i, each in enumerate(analysis.outcomes) if each.atlas == atlas}
     labels = _region_labels(list(own.values()))
 
+    what = "a person" if len(dots.x) == len(set(sample.people)) else "a person's visit"
+
     step = (WIDTH - 3 * MARGIN) / PANELS_IN_A_ROW
     width, below = step - 0.45, 0.22 if groups else 0.35
-    if is_crowded := bool(groups) and _width_of(names) > 0.95 * width / len(groups):
-        below = 0.12 + _width_of(names)
+    slant: dict[str, Any] = {}
+    if groups and _width_of(names) > 0.95 * width / len(groups):
+        angle = 30 if len(groups) <= MOST_SLANTED else 90
+        slant = {"rotation": angle, "ha": "right", "va": "center", "rotation_mode": "anchor"}
+        below += _width_of(names) * math.sin(math.radians(angle))
     row_height = PANEL_HEIGHT + below + 0.3
     legend_height = 0.16 * math.ceil(len(protocols) / 3) + 0.05 if len(protocols) > 1 else 0
     for name in dict.fromkeys(each.map for each in own.values()):
-        label, unit, factor = _shown_as(name)
+        label, unit = _label_and_unit(name)
+        # Only diffusivities have a unit, and they are near 10⁻³ of it.
+        factor, y_label = (1e3, f"{label}, 10⁻³ {unit}") if unit else (1, label)
         known = [i for i in own if own[i].map == name and np.isfinite(sample.means[:, i]).any()]
         if not (chosen := sorted(sorted(known, key=lambda i: least_p[i])[:MOST_PANELS])):
             continue
         title = f"{label} by {heading}"
-        note = "Each dot is a person, not adjusted for other terms." + (
-            " Bars are means." if groups else ""
-        )
+        note = f"Each dot is {what}, not adjusted for other terms."
+        if groups:
+            note += " Bars are means."
         if len(chosen) < len(known):
             note += f" Of {len(known)} regions, these {len(chosen)} have the smallest p."
         n_rows = math.ceil(len(chosen) / PANELS_IN_A_ROW)
@@ -293,15 +299,16 @@ def value_plots(analysis: Analysis, atlas: str, heading: str) -> Iterator[Drawin
             row, column = divmod(k, PANELS_IN_A_ROW)
             bottom = legend_height + (n_rows - 1 - row) * row_height + below
             box = 2 * MARGIN + column * step + 0.42, bottom, width, PANEL_HEIGHT
-            axes = _add_axes(figure, box, textwrap.fill(labels[own[i].label], 28))
+            axes = _add_axes(figure, box, textwrap.fill(labels[own[i].label], 26))
             _values_panel(axes, dots, factor * sample.means[:, i], bool(groups))
             if groups:
-                axes.set_xticks(range(len(groups)), names, rotation=90 if is_crowded else 0)
+                axes.set_xticks(range(len(groups)), names, **slant)
+                axes.tick_params("x", pad=5 if slant else 2)
                 axes.set_xlim(-0.5, len(groups) - 0.5)
             else:
                 axes.set_xlabel(_label(heading, 28), labelpad=2)
             if column == 0:
-                axes.set_ylabel(f"{label}, {unit}" if unit else label, labelpad=3)
+                axes.set_ylabel(y_label, labelpad=3)
         if legend_height:
             colours = (SERIES[i % len(SERIES)] for i in range(len(protocols)))
             keys = [Line2D([], [], color=colour, markersize=4, **DOTS) for colour in colours]

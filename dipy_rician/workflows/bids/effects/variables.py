@@ -5,6 +5,7 @@ write the formula so that it is clear.
 """
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -64,8 +65,8 @@ def read_variable(
 
     There is a cell for each scan, and none is missing. `people` says whose each scan is.
     """
-    texts = [" ".join(str(cell).split()) for cell in cells]
-    plain = [text.translate(DASHES) for text in texts]
+    texts = [unicodedata.normalize("NFC", " ".join(str(cell).split())) for cell in cells]
+    plain = [unicodedata.normalize("NFKC", text).translate(DASHES) for text in texts]
     is_coded = "calculation" not in uses and (
         "categories" in uses or bool(HEADING_OF_CODES.fullmatch(heading))
     )
