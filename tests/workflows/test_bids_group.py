@@ -217,7 +217,7 @@ def test_a_formula_gives_effects_that_never_outlive_their_table(study, capsys):
     before = stamps(out)
     assert main_bids([root, out, "group"]) == 1 and figures[0].name in errors(capsys)[0]
     assert main_bids([root, out, "group", "--formula", "sex", "--force"]) == 1
-    assert all(stamps(out)[path] == before[path] for path in before if path.suffix != ".lock")
+    assert {path.suffix for path, _ in before.items() ^ stamps(out).items()} <= {".lock"}
     assert main_bids([root, out, "group", "--force"]) == 0
     assert not (out / "effects.tsv").exists() and not list(out.glob("figures/*.svg"))
     assert (out / "effects.tsv.old").exists()

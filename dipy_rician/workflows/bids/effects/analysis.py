@@ -137,7 +137,7 @@ def _gaps(formula: Formula, sample: Sample, design: Design) -> list[str]:
     for each in design.coefficients:
         if is_confounded[each.column, each.column] and not set(each.headings) & set(constant):
             # The first column is the intercept, and those without a heading are the protocols'.
-            columns = np.flatnonzero(is_confounded[each.column, 1:]) + 1
+            columns = (np.flatnonzero(is_confounded[each.column, 1:]) + 1).tolist()
             others = {headings.get(i, "the protocol") for i in columns} - {headings[each.column]}
             cause = f"it cannot be told apart from {' and '.join(sorted(others))}"
             by_cause.setdefault(cause if others else "no scans differ in it", []).append(each.name)

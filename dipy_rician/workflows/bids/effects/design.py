@@ -100,7 +100,8 @@ def lengths(matrix: np.ndarray) -> np.ndarray:
 def independent_columns(matrix: np.ndarray) -> list[int]:
     """Return the indices of the columns that are no combination of earlier ones."""
     # The triangular factor has the same relations among its columns, and far fewer rows.
-    small, kept = np.linalg.qr(matrix / lengths(matrix), mode="r"), list[int]()
+    small = np.asarray(np.linalg.qr(matrix / lengths(matrix), mode="r"))
+    kept: list[int] = []
     for column in range(small.shape[1]):
         if np.linalg.matrix_rank(small[:, [*kept, column]], tol=NEGLIGIBLE) > len(kept):
             kept.append(column)

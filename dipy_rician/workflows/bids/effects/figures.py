@@ -140,8 +140,7 @@ def _forest_panel(axes: Axes, effects: np.ndarray, reach: float, unit: str) -> N
     axes.axvline(0, color=FAINT, linewidth=0.5)
     for chosen, colour, face in (~is_marked, INK, "white"), (is_marked, ORANGE, ORANGE):
         axes.hlines(rows[chosen], low[chosen], high[chosen], color=colour, linewidth=0.7)
-        style = {"markersize": 3, "markerfacecolor": face, "markeredgewidth": 0.6}
-        axes.plot(estimate[chosen], rows[chosen], "o", color=colour, **style)
+        axes.plot(estimate[chosen], rows[chosen], "o", color=colour, ms=3, mfc=face, mew=0.6)
     # A panel may be too narrow for numbers such as 0.0002, so their power of ten stands below it.
     exponent = math.floor(math.log10(0.85 * reach))
     digit = math.floor(0.85 * reach / 10.0**exponent)
@@ -188,7 +187,7 @@ def forest_plots(analysis: Analysis, atlas: str, coefficient: int) -> Iterator[D
         row_height = max(ROW_HEIGHT, min(0.25, 1.5 / len(rows)))
         height = row_height * len(rows)
         figure = _new_figure(WIDTH, bottom + height + 0.15 + HEADING_HEIGHT, title, note)
-        inches = {"transform": figure.dpi_scale_trans}
+        inches: dict[str, Any] = {"transform": figure.dpi_scale_trans}
         for k, label in enumerate(list(labels.values())[rows[0] : rows[-1] + 1]):
             y = bottom + height - (k + 1) * row_height
             figure.text(left - 0.05, y + row_height / 2, label, ha="right", va="center", **inches)
@@ -240,8 +239,8 @@ def _values_panel(axes: Axes, dots: _Dots, means: np.ndarray, has_groups: bool) 
     y = sums[counts > 0] / counts[counts > 0]
     size = float(np.clip(22 / math.sqrt(len(dots.x)), 1.6, 4))
     for i in np.unique(series):
-        style = DOTS | {"color": SERIES[i % len(SERIES)], "markersize": size, "alpha": 0.75}
-        axes.plot((x + jitter)[series == i], y[series == i], **style)
+        own, colour = series == i, SERIES[i % len(SERIES)]
+        axes.plot((x + jitter)[own], y[own], color=colour, markersize=size, alpha=0.75, **DOTS)
     if has_groups:
         places, half = np.unique(x), 1.2 * np.abs(dots.jitter).max()
         averages = [y[x == place].mean() for place in places]
