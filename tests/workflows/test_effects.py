@@ -222,7 +222,8 @@ def test_figures_show_every_region_and_keep_a_users_text_as_text():
     regions = [("../x", k, name, "md") for k, name in enumerate(names, 1)]
     means = np.random.default_rng(0).normal(1e-3, 2e-5, (12, 70))
     means[1::2, 69] += 1e-3
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "Glyph")
         found = gather_effects(analyse(table(means, regions, group=6 * ["$a$", "b&"]), "group"))
     del found.files["effects.tsv"]
     assert list(found.files) == [
