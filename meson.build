@@ -15,7 +15,8 @@ excluded = ['kernels', '__pycache__']
 foreach folder : ['support', 'signals', 'priors', 'findings', 'inputs', 'noise', 'sampling',
   'sampling/field', 'survey', 'survey/outliers', 'results', 'verdict', 'unshrunk', 'raw', 'models',
   'regions', 'viz', 'workflows',
-  'workflows/files', 'workflows/options', 'workflows/subject', 'workflows/subject/report',
+  'workflows/files', 'workflows/options', 'workflows/atlases',
+  'workflows/subject', 'workflows/subject/report',
   'workflows/cohort', 'workflows/bids', 'workflows/commands']
   excluded += folder / '__pycache__'
 endforeach

@@ -3,6 +3,7 @@
 import argparse
 
 import accuracy
+import atlases
 import fields
 import gradients
 import kurtosis
@@ -34,6 +35,7 @@ SECTIONS = {
         *(repairs.repairs, repairs.real_repairs, repairs.false_repairs),
         *(regions.regions, regions.differences, regions.shared_noise, regions.rescans),
         study.study,
+        *(atlases.template_rescans, atlases.later_atlas),
         *(pipelines.pipelines, pipelines.processed_scans, pipelines.runs),
         *(fields.denoising, fields.coverage, fields.held_out, fields.blocks),
         *(learned.learned_accuracy, learned.unlike),

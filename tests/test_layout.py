@@ -16,7 +16,7 @@ ORDERS = {
     "": "support kernels signals priors findings inputs noise plan options sampling survey raw "
     "results diagnostics posterior unshrunk verdict fit model models study comparison load "
     "regions tracking viz workflows",
-    "workflows": "messages files options subject cohort bids commands",
+    "workflows": "messages files options atlases subject cohort bids commands",
 }
 
 

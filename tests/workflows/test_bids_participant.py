@@ -207,13 +207,11 @@ def test_an_atlas_can_be_added_but_other_flags_need_force(study, capsys):
     assert fit(root, out) == 0 and fit(root, out, "--atlas", "lobes") == 0
     assert len(list(out.rglob("*_seg-lobes_regions.tsv"))) == 2
     before = stamps(out)
-    for atlas in list(root.rglob("*seg-lobes_dseg.nii.gz")):
-        shutil.copy(atlas, str(atlas).replace("seg-lobes", "seg-gyri"))
-    assert fit(root, out, "--atlas", "gyri") == 1 and "another --atlas" in errors(capsys)[0]
     assert fit(root, out, "--outliers", "reject") == 1 and stamps(out) == before
     assert "another --outliers" in errors(capsys)[0]
     assert fit(root, out, "--outliers", "reject", "--force") == 0
     assert all("outliers" in each for each in records(out).values())
+    assert len(list(out.rglob("*_seg-lobes_regions.tsv"))) == 2
 
 
 def test_a_prior_that_was_learned_under_other_flags_is_a_caution(study):

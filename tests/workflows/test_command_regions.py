@@ -109,23 +109,38 @@ def test_a_cohort_gets_one_long_table_which_keeps_earlier_subjects(tmp_path, mon
 
 
 @pytest.mark.parametrize(
-    ("labels", "shift", "options", "message"),
+    ("labels", "options", "message"),
     [
-        (LABELS, 500, [], "must be in the scan's space"),
-        (LABELS * 0 + (np.indices(SHAPE)[0] == 0), 0, [], "lies in the mask"),
-        (LABELS / 2, 0, [], "is no atlas"),
-        (np.stack([LABELS] * 2, -1), 0, [], "Give a 3-D image"),
-        (LABELS, 0, ["--label_names", "dwi.bvec"], "line 1"),
-        (LABELS, 0, ["--n_samples", 0], "need draws"),
-        (LABELS, 0, ["--unshrunk", "--save_metrics", "evec"], "is for scalar maps"),
+        (np.stack([LABELS] * 2, -1), [], "Give a 3-D image"),
+        (LABELS, ["--label_names", "dwi.bvec"], "line 1"),
+        (LABELS, ["--template", "dwi.nii.gz"], "Give a 3-D image of FA"),
+        (LABELS, ["--n_samples", 0], "need draws"),
+        (LABELS, ["--unshrunk", "--save_metrics", "evec"], "is for scalar maps"),
     ],
 )
-def test_errors_come_before_the_fit(tmp_path, monkeypatch, capsys, labels, shift, options, message):
+def test_errors_come_before_the_fit(tmp_path, monkeypatch, capsys, labels, options, message):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(BayesModel, "_sample", lambda *a, **k: pytest.fail("It sampled."))
-    save("atlas.nii", labels.astype(np.float32), AFFINE + shift * np.eye(4, k=3))
+    save("atlas.nii", labels.astype(np.float32))
     assert run(write_subject("."), "out", "--labels", "atlas.nii", *options) == 1
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("labels", "shift", "message"),
+    [
+        (LABELS, 500, "must be in the scan's space"),
+        (LABELS * 0 + (np.indices(SHAPE)[0] == 0), 0, "lies in the mask"),
+        (LABELS / 2, 0, "nearest neighbours"),
+        (LABELS / 2000, 0, "probability map"),
+    ],
+)
+def test_an_atlas_that_does_not_fit_leaves_the_maps(tmp_path, capsys, labels, shift, message):
+    atlas = save(tmp_path / "atlas.nii", labels.astype(np.float32), AFFINE + shift * np.eye(4, k=3))
+    out = tmp_path / "out"
+    assert run(write_subject(tmp_path), out, "--labels", atlas, "--save_metrics", "md") == 1
+    assert message in capsys.readouterr().err and message in (out / "record.json").read_text()
+    assert "md.nii.gz" in names_in(out) and "regions.tsv" not in names_in(out)
 
 
 def test_text_stays_text_and_numbers_stay_numbers(tmp_path):

@@ -188,13 +188,9 @@ def test_two_sites_in_one_folder_are_named(study, tmp_path, capsys):
     assert group(other, out) == 1 and "would lose sub-01" in errors(capsys)[0]
 
 
-@pytest.mark.parametrize(
-    "flags", [("--n_coils", "4"), ("--interval", "0.5"), ("--atlas", "gyri"), ("--order", "4")]
-)
+@pytest.mark.parametrize("flags", [("--n_coils", "4"), ("--interval", "0.5"), ("--order", "4")])
 def test_a_fit_of_another_kind_is_named_and_left_out(study, flags, capsys):
     root, out = study
-    (atlas,) = root.glob("sub-02/*/*/*_dseg.nii.gz")
-    shutil.copy(atlas, str(atlas).replace("lobes", "gyri"))
     shutil.rmtree(out / "sub-02")
     assert fit(root, out, *QUICKLY, *flags, "--participant_label", "02") == group(root, out) == 0
     assert "sub-02_ses-1 stands out: it is left out" in capsys.readouterr().err
@@ -223,6 +219,9 @@ def test_a_folder_of_the_release_gives_the_same_table_with_no_refit(tmp_path, ca
         return [{key: row[key] for key in released[0]} for row in read_tsv(out / "regions.tsv")]
 
     assert fit(root, out, *flags) == 0 and fit(root, out, *flags, "--mrtrix") == 1
+    shutil.copy(*root.glob("sub-01/**/*_dseg.nii.gz"), later := tmp_path / "later.nii.gz")
+    assert fit(root, out, *flags, "--atlas", later, "--atlas_space", "native") == 1
+    assert "lacks the atlas later" in (line := errors(capsys)[-2]) and "--force" in line
     assert [path.name for path, _ in stamps(out).items() ^ before.items()] == 2 * [".bidsignore"]
     assert group(root, out) == 0 and table() == released == read_tsv(out / "regions.tsv.old")
     add(root, 3)

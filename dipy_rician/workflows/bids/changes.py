@@ -103,11 +103,6 @@ class ChangeFinder:
         not_found = [key for key, path in files.items() if path is None] + ([] if raw else ["raw"])
         given = {key: path for key, path in files.items() if path}
         try:
-            if origin["atlas"]:
-                given["labels"] = study.source.atlas(scan, origin["atlas"])
-        except FileNotFoundError:
-            return ["labels"]
-        try:
             subject = study.resolve(scan, given)
         except FileNotFoundError:
             return ["bvals, bvecs or raw"]

@@ -23,10 +23,18 @@ PLANS = "plans"
 # PyBIDS reads `ENTITIES` from this file. Without "param", it would give all maps one sidecar.
 LAYOUT = "layout_config.json"
 ENTITIES = {"name": PACKAGE, "entities": [{"name": "param", "pattern": "_param-([a-zA-Z0-9]+)"}]}
+# The names of each atlas's outputs end like this.
+ATLAS_ENDINGS = {
+    "regions": "regions.tsv",
+    "region_map": "dseg.nii.gz",
+    "region_names": "dseg.tsv",
+    "overlay": "overlay.png",
+}
 # BIDS has no names for these files yet, so .bidsignore lists them for its validator.
 UNOFFICIAL = (
     *("*_dwimap.nii.gz", "*_dwimap.json", "*_peaks.pam5", "*_fit.h5", "*_sphere.txt"),
     *("*_record.json", "*_record.json.unfinished", "*_report.html", "*_prior.json"),
+    *("*_compactfit.h5", "*_model-*_dseg.nii.gz", "*_model-*_dseg.tsv", "*_overlay.png"),
     *("*_regions.tsv", "*_outliertable.tsv", f"/{PRIORS}", f"/{PLANS}", f"/{LAYOUT}"),
     *("/regions.tsv", "/qc.tsv", "/report.html", "/methods.md", f"/*{BACKUP_SUFFIX}*"),
 )
@@ -49,7 +57,7 @@ def unused_path(folder: Path, template: str, model: str) -> Path:
 
 
 def output_names(
-    scan: Path, model: str, arrays: dict[str, ArrayMap], names: dict[str, str], atlas: str | None
+    scan: Path, model: str, arrays: dict[str, ArrayMap], names: dict[str, str]
 ) -> dict[str, str]:
     """Turn the `names` that a command would give into those of BIDS, and add the sidecars'."""
     stem, renamed = f"{stem_of(scan)}_model-{model}", {}
@@ -65,9 +73,14 @@ def output_names(
             base = f"{stem}_param-{parameter}{described}_dwimap"
             renamed |= {key: f"{base}.nii.gz", f"{key}_sidecar": f"{base}.json"}
         else:
-            segmentation = f"_seg-{atlas}" if key == "regions" else ""
-            renamed[key] = f"{stem}{segmentation}_{name.replace('_', '')}"
+            renamed[key] = f"{stem}_{name.replace('_', '')}"
     return renamed
+
+
+def atlas_output_names(scan: Path, model: str, atlas: str) -> dict[str, str]:
+    """Return the names of an atlas's outputs. `atlas` is the value of their entity seg."""
+    stem = f"{stem_of(scan)}_model-{model}_seg-{atlas}"
+    return {key: f"{stem}_{ending}" for key, ending in ATLAS_ENDINGS.items()}
 
 
 def check_folder(folder: Path) -> None:

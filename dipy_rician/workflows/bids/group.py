@@ -4,7 +4,6 @@ It fits nothing. From each scan's record and table of regions, it writes regions
 methods.md and report.html for the study.
 """
 
-import contextlib
 import html
 import math
 import re
@@ -14,18 +13,18 @@ from pathlib import Path
 from dipy_rician.regions import table as regions
 from dipy_rician.support.wording import list_some
 from dipy_rician.workflows.bids import quality
+from dipy_rician.workflows.bids.atlas_tables import without_tables
 from dipy_rician.workflows.bids.changes import raw_dataset_of
 from dipy_rician.workflows.bids.covariates import Columns, read_participants, read_sessions
 from dipy_rician.workflows.bids.group_page import group_page
 from dipy_rician.workflows.bids.names import entities
 from dipy_rician.workflows.bids.quality import Fitted, mark_oddities
-from dipy_rician.workflows.bids.selection import atlas_of, choose_fits, refuse_to_lose_scans
-from dipy_rician.workflows.bids.source import Source, file_for
+from dipy_rician.workflows.bids.selection import choose_fits, refuse_to_lose_scans
+from dipy_rician.workflows.bids.source import Source
 from dipy_rician.workflows.bids.study import Study
 from dipy_rician.workflows.cohort.comparable import name_protocols
 from dipy_rician.workflows.cohort.ledger import open_ledger
 from dipy_rician.workflows.cohort.run import StrictError
-from dipy_rician.workflows.files.atlas import find_names, read_names
 from dipy_rician.workflows.files.tsv import tsv_text
 from dipy_rician.workflows.messages import logger
 from dipy_rician.workflows.subject.identity import level_of
@@ -54,20 +53,6 @@ def _datasets(study: Study, fits: list[Fitted]) -> list[Path]:
     return list(dict.fromkeys([study.source.root, *filter(None, raw)]))
 
 
-def _region_names(fit: Fitted, atlas: str, study: Study) -> dict[int, str]:
-    """Return the regions' names as they are now, so that renaming them needs no new fit.
-
-    The result is empty where the names in the fit's own table should stay.
-    """
-    if given := study.flags.get("label_names"):
-        return read_names(file_for(fit.scan, "label_names", given))
-    with contextlib.suppress(FileNotFoundError):
-        if fit.record and not fit.record["bids"]["flags"].get("label_names"):
-            table = find_names(study.source.atlas(fit.scan, atlas))
-            return read_names(table) if table else {}
-    return {}
-
-
 def _headings(ours: Sequence[str], participants: Columns, sessions: Columns) -> list[str]:
     """Return our headings, followed by the covariates'.
 
@@ -90,15 +75,12 @@ def _region_table(
     table: list[Sequence] = [_headings(ours, participants, sessions)]
     protocols = name_protocols([fit.record or {} for fit in fits])
     for fit, protocol in zip(fits, protocols, strict=True):
-        if fit.record and (atlas := atlas_of(fit)):
+        for atlas, rows in fit.tables.items():
             person, visit = _ids(fit)
-            about = fit.numbers["model"], atlas, fit.name, ",".join(fit.oddities) or math.nan
+            about = fit.numbers["model"], atlas, fit.name, ",".join(fit.reasons(atlas)) or math.nan
             covariates = *participants.cells(person), *sessions.cells(f"{person}_{visit}")
-            last = *about, protocol, level_of(fit.record), *covariates
-            names = _region_names(fit, atlas, study)
-            for row in fit.regions:
-                named = row._replace(name=names.get(row.label, row.name))
-                table.append((person, visit, *named, *last))
+            last = *about, protocol, level_of(fit.record or {}), *covariates
+            table += [(person, visit, *row, *last) for row in rows]
     ids = {(person, visit) for person, visit, *_ in table[1:]}
     people = {person for person, _ in ids}
     if participants.heads and (unknown := sorted(people - set(participants.rows))):
@@ -163,7 +145,7 @@ def run_group(study: Study, scans: list[Path], model: str, force: bool) -> None:
         )
     if absent := _without_scans(study.source):
         logger.warning(f"The dataset has no diffusion scan of {list_some(absent)}.")
-    if lacking := [fit.name for fit in fits if not (fit.is_alike and fit.regions)]:
+    if lacking := without_tables(fits):
         logger.warning(
             f"regions.tsv lacks {list_some(lacking)}. Run the participant level for them with "
             f"--atlas and the flags of the others, and mend any error that it reports."

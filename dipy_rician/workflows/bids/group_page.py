@@ -9,6 +9,7 @@ from urllib.parse import quote
 import numpy as np
 
 from dipy_rician.support.wording import plural
+from dipy_rician.workflows.bids.gallery import galleries
 from dipy_rician.workflows.bids.quality import Fitted, measures
 from dipy_rician.workflows.subject.methods import Methods
 from dipy_rician.workflows.subject.report.charts import (
@@ -109,6 +110,7 @@ def group_page(fits: list[Fitted], methods: Methods, folder: Path) -> str:
         odd=odd,
         keys=[Key(BLUE, "a scan"), Key(ORANGE, "one that stands out"), Key(FAINT, "the median")],
         charts=[chart for column in measures() if (chart := _chart(fits, rows, column))],
+        galleries=galleries(fits, [row.href for row in rows]),
         methods=methods,
         headings=_headings(),
         scans=rows,

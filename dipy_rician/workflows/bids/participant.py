@@ -1,8 +1,8 @@
 """Runs the participant level of the BIDS App.
 
 The scans of each model and protocol are fitted as a cohort, under the study's plan and prior. A run
-can be repeated: it skips finished fits, adds outputs that they lack, and fits unfinished ones
-again. Without --force it refuses to replace a fit whose inputs or flags differ.
+can be repeated: it skips finished fits, adds outputs and atlases that they lack, and fits
+unfinished ones again. Without --force it refuses to replace a fit whose inputs or flags differ.
 """
 
 import functools
@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dipy_rician.findings.finding import Finding, finding
+from dipy_rician.workflows.bids.atlas_reruns import atlases_to_add, entry_of, with_carried_atlases
 from dipy_rician.workflows.bids.changes import ChangeFinder
 from dipy_rician.workflows.bids.derivative import start_folder
 from dipy_rician.workflows.bids.names import entities
@@ -23,6 +24,7 @@ from dipy_rician.workflows.cohort.subjects import check_distinct, checkpoint_of
 from dipy_rician.workflows.cohort.tables import region_rows
 from dipy_rician.workflows.messages import logger
 from dipy_rician.workflows.options.request import Request
+from dipy_rician.workflows.subject.compact_fit import COMPACT_FIT
 from dipy_rician.workflows.subject.earlier import (
     finished_fit,
     listed_files,
@@ -99,28 +101,37 @@ def _refusal(subject: Subject, cause: str) -> FileExistsError:
     )
 
 
+def _require_maps_in_tables(subject: Subject, record: Record) -> None:
+    """Raise an error if a table that was asked for exists, and lacks a map that was asked for."""
+    wanted = [name for name in signal_of(record).scalars() if name in subject.outputs]
+    for atlas in subject.atlases:
+        if entry_of(record, atlas.name) and atlas.outputs["regions"].exists():
+            maps = {row.map for row in region_rows(subject.name, atlas.outputs["regions"])}
+            if lacking := [name for name in wanted if name not in maps]:
+                raise _refusal(subject, f"The scan's table of regions lacks {lacking[0]}")
+
+
 def _missing_outputs(subject: Subject, record: Record, chose_maps: bool) -> tuple[str, ...]:
     """Return the keys of the outputs that a finished fit lacks, or raise if they cannot be added.
 
-    `chose_maps` says whether the user gave --save_metrics.
+    The subject has only the atlases that are still to be added. `chose_maps` says whether the user
+    gave --save_metrics.
     """
     listed = {key: subject.folder / name for key, name in record["outputs"].items()}
+    # Only a new atlas needs the compact fit, so a user who deletes it causes no sampling.
+    needless = ("record",) if subject.atlases else ("record", COMPACT_FIT)
     missing = [
         key
         for key in subject.outputs
-        if key != "record" and not (key in listed and listed[key].exists())
+        if key not in needless and not (key in listed and listed[key].exists())
     ]
-    if "regions" in subject.outputs and "regions" not in missing:
-        maps = {row.map for row in region_rows(subject.name, listed["regions"])}
-        scalars = signal_of(record).scalars()
-        if lacking := [name for name in scalars if name in subject.outputs and name not in maps]:
-            raise _refusal(subject, f"The scan's table of regions lacks {lacking[0]}")
     if "identity" in record and release_of(record) == release_of({"versions": versions()}):
         return tuple(missing)
     # The fit is from another release, so a new fit would not match its files. A missing output is
     # then an error if the user asked for it, but not if this release merely writes it by default.
     asked = {*listed, *(key for keys in ON_REQUEST.values() for key in keys)}
-    if wanted := [key for key in missing if chose_maps or key in asked]:
+    wanted = [f"the atlas {atlas.name}" for atlas in subject.atlases]
+    if wanted := wanted + [key for key in missing if chose_maps or key in asked]:
         cause = f"The scan's fit lacks {wanted[0]}, which this release cannot add to another's fit"
         raise _refusal(subject, cause)
     return ()
@@ -135,9 +146,12 @@ def _work_left(
     error, so that it is neither kept in silence nor lost.
     """
     path = subject.outputs["record"]
+    record = fit.content if (fit := finished_fit(path, subject.folder)) else None
     if subject.force:
+        if record and "bids" in record:
+            return with_carried_atlases(subject, record, tally)
         return subject
-    if not ((fit := finished_fit(path, subject.folder)) and (record := fit.content)):
+    if not (fit and record):
         if path.exists() and read_record(path, subject.folder) is None:
             raise _refusal(subject, f"The scan's record {path} is damaged")
         return subject
@@ -147,8 +161,11 @@ def _work_left(
         raise _refusal(subject, f"The scan was fitted with another --{differing[0]}")
     if changed := changes.for_a_run(record, subject, request):
         raise _refusal(subject, f"The scan's fit is out of date: {name_change(changed[0])}")
-    if missing := _missing_outputs(subject, record, "save_metrics" in study.flags):
-        return replace(subject, adds=missing, checkpoint=None)
+    _require_maps_in_tables(subject, record)
+    subject = replace(subject, atlases=atlases_to_add(subject, record, tally))
+    missing = _missing_outputs(subject, record, "save_metrics" in study.flags)
+    if missing or subject.atlases:
+        return replace(subject, is_fitted=True, adds=missing, checkpoint=None)
     tally.verdicts[path] = fit.verdict
     return None
 
@@ -161,9 +178,11 @@ def _still_to_fit(study: Study, cohort: Cohort, tally: Tally) -> Cohort:
         with tally.attempt(asked):
             if subject := _work_left(study, changes, asked, request, tally):
                 check_inputs(subject, request)
-                # The files that an unfinished fit left may be overwritten without --force.
-                unfinished = [*listed_files(subject), subject.marker, subject.outputs["record"]]
-                check_outputs(subject, ours=() if subject.adds else unfinished)
+                # The files that an unfinished fit or table left may be overwritten without --force.
+                ours = listed_files(subject)
+                if not subject.is_fitted:
+                    ours += [subject.marker, subject.outputs["record"]]
+                check_outputs(subject, ours)
                 subjects.append(subject)
     return cohort._replace(subjects=subjects)
 
@@ -172,7 +191,7 @@ def _with_plan_and_prior(study: Study, cohort: Cohort, model: str) -> tuple[list
     """Return the subjects with their protocol's decisions, and the request with its prior."""
     group, recipe, subjects = cohort
     prior = recipe.request.prior
-    if protocol := group.protocol:
+    if (protocol := group.protocol) and any(each.needs_sampling for each in subjects):
         peers = functools.cache(lambda: study.peers(group, model, recipe))
         agreed = study_decisions(study, recipe, protocol, peers) or {}
         subjects = [replace(each, agreed=agreed) for each in subjects]
@@ -196,6 +215,7 @@ def run_participants(
     A missing file stops the run before the first fit. Any later error fails only the scans that it
     concerns.
     """
+    study.atlases.require_an_atlas()
     cohorts = _cohorts(study, scans, model, recipe, force)
     everyone, request = [s for each in cohorts for s in each.subjects], cohorts[0].recipe.request
     check_distinct(everyone)

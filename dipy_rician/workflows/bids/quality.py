@@ -5,7 +5,6 @@ measure such as the SNR is far from the study's median. That asks the user to lo
 excludes nothing.
 """
 
-import functools
 import math
 from collections import Counter
 from dataclasses import dataclass, field
@@ -19,7 +18,7 @@ from dipy_rician.signals.registry import MODELS
 from dipy_rician.workflows.bids.changes import ChangeFinder
 from dipy_rician.workflows.bids.names import entities, stem_of
 from dipy_rician.workflows.cohort.comparable import name_protocols
-from dipy_rician.workflows.cohort.tables import UNFINISHED, RegionRow, region_rows
+from dipy_rician.workflows.cohort.tables import UNFINISHED, RegionRow
 from dipy_rician.workflows.messages import logger
 from dipy_rician.workflows.subject.earlier import read_record
 from dipy_rician.workflows.subject.identity import name_change
@@ -111,6 +110,10 @@ class Fitted:
     oddities: dict[str, str] = field(default_factory=dict)
     # This is when the record was written, in nanoseconds.
     time: int = 0
+    # These are the fit's rows in the study's table of regions, by the name of their atlas.
+    tables: dict[str, list[RegionRow]] = field(default_factory=dict)
+    # Those of the `oddities` that concern only some atlases have the names of these here.
+    concerned: dict[str, set[str]] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
@@ -131,11 +134,20 @@ class Fitted:
         name = self.record and self.record["outputs"].get(key)
         return self.folder / name if name else None
 
-    @functools.cached_property
-    def regions(self) -> list[RegionRow]:
-        """The rows of the fit's own table of regions, if it has one."""
-        path = self.output("regions")
-        return region_rows(self.name, path) if path else []
+    @property
+    def atlases(self) -> dict[str, dict[str, Any]]:
+        """The record's entry on each atlas that was tried on this fit."""
+        return self.record["atlases"] if self.record else {}
+
+    def mark(self, key: str, text: str, atlas: str) -> None:
+        """Note a way in which the scan stands out that concerns only its rows of one atlas."""
+        if key in self.concerned or key not in self.oddities:
+            self.oddities[key] = text
+            self.concerned.setdefault(key, set()).add(atlas)
+
+    def reasons(self, atlas: str) -> list[str]:
+        """Return the keys of the `oddities` that concern the scan's rows of an atlas."""
+        return [key for key in self.oddities if atlas in self.concerned.get(key, [atlas])]
 
 
 def _numbers(record: dict[str, Any], model: str) -> dict[str, Any]:
@@ -175,8 +187,7 @@ def _read_fit(scan: Path, path: Path, changes: ChangeFinder) -> Fitted:
     except (LookupError, TypeError, AttributeError, ValueError, ArithmeticError, RecursionError):
         logger.warning(f"{path} is damaged or too large. Fit that scan again, with --force.")
         return Fitted(scan, {"model": model, "verdict": "damaged"}, time=time)
-    in_regions = {row.label: row.voxels for row in fit.regions}
-    fit.numbers["labelled"] = sum(in_regions.values()) / record["voxels"]["mask"] or math.nan
+    fit.numbers["labelled"] = math.nan  # `read_tables` measures it, if there is an atlas.
     if changed:
         fit.oddities["inputs"] = f"{name_change(changed[0])}, so fit it again with --force"
     return fit
@@ -220,16 +231,23 @@ def _mark_minority(fits: list[Fitted], column: str, values: list[str]) -> None:
 def _mark_partly_covered(fits: list[Fitted]) -> None:
     """Mark the scans in which a region's mean covers much less of the region than is usual."""
     # The comparison with 0 drops the NaN of tables that lack the column.
-    shares = [{row.label: row.covered for row in fit.regions if row.covered >= 0} for fit in fits]
+    shares = [
+        {
+            (k, row.label): row.covered
+            for k in fit.tables
+            for row in fit.tables[k]
+            if row.covered >= 0
+        }
+        for fit in fits
+    ]
     # A scan keeps only one message, which is that of the region with the lowest number.
     for index in sorted(set().union(*shares), reverse=True):
         usual = np.median([own[index] for own in shares if index in own])
         for fit, own in zip(fits, shares, strict=True):
             if usual - own.get(index, usual) > LESS_COVERED:
-                fit.oddities["covered"] = (
-                    f"the mean of region {index} rests on {own[index]:.0%} of it, against a median "
-                    f"of {usual:.0%}"
-                )
+                atlas, label = index
+                text = f"the mean of region {label} of {atlas} rests on {own[index]:.0%} of it"
+                fit.mark("covered", f"{text}, against a median of {usual:.0%}", atlas)
 
 
 def mark_oddities(fits: list[Fitted]) -> None:

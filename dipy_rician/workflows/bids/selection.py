@@ -9,6 +9,9 @@ import csv
 from pathlib import Path
 
 from dipy_rician.support.wording import list_some
+from dipy_rician.workflows.atlases.entries import has_table
+from dipy_rician.workflows.bids.atlas_choice import key_of
+from dipy_rician.workflows.bids.atlas_tables import choose_atlases, read_tables
 from dipy_rician.workflows.bids.changes import ChangeFinder
 from dipy_rician.workflows.bids.derivative import folder_of
 from dipy_rician.workflows.bids.names import entities, stem_of
@@ -21,12 +24,6 @@ from dipy_rician.workflows.messages import logger
 WITHOUT_A_SCAN = "without a scan"
 
 
-def atlas_of(fit: Fitted) -> str | None:
-    """Return the name of the atlas of a fit's table of regions, or None if it has no such table."""
-    path = fit.output("regions")
-    return entities(path).get("seg") if path else None
-
-
 def _records(output: Path) -> set[tuple[str, str]]:
     """Return the scan and the model of each finished fit in the output folder."""
     paths = output.glob("sub-*/**/sub-*_model-*_record.json")
@@ -34,23 +31,19 @@ def _records(output: Path) -> set[tuple[str, str]]:
 
 
 def _finished_fits(study: Study, fits: list[Fitted]) -> list[Fitted]:
-    """Return the finished fits, less those of another atlas than --atlas, which are marked."""
+    """Return the finished fits, or raise an error if there is none."""
     if not (finished := [fit for fit in fits if fit.record]):
         raise FileNotFoundError(
             f"{study.output} holds no finished fit of these scans. Run the participant level "
             f"first, with the same two folders."
         )
-    atlases = sorted(filter(None, set(map(atlas_of, finished))))
-    if study.atlas and study.atlas not in atlases:
-        remedy = f"Give one of {list_some(atlases)}, or run" if atlases else "Run"
-        raise ValueError(
-            f"No fit has the atlas {study.atlas}, so no table was written. {remedy} the "
-            f"participant level with that --atlas first."
-        )
-    for fit in finished:
-        if study.atlas and atlas_of(fit) not in (None, study.atlas):
-            fit.oddities["unlike"] = f"it is left out, as its atlas is {atlas_of(fit)}"
-    return [fit for fit in finished if fit.is_alike]
+    return finished
+
+
+def _candidate(fit: Fitted, atlases: list[str]) -> Candidate:
+    """Return a fit as a candidate for a table of these atlases."""
+    has_rows = any(has_table(entry) for name, entry in fit.atlases.items() if name in atlases)
+    return Candidate(fit.name, fit.record or {}, fit.time, "any" if has_rows else None)
 
 
 def choose_fits(study: Study, scans: list[Path], model: str) -> list[Fitted]:
@@ -62,9 +55,8 @@ def choose_fits(study: Study, scans: list[Path], model: str) -> list[Fitted]:
     changes, source = ChangeFinder(study), study.source
     found = {s: fits_of(s, folder_of(s, source, study.output), model, changes) for s in scans}
     finished = _finished_fits(study, [fit for fits in found.values() for fit in fits])
-    candidates = [
-        Candidate(fit.name, fit.record or {}, fit.time, atlas_of(fit)) for fit in finished
-    ]
+    atlases = choose_atlases(study, finished)
+    candidates = [_candidate(fit, atlases) for fit in finished]
     for i, reason in find_unlike(candidates, refuses_ties=True).items():
         finished[i].oddities["unlike"] = f"it is left out of the regions, as {reason}"
     chosen, unused = [], []
@@ -72,6 +64,7 @@ def choose_fits(study: Study, scans: list[Path], model: str) -> list[Fitted]:
         fits.sort(key=lambda fit: not fit.is_alike)
         chosen.append(fits[0] if fits else Fitted(scan, {"verdict": "missing"}))
         unused += [f"{fit.name} ({fit.numbers['model']})" for fit in fits[1:]]
+    read_tables(study, [fit for fit in chosen if fit.is_alike], atlases)
     if unused:
         logger.warning(f"Passing over further fits of {list_some(unused)}; see --model.")
     known = {stem_of(scan) for label in source.labels for scan in source.found(label).scans}
@@ -83,12 +76,13 @@ def choose_fits(study: Study, scans: list[Path], model: str) -> list[Fitted]:
 
 
 def refuse_to_lose_scans(study: Study, fits: list[Fitted], asked_model: str) -> None:
-    """Raise an error if the new tables would lose a scan only because of this run's arguments.
+    """Raise an error if the new tables would lose rows only because of this run's arguments.
 
     A fit that has since been removed, damaged or replaced by one of another kind may drop out.
     """
     present, lost = _records(study.output), set()
     seen = {fit.name: fit for fit in fits if fit.numbers["verdict"] != WITHOUT_A_SCAN}
+    asked_atlases = set(map(key_of, study.atlases.names))
     for name in "qc.tsv", "regions.tsv":
         for scan, model, atlas, verdict in _scans_in_table(study.output / name):
             fit = seen.get(scan)
@@ -96,10 +90,11 @@ def refuse_to_lose_scans(study: Study, fits: list[Fitted], asked_model: str) -> 
                 continue
             if fit is None:  # This run did not select the scan.
                 lost.add(scan)
-            elif atlas and not (fit.is_alike and fit.regions):
-                # The scan had rows of regions and now has none. That counts if a flag caused it.
-                other_atlas = study.atlas not in (None, atlas) and atlas_of(fit) == atlas
-                if other_atlas or (asked_model != "auto" and fit.numbers.get("model") != model):
+            elif atlas and atlas not in fit.tables:
+                # The scan had rows of this atlas and now has none. That counts if a flag caused it.
+                if asked_atlases and key_of(atlas) not in asked_atlases and atlas in fit.atlases:
+                    lost.add(f"the atlas {atlas}")
+                elif asked_model != "auto" and fit.numbers.get("model") != model:
                     lost.add(scan)
     if lost:
         raise FileExistsError(

@@ -1,4 +1,4 @@
-"""Finds the scans of a raw or derived BIDS dataset, and each scan's tables, mask and atlas."""
+"""Finds the scans of a raw or derived BIDS dataset, and the files that go with each."""
 
 import functools
 import glob
@@ -23,8 +23,10 @@ ATLAS_KEYS = ("seg", "atlas", "desc")
 # A segmentation in anat/ has these entities from the anatomical scan, so they need not match those
 # of the diffusion scan.
 ANATOMICAL_KEYS = ("run", "acq", "rec", "ce", "echo", "part")
+# These entities say what a transform does, and not whose it is.
+TRANSFORM_KEYS = ("from", "to", "mode")
 # This matches the names of the files that a fit may read.
-INPUT_NAME = re.compile(r"(^|_)(dwi|mask|dseg)\.")
+INPUT_NAME = re.compile(r"(^|_)(dwi|mask|dseg|xfm)\.")
 # This matches hidden names, and the folders that hold no such files.
 IRRELEVANT_NAME = re.compile(r"\..*|func|fmap|perf|figures|log")
 
@@ -251,16 +253,47 @@ class Source:
             + (f"give --atlas one of {list_some(others)}." if others else "leave out --atlas.")
         )
 
+    def _transforms(self, scan: Path) -> dict[str, list[Path]]:
+        """Return QSIPrep's transforms into the scan's space, by the space that they start from."""
+        first, found = self.parts(scan)[0], dict[str, list[Path]]()
+        for path in self._files_with_suffix(scan, "xfm", [".h5"]):
+            own, ignored = entities(path), [*TRANSFORM_KEYS, *ANATOMICAL_KEYS]
+            # The anat/ of a subject serves all sessions, though its names may tell of one.
+            if path.parent.parent.name.startswith("sub-"):
+                ignored.append("ses")
+            leads_here = "from" in own and own.get("to", "") == entities(first).get("space")
+            if leads_here and own.get("mode") != "points" and most_specific([path], first, ignored):
+                found.setdefault(own["from"], []).append(path)
+        return found
 
-def file_for(scan: Path, flag: str, pattern: str) -> Path:
+    def template_spaces(self, scan: Path) -> list[str]:
+        """Return the spaces from which a transform leads to the scan."""
+        return sorted(self._transforms(scan))
+
+    def transform(self, scan: Path, space: str | None) -> Path | None:
+        """Return the transform that brings images from a template's space to the scan, if any."""
+        found = self._transforms(scan).get(space or "", [])
+        if len(found) < 2:
+            return next(iter(found), None)
+        if own := most_specific(found, self.parts(scan)[0], TRANSFORM_KEYS):
+            return own
+        raise FileNotFoundError(
+            f"{found[0].name} and {found[1].name} could both bring an atlas to {scan}. Keep the "
+            f"one of the anatomical image that the scan was aligned with."
+        )
+
+
+def file_for(scan: Path, flag: str, pattern: str, ignored: Sequence[str] = ()) -> Path:
     """Return the scan's own file among those that a flag's pattern matches, by their entities.
 
-    A name without wildcards serves every scan.
+    A name without wildcards serves every scan. The `ignored` entities need not be the scan's.
     """
     if os.path.lexists(pattern):
         return Path(pattern)
     files = [Path(each).absolute() for each in glob.glob(pattern, recursive=True)]
-    if own := most_specific((f for f in files if "sub" in entities(f)), scan, ["desc", "stat"]):
+    if own := most_specific(
+        (f for f in files if "sub" in entities(f)), scan, ["desc", "stat", *ignored]
+    ):
         return own
     raise FileNotFoundError(
         f"No file that matches --{flag} {pattern} belongs to {scan}. Start each one's name with "

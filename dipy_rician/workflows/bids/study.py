@@ -15,14 +15,15 @@ from dipy_rician.inputs.protocols import Protocol
 from dipy_rician.signals.tensor import TENSORS
 from dipy_rician.support.wording import list_some
 from dipy_rician.survey.shells import chosen_shells
-from dipy_rician.workflows.bids.derivative import folder_of, output_names
+from dipy_rician.workflows.bids.atlas_choice import AtlasChoice, seg_label
+from dipy_rician.workflows.bids.derivative import atlas_output_names, folder_of, output_names
 from dipy_rician.workflows.bids.names import inherited, stem_of
 from dipy_rician.workflows.bids.raw_dataset import raw_runs
 from dipy_rician.workflows.bids.source import Source, file_for
 from dipy_rician.workflows.files.provenance import logged_raw_dataset
 from dipy_rician.workflows.files.shared_names import OUTPUT, RAW, SOURCE, Roots, shared_name
-from dipy_rician.workflows.options.flags import FLAGS, NOT_AFFECTING_FIT, Flags
-from dipy_rician.workflows.options.request import TRUTH, Request
+from dipy_rician.workflows.options.flags import FLAGS, NOT_AFFECTING_FIT, TRUTH, Flags
+from dipy_rician.workflows.options.request import Request
 from dipy_rician.workflows.subject.paths import Subject, scan_inputs
 from dipy_rician.workflows.subject.raw_runs import raw_inputs
 from dipy_rician.workflows.subject.reading import open_scan, read_table
@@ -70,7 +71,7 @@ class Study:
 
     source: Source
     output: Path
-    atlas: str | None
+    atlases: AtlasChoice
     # These are the flags that the user gave, of those that the other commands have too.
     flags: dict[str, Any]
     # This is the raw dataset, if the user named one with --raw.
@@ -142,7 +143,7 @@ class Study:
         raw = RAW_FROM_LOG if self.seeks_raw else NO_RAW
         return {
             "pipeline": self.source.pipeline,
-            "atlas": self.atlas,
+            "atlas": None,  # The first atlas that is tabulated puts its name here.
             "flags": flags,
             "raw": shared_name(self.raw, self.roots) if self.raw else raw,
         }
@@ -152,20 +153,21 @@ class Study:
 
         With `as_peer`, the scan only helps to decide the plan and the prior, and so needs no atlas.
         """
-        given = {}
-        for flag, pattern in recipe.request.extra_files.items():
-            if flag != "labels":
-                given[flag] = file_for(self.source.parts(scan)[0], flag, str(pattern))
-            elif not as_peer:
-                given[flag] = self.source.atlas(scan, str(self.atlas))
+        first, patterns = self.source.parts(scan)[0], recipe.request.extra_files
+        given = {flag: file_for(first, flag, str(pattern)) for flag, pattern in patterns.items()}
         subject = self.resolve(scan, given)
         names = dict(recipe.names)
         if "mask" in subject.inputs:  # A mask is an output only if it is made from the scan.
             del names["mask"]
         arrays = recipe.request.model_type.signal_type.arrays()
-        names = output_names(scan, recipe.model, arrays, names, self.atlas)
+        names = output_names(scan, recipe.model, arrays, names)
         outputs = {key: subject.folder / name for key, name in names.items()}
-        return replace(subject, outputs=outputs, bids=self._origin(subject, recipe.request))
+        atlases = []
+        for atlas in [] if as_peer else self.atlases.for_scan(self.source, scan):
+            own = atlas_output_names(scan, recipe.model, seg_label(atlas.name))
+            atlases.append(replace(atlas, outputs={k: subject.folder / own[k] for k in own}))
+        origin = self._origin(subject, recipe.request)
+        return replace(subject, outputs=outputs, atlases=tuple(atlases), bids=origin)
 
     def _group_of(self, scan: Path, model: str) -> Group:
         """Return an empty group that has this scan's model and protocol.

@@ -1,9 +1,10 @@
 """Chooses the fits that are comparable, and so may share a table of regions.
 
-A fit's kind is its model, release, atlas and the flags that change what is estimated. A difference
-between fits of two kinds would pass for one between their subjects. So a table takes the kind that
-most fits have, and within each protocol the prior that most have. The other fits are "unlike", and
-are left out. Several protocols may share a table, since it has a column that names them.
+A fit's kind is its model, its release, the flags that change what is estimated, and in a cohort of
+the single-scan commands its atlas. A difference between fits of two kinds would pass for one
+between their subjects. So a table takes the kind that most fits have, and within each protocol the
+prior that most have. The other fits are "unlike", and are left out. Several protocols may share a
+table, since it has a column that names them.
 """
 
 from collections import Counter
@@ -28,7 +29,8 @@ class Candidate(NamedTuple):
     record: Record
     # This is when the record was written, in nanoseconds.
     time: int
-    # This names the atlas of the fit's table of regions, if it has one.
+    # This names the atlas of the fit's table of regions, if it has one. The BIDS App's table holds
+    # several, so there it is the same for all fits that have any.
     atlas: str | None
 
 
@@ -88,7 +90,7 @@ def _unlike_most(
                 f"No table was written, as the fits do not compare: {found.name} is {found.own} "
                 f"for {list_some(scans)}, and {found.other} for as many others, "
                 f"{list_some(theirs)}. Fit all with the same flags and --force, and with --bmax if "
-                f"their shells differ. Or choose with --model, --atlas or --participant_label."
+                f"their shells differ. Or choose with --model or --participant_label."
             )
     return {
         i: f"{found.name} is {found.own}, where the table's fits have {found.other}"

@@ -58,6 +58,8 @@ class Tally:
         self.failed: list[Subject] = []
         # The key is the path of a subject's record, which identifies the subject.
         self.verdicts: dict[Path, Verdict | None] = {}
+        # These subjects keep their fits, but lack an atlas's table. Each comes with the error.
+        self.refusals: list[tuple[Subject, str]] = []
 
     def remaining(self, subjects: list[Subject]) -> list[Subject]:
         """Return those of these subjects that have not failed."""
@@ -75,6 +77,14 @@ class Tally:
             if note.kind != "input":  # Notes on the input were already logged as warnings.
                 self.log("info", subject, str(note))
         self.log("info", subject, outcome.summary)
+        for message in outcome.refusals:
+            self.refuse(subject, message)
+
+    def refuse(self, subject: Subject, message: str) -> None:
+        """Record and log that an atlas gave no table. `conclude` reports that of a lone subject."""
+        self.refusals.append((subject, message))
+        if self.total > 1:
+            self.log("error", subject, message)
 
     def verdict(self, subject: Subject) -> Verdict | None:
         """Return the subject's verdict, or None if none was recorded."""
@@ -145,7 +155,9 @@ def _run_here(subjects: list[Subject], request: Request, tally: Tally) -> None:
     """Fit the subjects one after another, from this process."""
     for i, subject in enumerate(subjects, 1):
         place = f" ({i} of {len(subjects)})" if len(subjects) > 1 else ""
-        logger.info(f"Fitting {subject.name}{place}")
+        logger.info(
+            f"{'Fitting' if subject.needs_sampling else 'Tabulating'} {subject.name}{place}"
+        )
         with tally.attempt(subject):
             warn = functools.partial(tally.log, "warning", subject)
             tally.finish(subject, fit_subject(subject, request, warn))
@@ -222,10 +234,17 @@ def fit_subjects(client: Any, subjects: list[Subject], request: Request, tally: 
 
 
 def conclude(subjects: list[Subject], tally: Tally, strict: bool) -> None:
-    """Raise an error if any subject failed, or with `strict` if any verdict has a finding."""
+    """Raise an error if a subject or an atlas failed, or with `strict` if a verdict is not ok."""
     if failed := [subject.name for subject in tally.failed]:
         raise RuntimeError(
             f"{len(failed)} of {len(subjects)} subjects failed: {list_some(failed)}."
+        )
+    if tally.refusals and tally.total == 1:
+        raise RuntimeError(" ".join(message for _, message in tally.refusals))
+    if lacking := list(dict.fromkeys(subject.name for subject, _ in tally.refusals)):
+        raise RuntimeError(
+            f"{len(lacking)} of {len(subjects)} subjects have their maps, but no current table of "
+            f"an atlas: {list_some(lacking)}."
         )
     with_findings = [s.name for s in subjects if (verdict := tally.verdict(s)) and verdict.findings]
     if strict and with_findings:

@@ -9,8 +9,8 @@ from pathlib import Path
 from dipy.workflows.multi_io import concatenate_inputs, connect_output_paths
 
 from dipy_rician.support.paths import Pattern, place_of
+from dipy_rician.workflows.atlases.atlas import ATLAS_INPUTS, ATLAS_OUTPUTS, Atlas, name_of_atlas
 from dipy_rician.workflows.cohort.pairing import pair_files
-from dipy_rician.workflows.files.atlas import find_names
 from dipy_rician.workflows.subject.paths import Subject
 from dipy_rician.workflows.subject.raw_runs import raw_inputs, with_tables
 
@@ -74,17 +74,26 @@ def checkpoint_of(subject: Subject, path: str | os.PathLike | None, several: boo
     return Path(path) / f"{_short_name(subject.inputs['dwi'], identity)}.checkpoint"
 
 
-def _with_extra_inputs(subject: Subject, prior_file: Path | None) -> Subject:
-    """Return the subject with the prior's file and the atlas's names among the files it reads.
+def _with_prior_file(subject: Subject, prior_file: Path | None) -> Subject:
+    """Return the subject with the prior's file among the files it reads.
 
     If the prior is read from the place where it would be written, it is no longer an output.
     """
-    inputs, outputs = subject.inputs, dict(subject.outputs)
+    outputs = dict(subject.outputs)
     if prior_file and place_of(outputs["prior"]) == place_of(prior_file):
         del outputs["prior"]
-    unnamed = "labels" in inputs and "label_names" not in inputs
-    also_read = prior_file, find_names(inputs["labels"]) if unnamed else None
-    return replace(subject, outputs=outputs, also_read=tuple(filter(None, also_read)))
+    return replace(subject, outputs=outputs, also_read=tuple(filter(None, [prior_file])))
+
+
+def _with_atlas(subject: Subject, is_checked: bool) -> Subject:
+    """Return the subject with any atlas of --labels, and move that atlas's outputs to it."""
+    if "labels" not in subject.inputs:
+        return subject
+    inputs = {key: path for key, path in subject.inputs.items() if key in ATLAS_INPUTS}
+    outputs = dict(subject.outputs)
+    own = {key: outputs.pop(key) for key in ATLAS_OUTPUTS}
+    atlas = Atlas(name_of_atlas(inputs["labels"]), inputs, own, is_checked)
+    return replace(subject, outputs=outputs, atlases=(atlas,))
 
 
 def _raw_images(raw: Sequence[Pattern], dwi: Pattern, n_subjects: int) -> list[list[Path]]:
@@ -111,6 +120,7 @@ def find_subjects(
     checkpoint: str | os.PathLike | None,
     prior_file: Path | None = None,
     raw: Sequence[Pattern] = (),
+    checks_atlas: bool = True,
 ) -> list[Subject]:
     """Return the subjects that the patterns match, with outputs where DIPY would put them.
 
@@ -131,7 +141,8 @@ def find_subjects(
         prefix = _prefix(naming) if mix_names else ""
         inputs |= raw_inputs(map(with_tables, raw_images[i]))
         outputs = {key: folder / f"{prefix}{name}" for key, name in names.items()}
-        subject = _with_extra_inputs(Subject(inputs, outputs, folder), prior_file)
+        subject = _with_prior_file(Subject(inputs, outputs, folder), prior_file)
+        subject = _with_atlas(subject, checks_atlas)
         own = checkpoint_of(subject, checkpoint, several=len(folders) > 1)
         subjects.append(replace(subject, checkpoint=own))
     check_distinct(subjects)

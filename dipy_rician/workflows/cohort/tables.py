@@ -197,8 +197,11 @@ def _atlases(records: list[Record], patterns: list[str]) -> list[str | None]:
     names = [Path(str(record["inputs"].get("labels", ""))).name for record in records]
     widest = sorted(patterns, key=lambda each: -len(fnmatch.filter(names, each)))
     return [
-        next((each for each in widest if fnmatch.fnmatch(name, each)), name) if name else None
-        for name in names
+        next((each for each in widest if fnmatch.fnmatch(name, each)), name)
+        + (" with --template" if "template" in record["inputs"] else "")
+        if name
+        else None
+        for name, record in zip(names, records, strict=True)
     ]
 
 
@@ -231,6 +234,8 @@ def _texts(members: list[Member], patterns: list[str], home: Path) -> tuple[str,
             stands_out = "unlike"
         elif fit and verdict == OUTDATED:
             stands_out = "inputs"
+        elif i in records and any(each["refusal"] for each in records[i]["atlases"].values()):
+            stands_out = "atlas"
         verdicts.append((member.name, verdict, kinds, member.report if fit else "", stands_out))
         logger.info(f"{member.name:{width}}  {verdict:10}  {kinds}".rstrip())
         if i in unlike:

@@ -11,6 +11,7 @@ from typing import Any
 from dipy_rician.models.tensor import RicianBayesModel
 from dipy_rician.signals.registry import models_by_label
 from dipy_rician.support.declarations import declared_in
+from dipy_rician.workflows.bids.atlas_choice import AtlasChoice
 from dipy_rician.workflows.bids.derivative import check_folder
 from dipy_rician.workflows.bids.group import run_group
 from dipy_rician.workflows.bids.participant import run_participants
@@ -20,11 +21,13 @@ from dipy_rician.workflows.commands.cli import CITATION, OneLineErrors, flow_par
 from dipy_rician.workflows.commands.flow import workflow_of
 from dipy_rician.workflows.commands.signature import flags_of
 from dipy_rician.workflows.options.request import read_request
+from dipy_rician.workflows.subject.compact_fit import COMPACT_FIT
 from dipy_rician.workflows.subject.output_names import (
     AUTO,
     can_unshrink,
     output_names,
 )
+from dipy_rician.workflows.subject.outputs import OUTPUTS
 
 COMMAND = "dipy_rician_bids"
 # Beside the model's own maps, a study gets these.
@@ -46,6 +49,17 @@ BIDS_HELP = {
     "unshrunk": "The unshrunk maps are always written.",
     "checkpoint": "A folder to record progress in, so that a scan resumes where it was stopped.",
 }
+# These flags take several values. Each has its names, a word for a value, and its help.
+ATLAS_FLAGS = (
+    (
+        ("--atlas", "--atlases"),
+        "atlas",
+        "Average over these atlases. Each is a file, or the name of an atlas in --datasets or of "
+        "each scan's *_seg-<name>_dseg.nii.gz. One in QSIPrep's template goes through its "
+        "transform, and any other needs --template.",
+    ),
+    (("--datasets",), "name=folder", "Folders of atlases, as for QSIRecon."),
+)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -66,7 +80,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--session_label", "--session_id", **labels, help="Only these sessions.")
     auto = "auto takes dki if the shells allow it and reach above b = 1400. (default: auto)"
     add("--model", choices=("auto", *models_by_label()), default="auto", help=auto)
-    add("--atlas", metavar="name", help="Average over each scan's *_seg-<name>_dseg.nii.gz.")
+    for names, metavar, text in ATLAS_FLAGS:
+        add(*names, **labels | {"metavar": metavar}, help=text)
+    space = "The space of an atlas whose name has no tpl- or space-, or native for the scans' own."
+    add("--atlas_space", metavar="space", help=space)
     raw = "The raw dataset, which shows the noise and has participants.tsv, or none."
     add("--raw", metavar="folder", help=f"{raw} (default: the one in QSIPrep's log)")
     add(
@@ -101,7 +118,6 @@ def _recipe(study: Study, model: str) -> Recipe:
     metrics = arguments["save_metrics"] or [*signal.written_maps(in_a_study=True), *USUAL_MAPS]
     arguments |= {
         "mask_files": AUTO,
-        "labels": study.atlas,
         "unshrunk": can_unshrink(type(signal), arguments | {"save_metrics": metrics}),
         "nifti_tensor": False,
         "save_metrics": metrics,
@@ -111,6 +127,10 @@ def _recipe(study: Study, model: str) -> Recipe:
     if request.prior.for_model == "learned":
         # The study's prior is written once for all scans, and not among each scan's files.
         del names["prior"]
+    if request.model["n_samples"]:
+        names[COMPACT_FIT] = str(OUTPUTS[COMPACT_FIT].name)
+    elif study.atlases.asked:
+        raise ValueError("--atlas needs draws. Give --n_samples above 0.")
     return Recipe(model + signal.variant, request, names)
 
 
@@ -125,9 +145,8 @@ def _raw_dataset(given: str | None) -> tuple[Path | None, bool]:
 
 def _run(arguments: dict[str, Any]) -> None:
     """Run the participant or the group level, with the parsed arguments."""
-    level, output, model, atlas = map(arguments.pop, ("level", "output_dir", "model", "atlas"))
-    if atlas and not re.fullmatch(r"[a-zA-Z0-9+]+", atlas):
-        raise ValueError(f"--atlas takes a name, such as lobes for *_seg-lobes_dseg, not {atlas}.")
+    level, output, model = map(arguments.pop, ("level", "output_dir", "model"))
+    atlas = AtlasChoice.take_from(arguments)
     source = Source.read(arguments.pop("bids_dir"))
     scans = source.select(arguments.pop("participant_label"), arguments.pop("session_label"))
     check_folder(output)

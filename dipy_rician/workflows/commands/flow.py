@@ -85,12 +85,16 @@ class RicianFlow(Workflow):
             request.checkpoint,
             request.prior.file,
             request.raw or (),
+            bool(request.atlas_check),
         )
         _warn_of_a_shared_map(subjects)
-        self.flat_outputs = [path for subject in subjects for path in subject.outputs.values()]
+        self.flat_outputs = [
+            path for each in subjects for path in (*each.outputs.values(), *each.atlas_outputs)
+        ]
         # A given prior that already lies where it would be written is not among the outputs.
         first = {"prior": request.prior.file} if request.prior.file else {}
-        first |= subjects[0].outputs
+        for owner in subjects[0], *subjects[0].atlases:
+            first |= owner.outputs
         self.last_generated_outputs = {f"out_{key}": path for key, path in first.items()}
         tables = plan_tables(subjects, arguments, self._output_strategy)
         run_cohort(subjects, request, force=self._force_overwrite, tables=tables)

@@ -9,6 +9,7 @@ from inspect import Parameter, Signature
 from dipy_rician.model import BayesModel
 from dipy_rician.options import OPTIONS
 from dipy_rician.support.declarations import Option, declared_in, describe_parameter
+from dipy_rician.workflows.atlases.atlas import ATLAS_OUTPUTS
 from dipy_rician.workflows.options.flags import FLAGS, FOR_SEVERAL
 from dipy_rician.workflows.options.request import ON_BY_DEFAULT
 from dipy_rician.workflows.subject.output_names import default_metrics, known_metrics
@@ -121,7 +122,7 @@ def flags_of(model: type[BayesModel]) -> dict[str, Option]:
     for key, output in outputs_of(signal_type).items():
         if output.help:
             flags[f"out_{key}"] = Option(output.name, output.help, annotation="str | None")
-    flags |= OUTPUT_FILES
+    flags |= {f"out_{key}": each for key, each in ATLAS_OUTPUTS.items()} | OUTPUT_FILES
 
     # Where a model learns its prior by default, its command shares one among the subjects.
     prior = "auto" if signal_type.default_prior == "learned" else signal_type.default_prior

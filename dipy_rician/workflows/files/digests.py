@@ -38,8 +38,11 @@ def _stamp(files: list[Path]) -> str | None:
 def _files_of(path: Path) -> tuple[list[Path], int]:
     """Return the files that hold an input, and the most bytes that one of them can need.
 
-    An image may be a pair of .hdr and .img. A file that is no image is taken for text.
+    An image may be a pair of .hdr and .img. A file that is neither an image nor a transform in
+    HDF5 is taken for text.
     """
+    if path.suffix == ".h5":
+        return [path], path.stat().st_size
     try:
         image = open_image(path, kinds=ANY_KIND)
     except ValueError:

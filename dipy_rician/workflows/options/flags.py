@@ -19,6 +19,7 @@ from dipy_rician.support.declarations import declared_in, option
 from dipy_rician.support.paths import Pattern
 
 FOR_SEVERAL = "For several subjects, a pattern in quotes."
+TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
 def pattern(name: str, value: Any) -> Pattern:
@@ -33,6 +34,13 @@ def _patterns(name: str, value: Any) -> tuple[Pattern, ...]:
     """Check one or several patterns, and return them as a tuple."""
     given = value if isinstance(value, list | tuple) else [value]
     return tuple(pattern(name, each) for each in given or [""])
+
+
+def _true_or_false(name: str, value: Any) -> bool:
+    """Read a flag that is true by default. DIPY's parser would make a boolean one false."""
+    if str(value).lower() not in TRUTH:
+        raise ValueError(f"--{name} takes true or false, not {value}.")
+    return TRUTH[str(value).lower()]
 
 
 def _probability(name: str, value: float) -> float:
@@ -92,8 +100,8 @@ class Flags:
     )
     labels: Pattern | None = option(
         None,
-        "An atlas on any grid in the scan's space. The unshrunk maps are averaged over its "
-        f"regions, in regions.tsv. {FOR_SEVERAL}",
+        "An atlas on any grid, in the scan's space or in that of template. The unshrunk maps are "
+        f"averaged over its regions, in regions.tsv. {FOR_SEVERAL}",
         pattern,
     )
     label_names: Pattern | None = option(
@@ -101,6 +109,19 @@ class Flags:
         "The regions' names: a BIDS dseg.tsv, or a FreeSurfer colour table. Unless given, one that "
         "lies beside the atlas.",
         pattern,
+    )
+    template: Pattern | None = option(
+        None,
+        "An FA image in the space of the atlas. It is registered to each scan, and takes the atlas "
+        "along.",
+        pattern,
+    )
+    atlas_check: bool | str = option(
+        True,
+        "false tabulates an atlas that would be refused because it does not fit the scan, or its "
+        "names do not fit it.",
+        _true_or_false,
+        changes_result=False,
     )
     interval: float | None = option(
         None,

@@ -23,7 +23,7 @@ from dipy_rician.signals.signal_model import SignalModel
 from dipy_rician.support.declarations import declared_in, read_all
 from dipy_rician.support.paths import Pattern
 from dipy_rician.workflows.files.runs import RUNS_REMEDY
-from dipy_rician.workflows.options.flags import FLAGS, Flags, pattern
+from dipy_rician.workflows.options.flags import FLAGS, TRUTH, Flags, pattern
 from dipy_rician.workflows.options.prior_choice import PriorChoice, read_prior
 
 # Each field of SpatialPrior is a flag, except the first, whose flag is --regularization.
@@ -31,7 +31,6 @@ SPATIAL_OPTIONS = tuple(field.name for field in dataclasses.fields(SpatialPrior)
 # DIPY's parser makes a boolean flag false unless it is given, so these options take a word
 # such as "false".
 ON_BY_DEFAULT = tuple(name for name, each in OPTIONS.items() if each.default is True)
-TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -196,8 +195,9 @@ def read_request(model_type: type[BayesModel], arguments: dict[str, Any]) -> Req
         run_files=run_files,
         **read_all(FLAGS, arguments),
     )
-    if request.label_names and not request.labels:
-        raise ValueError("--label_names needs the atlas too. Give --labels.")
+    for name in "label_names", "template":
+        if getattr(request, name) and not request.labels:
+            raise ValueError(f"--{name} needs the atlas too. Give --labels.")
     if request.unshrinks and model["n_samples"] == 0:
         raise ValueError("--unshrunk and --labels need draws. Give --n_samples above 0.")
     _check_model_options(request)

@@ -14,6 +14,7 @@ from dipy_rician.plan import Decision
 from dipy_rician.priors.learned import LearnedPrior, load_prior
 from dipy_rician.support.text_files import read_json
 from dipy_rician.verdict.judge import Verdict
+from dipy_rician.workflows.atlases.entries import BLANK, entries_before_version_0_4, origin_of
 from dipy_rician.workflows.options.prior_choice import fingerprint
 from dipy_rician.workflows.subject.identity import Record, kind_of
 from dipy_rician.workflows.subject.paths import Subject, marker_of
@@ -54,6 +55,8 @@ def _upgraded(record: Record) -> Record:
     for section, added in ADDED_KEYS.items():
         if isinstance(record.get(section), dict):
             record[section] = added | record[section]
+    if "atlases" not in record:
+        record["atlases"] = entries_before_version_0_4(record)
     return record
 
 
@@ -77,6 +80,12 @@ def _require_fields(content: Record) -> None:
     tables = []
     if identity := content.get("identity"):
         tables += [identity[key] for key in ("inputs", "options", "agreed", "stamps")]
+    for entry in content["atlases"].values():
+        tables += [entry[key] for key, blank in BLANK.items() if isinstance(blank, dict)]
+        if not entry.keys() >= BLANK.keys():
+            raise ValueError
+        for text in (*origin_of(entry), *entry["inputs"].values(), *entry["outputs"].values()):
+            _text(text)
     if "bids" in content:
         origin = content["bids"]
         tables += [origin["flags"], origin["checksums"]]

@@ -18,17 +18,16 @@ from dipy_rician.inputs.frames import left_handed
 from dipy_rician.kernels.eigen import eigensystems
 from dipy_rician.options import DECIDED
 from dipy_rician.posterior import map_of
-from dipy_rician.regions.sums import Averager
-from dipy_rician.regions.table import atlas_weights, table_rows
 from dipy_rician.sampling.engines import count_threads, thread_pool
 from dipy_rician.support.arrays import chunks
 from dipy_rician.survey.shells import within
 from dipy_rician.verdict.inspection import Inspection
 from dipy_rician.verdict.judge import Verdict, data_findings, posterior_findings, verdict_of
-from dipy_rician.workflows.files.atlas import Atlas
+from dipy_rician.workflows.atlases.anatomy import Anatomy
 from dipy_rician.workflows.files.images import affine_in_mm, slice_axis
 from dipy_rician.workflows.options.flags import FLAGS
 from dipy_rician.workflows.options.request import Request
+from dipy_rician.workflows.subject.compact_fit import COMPACT_FIT
 from dipy_rician.workflows.subject.frame import in_terms_of_the_file
 from dipy_rician.workflows.subject.identity import USUAL_LEVEL
 from dipy_rician.workflows.subject.left_out import LeftOut, count_left_out
@@ -36,6 +35,7 @@ from dipy_rician.workflows.subject.paths import Subject
 from dipy_rician.workflows.subject.raw_runs import raw_files
 from dipy_rician.workflows.subject.reading import Loaded
 from dipy_rician.workflows.subject.summaries import chosen_scalars
+from dipy_rician.workflows.subject.tabulation import Tabulation, start_tabulations
 from dipy_rician.workflows.subject.unshrunk import unshrink
 
 # In the map of flags, a voxel holds the sum of the bits that apply to it.
@@ -76,7 +76,6 @@ class FittedSubject:
     warnings: list[str]
     # These findings on the files and the cohort join the verdict. No check of the fit finds them.
     cautions: list[Finding]
-    atlas: Atlas | None
     # This is the result of `identify`, from before the inputs were read for the fit.
     identity: dict[str, Any]
     # These are the keys of the outputs that have been written so far.
@@ -86,8 +85,10 @@ class FittedSubject:
     uncertainty: dict[str, np.ndarray] = field(default_factory=dict)
     # These are the default scalar maps that the model adds to the tensor's, such as MK.
     own_scalars: dict[str, np.ndarray] = field(default_factory=dict)
-    # These are the rows of regions.tsv.
-    regions: list[dict[str, Any]] = field(default_factory=list)
+    # This is all that `unshrink` returned, for the compact fit.
+    unshrunk: dict[str, np.ndarray] = field(default_factory=dict)
+    # There is one of these for each of the subject's atlases.
+    tabulations: list[Tabulation] = field(default_factory=list)
 
     @property
     def affine(self) -> np.ndarray:
@@ -116,7 +117,7 @@ class FittedSubject:
                 wait(tasks)
             # The slow maps are computed in chunks from this thread, which Ctrl-C can interrupt.
             self._find_own_scalars()
-            if self.request.unshrinks:
+            if self.request.unshrinks or COMPACT_FIT in self.subject.outputs:
                 self._unshrink()
             for task in tasks:
                 task.result()
@@ -126,7 +127,7 @@ class FittedSubject:
         if self.fit._estimates.noise.unknown_uncertainty:
             for key, values in self.uncertainty.items():
                 if key.endswith(("_std", "_low", "_high", "cone")):
-                    values[:] = np.nan
+                    self.uncertainty[key] = np.full_like(values, np.nan)
 
     def _find_own_scalars(self) -> None:
         """Compute on one thread the usual scalar maps that the model adds to the tensor's.
@@ -142,17 +143,28 @@ class FittedSubject:
                 values[part] = map_of(some, name)
 
     def _unshrink(self) -> None:
-        """Compute the unshrunk maps, and with an atlas their means over its regions."""
-        names = chosen_scalars(self.fit._signal, self.subject.outputs)
-        if not self.atlas:
-            self.uncertainty |= unshrink(self.inspection, names, None)
-            return
-        indices, weights = atlas_weights(self.atlas.labels)
-        averager, prob = Averager(self.fit, weights), self.request.interval or USUAL_LEVEL
-        self.uncertainty |= unshrink(self.inspection, names, averager)
-        # A region's size includes any part of it outside the scan's field of view.
-        sizes = weights.sum(axis=1) + [self.atlas.beyond.get(index, 0) for index in indices]
-        self.regions = table_rows(names, averager.means(), indices, sizes, self.atlas.names, prob)
+        """Compute the unshrunk maps, and their means over the regions of each atlas."""
+        fit, subject = self.fit, self.subject
+        names, kept = chosen_scalars(fit._signal, subject.outputs), []
+        if COMPACT_FIT in subject.outputs:
+            # A later atlas may be asked for with the default maps, so those are kept too.
+            kept = [*chosen_scalars(fit._signal, ()), *names]
+        if subject.atlases:
+            self.tabulations = start_tabulations(subject, fit, self.anatomy)
+        averagers = [each.averager for each in self.tabulations if each.averager]
+        self.unshrunk = unshrink(fit, self.loaded.job.scan.data, names, averagers, kept)
+        for key in (f"{name}_unshrunk{ending}" for name in names for ending in ("", "_std")):
+            self.uncertainty[key] = self.unshrunk[key]
+        for each in self.tabulations:
+            each.finish(names, self.request.interval or USUAL_LEVEL)
+
+    @functools.cached_property
+    def anatomy(self) -> Anatomy:
+        """The images by which an atlas is registered, checked and drawn."""
+        has_signal = self.inspection.has_signal
+        fa = self.on_grid(np.nan_to_num(self.scalar("fa")), np.float32)
+        fa[~has_signal | self.fit.diagnostics.noise_limited] = 0
+        return Anatomy(self.loaded.series, self.fit.mask, has_signal, fa, self.loaded.unweighted)
 
     @functools.cached_property
     def voxels(self) -> BayesFit:

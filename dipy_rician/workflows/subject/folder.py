@@ -36,7 +36,8 @@ def check_outputs(subject: Subject, ours: Collection[Path] = ()) -> None:
 
     Without ``--force``, no file that exists may be replaced, unless it is among `ours`.
     """
-    paths, force = [subject.outputs[key] for key in subject.adds or subject.outputs], subject.force
+    keys, force = subject.adds if subject.is_fitted else subject.outputs, subject.force
+    paths = [*(subject.outputs[key] for key in keys), *subject.atlas_outputs]
     for path in paths:
         if path.is_dir():
             raise IsADirectoryError(
@@ -63,7 +64,10 @@ def check_outputs(subject: Subject, ours: Collection[Path] = ()) -> None:
 def _mark_unfinished(subject: Subject, earlier: list[Path]) -> None:
     """Replace the record by a marker that lists the `earlier` files and those to be written."""
     record = subject.outputs["record"]
-    names = {subject.name_of(path) for path in (*earlier, *subject.outputs.values())}
+    names = {
+        subject.name_of(path)
+        for path in (*earlier, *subject.outputs.values(), *subject.atlas_outputs)
+    }
     content = {"note": UNFINISHED, "versions": versions(), "unfinished": sorted(names)}
     try:
         # The record is replaced first and renamed second. If writing fails, an earlier fit is
@@ -87,12 +91,12 @@ def _remove(subject: Subject, paths: list[Path], kept: list[Path]) -> None:
 
 
 @contextlib.contextmanager
-def replacing_fit(subject: Subject, written: list[str]) -> Iterator[None]:
+def replacing_fit(subject: Subject, written: list[Path]) -> Iterator[None]:
     """Mark the folder as unfinished while the caller writes a fit that replaces any earlier one.
 
-    The caller appends each output's key to `written`, and last writes the record to the marker's
+    The caller appends each output's path to `written`, and last writes the record to the marker's
     path. However the block ends, the earlier fit's files are then deleted, unless this run wrote or
-    read them. The marker becomes the record only if "record" is in `written`.
+    read them. The marker becomes the record only if that is in `written`.
     """
     record, earlier = subject.outputs["record"], listed_files(subject)
     if record.exists() and not earlier:
@@ -101,7 +105,6 @@ def replacing_fit(subject: Subject, written: list[str]) -> Iterator[None]:
     try:
         yield
     finally:
-        own = [subject.marker, *(subject.outputs[key] for key in written)]
-        _remove(subject, earlier, [*own, *subject.files_read])
-    if "record" in written:
+        _remove(subject, earlier, [subject.marker, *written, *subject.files_read])
+    if record in written:
         subject.marker.replace(record)

@@ -35,7 +35,7 @@ Record = dict[str, Any]
 DEFAULTS = {name: each.default for name, each in (OPTIONS | FLAGS).items()}
 # These flags name files, so their values are not compared. The files' content is, except for that
 # of label_names, which changes no number.
-FILE_FLAGS = ("prior", "raw", "outlier_map", "grad_dev", "labels", "label_names")
+FILE_FLAGS = ("prior", "raw", "outlier_map", "grad_dev", "labels", "label_names", "template")
 # Fits that differ only in these options estimate the same thing, and may share a table. The options
 # say how one scan is stored, how it is sampled, or how its files are laid out.
 MAY_DIFFER_IN_A_TABLE = (
@@ -127,8 +127,9 @@ def changed_inputs(record: Record, subject: Subject, priors: Collection[str] | N
         # The other commands kept nothing of their inputs' content before version 0.4.
         before = now = {}
     changed = [key for key in _differing(before, now) if key != "label_names"]
-    if "labels" in changed and not ("labels" in before and "labels" in now):
-        changed.remove("labels")  # An atlas adds a table, and changes no map.
+    if not ("labels" in before and "labels" in now):
+        # An atlas adds a table, and changes no map. In the BIDS App it is no input of the fit.
+        changed = [key for key in changed if key not in ("labels", "template")]
     if subject.bids and record["bids"]["pipeline"] != subject.bids["pipeline"]:
         changed.insert(0, "pipeline")
     if priors is not None:
@@ -162,8 +163,6 @@ def changed_options(record: Record, subject: Subject, request: Request) -> list[
         changed = [
             k for k in _differing(before, now) if k not in (*FILE_FLAGS, *request.extra_files)
         ]
-    if subject.bids["atlas"] and record["bids"]["atlas"] not in (None, subject.bids["atlas"]):
-        changed.append("atlas")
     return changed
 
 

@@ -9,9 +9,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from dipy_rician.support.wording import plural
+from dipy_rician.workflows.atlases.entries import has_table
 from dipy_rician.workflows.subject.identity import Record, signal_of
 
 REFERENCES = {
+    "Avants et al., 2008": "Avants B. B., Epstein C. L., Grossman M., Gee J. C. (2008). Symmetric "
+    "diffeomorphic image registration with cross-correlation. Medical Image Analysis 12, 26–41.",
     "Cieslak et al., 2021": "Cieslak M., Cook P. A., He X., et al. (2021). QSIPrep: an integrative "
     "platform for preprocessing and reconstructing diffusion MRI data. Nature Methods 18, 775–778.",
     "Garyfallidis et al., 2014": "Garyfallidis E., Brett M., Amirbekian B., et al. (2014). Dipy, a "
@@ -146,13 +149,33 @@ def _choices(record: Record) -> list[str]:
         "outlier_map": "Measurements that had been marked as outliers were left out.",
         "unshrunk": "For averaging, the prior's shrinkage was taken out of each map by one step "
         "of Fisher scoring.",
-        "labels": "Regional means are of such unshrunk maps, with standard errors that allow for "
-        "spatially correlated noise.",
     }
     chosen = [text for name, text in sentences.items() if options[name]]
     if options["local_prior"] and record["prior"]["source"] not in ("weak", "flat"):
         chosen.insert(0, "The prior's mean followed each scan smoothly in space.")
     return chosen
+
+
+def _atlases(record: Record) -> list[str]:
+    """Return the sentences on the regional means, and on how each atlas reached the scan."""
+    entries = {name: each for name, each in record["atlases"].items() if has_table(each)}
+    if not entries:
+        return []
+    ways = {
+        "transform": "from {space} by the pipeline's transform",
+        "template": "by registering an FA template to the scan's FA, with an affine transform and "
+        "then SyN (Avants et al., 2008) in DIPY",
+    }
+    return [
+        "Regional means are of such unshrunk maps, with standard errors that allow for spatially "
+        "correlated noise.",
+        *(
+            f"The atlas {name} was brought to each scan {ways[each['route']].format_map(each)}, "
+            f"with nearest-neighbour interpolation."
+            for name, each in entries.items()
+            if each["route"] in ways
+        ),
+    ]
 
 
 def _repairs(record: Record) -> list[str]:
@@ -180,6 +203,7 @@ def methods(records: Sequence[Record]) -> Methods:
     counts = Counter(part(record) for part in parts for record in records)
     counts.update(sentence for record in records for sentence in _repairs(record))
     counts.update(sentence for record in records for sentence in _choices(record))
+    counts.update(sentence for record in records for sentence in _atlases(record))
     paragraph = " ".join(_with_count(text, n, len(records)) for text, n in counts.items() if text)
     cited = REFERENCES | {
         k: text for each in records for k, text in signal_of(each).references.items()

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dipy_rician.signals.signal_model import SignalModel
+from dipy_rician.workflows.atlases.atlas import ATLAS_OUTPUTS
 from dipy_rician.workflows.files.images import NIFTI_SUFFIX
 from dipy_rician.workflows.messages import logger
 from dipy_rician.workflows.options.request import Request
@@ -26,7 +27,6 @@ ON_REQUEST = {
     "extract_pam_values": ("peaks_dir", "peaks_values", "peaks_indices", "sphere", "qa"),
     "mrtrix": ("mrtrix_tensor", "mrtrix_shm"),
     "save_fit": ("fit",),
-    "labels": ("regions",),
 }
 
 
@@ -82,14 +82,14 @@ def _chosen_metrics(
 def _file_name(key: str, arguments: dict[str, Any], outputs: dict[str, Output]) -> str:
     """Return an output's file name: that of its flag, or else its map's name with an ending."""
     name = str(arguments.get(f"out_{key}") or "")
-    if not name and outputs[key].name is None:
+    default = ATLAS_OUTPUTS[key].default if key in ATLAS_OUTPUTS else outputs[key].name
+    if not name and default is None:
         metric, ending = split_key(key)
         return NIFTI_SUFFIX.sub(rf"_{ending}\g<0>", _file_name(metric, arguments, outputs))
     if not name:
         raise ValueError(f"--out_{key} needs the name of a file.")
     if key == "pam" and not name.lower().endswith(".pam5"):
         raise ValueError(f"--out_pam must end in .pam5, but it is {name}.")
-    default = outputs[key].name
     is_image = default is None or NIFTI_SUFFIX.search(default)
     if not is_image or NIFTI_SUFFIX.search(name):
         return name
@@ -118,4 +118,5 @@ def output_names(arguments: dict[str, Any], request: Request) -> dict[str, str]:
     if request.model["n_samples"] == 0 and needing_draws:
         logger.warning(f"--n_samples 0 keeps no draws, so not written: {', '.join(needing_draws)}.")
         keys.difference_update(needing_draws)
-    return {key: _file_name(key, arguments, outputs) for key in outputs if key in keys}
+    ordered = [*(key for key in outputs if key in keys), *(ATLAS_OUTPUTS if request.labels else ())]
+    return {key: _file_name(key, arguments, outputs) for key in ordered}

@@ -1,6 +1,7 @@
 """The table of all files that a run can write, with each one's name, help text and writer.
 
-An output is known by its key, such as "fa" or "fa_std". output_names.py chooses among them.
+An output is known by its key, such as "fa" or "fa_std". output_names.py chooses among them. The
+outputs that each atlas adds are in atlases/atlas.py.
 """
 
 import json
@@ -15,7 +16,6 @@ from dipy.io.utils import nifti1_symmat
 from dipy.reconst.dti import color_fa
 
 from dipy_rician.posterior import map_of
-from dipy_rician.regions.table import COLUMNS
 from dipy_rician.signals.maps import ArrayMap, ScalarMap
 from dipy_rician.signals.peaks import NO_PEAK
 from dipy_rician.signals.signal_model import SignalModel
@@ -23,6 +23,7 @@ from dipy_rician.workflows.files import mrtrix
 from dipy_rician.workflows.files.images import write_image
 from dipy_rician.workflows.files.pam import write_pam
 from dipy_rician.workflows.files.tsv import write_tsv
+from dipy_rician.workflows.subject.compact_fit import COMPACT_FIT, write_compact_fit
 from dipy_rician.workflows.subject.fitted import FittedSubject
 from dipy_rician.workflows.subject.record import record
 from dipy_rician.workflows.subject.report.page import report
@@ -176,11 +177,6 @@ OUTPUTS: dict[str, Output] = {
         "Peaks and the ODF, for dipy_track.",
         lambda r, path: write_pam(path, r.peaks, r.fitted),
     ),
-    "regions": Output(
-        "regions.tsv",
-        "The means over the regions of the labels.",
-        lambda r, path: write_tsv(path, [COLUMNS, *(list(row.values()) for row in r.regions)]),
-    ),
     **_map("ga", "Geodesic anisotropy."),
     **_map("mode", "The tensor's mode."),
     **_map("sigma", "The noise's standard deviation.", "arbitrary"),
@@ -228,6 +224,10 @@ OUTPUTS: dict[str, Output] = {
     ),
     **_map("boundaries", "The borders that edge regularization found."),
     "fit": Output("fit.h5", "The whole fit.", lambda r, path: r.fit.save(path)),
+    # Only the BIDS App writes this, so it has no flag.
+    COMPACT_FIT: Output(
+        "compact_fit.h5", "", lambda r, path: write_compact_fit(path, r.fit, r.unshrunk, r.anatomy)
+    ),
     "mrtrix_tensor": Output(
         "mrtrix_tensors.nii.gz",
         "The tensors for MRtrix.",

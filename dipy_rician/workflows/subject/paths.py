@@ -9,6 +9,7 @@ from typing import Any
 from dipy_rician.findings.finding import Finding
 from dipy_rician.findings.text import Reader
 from dipy_rician.plan import Decision
+from dipy_rician.workflows.atlases.atlas import Atlas
 from dipy_rician.workflows.files.shared_names import Roots, shared_name, without_folders
 
 SCAN_FILES = ("dwi", "bvals", "bvecs")
@@ -50,8 +51,9 @@ class Subject:
     # The outputs lie in this folder, unless a flag --out_<key> leads elsewhere.
     folder: Path
     checkpoint: Path | None = None
-    # These files are read too, and must not be overwritten: the prior's, and a table of region
-    # names that was found beside the atlas.
+    # The maps are averaged over these atlases, each of which has inputs and outputs of its own.
+    atlases: tuple[Atlas, ...] = ()
+    # These files, such as the prior's, are read too, and must not be overwritten.
     also_read: tuple[Path, ...] = ()
     # These findings come from what is known of the subject's study, and join its verdict.
     cautions: tuple[Finding, ...] = ()
@@ -66,7 +68,9 @@ class Subject:
     roots: Roots | None = None
     # Whether an earlier fit, or a checkpoint of another run, may be replaced.
     force: bool = False
-    # If the subject's fit exists already, these are the keys of the outputs to add to it.
+    # Whether the subject's fit exists already, so that this run only adds to it.
+    is_fitted: bool = False
+    # If so, these are the keys of the outputs to add. Without any, it need not be sampled again.
     adds: tuple[str, ...] = ()
     # These decisions were made once for all scans of the subject's protocol. They take no part in
     # comparisons, so a subject equals its copy that has them.
@@ -89,11 +93,21 @@ class Subject:
 
     @property
     def files_read(self) -> list[Path]:
-        return [*self.inputs.values(), *self.also_read]
+        of_atlases = (path for atlas in self.atlases for path in atlas.files_read)
+        return [*self.inputs.values(), *self.also_read, *of_atlases]
+
+    @property
+    def atlas_outputs(self) -> list[Path]:
+        return [path for atlas in self.atlases for path in atlas.outputs.values()]
+
+    @property
+    def needs_sampling(self) -> bool:
+        return not self.is_fitted or bool(self.adds)
 
     @property
     def files_written(self) -> list[Path]:
-        return [*self.outputs.values(), self.marker, *filter(None, [self.checkpoint])]
+        own = [*self.outputs.values(), *self.atlas_outputs, self.marker]
+        return [*own, *filter(None, [self.checkpoint])]
 
     def name_of(self, path: Path) -> str:
         """Return an output's path relative to `folder`, as the record lists it."""
@@ -120,6 +134,7 @@ class Subject:
             inputs={key: path.absolute() for key, path in self.inputs.items()},
             outputs={key: path.absolute() for key, path in self.outputs.items()},
             folder=self.folder.absolute(),
+            atlases=tuple(atlas.absolute() for atlas in self.atlases),
             checkpoint=self.checkpoint and self.checkpoint.absolute(),
             sidecars=tuple(path.absolute() for path in self.sidecars),
             roots=self.roots and {key: path.absolute() for key, path in self.roots.items()},

@@ -25,8 +25,8 @@ from dipy_rician.options import Options
 from dipy_rician.raw.run import Series
 from dipy_rician.sampling.pipeline import Job
 from dipy_rician.signals.tensor import TENSORS
+from dipy_rician.workflows.atlases.placement import check_files
 from dipy_rician.workflows.files import images
-from dipy_rician.workflows.files.atlas import Atlas, read_atlas
 from dipy_rician.workflows.files.bvals_bvecs import (
     ANY_LENGTH_TOLERANCE,
     quiet_gradient_table,
@@ -176,18 +176,11 @@ def _read_grad_dev(path: Path, series: Any, frame: Frame) -> np.ndarray:
     return values * np.outer(flip, flip).ravel()
 
 
-def subject_atlas(subject: Subject, series: Any, mask: np.ndarray) -> Atlas | None:
-    """Read the subject's atlas onto the scan's grid, if it has one."""
-    if "labels" not in subject.inputs:
-        return None
-    return read_atlas(subject.inputs["labels"], subject.inputs.get("label_names"), series, mask)
-
-
 def check_inputs(subject: Subject, request: Request) -> None:
     """Raise the errors that can be found without reading the series. Warnings wait for the fit."""
     paths = subject.inputs
     with findings_ignored():
-        series, frame, _, mask = _open_inputs(subject, request)
+        series, frame, *_ = _open_inputs(subject, request)
         if "outlier_map" in paths:
             check_outlier_map(paths["outlier_map"], series)
         if "grad_dev" in paths:
@@ -199,7 +192,8 @@ def check_inputs(subject: Subject, request: Request) -> None:
                     f"for; mrinfo -export_grad_fsl writes FSL's."
                 )
             images.open_on_grid(paths["grad_dev"], GRAD_DEV, series, GRAD_DEV_VOLUMES)
-        subject_atlas(subject, series, mask)
+        for atlas in subject.atlases:
+            check_files(atlas, paths["dwi"])
         if not subject.found_raw:
             for image, *_ in raw_files(subject):
                 images.open_series(image)

@@ -11,6 +11,7 @@ import numpy as np
 from dipy_rician import kernels
 from dipy_rician.plan import plan_as_plain
 from dipy_rician.support.paths import place_of
+from dipy_rician.workflows.atlases.entries import with_atlases
 from dipy_rician.workflows.files.digests import checksum
 from dipy_rician.workflows.options.prior_choice import fingerprint
 from dipy_rician.workflows.subject.earlier import listed_files
@@ -66,7 +67,7 @@ def record(result: FittedSubject) -> dict[str, Any]:
     """Return the content of a fitted subject's record."""
     subject, fit = result.subject, result.fit
     means = {name: trace.mean(axis=0) for name, trace in fit.hyperparameters.items()}
-    return {
+    content = {
         "format": FORMAT,
         "versions": versions(),
         "instruction_set": kernels.preferred(),
@@ -93,6 +94,9 @@ def record(result: FittedSubject) -> dict[str, Any]:
         "warnings": result.warnings,
         "outputs": _outputs(result),
     }
+    # The atlases that are added to a finished fit enter its record in later_atlas.py.
+    tabulations = [] if subject.is_fitted else result.tabulations
+    return with_atlases(content, {each.atlas.name: each.entry for each in tabulations})
 
 
 def extended(earlier: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:

@@ -17,24 +17,29 @@ from dipy_rician.verdict.convergence import flagged_message
 from dipy_rician.verdict.judge import Verdict
 from dipy_rician.workflows.messages import logger
 from dipy_rician.workflows.options.request import Request
+from dipy_rician.workflows.subject.earlier import finished_fit
 from dipy_rician.workflows.subject.fitted import FittedSubject
 from dipy_rician.workflows.subject.identity import identify
+from dipy_rician.workflows.subject.later_atlas import add_tabulations, tabulate_without_sampling
 from dipy_rician.workflows.subject.paths import Subject
 from dipy_rician.workflows.subject.reading import (
     Loaded,
     load_subject,
     nothing_to_fit,
-    subject_atlas,
 )
 from dipy_rician.workflows.subject.summaries import DrawSummariser
+from dipy_rician.workflows.subject.tabulation import Tabulation
 from dipy_rician.workflows.subject.writing import add_outputs, write_outputs
 
 
 class Outcome(NamedTuple):
-    """What a fitted subject reports back: one line for the log, and the verdict."""
+    """What a fitted subject reports back."""
 
+    # This is one line for the log.
     summary: str
     verdict: Verdict
+    # This has an error's text for each atlas that gave no table.
+    refusals: list[str]
 
 
 def training_set(subject: Subject, request: Request) -> TrainingSet:
@@ -60,12 +65,13 @@ def _convergence_message(fit: BayesFit, subject: Subject) -> str:
 def _summary(result: FittedSubject) -> str:
     """Return the line that the log shows when a subject is finished."""
     counts, facts, left_out = result.inspection.counts, result.left_out.facts, ""
+    n_files = len(result.written) + sum(len(each.outputs) for each in result.tabulations)
     if facts["left_out"] or result.request.writes_left_out:
         left_out = "Left out {left_out:,} of {measurements:,} measurements. ".format_map(facts)
     return (
         f"{counts['converged']:,} of {counts['mask']:,} voxels converged in {result.seconds:.1f} s "
         f"({counts['noise_limited']:,} noise-limited). {left_out}Verdict: {result.verdict.level}. "
-        f"Wrote {len(result.written)} files; start with {result.subject.outputs['report']}"
+        f"Wrote {n_files} files; start with {result.subject.outputs['report']}"
     )
 
 
@@ -82,6 +88,21 @@ def _sample(loaded: Loaded, subject: Subject, engine: str) -> BayesFit:
     return loaded.model._sample(*task)
 
 
+def _refusals(tabulations: list[Tabulation]) -> list[str]:
+    return [each.refusal for each in tabulations if each.refusal]
+
+
+def _add_atlases(subject: Subject, request: Request) -> Outcome:
+    """Add a subject's atlases to its finished fit, without sampling."""
+    tabulations = tabulate_without_sampling(subject, request)
+    add_tabulations(subject, tabulations)
+    earlier = finished_fit(subject.outputs["record"], subject.folder)
+    assert earlier and earlier.verdict
+    added = ", ".join(each.atlas.name for each in tabulations if not each.refusal) or "no atlas"
+    summary = f"Added {added} to the fit; see {subject.outputs['report']}"
+    return Outcome(summary, earlier.verdict, _refusals(tabulations))
+
+
 @one_blas_thread()
 def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object]) -> Outcome:
     """Fit a subject and write its outputs.
@@ -89,6 +110,8 @@ def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object
     `warn` is called once with the text of each finding. Findings about the whole cohort are
     left out, since the caller has logged them.
     """
+    if not subject.needs_sampling:
+        return _add_atlases(subject, request)
     cautions = [*request.prior.cautions, *subject.cautions]
     # These messages go into the record and the report, and so must not name any folder.
     logged = [caution.message for caution in cautions]
@@ -120,10 +143,7 @@ def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object
         seconds = time.perf_counter() - start
         if message := _convergence_message(fit, subject):
             log(message)
-        atlas = subject_atlas(subject, loaded.series, job.scan.mask)
-        result = FittedSubject(
-            subject, request, loaded, fit, seconds, logged, cautions, atlas, identity
-        )
+        result = FittedSubject(subject, request, loaded, fit, seconds, logged, cautions, identity)
         if not result.fitted.any():
             raise nothing_to_fit(loaded.outlier_map is not None)
         result.summarise()
@@ -131,8 +151,9 @@ def fit_subject(subject: Subject, request: Request, warn: Callable[[str], object
         for found in (*result.verdict.findings, *about_inputs):
             if found.message not in logged:
                 log(str(found))
-        if subject.adds:
+        if subject.is_fitted:
             add_outputs(result)
+            add_tabulations(subject, result.tabulations)
         else:
             write_outputs(result)
-    return Outcome(_summary(result), result.verdict)
+    return Outcome(_summary(result), result.verdict, _refusals(result.tabulations))

@@ -1,5 +1,7 @@
 """Write a subject's outputs, either all of them or those that an earlier run lacks."""
 
+import functools
+from collections.abc import Callable
 from pathlib import Path
 
 from dipy_rician.sampling.engines import thread_pool
@@ -43,33 +45,40 @@ def write_outputs(result: FittedSubject) -> None:
     """
     subject, outputs = result.subject, outputs_of(type(result.fit._signal))
     failures: dict[Path, Exception] = {}
+    written: list[Path] = []
 
-    def attempt(key: str) -> Exception | None:
+    def attempt(path: Path, write: Callable[[Path], object]) -> None:
         try:
-            with atomic_path(subject.marker if key == "record" else subject.outputs[key]) as path:
-                outputs[key].write(result, path)
+            with atomic_path(subject.marker if path == subject.outputs["record"] else path) as part:
+                write(part)
         except Exception as error:
-            return error
-        return None
-
-    def note(key: str, error: Exception | None) -> None:
-        if error is None:
-            result.written.append(key)
+            failures[path] = error
         else:
-            failures[subject.outputs[key]] = error
+            written.append(path)
+
+    def attempt_own(key: str) -> None:
+        attempt(subject.outputs[key], functools.partial(outputs[key].write, result))
+
+    def note_written(keys: list[str]) -> None:
+        result.written += [key for key in keys if subject.outputs[key] in written]
 
     # The report and the record say which other files were written, so they come last.
     independent = [key for key in subject.outputs if key not in ("report", "record")]
-    with replacing_fit(subject, result.written), thread_pool(result.n_threads) as (pool, _):
-        for key, error in zip(independent, pool.map(attempt, independent), strict=True):
-            note(key, error)
-        note("report", attempt("report"))
+    with replacing_fit(subject, written), thread_pool(result.n_threads) as (pool, _):
+        list(pool.map(attempt_own, independent))
+        for each in result.tabulations:
+            for key, path in each.outputs.items():
+                attempt(path, functools.partial(each.write, key))
+        note_written(independent)
+        attempt_own("report")
+        note_written(["report"])
         if not failures:
-            note("record", attempt("record"))
+            attempt_own("record")
+            note_written(["record"])
     if failures:
-        (path, cause), *others = failures.items()
+        (path, cause), *others = sorted(failures.items())
         more = f" and {len(others)} more" if others else ""
         raise RuntimeError(
-            f"Wrote {len(result.written)} outputs, but not {path}{more}: {describe(cause)} Mend "
+            f"Wrote {len(written)} outputs, but not {path}{more}: {describe(cause)} Mend "
             f"that, and fit again with --force."
         ) from cause

@@ -16,8 +16,8 @@ from dipy_rician.viz import prior_views
 from dipy_rician.workflows.options.flags import NOT_AFFECTING_FIT
 from dipy_rician.workflows.options.prior_choice import fingerprint
 from dipy_rician.workflows.subject.fitted import FLAG_BITS, FittedSubject, versions
-from dipy_rician.workflows.subject.methods import methods
 from dipy_rician.workflows.subject.record import record
+from dipy_rician.workflows.subject.report.atlases import renewable_sections
 from dipy_rician.workflows.subject.report.charts import (
     BLUE,
     DOTS,
@@ -270,7 +270,7 @@ def _run_rows(result: FittedSubject) -> list[tuple[str, str]]:
         f"{k} = {v}" for k, v in used.items() if v is not None and k not in NOT_AFFECTING_FIT
     ]
     return [
-        *((key, result.subject.shared_name(path)) for key, path in result.subject.inputs.items()),
+        *record(result)["inputs"].items(),
         ("shape", " × ".join(map(str, result.loaded.series.shape))),
         ("options", ", ".join(options)),
         *_gradient_rows(result),
@@ -303,6 +303,6 @@ def report(result: FittedSubject) -> str:
         by_volume=_residual_chart(result),
         traces=_trace_charts(result),
         burn_in=fit.diagnostics.burn_in,
-        methods=methods([record(result)]),
+        atlases_and_methods=renewable_sections(record(result), result.subject.folder),
         run=_run_rows(result),
     )

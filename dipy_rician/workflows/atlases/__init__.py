@@ -1,0 +1,1 @@
+"""Bring an atlas onto a scan's grid, check that it fits there, and draw it."""
