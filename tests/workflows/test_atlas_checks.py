@@ -1,5 +1,7 @@
 """An atlas that plainly does not fit is refused, and a sound one never is."""
 
+from dataclasses import replace
+
 import heads
 import nibabel as nib
 import numpy as np
@@ -116,6 +118,20 @@ def test_a_faulty_atlas_is_refused_with_its_cause(fault, name):
     labels, details, cause = FAULTY[name]
     with pytest.raises(ValueError, match=f"{cause}.*--atlas_check false"):
         raise ValueError(fault(labels, **details))
+
+
+def test_tracts_that_lie_on_tissue_must_also_lie_on_their_fa(tmp_path):
+    field = ndimage.gaussian_filter(np.random.default_rng(1).normal(size=SHAPE), 1)
+    scan = replace(anatomy(), fa=HEAD * (0.2 + 0.5 * (field > 0.1)))
+    tracts = (field > 0.1) * ndimage.binary_erosion(HEAD, iterations=3) * (1 + Z)
+    atlas = Atlas("atlas", {"labels": tmp_path / "atlas.nii"})
+
+    def fault(labels, affine):
+        nib.Nifti1Image(labels.astype(np.int16), affine).to_filename(atlas.inputs["labels"])
+        return find_fault(atlas, Placer(scan)(atlas), scan)
+
+    assert fault(tracts, AFFINE) is None and fault(PARCELS * (PARCELS % 3 == 0), AFFINE) is None
+    assert "only after a shift of 10 mm" in fault(tracts, moved(0, 8, 6))
 
 
 def test_unchecked_an_atlas_without_orientation_is_matched_by_its_indices(tmp_path):

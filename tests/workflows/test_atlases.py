@@ -143,7 +143,7 @@ def test_a_transform_that_cannot_be_read_is_named_before_any_fit(
     path = root / "sub-01" / TRANSFORM.format(1)
     path.write_bytes(path.read_bytes()[:5000])
     assert fit(root, "new", *FIRST, "--atlas", ATLAS) == 1 and "is damaged" in errors(capsys)[0]
-    monkeypatch.setitem(sys.modules, "nitransforms.manip", None)
+    monkeypatch.setitem(sys.modules, "nitransforms.io.itk", None)
     assert fit(root, "new", *FIRST, "--atlas", ATLAS) == 1 and "[bids]" in errors(capsys)[0]
     path.unlink()
     assert fit(root, "new", "--atlas", ATLAS) == 1 and "Give --template" in errors(capsys)[0]
@@ -157,20 +157,19 @@ def test_a_refused_atlas_fails_alone_and_is_mended_without_a_refit(study, capsys
     assert not list(out.rglob("*Mylabels_[rd]*")) and not list(out.rglob("*.unfinished"))
     assert output(out, "Mylabels", "overlay.png") and output(out, "Aseg") and output(out, "lobes")
     assert "gave no table" in next(out.glob("sub-01/dwi/*report.html")).read_text()
-    assert group(root, out) == 0 and "atlas" in read_tsv(out / "qc.tsv")[0]["stands_out"]
+    assert group(root, out) == 0 and "fits no scan" in capsys.readouterr().err
+    request.getfixturevalue("no_sampling")
+    unchecked = "--atlas", "My-labels.nii.gz", "--atlas_space", "native", "--atlas-check", "false"
+    assert (
+        fit(root, out, *QUICKLY, "--participant_label", "02", *unchecked) == group(root, out) == 0
+    )
+    assert [row["stands_out"] for row in read_tsv(out / "qc.tsv")] == ["atlas", "n/a"]
     assert {row["stands_out"] for row in read_tsv(out / "regions.tsv")} == {"n/a"}
 
-    request.getfixturevalue("no_sampling")
     assert fit(root, out, *flags, heads.SPACE) == 0
     means = [[row["mean"] for row in read_tsv(output(out, k))] for k in ("Mylabels", "Aseg")]
     assert means[0] == means[1]
     assert "gave no table" not in next(out.glob("sub-01/dwi/*report.html")).read_text()
-
-
-def test_a_refused_atlas_is_tabulated_on_request(study, no_sampling):
-    root, out = study
-    flags = "--atlas", "My-labels.nii.gz", "--atlas_space", "native", "--atlas-check", "false"
-    assert fit(root, out, *QUICKLY, *FIRST, *flags) == 0 and read_tsv(output(out, "Mylabels"))
 
 
 def test_a_changed_atlas_outdates_only_its_table(study, no_sampling, capsys):

@@ -11,8 +11,8 @@ from scipy import ndimage
 from dipy_rician.workflows.files.images import affine_in_mm
 
 # Outside the mask, a voxel counts as tissue if its signal at b=0 is above this share of the median
-# inside. White matter has over half of that median, and air has less down to an SNR of 4.
-DIMMEST_TISSUE = 0.35
+# inside. The brainstem, far from the coil, has more, and air has less down to an SNR of 7.
+DIMMEST_TISSUE = 0.2
 # Where a pipeline has set the image to 0, tissue may reach this many mm beyond what is left. That
 # is the thickness of the cortex, which a tight brain mask may have cut off.
 STRIPPED_MM = 4.0

@@ -2,18 +2,25 @@
 
 The mask alone cannot tell, since it may hold only the white matter, or the whole image. So the
 atlas is compared with `Anatomy.tissue`. What lies beyond the field of view is no evidence.
+
+An atlas of deep tracts can be centimetres off and still lie on tissue. But its shape then matches
+the FA far better after some shift than where it is.
 """
+
+import functools
+from typing import Literal
 
 import numpy as np
 from nibabel.affines import apply_affine, voxel_sizes
+from scipy import ndimage
 
 from dipy_rician.workflows.atlases.anatomy import Anatomy
 from dipy_rician.workflows.atlases.naming import LEFT_WORDS, RIGHT_WORDS, words_of
 from dipy_rician.workflows.atlases.placement import Placed
 from dipy_rician.workflows.files import images
 
-# An atlas is misplaced if more than this share of it lies in air or bone. A thick atlas of the
-# cortex, on a scan with signal loss near the sinuses, has about half as much there.
+# An atlas is misplaced if more than this share of it lies in air or bone. On real raw scans,
+# registered atlases of the cortex had up to 0.16 there, and unregistered ones 0.27 or more.
 MOST_OFF_TISSUE = 0.25
 # A lone region may have this share there, as a lesion at the brain's surface can.
 MOST_OFF_TISSUE_IF_LONE = 0.5
@@ -26,6 +33,24 @@ LEFT_AFTER_A_SHIFT = 0.3
 SHORTEST_SHIFT = 8.0
 # An atlas spans the head if it has this share of the tissue's extent.
 SPANNING = 0.7
+# Shifts are tried on a coarser grid of at most about this many voxels, which takes under a second.
+MOST_VOXELS = 250_000
+# They reach this share of the field of view along each axis.
+LONGEST_SHIFT = 1 / 3
+# The pattern of an image is what a blur of this many voxels of that grid takes away.
+PATTERN_WIDTH = 3.0
+# An atlas's pattern is compared with the FA's only if it has this many regions. The shape of a few
+# could match some other structure.
+FEWEST_FOR_A_PATTERN = 5
+# The two match if they correlate by more than this, with either sign. On real scans, atlases of
+# tracts reached 0.13 to 0.24 at their best shift.
+LEAST_MATCH = 0.1
+# That must also be this many times the spread of the correlation over all shifts. The best of many
+# chance matches is about 5 times that, and those atlases had 12 or more.
+BEYOND_CHANCE = 8.0
+# An atlas is misplaced if it matches this many times better after a shift. Registered atlases
+# gained a factor of 1.4 at most, and unregistered ones 5.9 or more.
+BETTER_ELSEWHERE = 4.0
 # An atlas with the scan's matrix must have its voxel size too, to within this factor.
 SAME_VOXEL_SIZE = 1.2
 
@@ -36,16 +61,48 @@ def _extents(voxels: np.ndarray, affine: np.ndarray) -> np.ndarray:
     return high - low
 
 
-def _mending_shift(labelled: np.ndarray, anatomy: Anatomy) -> float | None:
-    """Return the length in mm of the shortest shift that lays the atlas on the tissue, if any."""
+def _coarse(anatomy: Anatomy, *volumes: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the edges of a voxel of the coarse grid in mm, as columns, and the volumes on it."""
+    step = int(np.ceil(np.cbrt(anatomy.mask.size / MOST_VOXELS)))
+    blurred = (ndimage.uniform_filter(each.astype(np.float32), step) for each in volumes)
+    return step * anatomy.affine[:3, :3], *(each[::step, ::step, ::step] for each in blurred)
+
+
+def _overlaps(
+    image: np.ndarray, moved: np.ndarray, edges: np.ndarray, beyond: Literal["edge", "constant"]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sum of `image` times `moved` under each shift of that, and each shift's length.
+
+    `beyond` is NumPy's mode of padding, which says what the image holds outside the field of view.
+    """
     from scipy import signal
 
-    reach = np.array(labelled.shape) // 4
-    off_tissue = np.pad(~anatomy.tissue, np.c_[reach, reach], "edge").astype(np.float32)
-    misses = signal.correlate(off_tissue, labelled.astype(np.float32), "valid", "fft")
-    shifts = np.argwhere(misses < LEFT_AFTER_A_SHIFT * misses[*reach]) - reach
-    lengths = np.linalg.norm(shifts @ anatomy.affine[:3, :3].T, axis=1)
-    return float(lengths.min()) if len(lengths) else None
+    reach = (LONGEST_SHIFT * np.array(image.shape)).astype(int)
+    sums = signal.correlate(np.pad(image, np.c_[reach, reach], beyond), moved, "valid", "fft")
+    shifts = np.indices(sums.shape).reshape(3, -1).T - reach
+    return sums.ravel(), np.linalg.norm(shifts @ edges.T, axis=1)
+
+
+def _shift_onto_tissue(labelled: np.ndarray, anatomy: Anatomy) -> float:
+    """Return the length in mm of the shortest shift that lays the atlas on the tissue, or 0."""
+    edges, off_tissue, labelled = _coarse(anatomy, ~anatomy.tissue, labelled)
+    misses, lengths = _overlaps(off_tissue, labelled, edges, "edge")
+    return min(lengths[misses < LEFT_AFTER_A_SHIFT * misses[lengths.argmin()]], default=0)
+
+
+def _shift_onto_pattern(labelled: np.ndarray, anatomy: Anatomy) -> float:
+    """Return the length in mm of a shift that makes the atlas match the FA far better, or 0."""
+    edges, fa, inside, labelled = _coarse(anatomy, anatomy.fa, anatomy.has_signal, labelled)
+    blur = functools.partial(ndimage.gaussian_filter, sigma=PATTERN_WIDTH, mode="nearest")
+    # The blur is taken within the mask, whose outline is no part of the FA's pattern.
+    fa, labelled = fa - inside * blur(fa) / blur(inside).clip(1e-6), labelled - blur(labelled)
+    sums, lengths = _overlaps(fa, labelled, edges, "constant")
+    least = LEAST_MATCH * np.linalg.norm(fa) * np.linalg.norm(labelled)
+    in_place, best = abs(sums[lengths.argmin()]), np.abs(sums).argmax()
+    is_better = abs(sums[best]) > max(
+        least, BEYOND_CHANCE * sums.std(), BETTER_ELSEWHERE * in_place
+    )
+    return lengths[best] if is_better else 0
 
 
 def share_in_mask(placed: Placed, mask: np.ndarray) -> float:
@@ -55,7 +112,7 @@ def share_in_mask(placed: Placed, mask: np.ndarray) -> float:
 
 
 def position_fault(placed: Placed, anatomy: Anatomy) -> str | None:
-    """Say so if much of the atlas lies where the scan shows no tissue."""
+    """Say so if much of the atlas lies off the tissue, or its shape belongs elsewhere."""
     labelled, tissue, affine = placed.labels != 0, anatomy.tissue, anatomy.affine
     if not tissue.any():
         return None
@@ -64,16 +121,20 @@ def position_fault(placed: Placed, anatomy: Anatomy) -> str | None:
         f"{1 - share_in_mask(placed, anatomy.mask):.0%} of it misses the mask, and {off:.0%} of "
         f"what is in view lies where the scan shows no tissue."
     )
-    is_lone = np.ptp(placed.labels[labelled]) == 0
-    if off > (MOST_OFF_TISSUE_IF_LONE if is_lone else MOST_OFF_TISSUE):
+    n_regions = len(np.unique(placed.labels[labelled]))
+    if off > (MOST_OFF_TISSUE_IF_LONE if n_regions == 1 else MOST_OFF_TISSUE):
         return evidence
     if (
         off > NOTABLY_OFF_TISSUE
         and (_extents(labelled, affine) >= SPANNING * _extents(tissue, affine)).all()
-        and (shift := _mending_shift(labelled, anatomy))
-        and shift >= SHORTEST_SHIFT
+        and (shift := _shift_onto_tissue(labelled, anatomy)) >= SHORTEST_SHIFT
     ):
         return f"{evidence} A shift of {shift:.0f} mm would lay it on the head."
+    if (
+        n_regions >= FEWEST_FOR_A_PATTERN
+        and (shift := _shift_onto_pattern(labelled, anatomy)) >= SHORTEST_SHIFT
+    ):
+        return f"Its shape matches the scan's FA only after a shift of {shift:.0f} mm."
     return None
 
 

@@ -32,7 +32,7 @@ REDUCTIONS = (4, 2, 1)
 # At those resolutions, the affine takes at most this many evaluations for each kind of motion.
 AFFINE_ITERATIONS = (200, 50, 10)
 # At those resolutions, SyN takes at most this many steps.
-SYN_ITERATIONS = (30, 20, 10)
+SYN_ITERATIONS = (30, 30, 20)
 
 
 class Registration(NamedTuple):
@@ -99,9 +99,16 @@ def _target(anatomy: Anatomy) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _affine_stage(
-    fa: np.ndarray, grid: np.ndarray, template: np.ndarray, template_grid: np.ndarray
+    fa: np.ndarray,
+    known: np.ndarray,
+    grid: np.ndarray,
+    template: np.ndarray,
+    template_grid: np.ndarray,
 ) -> Any:
-    """Return DIPY's affine map from the scan's points to the template's, by mutual information."""
+    """Return DIPY's affine map from the scan's points to the template's, by mutual information.
+
+    `known` is 1 where the FA was fitted.
+    """
     from dipy.align import imaffine, transforms
 
     reductions = [each for each in REDUCTIONS if each == 1 or min(fa.shape) >= 3 * each]
@@ -113,8 +120,13 @@ def _affine_stage(
         verbosity=0,
     )
     grids, start = {"static_grid2world": grid, "moving_grid2world": template_grid}, np.eye(4)
-    for motion in transforms.RigidTransform3D(), transforms.AffineTransform3D():
-        found = search.optimize(fa, template, motion, None, starting_affine=start, **grids)
+    # The brain's outline guides the rigid motion. It must not guide the scaling, since a mask that
+    # misses a part of the brain would squeeze the template.
+    stages = (transforms.RigidTransform3D(), None), (transforms.AffineTransform3D(), known)
+    for motion, mask in stages:
+        found = search.optimize(
+            fa, template, motion, None, starting_affine=start, static_mask=mask, **grids
+        )
         start = found.affine
     return found
 
@@ -148,8 +160,12 @@ def register(path: Path, anatomy: Anatomy) -> Registration:
     sizes = voxel_sizes(grid)
     template, template_grid = _coarsened(template, from_template @ template_affine, sizes.min())
 
-    linear = _affine_stage(fa, grid, template, template_grid)
-    warped, displacement = _syn_stage(fa, linear.transform(template), sizes)
+    # Fluid has no FA, and leaves holes and clefts that the template should match.
+    closed = ndimage.grey_closing((fa > 0).astype(np.int32), 3, mode="nearest")
+    known = ndimage.binary_fill_holes(closed).astype(np.int32)
+    linear = _affine_stage(fa, known, grid, template, template_grid)
+    # The template is cut to the same outline, or the edge of the mask would attract its tracts.
+    warped, displacement = _syn_stage(fa, linear.transform(template) * known, sizes)
     voxels_to_template = np.linalg.inv(from_template) @ linear.affine @ grid
 
     def to_template(points: np.ndarray) -> np.ndarray:

@@ -22,7 +22,6 @@ OFF_ANY_GRID = (np.pi, np.e, np.sqrt(2))
 def _import_nitransforms(path: Path) -> Any:
     try:
         import nitransforms.io.itk
-        import nitransforms.manip
     except ImportError as error:
         raise ImportError(
             f'{path.name} is read with nitransforms. Install it: pip install "dipy_rician[bids]"'
@@ -75,11 +74,13 @@ def read_transform(path: Path) -> PointMap:
             else library.DenseFieldTransform(part)
             for part in reversed(library.io.itk.ITKCompositeH5.from_h5obj(file))
         ]
-    chain = library.manip.TransformChain(parts)
 
     def to_template(points: np.ndarray) -> np.ndarray:
         # If all points lie on the field's grid, nitransforms takes a shortcut that is wrong for
         # those beyond the field. One more point prevents that.
-        return np.asarray(chain.map(np.r_[points, [OFF_ANY_GRID]]))[:-1]
+        points = np.r_[points, [OFF_ANY_GRID]]
+        for part in parts:
+            points = part.map(points)
+        return points[:-1]
 
     return to_template

@@ -16,6 +16,7 @@ from dipy_rician.workflows.bids.study import Study
 from dipy_rician.workflows.cohort.tables import RegionRow, region_rows
 from dipy_rician.workflows.files.atlas import find_names, read_names
 from dipy_rician.workflows.files.shared_names import locate
+from dipy_rician.workflows.messages import logger
 
 
 def choose_atlases(study: Study, fits: list[Fitted]) -> list[str]:
@@ -89,6 +90,12 @@ def _with_usable_tables(fits: list[Fitted], name: str) -> Iterator[Fitted]:
     """Yield the fits whose table of an atlas is like most, and mark those that tried in vain."""
     entries = [(fit, fit.atlases[name]) for fit in fits if name in fit.atlases]
     origins = Counter(origin_of(entry) for _, entry in entries if has_table(entry))
+    if not origins:
+        # That is the atlas's fault, so no scan stands out for it.
+        logger.warning(
+            f"The atlas {name} fits no scan that it was tried on. Their reports say why."
+        )
+        return
     for fit, entry in entries:
         if not has_table(entry):
             fit.mark("atlas", f"the atlas {name} does not fit it, as its report explains", name)

@@ -98,8 +98,8 @@ def _add_atlases(subject: Subject, request: Request) -> Outcome:
     add_tabulations(subject, tabulations)
     earlier = finished_fit(subject.outputs["record"], subject.folder)
     assert earlier and earlier.verdict
-    added = ", ".join(each.atlas.name for each in tabulations if not each.refusal) or "no atlas"
-    summary = f"Added {added} to the fit; see {subject.outputs['report']}"
+    names = ", ".join(each.atlas.name for each in tabulations)
+    summary = f"Laid {names} over the finished fit; look at {subject.outputs['report']}"
     return Outcome(summary, earlier.verdict, _refusals(tabulations))
 
 
