@@ -122,7 +122,8 @@ def test_a_faulty_atlas_is_refused_with_its_cause(fault, name):
 
 def test_tracts_that_lie_on_tissue_must_also_lie_on_their_fa(tmp_path):
     field = ndimage.gaussian_filter(np.random.default_rng(1).normal(size=SHAPE), 1)
-    scan = replace(anatomy(), fa=HEAD * (0.2 + 0.5 * (field > 0.1)))
+    everywhere = np.ones(SHAPE, bool)
+    scan = replace(anatomy(everywhere), has_signal=everywhere, fa=0.2 + 0.5 * (field > 0.1))
     tracts = (field > 0.1) * ndimage.binary_erosion(HEAD, iterations=3) * (1 + Z)
     atlas = Atlas("atlas", {"labels": tmp_path / "atlas.nii"})
 

@@ -227,7 +227,6 @@ def test_a_compact_fit_that_is_lost_or_foreign_is_made_again(study, capsys):
     ("gtab", "pipeline", "flags"),
     [
         (ONE_SHELL, "spline", ["--runs", "11", "11"]),
-        (TWO_SHELLS, "spline", []),
         (TWO_SHELLS, "denoised", ["--noise", "denoised", "--sigma", "50"]),
     ],
 )

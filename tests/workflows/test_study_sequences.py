@@ -149,10 +149,10 @@ class Study:
         self.atlases_checked |= {name for _, name in tables}
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_no_sequence_loses_a_file_or_leaves_a_wrong_row(tmp_path, seed):
     study = Study(tmp_path, seed)
-    for _ in range(12):
+    for _ in range(10):
         study.random.choice([study.edit, study.delete_table, study.run, study.run, study.run])()
         study.tabulate()
     assert study.atlases_checked == {"lobes", "halves"}

@@ -59,9 +59,9 @@ def _lines(labels: np.ndarray) -> _Lines:
         values = np.moveaxis(labels, axis, 0)
         rises, differs = values[1:] > values[:-1], values[1:] != values[:-1]
         alone = differs[1:] & differs[:-1]
-        borders += np.count_nonzero(differs)
-        distinct += np.count_nonzero(alone & (values[2:] != values[:-2]))
-        graded += np.count_nonzero(alone & (rises[1:] == rises[:-1]))
+        borders += int(differs.sum())
+        distinct += int((alone & (values[2:] != values[:-2])).sum())
+        graded += int((alone & (rises[1:] == rises[:-1])).sum())
         np.moveaxis(is_thin, axis, 0)[1:-1] |= alone
         for side in np.s_[1:], np.s_[:-1]:
             np.moveaxis(is_level, axis, 0)[side] &= ~differs

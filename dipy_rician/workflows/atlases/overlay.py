@@ -43,13 +43,16 @@ def _colours(labels: np.ndarray) -> np.ndarray:
     return hsv_to_rgb(np.stack(np.broadcast_arrays(labels * HUE_STEP % 1, 0.85, 1.0), axis=-1))
 
 
-def _tile(grey: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Tint and outline the regions on a grey picture. Both arrays have a value for each pixel."""
-    around = np.pad(labels, 1, "edge")
+def _tile(grey: np.ndarray, labels: np.ndarray, voxels: tuple[np.ndarray, ...]) -> np.ndarray:
+    """Tint and outline the regions on a grey slice. `voxels` has each pixel's indices in it."""
+    colours, opacity = _colours(labels), TINT * (labels != 0)[..., None]
+    tinted = opacity * colours + (1 - opacity) * grey[..., None]
+    colours, tinted = (np.rint(255 * each).astype(np.uint8)[voxels] for each in (colours, tinted))
+    shown = labels[voxels]
+    around = np.pad(shown, 1, "edge")
     neighbours = around[2:, 1:-1], around[:-2, 1:-1], around[1:-1, 2:], around[1:-1, :-2]
-    is_outline = np.any([each != labels for each in neighbours], axis=0)
-    opacity = np.where(labels == 0, 0, np.where(is_outline, 1, TINT))[..., None]
-    return opacity * _colours(labels) + (1 - opacity) * grey[..., None]
+    is_outline = np.any([each != shown for each in neighbours], axis=0) & (shown != 0)
+    return np.where(is_outline[..., None], colours, tinted)
 
 
 def draw_overlay(labels: np.ndarray, anatomy: Anatomy) -> bytes:
@@ -74,12 +77,12 @@ def draw_overlay(labels: np.ndarray, anatomy: Anatomy) -> bytes:
     voxels = voxels.clip(0, np.array(labels.shape)[:, None] - 1)
     labelled, tiles = np.argwhere(labels) if labels.any() else shown, []
     for axis, quantile in TILES:
-        level = np.quantile(labelled[:, axis], quantile, method="nearest")
+        level = int(np.quantile(labelled[:, axis], quantile, method="nearest"))
         across, up = np.delete(voxels, axis, axis=0)
-        planes = (each.take(level, axis)[across, up[::-1, None]] for each in (grey, labels))
-        tiles.append(_tile(*planes))
+        pixels = across, up[::-1, None]
+        tiles.append(_tile(grey.take(level, axis), labels.take(level, axis), pixels))
     file = io.BytesIO()
-    Image.fromarray(np.rint(255 * np.hstack(tiles)).astype(np.uint8)).save(file, "png")
+    Image.fromarray(np.hstack(tiles)).save(file, "png")
     return file.getvalue()
 
 

@@ -81,7 +81,7 @@ def _parser() -> argparse.ArgumentParser:
     auto = "auto takes dki if the shells allow it and reach above b = 1400. (default: auto)"
     add("--model", choices=("auto", *models_by_label()), default="auto", help=auto)
     for names, metavar, text in ATLAS_FLAGS:
-        add(*names, **labels | {"metavar": metavar}, help=text)
+        add(*names, nargs="+", action="extend", default=[], metavar=metavar, help=text)
     space = "The space of an atlas whose name has no tpl- or space-, or native for the scans' own."
     add("--atlas_space", metavar="space", help=space)
     raw = "The raw dataset, which shows the noise and has participants.tsv, or none."

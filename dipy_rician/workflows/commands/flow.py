@@ -93,8 +93,9 @@ class RicianFlow(Workflow):
         ]
         # A given prior that already lies where it would be written is not among the outputs.
         first = {"prior": request.prior.file} if request.prior.file else {}
-        for owner in subjects[0], *subjects[0].atlases:
-            first |= owner.outputs
+        first |= subjects[0].outputs
+        for atlas in subjects[0].atlases:
+            first |= atlas.outputs
         self.last_generated_outputs = {f"out_{key}": path for key, path in first.items()}
         tables = plan_tables(subjects, arguments, self._output_strategy)
         run_cohort(subjects, request, force=self._force_overwrite, tables=tables)

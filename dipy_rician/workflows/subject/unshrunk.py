@@ -8,6 +8,7 @@ order, which changes only how the standard errors allow for noise that neighbour
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -113,7 +114,7 @@ def average_again(
     def maps_of(chunk: Unshrinker, part: slice) -> list[Unshrunk]:
         rows, maps = fit._rows.flat[voxels[part]], []
         for name in names:
-            own = {
+            own: dict[str, Any] = {
                 k: stored[f"{name}_{end}"][rows, None].astype(float)
                 for k, end in MAP_FIELDS.items()
             }
