@@ -235,7 +235,7 @@ def test_a_later_table_is_as_if_given_at_first(
 ):
     monkeypatch.setattr(prior_views, "DRAWS", 1000)
     root, out, shape = tmp_path / "bids", tmp_path / "out", (8, 8, 5)
-    labels = 1 + np.indices(shape)[0] // 3
+    labels = 1 + np.indices(shape)[0] // 2 + 4 * (np.indices(shape)[1] // 2)
     data = np.abs(slab.acquired(slab.slab(gtab, shape, 1).signal, 20, 2, pipeline))
     dataset.describe(root, "a pipeline")
     dataset.add_scan(root, "sub-01", gtab, data, np.ones(shape), labels)
@@ -248,4 +248,6 @@ def test_a_later_table_is_as_if_given_at_first(
     )
     for first, row in zip(*(read_tsv(output(out, k)) for k in ("lobes", "later")), strict=True):
         assert all(row[key] == first[key] for key in ("index", "map", "mean", "voxels", "covered"))
-        assert float(row["std"]) == pytest.approx(float(first["std"]), rel=0.1)
+        assert float(row["std"].replace("n/a", "nan")) == pytest.approx(
+            float(first["std"].replace("n/a", "nan")), rel=0.03, nan_ok=True
+        )
