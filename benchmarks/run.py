@@ -3,6 +3,7 @@
 import argparse
 
 import accuracy
+import atlases
 import effects
 import fields
 import gradients
@@ -37,6 +38,7 @@ SECTIONS = {
         *(regions.regions, regions.differences, regions.shared_noise, regions.rescans),
         *(widths.widths, widths.processed_widths),
         *(study.study, effects.effects),
+        *(atlases.template_rescans, atlases.later_atlas),
         *(pipelines.pipelines, pipelines.processed_scans, pipelines.runs),
         *(fields.denoising, fields.coverage, fields.held_out, fields.blocks),
         *(learned.learned_accuracy, learned.unlike),

@@ -11,6 +11,7 @@ import numpy as np
 
 from dipy_rician.support.wording import plural
 from dipy_rician.workflows.bids.effects.outputs import Effects
+from dipy_rician.workflows.bids.gallery import galleries
 from dipy_rician.workflows.bids.quality import Fitted, by_protocol, measures
 from dipy_rician.workflows.subject.methods import Methods
 from dipy_rician.workflows.subject.report.charts import (
@@ -130,6 +131,7 @@ def group_page(fits: list[Fitted], methods: Methods, folder: Path, effects: Effe
         keys=[*keys, Key(ORANGE, "stands out")],
         charts=[chart for column in measures() if (chart := _chart(fits, rows, column))],
         effects=effects,
+        galleries=galleries(fits, [row.href for row in rows]),
         methods=methods,
         headings=_headings(),
         scans=rows,

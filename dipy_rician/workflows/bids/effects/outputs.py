@@ -92,7 +92,7 @@ def absent_scans(fits: list[Fitted]) -> dict[str, str]:
             reasons[fit.name] = f"the fit is {fit.numbers['verdict']}"
         elif not fit.is_alike:
             reasons[fit.name] = UNUSABLE["unlike"]
-        elif not fit.regions:
+        elif not fit.tables:
             reasons[fit.name] = "the fit has no table of regions"
     return reasons
 
