@@ -179,13 +179,34 @@ def test_the_table_is_not_cut_down(study, flags, message, capsys):
     assert stamps(out) == before
 
 
-def test_two_sites_in_one_folder_are_named(study, tmp_path, capsys):
+def test_two_sites_feed_one_study(study, tmp_path, capsys):
     root, out = study
-    add(other := small_study(tmp_path / "other", 0), 7, ONE_SHELL, rest="ses-1")
-    assert fit(other, out, *QUICKLY) == group(root, out) == 0
-    assert "sub-07_ses-1 stands out" in capsys.readouterr().err
-    assert column(out / "qc.tsv", "verdict")["sub-07"] == "without a scan"
-    assert group(other, out) == 1 and "would lose sub-01" in errors(capsys)[0]
+    add(other := small_study(out.parent / "north", 0), 7, ONE_SHELL, rest="ses-1")
+    (root / "participants.tsv").write_text("participant_id\tage\nsub-01\t50\nsub-07\t1\n")
+    (other / "participants.tsv").write_text("participant_id\tAge\tsex\nsub-07\t70\tF\n")
+    assert fit(root, out, *QUICKLY, "--datasets", f"N={other}") == 0
+    for first, flags, name in (root, ["--datasets", f"N={other}"], "N"), (other, [], "north"):
+        assert group(first, out, *flags) == 0
+        sites = column(out / "regions.tsv", "dataset")
+        assert sites == dict.fromkeys(["sub-01", "sub-02", "sub-03"], root.name) | {"sub-07": name}
+    ages = column(out / "regions.tsv", "Age")
+    assert (ages["sub-01"], ages["sub-07"]) == ("50", "70")
+    assert group(root, out, "--participant_label", "09") == 1 and "sub-09" in errors(capsys)[0]
+
+    # A dataset that cannot be found any more is not dropped from the table in silence.
+    moved = other.rename(other.with_name("moved"))
+    assert group(root, out) == 1 and "--datasets" in errors(capsys)[0]
+    assert group(root, out, "--datasets", moved) == 0
+
+
+def test_two_sites_may_not_share_a_label(study, capsys):
+    root, out = study
+    other = small_study(out.parent / "north", 0)
+    add(other, 1, ONE_SHELL, snr=20, rest="ses-1")
+    before = stamps(out)
+    assert fit(other, out, *QUICKLY) == 1 and "label of their own" in errors(capsys)[0]
+    assert group(root, out, "--datasets", other) == 1 and "both have sub-01" in errors(capsys)[0]
+    assert stamps(out) == before
 
 
 @pytest.mark.parametrize("flags", [("--n_coils", "4"), ("--interval", "0.5"), ("--order", "4")])

@@ -18,6 +18,7 @@ from dipy_rician.workflows.atlases.atlas import (
     name_of_atlas,
     space_of,
 )
+from dipy_rician.workflows.bids.datasets import named_folder
 from dipy_rician.workflows.bids.names import IMAGES, as_label, entities
 from dipy_rician.workflows.bids.source import Source, file_for
 from dipy_rician.workflows.files.images import open_image
@@ -51,14 +52,6 @@ def key_of(name: str) -> str:
 def seg_label(name: str) -> str:
     """Return an atlas's name as the value of the entity seg."""
     return "+".join(map(as_label, name.split("+")))
-
-
-def _dataset_folder(given: str) -> Path:
-    """Return the folder of one value of --datasets, which is NAME=PATH or a path alone."""
-    path = given if os.path.isdir(given) else given.partition("=")[2] or given
-    if not os.path.isdir(folder := os.path.expanduser(path)):
-        raise FileNotFoundError(f"There is no folder {path!r}. --datasets takes NAME=PATH.")
-    return Path(folder).absolute()
 
 
 def _finest(name: str, files: list[Path]) -> Path:
@@ -111,7 +104,7 @@ class AtlasChoice:
         """Read these flags, and remove them from the command's parsed `arguments`."""
         in_datasets = [
             path
-            for folder in dict.fromkeys(map(_dataset_folder, arguments.pop("datasets")))
+            for folder in dict.fromkeys(named_folder(each)[1] for each in arguments.pop("datasets"))
             for place in PLACES_IN_A_DATASET
             for path in sorted(folder.glob(place))
             if path.name.endswith(IMAGES) and not path.name.startswith(".")

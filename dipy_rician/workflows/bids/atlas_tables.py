@@ -106,20 +106,22 @@ def _with_usable_tables(fits: list[Fitted], name: str) -> Iterator[Fitted]:
             yield fit
 
 
-def read_tables(study: Study, fits: list[Fitted], atlases: list[str]) -> None:
+def read_tables(studies: dict[str, Study], fits: list[Fitted], atlases: list[str]) -> None:
     """Fill in the `tables` of these comparable fits, and the share of the mask that is labelled.
 
-    That share is of the first atlas, so that it means the same for all scans.
+    That share is of the first atlas, so that it means the same for all scans. `studies` has the
+    study of each dataset, by its name.
     """
 
     def has_own_names(name: str) -> bool:
         entries = (fit.atlases[name] for fit in fits if name in fit.atlases)
         return any(e["has_names"] and "label_names" not in e["inputs"] for e in entries)
 
-    named = study.atlases.to_be_named({name: has_own_names(name) for name in atlases})
+    choice = next(iter(studies.values())).atlases
+    named = choice.to_be_named({name: has_own_names(name) for name in atlases})
     for name in atlases:
         for fit in _with_usable_tables(fits, name):
-            if rows := _rows(study, fit, name, name == named):
+            if rows := _rows(studies[fit.dataset], fit, name, name == named):
                 fit.tables[name] = rows
     for fit in fits:
         if fit.record and atlases:

@@ -1,7 +1,7 @@
 """Reads the covariates in a dataset's participants.tsv and *_sessions.tsv files."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -45,6 +45,17 @@ def _read(path: Path, column: str, prefix: str) -> Columns:
     return found
 
 
+def joined(tables: Iterable[Columns]) -> Columns:
+    """Join the rows of several tables. Headings that differ only in case are one column."""
+    spellings: dict[str, str] = {}
+    rows = {}
+    for table in tables:
+        heads = {head: spellings.setdefault(head.lower(), head) for head in table.heads}
+        for label, row in table.rows.items():
+            rows[label] = {new: row.get(old, "") for old, new in heads.items()}
+    return Columns(list(spellings.values()), rows)
+
+
 def read_participants(roots: Sequence[Path]) -> Columns | None:
     """Read the participants.tsv of the first of these datasets that has one, if any does."""
     path = next((path for root in roots if (path := root / PARTICIPANTS).exists()), None)
@@ -53,18 +64,11 @@ def read_participants(roots: Sequence[Path]) -> Columns | None:
 
 def read_sessions(roots: Sequence[Path], participants: Sequence[str]) -> Columns:
     """Join the participants' *_sessions.tsv into one table, with labels such as sub-01_ses-1."""
-    # Headings that differ only in case are one column, which is spelt as it first was.
-    spellings: dict[str, str] = {}
-    rows = {}
+    tables = []
     for name in participants:
         paths = (root / name / f"{name}_sessions.tsv" for root in roots)
         if path := next(filter(Path.exists, paths), None):
             own = _read(path, "session_id", "ses-")
-            heads = {
-                h: spellings.setdefault(h.lower(), h)
-                for h in own.heads
-                if h.lower() != "participant_id"
-            }
-            for session, row in own.rows.items():
-                rows[f"{name}_{session}"] = {new: row.get(old, "") for old, new in heads.items()}
-    return Columns(list(spellings.values()), rows)
+            heads = [head for head in own.heads if head.lower() != "participant_id"]
+            tables.append(Columns(heads, {f"{name}_{ses}": row for ses, row in own.rows.items()}))
+    return joined(tables)

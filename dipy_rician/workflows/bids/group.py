@@ -15,7 +15,7 @@ from dipy_rician.support.wording import list_some
 from dipy_rician.workflows.bids import quality
 from dipy_rician.workflows.bids.atlas_tables import without_tables
 from dipy_rician.workflows.bids.changes import raw_dataset_of
-from dipy_rician.workflows.bids.covariates import Columns, read_participants, read_sessions
+from dipy_rician.workflows.bids.covariates import Columns, joined, read_participants, read_sessions
 from dipy_rician.workflows.bids.derivative import write_ignore_file
 from dipy_rician.workflows.bids.effects.analysis import analyse
 from dipy_rician.workflows.bids.effects.outputs import (
@@ -52,13 +52,28 @@ def _ids(fit: Fitted) -> list[str | float]:
     return [f"{key}-{own[key]}" if key in own else math.nan for key in ("sub", "ses")]
 
 
-def _datasets(study: Study, fits: list[Fitted]) -> list[Path]:
-    """Return the folders to search for covariates: the dataset, and then any raw datasets.
+def _covariates(studies: list[Study], fits: list[Fitted]) -> tuple[Columns, Columns]:
+    """Return the covariates of these fits' participants and sessions, each from its own dataset.
 
-    The raw ones are needed because QSIPrep does not copy participants.tsv.
+    A dataset's raw data are searched too, because QSIPrep does not copy participants.tsv.
     """
-    raw = (raw_dataset_of(fit.record, fit.scan, study) for fit in fits if fit.record)
-    return list(dict.fromkeys([study.source.root, *filter(None, raw)]))
+    participants, sessions = [], []
+    for study in studies:
+        own = [fit for fit in fits if fit.dataset == study.dataset]
+        raw = (raw_dataset_of(fit.record, fit.scan, study) for fit in own if fit.record)
+        roots = list(dict.fromkeys([study.source.root, *filter(None, raw)]))
+        people = sorted({str(person) for person, _ in map(_ids, own)})
+        sessions.append(read_sessions(roots, people))
+        if listed := read_participants(roots):
+            rows = {label: listed.rows[label] for label in people if label in listed.rows}
+            participants.append(Columns(listed.heads, rows))
+        elif own and study.source.is_qsiprep:
+            logger.warning(
+                f"regions.tsv has no groups or covariates for {study.dataset}, since QSIPrep "
+                f"writes no participants.tsv. Give the raw dataset as --raw, or copy that file "
+                f"into QSIPrep's folder."
+            )
+    return joined(participants), joined(sessions)
 
 
 def _headings(ours: Sequence[str], participants: Columns, sessions: Columns) -> list[str]:
@@ -76,10 +91,10 @@ def _headings(ours: Sequence[str], participants: Columns, sessions: Columns) -> 
 
 
 def _region_table(
-    fits: list[Fitted], study: Study, participants: Columns, sessions: Columns
+    fits: list[Fitted], has_sites: bool, participants: Columns, sessions: Columns
 ) -> list[Sequence]:
     """Return the rows of regions.tsv, headings first, and warn of scans that lack covariates."""
-    ours = (*ID_COLUMNS, *regions.COLUMNS, *FIT_COLUMNS)
+    ours = (*ID_COLUMNS, *regions.COLUMNS, *FIT_COLUMNS, *(["dataset"] if has_sites else []))
     table: list[Sequence] = [_headings(ours, participants, sessions)]
     protocols = name_protocols([fit.record or {} for fit in fits])
     for fit, protocol in zip(fits, protocols, strict=True):
@@ -87,7 +102,13 @@ def _region_table(
             person, visit = _ids(fit)
             about = fit.numbers["model"], atlas, fit.name, ",".join(fit.reasons(atlas)) or math.nan
             covariates = *participants.cells(person), *sessions.cells(f"{person}_{visit}")
-            last = *about, protocol, level_of(fit.record or {}), *covariates
+            last = (
+                *about,
+                protocol,
+                level_of(fit.record or {}),
+                *([fit.dataset] if has_sites else []),
+                *covariates,
+            )
             table += [(person, visit, *row, *last) for row in rows]
     ids = {(person, visit) for person, visit, *_ in table[1:]}
     people = {person for person, _ in ids}
@@ -126,17 +147,19 @@ def _markdown(found: Methods) -> str:
 
 
 def run_group(
-    study: Study, scans: list[Path], model: str, force: bool, formula: str | None
+    datasets: list[tuple[Study, list[Path]]], model: str, force: bool, formula: str | None
 ) -> None:
-    """Write the study's tables, methods and report, and warn of whatever is missing or odd."""
+    """Write the study's tables, methods and report, and warn of whatever is missing or odd.
+
+    `datasets` pairs the study of each dataset with its scans.
+    """
+    studies = [study for study, _ in datasets]
+    study = studies[0]  # All have the same output folder and flags.
     output, strict = study.output, study.flags.get("strict")
-    fits = choose_fits(study, scans, model)
+    fits = choose_fits(datasets, model)
     mark_oddities(fits)
     alike = [fit for fit in fits if fit.is_alike]
-    datasets = _datasets(study, alike)
-    participants = read_participants(datasets)
-    sessions = read_sessions(datasets, sorted({str(person) for person, _ in map(_ids, alike)}))
-    table = _region_table(alike, study, participants or Columns([], {}), sessions)
+    table = _region_table(alike, len(studies) > 1, *_covariates(studies, alike))
     found = methods([fit.record for fit in alike if fit.record])
     effects = None
     if formula is not None:
@@ -156,12 +179,7 @@ def run_group(
     if effects:
         write_ignore_file(output)
         log_effects(effects)
-    if study.source.is_qsiprep and participants is None:
-        logger.warning(
-            "regions.tsv has no groups or covariates, since QSIPrep writes no participants.tsv. "
-            "Give the raw dataset as --raw, or copy that file into QSIPrep's folder."
-        )
-    if absent := _without_scans(study.source):
+    if absent := [label for each in studies for label in _without_scans(each.source)]:
         logger.warning(f"The dataset has no diffusion scan of {list_some(absent)}.")
     if lacking := without_tables(fits):
         logger.warning(

@@ -14,6 +14,7 @@ from typing import NamedTuple
 from dipy_rician.findings.finding import Finding, finding
 from dipy_rician.workflows.bids.atlas_reruns import atlases_to_add, entry_of, with_carried_atlases
 from dipy_rician.workflows.bids.changes import ChangeFinder
+from dipy_rician.workflows.bids.datasets import recorded_dataset
 from dipy_rician.workflows.bids.derivative import start_folder
 from dipy_rician.workflows.bids.names import entities
 from dipy_rician.workflows.bids.study import Group, Recipe, Study
@@ -160,6 +161,13 @@ def _work_left(
     if differing := changed_options(record, subject, request):
         raise _refusal(subject, f"The scan was fitted with another --{differing[0]}")
     if changed := changes.for_a_run(record, subject, request):
+        other = recorded_dataset(path, study.output)
+        if "dwi" in changed and other and other.root != study.source.root:
+            raise _refusal(
+                subject,
+                f"The dataset {other.root.name} has another scan of this name. Each participant "
+                f"of a study needs a label of their own. The fit here is that dataset's",
+            )
         raise _refusal(subject, f"The scan's fit is out of date: {name_change(changed[0])}")
     _require_maps_in_tables(subject, record)
     subject = replace(subject, atlases=atlases_to_add(subject, record, tally))

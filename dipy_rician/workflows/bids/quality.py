@@ -110,6 +110,8 @@ class Fitted:
     oddities: dict[str, str] = field(default_factory=dict)
     # This is when the record was written, in nanoseconds.
     time: int = 0
+    # This names the scan's dataset, as `Study.dataset` does.
+    dataset: str = ""
     # `mark_oddities` names the protocol of each fit that the study's table holds.
     protocol: str | None = None
     # These are the fit's rows in the study's table of regions, by the name of their atlas.

@@ -46,28 +46,43 @@ def _candidate(fit: Fitted, atlases: list[str]) -> Candidate:
     return Candidate(fit.name, fit.record or {}, fit.time, "any" if has_rows else None)
 
 
-def choose_fits(study: Study, scans: list[Path], model: str) -> list[Fitted]:
+def choose_fits(datasets: list[tuple[Study, list[Path]]], model: str) -> list[Fitted]:
     """Return one fit for each scan, and an entry for each fit whose scan is not in the dataset.
 
     A scan gets its latest fit that is comparable with the others. If it has none, it gets its
-    latest of any kind, or else an entry with the verdict "missing".
+    latest of any kind, or else an entry with the verdict "missing". `datasets` pairs each dataset's
+    study with its scans.
     """
-    changes, source = ChangeFinder(study), study.source
-    found = {s: fits_of(s, folder_of(s, source, study.output), model, changes) for s in scans}
+    studies = {study.dataset: study for study, _ in datasets}
+    found: dict[Path, list[Fitted]] = {}
+    for study, scans in datasets:
+        changes = ChangeFinder(study)
+        for scan in scans:
+            fits = fits_of(scan, folder_of(scan, study.source, study.output), model, changes)
+            found[scan] = fits or [Fitted(scan, {"verdict": "missing"})]
+            for fit in found[scan]:
+                fit.dataset = study.dataset
+    study = datasets[0][0]  # All have the same output folder and flags.
     finished = _finished_fits(study, [fit for fits in found.values() for fit in fits])
     atlases = choose_atlases(study, finished)
     candidates = [_candidate(fit, atlases) for fit in finished]
     for i, reason in find_unlike(candidates, refuses_ties=True).items():
         finished[i].oddities["unlike"] = f"it is left out of the regions, as {reason}"
     chosen, unused = [], []
-    for scan, fits in found.items():
+    for fits in found.values():
         fits.sort(key=lambda fit: not fit.is_alike)
-        chosen.append(fits[0] if fits else Fitted(scan, {"verdict": "missing"}))
+        chosen.append(fits[0])
         unused += [f"{fit.name} ({fit.numbers['model']})" for fit in fits[1:]]
-    read_tables(study, [fit for fit in chosen if fit.is_alike], atlases)
+    read_tables(studies, [fit for fit in chosen if fit.is_alike], atlases)
     if unused:
         logger.warning(f"Passing over further fits of {list_some(unused)}; see --model.")
-    known = {stem_of(scan) for label in source.labels for scan in source.found(label).scans}
+    sources = [each.source for each in studies.values()]
+    known = {
+        stem_of(scan)
+        for source in sources
+        for label in source.labels
+        for scan in source.found(label).scans
+    }
     strays = {name: model for name, model in sorted(_records(study.output)) if name not in known}
     return chosen + [
         Fitted(Path(name), {"model": model, "verdict": WITHOUT_A_SCAN})
@@ -100,7 +115,7 @@ def refuse_to_lose_scans(study: Study, fits: list[Fitted], asked_model: str) -> 
         raise FileExistsError(
             f"The tables in {study.output} would lose {list_some(sorted(lost))}, so they were left "
             f"as they are. Give the dataset and the flags that they were made with, or --force. "
-            f"Each dataset needs an output folder of its own."
+            f"Give any further datasets of the study as --datasets."
         )
 
 

@@ -78,6 +78,8 @@ class Study:
     raw: Path | None = None
     # Whether to look for the raw dataset in QSIPrep's log, if the user named none.
     seeks_raw: bool = True
+    # This names the dataset in the tables, if several feed the study.
+    dataset: str = ""
 
     @property
     def roots(self) -> Roots:
@@ -144,6 +146,7 @@ class Study:
         return {
             "pipeline": self.source.pipeline,
             "atlas": None,  # The first atlas that is tabulated puts its name here.
+            "dataset": shared_name(self.source.root, {OUTPUT: self.output}),
             "flags": flags,
             "raw": shared_name(self.raw, self.roots) if self.raw else raw,
         }

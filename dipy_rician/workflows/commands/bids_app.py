@@ -12,15 +12,17 @@ from dipy_rician.models.tensor import RicianBayesModel
 from dipy_rician.signals.registry import models_by_label
 from dipy_rician.support.declarations import declared_in
 from dipy_rician.workflows.bids.atlas_choice import AtlasChoice
+from dipy_rician.workflows.bids.datasets import find_datasets, select_scans
 from dipy_rician.workflows.bids.derivative import check_folder
 from dipy_rician.workflows.bids.effects.formula import require_statsmodels
 from dipy_rician.workflows.bids.group import run_group
 from dipy_rician.workflows.bids.participant import run_participants
-from dipy_rician.workflows.bids.source import Source
 from dipy_rician.workflows.bids.study import Recipe, Study
+from dipy_rician.workflows.cohort.run import StrictError
 from dipy_rician.workflows.commands.cli import CITATION, OneLineErrors, flow_parser, run_logged
 from dipy_rician.workflows.commands.flow import workflow_of
 from dipy_rician.workflows.commands.signature import flags_of
+from dipy_rician.workflows.messages import describe, logger
 from dipy_rician.workflows.options.request import read_request
 from dipy_rician.workflows.subject.compact_fit import COMPACT_FIT
 from dipy_rician.workflows.subject.output_names import (
@@ -59,7 +61,11 @@ ATLAS_FLAGS = (
         "each scan's *_seg-<name>_dseg.nii.gz. One in QSIPrep's template goes through its "
         "transform, and any other needs --template.",
     ),
-    (("--datasets",), "name=folder", "Folders of atlases, as for QSIRecon."),
+    (
+        ("--datasets",),
+        "name=folder",
+        "Folders of atlases, as for QSIRecon. Or further datasets of scans, such as other sites'.",
+    ),
 )
 
 
@@ -146,29 +152,66 @@ def _raw_dataset(given: str | None) -> tuple[Path | None, bool]:
     return Path(given).resolve(), False
 
 
+def _fit_datasets(studies: list[tuple[Study, list[Path]]], model: str, force: bool) -> None:
+    """Run the participant level on each dataset. An error in one does not stop the others."""
+    failures: list[Exception] = []
+    for study, scans in studies:
+        recipe = functools.cache(functools.partial(_recipe, study))
+        try:
+            run_participants(study, scans, model, recipe, force)
+        except Exception as error:
+            failures.append(error)
+    # The last error sets the exit code, so a failure must follow any complaint of --strict.
+    failures.sort(key=lambda error: not isinstance(error, StrictError))
+    for failure in failures[:-1]:
+        logger.error(describe(failure))
+    if failures:
+        raise failures[-1]
+
+
 def _run(arguments: dict[str, Any]) -> None:
     """Run the participant or the group level, with the parsed arguments."""
     level, output, model = map(arguments.pop, ("level", "output_dir", "model"))
+    bids_dir, fitted_in = arguments.pop("bids_dir"), output if level == "group" else None
+    datasets = find_datasets(bids_dir, arguments["datasets"], fitted_in)
     atlas = AtlasChoice.take_from(arguments)
     if (formula := arguments.pop("formula")) is not None:
         if level != "group":
             raise ValueError("--formula is for the group level. Fit the participants without it.")
         require_statsmodels()
-    source = Source.read(arguments.pop("bids_dir"))
-    scans = source.select(arguments.pop("participant_label"), arguments.pop("session_label"))
+    labels = arguments.pop("participant_label"), arguments.pop("session_label")
+    scans = select_scans(datasets, *labels)
     check_folder(output)
-    raw = _raw_dataset(arguments.pop("raw"))
+    raw, seeks_raw = _raw_dataset(arguments.pop("raw"))
     force = arguments.pop("force", False)
+
+    def studies(flags: dict[str, Any]) -> list[tuple[Study, list[Path]]]:
+        """Pair each dataset with its scans. A folder given as --raw is the first one's alone."""
+        return [
+            (
+                Study(
+                    source,
+                    output,
+                    atlas,
+                    flags,
+                    None if i else raw,
+                    seeks_raw or bool(i and raw),
+                    name,
+                ),
+                scans[name],
+            )
+            for i, (name, source) in enumerate(datasets.items())
+        ]
+
     if level == "group":
-        run_group(Study(source, output, atlas, arguments, *raw), scans, model, force, formula)
+        run_group(studies(arguments), model, force, formula)
         return
     # DIPY's parser reads the word none as the string "None". Dropping such a flag gives it its
     # default, which is what none means, except that --outliers none turns the search off.
     flags = {name: value for name, value in arguments.items() if value != "None"}
     if arguments.get("outliers") == "None":
         flags["outliers"] = None
-    study = Study(source, output, atlas, flags, *raw)
-    run_participants(study, scans, model, functools.cache(functools.partial(_recipe, study)), force)
+    _fit_datasets([(study, own) for study, own in studies(flags) if own], model, force)
 
 
 def main_bids(argv: Sequence[str] | None = None) -> int:

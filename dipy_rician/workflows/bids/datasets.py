@@ -1,0 +1,122 @@
+"""Finds the datasets that feed one study, such as one for each site.
+
+They are the command's first argument, those of --datasets that hold diffusion scans, and at the
+group level any others that the output folder's fits were made from. All write into that one folder,
+so no two may have a participant with the same label.
+"""
+
+import contextlib
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from dipy_rician.support.text_files import read_json
+from dipy_rician.support.wording import list_some
+from dipy_rician.workflows.bids.names import entities
+from dipy_rician.workflows.bids.source import Source
+from dipy_rician.workflows.files.shared_names import OUTPUT, locate
+
+# The datasets of a study, by the names that its tables give them. The command's own comes first.
+Datasets = dict[str, Source]
+
+
+def named_folder(given: str) -> tuple[str, Path]:
+    """Split one value of --datasets, which is NAME=PATH or a path alone, whose name is empty."""
+    name, equals, path = given.partition("=")
+    if os.path.isdir(given) or not (equals and path):
+        name, path = "", given
+    if not os.path.isdir(folder := os.path.expanduser(path)):
+        raise FileNotFoundError(f"There is no folder {path!r}. --datasets takes NAME=PATH.")
+    return name, Path(folder).absolute()
+
+
+def _with_scans(folder: Path) -> Source | None:
+    """Open a folder as a dataset if it has diffusion scans, which a folder of atlases has not."""
+    try:
+        source = Source.read(folder)
+    except FileNotFoundError:
+        return None
+    return source if any(source.found(label).scans for label in source.labels) else None
+
+
+def recorded_dataset(record: Path, output: Path) -> Source | None:
+    """Return the dataset that a fit was made from, if its record names one that still exists."""
+    with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
+        if folder := locate(str(read_json(record)["bids"]["dataset"]), {OUTPUT: output}):
+            return _with_scans(folder)
+    return None
+
+
+def _fitted_too(sources: list[Source], output: Path) -> list[Source]:
+    """Return the further datasets whose participants have fits in the output folder.
+
+    One that shares a participant with a known dataset is an earlier copy of it, and is ignored.
+    """
+    known, found = {label for source in sources for label in source.labels}, []
+    for folder in sorted(output.glob("sub-*")):
+        if folder.name.removeprefix("sub-") in known:
+            continue
+        record = next(folder.glob("**/*_record.json"), None)
+        if (
+            record
+            and (other := recorded_dataset(record, output))
+            and known.isdisjoint(other.labels)
+        ):
+            known.update(other.labels)
+            found.append(other)
+    return found
+
+
+def find_datasets(bids_dir: Path, given: Sequence[str], fitted_in: Path | None) -> Datasets:
+    """Return a study's datasets. `given` are the values of --datasets.
+
+    `fitted_in` is the output folder, if the datasets that it was fitted from should be included.
+    """
+    first = Source.read(bids_dir)
+    sources, names = {first.root: first}, {}
+    for name, folder in map(named_folder, given):
+        if source := _with_scans(folder):
+            sources.setdefault(source.root, source)
+            names[source.root] = name
+    if fitted_in:
+        sources |= {each.root: each for each in _fitted_too(list(sources.values()), fitted_in)}
+    datasets: Datasets = {}
+    for root, source in sources.items():
+        # Two sites may each have a folder called "qsiprep". The folder above then tells them apart.
+        is_shared = sum(other.name == root.name for other in sources) > 1
+        name = names.get(root) or (root.parent if is_shared else root).name
+        if name in datasets:
+            raise ValueError(
+                f"Two datasets are called {name}. Name each, with --datasets NAME=PATH."
+            )
+        for other_name, other in datasets.items():
+            if shared := sorted(set(other.labels) & set(source.labels)):
+                raise ValueError(
+                    f"The datasets {other_name} and {name} both have sub-{shared[0]}, whose fits "
+                    f"would replace each other. Give all participants labels of their own."
+                )
+        datasets[name] = source
+    return datasets
+
+
+def select_scans(
+    datasets: Datasets, participants: Sequence[str], sessions: Sequence[str]
+) -> dict[str, list[Path]]:
+    """Return each dataset's scans of these participants and sessions. Empty lists select all."""
+    if len(datasets) == 1:
+        return {name: source.select(participants, sessions) for name, source in datasets.items()}
+    wanted = {label.removeprefix("sub-") for label in participants}
+    visits = {label.removeprefix("ses-") for label in sessions}
+    scans = {}
+    for name, source in datasets.items():
+        own = sorted(wanted & set(source.labels))
+        found = source.select(own, []) if own or not wanted else []
+        scans[name] = [scan for scan in found if not visits or entities(scan).get("ses") in visits]
+    for key, labels in ("sub", wanted), ("ses", visits):
+        present = {entities(scan).get(key) for own_scans in scans.values() for scan in own_scans}
+        if unknown := sorted(labels - present):
+            raise ValueError(
+                f"None of the datasets {list_some(list(datasets))} has such a scan of "
+                f"{key}-{unknown[0]}. Check that label."
+            )
+    return scans
