@@ -21,7 +21,7 @@ def read_means(path, name, column):
             if "inputs" in row["stands_out"].split(","):
                 raise SystemExit(f"The fit of {row['scan']} is out of date. Fit it again.")
             if row["map"] == name and "n/a" not in (row["mean"], row[column]):
-                region = row["model"], row.get("protocol"), row["index"], row["name"]
+                region = tuple(map(row.get, ("model", "protocol", "atlas", "index", "name")))
                 found[region][row[column]][row["participant_id"]].append(float(row["mean"]))
     return found
 
@@ -36,14 +36,16 @@ def differences(path, name="mk", column="group"):
         listed = ", ".join(labels) or "none"
         raise SystemExit(f"This compares two groups, and those with {name} are: {listed}.")
     testable = [key for key in found if all(len(found[key][each]) > 1 for each in labels)]
-    for model, protocol, _, region in (key for key in found if key not in testable):
+    for model, protocol, *_, region in (key for key in found if key not in testable):
         print(f"{region} ({model}, {protocol}): too few people in a group", file=sys.stderr)
     if not testable:
         raise SystemExit("No protocol has both groups. Fit the shells that all have, with --bmax.")
     for key in testable:
-        _, protocol, index, region = key
+        _, protocol, atlas, index, region = key
         if sum(other[-1] == region for other in testable) > 1:
             region = f"{region} ({index}; {protocol})"
+        if len({other[2] for other in testable}) > 1:
+            region = f"{atlas}, {region}"
         # People are tested, and not voxels or visits.
         first, second = ([np.mean(own) for own in found[key][each].values()] for each in labels)
         test = stats.ttest_ind(second, first, equal_var=False)

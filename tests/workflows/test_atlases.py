@@ -136,6 +136,28 @@ def test_a_mistake_is_named_before_any_fit(study, no_sampling, capsys, flags, me
     assert fit(study[0], "new", *flags) == 1 and re.search(message, errors(capsys)[0])
 
 
+def test_a_subjects_own_file_is_not_warped_with_a_templates_atlas(study, no_sampling, capsys):
+    root, out = study
+    shutil.copy(next(root.glob("sub-01/dwi/*_dseg.nii.gz")), "sub-01_seg-own_dseg.nii.gz")
+    flags = (
+        *QUICKLY,
+        *FIRST,
+        "--template",
+        "FA.nii.gz",
+        "--atlas",
+        "My-labels.nii.gz",
+        "sub-01_seg-own_dseg.nii.gz",
+    )
+    assert fit(root, out, *flags) == 1 and "which space" in errors(capsys)[0]
+    assert fit(root, out, *flags, "--atlas_space", "native") == 0
+    (record, _) = records(out).values()
+    routes = {name: entry["route"] for name, entry in record["atlases"].items()}
+    assert routes == {"lobes": "header", "My-labels": "template", "own": "header"}
+    assert group(root, out, "--atlas", "My-labels") == 0
+    assert atlases_in(out) == {("sub-01", "My-labels")}
+    assert group(root, out, "--datasets", out / "sub-01") == 1 and "neither" in errors(capsys)[0]
+
+
 def test_a_transform_that_cannot_be_read_is_named_before_any_fit(
     study, no_sampling, capsys, monkeypatch
 ):

@@ -166,3 +166,9 @@ def test_names_stay_text_in_every_table(tmp_path, monkeypatch):
     assert [tuple(row.values())[:3] for row in read_table("out/regions.tsv")] == [
         (subject, *region) for subject in subjects for region in [("-1002", "'-x"), ("-7", "'=1+1")]
     ]
+
+
+@pytest.mark.parametrize(("name", "is_named"), [("aparc+aseg.mgz", True), ("JHU.nii.gz", False)])
+def test_freesurfers_table_names_no_other_atlas_beside_it(tmp_path, name, is_named):
+    (tmp_path / "FreeSurferColorLUT.txt").write_text("3 Left-Cerebral-Cortex 205 62 78 0\n")
+    assert bool(find_names(tmp_path / name)) == is_named

@@ -60,6 +60,16 @@ def test_two_groups_get_a_t_test_with_the_jackknifes_variance():
     assert np.array([row[5:] for row in rows]) == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("stale", ["a", "b"])
+def test_an_outdated_atlas_is_left_out_alone(stale):
+    rows = table(MEANS[:, :2], [(atlas, 1, "white", "fa") for atlas in "ab"])
+    for row in rows[1:3]:
+        row[rows[0].index("stands_out")] = "inputs" if row[0] == stale else "snr"
+    found = analyse(rows, "group")
+    assert found.n.tolist() == [11 if atlas == stale else 12 for atlas in "ab"]
+    assert list(found.left_out.values()) == [["sub-01"]]
+
+
 def test_the_false_discovery_rate_is_over_the_tested_regions_of_one_atlas_and_map():
     regions = [(atlas, k, "same", m) for atlas in "ab" for k in (1, 2, 3) for m in ("fa", "md")]
     means = np.random.default_rng(1).normal(size=(12, 12))

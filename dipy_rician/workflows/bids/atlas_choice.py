@@ -18,8 +18,8 @@ from dipy_rician.workflows.atlases.atlas import (
     name_of_atlas,
     space_of,
 )
-from dipy_rician.workflows.bids.datasets import named_folder
-from dipy_rician.workflows.bids.names import IMAGES, as_label, entities
+from dipy_rician.workflows.bids.datasets import atlases_in, named_folder
+from dipy_rician.workflows.bids.names import as_label, entities
 from dipy_rician.workflows.bids.source import Source, file_for
 from dipy_rician.workflows.files.images import open_image
 from dipy_rician.workflows.files.region_names import find_names
@@ -30,8 +30,6 @@ from dipy_rician.workflows.options.flags import FLAGS
 NAME = re.compile(r"[a-zA-Z0-9+]+(:[a-z]+-[a-zA-Z0-9+]+)*")
 # As the value of --atlas_space, each of these words means the space of the scans.
 OWN_SPACE = ("native", "individual", "scanner")
-# A dataset of atlases has them in these places.
-PLACES_IN_A_DATASET = ("*_dseg.nii*", "tpl-*/**/*_dseg.nii*", "atlas-*/**/*_dseg.nii*")
 
 
 class Asked(NamedTuple):
@@ -65,10 +63,12 @@ def _finest(name: str, files: list[Path]) -> Path:
     return min(files, key=lambda path: max(open_image(path).header.get_zooms()[:3]))
 
 
-def _read_asked(given: str, in_datasets: list[Path]) -> Asked:
+def _read_asked(given: str, in_datasets: list[Path], is_group_level: bool) -> Asked:
     """Interpret one value of --atlas. `in_datasets` has all the atlases of --datasets."""
     if not NAME.fullmatch(given):
         if not (os.path.lexists(given) or re.search(r"[*?\[]", given)):
+            if is_group_level:  # It may be the name that a file gave its atlas, such as JHU-labels.
+                return Asked(name_of_atlas(Path(given)))
             raise FileNotFoundError(
                 f"There is no file {given!r}. --atlas takes files, or names of letters and digits, "
                 f"such as lobes for *_seg-lobes_dseg.nii.gz."
@@ -100,17 +100,12 @@ class AtlasChoice:
     is_checked: bool = True
 
     @classmethod
-    def take_from(cls, arguments: dict[str, Any]) -> "AtlasChoice":
+    def take_from(cls, arguments: dict[str, Any], is_group_level: bool) -> "AtlasChoice":
         """Read these flags, and remove them from the command's parsed `arguments`."""
-        in_datasets = [
-            path
-            for folder in dict.fromkeys(named_folder(each)[1] for each in arguments.pop("datasets"))
-            for place in PLACES_IN_A_DATASET
-            for path in sorted(folder.glob(place))
-            if path.name.endswith(IMAGES) and not path.name.startswith(".")
-        ]
+        folders = dict.fromkeys(named_folder(each)[1] for each in arguments.pop("datasets"))
+        in_datasets = [path for folder in folders for path in atlases_in(folder)]
         given: Sequence[str] = list(dict.fromkeys(arguments.pop("atlas")))
-        asked = tuple(_read_asked(each, in_datasets) for each in given)
+        asked = tuple(_read_asked(each, in_datasets, is_group_level) for each in given)
         keys = [key_of(each.name) for each in asked]
         if alike := [each for each, key in zip(given, keys, strict=True) if keys.count(key) > 1]:
             raise ValueError(
@@ -136,9 +131,17 @@ class AtlasChoice:
         if given and not self.asked:
             raise ValueError(f"--{given[0]} needs the atlas too. Give --atlas.")
 
+    def _space_of(self, labels: Path) -> str | None:
+        """Return the space of an atlas's file, by its name or else by --atlas_space.
+
+        With --template, the scans' own space can only be meant for the files of single subjects.
+        """
+        is_for_others = self.template and self.space in OWN_SPACE and not is_of_one_subject(labels)
+        return space_of(labels) or (None if is_for_others else self.space)
+
     def _is_in_place(self, scan: Path, labels: Path) -> bool:
         """Tell whether an atlas's file is known to be in the scan's space."""
-        if (space := space_of(labels) or self.space) is None:
+        if (space := self._space_of(labels)) is None:
             return is_of_one_subject(labels) and space_of(scan) is None
         return space in (space_of(scan), *OWN_SPACE)
 
@@ -220,12 +223,14 @@ class AtlasChoice:
         labels = {each.name: self.labels_for(source, scan, each) for each in self.asked}
         own = {each.name for each in self.asked if not (each.pattern or each.copies)}
         spaces = {
-            name: space_of(path) or self.space
+            name: self._space_of(path)
             for name, path in labels.items()
             if name not in own and not self._is_in_place(scan, path)
         }
         transforms = {k: path for k in spaces if (path := source.transform(scan, spaces[k]))}
-        registered = self._with_template(scan, spaces, set(transforms))
+        # Beside another atlas, one subject's file of unknown space is not taken for a template's.
+        shared = {k: v for k, v in spaces.items() if v or not is_of_one_subject(labels[k])}
+        registered = self._with_template(scan, shared or spaces, set(transforms))
         named = self.to_be_named({name: bool(find_names(path)) for name, path in labels.items()})
         atlases = []
         for name, path in labels.items():

@@ -29,6 +29,12 @@ def choose_atlases(study: Study, fits: list[Fitted]) -> list[str]:
             f"No fit has the atlas {unknown[0]}, so no table was written. {remedy} the participant "
             f"level with that --atlas first."
         )
+    # One atlas may have been spelt in several ways, as JHU-labels and JHU_labels.
+    known = {
+        key: max((n for n in counts if key_of(n) == key), key=counts.__getitem__) for key in known
+    }
+    for record in filter(None, (fit.record for fit in fits)):
+        record["atlases"] = {known[key_of(name)]: each for name, each in record["atlases"].items()}
     asked = set(map(key_of, study.atlases.names)) or known
     return [name for key, name in known.items() if key in asked]
 
@@ -113,12 +119,11 @@ def read_tables(studies: dict[str, Study], fits: list[Fitted], atlases: list[str
     study of each dataset, by its name.
     """
 
-    def has_own_names(name: str) -> bool:
-        entries = (fit.atlases[name] for fit in fits if name in fit.atlases)
-        return any(e["has_names"] and "label_names" not in e["inputs"] for e in entries)
-
-    choice = next(iter(studies.values())).atlases
-    named = choice.to_be_named({name: has_own_names(name) for name in atlases})
+    entries = {name: [fit.atlases[name] for fit in fits if name in fit.atlases] for name in atlases}
+    has_names = {name: any(entry["has_names"] for entry in entries[name]) for name in atlases}
+    if all(has_names.values()):  # Then --label_names can only replace names that it gave before.
+        has_names = {k: all("label_names" not in e["inputs"] for e in entries[k]) for k in atlases}
+    named = next(iter(studies.values())).atlases.to_be_named(has_names)
     for name in atlases:
         for fit in _with_usable_tables(fits, name):
             if rows := _rows(studies[fit.dataset], fit, name, name == named):

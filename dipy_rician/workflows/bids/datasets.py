@@ -12,12 +12,14 @@ from pathlib import Path
 
 from dipy_rician.support.text_files import read_json
 from dipy_rician.support.wording import list_some
-from dipy_rician.workflows.bids.names import entities
+from dipy_rician.workflows.bids.names import IMAGES, entities
 from dipy_rician.workflows.bids.source import Source
 from dipy_rician.workflows.files.shared_names import OUTPUT, locate
 
 # The datasets of a study, by the names that its tables give them. The command's own comes first.
 Datasets = dict[str, Source]
+# A dataset of atlases has them in these places.
+ATLAS_PLACES = ("*_dseg.nii*", "tpl-*/**/*_dseg.nii*", "atlas-*/**/*_dseg.nii*")
 
 
 def named_folder(given: str) -> tuple[str, Path]:
@@ -28,6 +30,12 @@ def named_folder(given: str) -> tuple[str, Path]:
     if not os.path.isdir(folder := os.path.expanduser(path)):
         raise FileNotFoundError(f"There is no folder {path!r}. --datasets takes NAME=PATH.")
     return name, Path(folder).absolute()
+
+
+def atlases_in(folder: Path) -> list[Path]:
+    """Return the images of the atlases in a folder that is laid out as QSIRecon expects."""
+    found = (path for place in ATLAS_PLACES for path in sorted(folder.glob(place)))
+    return [path for path in found if path.name.endswith(IMAGES) and not path.name.startswith(".")]
 
 
 def _with_scans(folder: Path) -> Source | None:
@@ -78,6 +86,11 @@ def find_datasets(bids_dir: Path, given: Sequence[str], fitted_in: Path | None) 
         if source := _with_scans(folder):
             sources.setdefault(source.root, source)
             names[source.root] = name
+        elif not atlases_in(folder):
+            raise FileNotFoundError(
+                f"{folder} holds neither diffusion scans nor atlases. Give --datasets the folder "
+                f"that has a dataset_description.json, and the sub-* or tpl-* folders."
+            )
     if fitted_in:
         sources |= {each.root: each for each in _fitted_too(list(sources.values()), fitted_in)}
     datasets: Datasets = {}

@@ -20,7 +20,7 @@ class Thumbnail(NamedTuple):
     # This is a JPEG file in a data URI.
     image: str
     # This says what is suspect about the atlas on this scan, and is empty if nothing is.
-    doubt: str
+    concern: str
 
 
 def galleries(fits: list[Fitted], hrefs: list[str]) -> dict[str, list[Thumbnail]]:
@@ -31,7 +31,7 @@ def galleries(fits: list[Fitted], hrefs: list[str]) -> dict[str, list[Thumbnail]
             is_in_study = name in fit.tables or name in fit.concerned.get("atlas", ())
             if is_in_study and (overlay := overlay_of(entry, fit.folder)):
                 image = f"data:image/jpeg;base64,{base64.b64encode(thumbnail(overlay)).decode()}"
-                doubts = [key for key in fit.reasons(name) if key in OF_AN_ATLAS]
-                doubt = ", ".join(doubts) if name in fit.tables else "no rows"
-                found.setdefault(name, []).append(Thumbnail(fit.name, href, image, doubt))
-    return {name: sorted(found[name], key=lambda each: not each.doubt) for name in sorted(found)}
+                concerns = [key for key in fit.reasons(name) if key in OF_AN_ATLAS]
+                concern = ", ".join(concerns) if name in fit.tables else "no rows"
+                found.setdefault(name, []).append(Thumbnail(fit.name, href, image, concern))
+    return {name: sorted(found[name], key=lambda each: not each.concern) for name in sorted(found)}

@@ -258,11 +258,20 @@ def by_protocol(fits: list[Fitted]) -> dict[str, list[Fitted]]:
     return {name: [fit for fit in fits if fit.protocol == name] for name, _ in counts.most_common()}
 
 
+def _compare(peers: list[Fitted]) -> None:
+    """Mark the scans that differ from the others of their protocol and dataset."""
+    _mark_minority(peers, "noise", [fit.numbers["noise"] for fit in peers])
+    _mark_minority(peers, "desc", [entities(fit.scan).get("desc", "none") for fit in peers])
+    for column in measures():
+        _mark_far(peers, column)
+    _mark_partly_covered(peers)
+
+
 def mark_oddities(fits: list[Fitted]) -> None:
     """Add to each fit's `oddities` the ways in which its scan stands out.
 
-    A scan is compared only with those of its protocol, since the b-values change the maps, and
-    another site's scanner changes the noise.
+    A scan is compared only with those of its protocol and dataset, since the b-values change the
+    maps, and another site's scanner changes the noise.
     """
     for fit in fits:
         if fit.numbers["verdict"] not in ("ok", "caution"):
@@ -277,8 +286,5 @@ def mark_oddities(fits: list[Fitted]) -> None:
         if len(protocols) > 1 and len({entities(fit.scan)["sub"] for fit in peers}) == 1:
             for fit in peers:
                 fit.oddities["shells"] = f"shells: {name}, which no other participant has"
-        _mark_minority(peers, "noise", [fit.numbers["noise"] for fit in peers])
-        _mark_minority(peers, "desc", [entities(fit.scan).get("desc", "none") for fit in peers])
-        for column in measures():
-            _mark_far(peers, column)
-        _mark_partly_covered(peers)
+        for dataset in dict.fromkeys(fit.dataset for fit in peers):
+            _compare([fit for fit in peers if fit.dataset == dataset])

@@ -174,7 +174,7 @@ def _run(arguments: dict[str, Any]) -> None:
     level, output, model = map(arguments.pop, ("level", "output_dir", "model"))
     bids_dir, fitted_in = arguments.pop("bids_dir"), output if level == "group" else None
     datasets = find_datasets(bids_dir, arguments["datasets"], fitted_in)
-    atlas = AtlasChoice.take_from(arguments)
+    atlas = AtlasChoice.take_from(arguments, level == "group")
     if (formula := arguments.pop("formula")) is not None:
         if level != "group":
             raise ValueError("--formula is for the group level. Fit the participants without it.")

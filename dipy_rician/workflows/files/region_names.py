@@ -7,6 +7,8 @@ from pathlib import Path
 from dipy_rician.workflows.files import fsl_atlas
 from dipy_rician.workflows.files.name_tables import read_name_table
 
+# FreeSurfer's table would misname any other atlas that happens to lie beside it, such as JHU's.
+MAY_BE_FREESURFERS = re.compile(r"(?i)^sub-|aseg|aparc|wmparc|synthseg|freesurfer")
 IMAGE_SUFFIX = re.compile(r"(\.\w+)?\.(gz|bz2)$|\.\w+$")
 # A table beside an atlas has the atlas's stem and one of these endings. The last is MRIcron's.
 TABLE_SUFFIXES = (".tsv", ".txt", ".ctab", ".lut", ".nii.txt")
@@ -62,7 +64,8 @@ def _candidates(atlas: Path) -> Iterator[Path]:
     yield from (atlas.with_name(_stem(atlas) + suffix) for suffix in TABLE_SUFFIXES)
     yield from _fsl_description(atlas)
     yield from _inherited_tables(atlas)
-    yield atlas.with_name("FreeSurferColorLUT.txt")
+    if MAY_BE_FREESURFERS.search(atlas.name):
+        yield atlas.with_name("FreeSurferColorLUT.txt")
 
 
 def find_names(atlas: Path) -> Path | None:

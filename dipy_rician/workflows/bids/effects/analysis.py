@@ -78,12 +78,15 @@ class Analysis(NamedTuple):
 
 
 def _read_table(table: Sequence[Sequence]) -> tuple[list[Scan], list[Outcome], np.ndarray]:
-    """Return the scans and the outcomes of regions.tsv, and the means by scan and outcome."""
+    """Return the scans and the outcomes of regions.tsv, and the means by scan and outcome.
+
+    One atlas's rows may be out of date while the scan's others are not. So a row that is marked as
+    unusable gives NaN, and a scan's "stands_out" becomes the set of marks that all its rows have.
+    """
     headings, *rows = table
-    atlas, label, name, scalar, mean = map(
-        headings.index, ("atlas", "index", "name", "map", "mean")
+    atlas, label, name, scalar, mean, stands_out = map(
+        headings.index, ("atlas", "index", "name", "map", "mean", "stands_out")
     )
-    # Two datasets may each have a scan of the same name.
     identity = [i for i, head in enumerate(headings) if head in (PERSON, "scan", "dataset")]
     scans: list[Scan] = []
     places: dict[tuple, int] = {}
@@ -91,10 +94,14 @@ def _read_table(table: Sequence[Sequence]) -> tuple[list[Scan], list[Outcome], n
     columns: dict[tuple, dict[int, float]] = {}
     for row in rows:
         place = places.setdefault(tuple(str(row[i]) for i in identity), len(scans))
+        marks = set(str(row[stands_out]).split(",")) & set(UNUSABLE)
         if place == len(scans):
-            scans.append(dict(zip(headings, row, strict=True)))
+            scans.append(dict(zip(headings, row, strict=True)) | {"stands_out": marks})
+        scans[place]["stands_out"] = scans[place]["stands_out"] & marks
         names.setdefault((row[atlas], row[label]), row[name])
-        columns.setdefault((row[atlas], row[label], row[scalar]), {})[place] = row[mean]
+        columns.setdefault((row[atlas], row[label], row[scalar]), {})[place] = (
+            np.nan if marks else row[mean]
+        )
     keys = sorted(columns, key=lambda key: key[:2])
     means = np.full((len(scans), len(keys)), np.nan)
     for column, key in zip(means.T, keys, strict=True):
@@ -104,8 +111,7 @@ def _read_table(table: Sequence[Sequence]) -> tuple[list[Scan], list[Outcome], n
 
 def _why_unusable(scan: Scan, means: np.ndarray, formula: Formula) -> str | None:
     """Return the reason to leave a scan out, or None if there is none."""
-    marks = str(scan["stands_out"]).split(",")
-    reasons = [reason for key, reason in UNUSABLE.items() if key in marks]
+    reasons = [reason for key, reason in UNUSABLE.items() if key in scan["stands_out"]]
     reasons += [f"{heading} is missing" for heading in formula.uses if is_missing(scan[heading])]
     if not np.isfinite(means).any():
         reasons.append("no region has a mean")
