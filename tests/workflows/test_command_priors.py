@@ -122,7 +122,9 @@ def test_a_cohort_is_learned_from_one_scan_at_a_time(monkeypatch):
         return data
 
     monkeypatch.setattr("dipy_rician.workflows.subject.reading.Excerpt", watched)
-    monkeypatch.setattr(cohort, "fit_subject", lambda *arguments: cohort.Outcome("", Verdict([])))
+    monkeypatch.setattr(
+        cohort, "fit_subject", lambda *arguments: cohort.Outcome("", Verdict([]), [])
+    )
     assert run(PATTERNS, "out", *COHORT) == 0
     assert held == [0] * 6  # Each is read to decide on the shells, and to learn from.
 

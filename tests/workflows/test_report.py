@@ -156,7 +156,9 @@ def study_page(folder, text="plain"):
         for i, snr in enumerate([30, 9, np.nan, 33, 31])
     ]
     fits[1].oddities["snr"] = text
-    (folder / "report.html").write_text(group_page(fits, Methods(text, [text]), folder), "utf-8")
+    (folder / "report.html").write_text(
+        group_page(fits, Methods(text, [text]), folder, None), "utf-8"
+    )
     return folder / "report.html"
 
 
