@@ -155,6 +155,8 @@ def study_page(folder, text="plain"):
         Fitted(Path(f"sub-{text}{i}_dwi.nii.gz"), {"verdict": text, "noise": text, "snr": snr})
         for i, snr in enumerate([30, 9, np.nan, 33, 31])
     ]
+    for fit in fits:
+        fit.protocol = "b = 0, 1000"
     fits[1].oddities["snr"] = text
     (folder / "report.html").write_text(
         group_page(fits, Methods(text, [text]), folder, None), "utf-8"
