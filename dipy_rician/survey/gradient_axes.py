@@ -150,8 +150,7 @@ def find_wrong_axes(survey: Survey) -> None:
     )
     survey.mirror_lead = _lead(scores, FLIPPED_X, 0).in_errors
     if better := better_permutations(scores):
-        components, *rivals = (
-            _components(PERMUTATIONS[i]) for i in better
-        )  # The simplest comes first.
+        # The simplest permutation comes first.
+        components, *rivals = (_components(PERMUTATIONS[i]) for i in better)
         details = {"components": components, "rivals": rivals, "right_handed": None, "frame": None}
         survey.findings.append(finding("gradient_axes.turned", "caution", **details))

@@ -78,6 +78,21 @@ def test_without_fibres_the_files_choose_it(tmp_path, clues, frame):
     assert read_record(tmp_path / "out")["plan"]["bvec_frame"]["value"] == frame
 
 
+@pytest.mark.parametrize(
+    ("pipeline", "better", "is_found"),
+    [("qsiprep", [1, 2], False), ("qsiprep", [1], True), ("other", [2, 3], True)],
+)
+def test_only_clear_fibres_contradict_qsipreps_frame(
+    tmp_path, monkeypatch, pipeline, better, is_found
+):
+    monkeypatch.setattr("dipy_rician.survey.gradient_axes.better_permutations", lambda _: better)
+    made = {"GeneratedBy": [{"Name": pipeline}]}
+    (tmp_path / "dataset_description.json").write_text(json.dumps(made))
+    assert run(write_subject(tmp_path, RIGHT_HANDED), tmp_path / "out") == 0
+    findings = read_record(tmp_path / "out")["verdict"]["findings"]
+    assert ("gradient_axes" in [each["kind"] for each in findings]) == is_found
+
+
 @pytest.mark.parametrize("change", ["flipped", "permuted", "finer", "in microns"])
 def test_a_mask_is_placed_by_its_header(tmp_path, change):
     files, mask = write_subject(tmp_path), scan()[2]

@@ -28,7 +28,7 @@ from dipy_rician.workflows.files.images import affine_in_mm, slice_axis
 from dipy_rician.workflows.options.flags import FLAGS
 from dipy_rician.workflows.options.request import Request
 from dipy_rician.workflows.subject.compact_fit import COMPACT_FIT
-from dipy_rician.workflows.subject.frame import in_terms_of_the_file
+from dipy_rician.workflows.subject.frame import in_terms_of_the_file, is_outweighed
 from dipy_rician.workflows.subject.identity import USUAL_LEVEL
 from dipy_rician.workflows.subject.left_out import LeftOut, count_left_out
 from dipy_rician.workflows.subject.paths import Subject
@@ -260,6 +260,7 @@ class FittedSubject:
             if each.cause == "turned"
             else reworded(each, reader)
             for each in (*found, *self.cautions)
+            if not is_outweighed(each, frame)
         )
 
     @property

@@ -41,6 +41,8 @@ class Frame(NamedTuple):
     negates_x: bool = False
     # Whether the fibres may still overrule this choice.
     is_provisional: bool = False
+    # Whether the files state the frame, as QSIPrep's do.
+    is_stated: bool = False
 
 
 def _table_agrees(subject: Subject, series: Any, negate_x: bool) -> bool:
@@ -98,7 +100,7 @@ def presumed_frame(subject: Subject, series: Any, asked: str, surveys: bool) -> 
     if not (surveys or subject.bids):
         return Frame(Decision("voxel", "default", "That is DIPY's frame."))
     if evidence := _evidence_for_voxel(subject, series):
-        return Frame(Decision("voxel", "measured", evidence))
+        return Frame(Decision("voxel", "measured", evidence), is_stated=True)
     if evidence := _evidence_for_fsl(subject, series):
         return Frame(Decision("fsl", "measured", evidence), negates_x=True, is_provisional=surveys)
     default = Decision("voxel", "default", "Nothing shows another frame than DIPY's.")
@@ -116,6 +118,15 @@ def frame_by_fibres(presumed: Frame, mirror_lead: float) -> Frame:
     negates_x = presumed.negates_x != (mirror_lead > 0)
     evidence = "Only then are the fibres continuous from voxel to voxel."
     return Frame(Decision("fsl" if negates_x else "voxel", "measured", evidence), negates_x)
+
+
+def is_outweighed(found: Finding, frame: Frame) -> bool:
+    """Tell whether a finding of wrong gradient axes is weaker than what the files state.
+
+    A truly wrong table leaves one permutation clearly the best in a brain. Several ties come also
+    from directions that merely vary smoothly.
+    """
+    return found.cause == "turned" and frame.is_stated and bool(found.details["rivals"])
 
 
 def in_terms_of_the_file(found: Finding, frame: Frame, reader: Reader) -> Finding:
