@@ -218,9 +218,8 @@ def _following_the_floor(
     if provenance.coils or not auto:
         likeness = 1.0
     else:
-        likeness = (
-            0.0 if found.neighbours.correlated or provenance.averaged else likeness_to_coils(floor)
-        )
+        is_averaged = found.neighbours.correlated or provenance.averaged
+        likeness = 0.0 if is_averaged else likeness_to_coils(floor, ratio)
     chosen = chosen._replace(source=floor.source)
     averaged = _as_averages(chosen, found, sigma, ratio)
     if_summed, if_averaged = coils_in_sum(ratio, found.noise_model), averaged.coils or 1

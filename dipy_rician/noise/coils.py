@@ -19,6 +19,11 @@ from dipy_rician.noise.tissue import VOXELS_FOR_SCATTER, Tissue, end_shells
 # 0.655 for averaged magnitudes, and nears 0.707 for many coils. It is measured to about 0.01, so a
 # ratio between the two limits below could come from either.
 AVERAGES_TO_COILS = (0.668, 0.686)
+# Few scans are averaged more than four times, which narrows by 2, whereas eight coils narrow by 3.
+# So between those narrowings the two limits fall, by up to this much. Simulated sums of eight coils
+# gave ratios from 0.66 to 0.70, and as many averages gave under 0.645.
+FAVOUR_OF_COILS = 0.023
+FAVOURED_NARROWINGS = (2.0, 3.0)
 
 
 def _coils_where(rising: Callable[[float], float]) -> float:
@@ -58,6 +63,7 @@ def coils_like_average(
     return _coils_where(lambda n: _lift(narrowing * snr, n) - _lift(snr, noise_model.coils))
 
 
-def likeness_to_coils(floor: Floor) -> float:
+def likeness_to_coils(floor: Floor, narrowing: float) -> float:
     """Return how the floor scatters, from 0 if like an average's to 1 if like a sum of squares'."""
-    return float(np.interp(floor.deviation / floor.top_scatter, AVERAGES_TO_COILS, (0, 1)))
+    favour = np.interp(narrowing, FAVOURED_NARROWINGS, (0, FAVOUR_OF_COILS))
+    return float(np.interp(floor.deviation / floor.top_scatter + favour, AVERAGES_TO_COILS, (0, 1)))
