@@ -173,8 +173,9 @@ def _typical_fluid(tissue: Tissue, darkest: np.ndarray) -> float:
     """Return the usual level of pure fluid on the top shell, given the rows of the darkest voxels.
 
     After denoising, the two halves of the shell share their noise, so the darkest voxels are dark
-    by luck after all. After resampling they are the troughs of its ringing. So this climbs from
-    them to the middle of the nearest cluster of voxels that are about as bright as they at b=0.
+    by luck after all. After resampling they are the troughs of its ringing. So the search starts
+    at the darkest voxels and climbs to the middle of the nearest cluster. It counts only voxels
+    whose b=0 signal is about as high as that of the darkest ones.
     """
     levels = tissue.last[tissue.first >= LIKE_FLUID * np.median(tissue.first[darkest])]
     typical = float(tissue.last[darkest].max())

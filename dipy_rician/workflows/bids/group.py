@@ -30,7 +30,6 @@ from dipy_rician.workflows.bids.quality import Fitted, mark_oddities
 from dipy_rician.workflows.bids.selection import choose_fits, refuse_to_lose_scans
 from dipy_rician.workflows.bids.source import Source
 from dipy_rician.workflows.bids.study import Study
-from dipy_rician.workflows.cohort.comparable import name_protocols
 from dipy_rician.workflows.cohort.ledger import open_ledger
 from dipy_rician.workflows.cohort.run import StrictError
 from dipy_rician.workflows.files.tsv import tsv_text
@@ -96,15 +95,14 @@ def _region_table(
     """Return the rows of regions.tsv, headings first, and warn of scans that lack covariates."""
     ours = (*ID_COLUMNS, *regions.COLUMNS, *FIT_COLUMNS, *(["dataset"] if has_sites else []))
     table: list[Sequence] = [_headings(ours, participants, sessions)]
-    protocols = name_protocols([fit.record or {} for fit in fits])
-    for fit, protocol in zip(fits, protocols, strict=True):
+    for fit in fits:
         for atlas, rows in fit.tables.items():
             person, visit = _ids(fit)
             about = fit.numbers["model"], atlas, fit.name, ",".join(fit.reasons(atlas)) or math.nan
             covariates = *participants.cells(person), *sessions.cells(f"{person}_{visit}")
             last = (
                 *about,
-                protocol,
+                fit.protocol,
                 level_of(fit.record or {}),
                 *([fit.dataset] if has_sites else []),
                 *covariates,

@@ -18,10 +18,10 @@ from dipy_rician.workflows.subject.outputs import outputs_of
 INPUT_FILES = {
     "input_files": f"The 4-D magnitude image. {FOR_SEVERAL}",
     "bvalues_files": "The b-values: one file, or a pattern with one for each image.",
-    "bvectors_files": "The gradient directions, likewise. For MRtrix's four-column table, give it "
-    "for both.",
-    "mask_files": "The voxels to fit, likewise; auto finds the brain or the body, and none "
-    "fits all.",
+    "bvectors_files": "The gradient directions: one file, or a pattern with one for each image. "
+    "Give MRtrix's four-column table as both the b-values and the directions.",
+    "mask_files": "The voxels to fit: one file, or a pattern with one for each image. Give auto "
+    "to find the brain or the body, or none to fit every voxel.",
 }
 OUTPUT_FILES = {
     "out_dir": Option("", "The folder for the outputs."),
