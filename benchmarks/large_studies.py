@@ -27,7 +27,8 @@ COMMAND = "import sys; from dipy_rician.workflows import main_bids; sys.exit(mai
 def job(root, out, *flags, cap=None):
     """Run the participant level. Return its seconds, its CPU seconds and its messages."""
     limit = cap and (lambda: resource.setrlimit(resource.RLIMIT_AS, (cap, cap)))
-    command = [sys.executable, "-c", COMMAND, root, out, "participant", "--num_threads", "1"]
+    # Without -P, Python would import the checkout's folder, which has no compiled kernels.
+    command = [sys.executable, "-P", "-c", COMMAND, root, out, "participant", "--num_threads", "1"]
     wall, cpu = time.perf_counter(), sum(os.times()[2:4])
     done = subprocess.run([*command, *flags], capture_output=True, text=True, preexec_fn=limit)
     assert done.returncode == bool(cap), done.stderr
