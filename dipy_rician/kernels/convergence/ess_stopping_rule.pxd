@@ -37,7 +37,7 @@ cdef extern from *:
     # The factor if only the resampling efficiency falls short, which predicts no length.
     const double CAUTIOUS_GROWTH "1.25"
     # The ESS per draw that a good proposal is expected to reach with control variates.
-    const double BEST_CONTROL_GAIN "3.1"
+    const double BEST_CONTROL_GAIN "3.5"
     # The least `resampling_efficiency` of a voxel that reaches its target ESS only through control
     # variates. Those improve the means, but not the kept draws, from which intervals come.
     const double LEAST_RESAMPLING_EFFICIENCY "0.95"
@@ -77,8 +77,10 @@ cdef inline StoppingRule read_stopping_rule(object settings):
 
 cdef inline Review before_sampling(const StoppingRule* rule, bint has_controls) noexcept nogil:
     """Return the review that a run starts with, which only says when to make the first real one."""
-    # Splitting the chains into equal halves can leave up to two rounds of draws unused.
-    cdef double least = max(MIN_ROUNDS * LANES, rule.min_draws + 2.0 * LANES)
+    # Splitting chains into equal halves can leave up to two rounds of draws unused. Controls come
+    # with importance sampling, where one round allows for weights that add up to too little.
+    cdef int spare_rounds = 1 if has_controls else 2
+    cdef double least = max(MIN_ROUNDS * LANES, rule.min_draws + spare_rounds * LANES)
     cdef double expected = (
         FIRST_MARGIN * rule.target_ess / (BEST_CONTROL_GAIN if has_controls else 1)
     )

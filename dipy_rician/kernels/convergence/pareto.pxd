@@ -16,7 +16,7 @@ from dipy_rician.kernels.numerics.lanes cimport (
 cdef enum:
     # Values of θ over which the estimator averages. It must be a multiple of LANES.
     GRID = 32
-    # Steps of `upper_quantile`. They narrow a range of 10¹² to 3 parts in 10⁵.
+    # The most steps of `upper_quantile`. They narrow a range of 10¹² to 3 parts in 10⁵.
     BISECTIONS = 20
     # The fewest weights to which a tail is fitted.
     FEWEST_IN_TAIL = 5
@@ -44,7 +44,7 @@ cdef inline float upper_quantile(
     Bisection of its logarithm runs on vectors, and needs no sorting.
     """
     cdef float low = 1e-12 * top, high = top, middle
-    cdef vfloat above
+    cdef vfloat above, below = splat(0)
     cdef int _step, i
     for _step in range(BISECTIONS):
         middle, above = sqrt(low * high), splat(0)
@@ -54,7 +54,11 @@ cdef inline float upper_quantile(
             low = middle
         else:
             high = middle
-    return high
+        if lane_sum(above) == count:
+            break
+    for i in range(vectors):
+        below = maximum(below, choose(less(splat(high), weights[i]), splat(0), weights[i]))
+    return largest(&below, 1)
 
 
 cdef inline vfloat shape_at(vfloat theta, const float* tail, int n) noexcept nogil:

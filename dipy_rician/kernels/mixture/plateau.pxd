@@ -73,6 +73,15 @@ cdef inline Plateau fit_plateau(Target* t, Point* point) noexcept nogil:
     return plateau
 
 
+cdef inline vfloat height_above_plateau(
+    Target* t, const Point* point, Point* scratch
+) noexcept nogil:
+    """Return by how much the log likelihood of an evaluated point exceeds that on the plateau."""
+    scratch.x[t.p] = point.x[t.p]
+    fit_plateau(t, scratch)
+    return point.log_likelihood - scratch.log_likelihood
+
+
 cdef inline vfloat conditional(
     const Target* t, const Plateau* plateau, const vfloat* x, int j, vfloat* mean
 ) noexcept nogil:

@@ -23,7 +23,7 @@ from dipy_rician.kernels.numerics.linalg cimport triangle
 from dipy_rician.kernels.numerics.rng cimport Generator
 from dipy_rician.kernels.proposals.base_density cimport (
     EM_STEPS, LATER_WIDE_SHARE, SPLIT_INTO, BaseDensity, new_base_density, refit_base_density,
-    set_tails, split,
+    set_tails, split, weight_without_copies,
 )
 from dipy_rician.kernels.proposals.contract cimport (
     FIRST_PILOT, LONGEST_PILOT, Proposal, Round, VoxelFit,
@@ -128,9 +128,13 @@ cdef inline double independence_round(
     cdef double accepted = lane_sum(minimum(weights, splat(1)))
     if positivity == FILTER:
         weights *= indicator(all_positive(constraint, s.trial.x))
+    # This factor leaves the controls' means at 0, and lets them follow the weights as well as x.
+    cdef vfloat factor = weight_without_copies(&s.base)
     cdef int j
     for j in range(t.size):
-        s.controls[j] = splat(0) if s.proposal.at_floor else s.controls[j] - s.control_means[j]
+        s.controls[j] = (
+            splat(0) if s.proposal.at_floor else factor * (s.controls[j] - s.control_means[j])
+        )
     record_weighted(trace, &s.trial, s.controls, weights)
     return accepted
 

@@ -95,9 +95,13 @@ static inline double lane_sum(vfloat v) {
     float32x4_t all = (float32x4_t)v;
     return vaddvq_f64(vaddq_f64(vcvt_f64_f32(vget_low_f32(all)), vcvt_high_f64_f32(all)));
 #else
-    double total = 0;
-    for (int i = 0; i < LANES; i++) total += v[i];
-    return total;
+    /* A plain loop would add one lane after another, as the compiler may not reorder the sum. */
+    typedef double vdouble __attribute__((vector_size(8 * LANES)));
+    typedef double four __attribute__((vector_size(32)));
+    union { vdouble all; four parts[LANES / 4]; } wide = {__builtin_convertvector(v, vdouble)};
+    four total = wide.parts[0];
+    for (int i = 1; i < LANES / 4; i++) total += wide.parts[i];
+    return (total[0] + total[2]) + (total[1] + total[3]);
 #endif
 }
 

@@ -13,6 +13,12 @@ from dipy_rician.kernels.numerics.lanes cimport (
 )
 
 
+cdef extern from "numerics/bands.h" nogil:
+    void multiply_band(
+        const float* band, int columns, bint then_triangle, const vfloat* x, vfloat* out
+    )
+
+
 cdef struct Matrix:
     # A matrix of plain numbers, which multiplies the vectors of all lanes.
     float* bands            # bands of eight rows, each stored column by column
@@ -23,6 +29,12 @@ cdef struct Matrix:
 cdef inline Matrix zero_matrix(list owner, int rows, int columns):
     cdef size_t size = (rows + 7) // 8 * 8 * columns * sizeof(float)
     return Matrix(<float*>memset(allocate(owner, size), 0, size), rows, columns)
+
+
+cdef inline Matrix zero_lower_matrix(list owner, int size):
+    """Return a square matrix for `multiply_lower`, whose size is rounded up to a multiple of 8."""
+    size = (size + 7) // 8 * 8
+    return zero_matrix(owner, size, size)
 
 
 cdef inline void set_entry(Matrix* matrix, int i, int j, float value) noexcept nogil:
@@ -42,38 +54,22 @@ cdef inline Matrix new_matrix(list owner, const double[:, :] values):
     return matrix
 
 
-cdef inline void multiply_band(
-    const float* value, int columns, const vfloat* x, vfloat* out
-) noexcept nogil:
-    """Multiply one band by x. Its eight independent sums keep the processor's pipelines full."""
-    cdef vfloat sums[8]
-    cdef vfloat factor
-    cdef int i, j
-    for i in range(8):
-        sums[i] = splat(0)
-    for j in range(columns):
-        factor = x[j]
-        for i in range(8):
-            sums[i] += value[i] * factor
-        value += 8
-    for i in range(8):
-        out[i] = sums[i]
-
-
 cdef inline void multiply(const Matrix* matrix, const vfloat* x, vfloat* out) noexcept nogil:
     """Set out = matrix · x. `out` needs room for the rows rounded up to a multiple of 8."""
     cdef const float* bands = matrix.bands
     cdef int i, columns = matrix.columns
     for i in range(0, matrix.rows, 8):
-        multiply_band(bands + i * columns, columns, x, out + i)
+        multiply_band(bands + i * columns, columns, False, x, out + i)
 
 
 cdef inline void multiply_lower(const Matrix* matrix, const vfloat* x, vfloat* out) noexcept nogil:
-    """Set out = matrix · x, as `multiply` does, for a matrix that is 0 above its diagonal."""
-    cdef const float* bands = matrix.bands
-    cdef int i, columns = matrix.columns
+    """Set out = matrix · x, as `multiply` does, for a matrix from `zero_lower_matrix`.
+
+    `x` must be padded with finite numbers, up to the matrix's size.
+    """
+    cdef int i
     for i in range(0, matrix.rows, 8):
-        multiply_band(bands + i * columns, min(i + 8, columns), x, out + i)
+        multiply_band(matrix.bands + i * matrix.columns, i, True, x, out + i)
 
 
 cdef inline int triangle(int n) noexcept nogil:

@@ -17,17 +17,18 @@ from dipy_rician.kernels.numerics.gaussian cimport (
     BATCH, Gaussian, forget_draws, new_gaussian, observe, refit, set_gaussian,
 )
 from dipy_rician.kernels.numerics.lanes cimport (
-    LANES, choose, clear, copy, every_lane, exponential, lane, lane_sum, less, logarithm, maximum,
-    new_lanes, reciprocal, set_lane, splat, square_root, vfloat, vmask,
+    CHOICES, LANES, choose, clear, copy, exponential, indicator, lane, lane_sum, less, logarithm,
+    maximum, new_lanes, pick, reciprocal, set_lane, splat, square_root, to_indices, vfloat, vmask,
 )
 from dipy_rician.kernels.numerics.linalg cimport (
-    Matrix, dot, log_determinant, multiply_lower, set_entry, solve_lower, triangle, zero_matrix,
+    Matrix, dot, log_determinant, multiply_lower, set_entry, solve_lower, triangle,
+    zero_lower_matrix,
 )
 from dipy_rician.kernels.numerics.rng cimport Generator, normals, uniform
 
 
 cdef enum:
-    # The number of parts that there is room for. noise_floor.pxd uses them all.
+    # The number of parts that there is room for, at most CHOICES. noise_floor.pxd uses them all.
     MAX_PARTS = 8
     # Parts after `split`: the old one, and one on either side.
     SPLIT_INTO = 3
@@ -66,14 +67,16 @@ cdef struct BaseDensity:
     float widening          # a copy's standard deviations over its part's
 
     # Derived from the above by `set_tails`.
-    Matrix factors[MAX_PARTS]   # each part's Cholesky factor, in the layout for fast products
-    Matrix inverses[MAX_PARTS]  # the inverses of those factors
+    float* means            # for each entry of the parts' means, a table for `pick`
+    float* factors          # the same for their packed Cholesky factors
+    Matrix inverses[MAX_PARTS]  # the inverses of those factors, in the layout for fast products
     float log_wide_constants[MAX_PARTS]  # the log of each copy's term of q, at its mean
     float log_odds          # the log of a part's term of q over its copy's, at their mean
 
     # Left by the last evaluation of the density, on a common arbitrary scale.
     vfloat densities[MAX_PARTS]  # each part's term of q, with its copy's
     vfloat total_density    # their sum
+    vfloat narrow_density   # that sum without the copies
 
     vfloat* noise           # scratch
     vfloat* product         # scratch
@@ -86,8 +89,9 @@ cdef inline BaseDensity new_base_density(list owner, int size):
     q.n_parts, q.standard = 1, False
     for k in range(MAX_PARTS):
         q.parts[k] = new_gaussian(owner, size)
-        q.factors[k] = zero_matrix(owner, size, size)
-        q.inverses[k] = zero_matrix(owner, size, size)
+        q.inverses[k] = zero_lower_matrix(owner, size)
+    q.means = <float*>new_lanes(owner, size * CHOICES // LANES + 1)
+    q.factors = <float*>new_lanes(owner, triangle(size) * CHOICES // LANES + 1)
     q.widening = 1 + WIDENING / sqrt(size)
     q.noise = new_lanes(owner, size)
     q.product = new_lanes(owner, size)
@@ -95,9 +99,13 @@ cdef inline BaseDensity new_base_density(list owner, int size):
 
 
 cdef inline void tabulate(BaseDensity* q, int k) noexcept nogil:
-    """Set `q.factors[k]` and `q.inverses[k]`. Each lane solves for one column of the inverse."""
+    """Enter part k in the derived tables. Each lane solves for one column of the inverse."""
     cdef const vfloat* factor = q.parts[k].factor
     cdef int block, first, i, j
+    for j in range(triangle(q.size)):
+        q.factors[j * CHOICES + k] = lane(factor[j], 0)
+    for j in range(q.size):
+        q.means[j * CHOICES + k] = lane(q.parts[k].mean[j], 0)
     for block in range((q.size + LANES - 1) // LANES):
         first = block * LANES
         clear(q.noise, q.size)
@@ -106,7 +114,6 @@ cdef inline void tabulate(BaseDensity* q, int k) noexcept nogil:
         solve_lower(factor, q.noise, q.size)
         for j in range(first, min(first + LANES, q.size)):
             for i in range(j, q.size):
-                set_entry(&q.factors[k], i, j, lane(factor[triangle(i) + j], 0))
                 set_entry(&q.inverses[k], i, j, lane(q.noise[i], j - first))
 
 
@@ -124,12 +131,22 @@ cdef inline void set_tails(BaseDensity* q, float wide_share) noexcept nogil:
         q.log_wide_constants[k] -= lane(log_determinant(q.parts[k].factor, q.size), 0)
 
 
-cdef inline void set_one_gaussian(BaseDensity* q, const vfloat* precision) noexcept nogil:
-    """Start again from one part, with the mean 0 and this packed precision matrix."""
+cdef inline void set_one_gaussian(
+    BaseDensity* q, const vfloat* precision, bint sigma_is_skewed
+) noexcept nogil:
+    """Start again from one part, with this packed precision matrix and the mean 0.
+
+    With `sigma_is_skewed`, the last entry is log σ, whose mean lies above its mode by about its
+    variance. The mean is moved there, and the other entries follow by their regression on it.
+    """
+    cdef const vfloat* factor = q.parts[0].factor
+    cdef int j
     q.n_parts, q.standard = 1, False
     q.shares[0] = 1
     clear(q.noise, q.size)
     set_gaussian(&q.parts[0], q.noise, precision)
+    for j in range(q.size if sigma_is_skewed else 0):
+        q.parts[0].mean[j] = dot(factor + triangle(q.size - 1), factor + triangle(j), j + 1)
     set_tails(q, FIRST_WIDE_SHARE)
 
 
@@ -157,17 +174,17 @@ cdef inline void split(BaseDensity* q) noexcept nogil:
 cdef inline vfloat log_density_at_distances(BaseDensity* q, const vfloat* squares) noexcept nogil:
     """Return log q, given the squared Mahalanobis distance from each part's mean."""
     cdef float wide = -0.5 / (q.widening * q.widening)
-    cdef vfloat top = splat(-1e30), total = splat(0), height
+    cdef vfloat top = splat(-1e30), total = splat(0), height, narrow
     cdef int k
+    q.narrow_density = splat(0)
     for k in range(q.n_parts):
         top = maximum(top, q.log_wide_constants[k] + wide * squares[k])
     for k in range(q.n_parts):
         height = q.log_wide_constants[k] - top
-        q.densities[k] = (
-            exponential(height + wide * squares[k])
-            + exponential(height + q.log_odds - 0.5 * squares[k])
-        )
+        narrow = exponential(height + q.log_odds - 0.5 * squares[k])
+        q.densities[k] = narrow + exponential(height + wide * squares[k])
         total += q.densities[k]
+        q.narrow_density += narrow
     q.total_density = total
     return top + logarithm(total)
 
@@ -187,27 +204,43 @@ cdef inline vfloat log_base_density(BaseDensity* q, const vfloat* offsets) noexc
     return log_density_at_distances(q, squares)
 
 
+cdef inline vmask draw_parts(const BaseDensity* q, Generator* rng) noexcept nogil:
+    """Draw the index of a part in each lane, by the parts' shares."""
+    cdef vfloat rest = uniform(rng) if q.n_parts > 1 else splat(0), part = splat(0)
+    cdef int k
+    for k in range(q.n_parts - 1):
+        rest -= q.shares[k]
+        part += indicator(less(splat(0), rest))
+    return to_indices(part)
+
+
 cdef inline vfloat draw_offsets(BaseDensity* q, Generator* rng, vfloat* out) noexcept nogil:
     """Draw offsets into `out`, and return their log q."""
     cdef vfloat scale = choose(less(uniform(rng), splat(q.wide_share)), splat(q.widening), splat(1))
-    cdef vfloat pick = uniform(rng) if q.n_parts > 1 else splat(0), squares
-    cdef vmask chosen = every_lane(True)
-    cdef vfloat* product = q.noise if q.standard else q.product
-    cdef const vfloat* mean
-    cdef int j, k, size = q.size
-    normals(rng, q.noise, size)
-    for k in range(q.n_parts):
-        mean = q.parts[k].mean
-        if not q.standard:
-            multiply_lower(&q.factors[k], q.noise, product)
-        for j in range(size):
-            out[j] = choose(chosen, mean[j] + scale * product[j], out[j])
-        pick -= q.shares[k]
-        chosen = less(splat(0), pick)
+    cdef vmask part = draw_parts(q, rng)
+    cdef const float* factor = q.factors
+    cdef vfloat* noise = q.noise
+    cdef vfloat deviation, squares
+    cdef int i, j, size = q.size
+    normals(rng, noise, size)
+    for i in range(size):
+        deviation = noise[i] if q.standard else splat(0)
+        for j in range(0 if q.standard else i + 1):
+            deviation += pick(factor, part) * noise[j]
+            factor += CHOICES
+        out[i] = pick(q.means + i * CHOICES, part) + scale * deviation
     if q.n_parts > 1:
         return log_base_density(q, out)
     squares = scale * scale * dot(q.noise, q.noise, size)
     return log_density_at_distances(q, &squares)
+
+
+cdef inline vfloat weight_without_copies(const BaseDensity* q) noexcept nogil:
+    """Return the importance weight of the last draws, if the target were q without its wide copies.
+
+    That density has the same mean as q, and is usually closer to the posterior.
+    """
+    return q.narrow_density / (q.total_density * (<float>1 - q.wide_share))
 
 
 cdef inline void mean_offsets(const BaseDensity* q, vfloat* out) noexcept nogil:

@@ -27,6 +27,7 @@ cdef struct VoxelFit:
     # What is known of a voxel's posterior before sampling. It stays in place while that goes on.
     const vfloat* mode          # x at the mode
     const vfloat* information   # the posterior's precision at the mode, packed
+    float above_plateau         # `height_above_plateau` of mixture/plateau.pxd, at the mode
     Approximations* components  # a Gaussian for each component of a mixture prior, or else NULL
 
 

@@ -76,7 +76,7 @@ cdef inline bint start_dim(
     cdef DimProposal* own = <DimProposal*>self.state
     cdef Approximations* a = fit.components
     cdef int k
-    if not a or a.prior.n < 2 or not has_a_cone(own.cone, t, fit.mode, NEAR_FLOOR_IF_BROAD):
+    if not a or a.prior.n < 2 or not has_a_cone(t, fit, NEAR_FLOOR_IF_BROAD):
         return False
     cdef int broad = a.prior.n - 1
     select_components(t, &a.prior, splat(broad))

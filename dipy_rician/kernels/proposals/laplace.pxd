@@ -24,7 +24,7 @@ cdef inline bint start_laplace(
     Proposal* self, Target* t, const VoxelFit* fit, BaseDensity* base
 ) noexcept nogil:
     set_transform(t, <Transform*>self.state, fit.mode, fit.information)
-    set_one_gaussian(base, fit.information)
+    set_one_gaussian(base, fit.information, t.size > t.p)
     return True
 
 

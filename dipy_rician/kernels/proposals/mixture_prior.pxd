@@ -92,7 +92,7 @@ cdef inline bint start_in_mixture(
         set_share(a, k, (1 - even) * a.shares[k] + even / a.prior.n)
     for k in range(CHOICES):
         own.plateau_shares[k] = FIRST_PLATEAU_SHARE
-    set_one_gaussian(base, own.identity)
+    set_one_gaussian(base, own.identity, False)
     base.standard = True
     return True
 

@@ -11,10 +11,7 @@ the wider its Gaussian is in the anisotropy.
 """
 
 from dipy_rician.kernels.density.design cimport log_signal
-from dipy_rician.kernels.density.rice cimport rice_likelihood
-from dipy_rician.kernels.density.signal cimport predict
-from dipy_rician.kernels.density.target cimport Point, Target, new_point
-from dipy_rician.kernels.mixture.plateau cimport fit_plateau
+from dipy_rician.kernels.density.target cimport Target
 from dipy_rician.kernels.mixture.variational cimport (
     Variational, all_finite, improve, new_variational,
 )
@@ -62,7 +59,6 @@ cdef struct FloorProposal:
     Variational levels      # fits the levels' Gaussians, one in each lane
     float weighting         # the voxel's `mean_weighting`
     vfloat log_sigma        # at the mode; every point takes it if σ is known
-    Point scratch
 
 
 cdef inline bint has_weighted(const Target* t, int volume) noexcept nogil:
@@ -81,22 +77,13 @@ cdef inline float mean_weighting(const Target* t) noexcept nogil:
     return total / max(count, 1)
 
 
-cdef inline bint has_a_cone(
-    Proposal* self, Target* t, const vfloat* mode, float near_floor
-) noexcept nogil:
+cdef inline bint has_a_cone(const Target* t, const VoxelFit* fit, float near_floor) noexcept nogil:
     """Return whether the voxel is a tensor at high b, within `near_floor` nats of the floor.
 
     A tensor has no fluid beside it, and its MD has no partner.
     """
-    cdef Point* scratch = &(<FloorProposal*>self.state).scratch
-    if t.fluids.n or t.partners[1] != 1 or mean_weighting(t) < HIGH_WEIGHTING:
-        return False
-    copy(mode, scratch.x, t.p + 1)
-    predict(t, mode)
-    rice_likelihood(t, scratch, False)
-    cdef vfloat at_mode = scratch.log_likelihood
-    fit_plateau(t, scratch)
-    return lane(at_mode - scratch.log_likelihood, 0) < near_floor
+    cdef bint is_tensor = not t.fluids.n and t.partners[1] == 1
+    return is_tensor and fit.above_plateau < near_floor and mean_weighting(t) >= HIGH_WEIGHTING
 
 
 cdef inline vfloat shear(Target* t, float weighting, const vfloat* x) noexcept nogil:
@@ -201,7 +188,7 @@ cdef inline bint start_at_floor(
     Proposal* self, Target* t, const VoxelFit* fit, BaseDensity* base
 ) noexcept nogil:
     """Accept only the weak prior, which has a volume term. Under the flat one a cone has no end."""
-    if not t.volume_size or not has_a_cone(self, t, fit.mode, NEAR_FLOOR):
+    if not t.volume_size or not has_a_cone(t, fit, NEAR_FLOOR):
         return False
     return start_cone(self, t, fit.mode, base, LEVEL_FACTOR)
 
@@ -222,7 +209,6 @@ cdef inline Proposal* new_floor_proposal(list owner, const Target* t, object pro
     cdef Proposal* proposal = new_proposal(owner, sizeof(FloorProposal))
     cdef FloorProposal* own = <FloorProposal*>proposal.state
     own.levels = new_variational(owner, t, problem, False)
-    own.scratch = new_point(owner, t.p)
     proposal.start = start_at_floor
     proposal.draw = draw_at_floor
     proposal.first_pilot = FLOOR_PILOT

@@ -84,6 +84,7 @@ cdef struct Chain:
     Trace trace
     vfloat* mode            # x at the posterior's mode
     vfloat* information     # the posterior's precision at the mode, packed
+    float above_plateau     # see `VoxelFit` in proposals/contract.pxd
     bint is_mixture         # whether the prior is a mixture
     Approximations components  # under a mixture, the posterior's Gaussian for each component
 
@@ -293,7 +294,7 @@ cdef inline Outcome run_chain(Chain* c, int positivity) noexcept nogil:
     cdef Outcome outcome
     cdef int limit
     cdef VoxelFit fit
-    fit.mode, fit.information = c.mode, c.information
+    fit.mode, fit.information, fit.above_plateau = c.mode, c.information, c.above_plateau
     fit.components = &c.components if c.is_mixture else NULL
     # The Markov chains need this too: under a mixture it sets how often each label is proposed.
     reset_independence(&c.target, &c.independence, &fit)
@@ -333,7 +334,7 @@ cdef inline void sample_voxel(Chain* c) noexcept nogil:
     """Sample one voxel into `c.trace`.
 
     The caller must have put its data in `c.target`, and set `c.mode` and `c.information`, in all
-    lanes. Under a mixture prior it must have set `c.components` too.
+    lanes. It must have set `c.above_plateau` too, and under a mixture prior `c.components`.
     """
     cdef Target* t = &c.target
     cdef vfloat scale

@@ -11,6 +11,7 @@ from dipy_rician.kernels.density.target cimport (
     Point, Target, inverse_sigma, load_data, load_rows, new_point, new_target,
 )
 from dipy_rician.kernels.mixture.approximation cimport approximate_group, take_voxel
+from dipy_rician.kernels.mixture.plateau cimport height_above_plateau
 from dipy_rician.kernels.numerics.lanes cimport (
     LANES, broadcast, indicator, lane, lane_holds, less, new_lanes, splat, vfloat, vmask,
 )
@@ -44,6 +45,7 @@ def sample_voxels(
     cdef Start start = new_start(owner, problem)
     cdef vfloat* data = new_lanes(owner, group.m)
     cdef vfloat* own_data = new_lanes(owner, group.m)
+    cdef vfloat above_plateau = splat(0)
     cdef int n = signal.shape[0], p = group.p, voxel, which
     cdef uint64_t seed = settings.seed
     cdef double[:, ::1] means = np.zeros((n, p + 1))
@@ -70,6 +72,7 @@ def sample_voxels(
                 load_rows(log_sigma, voxel, &start.mode.x[p])
                 group.noise_centre = start.mode.x[p]
                 find_mode(&group, &start)
+                above_plateau = height_above_plateau(&group, &start.mode, &start.trial)
                 if chain.components.own_priors:
                     load_rows(own_priors, voxel, chain.components.own_priors)
                 approximate_group(&group, &chain.components, start.mode.x)
@@ -82,6 +85,7 @@ def sample_voxels(
             broadcast(&group.noise_centre, which, &chain.target.noise_centre, 1)
             broadcast(start.mode.x, which, chain.mode, p + 1)
             broadcast(start.information, which, chain.information, triangle(p + 1))
+            chain.above_plateau = lane(above_plateau, which)
             seed_generator(&chain.rng, seed, keys[voxel])
             chain.target.passes = 0
             sample_voxel(&chain)
