@@ -6,8 +6,12 @@ import numpy as np
 import pytest
 from dipy.data import default_sphere
 from fits import SHAPE, angle_between, masked_fit, quiet_fit, random_axes, white_matter
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from dipy_rician import posterior as posterior_module
+from dipy_rician.results.estimates import Estimates
+from dipy_rician.results.moments import moments_of
 from dipy_rician.results.summaries import central_interval, quantiles
 from dipy_rician.signals.tensor import TENSORS
 from dipy_rician.signals.tensor_draws import QUICK_NAMES
@@ -121,6 +125,21 @@ def test_without_draws_the_moments_are_kept(order):
         for summary in ("mean", "std"):
             a, b = (getattr(fit[2].posterior, summary)(name) for fit in (bare, kept))
             np.testing.assert_allclose(a, b, rtol=1e-7)
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(st.integers(1, 70), st.integers(1, 40), st.sampled_from([1e-9, 1e-3, 1e3]), st.integers(0))
+def test_the_kernels_moments_are_those_of_the_draws(n_voxels, n_draws, scale, seed):
+    """About half of these tensors have a negative eigenvalue."""
+    draws = np.random.default_rng(seed).normal(1, 1, (n_voxels, n_draws, 8)).astype(np.float32)
+    draws[..., 1] += 4
+    draws[..., 1:-1] *= scale
+    found = moments_of(TENSORS, Estimates(np.ones((n_voxels, 8)), draws, {}, {}))
+    maps = TENSORS.maps(draws.astype(float))
+    for name, moments in found.items():
+        values = getattr(maps, name)
+        expected = np.stack([values.mean(axis=1), values.std(axis=1, ddof=n_draws > 1)], axis=1)
+        np.testing.assert_allclose(moments, expected, atol=1e-7 * abs(values).max(), err_msg=name)
 
 
 def test_the_quick_maps_of_the_draws_are_those_of_their_fits():

@@ -2,7 +2,7 @@
 
 The algorithms are inline functions in .pxd files, on SIMD vectors that numerics/lanes.pxd
 describes. Each folder builds on those before it: numerics, density, convergence, mixture,
-proposals, moves, voxel, field, outliers. samplers.pyx gathers them into one module.
+proposals, moves, voxel, field, outliers, draws. samplers.pyx gathers them into one module.
 
 All files share the notation of doc/method.md:
 

@@ -90,3 +90,15 @@ class Judgement(NamedTuple):
 
     odds: np.ndarray  # the posterior odds that it is an outlier; 0 if it is missing
     ratio: np.ndarray  # the measurement divided by that prediction
+
+
+class DrawMoments(NamedTuple):
+    """The moments of each voxel's kept draws."""
+
+    # The parameters' means, as (voxels, parameters).
+    means: np.ndarray
+    # Their covariances, with a packed lower triangle for each voxel.
+    covariances: np.ndarray
+    # The mean and the standard deviation of each row in draws/tensor_scalars.pxd, as
+    # (rows, voxels, 2).
+    of_maps: np.ndarray

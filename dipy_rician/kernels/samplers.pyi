@@ -8,6 +8,7 @@ from dipy_rician.kernels.records import (
     Approximation,
     Assessment,
     ComponentFits,
+    DrawMoments,
     Judgement,
     RawDraws,
 )
@@ -77,6 +78,8 @@ class FieldWorker:
     ) -> None: ...
     def finish_blocks(self, first: int, end: int, batch: int) -> None: ...
 
+def scalar_maps(tensors: np.ndarray, axes: np.ndarray) -> np.ndarray: ...
+def moments_of_draws(draws: np.ndarray, to_tensor: np.ndarray) -> DrawMoments: ...
 def probe_function(
     name: Literal["exp", "log", "bessel"], x: np.ndarray, noise: NoiseModel | None = None
 ) -> np.ndarray: ...

@@ -2,18 +2,25 @@
 
 They must all be computed before the draws are discarded, so speed matters. Maps that are linear in
 the diffusivity's spherical harmonics take their moments from the harmonics' mean and covariance.
-The tensor's scalar maps are computed for each draw, but without eigenvectors.
+The tensor's scalar maps are computed for each draw, by a kernel that keeps only their moments.
 """
 
 import functools
 
 import numpy as np
 
+from dipy_rician import kernels
 from dipy_rician.results.estimates import Estimates
 from dipy_rician.results.summaries import mean_and_std
+from dipy_rician.signals import basis
 from dipy_rician.signals.signal_model import SignalModel
-from dipy_rician.signals.tensor_draws import QUICK_NAMES, TensorDraws
+from dipy_rician.support.arrays import unpack
 
+# These name the rows of kernels/draws/tensor_scalars.pxd. The last two are eigenvalues.
+KERNEL_NAMES = (
+    *("fa", "md", "ad", "rd", "squared_sine", "half_gap", "mode"),
+    *("linearity", "planarity", "sphericity", "ga", "middle", "least"),
+)
 # These maps are linear in the diffusivity's harmonics.
 LINEAR_NAMES = ("quadratic_form", "coefficients", "diffusivity_sh")
 # These maps are columns of the parameters.
@@ -29,30 +36,35 @@ def _linear_maps(signal: SignalModel) -> dict[str, np.ndarray]:
     return {name: getattr(maps, name) for name in LINEAR_NAMES}
 
 
-def _of_linear_maps(signal: SignalModel, draws: np.ndarray) -> dict[str, tuple]:
-    """Return the moments of the linear maps, from the parameters' (voxels, entries, draws)."""
-    harmonics = draws[:, 1:][:, signal.columns[signal.terms[0].name]]
-    mean = harmonics.mean(axis=-1, keepdims=True)
-    centred = harmonics - mean
-    covariance = centred @ centred.mT / max(draws.shape[-1] - 1, 1)
+def _of_linear_maps(
+    signal: SignalModel, means: np.ndarray, covariances: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Return the moments of the linear maps, from those of the parameters."""
+    own = signal.columns[signal.terms[0].name]
+    mean, covariance = means[:, 1:][:, own], covariances[:, 1:, 1:][:, own, own]
     found = {}
     for name, values in _linear_maps(signal).items():
-        matrix, shape = values.reshape(len(values), -1), (len(draws), *values.shape[1:])
+        matrix, shape = values.reshape(len(values), -1), (len(mean), 2, *values.shape[1:])
         variance = np.vecdot(matrix.T @ covariance, matrix.T).clip(0)
-        found[name] = (mean.mT @ matrix).reshape(shape), np.sqrt(variance).reshape(shape)
+        # Each voxel has a product of its own, so that its rounding does not depend on the chunks.
+        found[name] = np.c_[(mean[:, None] @ matrix)[:, 0], np.sqrt(variance)].reshape(shape)
     return found
 
 
 def moments_of(signal: SignalModel, drawn: Estimates) -> dict[str, np.ndarray]:
     """Return the `Estimates.moments` of some voxels, from their draws."""
-    draws = np.ascontiguousarray(drawn.draws.mT, float)
-    # The axes are 0 because none of these maps depends on them.
-    tensors = TensorDraws(draws[:, 1:].mT, np.zeros((len(draws), 3)))
-    found = {name: mean_and_std(getattr(tensors, name)) for name in (*QUICK_NAMES, "evals")}
-    found |= _of_linear_maps(signal, draws)
-    for name, column in COLUMNS.items():  # Their stored draws are divided by their means.
-        found[name] = tuple(drawn.parameters[:, column] * mean_and_std(draws[:, column]))
+    draws, to_tensor = map(np.ascontiguousarray, (drawn.draws, basis.sh_to_tensor_matrix(2)))
+    moments = kernels.load(kernels.preferred()).moments_of_draws(draws, to_tensor)
+    found = dict(zip(KERNEL_NAMES, moments.of_maps, strict=True))
+    found["trace"] = 3 * found["md"]
+    found["evals"] = np.stack([found[name] for name in ("ad", "middle", "least")], axis=-1)
+    means, covariances = moments.means, unpack(moments.covariances)
+    found |= _of_linear_maps(signal, means, covariances)
+    for name, j in COLUMNS.items():  # Their stored draws are divided by their means.
+        relative = np.c_[means[:, j], np.sqrt(covariances[:, j, j])]
+        found[name] = drawn.parameters[:, j, None] * relative
     if others := [name for name in signal.moment_names if name not in found]:
         maps = signal.maps(drawn.drawn_parameters(slice(None), slice(None)))
-        found |= {name: mean_and_std(np.moveaxis(getattr(maps, name), 1, -1)) for name in others}
-    return {name: np.stack(found[name], axis=1) for name in signal.moment_names}
+        for name in others:
+            found[name] = np.stack(mean_and_std(np.moveaxis(getattr(maps, name), 1, -1)), axis=1)
+    return {name: found[name] for name in signal.moment_names}

@@ -7,7 +7,7 @@ deviations and intervals would take.
 import numpy as np
 from dipy.core.onetime import auto_attr
 
-from dipy_rician.kernels.eigen import scalar_maps
+from dipy_rician import kernels
 from dipy_rician.signals import basis
 from dipy_rician.signals.tensor_maps import ratio_or_zero
 
@@ -29,6 +29,7 @@ class TensorDraws:
     def __init__(self, harmonics: np.ndarray, axes: np.ndarray) -> None:
         by_draw = np.ascontiguousarray(harmonics[..., :6].mT, float)
         self.lower_triangular = basis.sh_to_tensor_matrix(2).T @ by_draw
+        scalar_maps = kernels.load(kernels.preferred()).scalar_maps
         maps = scalar_maps(self.lower_triangular, np.ascontiguousarray(axes)).swapaxes(0, 1)
         self.fa, self.md, self.ad, self.rd, self.squared_sine, self._half_gap, self.mode = maps
 

@@ -60,3 +60,15 @@ def spread(values: np.ndarray, inside: np.ndarray) -> np.ndarray:
     out = np.zeros(inside.shape + values.shape[1:], values.dtype)
     out[inside] = values
     return out
+
+
+def pack(matrices: np.ndarray) -> np.ndarray:
+    """Return the lower triangle of each of a stack of symmetric matrices, row by row."""
+    return matrices[:, *np.tril_indices(matrices.shape[1])]
+
+
+def unpack(triangles: np.ndarray) -> np.ndarray:
+    """Return the symmetric matrices whose triangles `pack` made."""
+    size = int(np.sqrt(2 * triangles.shape[1]))
+    i, j = np.sort(np.indices((size, size)), axis=0)
+    return triangles.take(j * (j + 1) // 2 + i, axis=1)

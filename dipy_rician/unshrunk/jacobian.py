@@ -6,8 +6,7 @@ products much cheaper. With a fluid each voxel has its own. Both classes have th
 
 import numpy as np
 
-from dipy_rician.support.arrays import product
-from dipy_rician.unshrunk.covariance import pack, unpack
+from dipy_rician.support.arrays import pack, product, unpack
 
 
 class SharedJacobian:

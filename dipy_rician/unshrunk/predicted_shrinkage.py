@@ -24,8 +24,7 @@ from dipy_rician.results.estimates import Estimates
 from dipy_rician.results.reducer import CONSTRAINED_BEYOND, LARGEST_LOG
 from dipy_rician.sampling.problem import Problem
 from dipy_rician.signals.signal_model import SignalModel
-from dipy_rician.support.arrays import matvec
-from dipy_rician.unshrunk.covariance import unpack
+from dipy_rician.support.arrays import matvec, unpack
 from dipy_rician.unshrunk.step import Step, scoring_step
 
 # The step of the forward differences, in the kernels' units, in which a usual MD is 1.

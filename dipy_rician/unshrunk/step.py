@@ -34,8 +34,8 @@ from dipy_rician.results.estimates import Estimates
 from dipy_rician.sampling.problem import weighted_volumes
 from dipy_rician.signals.compartments import Compartments
 from dipy_rician.signals.signal_model import SignalModel
-from dipy_rician.support.arrays import matvec
-from dipy_rician.unshrunk.covariance import pack, posterior_covariance, unpack
+from dipy_rician.support.arrays import matvec, pack, unpack
+from dipy_rician.unshrunk.covariance import posterior_covariance
 from dipy_rician.unshrunk.jacobian import Jacobian, OwnJacobians, SharedJacobian
 
 # The step is linear in the log signal, and so is used only while `Step.log_error` is below this. A

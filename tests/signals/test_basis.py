@@ -13,12 +13,13 @@ from scipy.spatial.transform import Rotation
 
 from dipy_rician import (
     coefficient_names,
+    kernels,
     project_to_order_2,
     sh_to_tensor,
     tensor_to_matrix,
     tensor_to_sh,
 )
-from dipy_rician.kernels.eigen import eigensystems, scalar_maps
+from dipy_rician.kernels.eigen import eigensystems
 from dipy_rician.signals import basis
 
 pytestmark = pytest.mark.filterwarnings("ignore:The legacy descoteaux07")
@@ -137,6 +138,7 @@ def test_the_quick_maps_agree_with_lapack(scale):
     tensors = np.einsum("rij,sj,rkj->srik", turns, evals, turns)
     axes = random_axes((len(evals),))
     triangles = np.ascontiguousarray(scale * dti.lower_triangular(tensors).mT)
+    scalar_maps = kernels.load(kernels.preferred()).scalar_maps
     fa, *diffusivities, squared_sine, half_gap, _ = scalar_maps(triangles, axes).transpose(1, 2, 0)
     assert np.abs(half_gap / scale - (evals[:, 1] - evals[:, 2]) / 2).max() < 1e-6
     expected = [evals.mean(axis=1), evals[:, 0], evals[:, 1:].mean(axis=1)]

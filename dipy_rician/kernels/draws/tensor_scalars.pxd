@@ -1,0 +1,145 @@
+"""The scalar maps of many tensors, in closed form and without their eigenvectors."""
+
+from libc.math cimport fabs, log, sqrt
+
+
+cdef enum:
+    # Tensors that are processed together: few enough that their arrays stay in the L1 cache.
+    BLOCK = 32
+    # The rows of a tensor's entries: its lower triangle, in DIPY's order.
+    XX = 0
+    XY = 1
+    YY = 2
+    XZ = 3
+    YZ = 4
+    ZZ = 5
+    # The rows of `scalars_of_tensors`, in the order that `scalar_maps` describes.
+    FA = 0
+    MD = 1
+    AD = 2
+    RD = 3
+    SQUARED_SINE = 4
+    HALF_GAP = 5
+    MODE = 6
+    N_SCALARS = 7
+    # The further rows of `add_shapes`.
+    LINEARITY = 7
+    PLANARITY = 8
+    SPHERICITY = 9
+    GA = 10
+    MIDDLE_EIGENVALUE = 11
+    LEAST_EIGENVALUE = 12
+    N_WITH_SHAPES = 13
+
+cdef extern from *:
+    # Adding this to a divisor makes 0 / 0 into 0 without a branch.
+    const double TINY "1e-300"
+
+
+cdef inline double largest_root(double determinant) noexcept nogil:
+    """Return the largest root of x³ − 3x = determinant to 10⁻¹², without trigonometry.
+
+    With t² = 2 + determinant and x = 1 + tw, the equation is w²(3 + tw) = 1, whose root stays
+    simple even where two eigenvalues meet. Two steps of Newton's method start from the parabola
+    through the roots w at t = 0, 1 and 2.
+    """
+    cdef double t = sqrt(fabs(2 + determinant))
+    cdef double w = 0.57735 + t * (0.00659 * t - 0.05185)
+    w -= (w * w * (3 + t * w) - 1) / (3 * w * (2 + t * w))
+    w -= (w * w * (3 + t * w) - 1) / (3 * w * (2 + t * w))
+    return 1 + t * w
+
+
+cdef inline void scalars_of_block(
+    const double* tensors, const double* axis, double* out, Py_ssize_t stride, int count
+) noexcept nogil:
+    """Do the work of `scalars_of_tensors` for `count` tensors, in rows of the length `stride`.
+
+    The work is split into short loops without branches, which the compiler vectorises.
+    """
+    cdef double m[6][BLOCK]  # each tensor without its trace, and divided by `size`
+    cdef double mean[BLOCK]
+    cdef double size[BLOCK]
+    cdef double root[BLOCK]
+    cdef double x = axis[0], y = axis[1], z = axis[2]
+    cdef double xx, xy, yy, xz, yz, zz, inverse, across, total
+    cdef int i
+    for i in range(count):
+        xx, yy, zz = tensors[XX * stride + i], tensors[YY * stride + i], tensors[ZZ * stride + i]
+        xy, xz, yz = tensors[XY * stride + i], tensors[XZ * stride + i], tensors[YZ * stride + i]
+        mean[i] = (xx + yy + zz) * (1.0 / 3)
+        xx, yy, zz = xx - mean[i], yy - mean[i], zz - mean[i]
+        total = xx * xx + yy * yy + zz * zz + 2 * (xy * xy + xz * xz + yz * yz)
+        size[i] = sqrt(total * (1.0 / 6))
+        inverse = 1 / (size[i] + TINY)
+        m[XX][i], m[YY][i], m[ZZ][i] = xx * inverse, yy * inverse, zz * inverse
+        m[XY][i], m[XZ][i], m[YZ][i] = xy * inverse, xz * inverse, yz * inverse
+    for i in range(count):
+        xx, xy, yy, xz, yz, zz = m[XX][i], m[XY][i], m[YY][i], m[XZ][i], m[YZ][i], m[ZZ][i]
+        root[i] = xx * (yy * zz - yz * yz) + xy * (2 * xz * yz - xy * zz) - yy * xz * xz
+    for i in range(count):
+        out[MODE * stride + i] = root[i] / 2
+        root[i] = largest_root(root[i])
+    for i in range(count):
+        total = 2 * size[i] * size[i] + mean[i] * mean[i]
+        out[FA * stride + i] = size[i] * sqrt(3 / (total + TINY))
+    for i in range(count):
+        out[MD * stride + i] = mean[i]
+        out[AD * stride + i] = mean[i] + size[i] * root[i]
+        out[RD * stride + i] = mean[i] - size[i] * root[i] / 2
+        # The other two roots are those of x² + root·x + root² − 3.
+        out[HALF_GAP * stride + i] = size[i] * sqrt(fabs(3 - 0.75 * root[i] * root[i]))
+    # The adjugate of m − root·I is a positive multiple of vvᵀ, for the main direction v.
+    for i in range(count):
+        xx, yy, zz = m[XX][i] - root[i], m[YY][i] - root[i], m[ZZ][i] - root[i]
+        xy, xz, yz = m[XY][i], m[XZ][i], m[YZ][i]
+        xx, xy, yy, xz, yz, zz = (
+            yy * zz - yz * yz,
+            xz * yz - xy * zz,
+            xx * zz - xz * xz,
+            xy * yz - xz * yy,
+            xy * xz - yz * xx,
+            xx * yy - xy * xy,
+        )
+        total = xx + yy + zz
+        across = total - x * (x * xx + 2 * (y * xy + z * xz)) - y * (y * yy + 2 * z * yz)
+        across -= z * z * zz
+        out[SQUARED_SINE * stride + i] = fabs(across) / (fabs(across) + fabs(total - across) + TINY)
+
+
+cdef inline void scalars_of_tensors(
+    const double* tensors, const double* axis, double* out, Py_ssize_t n
+) noexcept nogil:
+    """Turn the 6 rows of `tensors` into N_SCALARS rows of `out`. Each row has `n` entries."""
+    cdef Py_ssize_t block, first
+    for block in range((n + BLOCK - 1) // BLOCK):
+        first = block * BLOCK
+        scalars_of_block(tensors + first, axis, out + first, n, min(BLOCK, n - first))
+
+
+cdef inline void add_shapes(double* rows, Py_ssize_t n) noexcept nogil:
+    """Append Westin's measures, the geodesic anisotropy and two eigenvalues to the scalars' rows.
+
+    They are defined as in signals/tensor_maps.py.
+    """
+    cdef const double* largest = rows + AD * n
+    cdef double* middle = rows + MIDDLE_EIGENVALUE * n
+    cdef double* least = rows + LEAST_EIGENVALUE * n
+    cdef double* ga = rows + GA * n
+    cdef double trace, per_trace, first, second
+    cdef Py_ssize_t i
+    for i in range(n):
+        middle[i] = rows[RD * n + i] + rows[HALF_GAP * n + i]
+        least[i] = rows[RD * n + i] - rows[HALF_GAP * n + i]
+    for i in range(n):
+        trace = largest[i] + middle[i] + least[i]
+        per_trace = trace / (trace * trace + TINY)
+        rows[LINEARITY * n + i] = (largest[i] - middle[i]) * per_trace
+        rows[PLANARITY * n + i] = 2 * (middle[i] - least[i]) * per_trace
+        rows[SPHERICITY * n + i] = 3 * least[i] * per_trace
+    for i in range(n):
+        first = log(largest[i] / least[i]) if least[i] > 0 else 0
+        second = log(middle[i] / least[i]) if least[i] > 0 else 0
+        ga[i] = (first * (first - second) + second * second) * (2.0 / 3)
+    for i in range(n):
+        ga[i] = sqrt(ga[i])
