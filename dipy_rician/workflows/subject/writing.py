@@ -1,6 +1,7 @@
 """Write a subject's outputs, either all of them or those that an earlier run lacks."""
 
 import functools
+import importlib
 from collections.abc import Callable
 from pathlib import Path
 
@@ -65,6 +66,8 @@ def write_outputs(result: FittedSubject) -> None:
     # The report and the record say which other files were written, so they come last.
     independent = [key for key in subject.outputs if key not in ("report", "record")]
     with replacing_fit(subject, written), thread_pool(result.n_threads) as (pool, _):
+        # The report needs Matplotlib, whose import takes as long as writing the maps does.
+        pool.submit(importlib.import_module, "matplotlib.figure")
         list(pool.map(attempt_own, independent))
         for each in result.tabulations:
             for key, path in each.outputs.items():
