@@ -6,6 +6,7 @@ that voxels are read. A scan is immutable, so each such decision returns a new o
 """
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from dipy_rician.inputs.grad_dev import check_grad_dev, read_deviations
 from dipy_rician.inputs.gradients import Scheme, identifiable
 from dipy_rician.inputs.image import check_data, check_sigma, read_mask, read_voxels
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks
+from dipy_rician.support.threads import by_rows
 
 # A voxel is fitted only if its largest measurement lies between these two, in the image's unit.
 # They leave room to form ratios and products without overflow in float64.
@@ -88,6 +90,8 @@ class Scan:
     repairs: Repairs = field(default_factory=Repairs)
     # Whether negative values are data, as they are under Gaussian noise. Otherwise they count as 0.
     signed: bool = False
+    # The number of threads that may share a pass over many of the voxels.
+    n_threads: int = 1
 
     @property
     def negative_share(self) -> float:
@@ -99,6 +103,13 @@ class Scan:
         stored = read_voxels(self.data, self.mask.shape, self.voxels[rows])
         left_out = None if self.left_out is None else self.left_out[rows]
         return self.repairs.apply(stored, self.scheme, left_out)
+
+    def by_rows(
+        self, function: Callable[[np.ndarray], Iterable[np.ndarray]], rows: np.ndarray
+    ) -> list[np.ndarray]:
+        """Return the arrays of ``function(rows)``, computed on threads, a few rows at a time."""
+        size = self.scheme.n_given
+        return by_rows(lambda part: function(rows[part]), len(rows), size, self.n_threads)
 
     def signal(self, rows: slice | np.ndarray, units: np.ndarray | float) -> np.ndarray:
         """Return the measurements as the samplers take them: as float32, divided by `units`.
@@ -198,18 +209,20 @@ def _refreshed(scan: Scan, changed: np.ndarray | None = None) -> Scan:
     """
     scheme, maxima, n_negative = scan.scheme, scan.maxima.copy(), scan.n_negative.copy()
     changed = np.arange(len(maxima)) if changed is None else changed
-    # This marks the volumes that some voxel has. Unless every row is read, all must be kept.
-    seen = np.full(len(scheme.bvals), len(changed) < len(maxima))
-    for part in chunks(len(changed), CHUNK_VALUES // scheme.n_given):
-        values = scan.read(rows := changed[part])
+
+    def examine(rows: np.ndarray) -> tuple[np.ndarray, ...]:
+        values = scan.read(rows)
         present = ~np.isnan(values)
         values[~present] = 0
-        seen |= present.any(axis=0)
         largest = values.max(axis=1)
         in_range = (largest > SMALLEST_MAXIMUM) & (largest < LARGEST_MAXIMUM)
         usable = in_range & _can_be_fitted(scan, rows, present)
-        maxima[rows] = np.where(usable, largest, 0)
-        n_negative[rows] = np.count_nonzero(values < 0, axis=1)
+        negatives = np.count_nonzero(values < 0, axis=1)
+        return np.where(usable, largest, 0), negatives, present.any(axis=0, keepdims=True)
+
+    maxima[changed], n_negative[changed], seen_by_part = scan.by_rows(examine, changed)
+    # This marks the volumes that some voxel has. Unless every row is read, all must be kept.
+    seen = np.full(len(scheme.bvals), len(changed) < len(maxima)) | seen_by_part.any(axis=0)
     if not seen.all() and scheme.suffices(seen):
         return _refreshed(replace(scan, scheme=scheme.only(seen)))
     return replace(scan, maxima=maxima, n_negative=n_negative).only(maxima > 0)
@@ -220,7 +233,7 @@ def scan_of(
     mask: np.ndarray,
     scheme: Scheme,
     sigma: float | np.ndarray | None,
-    **known: np.ndarray | Repairs | bool | None,
+    **known: np.ndarray | Repairs | int | None,
 ) -> Scan:
     """Make a scan from arrays that have been checked already.
 
@@ -240,6 +253,7 @@ def read_scan(
     scheme: Scheme,
     exclude: ArrayLike | None = None,
     grad_dev: ArrayLike | None = None,
+    n_threads: int = 1,
 ) -> Scan:
     """Check the user's arrays, and return the scan of the masked voxels that can be fitted."""
     data = check_data(data, scheme.n_given)
@@ -252,7 +266,7 @@ def read_scan(
     grad_dev_map = (
         None if grad_dev is None else check_grad_dev(grad_dev, inside.shape, scheme.signal)
     )
-    scan = scan_of(data, inside, scheme, sigma, left_out=left_out)
+    scan = scan_of(data, inside, scheme, sigma, left_out=left_out, n_threads=n_threads)
     if grad_dev_map is None:
         return scan
     deviations = read_deviations(read_voxels(grad_dev_map, inside.shape, scan.voxels))

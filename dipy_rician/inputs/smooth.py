@@ -56,9 +56,10 @@ def noise_contrasts(scheme: Scheme, volumes: np.ndarray, max_order: int) -> np.n
     harmonics up to `max_order`, or a lower order if the shell is small. The result has the shape
     (all volumes, contrasts), with zeros for unmarked volumes.
     """
-    identity, smooth = np.eye(len(volumes)), []
+    identity, contrasts = np.eye(len(volumes)), [np.zeros((len(volumes), 0))]
     for shell in scheme.shell_members & volumes:
         if n := shell.sum():
             order = highest_order(n, LEAST_RESIDUAL_SHARE * n, max_order)
-            smooth.append(identity[:, shell] @ smooth_columns(scheme, shell, order))
-    return null_space(np.hstack([*smooth, identity[:, ~volumes]]).T)
+            smooth = smooth_columns(scheme, shell, order)
+            contrasts.append(identity[:, shell] @ null_space(smooth.T))
+    return np.hstack(contrasts)

@@ -103,10 +103,15 @@ class Tissue(NamedTuple):
 def sample_tissue(scan: Scan, most: int = VOXELS_SEARCHED) -> Tissue:
     """Draw voxels of the scan, and keep those that are bright and decay. Negative values stay."""
     rows = scan.sample(min(most, most_searched(len(scan.scheme.bvals))))
-    signal = replace(scan, signed=True).signal(rows, scan.maxima[rows]).astype(float)
-    units = scan.maxima[rows] / (1 if scan.sigma is None else scan.known_sigma(rows))
+    signed, ends = replace(scan, signed=True), end_shells(scan.scheme)
+
+    def read(rows: np.ndarray) -> tuple[np.ndarray, ...]:
+        signal = signed.signal(rows, scan.maxima[rows]).astype(float)
+        units = scan.maxima[rows] / (1 if scan.sigma is None else scan.known_sigma(rows))
+        return signal, units, *(units * np.nanmean(signal[:, each], axis=1) for each in ends)
+
     with warnings.catch_warnings(action="ignore"):  # A voxel may lack a whole shell.
-        first, last = (units * np.nanmean(signal[:, v], axis=1) for v in end_shells(scan.scheme))
+        signal, units, first, last = scan.by_rows(read, rows)
         dimmest = DIMMEST_TISSUE * np.nanquantile(first, BRIGHT_QUANTILE)
     found = (first > max(dimmest, 0)) & (first > LEAST_DECAY_FACTOR * last)
     return Tissue(scan.scheme, rows, signal, units, first, last).some(found)

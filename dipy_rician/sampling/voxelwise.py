@@ -59,7 +59,7 @@ def voxels_per_second(problem: Problem, settings: Settings) -> float:
     # With more parameters a voxel takes more draws, but a mixture prior keeps that down.
     growth = 2.5 if problem.mixture is None else 0.7
     cost = (m + 30) * (p / 7) ** growth * max(settings.target_ess, settings.n_samples)
-    return 1e8 / cost / (16 if settings.augmented else 1)
+    return 2e8 / cost / (16 if settings.augmented else 1)
 
 
 def chunk_size(n_voxels: int, problem: Problem, settings: Settings, run: Run) -> int:

@@ -11,7 +11,12 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from dipy_rician.support import cgroups
+from dipy_rician.support.arrays import chunks
 from dipy_rician.support.blas import one_blas_thread
+
+# One task of `by_rows` has this many entries. Smaller tasks would spend more of their time in
+# Python, where threads must take turns.
+TASK_VALUES = 2**16
 
 
 @functools.cache  # DIPY's peaks_from_model would otherwise read these files for every voxel.
@@ -52,6 +57,19 @@ def thread_pool(n_threads: int) -> Iterator[tuple[ThreadPoolExecutor, np.ndarray
         finally:
             stop[0] = 1
             pool.shutdown(cancel_futures=True)
+
+
+def by_rows(
+    function: Callable[[slice], Iterable[np.ndarray]], n_rows: int, row_size: int, n_threads: int
+) -> list[np.ndarray]:
+    """Return the arrays of ``function(slice(n_rows))``, computed on threads, a few rows at a time.
+
+    `row_size` is the number of entries in a row of the largest array. The parts do not depend on
+    the number of threads, so neither does the result.
+    """
+    parts = list(chunks(n_rows, TASK_VALUES // row_size)) or [slice(0)]
+    results = in_order(function, parts, min(n_threads, len(parts)))
+    return [np.concatenate(each) for each in zip(*results, strict=True)]
 
 
 def in_order(function: Callable, items: Iterable, n_threads: int) -> Iterator:

@@ -133,11 +133,13 @@ class Regression:
         self._members = (scheme.shell_members & used)[np.unique(scheme.shells[used])].astype(float)
         self._dof = (self._members @ self._project.diagonal())[:, None]
 
-    def _costs(self, residuals: np.ndarray) -> np.ndarray:
-        """Return the negative log likelihood, as (fluctuations, columns of `residuals`)."""
-        squares, variances = self._members @ residuals**2, self._variances
-        misfit = (self._dof + PRIOR_DOF) * np.log1p(squares / (PRIOR_DOF * variances))
-        return (misfit + self._dof * np.log(variances)).sum(axis=1) / 2
+    def _costs(self, squares: np.ndarray) -> np.ndarray:
+        """Return the negative log likelihood of some fits, as (fluctuations, fits).
+
+        `squares` holds their sums of squared residuals, as (shells, fits).
+        """
+        misfit = (self._dof + PRIOR_DOF) * np.log1p(squares / (PRIOR_DOF * self._variances))
+        return (misfit + self._dof * np.log(self._variances)).sum(axis=1) / 2
 
     def _fit(self, chosen: tuple[int, ...]) -> _Selection:
         """Fit these terms by iteratively reweighted least squares."""
@@ -145,8 +147,8 @@ class Regression:
         for _ in range(3 if chosen else 1):
             sizes = np.linalg.lstsq(columns * roots[:, None], self._values * roots)[0]
             residuals = (self._values - columns @ sizes)[:, None]
-            costs = self._costs(residuals)
-            squares = PRIOR_DOF * self._variances[costs.argmin()] + self._members @ residuals**2
+            costs = self._costs(squares := self._members @ residuals**2)
+            squares += PRIOR_DOF * self._variances[costs.argmin()]
             roots = np.sqrt((self._dof + PRIOR_DOF) / squares)[:, 0] @ self._members
         score = costs.min() + self._penalties[list(chosen)].sum()
         return _Selection(score, chosen, sizes, roots, residuals[:, 0])
@@ -155,11 +157,15 @@ class Regression:
         """Add the term that would lower the score most under the present weights, and fit again."""
         own, roots = self._columns[:, fit.chosen], fit.roots[:, None]
         # Each candidate is reduced to the part that the chosen terms cannot explain.
-        others = self._columns - own @ np.linalg.lstsq(own * roots, self._columns * roots)[0]
-        is_new = np.linalg.norm(others, axis=0) > LEAST_VISIBLE
-        lengths = np.where(is_new, ((others * roots) ** 2).sum(axis=0), np.inf)
-        sizes = (fit.residuals * fit.roots**2) @ others / lengths
-        scores = self._costs(fit.residuals[:, None] - others * sizes).min(axis=0) + self._penalties
+        others = self._columns - own @ (np.linalg.pinv(own * roots) * roots.T @ self._columns)
+        # A shell's volumes share one weight, so sums over each shell are enough to fit a candidate.
+        power, overlap = self._members @ others**2, self._members * fit.residuals @ others
+        weights = (self._members * fit.roots**2).max(axis=1)
+        is_new = power.sum(axis=0) > LEAST_VISIBLE**2
+        sizes = weights @ overlap / np.where(is_new, weights @ power, np.inf)
+        squares = self._members @ fit.residuals[:, None] ** 2
+        squares = squares + sizes * (sizes * power - 2 * overlap)
+        scores = self._costs(squares).min(axis=0) + self._penalties
         best = int(np.where(is_new, scores, np.inf).argmin())
         return self._fit((*fit.chosen, best)) if is_new[best] else fit
 

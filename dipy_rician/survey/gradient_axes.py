@@ -14,6 +14,7 @@ from dipy_rician.findings.finding import finding
 from dipy_rician.signals import basis
 from dipy_rician.support.arrays import product
 from dipy_rician.support.significance import FEWEST_TO_SURVEY, MARGIN_OF_ERROR, is_significant
+from dipy_rician.support.threads import by_rows
 from dipy_rician.survey.pilot import BLOCK_SIDE, Pilot
 from dipy_rician.survey.state import Survey
 
@@ -49,17 +50,23 @@ PLAIN_FIBRES = 0.22
 MOST_TIED = 4
 
 
-def _resemblances(shapes: np.ndarray, rows: np.ndarray, places: np.ndarray) -> np.ndarray:
+def _resemblances(
+    shapes: np.ndarray, rows: np.ndarray, places: np.ndarray, n_threads: int
+) -> np.ndarray:
     """Return how much more than usual each voxel resembles its neighbours, as (voxels, offsets).
 
     `rows` is an image of indices into `shapes`, with -1 outside the pilot, and `places` is
     (axes, voxels). The result is 0 for a missing neighbour.
     """
     padded = np.pad(rows, 1, constant_values=-1)
-    neighbours = padded[*(places[:, :, None] + 1 + OFFSETS.T[:, None])]
-    own, theirs = shapes[rows[*places]][:, None], shapes[neighbours.clip(0)]
-    alike = np.vecdot(own, theirs) / np.maximum(np.vecdot(own, own), np.vecdot(theirs, theirs))
-    present = neighbours >= 0
+
+    def compare(part: slice) -> tuple[np.ndarray, np.ndarray]:
+        neighbours = padded[*(places[:, part, None] + 1 + OFFSETS.T[:, None])]
+        own, theirs = shapes[rows[*places[:, part]]][:, None], shapes[neighbours.clip(0)]
+        larger = np.maximum(np.vecdot(own, own), np.vecdot(theirs, theirs))
+        return np.vecdot(own, theirs) / larger, neighbours >= 0
+
+    alike, present = by_rows(compare, places.shape[1], len(OFFSETS), n_threads)
     # Subtract the mean for each kind of offset, or the shape of the image or of its voxels would
     # favour one axis.
     for kind in np.unique(np.abs(OFFSETS), axis=0):
@@ -74,7 +81,7 @@ def _alignment(fibres: np.ndarray, lines: np.ndarray) -> np.ndarray:
 
 
 def permutation_scores(
-    pilot: Pilot, shape: tuple[int, ...], voxel_size: tuple[float, ...]
+    pilot: Pilot, shape: tuple[int, ...], voxel_size: tuple[float, ...], n_threads: int
 ) -> np.ndarray:
     """Return how well the fibres continue, as (permutations, blocks of voxels)."""
     harmonics, rows = pilot.coefficients, np.full(shape, -1)
@@ -85,21 +92,23 @@ def permutation_scores(
     if usable.sum() < FEWEST_TO_SURVEY:
         return np.zeros((len(PERMUTATIONS), 1))
     places = pilot.places[usable].T
-    alike = _resemblances(shapes, rows, places) * size[usable, None]
+    alike = _resemblances(shapes, rows, places, n_threads) * size[usable, None]
     # A fibre points equally at the neighbours on its two sides, so their resemblances are added.
     half = len(OFFSETS) // 2
     alike, lines = alike[:, :half] + alike[:, : half - 1 : -1], OFFSETS[:half] * voxel_size
     lines = lines / np.linalg.norm(lines, axis=1, keepdims=True)
     tensors = basis.tensor_to_matrix(basis.sh_to_tensor(harmonics[usable]))
-    fibres = np.linalg.eigh(tensors)[1][..., -1]
-    scores = np.array(
-        [np.vecdot(_alignment(fibres, lines @ permutation), alike) for permutation in PERMUTATIONS]
-    )
+
+    def score(part: slice) -> list[np.ndarray]:
+        fibres = np.linalg.eigh(tensors[part])[1][..., -1]
+        return [np.vecdot(_alignment(fibres, lines @ each), alike[part]) for each in PERMUTATIONS]
+
+    scores = np.array(by_rows(score, len(tensors), len(OFFSETS), n_threads))
     # Voxels of one block are taken to share their errors. Directions that merely vary smoothly
     # share them further than true fibres do, so the blocks are larger unless fibres are plain.
     side = 2 if scores.sum(axis=1).max() > PLAIN_FIBRES * size[usable].sum() else BLOCK_SIDE
     blocks = np.unique(np.ravel_multi_index(places // side, shape), return_inverse=True)[1]
-    return np.array([np.bincount(blocks, score) for score in scores])
+    return np.array([np.bincount(blocks, each) for each in scores])
 
 
 class _Lead(NamedTuple):
@@ -145,9 +154,8 @@ def find_wrong_axes(survey: Survey) -> None:
     """Report a table whose axes are not the image's. Only a 3-D image shows which is which."""
     if survey.view.mask.ndim != 3:
         return
-    scores = permutation_scores(
-        survey.pilot(most=VOXELS_FOR_AXES), survey.view.mask.shape, survey.voxel_size
-    )
+    pilot = survey.pilot(most=VOXELS_FOR_AXES)
+    scores = permutation_scores(pilot, survey.view.mask.shape, survey.voxel_size, survey.n_threads)
     survey.mirror_lead = _lead(scores, FLIPPED_X, 0).in_errors
     if better := better_permutations(scores):
         # The simplest permutation comes first.

@@ -19,6 +19,7 @@ from dipy_rician.signals.signal_model import SignalModel
 from dipy_rician.signals.tensor import TENSORS
 from dipy_rician.support.arrays import product
 from dipy_rician.support.significance import SAMPLE_VOXELS
+from dipy_rician.support.threads import by_rows
 
 # Voxels are taken in cubes of this side, so that fibres can be followed from one to the next.
 BLOCK_SIDE = 4
@@ -102,30 +103,37 @@ def fit_pilot(
     Gradient deviations are ignored, since they only turn one set of coefficients into another.
     """
     scheme = scan.scheme.for_signal(signal)
-    maxima = scan.maxima[rows]
-    measured = scan.signal(rows, maxima)
     problem = pilot_problem(scheme, scale, noise_model, sigma_known=scan.sigma is not None)
-    samplers = kernels.load(kernels.preferred())
-    modes = samplers.find_modes(problem, measured, scan.log_sigma(rows, maxima)).astype(float)
+    samplers, n = kernels.load(kernels.preferred()), 1 + len(signal.degrees)
 
+    def fit_bright(rows: np.ndarray) -> tuple[np.ndarray, ...]:
+        maxima = scan.maxima[rows]
+        measured = scan.signal(rows, maxima)
+        modes = samplers.find_modes(problem, measured, scan.log_sigma(rows, maxima)).astype(float)
+        log_snr = modes[:, 0] - modes[:, -1]
+        bright = np.isfinite(modes).all(axis=1) & (log_snr > np.log(noise_model.floor))
+        return rows[bright], modes[bright], measured[bright]
+
+    rows, modes, measured = scan.by_rows(fit_bright, rows)
     # A mode holds log S0, the coefficients, the later runs' log gains, and log σ.
-    log_snr = modes[:, 0] - modes[:, -1]
-    bright = np.isfinite(modes).all(axis=1) & (log_snr > np.log(noise_model.floor))
-    rows, modes, measured, maxima = rows[bright], modes[bright], measured[bright], maxima[bright]
-    n = 1 + len(signal.degrees)
-    theta, log_gains, log_sigma = modes[:, :n], modes[:, n:-1], modes[:, -1]
-
+    theta, log_gains, log_sigma = modes[:, :n], modes[:, n:-1], modes[:, -1:]
     # Change from units of each voxel's largest measurement to the units of a `Pilot`.
-    log_s0 = theta[:, 0] + np.log(maxima)
-    log_unit = np.maximum(log_s0, np.median(log_s0) if len(modes) else 0) - np.log(maxima)
-    log_signal = product(theta, problem.design[:, :n].T) - log_unit[:, None]
-    log_divisor = log_unit[:, None] + log_gains @ scheme.later_runs.T
-    fitted = np.exp(log_signal.clip(-LARGEST_LOG, LARGEST_LOG))
-    sigma = np.exp(log_sigma - log_unit)[:, None]
-    expected = sigma * expected_magnitudes(fitted / sigma, noise_model)
-    measured = measured * np.exp(-log_divisor.clip(-LARGEST_LOG, LARGEST_LOG))
+    log_maxima = np.log(scan.maxima[rows, None])
+    log_s0 = theta[:, :1] + log_maxima
+    log_unit = np.maximum(log_s0, np.median(log_s0) if len(modes) else 0) - log_maxima
+    sigma = np.exp(log_sigma - log_unit)
+
+    def signals(part: slice) -> tuple[np.ndarray, ...]:
+        log_signal = product(theta[part], problem.design[:, :n].T) - log_unit[part]
+        log_divisor = log_unit[part] + log_gains[part] @ scheme.later_runs.T
+        fitted = np.exp(log_signal.clip(-LARGEST_LOG, LARGEST_LOG))
+        expected = sigma[part] * expected_magnitudes(fitted / sigma[part], noise_model)
+        divided = measured[part] * np.exp(-log_divisor.clip(-LARGEST_LOG, LARGEST_LOG))
+        return divided, fitted, expected
+
+    divided, fitted, expected = by_rows(signals, len(rows), len(scheme.bvals), scan.n_threads)
     places = _places(scan, rows)
-    return Pilot(scheme, scale, rows, places, theta[:, 1:], measured, fitted, expected, sigma)
+    return Pilot(scheme, scale, rows, places, theta[:, 1:], divided, fitted, expected, sigma)
 
 
 def log_ratios(pilot: Pilot, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -22,6 +22,7 @@ from dipy_rician.sampling.field.schedule import check_scan
 from dipy_rician.sampling.pipeline import Job, pose_job
 from dipy_rician.support.blas import one_blas_thread
 from dipy_rician.support.significance import FEWEST_FOR_MEAN, FEWEST_TO_SURVEY
+from dipy_rician.support.threads import count_threads
 from dipy_rician.support.wording import list_volumes
 from dipy_rician.survey import clipping, gain, no_decay, table, volumes
 from dipy_rician.survey.constraint import decide_constraint
@@ -154,9 +155,8 @@ def survey_scan(
     provenance: Provenance = UNTOLD,
 ) -> Surveyed:
     """Decide how a scan is to be fitted, or refuse it. `whole` is the scheme of its whole table."""
-    scan = read_scan(
-        data, mask, options.known_sigma, given_scheme(options, whole), exclude, grad_dev
-    )
+    scheme, n_threads = given_scheme(options, whole), count_threads(options.num_threads)
+    scan = read_scan(data, mask, options.known_sigma, scheme, exclude, grad_dev, n_threads)
     if options.is_field:
         scan = check_scan(scan, options.spatial)
     scan = replace(scan, signed=not options.noise_model.has_floor)

@@ -8,8 +8,8 @@ import pytest
 from fits import quiet_fit, white_matter
 
 from dipy_rician import RicianBayesModel, posterior
-from dipy_rician.inputs import scan as inputs
 from dipy_rician.sampling import memory, voxelwise
+from dipy_rician.support import threads
 
 
 def peak_bytes(function):
@@ -24,7 +24,7 @@ def peak_bytes(function):
 @pytest.fixture
 def small_chunks(monkeypatch):
     """So that the working memory of a chunk is the same for small images as for large."""
-    monkeypatch.setattr(inputs, "CHUNK_VALUES", 2**13)
+    monkeypatch.setattr(threads, "TASK_VALUES", 2**13)
     monkeypatch.setattr(posterior, "CHUNK_DRAWS", 2000)
     monkeypatch.setattr(voxelwise, "chunk_size", lambda *args: 50)
 

@@ -15,6 +15,7 @@ import distributed
 import numpy as np
 import phantom
 import pytest
+from faults import ring
 from fits import quiet_fit
 
 from dipy_rician import RicianBayesModel, RicianFreeWaterModel, RicianKurtosisModel, kernels
@@ -22,6 +23,7 @@ from dipy_rician.sampling import voxelwise
 from dipy_rician.sampling.checkpoint import Checkpoint
 from dipy_rician.sampling.field import chain as field_chain
 from dipy_rician.sampling.field import schedule
+from dipy_rician.support import threads
 
 pytestmark = pytest.mark.filterwarnings("ignore::dipy_rician.ConvergenceWarning")
 
@@ -53,7 +55,12 @@ def assert_same_bits(a, b):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"sampler": "augmented", **SHORT}, {"order": 4, "positive": "filter", **SHORT}],
+    [
+        {},
+        {"n_samples": 0},
+        {"sampler": "augmented", **SHORT},
+        {"order": 4, "positive": "filter", **SHORT},
+    ],
     ids=str,
 )
 def test_threads_and_chunks(options, monkeypatch):
@@ -63,6 +70,19 @@ def test_threads_and_chunks(options, monkeypatch):
         monkeypatch.setattr(voxelwise, "chunk_size", lambda *args, size=size: size)
         assert_same_bits(quiet_fit(GTAB, data, num_threads=2, **options), expected)
     assert (quiet_fit(GTAB, data, random_seed=1, **options).md != expected.md).all()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_survey_in_parts_on_threads(monkeypatch):
+    data = ring(GTAB)
+    data[:, :, 4, 9] *= 0.3
+    data[:6, ..., 3] = np.nan  # Some parts then lack a volume that others have.
+    whole = RicianBayesModel(GTAB, num_threads=1, **SHORT).fit(data)
+    monkeypatch.setattr(threads, "TASK_VALUES", 1000)
+    one, three = (RicianBayesModel(GTAB, num_threads=n, **SHORT).fit(data) for n in (1, 3))
+    assert_same_bits(three, one)
+    assert three.outliers[:, :, 4, 9].all() and len(three.plan["volumes"].value) == len(GTAB.bvals)
+    np.testing.assert_array_equal(three.outliers, whole.outliers)
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="It needs glibc's mallopt.")

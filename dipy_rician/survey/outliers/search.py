@@ -6,7 +6,8 @@ explains. The slice axis is not known, so slices and tiles are judged along each
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -81,7 +82,8 @@ class _Search:
     def __init__(
         self, scan: Scan, scale: float, noise_model: NoiseModel, in_parallel: Callable
     ) -> None:
-        self.scheme, self.scan, self.in_parallel = scan.scheme, scan, in_parallel
+        self.scheme, self.in_parallel = scan.scheme, in_parallel
+        self.scan = replace(scan, n_threads=1)  # The tasks that read it have a thread each.
         self.scale, self.noise_model = scale, noise_model
         self.judge = Judge(scan.scheme, scale, noise_model)
         self.n_volumes = len(scan.scheme.bvals)
@@ -95,7 +97,13 @@ class _Search:
         signal = self.scan.signal(rows, self.scan.maxima[rows])
         return np.where(signal < -LOST_PHASE, 0, np.abs(signal)) if self.scan.signed else signal
 
-    def sum_tiles(self, numberings: list[np.ndarray]) -> list[np.ndarray]:
+    def number_tiles(self, tiling: Tiling) -> tuple[np.ndarray, np.ndarray]:
+        """Number the tiles in the mask from 0. Return each row's tile, and each tile's slice."""
+        regions = tiling.locate(self.scan.voxels)
+        _, first_row, tile_of_row = np.unique(regions.tiles, return_index=True, return_inverse=True)
+        return tile_of_row, regions.slices[first_row]
+
+    def sum_tiles(self, numberings: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Sum the `summands` over each tile, for several tilings in one pass through the data.
 
         Each of the `numberings` holds the tile of each row of the scan, in one tiling.
@@ -136,10 +144,11 @@ class _Search:
             streaks[among_slices < 0] = -1
         return streaks
 
-    def judge_tiles(self, tiling: Tiling, tile_of_row: np.ndarray, sums: np.ndarray) -> Tiles:
+    def judge_tiles(
+        self, tiling: Tiling, tile_of_row: np.ndarray, slice_of_tile: np.ndarray, sums: np.ndarray
+    ) -> Tiles:
         """Judge the slices of a tiling and then its tiles, given the tiles' `sums`."""
-        sizes, slice_of_tile = np.bincount(tile_of_row), np.zeros(len(sums), int)
-        slice_of_tile[tile_of_row] = tiling.locate(self.scan.voxels).slices
+        sizes = np.bincount(tile_of_row)
         by_slice = functools.partial(sum_by_region, slice_of_tile, tiling.shape[tiling.axis])
         outer = self.judge_slices(pooled_signal(by_slice(sums)), by_slice(sizes))[slice_of_tile]
         return Tiles(tiling, tile_of_row, *self.judge_regions(pooled_signal(sums), sizes, outer))
@@ -151,9 +160,8 @@ class _Search:
         """
         if not (tilings := possible_tilings(self.scan.mask.shape)):
             return None
-        numbers = (tiling.locate(self.scan.voxels).tiles for tiling in tilings)
-        numberings = [np.unique(tiles, return_inverse=True)[1] for tiles in numbers]
-        found = map(self.judge_tiles, tilings, numberings, self.sum_tiles(numberings))
+        numberings, slices = zip(*self.in_parallel(self.number_tiles, tilings), strict=True)
+        found = map(self.judge_tiles, tilings, numberings, slices, self.sum_tiles(numberings))
         return max(found, key=lambda tiles: tiles.squared_departure)
 
     def tasks(self, tiles: Tiles | None, rows: np.ndarray) -> Iterator[np.ndarray]:
