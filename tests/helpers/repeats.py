@@ -24,6 +24,7 @@ BRAIN = prior_file(
 )
 CASES = {
     "clinical": (RicianBayesModel, phantom.protocol("clinical"), 20, {}),
+    "bright": (RicianBayesModel, phantom.protocol("short"), 30, {}),
     "few volumes": (RicianBayesModel, phantom.protocol("short"), 8, {}),
     "floor": (RicianBayesModel, phantom.protocol("high_b"), 15, {}),
     "kurtosis": (RicianKurtosisModel, TWO_SHELLS, 20, {"prior": from_plain(BRAIN), "sigma": 50.0}),

@@ -70,7 +70,8 @@ def test_no_component_is_tilted_under_the_floor():
 
 def test_a_list_of_voxels_keeps_what_all_of_them_share():
     data, white, truth, _ = subjects()
-    before, after = (fitted(each[white & LEFT]).mk().mean() for each in data)
+    # With the usual few draws, the Monte Carlo error would be as large as the margin.
+    before, after = (fitted(each[white & LEFT], target_ess=4000).mk().mean() for each in data)
     assert after - before == pytest.approx(np.diff(truth, axis=0)[0][white & LEFT].mean(), rel=0.12)
 
 

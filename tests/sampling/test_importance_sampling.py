@@ -15,8 +15,8 @@ from dipy_rician import ConvergenceWarning, RicianBayesModel
 @pytest.mark.parametrize("case", CASES)
 def test_each_voxels_means_are_as_precise_as_the_target(case):
     diagnostics = assert_as_precise_as_promised(case)
-    if case == "clinical":
-        assert np.median(diagnostics.sweeps) < TARGET / 2
+    if case in ("clinical", "bright"):
+        assert np.median(diagnostics.sweeps) < TARGET / 3
 
 
 @pytest.mark.parametrize("protocol", ["clinical", "high_b"])

@@ -42,7 +42,9 @@ def test_the_files_hold_what_the_library_gives(tmp_path, command, metrics, names
     }
     for name in names:
         written = [load(out / f"{name}_unshrunk{end}.nii.gz") for end in ("", "_std")]
-        np.testing.assert_allclose(written, fit.unshrunk(name, data), rtol=1e-5)
+        # An unshrunk value is a sum, which can cancel to far less than float32 resolves.
+        rounding = np.finfo(np.float32).eps * np.nanmax(np.abs(written[0]))
+        np.testing.assert_allclose(written, fit.unshrunk(name, data), rtol=1e-5, atol=rounding)
         np.testing.assert_allclose(load(out / f"{name}_std.nii.gz"), fit.posterior.std(name), 1e-5)
     rows = region_table(names, LABELS, fit=fit, data=data)
     for written, row in zip(read_table(out / "regions.tsv"), rows, strict=True):
