@@ -210,17 +210,18 @@ def _refreshed(scan: Scan, changed: np.ndarray | None = None) -> Scan:
     scheme, maxima, n_negative = scan.scheme, scan.maxima.copy(), scan.n_negative.copy()
     changed = np.arange(len(maxima)) if changed is None else changed
 
-    def examine(rows: np.ndarray) -> tuple[np.ndarray, ...]:
+    def update(rows: np.ndarray) -> list[np.ndarray]:
         values = scan.read(rows)
         present = ~np.isnan(values)
         values[~present] = 0
         largest = values.max(axis=1)
         in_range = (largest > SMALLEST_MAXIMUM) & (largest < LARGEST_MAXIMUM)
         usable = in_range & _can_be_fitted(scan, rows, present)
-        negatives = np.count_nonzero(values < 0, axis=1)
-        return np.where(usable, largest, 0), negatives, present.any(axis=0, keepdims=True)
+        maxima[rows] = np.where(usable, largest, 0)
+        n_negative[rows] = np.count_nonzero(values < 0, axis=1)
+        return [present.any(axis=0, keepdims=True)]
 
-    maxima[changed], n_negative[changed], seen_by_part = scan.by_rows(examine, changed)
+    (seen_by_part,) = scan.by_rows(update, changed)
     # This marks the volumes that some voxel has. Unless every row is read, all must be kept.
     seen = np.full(len(scheme.bvals), len(changed) < len(maxima)) | seen_by_part.any(axis=0)
     if not seen.all() and scheme.suffices(seen):
