@@ -193,9 +193,11 @@ cdef inline void resample(const Trace* trace, float start, float[:, ::1] out) no
     evenly spaced points pick among them. `start` places the first point, from 0 to 1 strides.
     """
     cdef int entries = usable_entries(trace), length = entries // trace.chains, at = 0, place, i, j
-    cdef double stride = usable_draws(trace) / out.shape[0], reached = trace.weights[0], step
+    cdef double total = 0, reached = trace.weights[0], step
+    for i in range(entries):
+        total += trace.weights[i]
     for i in range(out.shape[0]):
-        step = (i + <double>start) * stride
+        step = (i + <double>start) / out.shape[0] * total
         if trace.chains > 1:
             place = <int>step
             at = place % length * trace.chains + place // length
