@@ -97,8 +97,7 @@ class DrawMoments(NamedTuple):
 
     # The parameters' means, as (voxels, parameters).
     means: np.ndarray
-    # Their covariances, with a packed lower triangle for each voxel.
+    # Their covariances, as (voxels, parameters, parameters).
     covariances: np.ndarray
-    # The mean and the standard deviation of each row in draws/tensor_scalars.pxd, as
-    # (rows, voxels, 2).
-    of_maps: np.ndarray
+    # The mean and the standard deviation of the tensor's maps by name, each as (voxels, 2, ...).
+    of_maps: dict[str, np.ndarray]

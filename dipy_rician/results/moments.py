@@ -11,16 +11,11 @@ import numpy as np
 
 from dipy_rician import kernels
 from dipy_rician.results.estimates import Estimates
-from dipy_rician.results.summaries import mean_and_std
+from dipy_rician.results.summaries import CHUNK_DRAWS, mean_and_std
 from dipy_rician.signals import basis
 from dipy_rician.signals.signal_model import SignalModel
-from dipy_rician.support.arrays import unpack
+from dipy_rician.support.arrays import chunks
 
-# These name the rows of kernels/draws/tensor_scalars.pxd. The last two are eigenvalues.
-KERNEL_NAMES = (
-    *("fa", "md", "ad", "rd", "squared_sine", "half_gap", "mode"),
-    *("linearity", "planarity", "sphericity", "ga", "middle", "least"),
-)
 # These maps are linear in the diffusivity's harmonics.
 LINEAR_NAMES = ("quadratic_form", "coefficients", "diffusivity_sh")
 # These maps are columns of the parameters.
@@ -51,20 +46,27 @@ def _of_linear_maps(
     return found
 
 
+def _of_other_maps(
+    signal: SignalModel, drawn: Estimates, names: list[str]
+) -> dict[str, np.ndarray]:
+    """Return the moments of maps that have no shortcut, such as MK, from their every draw."""
+    parts: dict[str, list[np.ndarray]] = {name: [] for name in names}
+    for rows in chunks(len(drawn.draws) if names else 0, CHUNK_DRAWS // drawn.draws.shape[1]):
+        maps = signal.maps(drawn.drawn_parameters(rows, slice(None)))
+        for name in names:
+            by_draw = np.moveaxis(getattr(maps, name), 1, -1)
+            parts[name].append(np.stack(mean_and_std(by_draw), axis=1))
+    return {name: np.concatenate(each) for name, each in parts.items()}
+
+
 def moments_of(signal: SignalModel, drawn: Estimates) -> dict[str, np.ndarray]:
     """Return the `Estimates.moments` of some voxels, from their draws."""
     draws, to_tensor = map(np.ascontiguousarray, (drawn.draws, basis.sh_to_tensor_matrix(2)))
-    moments = kernels.load(kernels.preferred()).moments_of_draws(draws, to_tensor)
-    found = dict(zip(KERNEL_NAMES, moments.of_maps, strict=True))
+    means, covariances, found = kernels.load(kernels.preferred()).moments_of_draws(draws, to_tensor)
     found["trace"] = 3 * found["md"]
-    found["evals"] = np.stack([found[name] for name in ("ad", "middle", "least")], axis=-1)
-    means, covariances = moments.means, unpack(moments.covariances)
     found |= _of_linear_maps(signal, means, covariances)
     for name, j in COLUMNS.items():  # Their stored draws are divided by their means.
         relative = np.c_[means[:, j], np.sqrt(covariances[:, j, j])]
         found[name] = drawn.parameters[:, j, None] * relative
-    if others := [name for name in signal.moment_names if name not in found]:
-        maps = signal.maps(drawn.drawn_parameters(slice(None), slice(None)))
-        for name in others:
-            found[name] = np.stack(mean_and_std(np.moveaxis(getattr(maps, name), 1, -1)), axis=1)
+    found |= _of_other_maps(signal, drawn, [k for k in signal.moment_names if k not in found])
     return {name: found[name] for name in signal.moment_names}

@@ -77,12 +77,14 @@ class Reducer:
         maps = self._maps(chunk, units) | drawn.maps
         if "log_gain_draws" in maps:
             maps["log_gain_draws"] = maps["log_gain_draws"][:, : self.n_draws]
+        moments = moments_of(self._signal, drawn) if self.moment_names else {}
         return {
             "failed": failed,
             "parameters": drawn.parameters,
             # A view would keep all the draws alive.
             "draws": drawn.draws if self.n_draws else drawn.draws[:, :0].copy(),
             **{f"maps.{name}": values for name, values in maps.items()},
+            **{f"moments.{name}": values for name, values in moments.items()},
             **self._summarise(drawn),
         }
 
@@ -134,21 +136,13 @@ class Reducer:
         }
 
     def _summarise(self, drawn: Estimates) -> Record:
-        """Return the record's moments and summaries, if the fit keeps any.
+        """Return the record's summaries, if a command asks for any.
 
         They are computed for a few voxels at a time, since maps take many times the memory of the
         draws.
         """
-        if not (self.moment_names or self._summariser):
+        if not self._summariser:
             return {}
         size = CHUNK_DRAWS // self._settings.n_samples
-        parts = [self._summaries(drawn.take(part)) for part in chunks(len(drawn.draws), size)]
-        return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-
-    def _summaries(self, drawn: Estimates) -> Record:
-        """Return the moments and summaries of a few voxels, under their keys in the record."""
-        own = self._summariser(drawn) if self._summariser else {}
-        found = {f"summaries.{name}": values for name, values in own.items()}
-        if self.moment_names:
-            found |= {f"moments.{k}": each for k, each in moments_of(self._signal, drawn).items()}
-        return found
+        parts = [self._summariser(drawn.take(part)) for part in chunks(len(drawn.draws), size)]
+        return {f"summaries.{k}": np.concatenate([part[k] for part in parts]) for k in parts[0]}

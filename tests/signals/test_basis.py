@@ -139,8 +139,8 @@ def test_the_quick_maps_agree_with_lapack(scale):
     axes = random_axes((len(evals),))
     triangles = np.ascontiguousarray(scale * dti.lower_triangular(tensors).mT)
     scalar_maps = kernels.load(kernels.preferred()).scalar_maps
-    fa, *diffusivities, squared_sine, half_gap, _ = scalar_maps(triangles, axes).transpose(1, 2, 0)
-    assert np.abs(half_gap / scale - (evals[:, 1] - evals[:, 2]) / 2).max() < 1e-6
+    maps = scalar_maps(triangles, axes)
+    fa, squared_sine, *diffusivities = (maps[k].T for k in ("fa", "squared_sine", "md", "ad", "rd"))
     expected = [evals.mean(axis=1), evals[:, 0], evals[:, 1:].mean(axis=1)]
     # Where the two largest eigenvalues meet, the root of a cubic has half of the digits.
     apart = evals[:, 0] - evals[:, 1] > 1e-3
@@ -150,7 +150,7 @@ def test_the_quick_maps_agree_with_lapack(scale):
     cosines = turns[:, :, 0] @ axes.T
     np.testing.assert_allclose(squared_sine[:, apart], 1 - cosines[:, apart] ** 2, atol=1e-9)
     assert ((squared_sine >= 0) & (squared_sine <= 1)).all()
-    assert not scalar_maps(np.zeros((1, 6, 1)), axes[:1])[:, :4].any()
+    assert not np.any([*scalar_maps(np.zeros((1, 6, 1)), axes[:1]).values()])
 
 
 def test_a_zero_tensor_has_a_zero_eigensystem():

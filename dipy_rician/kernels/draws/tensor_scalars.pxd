@@ -13,23 +13,22 @@ cdef enum:
     XZ = 3
     YZ = 4
     ZZ = 5
-    # The rows of `scalars_of_tensors`, in the order that `scalar_maps` describes.
+    # The rows of `scalars_of_tensors`. HALF_GAP is (λ₂ − λ₃) / 2.
     FA = 0
     MD = 1
     AD = 2
     RD = 3
-    SQUARED_SINE = 4
-    HALF_GAP = 5
-    MODE = 6
-    N_SCALARS = 7
+    HALF_GAP = 4
+    MODE = 5
+    N_SCALARS = 6
     # The further rows of `add_shapes`.
-    LINEARITY = 7
-    PLANARITY = 8
-    SPHERICITY = 9
-    GA = 10
-    MIDDLE_EIGENVALUE = 11
-    LEAST_EIGENVALUE = 12
-    N_WITH_SHAPES = 13
+    LINEARITY = 6
+    PLANARITY = 7
+    SPHERICITY = 8
+    GA = 9
+    MIDDLE_EIGENVALUE = 10
+    LEAST_EIGENVALUE = 11
+    N_WITH_SHAPES = 12
 
 cdef extern from *:
     # Adding this to a divisor makes 0 / 0 into 0 without a branch.
@@ -51,7 +50,7 @@ cdef inline double largest_root(double determinant) noexcept nogil:
 
 
 cdef inline void scalars_of_block(
-    const double* tensors, const double* axis, double* out, Py_ssize_t stride, int count
+    const double* tensors, double* out, Py_ssize_t stride, int count
 ) noexcept nogil:
     """Do the work of `scalars_of_tensors` for `count` tensors, in rows of the length `stride`.
 
@@ -61,8 +60,7 @@ cdef inline void scalars_of_block(
     cdef double mean[BLOCK]
     cdef double size[BLOCK]
     cdef double root[BLOCK]
-    cdef double x = axis[0], y = axis[1], z = axis[2]
-    cdef double xx, xy, yy, xz, yz, zz, inverse, across, total
+    cdef double xx, xy, yy, xz, yz, zz, inverse, total
     cdef int i
     for i in range(count):
         xx, yy, zz = tensors[XX * stride + i], tensors[YY * stride + i], tensors[ZZ * stride + i]
@@ -89,10 +87,36 @@ cdef inline void scalars_of_block(
         out[RD * stride + i] = mean[i] - size[i] * root[i] / 2
         # The other two roots are those of x² + root·x + root² − 3.
         out[HALF_GAP * stride + i] = size[i] * sqrt(fabs(3 - 0.75 * root[i] * root[i]))
-    # The adjugate of m − root·I is a positive multiple of vvᵀ, for the main direction v.
-    for i in range(count):
-        xx, yy, zz = m[XX][i] - root[i], m[YY][i] - root[i], m[ZZ][i] - root[i]
-        xy, xz, yz = m[XY][i], m[XZ][i], m[YZ][i]
+
+
+cdef inline void scalars_of_tensors(
+    const double* tensors, double* out, Py_ssize_t n
+) noexcept nogil:
+    """Turn the 6 rows of `tensors` into N_SCALARS rows of `out`. Each row has `n` entries.
+
+    A tensor of zeros gives maps of 0, so rows may be padded.
+    """
+    cdef Py_ssize_t block, first
+    for block in range((n + BLOCK - 1) // BLOCK):
+        first = block * BLOCK
+        scalars_of_block(tensors + first, out + first, n, min(BLOCK, n - first))
+
+
+cdef inline void squared_sines(
+    const double* tensors, const double* largest, const double* axis, double* out, Py_ssize_t n
+) noexcept nogil:
+    """Set `out` to sin² of the angle between `axis` and the main direction v of `n` tensors.
+
+    Less its `largest` eigenvalue times the identity, a tensor has an adjugate that is a positive
+    multiple of vvᵀ.
+    """
+    cdef double x = axis[0], y = axis[1], z = axis[2]
+    cdef double xx, xy, yy, xz, yz, zz, across, total
+    cdef Py_ssize_t i
+    for i in range(n):
+        xx, yy, zz = tensors[XX * n + i], tensors[YY * n + i], tensors[ZZ * n + i]
+        xy, xz, yz = tensors[XY * n + i], tensors[XZ * n + i], tensors[YZ * n + i]
+        xx, yy, zz = xx - largest[i], yy - largest[i], zz - largest[i]
         xx, xy, yy, xz, yz, zz = (
             yy * zz - yz * yz,
             xz * yz - xy * zz,
@@ -104,17 +128,7 @@ cdef inline void scalars_of_block(
         total = xx + yy + zz
         across = total - x * (x * xx + 2 * (y * xy + z * xz)) - y * (y * yy + 2 * z * yz)
         across -= z * z * zz
-        out[SQUARED_SINE * stride + i] = fabs(across) / (fabs(across) + fabs(total - across) + TINY)
-
-
-cdef inline void scalars_of_tensors(
-    const double* tensors, const double* axis, double* out, Py_ssize_t n
-) noexcept nogil:
-    """Turn the 6 rows of `tensors` into N_SCALARS rows of `out`. Each row has `n` entries."""
-    cdef Py_ssize_t block, first
-    for block in range((n + BLOCK - 1) // BLOCK):
-        first = block * BLOCK
-        scalars_of_block(tensors + first, axis, out + first, n, min(BLOCK, n - first))
+        out[i] = fabs(across) / (fabs(across) + fabs(total - across) + TINY)
 
 
 cdef inline void add_shapes(double* rows, Py_ssize_t n) noexcept nogil:
