@@ -77,8 +77,9 @@ cdef inline StoppingRule read_stopping_rule(object settings):
 
 cdef inline Review before_sampling(const StoppingRule* rule, bint has_controls) noexcept nogil:
     """Return the review that a run starts with, which only says when to make the first real one."""
-    # Splitting chains into equal halves can leave up to two rounds of draws unused. Controls come
-    # with importance sampling, where one round allows for weights that add up to too little.
+    # A review needs `min_draws` usable draws, and may find fewer than there were sweeps. Markov
+    # chains lose up to two rounds when they are split into equal halves. Importance sampling, the
+    # only move with controls, counts the sum of its weights, which can be about a round short.
     cdef int spare_rounds = 1 if has_controls else 2
     cdef double least = max(MIN_ROUNDS * LANES, rule.min_draws + spare_rounds * LANES)
     cdef double expected = (

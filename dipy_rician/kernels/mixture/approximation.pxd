@@ -21,7 +21,7 @@ from dipy_rician.kernels.numerics.lanes cimport (
 from dipy_rician.kernels.numerics.linalg cimport (
     cholesky, diagonal, dot, log_determinant, packed, triangle,
 )
-from dipy_rician.kernels.numerics.rng cimport Generator, uniform
+from dipy_rician.kernels.numerics.rng cimport Generator, categorical
 
 
 cdef enum:
@@ -237,12 +237,7 @@ cdef inline void take_voxel(Approximations* a, int which) noexcept nogil:
 
 cdef inline vfloat draw_labels(const Approximations* a, Generator* rng) noexcept nogil:
     """Draw a label for each lane, with the probabilities `a.shares`."""
-    cdef vfloat left = uniform(rng), labels = splat(0)
-    cdef int k
-    for k in range(a.prior.n - 1):
-        left -= a.shares[k]
-        labels += indicator(less(splat(0), left))
-    return labels
+    return categorical(rng, a.shares, a.prior.n)
 
 
 cdef inline vfloat label_entry(const Approximations* a, int row, vmask which) noexcept nogil:

@@ -128,7 +128,8 @@ cdef inline double independence_round(
     cdef double accepted = lane_sum(minimum(weights, splat(1)))
     if positivity == FILTER:
         weights *= indicator(all_positive(constraint, s.trial.x))
-    # This factor leaves the controls' means at 0, and lets them follow the weights as well as x.
+    # A control removes most error if it follows weight × x, so it is multiplied by this stand-in
+    # for the weight. Its mean stays 0, as the proposal has the same mean without its wide copies.
     cdef vfloat factor = weight_without_copies(&s.base)
     cdef int j
     for j in range(t.size):

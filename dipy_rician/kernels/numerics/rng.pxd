@@ -7,8 +7,8 @@ depends on how the work is shared between threads or chunks.
 from libc.stdint cimport uint32_t, uint64_t
 
 from dipy_rician.kernels.numerics.lanes cimport (
-    LANES, absolute, any_lane, bits_of, choose, every_lane, from_bits, less, logarithm, maximum,
-    minimum, splat, square_root, to_float, vbits, vfloat, vmask,
+    LANES, absolute, any_lane, bits_of, choose, every_lane, from_bits, indicator, less, logarithm,
+    maximum, minimum, splat, square_root, to_float, vbits, vfloat, vmask,
 )
 
 
@@ -47,6 +47,16 @@ cdef inline vfloat uniform(Generator* rng) noexcept nogil:
     """Draw strictly between 0 and 1. Values are finest near 0, where a logarithm needs it."""
     cdef vfloat value = (to_float(random_bits(rng) >> 1) + 0.5) * <float>4.656612873077393e-10
     return minimum(value, splat(0.99999994))
+
+
+cdef inline vfloat categorical(Generator* rng, const float* shares, int n) noexcept nogil:
+    """Draw an index below `n` in each lane. The last takes what the others' shares leave of 1."""
+    cdef vfloat left = uniform(rng) if n > 1 else splat(0), index = splat(0)
+    cdef int k
+    for k in range(n - 1):
+        left -= shares[k]
+        index += indicator(less(splat(0), left))
+    return index
 
 
 cdef inline vmask accepts(Generator* rng, vfloat log_ratio) noexcept nogil:

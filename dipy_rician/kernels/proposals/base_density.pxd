@@ -24,7 +24,7 @@ from dipy_rician.kernels.numerics.linalg cimport (
     Matrix, dot, log_determinant, multiply_lower, set_entry, solve_lower, triangle,
     zero_lower_matrix,
 )
-from dipy_rician.kernels.numerics.rng cimport Generator, normals, uniform
+from dipy_rician.kernels.numerics.rng cimport Generator, categorical, normals, uniform
 
 
 cdef enum:
@@ -204,20 +204,10 @@ cdef inline vfloat log_base_density(BaseDensity* q, const vfloat* offsets) noexc
     return log_density_at_distances(q, squares)
 
 
-cdef inline vmask draw_parts(const BaseDensity* q, Generator* rng) noexcept nogil:
-    """Draw the index of a part in each lane, by the parts' shares."""
-    cdef vfloat rest = uniform(rng) if q.n_parts > 1 else splat(0), part = splat(0)
-    cdef int k
-    for k in range(q.n_parts - 1):
-        rest -= q.shares[k]
-        part += indicator(less(splat(0), rest))
-    return to_indices(part)
-
-
 cdef inline vfloat draw_offsets(BaseDensity* q, Generator* rng, vfloat* out) noexcept nogil:
     """Draw offsets into `out`, and return their log q."""
     cdef vfloat scale = choose(less(uniform(rng), splat(q.wide_share)), splat(q.widening), splat(1))
-    cdef vmask part = draw_parts(q, rng)
+    cdef vmask part = to_indices(categorical(rng, q.shares, q.n_parts))
     cdef const float* factor = q.factors
     cdef vfloat* noise = q.noise
     cdef vfloat deviation, squares

@@ -236,7 +236,7 @@ cdef inline void control_means_in_mixture(
             for k in range(CHOICES):
                 by_label[k] += factor[k] * lane(own.scratch.x[j], 0)
             factor += CHOICES
-        # As in `draw_labels`, the last label takes what rounding has left of the shares.
+        # As in `categorical`, the last label takes what rounding has left of the shares.
         total = by_label[a.prior.n - 1]
         for k in range(a.prior.n - 1):
             total += a.shares[k] * (by_label[k] - by_label[a.prior.n - 1])
