@@ -10,8 +10,7 @@ from dipy.reconst.dki import DiffusionKurtosisModel
 from dipy.reconst.dti import TensorModel
 
 from dipy_rician import RicianBayesModel, RicianKurtosisModel
-from dipy_rician.inputs.exclusions import unpack
-from dipy_rician.support.threads import count_threads
+from dipy_rician.inputs.exclusions import unpack_marks
 from dipy_rician.survey.outliers.search import find_outliers
 
 ONE_SHELL = living.shells(4, (1000, 32))
@@ -37,10 +36,9 @@ def rejected(gtab, data, mask=None, exclude=None, kind=RicianBayesModel, **optio
     model = kind(gtab, survey=False, **options)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         _, (job, _) = model._survey(np.asarray(data), mask, exclude)
-    n_threads = count_threads(job.options.num_threads)
-    found = find_outliers(job.scan, job.scale, job.options.noise_model, n_threads, everywhere=True)
+    found = find_outliers(job.scan, job.scale, job.options.noise_model, everywhere=True)
     marks = np.zeros((job.scan.mask.size, len(gtab.bvals)), bool)
-    marks[job.scan.voxels] = unpack(found.packed, len(gtab.bvals))
+    marks[job.scan.voxels] = unpack_marks(found.packed, len(gtab.bvals))
     return marks.reshape(np.shape(data))
 
 

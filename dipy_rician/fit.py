@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 
 from dipy_rician.diagnostics import Diagnostics
 from dipy_rician.inputs.excerpt import Data
-from dipy_rician.inputs.exclusions import unpack
+from dipy_rician.inputs.exclusions import unpack_marks
 from dipy_rician.inputs.gradients import Scheme
 from dipy_rician.inputs.image import read_own_data, read_voxels
 from dipy_rician.options import Options
@@ -160,7 +160,7 @@ class BayesFit(EditableMaps):
         n_volumes = self._scheme.n_given
         if "outliers" not in self._estimates.maps:
             return np.zeros((*self.shape, n_volumes), bool)
-        return unpack(self._map(self._estimates.maps["outliers"]), n_volumes)
+        return unpack_marks(self._map(self._estimates.maps["outliers"]), n_volumes)
 
     @property
     def diffusivity_scale(self) -> float:

@@ -40,13 +40,13 @@ def _zeros_and_ones(values: np.ndarray) -> bool:
     return np.count_nonzero(values) == np.count_nonzero(values == 1)
 
 
-def pack(marks: np.ndarray) -> np.ndarray:
+def pack_marks(marks: np.ndarray) -> np.ndarray:
     """Pack booleans of shape (..., volumes) into bytes, eight volumes to a byte."""
     return np.packbits(marks, axis=-1)
 
 
-def unpack(packed: np.ndarray, n_volumes: int) -> np.ndarray:
-    """Return the booleans of shape (..., volumes) that `pack` was given."""
+def unpack_marks(packed: np.ndarray, n_volumes: int) -> np.ndarray:
+    """Return the booleans of shape (..., volumes) that `pack_marks` was given."""
     return np.unpackbits(packed, axis=-1, count=n_volumes).view(bool)
 
 

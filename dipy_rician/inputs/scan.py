@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dipy_rician.inputs.excerpt import Data
-from dipy_rician.inputs.exclusions import check_exclude, pack, unpack
+from dipy_rician.inputs.exclusions import check_exclude, pack_marks, unpack_marks
 from dipy_rician.inputs.grad_dev import check_grad_dev, read_deviations
 from dipy_rician.inputs.gradients import Scheme, identifiable
 from dipy_rician.inputs.image import check_data, check_sigma, read_mask, read_voxels
@@ -52,7 +52,7 @@ class Repairs(NamedTuple):
         """Turn rows of stored values into the scheme's measurements, with NaN for missing ones.
 
         `stored` has the shape (voxels, volumes of the whole table), and may be overwritten.
-        `left_out` marks the measurements to leave out, in bits as from `exclusions.pack`.
+        `left_out` marks the measurements to leave out, in bits as from `exclusions.pack_marks`.
         """
         if self.period:
             stored[stored < 0] += self.period
@@ -60,7 +60,7 @@ class Repairs(NamedTuple):
             stored /= self.gains
         stored[np.isinf(stored)] = np.nan
         if left_out is not None:
-            stored[unpack(left_out, scheme.n_given)] = np.nan
+            stored[unpack_marks(left_out, scheme.n_given)] = np.nan
         return stored if len(scheme.volumes) == scheme.n_given else stored[:, scheme.volumes]
 
 
@@ -263,7 +263,7 @@ def read_scan(
         marks, voxels = check_exclude(exclude, data.shape), np.flatnonzero(inside)
         left_out = np.zeros((len(voxels), math.ceil(scheme.n_given / 8)), np.uint8)
         for rows in chunks(len(voxels), CHUNK_VALUES // scheme.n_given):
-            left_out[rows] = pack(read_voxels(marks, inside.shape, voxels[rows]) != 0)
+            left_out[rows] = pack_marks(read_voxels(marks, inside.shape, voxels[rows]) != 0)
     grad_dev_map = (
         None if grad_dev is None else check_grad_dev(grad_dev, inside.shape, scheme.signal)
     )

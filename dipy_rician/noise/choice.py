@@ -171,7 +171,7 @@ def _all_floors(scan: Scan, tissue: Tissue, higher_shells: bool) -> list[Floor]:
 
 
 def measure_noise(
-    scan: Scan, noise_model: NoiseModel, higher_shells: bool = False, n_threads: int = 1
+    scan: Scan, noise_model: NoiseModel, higher_shells: bool = False
 ) -> Evidence | None:
     """Return the evidence on a scan's noise, or None if it is too small to show any, or has none.
 
@@ -179,7 +179,7 @@ def measure_noise(
     """
     if len(scan.voxels) < FEWEST_FOR_NOISE or not (tissue := sample_tissue(scan)).has_noise():
         return None
-    with thread_pool(n_threads) as (pool, _):
+    with thread_pool(scan.n_threads) as (pool, _):
         shown = pool.submit(_all_floors, scan, tissue, higher_shells)
         shared = pool.submit(neighbours, scan, tissue.rows).result()
         uneven = pool.submit(unevenness, scan, tissue.rows, shared.upsampling)

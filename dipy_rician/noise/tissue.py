@@ -128,7 +128,7 @@ def looks_real_valued(scan: Scan) -> bool:
     return bool((tissue.signal < 0).sum() > least)
 
 
-def scatter_by_voxel(scan: Scan, n_threads: int = 1) -> np.ndarray:
+def scatter_by_voxel(scan: Scan) -> np.ndarray:
     """Return the standard deviation of each voxel about its smooth signal, in the image's unit."""
     signed = replace(scan, signed=True)
 
@@ -136,5 +136,6 @@ def scatter_by_voxel(scan: Scan, n_threads: int = 1) -> np.ndarray:
         smooth = smoothed(signed.signal(rows, scan.maxima[rows]).astype(float), scan.scheme)
         return np.sqrt(smooth.variance) * scan.maxima[rows]
 
+    # `smoothed` chooses its fit by the median voxel, so it needs larger parts than `by_rows` makes.
     parts = chunks(len(scan.voxels), CHUNK_VALUES // len(scan.scheme.bvals))
-    return np.concatenate([np.zeros(0), *in_order(scatter, parts, n_threads)])
+    return np.concatenate([np.zeros(0), *in_order(scatter, parts, scan.n_threads)])

@@ -35,6 +35,7 @@ from dipy_rician.signals.tensor import TENSORS
 from dipy_rician.support.arguments import affine_matrix
 from dipy_rician.support.blas import one_blas_thread
 from dipy_rician.support.significance import FEWEST_FOR_NOISE
+from dipy_rician.support.threads import count_threads
 from dipy_rician.survey.shells import FEWEST_RESIDUAL_DOF, shows_sigma
 
 # Without a mask, the head is what has this share of the median tissue's signal at b=0. The
@@ -141,10 +142,15 @@ def _sigma_after_denoising(scan: Scan, sigma: np.ndarray, width: np.ndarray) -> 
 
 @one_blas_thread()
 def compare_with_raw(
-    processed: Series, mask: ArrayLike | None, raw: Sequence[Series], denoised: bool | None = None
+    processed: Series,
+    mask: ArrayLike | None,
+    raw: Sequence[Series],
+    n_threads: int,
+    denoised: bool | None = None,
 ) -> RawNoise:
     """Do the work of `noise_from_raw`. `denoised` is what a pipeline's log says, if any."""
-    scan = replace(read_scan(processed.data, mask, None, processed.scheme), signed=True)
+    scan = read_scan(processed.data, mask, None, processed.scheme, n_threads=n_threads)
+    scan = replace(scan, signed=True)
     if mask is None and len(scan.voxels):
         dimmest = HEAD_SHARE * np.median(sample_tissue(scan).first)
         scan = scan.only(processed.unweighted.flat[scan.voxels] > dimmest)
@@ -285,4 +291,4 @@ def noise_from_raw(
                 f"{run.name} has voxels of shape {shape}, and the processed scan of shape {own}. "
                 f"Give both as 4-D images, with affine and raw_affine."
             )
-    return compare_with_raw(processed, mask, runs)
+    return compare_with_raw(processed, mask, runs, count_threads(None))

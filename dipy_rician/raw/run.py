@@ -86,10 +86,10 @@ def unweighted_image(scheme: Scheme, data: Data) -> np.ndarray:
 
 def mean_image(scan: Scan, volumes: np.ndarray) -> np.ndarray:
     """Average the repaired measurements of these volumes. It is NaN where there are none."""
-    image = np.full(scan.mask.shape, np.nan)
+    image, every = np.full(scan.mask.shape, np.nan), np.arange(len(scan.voxels))
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        for rows in chunks(len(scan.voxels), CHUNK_VALUES // scan.scheme.n_given):
-            image.flat[scan.voxels[rows]] = np.nanmean(scan.read(rows)[:, volumes], axis=1)
+        (means,) = scan.by_rows(lambda rows: [np.nanmean(scan.read(rows)[:, volumes], 1)], every)
+    image.flat[scan.voxels] = means
     return image
 
 
@@ -150,9 +150,9 @@ def _shell_like(scheme: Scheme, other: Scheme, volumes: np.ndarray) -> np.ndarra
     return (b >= chosen.min() - slack) & (b <= chosen.max() + slack)
 
 
-def _surveyed(run: Series, mask: np.ndarray) -> Job:
+def _surveyed(run: Series, mask: np.ndarray, n_threads: int) -> Job:
     """Survey the run, to measure its floor and to keep its dropout from passing for noise."""
-    options = Options(bmin=0.0, bmax=np.inf)
+    options = Options(bmin=0.0, bmax=np.inf, num_threads=n_threads)
     try:
         job = survey_scan(options, run.scheme, run.data, mask, provenance=run.provenance).job
     except ValueError as error:
@@ -172,7 +172,7 @@ def measure_run(processed: Series, masked: Scan, run: Series) -> RunNoise:
     to_raw = _to_raw(processed, masked.mask, run)
     from_raw = np.linalg.inv(to_raw)
     raw_mask = resampled(1.0 * masked.mask, from_raw, raw_shape) > 0.5
-    job = _surveyed(run, raw_mask & covered(shape, from_raw, raw_shape))
+    job = _surveyed(run, raw_mask & covered(shape, from_raw, raw_shape), masked.n_threads)
     raw_scan, noise_model = job.scan, job.options.noise_model
     seen = np.where(masked.mask & covered(raw_shape, to_raw, shape), 1, np.nan)
     per_raw_voxel = 1 / np.linalg.norm(to_raw[:-1, :-1], axis=0)

@@ -14,7 +14,6 @@ from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from dipy_rician import kernels
 from dipy_rician.inputs.gradients import Scheme
@@ -227,7 +226,7 @@ def _converge(tasks: list[_Task], mixture: Mixture, pool: Executor) -> _Outcome:
         fits = _fit_all(tasks, mixture, pool)
         # Under a model with free water, what fluid's components describe is a trace of tissue.
         mixture = improved_mixture(mixture, signal, fits, sees_fluid and not signal.fractions)
-        evidence = logsumexp(fits.log_evidence.astype(float), axis=0)
+        evidence = np.logaddexp.reduce(fits.log_evidence.astype(float))
         if before is not None:
             gains.append(np.clip(evidence - before, -LARGEST_GAIN, LARGEST_GAIN).mean())
         before = evidence

@@ -124,7 +124,7 @@ class Problem:
     def constraint(self) -> Constraint:
         return self.signal.constraint
 
-    @property
+    @functools.cached_property
     def weighted(self) -> np.ndarray:
         """A 1 for each diffusion-weighted volume, and a 0 for each other one."""
         return weighted_volumes(self.design).astype(np.intp)

@@ -20,7 +20,7 @@ from dipy_rician.sampling.engines import Work, run_tasks
 from dipy_rician.sampling.problem import Problem
 from dipy_rician.sampling.run import Run
 from dipy_rician.sampling.settings import Settings
-from dipy_rician.support.arrays import chunks
+from dipy_rician.support.arrays import chunks, spread
 
 # A task on a thread takes about this many seconds. Shorter ones share the work more evenly and
 # update the progress bar more often, but spend more time in Python.
@@ -116,10 +116,10 @@ def sample_chunk(
         raw = sample(problem, slice(None))
     else:
         dim = problem.is_dim(samplers.find_modes(problem, signal, log_sigma, to_apparent))
-        parts = zip(sample(problem, ~dim), sample(problem.if_dim, dim), strict=True)
-        # The dim voxels now come last, and this permutation puts each back in its place.
-        order = np.argsort(np.argsort(dim, kind="stable"))
-        raw = RawDraws(*(np.concatenate(each)[order] for each in parts))
+        of_bright, of_dim = sample(problem, ~dim), sample(problem.if_dim, dim)
+        raw = RawDraws(*(spread(values, ~dim) for values in of_bright))
+        for whole, values in zip(raw, of_dim, strict=True):
+            whole[dim] = values
     return assess_chunk(problem, settings, signal, to_apparent, raw)
 
 

@@ -5,6 +5,7 @@ import contextlib
 import functools
 import math
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
@@ -17,6 +18,8 @@ from dipy_rician.support.blas import one_blas_thread
 # One task of `by_rows` has this many entries. Smaller tasks would spend more of their time in
 # Python, where threads must take turns.
 TASK_VALUES = 2**16
+# The names of the threads in our pools start with this.
+WORKER_NAME = "dipy_rician"
 
 
 @functools.cache  # DIPY's peaks_from_model would otherwise read these files for every voxel.
@@ -50,7 +53,7 @@ def thread_pool(n_threads: int) -> Iterator[tuple[ThreadPoolExecutor, np.ndarray
     The flag is set when the block ends, as on Ctrl-C, so that running kernels return at once.
     """
     stop = np.zeros(1, np.intc)
-    pool = ThreadPoolExecutor(n_threads)
+    pool = ThreadPoolExecutor(n_threads, WORKER_NAME)
     with one_blas_thread():
         try:
             yield pool, stop
@@ -65,8 +68,11 @@ def by_rows(
     """Return the arrays of ``function(slice(n_rows))``, computed on threads, a few rows at a time.
 
     `row_size` is the number of entries in a row of the largest array. The parts do not depend on
-    the number of threads, so neither does the result.
+    the number of threads, so neither does the result. A pool's task starts no further threads,
+    since that pool has as many as are allowed.
     """
+    if threading.current_thread().name.startswith(WORKER_NAME):
+        n_threads = 1
     parts = list(chunks(n_rows, TASK_VALUES // row_size)) or [slice(0)]
     results = in_order(function, parts, min(n_threads, len(parts)))
     return [np.concatenate(each) for each in zip(*results, strict=True)]

@@ -143,6 +143,8 @@ class Regression:
 
     def _fit(self, chosen: tuple[int, ...]) -> _Selection:
         """Fit these terms by iteratively reweighted least squares."""
+        if chosen in self._fits:  # Searches from different starts soon meet the same terms.
+            return self._fits[chosen]
         columns, roots = self._columns[:, chosen], np.ones(len(self._values))
         for _ in range(3 if chosen else 1):
             sizes = np.linalg.lstsq(columns * roots[:, None], self._values * roots)[0]
@@ -151,7 +153,8 @@ class Regression:
             squares += PRIOR_DOF * self._variances[costs.argmin()]
             roots = np.sqrt((self._dof + PRIOR_DOF) / squares)[:, 0] @ self._members
         score = costs.min() + self._penalties[list(chosen)].sum()
-        return _Selection(score, chosen, sizes, roots, residuals[:, 0])
+        self._fits[chosen] = _Selection(score, chosen, sizes, roots, residuals[:, 0])
+        return self._fits[chosen]
 
     def _extended(self, fit: _Selection) -> _Selection:
         """Add the term that would lower the score most under the present weights, and fit again."""
@@ -192,6 +195,7 @@ class Regression:
         if not self._terms:
             return []
         self._values = self._project @ series
+        self._fits: dict[tuple[int, ...], _Selection] = {}
         thermal = self._members @ np.where(np.isfinite(errors), errors, 0) ** 2
         thermal = np.maximum(thermal / self._members.sum(axis=1), 1e-10)
         # The shape of the variances is (fluctuations, shells, 1).

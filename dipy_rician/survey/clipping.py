@@ -7,7 +7,7 @@ are clipped, and are left out. In an unsigned type they wrap round to 0, which i
 import numpy as np
 
 from dipy_rician.findings.finding import RefusalError, finding, level_of
-from dipy_rician.inputs.exclusions import pack
+from dipy_rician.inputs.exclusions import pack_marks
 from dipy_rician.inputs.scan import Scan
 from dipy_rician.noise.scatter import NOISE_FREE, smoothed
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks
@@ -120,7 +120,7 @@ def _censored(scan: Scan, rows: np.ndarray, top: float) -> np.ndarray:
     for part in chunks(len(rows), CHUNK_VALUES // scan.scheme.n_given):
         at_top = scan.read(rows[part]) == top
         lost = 2 * (at_top.astype(np.float32) @ members.T) >= members.sum(axis=1)
-        packed.append(pack(scan.scheme.in_table(at_top | lost[:, scan.scheme.shells])))
+        packed.append(pack_marks(scan.scheme.in_table(at_top | lost[:, scan.scheme.shells])))
     return np.concatenate(packed)
 
 

@@ -6,7 +6,7 @@ The search itself is in outliers/.
 import numpy as np
 
 from dipy_rician.findings.finding import Finding, Level, finding, level_of
-from dipy_rician.inputs.exclusions import count_by_slice, unpack
+from dipy_rician.inputs.exclusions import count_by_slice, unpack_marks
 from dipy_rician.inputs.scan import Scan
 from dipy_rician.support.significance import FEWEST_FOR_MEAN
 from dipy_rician.survey.outliers.search import Outliers, find_outliers
@@ -38,7 +38,7 @@ def _findings(scan: Scan, found: Outliers, applied: bool) -> list[Finding]:
     sizes = np.bincount(slices)
     # `counts` and `hit` have the shape (slices, volumes).
     counts = count_by_slice(
-        unpack(found.packed[rows], scan.scheme.n_given), slices[rows], len(sizes)
+        unpack_marks(found.packed[rows], scan.scheme.n_given), slices[rows], len(sizes)
     )
     share = counts.sum() / (len(scan.voxels) * len(scan.scheme.bvals))
     large = sizes >= max(FEWEST_FOR_MEAN, SMALLEST_SLICE * sizes.max())
@@ -69,13 +69,7 @@ def leave_out_outliers(survey: Survey) -> None:
     """Leave out corrupted slices and patches, or every outlier if that is asked for or needed."""
     view, options = survey.view, survey.options
     asked = survey.repairing and options.outliers == "reject"
-    found = find_outliers(
-        view,
-        survey.measured_scale(view),
-        options.noise_model,
-        survey.n_threads,
-        asked,
-    )
+    found = find_outliers(view, survey.measured_scale(view), options.noise_model, asked)
     applied = survey.rejects
     if found.packed.any():
         survey.change(lambda scan: scan.without(view.voxels, found.packed), applied=applied)

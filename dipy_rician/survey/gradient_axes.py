@@ -154,8 +154,8 @@ def find_wrong_axes(survey: Survey) -> None:
     """Report a table whose axes are not the image's. Only a 3-D image shows which is which."""
     if survey.view.mask.ndim != 3:
         return
-    pilot = survey.pilot(most=VOXELS_FOR_AXES)
-    scores = permutation_scores(pilot, survey.view.mask.shape, survey.voxel_size, survey.n_threads)
+    view, pilot = survey.view, survey.pilot(most=VOXELS_FOR_AXES)
+    scores = permutation_scores(pilot, view.mask.shape, survey.voxel_size, view.n_threads)
     survey.mirror_lead = _lead(scores, FLIPPED_X, 0).in_errors
     if better := better_permutations(scores):
         # The simplest permutation comes first.

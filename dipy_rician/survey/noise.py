@@ -103,7 +103,7 @@ def _set_sigma(survey: Survey, noise: NoiseChoice) -> None:
     if noise.raw_uncertainty and noise.sigma is not None:
         # What the denoiser left is mostly pulsation and misfit, which a raw fit's σ takes in too.
         sigma = np.full(view.mask.shape, noise.sigma)
-        sigma.flat[view.voxels] = np.hypot(noise.sigma, scatter_by_voxel(view, survey.n_threads))
+        sigma.flat[view.voxels] = np.hypot(noise.sigma, scatter_by_voxel(view))
         survey.change(lambda scan: replace(scan, sigma=sigma), applied=True)
     elif view.sigma is not None and noise.narrowing != 1:
         scatter = view.sigma / noise.narrowing
@@ -114,7 +114,7 @@ def decide_noise(survey: Survey) -> None:
     """Choose the noise model, and adapt the survey's options and the scan's σ to it."""
     options, view, noise_model = survey.options, survey.view, survey.options.magnitude_model
     asked = options.noise if options.survey or options.noise != "auto" else "rice"
-    found = measure_noise(view, noise_model, options.bmax is not None, survey.n_threads)
+    found = measure_noise(view, noise_model, options.bmax is not None)
     provenance = survey.provenance if options.survey else UNTOLD
     # A user declares denoised complex data by giving "gaussian" with the raw σ, which is then far
     # above the scatter.

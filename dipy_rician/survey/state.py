@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dipy_rician.findings.finding import Finding, plain
-from dipy_rician.inputs.exclusions import pack
+from dipy_rician.inputs.exclusions import pack_marks
 from dipy_rician.inputs.scan import Scan
 from dipy_rician.noise.choice import NoiseChoice
 from dipy_rician.noise.provenance import UNTOLD, Provenance
@@ -15,7 +15,6 @@ from dipy_rician.plan import Decision
 from dipy_rician.priors.learned import LearnedPrior
 from dipy_rician.signals.signal_model import SignalModel
 from dipy_rician.signals.tensor import TENSORS
-from dipy_rician.support.threads import count_threads
 from dipy_rician.survey.pilot import Pilot, fit_pilot, rows_in_blocks, sample_size
 from dipy_rician.survey.scale import diffusivity_scale
 
@@ -101,15 +100,11 @@ class Survey:
 
     def leave_out_volumes(self, bad: np.ndarray) -> None:
         """Leave the marked volumes out of the view, and out of the scan if that is allowed."""
-        marks = pack(self.view.scheme.in_table(bad))[None]
+        marks = pack_marks(self.view.scheme.in_table(bad))[None]
         self.change(
             lambda scan: scan.without(scan.voxels, marks.repeat(len(scan.voxels), axis=0)),
             applied=self.rejects,
         )
-
-    @property
-    def n_threads(self) -> int:
-        return count_threads(self.options.num_threads)
 
     def _cached(self, key: tuple, compute: Callable[[], Any]) -> Any:
         if key not in self._cache:

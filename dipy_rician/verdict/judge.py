@@ -13,6 +13,7 @@ from dipy_rician.inputs.scan import scan_of
 from dipy_rician.plan import planned_repairs
 from dipy_rician.support.arrays import spread
 from dipy_rician.support.blas import one_blas_thread
+from dipy_rician.support.threads import count_threads
 from dipy_rician.survey.steps import diagnose
 from dipy_rician.verdict.convergence import unsettled_findings
 from dipy_rician.verdict.flags import flag_findings
@@ -76,6 +77,7 @@ def _diagnosis(inspection: Inspection, affine: np.ndarray | None) -> list[Findin
         "left_out": estimates.left_out(rows),
         "repairs": planned_repairs(fit.plan),
         "signed": not options.noise_model.has_floor,
+        "n_threads": count_threads(options.num_threads),
     }
     scan = scan_of(inspection.data, fitted, fit._scheme, sigma, **known)
     return diagnose(options, scan, (1, 1, 1) if affine is None else tuple(voxel_sizes(affine)))

@@ -155,6 +155,18 @@ def test_the_local_cluster_looks_up_no_route(monkeypatch):
         assert not lookups
 
 
+def test_a_task_of_a_pool_starts_no_pool_of_its_own():
+    def threads_used():
+        (used,) = threads.by_rows(lambda _: [[threading.get_ident()]], 4, threads.TASK_VALUES, 2)
+        return set(used), threading.get_ident()
+
+    used, caller = threads_used()
+    assert caller not in used
+    with threads.thread_pool(1) as (pool, _):
+        used, caller = pool.submit(threads_used).result()
+    assert used == {caller}
+
+
 def blas_threads():
     return {
         each["num_threads"]

@@ -2,6 +2,7 @@
 
 import functools
 import json
+from concurrent.futures import ThreadPoolExecutor
 
 import dataset
 import living
@@ -11,6 +12,7 @@ import slab
 from studies import fit, read_tsv, records
 from subjects import load, read_record, run, save
 
+from dipy_rician.support import threads
 from dipy_rician.workflows import main_bids
 
 GTAB, SHAPE, SIGMA = living.shells(3, (1000, 24)), (14, 14, 6), 1000 / 12
@@ -59,6 +61,20 @@ def test_raw_runs_give_sigma_in_the_processed_unit(tmp_path):
         "measured",
     )
     assert record["options"]["sigma"] is None and len(record["options"]["raw"]) == 3
+
+
+def test_the_raw_scan_is_surveyed_on_no_more_threads_than_were_given(tmp_path, monkeypatch):
+    sizes = set()
+
+    def pool(n_threads, name):
+        sizes.add(n_threads)
+        return ThreadPoolExecutor(n_threads, name)
+
+    monkeypatch.setattr(threads, "ThreadPoolExecutor", pool)
+    monkeypatch.setenv("OMP_NUM_THREADS", "7")
+    files, raw = write(tmp_path / "dwi", scan("denoised")), write(tmp_path / "raw", scan("raw"))
+    assert run(files, tmp_path, "--raw", raw[0], "--num_threads", 3) == 0
+    assert max(sizes) == 3
 
 
 def test_a_given_option_wins_over_the_raw_scan(tmp_path):

@@ -7,12 +7,11 @@ explains. The slice axis is not known, so slices and tiles are judged along each
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from dipy_rician.inputs.exclusions import pack
+from dipy_rician.inputs.exclusions import pack_marks
 from dipy_rician.inputs.scan import Scan
 from dipy_rician.noise.model import NoiseModel
 from dipy_rician.signals.tensor import TENSORS
@@ -82,8 +81,7 @@ class _Search:
     def __init__(
         self, scan: Scan, scale: float, noise_model: NoiseModel, in_parallel: Callable
     ) -> None:
-        self.scheme, self.in_parallel = scan.scheme, in_parallel
-        self.scan = replace(scan, n_threads=1)  # The tasks that read it have a thread each.
+        self.scan, self.scheme, self.in_parallel = scan, scan.scheme, in_parallel
         self.scale, self.noise_model = scale, noise_model
         self.judge = Judge(scan.scheme, scale, noise_model)
         self.n_volumes = len(scan.scheme.bvals)
@@ -244,9 +242,7 @@ def _image_axis(tiles: Tiles | None, ndim: int) -> int | None:
     return axis if axis < ndim else None
 
 
-def find_outliers(
-    scan: Scan, scale: float, noise_model: NoiseModel, n_threads: int, everywhere: bool
-) -> Outliers:
+def find_outliers(scan: Scan, scale: float, noise_model: NoiseModel, everywhere: bool) -> Outliers:
     """Find the corrupted measurements of a scan.
 
     Judging every voxel costs up to half as much as a fit, and in a sound scan it only narrows the
@@ -257,7 +253,7 @@ def find_outliers(
     packed = np.zeros((n, math.ceil(scheme.n_given / 8)), np.uint8)
     if not n:
         return Outliers(packed, None, everywhere)
-    with thread_pool(n_threads) as (pool, _):
+    with thread_pool(scan.n_threads) as (pool, _):
         search = _Search(scan, scale, noise_model, pool.map if n > SMALLEST_TASK else map)
         tiles = search.acquired_tiles()
         everywhere = everywhere or search.has_widespread_outliers()
@@ -268,5 +264,5 @@ def find_outliers(
             rows = np.flatnonzero(n_outliers[tiles.tile_of_row])
         reject = functools.partial(search.reject, tiles, everywhere)
         for part, marks in search.in_parallel(reject, search.tasks(tiles, rows)):
-            packed[part] = pack(scheme.in_table(marks))
+            packed[part] = pack_marks(scheme.in_table(marks))
     return Outliers(packed, _image_axis(tiles, scan.mask.ndim), everywhere)

@@ -25,6 +25,7 @@ from dipy_rician.raw.comparison import RawNoise, compare_with_raw
 from dipy_rician.raw.run import Series
 from dipy_rician.sampling.pipeline import Job
 from dipy_rician.signals.tensor import TENSORS
+from dipy_rician.support.threads import count_threads
 from dipy_rician.workflows.files import images
 from dipy_rician.workflows.files.bvals_bvecs import read_gradients
 from dipy_rician.workflows.files.provenance import beside, read_sidecars, scanner_provenance
@@ -112,9 +113,10 @@ def measure_raw_noise(
         return None
     provenance = processed.provenance
     denoised = _is_denoised(provenance, request.model["noise"])
+    n_threads = count_threads(request.model["num_threads"])
     try:
         runs = [run for each in files if (run := _read_run(each, request, provenance))]
-        return compare_with_raw(processed, mask, runs, denoised)
+        return compare_with_raw(processed, mask, runs, n_threads, denoised)
     except (ValueError, OSError) as error:
         if not subject.found_raw:
             raise
