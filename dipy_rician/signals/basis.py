@@ -120,7 +120,9 @@ def tensor_to_sh_matrix(order: int) -> np.ndarray:
 @functools.cache
 def sh_to_tensor_matrix(order: int) -> np.ndarray:
     """Return the matrix M for which ``harmonics @ M`` gives a tensor's distinct entries."""
-    return np.linalg.inv(tensor_to_sh_matrix(order))
+    matrix = np.linalg.inv(tensor_to_sh_matrix(order))
+    # Most entries are 0 but for rounding, and the kernels skip those that are exactly 0.
+    return np.where(np.abs(matrix) > 1e-12, matrix, 0)
 
 
 def harmonics(order: int, directions: ArrayLike) -> np.ndarray:

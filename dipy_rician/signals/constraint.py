@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dipy_rician.signals import basis
-from dipy_rician.signals.kurtosis_maps import MK_NODES, MK_WEIGHTS, PAIR_COLUMNS, PAIR_ROWS
+from dipy_rician.signals.kurtosis_maps import MK_RULE
 
 
 class KurtosisTables(NamedTuple):
@@ -95,9 +95,10 @@ def positive_diffusivity(order: int) -> Constraint:
 def positive_kurtosis() -> Constraint:
     """Return the constraint that D is positive definite, and MK and the mean of W are above 0."""
     tensor, variance = _to_entries(2), _to_entries(4)
-    to_tensor = basis.tensor_to_matrix(tensor)[:, PAIR_ROWS, PAIR_COLUMNS]
+    # The kernel takes the entries xx, yy, zz, xy, xz and yz.
+    to_tensor = basis.tensor_to_matrix(tensor)[:, [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]]
     # The 6×6 form expects xy, xz and yz to be multiplied by √2, and the kernel's entries are not.
     scales = np.sqrt([1, 1, 1, 2, 2, 2])
     to_form = basis.tensor_to_matrix(variance) * np.outer(scales, scales)
-    tables = KurtosisTables(to_tensor.T, to_form.reshape(-1, 36).T, np.c_[MK_NODES, MK_WEIGHTS])
+    tables = KurtosisTables(to_tensor.T, to_form.reshape(-1, 36).T, MK_RULE)
     return positive_diffusivity(2)._replace(bounded=1 + len(tensor), kurtosis=tables)

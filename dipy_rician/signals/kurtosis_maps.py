@@ -15,8 +15,9 @@ import numpy as np
 from dipy.core.onetime import auto_attr
 from dipy.data import default_sphere
 
+from dipy_rician import kernels
 from dipy_rician.signals import basis
-from dipy_rician.signals.tensor_maps import EVALS, EVECS, TensorMaps, ratio_or_zero
+from dipy_rician.signals.tensor_maps import EVALS, TensorMaps, ratio_or_zero
 from dipy_rician.support.arrays import product, spread
 
 # The entries of the kurtosis tensor, in DIPY's order.
@@ -31,24 +32,28 @@ W_IIJJ = slice(9, 12)
 KT_ORDER = [basis.coefficient_names(4).index(f"D{name[1:]}") for name in KT_NAMES]
 # These are the columns of W in DIPY's `model_params`.
 KT = slice(12, None)
-# These are the row and the column of the entries xx, yy, zz, xy, xz, yz of a 3×3 matrix.
-PAIR_ROWS = [0, 1, 2, 0, 0, 1]
-PAIR_COLUMNS = [0, 1, 2, 1, 2, 2]
 # DIPY clips kurtosis maps to these bounds by default.
 LEAST_KURTOSIS = -3 / 7
 MOST_KURTOSIS = 10
 # As in DIPY, KFA is 0 unless the mean of W is above this.
 LEAST_MEAN_FOR_KFA = 1e-8
 
-# `KurtosisMaps.mk` integrates over τ from 0 to ∞ with eight nodes. They are the trapezoid rule in y
-# after the substitution log τ = y + a sinh(y), under which the integrand decays doubly
-# exponentially. With this step and this a, the relative error is under 10⁻⁴ while the ratio of
-# eigenvalues λ₁/λ₃ is under 100, and 1% at 1000.
+# The kernels find MK as an integral over τ from 0 to ∞. `MK_RULE` has a row for each node, with
+# its weight. They are the trapezoid rule in y after the substitution log τ = y + a sinh(y), under
+# which the integrand decays doubly exponentially. With this step and this a, the relative error is
+# under 10⁻⁴ while the ratio of eigenvalues λ₁/λ₃ is under 100, and 1% at 1000.
 _STEP = 1.18
 _A = 0.062
 _Y = _STEP * np.arange(-3.5, 4)
-MK_NODES = np.exp(_Y + _A * np.sinh(_Y))
-MK_WEIGHTS = _STEP * (1 + _A * np.cosh(_Y)) * MK_NODES
+_NODES = np.exp(_Y + _A * np.sinh(_Y))
+MK_RULE = np.c_[_NODES, _STEP * (1 + _A * np.cosh(_Y)) * _NODES]
+
+
+@functools.cache
+def _to_entries() -> list[np.ndarray]:
+    """Return the matrices from the harmonics of D, and of V, to their entries in DIPY's order."""
+    matrices = basis.sh_to_tensor_matrix(2), basis.sh_to_tensor_matrix(4)[:, KT_ORDER]
+    return [np.ascontiguousarray(each) for each in matrices]
 
 
 class KurtosisParameters(TensorMaps):
@@ -91,7 +96,7 @@ class KurtosisParameters(TensorMaps):
 
     def _kurtosis_tensors(self, md: np.ndarray) -> np.ndarray:
         """Return the entries of W = V / MD² in DIPY's order, with a row for each voxel."""
-        entries = product(self._variance_sh, basis.sh_to_tensor_matrix(4)[:, KT_ORDER])
+        entries = product(self._variance_sh, _to_entries()[1])
         return ratio_or_zero(entries, md[:, None] ** 2)
 
     def _harmonics_of(self, model_params: np.ndarray) -> np.ndarray:
@@ -115,75 +120,37 @@ class KurtosisMaps(KurtosisParameters):
         return spread(self._kurtosis_tensors(self._sh[:, 0] / np.sqrt(4 * np.pi)), self._inside)
 
     @auto_attr
-    def _eigenframe(self) -> tuple[np.ndarray, np.ndarray]:
-        """The eigenvalues λᵢ / MD, and the entries Wᵢᵢⱼⱼ of W in the frame of D's eigenvectors.
+    def _from_kernel(self) -> dict[str, np.ndarray]:
+        """The maps of kernels/draws/kurtosis_scalars.pxd, within DIPY's bounds.
 
-        Their shapes are (3, voxels) and (3, 3, voxels). Where D is not positive definite W is set
-        to 0, because DIPY's maps are 0 there.
+        Like DIPY's, they are 0 where D is not positive definite.
         """
-        tensor = self._eigensystems().T.copy()
-        positive = tensor[2] > 0
-        evals, evecs = np.where(positive, tensor[EVALS], 1), tensor[EVECS].reshape(3, 3, -1)
-        md = evals.mean(axis=0)
-        # V(u) is a quadratic form in (x², y², z², √2 xy, √2 xz, √2 yz).
-        to_matrix = basis.tensor_to_matrix(basis.sh_to_tensor_matrix(4)).reshape(15, 36)
-        matrix = product(self._variance_sh, to_matrix, "F").T.reshape(6, 6, -1)
-        squares = evecs[PAIR_ROWS] * evecs[PAIR_COLUMNS]
-        squares[3:] *= np.sqrt(2)
-        # The axes a and b run over those six products, i and j over eigenvectors, and n over
-        # voxels.
-        w_iijj = np.einsum("ain,ajn->ijn", squares, np.einsum("abn,bjn->ajn", matrix, squares))
-        return evals / md, w_iijj * (positive / md**2)
-
-    def _bounded(self, values: np.ndarray) -> np.ndarray:
-        """Clip one value for each voxel to DIPY's bounds, and give them the shape of the map."""
-        return values.clip(LEAST_KURTOSIS, MOST_KURTOSIS).reshape(self._inside.shape)
+        harmonics = self._parameters[:, 1:-1].astype(float, copy=False)
+        maps = kernels.load(kernels.preferred()).kurtosis_maps(harmonics, *_to_entries(), MK_RULE)
+        return {
+            name: values.clip(LEAST_KURTOSIS, MOST_KURTOSIS).reshape(self._inside.shape)
+            for name, values in maps.items()
+        }
 
     @property
     def mk(self) -> np.ndarray:
-        r"""The mean kurtosis, which is the mean of K(u) = MD² W(u) / D(u)² over the sphere.
-
-        K does not depend on the length of u, so u may be a standard Gaussian vector. With
-        :math:`1/D^2 = \int \tau e^{-\tau D / 2} d\tau / 4`, its moments give
-
-        .. math:: \tfrac34 \int_0^\infty \tau \sqrt{s_1 s_2 s_3} \sum_{ij} W_{iijj} s_i s_j\, d\tau,
-            \quad s_i = 1 / (1 + \tau \lambda_i / \mathrm{MD})
-        """
-        evals, w_iijj = self._eigenframe
-        # Counting τ in this unit centres the nodes on the peak of the integrand.
-        unit = 1 / np.sqrt(evals[0] * evals[2])
-        evals, total = evals * unit, np.zeros(len(unit))
-        for node, weight in zip(MK_NODES, MK_WEIGHTS, strict=True):
-            s = 1 / (1 + node * evals)
-            form = np.einsum("in,in->n", np.einsum("ijn,jn->in", w_iijj, s), s)
-            total += weight * node * np.sqrt(s[0] * s[1] * s[2]) * form
-        return self._bounded(0.75 * unit**2 * total)
+        """The mean kurtosis, which is the mean of K(u) over the sphere."""
+        return self._from_kernel["mk"]
 
     @property
     def ak(self) -> np.ndarray:
         """The axial kurtosis, which is K along the principal eigenvector."""
-        evals, w_iijj = self._eigenframe
-        return self._bounded(w_iijj[0, 0] / evals[0] ** 2)
+        return self._from_kernel["ak"]
 
     @property
     def rk(self) -> np.ndarray:
-        r"""The radial kurtosis, which is the mean of K perpendicular to the principal eigenvector.
-
-        With :math:`a^2 = \lambda_2 / \mathrm{MD}` and :math:`c^2 = \lambda_3 / \mathrm{MD}`, it is
-
-        .. math:: \frac{1}{2 (a + c)^2} \Big( \frac{2a + c}{a^3} W_{2222}
-            + \frac{2c + a}{c^3} W_{3333} + \frac{6}{ac} W_{2233} \Big)
-        """
-        evals, w_iijj = self._eigenframe
-        a, c = np.sqrt(evals[1:])
-        total = (2 * a + c) / a**3 * w_iijj[1, 1] + (2 * c + a) / c**3 * w_iijj[2, 2]
-        return self._bounded((total + 6 / (a * c) * w_iijj[1, 2]) / (2 * (a + c) ** 2))
+        """The radial kurtosis, which is the mean of K across the principal eigenvector."""
+        return self._from_kernel["rk"]
 
     @property
     def rtk(self) -> np.ndarray:
         """The radial tensor kurtosis: MD² / RD² times W's mean across the principal eigenvector."""
-        evals, w_iijj = self._eigenframe
-        return self._bounded(1.5 * w_iijj[1:, 1:].sum(axis=(0, 1)) / evals[1:].sum(axis=0) ** 2)
+        return self._from_kernel["rtk"]
 
     @property
     def _mean_of_w(self) -> np.ndarray:

@@ -150,7 +150,8 @@ def test_the_quick_maps_agree_with_lapack(scale):
     cosines = turns[:, :, 0] @ axes.T
     np.testing.assert_allclose(squared_sine[:, apart], 1 - cosines[:, apart] ** 2, atol=1e-9)
     assert ((squared_sine >= 0) & (squared_sine <= 1)).all()
-    assert not np.any([*scalar_maps(np.zeros((1, 6, 1)), axes[:1]).values()])
+    of_zeros = scalar_maps(np.zeros((1, 6, 1)), axes[:1])
+    assert 0 <= of_zeros.pop("squared_sine") <= 1 and not np.any([*of_zeros.values()])
 
 
 def test_a_zero_tensor_has_a_zero_eigensystem():

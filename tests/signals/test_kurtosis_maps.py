@@ -76,6 +76,15 @@ def test_ak_and_rk_are_along_and_round_the_main_direction(evals):
     np.testing.assert_allclose(maps.rk, voxels.kurtosis(ring).mean(axis=1), rtol=1e-6)
 
 
+@pytest.mark.parametrize("evals", EIGENVALUES, ids=str)
+def test_a_kurtosis_that_is_the_same_in_all_directions_needs_no_clear_axis(evals):
+    voxels, (points, weights) = Voxels(evals), sphere_quadrature(6)
+    variance = 0.8 * form(voxels.tensors, points) ** 2
+    voxels.parameters[:, 7:-1] = (variance * weights) @ basis.harmonics(4, points)
+    maps = KurtosisMaps(voxels.parameters)
+    np.testing.assert_allclose([maps.ak, maps.rk], 0.8, rtol=1e-5)
+
+
 @pytest.mark.parametrize("name", DIPYS)
 def test_maps_equal_dipys_within_its_bounds_and_beyond(name):
     """DIPY's mk is approximate where eigenvalues are close, so these are far apart."""

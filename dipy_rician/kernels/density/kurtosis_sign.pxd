@@ -1,7 +1,7 @@
 """A test of whether the mean kurtosis (MK) is positive, for the positivity constraint.
 
-signals/kurtosis_maps.py writes MK as an integral over τ from 0 to ∞. With D the diffusion tensor, V
-= MD² W, and A the adjugate of I + τD,
+draws/kurtosis_scalars.pxd writes MK as an integral over τ from 0 to ∞. With D the diffusion tensor,
+V = MD² W, and A the adjugate of I + τD,
 
     MK = ¾ ∫ τ f(τ) det(I + τD)^(−5/2) dτ,    f(τ) = Σ Vᵢⱼₖₗ Aᵢⱼ Aₖₗ.
 

@@ -2,21 +2,26 @@
 
 from libc.math cimport sqrt
 
+from dipy_rician.kernels.draws.kurtosis_scalars cimport (
+    AK, MK, N_KURTOSES, RK, RTK, KurtosisBlock, axial_and_radial_kurtoses, mean_kurtoses,
+)
 from dipy_rician.kernels.draws.moments cimport PADDING, centre, sum_of_products
 from dipy_rician.kernels.draws.tensor_scalars cimport (
-    AD, FA, GA, LEAST_EIGENVALUE, LINEARITY, MD, MIDDLE_EIGENVALUE, MODE, N_SCALARS, N_WITH_SHAPES,
-    PLANARITY, RD, SPHERICITY, add_shapes, scalars_of_tensors, squared_sines,
+    AD, BLOCK, FA, GA, HALF_GAP, LEAST_EIGENVALUE, LINEARITY, MD, MIDDLE_EIGENVALUE, MODE,
+    N_SCALARS, N_WITH_SHAPES, PLANARITY, RD, SPHERICITY, add_shapes, scalars_of_tensors,
+    squared_sines,
 )
-from dipy_rician.kernels.numerics.lanes cimport LANES, new_lanes
+from dipy_rician.kernels.numerics.lanes cimport LANES, allocate, new_lanes
 
 from dipy_rician.kernels import records
 
-# These are the maps' rows in tensor_scalars.pxd, by their names.
+# These are the maps' rows in tensor_scalars.pxd and kurtosis_scalars.pxd, by their names.
 SCALAR_ROWS = {"fa": FA, "md": MD, "ad": AD, "rd": RD, "mode": MODE}
 SHAPE_ROWS = {
     "linearity": LINEARITY, "planarity": PLANARITY, "sphericity": SPHERICITY, "ga": GA,
     "evals": [AD, MIDDLE_EIGENVALUE, LEAST_EIGENVALUE],
 }
+KURTOSIS_ROWS = {"mk": MK, "ak": AK, "rk": RK, "rtk": RTK}
 
 
 def scalar_maps(const double[:, :, ::1] tensors, const double[:, ::1] axes):
@@ -37,6 +42,55 @@ def scalar_maps(const double[:, :, ::1] tensors, const double[:, ::1] axes):
             squared_sines(&tensors[i, 0, 0], &maps[i, AD, 0], &axes[i, 0], &sines[i, 0], n)
     found = {name: np.asarray(maps)[:, row] for name, row in SCALAR_ROWS.items()}
     return found | {"squared_sine": np.asarray(sines)}
+
+
+cdef void to_entries(
+    const double* harmonics, const double[:, ::1] matrix, double* out, Py_ssize_t n
+) noexcept nogil:
+    """Turn rows of harmonics into the rows of a tensor's entries. Each row has `n` numbers."""
+    cdef Py_ssize_t i, j, k
+    cdef double factor
+    for j in range(matrix.shape[1]):
+        for i in range(n):
+            out[j * n + i] = 0
+        for k in range(matrix.shape[0]):
+            factor = matrix[k, j]
+            for i in range(n if factor else 0):  # Most of the matrix is 0.
+                out[j * n + i] += factor * harmonics[k * n + i]
+
+
+def kurtosis_maps(
+    const double[:, :] harmonics, const double[:, ::1] to_d, const double[:, ::1] to_v,
+    const double[:, ::1] rule,
+):
+    """Return the maps of `KURTOSIS_ROWS` by name. They are 0 where D is not positive definite.
+
+    Each row of `harmonics` holds the 6 of D and the 15 of V. The matrices `to_d` and `to_v` turn
+    those into entries in DIPY's order, and `rule` is the quadrature of `mean_kurtoses`.
+    """
+    if harmonics.shape[1] != 21:
+        raise ValueError("Each row needs 21 harmonics.")
+    cdef Py_ssize_t n = harmonics.shape[0], block, first, count, i, j
+    cdef list owner = []
+    cdef double[:, ::1] rows = zero_rows(owner, 21, BLOCK), maps = np.zeros((N_KURTOSES, n))
+    cdef KurtosisBlock* b = <KurtosisBlock*>allocate(owner, sizeof(KurtosisBlock))
+    with nogil:
+        for block in range((n + BLOCK - 1) // BLOCK):
+            first = block * BLOCK
+            count = min(BLOCK, n - first)
+            for i in range(count):
+                for j in range(21):
+                    rows[j, i] = harmonics[first + i, j]
+            to_entries(&rows[0, 0], to_d, &b.d[0][0], BLOCK)
+            to_entries(&rows[6, 0], to_v, &b.v[0][0], BLOCK)
+            scalars_of_tensors(&b.d[0][0], &b.scalars[0][0], BLOCK)
+            mean_kurtoses(b, rule)
+            axial_and_radial_kurtoses(b)
+            for i in range(count):
+                if b.scalars[RD][i] > b.scalars[HALF_GAP][i]:
+                    for j in range(N_KURTOSES):
+                        maps[j, first + i] = b.maps[j][i]
+    return {name: np.asarray(maps)[row] for name, row in KURTOSIS_ROWS.items()}
 
 
 cdef double[:, ::1] zero_rows(list owner, Py_ssize_t rows, Py_ssize_t n):
@@ -60,18 +114,13 @@ def moments_of_draws(const float[:, :, ::1] draws, const double[:, ::1] to_tenso
     cdef double[:, ::1] means = np.empty((voxels, size))
     cdef double[:, :, ::1] covariances = np.empty((voxels, size, size))
     cdef double[:, :, ::1] of_maps = np.empty((voxels, 2, N_WITH_SHAPES))
-    cdef double per_dof = 1.0 / max(n - 1, 1), factor, total
+    cdef double per_dof = 1.0 / max(n - 1, 1), total
     with nogil:
         for voxel in range(voxels):
             for j in range(size):
                 for i in range(n):
                     drawn[j, i] = draws[voxel, i, j]
-            for j in range(6):
-                tensors[j, :] = 0
-                for k in range(6):
-                    factor = to_tensor[k, j]
-                    for i in range(padded if factor else 0):
-                        tensors[j, i] += factor * drawn[1 + k, i]
+            to_entries(&drawn[1, 0], to_tensor, &tensors[0, 0], padded)
             scalars_of_tensors(&tensors[0, 0], &maps[0, 0], padded)
             add_shapes(&maps[0, 0], padded)
             for j in range(N_WITH_SHAPES):

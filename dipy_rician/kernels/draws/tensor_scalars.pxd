@@ -2,6 +2,10 @@
 
 from libc.math cimport fabs, log, sqrt
 
+from dipy_rician.kernels.draws.symmetric cimport (
+    Symmetric, in_column, inner, isotropic, main_projector, minus, outer,
+)
+
 
 cdef enum:
     # Tensors that are processed together: few enough that their arrays stay in the L1 cache.
@@ -42,7 +46,9 @@ cdef inline double largest_root(double determinant) noexcept nogil:
     simple even where two eigenvalues meet. Two steps of Newton's method start from the parabola
     through the roots w at t = 0, 1 and 2.
     """
-    cdef double t = sqrt(fabs(2 + determinant))
+    # The addend is as small as the determinant's rounding error. It keeps the result off a double
+    # root, where `main_projector` would have nothing but rounding errors to go by.
+    cdef double t = sqrt(fabs(2 + determinant) + 1e-16)
     cdef double w = 0.57735 + t * (0.00659 * t - 0.05185)
     w -= (w * w * (3 + t * w) - 1) / (3 * w * (2 + t * w))
     w -= (w * w * (3 + t * w) - 1) / (3 * w * (2 + t * w))
@@ -105,30 +111,11 @@ cdef inline void scalars_of_tensors(
 cdef inline void squared_sines(
     const double* tensors, const double* largest, const double* axis, double* out, Py_ssize_t n
 ) noexcept nogil:
-    """Set `out` to sin² of the angle between `axis` and the main direction v of `n` tensors.
-
-    Less its `largest` eigenvalue times the identity, a tensor has an adjugate that is a positive
-    multiple of vvᵀ.
-    """
-    cdef double x = axis[0], y = axis[1], z = axis[2]
-    cdef double xx, xy, yy, xz, yz, zz, across, total
+    """Set `out` to sin² of the angle between `axis` and the main direction of `n` tensors."""
+    cdef Symmetric across = minus(isotropic(1), outer(axis[0], axis[1], axis[2]))
     cdef Py_ssize_t i
     for i in range(n):
-        xx, yy, zz = tensors[XX * n + i], tensors[YY * n + i], tensors[ZZ * n + i]
-        xy, xz, yz = tensors[XY * n + i], tensors[XZ * n + i], tensors[YZ * n + i]
-        xx, yy, zz = xx - largest[i], yy - largest[i], zz - largest[i]
-        xx, xy, yy, xz, yz, zz = (
-            yy * zz - yz * yz,
-            xz * yz - xy * zz,
-            xx * zz - xz * xz,
-            xy * yz - xz * yy,
-            xy * xz - yz * xx,
-            xx * yy - xy * xy,
-        )
-        total = xx + yy + zz
-        across = total - x * (x * xx + 2 * (y * xy + z * xz)) - y * (y * yy + 2 * z * yz)
-        across -= z * z * zz
-        out[i] = fabs(across) / (fabs(across) + fabs(total - across) + TINY)
+        out[i] = min(fabs(inner(main_projector(in_column(tensors, n, i), largest[i]), across)), 1.0)
 
 
 cdef inline void add_shapes(double* rows, Py_ssize_t n) noexcept nogil:
