@@ -132,6 +132,8 @@ class Regression:
         # Each shell in use has a row that marks its volumes, and its residual degrees of freedom.
         self._members = (scheme.shell_members & used)[np.unique(scheme.shells[used])].astype(float)
         self._dof = (self._members @ self._project.diagonal())[:, None]
+        self._by_shell = [(rows, self._columns[rows]) for rows in self._members.astype(bool)]
+        self._power = self._members @ self._columns**2
 
     def _costs(self, squares: np.ndarray) -> np.ndarray:
         """Return the negative log likelihood of some fits, as (fluctuations, fits).
@@ -159,10 +161,16 @@ class Regression:
     def _extended(self, fit: _Selection) -> _Selection:
         """Add the term that would lower the score most under the present weights, and fit again."""
         own, roots = self._columns[:, fit.chosen], fit.roots[:, None]
-        # Each candidate is reduced to the part that the chosen terms cannot explain.
-        others = self._columns - own @ (np.linalg.pinv(own * roots) * roots.T @ self._columns)
+        # Each candidate is reduced to the part that the chosen terms cannot explain, which is its
+        # column less `own @ shares`. In a long series, forming those parts would take seconds.
+        shares = np.linalg.pinv(own * roots) * roots.T @ self._columns
         # A shell's volumes share one weight, so sums over each shell are enough to fit a candidate.
-        power, overlap = self._members @ others**2, self._members * fit.residuals @ others
+        # Each column's products with the residuals and with `own` are (shells, 1 + own, terms).
+        factors = np.c_[fit.residuals, own]
+        products = np.array([factors[rows].T @ columns for rows, columns in self._by_shell])
+        with_own = products[..., fit.chosen] @ shares
+        overlap = products[:, 0] - with_own[:, 0]
+        power = self._power + ((with_own - 2 * products)[:, 1:] * shares).sum(axis=1)
         weights = (self._members * fit.roots**2).max(axis=1)
         is_new = power.sum(axis=0) > LEAST_VISIBLE**2
         sizes = weights @ overlap / np.where(is_new, weights @ power, np.inf)
