@@ -6,11 +6,11 @@ import warnings
 import living
 import numpy as np
 import phantom
-from common import THREADS, covers, load_scan, ours, row, table, value, volumes
+from common import THREADS, covers, load_scan, ours, peer, row, table, value, volumes
 from dipy.core.gradients import GradientTable
 from dipy.reconst.dki import DiffusionKurtosisModel
 from dipy.reconst.dti import TensorModel
-from slab import slab
+from slab import pulsating, slab
 
 from dipy_rician import RicianBayesModel, RicianKurtosisModel
 
@@ -96,6 +96,33 @@ def repairs(folder):
             bias, held = np.mean([errors(*case, seed, survey=survey) for seed in SEEDS], axis=0)
             cells.append(f"{bias:+.3f} ({held:.0%})" if is_mk else f"{bias:+.1%} ({held:.0%})")
         row(label, "MK" if is_mk else "MD", *cells)
+
+
+def pulsation(folder):
+    table(
+        f"Pure fluid of the slab at SNR {SNR}, whose MD is 3: mean MD (90% intervals that hold)",
+        *("model", "steady", "pulsating, `survey=False`", "pulsating, the default"),
+    )
+    for kind, shells in (RicianBayesModel, [1000]), (RicianKurtosisModel, [1000, 2000]):
+        gtab, found = living.shells(5, *((b, 20) for b in shells)), []
+        for seed in SEEDS:
+            brain = slab(gtab, SHAPE, seed)
+            moving = pulsating(brain, gtab, seed)
+            for signal, survey in (brain.signal, True), (moving, False), (moving, True):
+                data = phantom.add_noise(signal, SNR, seed + 100)
+                fit = ours(gtab, data, kind=kind, survey=survey).fit[brain.fluid == 1]
+                found.append((1e3 * fit.md.mean(), covers(fit, "md", 3e-3).mean()))
+        means = np.reshape(found, (len(SEEDS), 3, 2)).mean(axis=0)
+        row(kind.signal_type.name, *(f"{md:.2f} ({held:.0%})" for md, held in means))
+    table("Mean MD at b ≤ 1000, where NLLS's is 2.6 to 4", "scan", "NLLS", "`survey=False`", "ours")
+    for name in "philips_b1000", "twoshell_b2000":
+        if scan := load_scan(folder, name):
+            gtab, data, mask = scan
+            low = volumes(gtab, data, gtab.bvals < 1100)
+            theirs = peer(*low, "NLLS", mask).fit.md
+            maps = theirs, *(ours(*low, mask, survey=on).fit.md for on in (False, True))
+            fluid = (theirs > 2.6e-3) & (theirs < 4e-3)
+            row(name, *(f"{1e3 * each[fluid].mean():.2f}" for each in maps))
 
 
 def surveyed(kind, gtab, data, mask):

@@ -35,7 +35,7 @@ SECTIONS = {
             accuracy.stray_seeds,
             gradients.gradients,
         ),
-        *(repairs.repairs, repairs.real_repairs, repairs.false_repairs),
+        *(repairs.repairs, repairs.pulsation, repairs.real_repairs, repairs.false_repairs),
         *(regions.regions, regions.differences, regions.shared_noise, regions.rescans),
         *(widths.widths, widths.processed_widths),
         *(study.study, effects.effects),

@@ -84,6 +84,16 @@ def slab(
     return Slab(S0 * signal, white, grey, fluid)
 
 
+# Pure fluid's signal at b=0 varies by this share between volumes, as it does in philips_b1000.
+PULSATION = 0.07
+
+
+def pulsating(brain: Slab, gtab: GradientTable, seed: int) -> np.ndarray:
+    """The slab's signal, with fluid that varies at random between the b=0 volumes."""
+    change = PULSATION * np.random.default_rng(seed).normal(size=brain.signal.shape)
+    return brain.signal * (1 + brain.fluid[..., None] * gtab.b0s_mask * change)
+
+
 PIPELINES = ("raw", "real", "spline", "linear", "denoised", "denoised_spline")
 
 

@@ -78,9 +78,10 @@ def planned_scheme(plan: Plan, whole: Scheme) -> Scheme:
 
 
 def planned_repairs(plan: Plan) -> Repairs:
-    """Return the repairs of overflow and gain that the fit applied to the stored values."""
+    """Return the repairs that the fit applied to the stored values."""
     gains = plan["gain"].value
-    return Repairs(plan["overflow"].value, None if gains is None else np.array(gains))
+    pulsation = plan["pulsation"].value if "pulsation" in plan else None  # A saved one may lack it.
+    return Repairs(plan["overflow"].value, None if gains is None else np.array(gains), pulsation)
 
 
 def _briefly(name: str, value: Any) -> str:

@@ -18,6 +18,7 @@ from dipy_rician.inputs.exclusions import check_exclude, pack_marks, unpack_mark
 from dipy_rician.inputs.grad_dev import check_grad_dev, read_deviations
 from dipy_rician.inputs.gradients import Scheme, identifiable
 from dipy_rician.inputs.image import check_data, check_sigma, read_mask, read_voxels
+from dipy_rician.inputs.pulsation import limit_pulsation
 from dipy_rician.support.arrays import CHUNK_VALUES, chunks
 from dipy_rician.support.threads import by_rows
 
@@ -47,6 +48,8 @@ class Repairs(NamedTuple):
     period: float | None = None
     # Each volume of the whole table is divided by its entry here.
     gains: np.ndarray | None = None
+    # If fluid pulsates, this is the scan's usual σ, by which `limit_pulsation` narrows b=0.
+    pulsation: float | None = None
 
     def apply(self, stored: np.ndarray, scheme: Scheme, left_out: np.ndarray | None) -> np.ndarray:
         """Turn rows of stored values into the scheme's measurements, with NaN for missing ones.
@@ -61,7 +64,10 @@ class Repairs(NamedTuple):
         stored[np.isinf(stored)] = np.nan
         if left_out is not None:
             stored[unpack_marks(left_out, scheme.n_given)] = np.nan
-        return stored if len(scheme.volumes) == scheme.n_given else stored[:, scheme.volumes]
+        values = stored if len(scheme.volumes) == scheme.n_given else stored[:, scheme.volumes]
+        if self.pulsation:
+            limit_pulsation(values, scheme, self.pulsation)
+        return values
 
 
 @dataclass(frozen=True, eq=False)

@@ -36,6 +36,7 @@ from dipy_rician.support.arguments import affine_matrix
 from dipy_rician.support.blas import one_blas_thread
 from dipy_rician.support.significance import FEWEST_FOR_NOISE
 from dipy_rician.support.threads import count_threads
+from dipy_rician.survey.pulsation import usual_scatter
 from dipy_rician.survey.shells import FEWEST_RESIDUAL_DOF, shows_sigma
 
 # Without a mask, the head is what has this share of the median tissue's signal at b=0. The
@@ -174,7 +175,9 @@ def compare_with_raw(
     floor_left, noise_model = _floor_left(scan, runs, sigma, longest.noise_model)
 
     width = SIGMA_WIDTH * longest.upsampling
-    scatter = sigma_map(scan, noise_model, width)
+    # The two scans' scatter compares only if pulsation counts alike in both.
+    steady = scan.repaired(pulsation=usual_scatter(scan)) if longest.pulsates else scan
+    scatter = sigma_map(steady, noise_model, width)
     narrowing = float(np.median((sigma / scatter).flat[scan.voxels]))
     if denoised is None:
         found = measure_noise(scan, noise_model)
@@ -185,7 +188,7 @@ def compare_with_raw(
         options = {"noise": kind, "n_coils": max(noise_model.coils, 1.0)}
         options["rice_corrected"] = noise_model.coils < 1
     if denoised:
-        sigma.flat[scan.voxels] = _sigma_after_denoising(scan, sigma, width)
+        sigma.flat[steady.voxels] = _sigma_after_denoising(steady, sigma, width)
         options["noise_extent"] = tuple(longest.extent.clip(1).round(2).tolist())
     sigma = sigma * scan.mask
     if denoised or options["noise"] == "resampled":

@@ -72,6 +72,7 @@ class RunNoise(NamedTuple):
     # There is a finding here if the run's sidecar says that its floor is raised, as by a sum of
     # squares, but the run has no background or fluid in which to measure by how much.
     findings: list[Finding]
+    pulsates: bool  # This tells whether `sigma` was measured with the b=0 values narrowed.
 
 
 def unweighted_image(scheme: Scheme, data: Data) -> np.ndarray:
@@ -210,6 +211,7 @@ def measure_run(processed: Series, masked: Scan, run: Series) -> RunNoise:
     extent = 1 / np.linalg.norm(to_raw[:-1, :-1] / blocks[:, None], axis=0)
     sigma = gain * on_processed_grid(sigma)
     found = [each for each in job.plan.findings if each.cause == "unmeasured"]
+    n_volumes, pulsates = len(raw_scan.scheme.bvals), bool(raw_scan.repairs.pulsation)
     return RunNoise(
-        noise_model, len(raw_scan.scheme.bvals), sigma, per_raw_voxel, extent, top_shell, found
+        noise_model, n_volumes, sigma, per_raw_voxel, extent, top_shell, found, pulsates
     )

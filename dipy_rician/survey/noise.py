@@ -102,8 +102,9 @@ def _set_sigma(survey: Survey, noise: NoiseChoice) -> None:
     view = survey.view
     if noise.raw_uncertainty and noise.sigma is not None:
         # What the denoiser left is mostly pulsation and misfit, which a raw fit's σ takes in too.
-        sigma = np.full(view.mask.shape, noise.sigma)
-        sigma.flat[view.voxels] = np.hypot(noise.sigma, scatter_by_voxel(view))
+        # As there, it must not raise the floor in fluid.
+        sigma, steady = np.full(view.mask.shape, noise.sigma), view.repaired(pulsation=noise.sigma)
+        sigma.flat[steady.voxels] = np.hypot(noise.sigma, scatter_by_voxel(steady))
         survey.change(lambda scan: replace(scan, sigma=sigma), applied=True)
     elif view.sigma is not None and noise.narrowing != 1:
         scatter = view.sigma / noise.narrowing

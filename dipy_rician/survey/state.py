@@ -32,7 +32,8 @@ FALLBACKS = {
 
 def undecided(options: Options) -> dict[str, Decision]:
     """Return the decisions of a fit that takes the scan as it is."""
-    decisions = {name: Decision(None, "default") for name in ("overflow", "gain", "dim_voxels")}
+    repairs = "overflow", "gain", "pulsation", "dim_voxels"
+    decisions = {name: Decision(None, "default") for name in repairs}
     for name, fallback in FALLBACKS.items():
         value = getattr(options, name)
         is_open = value == OPTIONS[name].default

@@ -32,6 +32,7 @@ from dipy_rician.survey.gradient_axes import find_wrong_axes
 from dipy_rician.survey.highest_shells import decide_highest_shells, find_cold_fluid
 from dipy_rician.survey.lowest_shells import decide_lowest_shells
 from dipy_rician.survey.noise import allow_negative_values, decide_noise
+from dipy_rician.survey.pulsation import decide_pulsation
 from dipy_rician.survey.shells import chosen_shells
 from dipy_rician.survey.state import Survey
 
@@ -62,6 +63,7 @@ TISSUE_STEPS = (
     decide_lowest_shells,
     decide_highest_shells,
     find_cold_fluid,
+    decide_pulsation,
     decide_constraint,
     decide_dim_voxels,
 )

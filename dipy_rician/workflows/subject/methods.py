@@ -42,6 +42,8 @@ REPAIRS = {
     "overflow": "Intensities that had overflowed their number type were restored.",
     "clipping.ceiling": "Clipped intensities were left out.",
     "gain": "Changes in gain during the scan were estimated from the data and divided out.",
+    "pulsation.fluid": "Scatter at b = 0 that would have been taken for a higher noise floor, as "
+    "from the pulsation of fluid, was reduced about its mean.",
     "runs": "Each run had its own signal at b = 0.",
     "auto": "Slices and patches were tested for signal dropout, and left out where they showed it.",
     "reject": "Outlying measurements were detected and left out.",
