@@ -28,7 +28,7 @@ from common import (
 from dipy.reconst.dki import DiffusionKurtosisModel
 from kurtosis import TWO_SHELLS
 
-from dipy_rician import RicianKurtosisModel, kernels
+from dipy_rician import RicianKurtosisModel, kernels, workflows
 
 RUNS = 5
 INSTRUCTION_SETS = kernels.available()[:-1] or ("portable",)
@@ -140,29 +140,49 @@ def headline(folder):
         compare_commands("dipy_fit_rician_dki", "dipy_fit_dki", files, files.name)
 
 
+def share_of_calling_thread(run):
+    own, whole = time.thread_time(), time.process_time()
+    run()
+    return (time.thread_time() - own) / (time.process_time() - whole)
+
+
+def command_in_this_process(main, scan):
+    flags = "--num_threads", str(THREADS), "--log_level", "ERROR"
+    with tempfile.TemporaryDirectory() as out:
+        assert not main([*(str(scan / each) for each in FILES), "--out_dir", out, *flags])
+
+
 def many_cores(folder):
     """What stays on the calling thread caps the gain from more cores, by Amdahl's law."""
-    if not (scan := load_scan(folder, "siemens_b2000")):
+    if not ((scan := load_scan(folder, "siemens_b2000")) and load_scan(folder, "twoshell_b2000")):
         return
-    ours(*scan)  # imports and tables
-    gains, shares = [], []
-    for _ in range(RUNS):
-        one, start = ours(*scan, num_threads=1), time.thread_time()
-        two = ours(*scan)
-        shares.append((time.thread_time() - start) / two.cpu)
-        gains.append(one.wall / two.wall)
-    share = np.median(shares)
+    siemens, twoshell = Path(folder, "siemens_b2000"), Path(folder, "twoshell_b2000")
+    command_in_this_process(workflows.main_dki, twoshell)  # imports and tables
+    gains = [ours(*scan, num_threads=1).wall / ours(*scan).wall for _ in range(RUNS)]
+    print(f"\nGain of thread 2 in the default fit of siemens_b2000: {np.median(gains):.2f}.")
     table(
-        f"The default fit of siemens_b2000, {kernels.preferred()}: medians of {RUNS} runs",
-        *(
-            "gain of thread 2",
-            "CPU time on the calling thread",
-            "implied gain of 16 cores",
-            "of 64",
-        ),
+        f"On {THREADS} threads, {kernels.preferred()}",
+        *("case", "CPU time on the calling thread", "implied gain of 16 cores", "of 64"),
     )
-    implied = (f"{1 / (share + (1 - share) / n):.1f}" for n in (16, 64))
-    row(f"{np.median(gains):.2f}", f"{share:.1%}", *implied)
+
+    def report(label, run, n_runs=RUNS):
+        share = np.median([share_of_calling_thread(run) for _ in range(n_runs)])
+        row(label, f"{share:.1%}", *(f"{1 / (share + (1 - share) / n):.1f}" for n in (16, 64)))
+
+    report("default, siemens_b2000", lambda: ours(*scan))
+    report(
+        "`dipy_fit_rician`, siemens_b2000", lambda: command_in_this_process(workflows.main, siemens)
+    )
+    with tempfile.TemporaryDirectory() as parent:
+        (stacked := Path(parent, "stacked")).mkdir()
+        stack(twoshell, 12, stacked)
+        large, label = load_scan(parent, "stacked"), "twoshell_b2000 stacked 12 times"
+        report(f"kurtosis, {label}", lambda: ours(*large, kind=RicianKurtosisModel), 1)
+        report(
+            f"`dipy_fit_rician_dki`, {label}",
+            lambda: command_in_this_process(workflows.main_dki, stacked),
+            1,
+        )
 
 
 def waiting(folder):
