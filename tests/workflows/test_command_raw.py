@@ -132,14 +132,17 @@ def qsiprep_study(root, method="dwidenoise", pipeline="denoised_spline", bids_di
     return root / "qsiprep", root / "out"
 
 
-def test_the_log_leads_to_the_raw_scans_and_to_the_groups(tmp_path):
+def test_the_log_leads_to_the_raw_scans_and_to_the_groups(tmp_path, capsys):
     root, out = qsiprep_study(tmp_path)
+    with (tmp_path / "raw/participants.tsv").open("a") as file:
+        file.write("sub-02\tcontrol\n")
     assert fit(root, out, "--atlas", "lobes", "--strict") == 0
     (record,) = records(out).values()
     assert record["noise"]["source"] == "raw scan"
     assert record["sigma"] == pytest.approx(SIGMA, rel=0.07)
     assert main_bids([root, out, "group"]) == 0
     assert {row["group"] for row in read_tsv(out / "regions.tsv")} == {"patient"}
+    assert "no diffusion scan of sub-02" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,12 @@ from dipy_rician.workflows.atlases.overlay import thumbnail
 from dipy_rician.workflows.bids.quality import Fitted
 from dipy_rician.workflows.subject.report.atlases import overlay_of
 
-# A scan stands out in these ways if an atlas lies badly on it.
-OF_AN_ATLAS = ("atlas", "labelled", "covered")
+# A scan stands out in these ways if an atlas lies badly on it. Each has its caption here.
+OF_AN_ATLAS = {
+    "atlas": "check the atlas",
+    "labelled": "unusual share labelled",
+    "covered": "a region is poorly covered",
+}
 
 
 class Thumbnail(NamedTuple):
@@ -31,7 +35,7 @@ def galleries(fits: list[Fitted], hrefs: list[str]) -> dict[str, list[Thumbnail]
             is_in_study = name in fit.tables or name in fit.concerned.get("atlas", ())
             if is_in_study and (overlay := overlay_of(entry, fit.folder)):
                 image = f"data:image/jpeg;base64,{base64.b64encode(thumbnail(overlay)).decode()}"
-                concerns = [key for key in fit.reasons(name) if key in OF_AN_ATLAS]
+                concerns = [OF_AN_ATLAS[key] for key in fit.reasons(name) if key in OF_AN_ATLAS]
                 concern = ", ".join(concerns) if name in fit.tables else "no rows"
                 found.setdefault(name, []).append(Thumbnail(fit.name, href, image, concern))
     return {name: sorted(found[name], key=lambda each: not each.concern) for name in sorted(found)}

@@ -28,7 +28,6 @@ from dipy_rician.workflows.bids.group_page import group_page
 from dipy_rician.workflows.bids.names import entities
 from dipy_rician.workflows.bids.quality import Fitted, mark_oddities
 from dipy_rician.workflows.bids.selection import choose_fits, refuse_to_lose_scans
-from dipy_rician.workflows.bids.source import Source
 from dipy_rician.workflows.bids.study import Study
 from dipy_rician.workflows.cohort.ledger import open_ledger
 from dipy_rician.workflows.cohort.run import StrictError
@@ -51,16 +50,18 @@ def _ids(fit: Fitted) -> list[str | float]:
     return [f"{key}-{own[key]}" if key in own else math.nan for key in ("sub", "ses")]
 
 
-def _covariates(studies: list[Study], fits: list[Fitted]) -> tuple[Columns, Columns]:
-    """Return the covariates of these fits' participants and sessions, each from its own dataset.
+def _roots(study: Study, fits: list[Fitted]) -> list[Path]:
+    """Return a dataset's folder, and its raw data's, since QSIPrep copies no participants.tsv."""
+    own = (fit for fit in fits if fit.dataset == study.dataset)
+    raw = (raw_dataset_of(fit.record, fit.scan, study) for fit in own if fit.record)
+    return list(dict.fromkeys([study.source.root, *filter(None, raw)]))
 
-    A dataset's raw data are searched too, because QSIPrep does not copy participants.tsv.
-    """
+
+def _covariates(studies: list[Study], fits: list[Fitted]) -> tuple[Columns, Columns]:
+    """Return the covariates of these fits' participants and sessions, each from its own dataset."""
     participants, sessions = [], []
     for study in studies:
-        own = [fit for fit in fits if fit.dataset == study.dataset]
-        raw = (raw_dataset_of(fit.record, fit.scan, study) for fit in own if fit.record)
-        roots = list(dict.fromkeys([study.source.root, *filter(None, raw)]))
+        own, roots = [fit for fit in fits if fit.dataset == study.dataset], _roots(study, fits)
         people = sorted({str(person) for person, _ in map(_ids, own)})
         sessions.append(read_sessions(roots, people))
         if listed := read_participants(roots):
@@ -127,9 +128,9 @@ def _qc_table(fits: list[Fitted]) -> Iterable[Sequence]:
         yield *_ids(fit), fit.name, *numbers, ",".join(fit.oddities) or math.nan
 
 
-def _without_scans(source: Source) -> list[str]:
+def _without_scans(study: Study, fits: list[Fitted]) -> list[str]:
     """Return the dataset's participants that have no scan, as when a pipeline failed on them."""
-    listed = read_participants([source.root])
+    source, listed = study.source, read_participants(_roots(study, fits))
     named = {*(listed.rows if listed else ()), *(f"sub-{label}" for label in source.labels)}
     return sorted(named - {f"sub-{label}" for label in source.labels if source.found(label).scans})
 
@@ -177,7 +178,7 @@ def run_group(
     if effects:
         write_ignore_file(output)
         log_effects(effects)
-    if absent := [label for each in studies for label in _without_scans(each.source)]:
+    if absent := [label for each in studies for label in _without_scans(each, alike)]:
         logger.warning(f"The dataset has no diffusion scan of {list_some(absent)}.")
     if lacking := without_tables(fits):
         logger.warning(

@@ -253,7 +253,8 @@ def _mark_partly_covered(fits: list[Fitted]) -> None:
                 text = (
                     f"the mean of region {label}{name} of {atlas} rests on {own[index]:.0%} of it"
                 )
-                fit.mark("covered", f"{text}, against a median of {usual:.0%}", atlas)
+                cause = "the rest is outside the mask or flagged, so look at the scan's report"
+                fit.mark("covered", f"{text}, against a median of {usual:.0%}: {cause}", atlas)
 
 
 def by_protocol(fits: list[Fitted]) -> dict[str, list[Fitted]]:

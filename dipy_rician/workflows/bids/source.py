@@ -228,9 +228,10 @@ class Source:
             )
         others = sorted({each[0] for each in names.values() if each})
         raise FileNotFoundError(
-            f"{scan} has no atlas *_seg-{name}_dseg.nii.gz in its space. Put one beside it, or "
-            f"give --atlas an atlas's file, or the name of one in --datasets."
-            + (f" The scan's own are {list_some(others)}." if others else "")
+            f"{scan} has no atlas {name} in its space, beside it or in anat/. Put one there as "
+            f"*_seg-{name}_dseg.nii.gz, or give --atlas an atlas's file, or the name of one in "
+            f"--datasets."
+            + (f" Atlases found for this scan: {list_some(others)}." if others else "")
         )
 
     def _transforms(self, scan: Path) -> dict[str, list[Path]]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dipy_rician.signals.maps import label_of
 from dipy_rician.support.wording import list_some
 from dipy_rician.workflows.bids.derivative import EFFECTS, FIGURES
 from dipy_rician.workflows.bids.effects.analysis import UNUSABLE, Analysis, describe_left_out
@@ -122,9 +123,11 @@ def _summary(analysis: Analysis) -> str:
 def _methods(analysis: Analysis, remarks: list[str]) -> Methods:
     """Describe the tests for a paper, and end with the `remarks` on this study's sample."""
     sample, version = analysis.sample, importlib.metadata.version("statsmodels")
+    maps = ", ".join(dict.fromkeys(label_of(each.map) for each in analysis.outcomes))
+    atlases = ", ".join(dict.fromkeys(each.atlas for each in analysis.outcomes))
     sentences = [
-        f"Each map's mean in each region was regressed on {analysis.formula.text}, with "
-        f"statsmodels {version} (Seabold and Perktold, 2010)."
+        f"Each map's mean ({maps}) in each region (of {atlases}) was regressed on "
+        f"{analysis.formula.text}, with statsmodels {version} (Seabold and Perktold, 2010)."
     ]
     if (n_protocols := len(set(sample.protocols))) > 1:
         sentences.append(f"Each of the {n_protocols} protocols had its own intercept.")
