@@ -13,6 +13,7 @@ import numpy as np
 
 from dipy_rician.fit import BayesFit
 from dipy_rician.models.tensor import RicianBayesFit
+from dipy_rician.plan import planned_repairs
 
 
 class OrderComparison(NamedTuple):
@@ -102,7 +103,13 @@ def _compare(fits: Sequence[BayesFit], names: list, no_name: object) -> tuple:
             stacklevel=3,
         )
     compared = compared & same_outliers
-    pairs = zip(fits, _lack_high_shells(fits), strict=True)
+    pairs = list(zip(fits, _lack_high_shells(fits), strict=True))
+    repairs = [planned_repairs(fit.plan) for fit, lacks in pairs if not lacks]
+    if len({each.pulsation_sigma is None for each in repairs}) > 1:
+        raise ValueError(
+            "DIC compares only fits of the same values, but only some of these narrowed the "
+            "pulsation at b=0; see their plans. Give all models the same survey and sigma."
+        )
     dic = np.array([np.where(compared, np.inf if lacks else fit.dic, 0) for fit, lacks in pairs])
     preferred = np.array([no_name, *names])[np.where(compared, 1 + dic.argmin(axis=0), 0)]
     differences = dict(zip(names, dic - dic.min(axis=0), strict=True))

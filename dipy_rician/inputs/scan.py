@@ -48,8 +48,8 @@ class Repairs(NamedTuple):
     period: float | None = None
     # Each volume of the whole table is divided by its entry here.
     gains: np.ndarray | None = None
-    # If fluid pulsates, this is the scan's usual σ, by which `limit_pulsation` narrows b=0.
-    pulsation: float | None = None
+    # If fluid pulsates, this is its noise, against which `limit_pulsation` narrows b=0.
+    pulsation_sigma: float | None = None
 
     def apply(self, stored: np.ndarray, scheme: Scheme, left_out: np.ndarray | None) -> np.ndarray:
         """Turn rows of stored values into the scheme's measurements, with NaN for missing ones.
@@ -65,8 +65,8 @@ class Repairs(NamedTuple):
         if left_out is not None:
             stored[unpack_marks(left_out, scheme.n_given)] = np.nan
         values = stored if len(scheme.volumes) == scheme.n_given else stored[:, scheme.volumes]
-        if self.pulsation:
-            limit_pulsation(values, scheme, self.pulsation)
+        if self.pulsation_sigma:
+            limit_pulsation(values, scheme, self.pulsation_sigma)
         return values
 
 

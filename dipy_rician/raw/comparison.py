@@ -36,7 +36,7 @@ from dipy_rician.support.arguments import affine_matrix
 from dipy_rician.support.blas import one_blas_thread
 from dipy_rician.support.significance import FEWEST_FOR_NOISE
 from dipy_rician.support.threads import count_threads
-from dipy_rician.survey.pulsation import usual_scatter
+from dipy_rician.survey.pulsation import measure_pulsation
 from dipy_rician.survey.shells import FEWEST_RESIDUAL_DOF, shows_sigma
 
 # Without a mask, the head is what has this share of the median tissue's signal at b=0. The
@@ -83,10 +83,11 @@ class RawNoise:
     findings: tuple[Finding, ...] = ()
 
     def __repr__(self) -> str:
-        left = "" if np.isnan(self.floor_left) else f", and {self.floor_left:.0%} of its floor"
+        left = "" if np.isnan(self.floor_left) else f", and {self.floor_left:.0%} of the floor"
         return (
             f"The raw scan's sigma is about {np.median(self.sigma[self.sigma > 0]):.3g} in the "
-            f"processed scan's unit. That scan has {1 / self.narrowing:.0%} of its scatter{left}."
+            f"processed scan's unit. Processing has left {1 / self.narrowing:.0%} of the raw "
+            f"scatter{left}."
         )
 
 
@@ -176,7 +177,8 @@ def compare_with_raw(
 
     width = SIGMA_WIDTH * longest.upsampling
     # The two scans' scatter compares only if pulsation counts alike in both.
-    steady = scan.repaired(pulsation=usual_scatter(scan)) if longest.pulsates else scan
+    pulsation = measure_pulsation(scan, noise_model) if longest.pulsates else None
+    steady = scan.repaired(pulsation_sigma=pulsation.sigma) if pulsation else scan
     scatter = sigma_map(steady, noise_model, width)
     narrowing = float(np.median((sigma / scatter).flat[scan.voxels]))
     if denoised is None:

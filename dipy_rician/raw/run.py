@@ -211,7 +211,7 @@ def measure_run(processed: Series, masked: Scan, run: Series) -> RunNoise:
     extent = 1 / np.linalg.norm(to_raw[:-1, :-1] / blocks[:, None], axis=0)
     sigma = gain * on_processed_grid(sigma)
     found = [each for each in job.plan.findings if each.cause == "unmeasured"]
-    n_volumes, pulsates = len(raw_scan.scheme.bvals), bool(raw_scan.repairs.pulsation)
+    n_volumes, pulsates = len(raw_scan.scheme.bvals), bool(raw_scan.repairs.pulsation_sigma)
     return RunNoise(
         noise_model, n_volumes, sigma, per_raw_voxel, extent, top_shell, found, pulsates
     )

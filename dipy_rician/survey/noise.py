@@ -20,6 +20,7 @@ from dipy_rician.noise.model import GAUSSIAN
 from dipy_rician.noise.provenance import UNTOLD
 from dipy_rician.noise.tissue import looks_real_valued, sample_tissue, scatter_by_voxel
 from dipy_rician.support.significance import FEWEST_FOR_NOISE
+from dipy_rician.survey.pulsation import measure_pulsation
 from dipy_rician.survey.state import Survey
 
 # Interpolation leaves a few negative values. Above this share, the data cannot be magnitudes.
@@ -103,7 +104,10 @@ def _set_sigma(survey: Survey, noise: NoiseChoice) -> None:
     if noise.raw_uncertainty and noise.sigma is not None:
         # What the denoiser left is mostly pulsation and misfit, which a raw fit's σ takes in too.
         # As there, it must not raise the floor in fluid.
-        sigma, steady = np.full(view.mask.shape, noise.sigma), view.repaired(pulsation=noise.sigma)
+        found, steady = measure_pulsation(view, survey.options.noise_model), view
+        if survey.options.survey and found and found.is_plain:
+            steady = view.repaired(pulsation_sigma=np.hypot(noise.sigma, found.sigma))
+        sigma = np.full(view.mask.shape, noise.sigma)
         sigma.flat[steady.voxels] = np.hypot(noise.sigma, scatter_by_voxel(steady))
         survey.change(lambda scan: replace(scan, sigma=sigma), applied=True)
     elif view.sigma is not None and noise.narrowing != 1:

@@ -1,16 +1,18 @@
 """Fluid that pulsates at b=0 keeps its MD, and sound scans are left as they are."""
 
 import functools
+import warnings
 
 import living
 import numpy as np
 import pytest
 import slab
+from dipy.core.gradients import gradient_table
 from faults import named, only_one, rough_fit, surveyed
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dipy_rician import RicianBayesModel, load_fit, noise_from_raw
+from dipy_rician import RicianBayesModel, compare_orders, load_fit, noise_from_raw
 from dipy_rician.inputs.pulsation import limit_pulsation
 from dipy_rician.survey import pulsation
 
@@ -45,6 +47,24 @@ def test_the_plan_holds_the_noise_and_the_note_the_factor():
     planted = np.hypot(1, slab.PULSATION * 2.4 * SNR)
     factor = only_one("pulsation.fluid", GTAB, scan()).details["factor"]
     assert factor == pytest.approx(planted, rel=0.2)
+
+
+@pytest.mark.parametrize(("b0", "unit", "directions"), [(0, 1, 6), (5, 1e6, 20), (15, 1e-3, 20)])
+def test_short_tables_and_other_units_are_repaired_too(b0, unit, directions):
+    gtab = living.shells(5, (1000, directions))
+    data = slab.acquired(slab.pulsating(slab.slab(gtab, SHAPE, 3), gtab, 2), SNR, 1)
+    bvecs = np.where(gtab.b0s_mask[:, None], [1, 0, 0], gtab.bvecs)
+    stored = gradient_table(
+        unit * gtab.bvals.clip(b0), bvecs=bvecs, b0_threshold=min(50, 50 * unit)
+    )
+    assert rough_fit(stored, data).md[FLUID].mean() * unit == pytest.approx(FLUID_MD, rel=0.05)
+
+
+def test_dic_does_not_compare_a_repaired_scan_with_the_scan_as_it_is():
+    tensors = rough_fit(GTAB, scan())
+    compare_orders([tensors, rough_fit(GTAB, scan(), order=4)])
+    with pytest.raises(ValueError, match="same survey"), warnings.catch_warnings(action="ignore"):
+        compare_orders([tensors, rough_fit(GTAB, scan(), order=4, survey=False)])
 
 
 def test_a_saved_fit_reads_its_data_as_the_sampler_did(tmp_path):
