@@ -30,6 +30,8 @@ test-lowest test-lowest-quick: $(LOWEST)/installed
 
 # For other compilers and processors: the kernels, and a voxel's moves against the reference.
 KERNEL_TESTS := tests/kernels tests/outliers/test_finding.py::test_single_voxels \
+	tests/signals/test_kurtosis_maps.py tests/signals/test_basis.py::test_the_quick_maps_agree_with_lapack \
+	tests/test_posterior.py::test_the_kernels_moments_are_those_of_the_draws \
 	"tests/sampling/test_against_reference.py::test_voxels[weak-marginal]" \
 	"tests/sampling/test_against_reference.py::test_voxels[weak-augmented]" \
 	"tests/sampling/test_against_reference.py::test_fallback_moves[variant0]" \

@@ -4,4 +4,5 @@ import tomllib
 from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
-print(*project["dependencies"], *project["optional-dependencies"]["arviz"], "pytest", sep="\n")
+for_tests = *project["optional-dependencies"]["arviz"], "pytest", "hypothesis"
+print(*project["dependencies"], *for_tests, sep="\n")
