@@ -71,7 +71,7 @@ def decide_pulsation(survey: Survey) -> None:
         return
     if not (found := measure_pulsation(view, noise_model)):
         return
-    evidence = f"At b=0, fluid scatters by {found.factor:.1f} times its noise of {found.sigma:.3g}."
+    evidence = f"At b=0, fluid scatters by {found.factor:.1f} times its noise of {found.sigma:.5g}."
     if survey.decide("pulsation", found.sigma if found.is_plain else None, evidence):
         survey.change(lambda scan: scan.repaired(pulsation_sigma=found.sigma), applied=True)
         survey.findings.append(finding("pulsation.fluid", "ok", factor=found.factor))
