@@ -80,7 +80,8 @@ def planned_scheme(plan: Plan, whole: Scheme) -> Scheme:
 def planned_repairs(plan: Plan) -> Repairs:
     """Return the repairs that the fit applied to the stored values."""
     gains = plan["gain"].value
-    pulsation = plan["pulsation"].value if "pulsation" in plan else None  # A saved one may lack it.
+    # The plan of a saved fit may lack this entry.
+    pulsation = plan["pulsation"].value if "pulsation" in plan else None
     return Repairs(plan["overflow"].value, None if gains is None else np.array(gains), pulsation)
 
 

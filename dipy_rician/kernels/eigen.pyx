@@ -1,6 +1,6 @@
 """Eigenvalues and eigenvectors of symmetric 3×3 matrices, in closed form.
 
-LAPACK takes over ten times as long, which counts when a map is asked for in every posterior draw.
+LAPACK is slow on small matrices, which counts when a map is asked for in every posterior draw.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""The usual maps of every posterior draw's tensor, computed without any eigenvectors.
+"""The usual maps of every posterior draw's tensor, computed without its full eigensystem.
 
 A fit has many draws in each voxel, so this shortcut saves most of the time that its standard
 deviations and intervals would take.

@@ -103,7 +103,7 @@ def _set_sigma(survey: Survey, noise: NoiseChoice) -> None:
     view = survey.view
     if noise.raw_uncertainty and noise.sigma is not None:
         # What the denoiser left is mostly pulsation and misfit, which a raw fit's σ takes in too.
-        # As there, it must not raise the floor in fluid.
+        # Pulsation is narrowed first, since it would otherwise raise the floor in fluid.
         found, steady = measure_pulsation(view, survey.options.noise_model), view
         if survey.options.survey and found and found.is_plain:
             steady = view.repaired(pulsation_sigma=np.hypot(noise.sigma, found.sigma))

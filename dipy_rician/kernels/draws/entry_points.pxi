@@ -28,8 +28,8 @@ def scalar_maps(const double[:, :, ::1] tensors, const double[:, ::1] axes):
     """Return the maps of `SCALAR_ROWS` and "squared_sine" by name, each as (voxels, draws).
 
     `tensors` holds lower triangles, with the shape (voxels, 6, draws), and `axes` a unit vector for
-    each voxel. "squared_sine" is sin² of the angle between that and the main direction. No
-    eigenvector is computed, so this takes a fraction of the time of eigen.pyx.
+    each voxel. "squared_sine" is sin² of the angle between that and the main direction. The other
+    eigenvectors are not computed, so this takes a fraction of the time of eigen.pyx.
     """
     cdef Py_ssize_t voxels = tensors.shape[0], n = tensors.shape[2], i
     if tensors.shape[1] != 6 or axes.shape[0] != voxels or axes.shape[1] != 3:

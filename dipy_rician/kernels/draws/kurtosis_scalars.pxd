@@ -1,4 +1,4 @@
-"""MK, AK, RK and RTK of many pairs of D and V = MD² W, without any eigenvectors.
+"""MK, AK, RK and RTK of many pairs of D and V = MD² W, without a full eigensystem of D.
 
 Write V(A, B) for Σ Vᵢⱼₖₗ Aᵢⱼ Bₖₗ. The kurtosis along a unit vector u is V(uuᵀ, uuᵀ) / D(u)², and
 each map is a mean of it, which takes V of only a few matrices. The maps mean nothing unless D is

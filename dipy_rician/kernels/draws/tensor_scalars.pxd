@@ -1,4 +1,4 @@
-"""The scalar maps of many tensors, in closed form and without their eigenvectors."""
+"""The scalar maps of many tensors, in closed form and without their full eigensystems."""
 
 from libc.math cimport fabs, log, sqrt
 
