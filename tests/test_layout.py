@@ -75,8 +75,7 @@ def test_no_file_outside_the_models_names_a_model_or_its_maps(model):
     }
     # A model may build on another, as free water does on kurtosis.
     outside = {path for path in naming if not path.startswith("models/")}
-    # The last file is where the maps of kurtosis are defined.
-    assert outside <= {"__init__.py", "workflows/__init__.py", "signals/kurtosis_maps.py"}
+    assert outside <= {"__init__.py", "workflows/__init__.py"}
     assert model.__module__.removeprefix("dipy_rician.").replace(".", "/") + ".py" in naming
 
 

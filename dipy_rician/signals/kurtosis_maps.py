@@ -32,6 +32,8 @@ W_IIJJ = slice(9, 12)
 KT_ORDER = [basis.coefficient_names(4).index(f"D{name[1:]}") for name in KT_NAMES]
 # These are the columns of W in DIPY's `model_params`.
 KT = slice(12, None)
+# These are the rows of the kernel's maps.
+MK, AK, RK, RTK = range(4)
 # DIPY clips kurtosis maps to these bounds by default.
 LEAST_KURTOSIS = -3 / 7
 MOST_KURTOSIS = 10
@@ -120,37 +122,34 @@ class KurtosisMaps(KurtosisParameters):
         return spread(self._kurtosis_tensors(self._sh[:, 0] / np.sqrt(4 * np.pi)), self._inside)
 
     @auto_attr
-    def _from_kernel(self) -> dict[str, np.ndarray]:
-        """The maps of kernels/draws/kurtosis_scalars.pxd, within DIPY's bounds.
+    def _from_kernel(self) -> np.ndarray:
+        """The maps of kernels/draws/kurtosis_scalars.pxd in rows, within DIPY's bounds.
 
         Like DIPY's, they are 0 where D is not positive definite.
         """
         harmonics = self._parameters[:, 1:-1].astype(float, copy=False)
         maps = kernels.load(kernels.preferred()).kurtosis_maps(harmonics, *_to_entries(), MK_RULE)
-        return {
-            name: values.clip(LEAST_KURTOSIS, MOST_KURTOSIS).reshape(self._inside.shape)
-            for name, values in maps.items()
-        }
+        return maps.clip(LEAST_KURTOSIS, MOST_KURTOSIS).reshape(len(maps), *self._inside.shape)
 
     @property
     def mk(self) -> np.ndarray:
         """The mean kurtosis, which is the mean of K(u) over the sphere."""
-        return self._from_kernel["mk"]
+        return self._from_kernel[MK]
 
     @property
     def ak(self) -> np.ndarray:
         """The axial kurtosis, which is K along the principal eigenvector."""
-        return self._from_kernel["ak"]
+        return self._from_kernel[AK]
 
     @property
     def rk(self) -> np.ndarray:
         """The radial kurtosis, which is the mean of K across the principal eigenvector."""
-        return self._from_kernel["rk"]
+        return self._from_kernel[RK]
 
     @property
     def rtk(self) -> np.ndarray:
         """The radial tensor kurtosis: MD² / RD² times W's mean across the principal eigenvector."""
-        return self._from_kernel["rtk"]
+        return self._from_kernel[RTK]
 
     @property
     def _mean_of_w(self) -> np.ndarray:

@@ -3,7 +3,7 @@
 from libc.math cimport sqrt
 
 from dipy_rician.kernels.draws.kurtosis_scalars cimport (
-    AK, MK, N_KURTOSES, RK, RTK, KurtosisBlock, axial_and_radial_kurtoses, mean_kurtoses,
+    N_KURTOSES, KurtosisBlock, axial_and_radial_kurtoses, mean_kurtoses,
 )
 from dipy_rician.kernels.draws.moments cimport PADDING, centre, sum_of_products
 from dipy_rician.kernels.draws.tensor_scalars cimport (
@@ -15,13 +15,12 @@ from dipy_rician.kernels.numerics.lanes cimport LANES, allocate, new_lanes
 
 from dipy_rician.kernels import records
 
-# These are the maps' rows in tensor_scalars.pxd and kurtosis_scalars.pxd, by their names.
+# These are the maps' rows in tensor_scalars.pxd, by their names.
 SCALAR_ROWS = {"fa": FA, "md": MD, "ad": AD, "rd": RD, "mode": MODE}
 SHAPE_ROWS = {
     "linearity": LINEARITY, "planarity": PLANARITY, "sphericity": SPHERICITY, "ga": GA,
     "evals": [AD, MIDDLE_EIGENVALUE, LEAST_EIGENVALUE],
 }
-KURTOSIS_ROWS = {"mk": MK, "ak": AK, "rk": RK, "rtk": RTK}
 
 
 def scalar_maps(const double[:, :, ::1] tensors, const double[:, ::1] axes):
@@ -63,7 +62,7 @@ def kurtosis_maps(
     const double[:, :] harmonics, const double[:, ::1] to_d, const double[:, ::1] to_v,
     const double[:, ::1] rule,
 ):
-    """Return the maps of `KURTOSIS_ROWS` by name. They are 0 where D is not positive definite.
+    """Return MK, AK, RK and RTK as four rows. They are 0 where D is not positive definite.
 
     Each row of `harmonics` holds the 6 of D and the 15 of V. The matrices `to_d` and `to_v` turn
     those into entries in DIPY's order, and `rule` is the quadrature of `mean_kurtoses`.
@@ -90,7 +89,7 @@ def kurtosis_maps(
                 if b.scalars[RD][i] > b.scalars[HALF_GAP][i]:
                     for j in range(N_KURTOSES):
                         maps[j, first + i] = b.maps[j][i]
-    return {name: np.asarray(maps)[row] for name, row in KURTOSIS_ROWS.items()}
+    return np.asarray(maps)
 
 
 cdef double[:, ::1] zero_rows(list owner, Py_ssize_t rows, Py_ssize_t n):
@@ -111,10 +110,12 @@ def moments_of_draws(const float[:, :, ::1] draws, const double[:, ::1] to_tenso
     cdef double[:, ::1] drawn = zero_rows(owner, size, padded)
     cdef double[:, ::1] tensors = zero_rows(owner, 6, padded)
     cdef double[:, ::1] maps = zero_rows(owner, N_WITH_SHAPES, padded)
+    cdef double[:, ::1] ones = zero_rows(owner, 1, padded)
     cdef double[:, ::1] means = np.empty((voxels, size))
     cdef double[:, :, ::1] covariances = np.empty((voxels, size, size))
     cdef double[:, :, ::1] of_maps = np.empty((voxels, 2, N_WITH_SHAPES))
     cdef double per_dof = 1.0 / max(n - 1, 1), total
+    ones[:, :] = 1
     with nogil:
         for voxel in range(voxels):
             for j in range(size):
@@ -124,11 +125,11 @@ def moments_of_draws(const float[:, :, ::1] draws, const double[:, ::1] to_tenso
             scalars_of_tensors(&tensors[0, 0], &maps[0, 0], padded)
             add_shapes(&maps[0, 0], padded)
             for j in range(N_WITH_SHAPES):
-                of_maps[voxel, 0, j] = centre(&maps[j, 0], n, padded)
+                of_maps[voxel, 0, j] = centre(&maps[j, 0], &ones[0, 0], n, padded)
                 total = sum_of_products(&maps[j, 0], &maps[j, 0], padded)
                 of_maps[voxel, 1, j] = sqrt(total * per_dof)
             for j in range(size):
-                means[voxel, j] = centre(&drawn[j, 0], n, padded)
+                means[voxel, j] = centre(&drawn[j, 0], &ones[0, 0], n, padded)
                 for k in range(j + 1):
                     total = sum_of_products(&drawn[j, 0], &drawn[k, 0], padded)
                     covariances[voxel, j, k] = covariances[voxel, k, j] = total * per_dof

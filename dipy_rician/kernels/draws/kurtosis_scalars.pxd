@@ -8,7 +8,8 @@ positive definite.
 from libc.math cimport sqrt
 
 from dipy_rician.kernels.draws.symmetric cimport (
-    Symmetric, adjugate_of, in_column, inner, isotropic, main_projector, minus, scaled, trace_of,
+    Symmetric, adjugate_of, determinant_of, in_column, inner, isotropic, main_projector, minus,
+    scaled, trace_of,
 )
 from dipy_rician.kernels.draws.tensor_scalars cimport AD, BLOCK, HALF_GAP, N_SCALARS, RD
 
@@ -89,7 +90,7 @@ cdef inline void mean_kurtoses(KurtosisBlock* b, const double[:, ::1] rule) noex
         form[3][i] = value * 2 * inner(of_linear, square)
         form[4][i] = value * inner(contracted(b, i, square), square)
         determinant[0][i], determinant[1][i] = trace_of(d), trace_of(square)
-        determinant[2][i] = inner(d, square) * (1.0 / 3)
+        determinant[2][i] = determinant_of(d)
         b.maps[MK][i] = 0
     for node in range(rule.shape[0]):
         tau, weight = rule[node, 0], rule[node, 0] * rule[node, 1]

@@ -8,10 +8,6 @@ cdef enum:
     PADDING = 8
 
 
-cdef inline double total_of(const double* sums) noexcept nogil:
-    return ((sums[0] + sums[4]) + (sums[2] + sums[6])) + ((sums[1] + sums[5]) + (sums[3] + sums[7]))
-
-
 cdef inline double sum_of_products(
     const double* a, const double* b, Py_ssize_t padded
 ) noexcept nogil:
@@ -22,19 +18,15 @@ cdef inline double sum_of_products(
     for block in range(padded // PADDING):
         for i in range(PADDING):
             sums[i] += a[block * PADDING + i] * b[block * PADDING + i]
-    return total_of(sums)
+    return ((sums[0] + sums[4]) + (sums[2] + sums[6])) + ((sums[1] + sums[5]) + (sums[3] + sums[7]))
 
 
-cdef inline double centre(double* row, Py_ssize_t n, Py_ssize_t padded) noexcept nogil:
+cdef inline double centre(
+    double* row, const double* ones, Py_ssize_t n, Py_ssize_t padded
+) noexcept nogil:
     """Subtract the mean of the first `n` entries from each of them, and return that mean."""
-    cdef double sums[PADDING]
-    cdef Py_ssize_t block, i
-    for i in range(PADDING):
-        sums[i] = 0
-    for block in range(padded // PADDING):
-        for i in range(PADDING):
-            sums[i] += row[block * PADDING + i]
-    cdef double mean = total_of(sums) / n
+    cdef double mean = sum_of_products(row, ones, padded) / n
+    cdef Py_ssize_t i
     for i in range(n):
         row[i] -= mean
     return mean

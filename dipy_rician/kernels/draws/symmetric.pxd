@@ -58,6 +58,11 @@ cdef inline Symmetric adjugate_of(Symmetric a) noexcept nogil:
     )
 
 
+cdef inline double determinant_of(Symmetric a) noexcept nogil:
+    cdef Symmetric b = adjugate_of(a)
+    return a.xx * b.xx + a.xy * b.xy + a.xz * b.xz
+
+
 cdef inline Symmetric main_projector(Symmetric a, double largest) noexcept nogil:
     """Return vvᵀ for the unit eigenvector v of the `largest` eigenvalue.
 

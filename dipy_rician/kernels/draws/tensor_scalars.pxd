@@ -3,20 +3,14 @@
 from libc.math cimport fabs, log, sqrt
 
 from dipy_rician.kernels.draws.symmetric cimport (
-    Symmetric, in_column, inner, isotropic, main_projector, minus, outer,
+    Symmetric, determinant_of, in_column, inner, isotropic, main_projector, minus, outer, scaled,
+    trace_of,
 )
 
 
 cdef enum:
     # Tensors that are processed together: few enough that their arrays stay in the L1 cache.
     BLOCK = 32
-    # The rows of a tensor's entries: its lower triangle, in DIPY's order.
-    XX = 0
-    XY = 1
-    YY = 2
-    XZ = 3
-    YZ = 4
-    ZZ = 5
     # The rows of `scalars_of_tensors`. HALF_GAP is (λ₂ − λ₃) / 2.
     FA = 0
     MD = 1
@@ -62,25 +56,18 @@ cdef inline void scalars_of_block(
 
     The work is split into short loops without branches, which the compiler vectorises.
     """
-    cdef double m[6][BLOCK]  # each tensor without its trace, and divided by `size`
     cdef double mean[BLOCK]
-    cdef double size[BLOCK]
+    cdef double size[BLOCK]  # the eigenvalues are mean + size · x, where x³ − 3x is a determinant
     cdef double root[BLOCK]
-    cdef double xx, xy, yy, xz, yz, zz, inverse, total
+    cdef Symmetric d
+    cdef double total
     cdef int i
     for i in range(count):
-        xx, yy, zz = tensors[XX * stride + i], tensors[YY * stride + i], tensors[ZZ * stride + i]
-        xy, xz, yz = tensors[XY * stride + i], tensors[XZ * stride + i], tensors[YZ * stride + i]
-        mean[i] = (xx + yy + zz) * (1.0 / 3)
-        xx, yy, zz = xx - mean[i], yy - mean[i], zz - mean[i]
-        total = xx * xx + yy * yy + zz * zz + 2 * (xy * xy + xz * xz + yz * yz)
-        size[i] = sqrt(total * (1.0 / 6))
-        inverse = 1 / (size[i] + TINY)
-        m[XX][i], m[YY][i], m[ZZ][i] = xx * inverse, yy * inverse, zz * inverse
-        m[XY][i], m[XZ][i], m[YZ][i] = xy * inverse, xz * inverse, yz * inverse
-    for i in range(count):
-        xx, xy, yy, xz, yz, zz = m[XX][i], m[XY][i], m[YY][i], m[XZ][i], m[YZ][i], m[ZZ][i]
-        root[i] = xx * (yy * zz - yz * yz) + xy * (2 * xz * yz - xy * zz) - yy * xz * xz
+        d = in_column(tensors, stride, i)
+        mean[i] = trace_of(d) * (1.0 / 3)
+        d = minus(d, isotropic(mean[i]))
+        size[i] = sqrt(inner(d, d) * (1.0 / 6))
+        root[i] = determinant_of(scaled(d, 1 / (size[i] + TINY)))
     for i in range(count):
         out[MODE * stride + i] = root[i] / 2
         root[i] = largest_root(root[i])
