@@ -5,9 +5,9 @@ import contextlib
 import functools
 import math
 import os
-import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -18,8 +18,8 @@ from dipy_rician.support.blas import one_blas_thread
 # One task of `by_rows` has this many entries. Smaller tasks would spend more of their time in
 # Python, where threads must take turns.
 TASK_VALUES = 2**16
-# The names of the threads in our pools start with this.
-WORKER_NAME = "dipy_rician"
+# This is true in the threads of our pools.
+_is_worker = ContextVar("is_worker", default=False)
 
 
 @functools.cache  # DIPY's peaks_from_model would otherwise read these files for every voxel.
@@ -53,7 +53,7 @@ def thread_pool(n_threads: int) -> Iterator[tuple[ThreadPoolExecutor, np.ndarray
     The flag is set when the block ends, as on Ctrl-C, so that running kernels return at once.
     """
     stop = np.zeros(1, np.intc)
-    pool = ThreadPoolExecutor(n_threads, WORKER_NAME)
+    pool = ThreadPoolExecutor(n_threads, "dipy_rician", _is_worker.set, (True,))
     with one_blas_thread():
         try:
             yield pool, stop
@@ -71,7 +71,7 @@ def by_rows(
     the number of threads, so neither does the result. A pool's task starts no further threads,
     since that pool has as many as are allowed.
     """
-    if threading.current_thread().name.startswith(WORKER_NAME):
+    if _is_worker.get():
         n_threads = 1
     parts = list(chunks(n_rows, TASK_VALUES // row_size)) or [slice(0)]
     results = in_order(function, parts, min(n_threads, len(parts)))
