@@ -36,7 +36,7 @@ from dipy_rician.support.arguments import affine_matrix
 from dipy_rician.support.blas import one_blas_thread
 from dipy_rician.support.significance import FEWEST_FOR_NOISE
 from dipy_rician.support.threads import count_threads
-from dipy_rician.survey.pulsation import measure_pulsation
+from dipy_rician.survey.pulsation import without_pulsation
 from dipy_rician.survey.shells import FEWEST_RESIDUAL_DOF, shows_sigma
 
 # Without a mask, the head is what has this share of the median tissue's signal at b=0. The
@@ -177,8 +177,7 @@ def compare_with_raw(
 
     width = SIGMA_WIDTH * longest.upsampling
     # The two scans' scatter compares only if pulsation counts alike in both.
-    pulsation = measure_pulsation(scan, noise_model) if longest.pulsates else None
-    steady = scan.repaired(pulsation_sigma=pulsation.sigma) if pulsation else scan
+    steady = without_pulsation(scan, noise_model) if longest.pulsates else scan
     scatter = sigma_map(steady, noise_model, width)
     narrowing = float(np.median((sigma / scatter).flat[scan.voxels]))
     if denoised is None:

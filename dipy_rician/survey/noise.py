@@ -20,7 +20,7 @@ from dipy_rician.noise.model import GAUSSIAN
 from dipy_rician.noise.provenance import UNTOLD
 from dipy_rician.noise.tissue import looks_real_valued, sample_tissue, scatter_by_voxel
 from dipy_rician.support.significance import FEWEST_FOR_NOISE
-from dipy_rician.survey.pulsation import measure_pulsation
+from dipy_rician.survey.pulsation import without_pulsation
 from dipy_rician.survey.state import Survey
 
 # Interpolation leaves a few negative values. Above this share, the data cannot be magnitudes.
@@ -100,13 +100,13 @@ def _extent_by_axis(extent: ArrayLike, n_axes: int) -> tuple[float, ...]:
 
 def _set_sigma(survey: Survey, noise: NoiseChoice) -> None:
     """Give the scan the known σ that the samplers need under this choice, if that differs."""
-    view = survey.view
+    view, options = survey.view, survey.options
     if noise.raw_uncertainty and noise.sigma is not None:
         # What the denoiser left is mostly pulsation and misfit, which a raw fit's σ takes in too.
         # Pulsation is narrowed first, since it would otherwise raise the floor in fluid.
-        found, steady = measure_pulsation(view, survey.options.noise_model), view
-        if survey.options.survey and found and found.is_plain:
-            steady = view.repaired(pulsation_sigma=np.hypot(noise.sigma, found.sigma))
+        steady = (
+            without_pulsation(view, options.noise_model, noise.sigma) if options.survey else view
+        )
         sigma = np.full(view.mask.shape, noise.sigma)
         sigma.flat[steady.voxels] = np.hypot(noise.sigma, scatter_by_voxel(steady))
         survey.change(lambda scan: replace(scan, sigma=sigma), applied=True)

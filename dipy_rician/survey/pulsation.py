@@ -23,8 +23,9 @@ from dipy_rician.survey.state import Survey
 
 # This share of the tissue, in which the signal decays most, stands for the fluid.
 FLUID_SHARE = 0.1
-# Fluid pulsates if its b=0 values scatter by this many times its noise. Below that, the repair
-# would change little. In three real heads the factor was 2 to 4.
+# Fluid pulsates if its b=0 values scatter by this many times its noise. At this factor the repair
+# moves simulated fluid's MD by 0.3% at most, so the scans of a study need not decide alike. In
+# three real heads the factor was 2 to 4.
 LEAST_FACTOR = 1.4
 
 
@@ -43,7 +44,7 @@ def _scatter(fluid: Tissue, groups: list[np.ndarray]) -> tuple[np.ndarray, np.nd
     return np.nansum(deviations**2, axis=1) / (counted * median_of_variance(counted)), dof[:, 0]
 
 
-def measure_pulsation(scan: Scan, noise_model: NoiseModel) -> Pulsation | None:
+def _measure(scan: Scan, noise_model: NoiseModel) -> Pulsation | None:
     """Compare fluid's scatter at b=0 with its noise, or return None if the scan shows neither.
 
     Fluid is isotropic, so its noise is its scatter over the directions of the fullest shell.
@@ -64,12 +65,22 @@ def measure_pulsation(scan: Scan, noise_model: NoiseModel) -> Pulsation | None:
     return Pulsation(float(np.median(sigma * fluid.units[known])), np.exp(log_factor), is_plain)
 
 
+def without_pulsation(scan: Scan, noise_model: NoiseModel, removed_sigma: float = 0.0) -> Scan:
+    """Return a version of the scan from which σ can be measured, with its b=0 values narrowed.
+
+    This version is not fitted, so it needs no entry in the plan. `removed_sigma` is the noise that
+    a denoiser took out, which still counts towards the floor.
+    """
+    found = _measure(scan, noise_model)
+    return scan.repaired(pulsation_sigma=np.hypot(removed_sigma, found.sigma)) if found else scan
+
+
 def decide_pulsation(survey: Survey) -> None:
     """Narrow the b=0 values if fluid pulsates, and the fit estimates σ under noise with a floor."""
     view, noise_model = survey.view, survey.options.noise_model
     if not (survey.repairing and noise_model.has_floor and view.sigma is None):
         return
-    if not (found := measure_pulsation(view, noise_model)):
+    if not (found := _measure(view, noise_model)):
         return
     evidence = f"At b=0, fluid scatters by {found.factor:.1f} times its noise of {found.sigma:.5g}."
     if survey.decide("pulsation", found.sigma if found.is_plain else None, evidence):
