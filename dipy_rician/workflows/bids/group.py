@@ -9,6 +9,7 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from dipy_rician.regions import table as regions
 from dipy_rician.support.wording import list_some
@@ -50,30 +51,34 @@ def _ids(fit: Fitted) -> list[str | float]:
     return [f"{key}-{own[key]}" if key in own else math.nan for key in ("sub", "ses")]
 
 
-def _roots(study: Study, fits: list[Fitted]) -> list[Path]:
-    """Return a dataset's folder, and its raw data's, since QSIPrep copies no participants.tsv."""
-    own = (fit for fit in fits if fit.dataset == study.dataset)
+class _People(NamedTuple):
+    """What a dataset's own tables say of its people."""
+
+    # These are the covariates of the participants and the sessions that have a fit.
+    participants: Columns
+    sessions: Columns
+    # These participants have no scan, as when a pipeline failed on them.
+    without_scans: list[str]
+
+
+def _people(study: Study, fits: list[Fitted]) -> _People:
+    """Read a dataset's tables, or its raw data's, since QSIPrep copies no participants.tsv."""
+    source, own = study.source, [fit for fit in fits if fit.dataset == study.dataset]
     raw = (raw_dataset_of(fit.record, fit.scan, study) for fit in own if fit.record)
-    return list(dict.fromkeys([study.source.root, *filter(None, raw)]))
-
-
-def _covariates(studies: list[Study], fits: list[Fitted]) -> tuple[Columns, Columns]:
-    """Return the covariates of these fits' participants and sessions, each from its own dataset."""
-    participants, sessions = [], []
-    for study in studies:
-        own, roots = [fit for fit in fits if fit.dataset == study.dataset], _roots(study, fits)
-        people = sorted({str(person) for person, _ in map(_ids, own)})
-        sessions.append(read_sessions(roots, people))
-        if listed := read_participants(roots):
-            rows = {label: listed.rows[label] for label in people if label in listed.rows}
-            participants.append(Columns(listed.heads, rows))
-        elif own and study.source.is_qsiprep:
-            logger.warning(
-                f"regions.tsv has no groups or covariates for {study.dataset}, since QSIPrep "
-                f"writes no participants.tsv. Give the raw dataset as --raw, or copy that file "
-                f"into QSIPrep's folder."
-            )
-    return joined(participants), joined(sessions)
+    roots = list(dict.fromkeys([source.root, *filter(None, raw)]))
+    fitted = sorted({str(person) for person, _ in map(_ids, own)})
+    sessions, listed = read_sessions(roots, fitted), read_participants(roots)
+    if not listed and own and source.is_qsiprep:
+        logger.warning(
+            f"regions.tsv has no groups or covariates for {study.dataset}, since QSIPrep writes "
+            f"no participants.tsv. Give the raw dataset as --raw, or copy that file into "
+            f"QSIPrep's folder."
+        )
+    heads, rows = listed or Columns([], {})
+    named = {*rows, *(f"sub-{label}" for label in source.labels)}
+    scanned = {f"sub-{label}" for label in source.labels if source.found(label).scans}
+    participants = Columns(heads, {label: rows[label] for label in fitted if label in rows})
+    return _People(participants, sessions, sorted(named - scanned))
 
 
 def _headings(ours: Sequence[str], participants: Columns, sessions: Columns) -> list[str]:
@@ -90,10 +95,10 @@ def _headings(ours: Sequence[str], participants: Columns, sessions: Columns) -> 
     return heads
 
 
-def _region_table(
-    fits: list[Fitted], has_sites: bool, participants: Columns, sessions: Columns
-) -> list[Sequence]:
+def _region_table(fits: list[Fitted], datasets: list[_People]) -> list[Sequence]:
     """Return the rows of regions.tsv, headings first, and warn of scans that lack covariates."""
+    participants = joined(each.participants for each in datasets)
+    sessions, has_sites = joined(each.sessions for each in datasets), len(datasets) > 1
     ours = (*ID_COLUMNS, *regions.COLUMNS, *FIT_COLUMNS, *(["dataset"] if has_sites else []))
     table: list[Sequence] = [_headings(ours, participants, sessions)]
     for fit in fits:
@@ -128,13 +133,6 @@ def _qc_table(fits: list[Fitted]) -> Iterable[Sequence]:
         yield *_ids(fit), fit.name, *numbers, ",".join(fit.oddities) or math.nan
 
 
-def _without_scans(study: Study, fits: list[Fitted]) -> list[str]:
-    """Return the dataset's participants that have no scan, as when a pipeline failed on them."""
-    source, listed = study.source, read_participants(_roots(study, fits))
-    named = {*(listed.rows if listed else ()), *(f"sub-{label}" for label in source.labels)}
-    return sorted(named - {f"sub-{label}" for label in source.labels if source.found(label).scans})
-
-
 def _markdown(found: Methods) -> str:
     """Return the text of methods.md.
 
@@ -158,7 +156,8 @@ def run_group(
     fits = choose_fits(datasets, model)
     mark_oddities(fits)
     alike = [fit for fit in fits if fit.is_alike]
-    table = _region_table(alike, len(studies) > 1, *_covariates(studies, alike))
+    people = [_people(each, alike) for each in studies]
+    table = _region_table(alike, people)
     found = methods([fit.record for fit in alike if fit.record])
     effects = None
     if formula is not None:
@@ -178,7 +177,7 @@ def run_group(
     if effects:
         write_ignore_file(output)
         log_effects(effects)
-    if absent := [label for each in studies for label in _without_scans(each, alike)]:
+    if absent := [label for each in people for label in each.without_scans]:
         logger.warning(f"The dataset has no diffusion scan of {list_some(absent)}.")
     if lacking := without_tables(fits):
         logger.warning(
