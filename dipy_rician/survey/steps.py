@@ -127,9 +127,8 @@ def _prior(survey: Survey) -> Decision:
     if prior.n_voxels and not 1 / SIMILAR_B < largest / prior._largest_b < SIMILAR_B:
         found = finding("input.other_protocol", "caution", theirs=prior._largest_b, own=largest)
         survey.findings.append(found)
-    return Decision(
-        "learned", "given", f"It was learned beforehand, from {prior.n_voxels:,} voxels."
-    )
+    evidence = f"It was learned from {prior.n_voxels:,} voxels before this fit, as a study's is."
+    return Decision("learned", "given", evidence)
 
 
 def _volumes(survey: Survey) -> Decision:

@@ -106,6 +106,16 @@ def test_intervals_hold_a_planted_effect_that_the_sites_would_inflate():
     assert found.estimate.mean() == pytest.approx(0.03, abs=4 * 0.011 / np.sqrt(200))
 
 
+@pytest.mark.parametrize(("patients", "is_warned"), [(2, True), (3, False)])
+def test_a_test_that_rests_on_two_people_is_named(patients, is_warned):
+    groups = np.where(np.arange(12) < patients, "patient", "control")
+    found = analyse(table(group=groups, age=AGES), "group + age")
+    assert np.isfinite(found.p).all()
+    assert [gap.split(" rests")[0] for gap in found.gaps] == is_warned * [
+        "The test of group[T.patient]"
+    ]
+
+
 def test_copies_of_a_scan_add_no_evidence():
     people = np.repeat([f"sub-{i}" for i in range(12)], 3)
     columns = {"participant_id": people, "scan": range(36), "group": np.repeat(GROUPS, 3)}

@@ -29,6 +29,9 @@ UNUSABLE = {
     "verdict": "the fit is unreliable",
 }
 LONE = "no other person shares the protocol or the level of a term"
+# With this many degrees of freedom or fewer, an interval is over twice as wide as the standard
+# error alone would make it.
+LITTLE_FREEDOM = 2
 
 # These are one scan's cells in regions.tsv, by their headings.
 Scan = dict[str, Any]
@@ -73,7 +76,7 @@ class Analysis(NamedTuple):
     n: np.ndarray
     # These are the names of the scans that were left out, by the reason.
     left_out: dict[str, list[str]]
-    # These sentences say which terms have no estimate, and why.
+    # These sentences say which terms have no estimate, or only a poor one, and why.
     gaps: list[str]
 
 
@@ -244,6 +247,12 @@ def analyse(table: Sequence[Sequence], text: str, absent: dict[str, str] | None 
         gaps.append(
             f"Some effects have no estimate in {len(regions)} {plural('region', len(regions))}, "
             f"where too few people have a mean: {list_some(list(regions))}."
+        )
+    if poor := Regression(design, np.ones(len(sample.means), bool)).with_freedom(LITTLE_FREEDOM):
+        gaps.append(
+            f"The test of {list_some([design.coefficients[i].name for i in poor])} rests on so few "
+            f"people that it has at most {LITTLE_FREEDOM} degrees of freedom. It will miss all but "
+            f"very large effects."
         )
     q = _q_values(p, outcomes)
     return Analysis(formula, sample, design, outcomes, estimate, low, high, p, q, n, left_out, gaps)

@@ -72,6 +72,10 @@ class Regression:
             # Its factorisation is slow, so this one model decorrelates the values of all regions.
             self._for_visits = GLS(np.zeros(len(correlation)), self._matrix, sigma=correlation)
 
+    def with_freedom(self, most: int) -> list[int]:
+        """Return the indices of the coefficients whose tests have at most this much freedom."""
+        return sorted(i for n, (indices, _) in self._tests.items() if n <= most for i in indices)
+
     def test(self, values: np.ndarray) -> np.ndarray:
         """Return each coefficient's estimate, the two ends of its interval, and its p-value.
 
