@@ -8,6 +8,7 @@ import living
 import numpy as np
 import phantom
 import pytest
+import slab
 from dipy.core.gradients import gradient_table
 from dipy.data import default_sphere
 from dipy.direction import peaks_from_model
@@ -33,7 +34,10 @@ from dipy_rician.sampling import voxelwise
 from dipy_rician.tracking import posterior_tracking
 
 pytestmark = pytest.mark.filterwarnings(
-    "error", "ignore::dipy_rician.ConvergenceWarning", "ignore::PendingDeprecationWarning"
+    "error",
+    "ignore::dipy_rician.ConvergenceWarning",
+    "ignore::PendingDeprecationWarning",
+    "ignore::FutureWarning:arviz",  # It warns at its first import of each day.
 )
 GTAB = TWO_SHELLS
 KURTOSES = ("mk", "ak", "rk", "mkt", "rtk", "kfa")
@@ -345,6 +349,14 @@ def test_the_floor_of_many_coils_is_not_taken_for_kurtosis(options):
     data, model = phantom.add_noise(clean, 25, 0, n_coils=8), dki.DiffusionKurtosisModel(GTAB)
     truth, found = model.fit(clean).mkt(), fit_of(data, **QUICK, **options)
     assert abs(np.mean(found.mkt() - truth)) < np.mean(model.fit(data).mkt() - truth) / 3
+
+
+@pytest.mark.parametrize("snr", [12, 40])
+def test_pure_fluid_gets_no_kurtosis_to_raise_its_md(snr):
+    brain = slab.slab(GTAB, (16, 16, 8), 3)
+    fluid = fit_of(slab.acquired(brain.signal, snr, 1), **QUICK)[brain.fluid == 1]
+    assert fluid.md.mean() == pytest.approx(3e-3, rel=0.04)
+    assert np.median(fluid.mk()) < 0.1
 
 
 def test_dic_prefers_kurtosis_where_the_signal_bends():

@@ -182,11 +182,14 @@ class FreeWaterSignal(SignalModel):
     def moments(self, tissue: TissueKind) -> tuple[np.ndarray, list[np.ndarray]]:
         # `tissue` describes a whole voxel. Any excess of its MD over BARE_TISSUE's becomes water.
         md, span = BARE_TISSUE.md, 1e3 * FREE_WATER - BARE_TISSUE.md
+        # Fluid's low kurtosis is the water's, and not that of the trace of tissue in it.
+        kurtosis_of = tissue if tissue.mk >= BARE_TISSUE.mk else BARE_TISSUE
         bare = tissue._replace(
             md=md,
             md_sd=min(tissue.md_sd * md / tissue.md, BARE_TISSUE.md_sd),
             fa=max(tissue.fa, BARE_TISSUE.fa),
-            mk=max(tissue.mk, BARE_TISSUE.mk),
+            mk=kurtosis_of.mk,
+            mk_sd=kurtosis_of.mk_sd,
         )
         means, covariances = self.tissue.moments(bare)
         f, f_sd = (tissue.md - md) / span, tissue.md_sd / span

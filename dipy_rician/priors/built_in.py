@@ -11,7 +11,8 @@ from dipy_rician.priors.mixture import Mixture
 from dipy_rician.signals.signal_model import SignalModel, TissueKind
 
 # These are round figures for the living adult brain, with diffusivities in 10⁻³ mm²/s. They were
-# not fitted to any data.
+# not fitted to any data. Pure fluid has no kurtosis. Its second shell is under the noise floor, so
+# the data cannot correct any other figure, and an MK of 0.3 would raise its MD by a tenth.
 TISSUES = (
     TissueKind(md=0.8, md_sd=0.15, fa=0.7, mk=1.1, mk_sd=0.25),  # one dense bundle
     TissueKind(md=0.8, md_sd=0.15, fa=0.45, mk=1.0, mk_sd=0.2),  # most white matter
@@ -19,7 +20,7 @@ TISSUES = (
     TissueKind(md=0.9, md_sd=0.15, fa=0.12, mk=0.65, mk_sd=0.15),  # grey matter
     TissueKind(md=1.3, md_sd=0.3, fa=0.15, mk=0.65, mk_sd=0.2),  # tissue with some fluid
     TissueKind(md=2.0, md_sd=0.45, fa=0.1, mk=0.5, mk_sd=0.15),  # fluid with some tissue
-    TissueKind(md=3.0, md_sd=0.45, fa=0.07, mk=0.3, mk_sd=0.15),  # fluid
+    TissueKind(md=3.0, md_sd=0.45, fa=0.07, mk=0.01, mk_sd=0.01),  # pure fluid
 )
 # This many entries at the end of `TISSUES` are mostly fluid.
 N_FLUIDS = 2
