@@ -30,7 +30,8 @@ WINDOW_RADIUS = 2
 # enough.
 REDUCTIONS = (4, 2, 1)
 # At those resolutions, the affine takes at most this many evaluations for each kind of motion.
-AFFINE_ITERATIONS = (200, 50, 10)
+# It converges sooner. A search that is cut short ends elsewhere at the least change in the FA.
+AFFINE_ITERATIONS = (1000, 300, 100)
 # At those resolutions, SyN takes at most this many steps. It stops sooner once it has converged,
 # for which 30, 30 and 20 were too few on real scans.
 SYN_ITERATIONS = (100, 100, 50)
