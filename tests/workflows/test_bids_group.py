@@ -208,7 +208,7 @@ def test_a_formula_gives_effects_that_never_outlive_their_table(study, capsys):
     assert float(row["estimate"]) == pytest.approx(difference, abs=1e-7) and row["n"] == "6"
     page, methods = ((out / name).read_text() for name in ("report.html", "methods.md"))
     for text in page, methods, capsys.readouterr().err:
-        assert "the fit is missing: sub-01" in text and re.search("shares the.*: sub-07", text)
+        assert "the fit is missing: sub-01" in text and "as protocol: sub-07" in text
     figures = sorted(out.glob("figures/*.svg"))
     assert len(figures) == 1 + 9 == page.count("data:image/svg+xml") and "Benjamini Y." in methods
     assert {"/effects.tsv", "/figures"} <= set((out / ".bidsignore").read_text().split())

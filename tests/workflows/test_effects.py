@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from dipy_rician.workflows.bids.effects.analysis import LONE, analyse
+from dipy_rician.workflows.bids.effects.analysis import analyse
 from dipy_rician.workflows.bids.effects.outputs import effect_rows, gather_effects
 
 GROUPS = ["control", "patient"] * 6
@@ -106,12 +106,23 @@ def test_intervals_hold_a_planted_effect_that_the_sites_would_inflate():
     assert found.estimate.mean() == pytest.approx(0.03, abs=4 * 0.011 / np.sqrt(200))
 
 
+@pytest.mark.parametrize(
+    ("formula", "protocols", "reason"),
+    [
+        ("group", 11 * ["low"] + ["high"], 'nobody else has "high" as protocol'),
+        ("group + I(age == 50)", 12 * ["low"], "a term would rest on one person alone"),
+    ],
+)
+def test_a_person_who_is_alone_is_left_out_with_the_cause(formula, protocols, reason):
+    assert analyse(table(protocol=protocols, age=AGES), formula).left_out == {reason: ["sub-12"]}
+
+
 @pytest.mark.parametrize(("patients", "is_warned"), [(2, True), (3, False)])
 def test_a_test_that_rests_on_two_people_is_named(patients, is_warned):
     groups = np.where(np.arange(12) < patients, "patient", "control")
     found = analyse(table(group=groups, age=AGES), "group + age")
     assert np.isfinite(found.p).all()
-    assert [gap.split(" rests")[0] for gap in found.gaps] == is_warned * [
+    assert [gap.split(" had at most 2 degrees")[0] for gap in found.gaps] == is_warned * [
         "The test of group[T.patient]"
     ]
 
@@ -174,7 +185,7 @@ def test_unusable_scans_are_left_out_by_name():
         "the fit is unreliable": ["sub-01"],
         "the fit is out of date": ["sub-02"],
         "group is missing": ["sub-10", "sub-11"],
-        LONE: ["sub-12"],
+        'nobody else has "another" as group': ["sub-12"],
     }
     assert found.p == pytest.approx(analyse(table(MEANS[2:9]), "group").p)
 
@@ -218,7 +229,7 @@ def test_numbers_are_codes_by_their_heading_or_on_request():
         ("x", ["89+", *AGES[1:]], "'89\\+' for sub-01"),
         ("x", [f"1,{i}00" for i in range(6)] * 2, "decimals or thousands"),
         ("x", ["Patient", *GROUPS[1:]], "both 'Patient' and 'patient'"),
-        ("x", 12 * ["same"], "one value only"),
+        ("x", 12 * ["same"], "all have one x"),
         ("x", 12 * ["n/a"], "x is missing: sub-01"),
         ("group + C(x)", AGES, "12 people are too few"),
     ],

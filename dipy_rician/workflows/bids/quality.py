@@ -253,7 +253,7 @@ def _mark_partly_covered(fits: list[Fitted]) -> None:
                 text = (
                     f"the mean of region {label}{name} of {atlas} rests on {own[index]:.0%} of it"
                 )
-                cause = "the rest is outside the mask or flagged, so look at the scan's report"
+                cause = "the rest is outside the mask, flagged, or too noisy, as fluid often is"
                 fit.mark("covered", f"{text}, against a median of {usual:.0%}: {cause}", atlas)
 
 

@@ -25,8 +25,8 @@ REFERENCES = {
 }
 NOISES = {
     "rice": "Noise was modelled by the {distribution}",
-    "resampled": "Noise was modelled by the {distribution}, with a scatter that averaging or "
-    "resampling had narrowed",
+    "resampled": "Noise was modelled by the {distribution}, allowing for the lower variance "
+    "after averaging or resampling",
     "denoised": "The data were taken as denoised: noise was modelled by the raw scan's "
     "{distribution}",
     "gaussian": "Noise was modelled as Gaussian",
@@ -182,7 +182,7 @@ def _atlases(record: Record) -> list[str]:
     }
     return [
         "Regional means are of such unshrunk maps, with standard errors that allow for spatially "
-        "correlated noise.",
+        "correlated noise. They leave out voxels that were flagged or too noisy, as in fluid.",
         *([WITHOUT_FLUID] if signal_of(record).fractions else []),
         *(
             f"The atlas {name} was brought to each scan {ways[each['route']].format_map(each)}, "

@@ -28,7 +28,6 @@ UNUSABLE = {
     "inputs": "the fit is out of date",
     "verdict": "the fit is unreliable",
 }
-LONE = "no other person shares the protocol or the level of a term"
 # With this many degrees of freedom or fewer, an interval is over twice as wide as the standard
 # error alone would make it.
 LITTLE_FREEDOM = 2
@@ -136,10 +135,19 @@ def _subset(sample: Sample, chosen: np.ndarray) -> Sample:
     return Sample(sample.people[chosen], sample.protocols[chosen], variables, sample.means[chosen])
 
 
+def _why_lone(sample: Sample, design: Design, row: int) -> str:
+    """Return why one person's scan alone decides a coefficient, which may be a mistyped group."""
+    columns = {heading: sample.variables[heading] for heading in sorted(design.categorical)}
+    for heading, values in (columns | {PROTOCOL: sample.protocols}).items():
+        if values[row] not in values[sample.people != sample.people[row]]:
+            return f'nobody else has "{values[row]}" as {heading}'
+    return "a term would rest on one person alone"
+
+
 def _gaps(formula: Formula, sample: Sample, design: Design) -> list[str]:
     """Return a sentence for each term that the study as a whole cannot estimate."""
     constant = [name for name in formula.uses if len(set(sample.variables[name])) == 1]
-    gaps = [f"The column {name} has one value only, so it has no effect." for name in constant]
+    gaps = [f"The tested scans all have one {name}, so it has no estimate." for name in constant]
     is_confounded = confounded_columns(design.matrix)
     headings = {each.column: ":".join(each.headings) for each in design.coefficients}
     by_cause: dict[str, list[str]] = {}
@@ -225,7 +233,8 @@ def analyse(table: Sequence[Sequence], text: str, absent: dict[str, str] | None 
     if not is_kept.any():
         raise _nothing_to_test([too_few], left_out)
     if not is_kept.all():
-        left_out[LONE] = [names[i] for i, kept in zip(usable, is_kept, strict=True) if not kept]
+        for row in np.flatnonzero(~is_kept).tolist():
+            left_out.setdefault(_why_lone(sample, design, row), []).append(names[usable[row]])
         # The design is built again, since a level that has gone may have been the reference.
         sample = _subset(sample, is_kept)
         design = build_design(formula, sample.variables, sample.people, sample.protocols)
@@ -250,9 +259,8 @@ def analyse(table: Sequence[Sequence], text: str, absent: dict[str, str] | None 
         )
     if poor := Regression(design, np.ones(len(sample.means), bool)).with_freedom(LITTLE_FREEDOM):
         gaps.append(
-            f"The test of {list_some([design.coefficients[i].name for i in poor])} rests on so few "
-            f"people that it has at most {LITTLE_FREEDOM} degrees of freedom. It will miss all but "
-            f"very large effects."
+            f"The test of {list_some([design.coefficients[i].name for i in poor])} had at most "
+            f"{LITTLE_FREEDOM} degrees of freedom, and so little power."
         )
     q = _q_values(p, outcomes)
     return Analysis(formula, sample, design, outcomes, estimate, low, high, p, q, n, left_out, gaps)

@@ -126,7 +126,7 @@ def _methods(analysis: Analysis, remarks: list[str]) -> Methods:
     maps = ", ".join(dict.fromkeys(label_of(each.map) for each in analysis.outcomes))
     atlases = ", ".join(dict.fromkeys(each.atlas for each in analysis.outcomes))
     sentences = [
-        f"Each map's mean ({maps}) in each region (of {atlases}) was regressed on "
+        f"The mean of each map ({maps}) in each region of {atlases} was regressed on "
         f"{analysis.formula.text}, with statsmodels {version} (Seabold and Perktold, 2010)."
     ]
     if (n_protocols := len(set(sample.protocols))) > 1:
