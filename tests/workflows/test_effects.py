@@ -229,7 +229,7 @@ def test_numbers_are_codes_by_their_heading_or_on_request():
         ("x", ["89+", *AGES[1:]], "'89\\+' for sub-01"),
         ("x", [f"1,{i}00" for i in range(6)] * 2, "decimals or thousands"),
         ("x", ["Patient", *GROUPS[1:]], "both 'Patient' and 'patient'"),
-        ("x", 12 * ["same"], "all have one x"),
+        ("x", 12 * ["same"], "have the same x"),
         ("x", 12 * ["n/a"], "x is missing: sub-01"),
         ("group + C(x)", AGES, "12 people are too few"),
     ],

@@ -28,8 +28,8 @@ UNUSABLE = {
     "inputs": "the fit is out of date",
     "verdict": "the fit is unreliable",
 }
-# With this many degrees of freedom or fewer, an interval is over twice as wide as the standard
-# error alone would make it.
+# With this many degrees of freedom or fewer, the t distribution makes an interval over twice as
+# wide as a Gaussian would.
 LITTLE_FREEDOM = 2
 
 # These are one scan's cells in regions.tsv, by their headings.
@@ -147,7 +147,7 @@ def _why_lone(sample: Sample, design: Design, row: int) -> str:
 def _gaps(formula: Formula, sample: Sample, design: Design) -> list[str]:
     """Return a sentence for each term that the study as a whole cannot estimate."""
     constant = [name for name in formula.uses if len(set(sample.variables[name])) == 1]
-    gaps = [f"The tested scans all have one {name}, so it has no estimate." for name in constant]
+    gaps = [f"All tested scans have the same {name}, so it has no estimate." for name in constant]
     is_confounded = confounded_columns(design.matrix)
     headings = {each.column: ":".join(each.headings) for each in design.coefficients}
     by_cause: dict[str, list[str]] = {}
