@@ -66,9 +66,9 @@ def test_raw_runs_give_sigma_in_the_processed_unit(tmp_path):
 def test_the_raw_scan_is_surveyed_on_no_more_threads_than_were_given(tmp_path, monkeypatch):
     sizes = set()
 
-    def pool(n_threads, name):
+    def pool(n_threads, *others):
         sizes.add(n_threads)
-        return ThreadPoolExecutor(n_threads, name)
+        return ThreadPoolExecutor(n_threads, *others)
 
     monkeypatch.setattr(threads, "ThreadPoolExecutor", pool)
     monkeypatch.setenv("OMP_NUM_THREADS", "7")
