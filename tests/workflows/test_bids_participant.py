@@ -269,6 +269,7 @@ def test_workers_write_the_same_maps(study, cluster, tmp_path):
         ("", ["--session-id", "2"], "no scan of ses-2"),
         ("sub-02/*/dwi/*.bvec", [], "has no .bvec file"),
         ("sub-02/*/dwi/*dseg.nii.gz", ["--atlas", "lobes"], "has no atlas lobes in its space"),
+        ("sub-02/*/dwi/*dseg.nii.gz", ["--atlas", "lobes"], "*_seg-lobes_dseg"),
         ("", ["--atlas", "gyri"], "for this scan: lobes"),
         ("", ["--order", "4"], "give --model tensor"),
     ],
