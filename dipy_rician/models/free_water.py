@@ -182,7 +182,7 @@ class FreeWaterSignal(SignalModel):
     def moments(self, tissue: TissueKind) -> tuple[np.ndarray, list[np.ndarray]]:
         # `tissue` describes a whole voxel. Any excess of its MD over BARE_TISSUE's becomes water.
         md, span = BARE_TISSUE.md, 1e3 * FREE_WATER - BARE_TISSUE.md
-        # Fluid's low kurtosis is the water's, and not that of the trace of tissue in it.
+        # A voxel's MK is lower than BARE_TISSUE's only through its water, which is left out here.
         kurtosis_of = tissue if tissue.mk >= BARE_TISSUE.mk else BARE_TISSUE
         bare = tissue._replace(
             md=md,

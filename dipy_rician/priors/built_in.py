@@ -11,8 +11,8 @@ from dipy_rician.priors.mixture import Mixture
 from dipy_rician.signals.signal_model import SignalModel, TissueKind
 
 # These are round figures for the living adult brain, with diffusivities in 10⁻³ mm²/s. They were
-# not fitted to any data. Pure fluid has no kurtosis. Its second shell is under the noise floor, so
-# the data cannot correct any other figure, and an MK of 0.3 would raise its MD by a tenth.
+# not fitted to any data. Pure fluid gets next to no kurtosis. Its signal on the second shell is
+# under the noise floor, so the data cannot correct a wrong MK: 0.3 would raise its MD by a tenth.
 TISSUES = (
     TissueKind(md=0.8, md_sd=0.15, fa=0.7, mk=1.1, mk_sd=0.25),  # one dense bundle
     TissueKind(md=0.8, md_sd=0.15, fa=0.45, mk=1.0, mk_sd=0.2),  # most white matter

@@ -32,7 +32,7 @@ W_IIJJ = slice(9, 12)
 KT_ORDER = [basis.coefficient_names(4).index(f"D{name[1:]}") for name in KT_NAMES]
 # These are the columns of W in DIPY's `model_params`.
 KT = slice(12, None)
-# These are the rows of the kernel's maps.
+# These are the rows of the kernel's maps, in the order of kernels/draws/kurtosis_scalars.pxd.
 MK, AK, RK, RTK = range(4)
 # DIPY clips kurtosis maps to these bounds by default.
 LEAST_KURTOSIS = -3 / 7

@@ -24,8 +24,8 @@ from dipy_rician.survey.state import Survey
 # This share of the tissue, in which the signal decays most, stands for the fluid.
 FLUID_SHARE = 0.1
 # Fluid pulsates if its b=0 values scatter by this many times its noise. At this factor the repair
-# moves simulated fluid's MD by 0.3% at most, so the scans of a study need not decide alike. In
-# three real heads the factor was 2 to 4.
+# moves simulated fluid's MD by 0.3% at most, so it does no harm if only some scans of a study are
+# repaired. In three real heads the factor was 2 to 4.
 LEAST_FACTOR = 1.4
 
 

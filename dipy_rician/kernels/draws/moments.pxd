@@ -24,7 +24,10 @@ cdef inline double sum_of_products(
 cdef inline double centre(
     double* row, const double* ones, Py_ssize_t n, Py_ssize_t padded
 ) noexcept nogil:
-    """Subtract the mean of the first `n` entries from each of them, and return that mean."""
+    """Subtract the mean of the first `n` entries from each of them, and return that mean.
+
+    `ones` is a row of `padded` ones, whose sum of products with `row` is that row's sum.
+    """
     cdef double mean = sum_of_products(row, ones, padded) / n
     cdef Py_ssize_t i
     for i in range(n):

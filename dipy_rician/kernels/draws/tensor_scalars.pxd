@@ -56,8 +56,9 @@ cdef inline void scalars_of_block(
 
     The work is split into short loops without branches, which the compiler vectorises.
     """
+    # A tensor D has the eigenvalues mean + size · x, where x³ − 3x = det((D − mean · I) / size).
     cdef double mean[BLOCK]
-    cdef double size[BLOCK]  # the eigenvalues are mean + size · x, where x³ − 3x is a determinant
+    cdef double size[BLOCK]
     cdef double root[BLOCK]
     cdef Symmetric d
     cdef double total

@@ -30,7 +30,8 @@ WINDOW_RADIUS = 2
 # enough.
 REDUCTIONS = (4, 2, 1)
 # At those resolutions, the affine takes at most this many evaluations for each kind of motion.
-# It converges sooner. A search that is cut short ends elsewhere at the least change in the FA.
+# Real scans converge well within these limits. A search that is cut short is not repeatable: the
+# sampler's own noise in the FA then moves the labels.
 AFFINE_ITERATIONS = (1000, 300, 100)
 # At those resolutions, SyN takes at most this many steps. It stops sooner once it has converged,
 # for which 30, 30 and 20 were too few on real scans.

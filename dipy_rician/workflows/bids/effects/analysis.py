@@ -136,7 +136,7 @@ def _subset(sample: Sample, chosen: np.ndarray) -> Sample:
 
 
 def _why_lone(sample: Sample, design: Design, row: int) -> str:
-    """Return why one person's scan alone decides a coefficient, which may be a mistyped group."""
+    """Return why `without_lone_scans` left a scan out. Its value is quoted, to show a typo."""
     columns = {heading: sample.variables[heading] for heading in sorted(design.categorical)}
     for heading, values in (columns | {PROTOCOL: sample.protocols}).items():
         if values[row] not in values[sample.people != sample.people[row]]:

@@ -146,7 +146,7 @@ def _forest_panel(axes: Axes, effects: np.ndarray, reach: float, unit: str) -> N
     digit = math.floor(0.85 * reach / 10.0**exponent)
     tick, is_short = digit * 10.0**exponent, abs(exponent) <= 2
     text = f"{tick:g}" if is_short else str(digit)
-    # A number under the left tick would run into that of the panel before.
+    # The left tick has no label, which would run into the labels of the neighbouring panel.
     axes.set_xticks([-tick, 0, tick], ["", "0", text])
     power = "" if is_short else f"× 10{str(exponent).translate(SUPERSCRIPTS)}"
     axes.set_xlabel(f"{power}\n{unit}".strip(), labelpad=2)

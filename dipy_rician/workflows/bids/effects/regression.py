@@ -73,7 +73,7 @@ class Regression:
             self._for_visits = GLS(np.zeros(len(correlation)), self._matrix, sigma=correlation)
 
     def with_freedom(self, most: int) -> list[int]:
-        """Return the indices of the coefficients whose tests have at most this much freedom."""
+        """Return the indices of the coefficients tested on at most `most` degrees of freedom."""
         return sorted(i for n, (indices, _) in self._tests.items() if n <= most for i in indices)
 
     def test(self, values: np.ndarray) -> np.ndarray:
